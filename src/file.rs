@@ -73,9 +73,39 @@ pub struct Attributes {
     pub size: u64,
     /// The size less the holes.
     pub data_bytes: u64,
+    /// The holes that room is kept for, which may lie past the end.
+    pub kept_bytes: u64,
     pub accessed: Timestamp,
     pub modified: Timestamp,
     pub changed: Timestamp,
+    /// Unknown for a file that was made in format 1.
+    pub born: Option<Timestamp>,
+    pub flags: FileFlags,
+}
+
+/// What `chattr` sets.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(from = "u8", into = "u8")]
+#[non_exhaustive]
+pub struct FileFlags {
+    /// Nothing of the file may change but its flags.
+    pub immutable: bool,
+    /// A file may only grow, and a directory only gain names.
+    pub append_only: bool,
+    /// Asks backup programs to leave the file out.
+    pub no_dump: bool,
+}
+
+impl From<u8> for FileFlags {
+    fn from(bits: u8) -> Self {
+        Self { immutable: bits & 1 != 0, append_only: bits & 2 != 0, no_dump: bits & 4 != 0 }
+    }
+}
+
+impl From<FileFlags> for u8 {
+    fn from(flags: FileFlags) -> Self {
+        u8::from(flags.immutable) | u8::from(flags.append_only) << 1 | u8::from(flags.no_dump) << 2
+    }
 }
 
 /// A file to create.
@@ -83,7 +113,7 @@ pub struct Attributes {
 #[allow(missing_docs)]
 pub struct NewFile<'a> {
     pub kind: FileKind,
-    /// Permission, set-id and sticky bits, with the umask applied.
+    /// Permission, set-id and sticky bits.
     pub mode: u16,
     pub uid: u32,
     /// Ignored in a set-group-id directory.
@@ -108,6 +138,8 @@ pub struct AttrChange {
     pub changed: Option<Timestamp>,
     /// Clears set-user-id, and set-group-id if the group may execute.
     pub drop_privileges: bool,
+    /// The times only record a write or a plain `touch`, so that the file's flags do not forbid them.
+    pub times_are_automatic: bool,
 }
 
 /// One name in a directory.
@@ -147,7 +179,7 @@ pub enum Seek {
     Hole,
 }
 
-/// What `df` shows, in bytes of user data under the default policy.
+/// What `df` shows, in bytes of user data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs)]
 #[non_exhaustive]
@@ -155,4 +187,29 @@ pub struct Usage {
     pub total_bytes: u64,
     pub free_bytes: u64,
     pub files: u64,
+    /// How many more files a quota allows.
+    pub free_files: Option<u64>,
+}
+
+/// The most that a tree may hold; `None` is no limit.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Limits {
+    /// Data and kept room, without holes or redundancy.
+    pub bytes: Option<u64>,
+    /// Files of every kind, each counted once however many names it has.
+    pub files: Option<u64>,
+}
+
+/// A limit on all that lies under a directory.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(missing_docs)]
+#[non_exhaustive]
+pub struct Quota {
+    pub dir: Inode,
+    /// The directory's path from the pool's root.
+    pub path: Vec<u8>,
+    pub limits: Limits,
+    pub used_bytes: u64,
+    pub used_files: u64,
 }

@@ -1,6 +1,6 @@
 //! What `stat` shows, and changing it.
 
-use super::{AttrChange, Attributes, FileKind, Filesystem, FsError, Inode, file, store};
+use super::{AttrChange, Attributes, FileKind, Filesystem, FsError, Inode, access_list, file, flags};
 use crate::meta::{InodeRecord, TargetKey};
 
 pub(super) const MODE_BITS: u16 = 0o7777;
@@ -11,10 +11,23 @@ const GROUP_EXECUTE: u16 = 0o010;
 const DIRECTORY_BYTES: u64 = 4096;
 
 pub(super) fn attributes(inode: Inode, record: &InodeRecord) -> Attributes {
-    let &InodeRecord { kind, mode, uid, gid, links, device, size, data_bytes, accessed, modified, changed, .. } =
-        record;
-    let size = if kind == FileKind::Directory { DIRECTORY_BYTES } else { size };
-    Attributes { inode, kind, mode, uid, gid, links, device, size, data_bytes, accessed, modified, changed }
+    Attributes {
+        inode,
+        kind: record.kind,
+        mode: record.mode,
+        uid: record.uid,
+        gid: record.gid,
+        links: record.links,
+        device: record.device,
+        size: if record.kind == FileKind::Directory { DIRECTORY_BYTES } else { record.size },
+        data_bytes: record.data_bytes,
+        kept_bytes: record.kept_bytes,
+        accessed: record.accessed,
+        modified: record.modified,
+        changed: record.changed,
+        born: record.born,
+        flags: record.flags,
+    }
 }
 
 impl Filesystem {
@@ -37,11 +50,16 @@ impl Filesystem {
         }
         self.change(|state, now| {
             let mut record = file(state, inode)?;
+            flags::check_attribute_change(&record, &change)?;
+            let bytes_before = record.taken_bytes();
             if let Some(size) = change.size {
                 super::data::resize(state, inode, &mut record, size)?;
                 record.modified = now;
             }
-            record.mode = change.mode.map_or(record.mode, |mode| mode & MODE_BITS);
+            if let Some(mode) = change.mode {
+                record.mode = mode & MODE_BITS;
+                access_list::follow_mode(state, inode, mode)?;
+            }
             if change.drop_privileges {
                 record.mode &= !(SET_USER_ID | if record.mode & GROUP_EXECUTE == 0 { 0 } else { SET_GROUP_ID });
             }
@@ -50,7 +68,7 @@ impl Filesystem {
             record.accessed = change.accessed.unwrap_or(record.accessed);
             record.modified = change.modified.unwrap_or(record.modified);
             record.changed = change.changed.unwrap_or(now);
-            store(state, inode, &record);
+            state.store_file(inode, &record, bytes_before)?;
             Ok(attributes(inode, &record))
         })
         .await

@@ -5,7 +5,8 @@ use std::ops::Range;
 use bytes::Bytes;
 use tokio::time::Instant;
 
-use super::{Filesystem, FsError, Inode, Seek, regular, store};
+use super::allocate::untaken_bytes;
+use super::{Filesystem, FsError, Inode, Seek, flags, quotas, regular};
 use crate::error::Error;
 use crate::meta::InodeRecord;
 use crate::node::in_place;
@@ -14,20 +15,40 @@ use crate::store::{State, policy_of};
 /// The largest offset that Linux can pass.
 const MOST_FILE_BYTES: u64 = i64::MAX as u64;
 /// A write of up to this length is committed whole or not at all.
-const ATOMIC_WRITE_BYTES: usize = 1 << 20;
+pub(super) const ATOMIC_WRITE_BYTES: usize = 1 << 20;
 /// Bounds the rows that one hold of the store's lock reads or changes.
-const EXTENTS_A_STEP: usize = 4096;
+pub(super) const EXTENTS_A_STEP: usize = 4096;
 
-/// The policy of a write that was not taken, and whether waiting can help.
-type HeldUp = (String, Result<(), Error>);
+/// The kernel writes whole pages, so a write into kept room may take in this much of its neighbours.
+const ROUNDING_BYTES: u64 = 2 * 4096;
 
-fn span(offset: u64, len: u64) -> Result<Range<u64>, FsError> {
+/// Why a write was not taken yet.
+enum HeldUp {
+    /// Its policy has no open stripe with room, and whether waiting can help.
+    Stripes(String, Result<(), Error>),
+    /// This many of its bytes may not fit beside the room that is kept.
+    KeptRoom(String, u64),
+    /// It covers data of an append-only file.
+    Overlap,
+}
+
+/// The checks that a write has passed outside the store's lock.
+#[derive(Clone, Copy, Default)]
+struct Passed {
+    kept_room: bool,
+    overlap: bool,
+}
+
+pub(super) fn span(offset: u64, len: u64) -> Result<Range<u64>, FsError> {
     Ok(offset..offset.checked_add(len).filter(|&end| end <= MOST_FILE_BYTES).ok_or(FsError::TooLarge)?)
 }
 
 pub(super) fn resize(state: &mut State, inode: Inode, record: &mut InodeRecord, size: u64) -> Result<(), FsError> {
     regular(state, inode)?;
     record.data_bytes -= state.unmap(inode, span(0, size)?.end..record.size)?;
+    if size <= record.size {
+        state.stop_keeping(inode, record, size..u64::MAX)?;
+    }
     record.size = size;
     Ok(())
 }
@@ -48,45 +69,94 @@ impl Filesystem {
     pub async fn write(&self, inode: Inode, offset: u64, data: &[u8], touch: bool) -> Result<(), FsError> {
         span(offset, data.len() as u64)?;
         for (offset, data) in (offset..).step_by(ATOMIC_WRITE_BYTES).zip(data.chunks(ATOMIC_WRITE_BYTES)) {
-            let mut search = None;
-            loop {
-                self.store.admit().await?;
-                let Some((policy, booked)) = self.try_write(inode, offset, data, touch)? else { break };
-                let way = match booked {
-                    Ok(()) => self.store.make_way(&policy).await,
-                    failed => failed,
-                };
-                match (way, &mut search) {
-                    (Err(Error::NoSpace), None) => search = Some(self.healer.search_for_space().await),
-                    (Err(Error::NoSpace), Some(search)) => search.widen(&policy).await?,
-                    (way, _) => way?,
+            match self.write_whole(inode, offset, data, touch).await {
+                Err(FsError::OverQuota) if self.collect_deleted().await? => {
+                    self.write_whole(inode, offset, data, touch).await?;
                 }
+                outcome => outcome?,
             }
         }
         Ok(())
     }
 
+    async fn write_whole(&self, inode: Inode, offset: u64, data: &[u8], touch: bool) -> Result<(), FsError> {
+        let (mut search, mut passed) = (None, Passed::default());
+        loop {
+            self.store.admit().await?;
+            let (way, policy) = match self.try_write(inode, offset, data, touch, passed)? {
+                None => return Ok(()),
+                Some(HeldUp::Overlap) => {
+                    self.check_unchanged(inode, offset, data).await?;
+                    passed.overlap = true;
+                    continue;
+                }
+                Some(HeldUp::KeptRoom(policy, bytes)) => {
+                    passed.kept_room = self.headroom.draw_afresh(&self.store, &policy, bytes).await?;
+                    (if passed.kept_room { Ok(()) } else { Err(Error::NoSpace) }, policy)
+                }
+                Some(HeldUp::Stripes(policy, Ok(()))) => (self.store.make_way(&policy).await, policy),
+                Some(HeldUp::Stripes(policy, failed)) => (failed, policy),
+            };
+            match (way, &mut search) {
+                (Err(Error::NoSpace), None) => search = Some(self.healer.search_for_space().await),
+                (Err(Error::NoSpace), Some(search)) => search.widen(&policy).await?,
+                (way, _) => way?,
+            }
+        }
+    }
+
     /// `None` if it wrote.
-    fn try_write(&self, inode: Inode, offset: u64, data: &[u8], touch: bool) -> Result<Option<HeldUp>, FsError> {
+    fn try_write(
+        &self,
+        inode: Inode,
+        offset: u64,
+        data: &[u8],
+        touch: bool,
+        passed: Passed,
+    ) -> Result<Option<HeldUp>, FsError> {
         let mut state = self.store.lock();
         let mut record = regular(&state, inode)?;
+        let (len, range) = (data.len() as u64, offset..offset + data.len() as u64);
+        flags::check_extensible(&record)?;
+        if record.flags.append_only && offset < record.size && !passed.overlap {
+            return Ok(Some(HeldUp::Overlap));
+        }
+        if record.quota.is_some() {
+            quotas::check_growth(&state, &record, untaken_bytes(&state, inode, &record, range.clone())?)?;
+        }
         let policy = policy_of(&record, &self.store.roster().config);
+        let unkept_bytes = match state.kept_within(inode, &record, range.clone())? {
+            0 => len,
+            kept_bytes => len.saturating_sub(kept_bytes + ROUNDING_BYTES),
+        };
+        if !passed.kept_room && !self.headroom.draw(&state, policy, unkept_bytes)? {
+            return Ok(Some(HeldUp::KeptRoom(policy.to_owned(), unkept_bytes)));
+        }
         let extents = match self.store.append(&mut state, policy, (inode, offset), data) {
             Ok(Some(extents)) => extents,
-            held_up => return Ok(Some((policy.to_owned(), held_up.map(drop)))),
+            held_up => return Ok(Some(HeldUp::Stripes(policy.to_owned(), held_up.map(drop)))),
         };
-        let end = offset + data.len() as u64;
-        record.data_bytes -= state.unmap(inode, offset..end.min(record.size))?;
+        let bytes_before = record.taken_bytes();
+        record.data_bytes -= state.unmap(inode, offset..range.end.min(record.size))?;
         extents.into_iter().try_for_each(|extent| state.map(extent))?;
-        record.data_bytes += data.len() as u64;
-        record.size = record.size.max(end);
+        record.data_bytes += len;
+        record.size = record.size.max(range.end);
+        state.stop_keeping(inode, &mut record, range)?;
         if touch {
             record.touch((self.store.clock)());
         }
-        store(&mut state, inode, &record);
+        state.store_file(inode, &record, bytes_before)?;
         (state.changed, state.served) = (Some(Instant::now()), Some(Instant::now()));
         self.store.seal_full(&mut state)?;
         Ok(None)
+    }
+
+    /// Refuses a write that would alter data. An append comes with the rest of its page, and pages in any order.
+    async fn check_unchanged(&self, inode: Inode, offset: u64, data: &[u8]) -> Result<(), FsError> {
+        let parts = self.store.lock().parts(inode, offset..offset + data.len() as u64, usize::MAX)?;
+        let stored = self.read(inode, offset, data.len()).await?;
+        let mut ranges = parts.iter().map(|part| (part.start - offset) as usize..(part.end() - offset) as usize);
+        if ranges.all(|range| stored.get(range.clone()) == data.get(range)) { Ok(()) } else { Err(FsError::Protected) }
     }
 
     /// Truncates a file of very many extents in steps, until few are left beyond `size`.
@@ -94,6 +164,7 @@ impl Filesystem {
         loop {
             let step = self.change(|state, now| {
                 let mut record = regular(state, inode)?;
+                flags::check_unprotected(&record)?;
                 let are_few = |from: u64| state.extents(inode, from..record.size).nth(EXTENTS_A_STEP).is_none();
                 if are_few(size) {
                     return Ok(false);
@@ -104,56 +175,16 @@ impl Filesystem {
                     let middle = crowded.midpoint(few);
                     *(if are_few(middle) { &mut few } else { &mut crowded }) = middle;
                 }
+                let bytes_before = record.taken_bytes();
                 resize(state, inode, &mut record, few)?;
                 record.touch(now);
-                store(state, inode, &record);
+                state.store_file(inode, &record, bytes_before)?;
                 Ok(true)
             });
             if !step.await? {
                 return Ok(());
             }
         }
-    }
-
-    /// Checks that the range would fit now, and lengthens the file unless `keep_size` is set.
-    ///
-    /// No space is set aside: every write goes to a new place.
-    pub async fn allocate(&self, inode: Inode, offset: u64, len: u64, keep_size: bool) -> Result<(), FsError> {
-        let (range, free_bytes) = (span(offset, len)?, self.usage().free_bytes);
-        self.change(|state, now| {
-            let mut record = regular(state, inode)?;
-            if len.saturating_sub(record.data_bytes) > free_bytes {
-                return Err(Error::NoSpace.into());
-            }
-            if !keep_size && range.end > record.size {
-                record.size = range.end;
-                record.touch(now);
-                store(state, inode, &record);
-            }
-            Ok(())
-        })
-        .await
-    }
-
-    /// Turns a range into a hole. The file keeps its size.
-    pub async fn punch_hole(&self, inode: Inode, offset: u64, len: u64) -> Result<(), FsError> {
-        let mut range = offset..offset.saturating_add(len);
-        while !range.is_empty() {
-            let step = self.change(|state, now| {
-                let mut record = regular(state, inode)?;
-                let end = state
-                    .extents(inode, range.clone())
-                    .nth(EXTENTS_A_STEP)
-                    .transpose()?
-                    .map_or(range.end, |extent| extent.start);
-                record.data_bytes -= state.unmap(inode, range.start..end)?;
-                record.touch(now);
-                store(state, inode, &record);
-                Ok(end)
-            });
-            range.start = step.await?;
-        }
-        Ok(())
     }
 
     /// The first data, or the first hole, at or after `offset`. The end of the file counts as a hole.
@@ -178,42 +209,5 @@ impl Filesystem {
                 return Ok(offset);
             }
         }
-    }
-
-    /// Copies up to `len` bytes between files, keeping holes. Returns how many; fewer only at the end of `from`.
-    pub async fn copy_range(
-        &self,
-        from: Inode,
-        from_offset: u64,
-        to: Inode,
-        to_offset: u64,
-        len: u64,
-    ) -> Result<u64, FsError> {
-        let len = len.min(regular(&self.store.lock(), from)?.size.saturating_sub(from_offset));
-        let target = span(to_offset, len)?;
-        if from == to && from_offset < target.end && target.start < from_offset + len {
-            return Err(FsError::Invalid);
-        }
-        let mut done = 0;
-        while done < len {
-            let hole_bytes = match self.seek(from, from_offset + done, Seek::Data) {
-                Err(FsError::PastEnd) => len - done,
-                found => (found? - from_offset).min(len) - done,
-            };
-            if hole_bytes > 0 {
-                self.punch_hole(to, to_offset + done, hole_bytes).await?;
-                self.allocate(to, to_offset + done + hole_bytes, 0, false).await?;
-                done += hole_bytes;
-                continue;
-            }
-            let data =
-                self.read(from, from_offset + done, (len - done).min(ATOMIC_WRITE_BYTES as u64) as usize).await?;
-            if data.is_empty() {
-                break;
-            }
-            self.write(to, to_offset + done, &data, true).await?;
-            done += data.len() as u64;
-        }
-        Ok(done)
     }
 }

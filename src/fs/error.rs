@@ -40,6 +40,12 @@ pub enum FsError {
     XattrTooLarge,
     #[error("the file has too many attributes")]
     TooManyXattrs,
+    #[error("the file is immutable or append-only")]
+    Protected,
+    #[error("the quota is used up")]
+    OverQuota,
+    #[error("the names are under different quotas")]
+    CrossesQuota,
     #[error(transparent)]
     Volume(#[from] Error),
 }
@@ -60,7 +66,9 @@ impl FsError {
             Self::IsDirectory => Errno::ISDIR,
             Self::NotEmpty => Errno::NOTEMPTY,
             Self::NameTooLong => Errno::NAMETOOLONG,
-            Self::LinkToDirectory => Errno::PERM,
+            Self::LinkToDirectory | Self::Protected => Errno::PERM,
+            Self::OverQuota => Errno::DQUOT,
+            Self::CrossesQuota => Errno::XDEV,
             Self::TooManyLinks => Errno::MLINK,
             Self::TooLarge => Errno::FBIG,
             Self::Invalid | Self::Volume(Error::NoSuchPolicy { .. } | Error::HotPolicy(_)) => Errno::INVAL,

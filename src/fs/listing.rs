@@ -17,6 +17,14 @@ impl Filesystem {
         Ok(found)
     }
 
+    /// A file by its number, if it still has a name. Counts a reference, as [`Self::lookup`] does.
+    pub fn lookup_number(&self, inode: Inode) -> Result<Attributes, FsError> {
+        let mut state = self.store.lock();
+        let record = Some(file(&state, inode)?).filter(|record| record.links > 0).ok_or(FsError::NotFound)?;
+        state.holds.remember(inode);
+        Ok(attributes(inode, &record))
+    }
+
     /// A directory's parent. The root is its own.
     pub fn parent(&self, dir: Inode) -> Result<Inode, FsError> {
         let state = self.store.lock();

@@ -1,13 +1,21 @@
 //! Files and directories. Knows nothing of FUSE, and leaves checking permissions to its caller.
 //!
 //! Each operation checks everything before it changes anything, under one hold of the store's
-//! lock, so it is committed whole or not at all.
+//! lock, so it is committed whole or not at all. One that changes no data may be dropped while it waits, and has
+//! then changed nothing.
 
+mod access_list;
+mod allocate;
 mod attributes;
+mod copy;
+mod create;
 mod data;
 mod error;
+mod flags;
+mod headroom;
 mod listing;
 mod names;
+mod quotas;
 mod rename;
 mod xattrs;
 
@@ -15,12 +23,15 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
+pub use self::access_list::{ACCESS_LIST_XATTR, DEFAULT_LIST_XATTR};
 pub use self::error::FsError;
 pub use self::xattrs::POLICY_XATTR;
 use crate::config::DEFAULT_POLICY;
+use crate::environment::joined;
 use crate::error::Error;
 pub use crate::file::{
-    AttrChange, Attributes, DirEntry, FileKind, Inode, NewFile, RenameMode, Seek, Timestamp, Usage, XattrMode,
+    AttrChange, Attributes, DirEntry, FileFlags, FileKind, Inode, Limits, NewFile, Quota, RenameMode, Seek, Timestamp,
+    Usage, XattrMode,
 };
 use crate::heal::Healer;
 use crate::meta::{InodeKey, InodeRecord};
@@ -31,11 +42,12 @@ use crate::store::{State, Store};
 pub struct Filesystem {
     store: Arc<Store>,
     healer: Arc<Healer>,
+    headroom: Arc<headroom::Headroom>,
 }
 
 impl Filesystem {
     pub(crate) fn new(healer: Arc<Healer>) -> Self {
-        Self { store: healer.store.clone(), healer }
+        Self { store: healer.store.clone(), healer, headroom: Arc::default() }
     }
 
     /// Returns once every change so far, to any file, is durable.
@@ -78,15 +90,21 @@ impl Filesystem {
     }
 
     /// Makes one change that adds to the metadata, if the journal has room for that.
-    async fn grow<T>(&self, make: impl FnOnce(&mut State, Timestamp) -> Result<T, FsError>) -> Result<T, FsError> {
+    async fn grow<T>(&self, make: impl Fn(&mut State, Timestamp) -> Result<T, FsError>) -> Result<T, FsError> {
         if self.store.lock().is_cramped() {
             self.store.check_writable()?;
-            let mut search = self.healer.search_for_space().await;
-            while self.store.lock().is_cramped() {
-                search.widen(DEFAULT_POLICY).await?;
-            }
+            // In a task of its own, so that a caller that gives up leaves no move half done.
+            joined(self.store.runtime.spawn(self.clone().uncramp())).await?;
         }
-        self.change(make).await
+        self.change_within_quotas(make).await
+    }
+
+    async fn uncramp(self) -> Result<(), Error> {
+        let mut search = self.healer.search_for_space().await;
+        while self.store.lock().is_cramped() {
+            search.widen(DEFAULT_POLICY).await?;
+        }
+        Ok(())
     }
 }
 

@@ -1,14 +1,13 @@
-//! Making and removing names.
+//! Adding and removing names.
 
 use bytes::Bytes;
 
-use super::attributes::{MODE_BITS, SET_GROUP_ID, attributes};
-use super::{Attributes, FileKind, Filesystem, FsError, Inode, NewFile, Timestamp, directory, file, store};
-use crate::meta::{Counter, Entry, EntryKey, InodeRecord, ListingKey, OrphanKey, TargetKey};
+use super::attributes::attributes;
+use super::{Attributes, FileKind, Filesystem, FsError, Inode, Timestamp, directory, file, flags, quotas, store};
+use crate::meta::{Counter, Entry, EntryKey, InodeRecord, ListingKey, OrphanKey};
 use crate::store::State;
 
 const MOST_NAME_BYTES: usize = 255;
-const MOST_TARGET_BYTES: usize = 4095;
 
 pub(super) fn find(state: &State, dir: Inode, name: &[u8]) -> Result<Option<Entry>, FsError> {
     if name.len() > MOST_NAME_BYTES {
@@ -22,7 +21,20 @@ pub(super) fn host(state: &State, dir: Inode, name: &[u8]) -> Result<InodeRecord
     if matches!(name, b"" | b"." | b"..") || name.iter().any(|byte| matches!(byte, b'/' | 0)) {
         return Err(FsError::Invalid);
     }
-    Some(directory(state, dir)?).filter(|record| record.links > 0).ok_or(FsError::NotFound)
+    open_directory(state, dir)
+}
+
+/// A directory that may take new files.
+pub(super) fn open_directory(state: &State, dir: Inode) -> Result<InodeRecord, FsError> {
+    let record = Some(directory(state, dir)?).filter(|record| record.links > 0).ok_or(FsError::NotFound)?;
+    flags::check_extensible(&record)?;
+    Ok(record)
+}
+
+/// Refuses to take a name from a protected file, or out of a protected directory.
+pub(super) fn check_detachable(state: &State, dir: &InodeRecord, inode: Inode) -> Result<(), FsError> {
+    flags::check_unprotected(dir)?;
+    flags::check_unprotected(&file(state, inode)?)
 }
 
 pub(super) fn enter(state: &mut State, dir: Inode, name: &[u8], entry: Entry) {
@@ -61,8 +73,8 @@ pub(super) fn check_removable(state: &State, inode: Inode, as_directory: bool) -
     }
 }
 
-/// Takes note that a file has lost a name.
-pub(super) fn drop_link(state: &mut State, inode: Inode, now: Timestamp) -> Result<(), FsError> {
+/// Takes note that a file has lost its name in `dir`.
+pub(super) fn drop_link(state: &mut State, dir: Inode, inode: Inode, now: Timestamp) -> Result<(), FsError> {
     let mut record = file(state, inode)?;
     record.links = if record.kind == FileKind::Directory { 0 } else { record.links.saturating_sub(1) };
     record.changed = now;
@@ -70,62 +82,43 @@ pub(super) fn drop_link(state: &mut State, inode: Inode, now: Timestamp) -> Resu
     if record.links == 0 {
         state.tables.put(&OrphanKey { inode }, &());
         state.reap_soon(inode)?;
+    } else {
+        state.catch_up_policy(dir, inode)?;
     }
     Ok(())
 }
 
 impl Filesystem {
-    /// Makes a file of any kind. It takes the directory's policy.
-    pub async fn create(&self, parent: Inode, name: &[u8], new: NewFile<'_>) -> Result<Attributes, FsError> {
-        if new.target.len() > MOST_TARGET_BYTES {
-            return Err(FsError::NameTooLong);
-        }
-        self.grow(|state, now| {
-            let dir = host(state, parent, name)?;
-            if find(state, parent, name)?.is_some() {
-                return Err(FsError::Exists);
-            }
-            let (is_directory, inherits_group) = (new.kind == FileKind::Directory, dir.mode & SET_GROUP_ID != 0);
-            let mut record = InodeRecord {
-                mode: new.mode & MODE_BITS | if is_directory && inherits_group { SET_GROUP_ID } else { 0 },
-                gid: if inherits_group { dir.gid } else { new.gid },
-                parent: is_directory.then_some(parent),
-                policy: dir.policy,
-                ..InodeRecord::new(&new, now)
-            };
-            let cookie = state.tables.count(Counter::LastSerial, 1)?;
-            let inode = Inode(cookie);
-            if new.kind == FileKind::Symlink {
-                record.size = new.target.len() as u64;
-                state.tables.put_long(|part| TargetKey { inode, part }, new.target)?;
-            }
-            store(state, inode, &record);
-            enter(state, parent, name, Entry { inode, cookie });
-            touch_directory(state, parent, is_directory.into(), now)?;
-            state.tables.count(Counter::Files, 1)?;
-            state.holds.remember(inode);
-            Ok(attributes(inode, &record))
-        })
-        .await
-    }
-
-    /// Gives a file another name. It keeps its policy.
+    /// Gives a file another name, under the same quota. It keeps its policy.
+    ///
+    /// A file from [`Self::create_unnamed`] joins the directory's quota instead, and takes its policy if that was set
+    /// later than its own.
     pub async fn link(&self, inode: Inode, parent: Inode, name: &[u8]) -> Result<Attributes, FsError> {
-        self.grow(|state, now| {
-            host(state, parent, name)?;
+        self.change_across_quotas(true, |state, now| {
+            let dir = host(state, parent, name)?;
             let mut record = file(state, inode)?;
             if find(state, parent, name)?.is_some() {
                 return Err(FsError::Exists);
             } else if record.kind == FileKind::Directory {
                 return Err(FsError::LinkToDirectory);
-            } else if record.links == 0 {
+            } else if record.links == 0 && !record.awaits_name {
                 return Err(FsError::NotFound);
             }
-            (record.links, record.changed) = (record.links.checked_add(1).ok_or(FsError::TooManyLinks)?, now);
+            flags::check_unprotected(&record)?;
+            let links = record.links.checked_add(1).ok_or(FsError::TooManyLinks)?;
+            let is_first = std::mem::take(&mut record.awaits_name);
+            if let Some(transfer) = quotas::check_arrival(state, &record, &dir, is_first, None)? {
+                state.transfer(&mut record, transfer.to)?;
+            }
+            (record.links, record.changed) = (links, now);
             let cookie = state.tables.count(Counter::LastSerial, 1)?;
             store(state, inode, &record);
             enter(state, parent, name, Entry { inode, cookie });
             touch_directory(state, parent, 0, now)?;
+            if is_first {
+                state.tables.delete(&OrphanKey { inode });
+                state.adopt_policy(parent, inode)?;
+            }
             state.holds.remember(inode);
             Ok(attributes(inode, &record))
         })
@@ -144,12 +137,13 @@ impl Filesystem {
 
     async fn remove(&self, parent: Inode, name: &[u8], is_directory: bool) -> Result<(), FsError> {
         self.change(|state, now| {
-            directory(state, parent)?;
+            let dir = directory(state, parent)?;
             let entry = find(state, parent, name)?.ok_or(FsError::NotFound)?;
+            check_detachable(state, &dir, entry.inode)?;
             check_removable(state, entry.inode, is_directory)?;
             strike(state, parent, name, entry);
             touch_directory(state, parent, -i32::from(is_directory), now)?;
-            drop_link(state, entry.inode, now)
+            drop_link(state, parent, entry.inode, now)
         })
         .await
     }

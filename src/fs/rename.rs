@@ -1,9 +1,14 @@
 //! Moving and exchanging names. A file keeps its policy wherever it goes.
 
-use super::names::{check_removable, drop_link, enter, find, host, strike, touch_directory};
-use super::{FileKind, Filesystem, FsError, Inode, RenameMode, Timestamp, directory, file, store};
+use super::create::conceive;
+use super::names::{check_detachable, check_removable, drop_link, enter, find, host, strike, touch_directory};
+use super::quotas::{self, Transfer};
+use super::{FileKind, Filesystem, FsError, Inode, NewFile, RenameMode, Timestamp, directory, file, store};
 use crate::meta::{Counter, Entry};
 use crate::store::State;
+
+/// A directory, and a name in it.
+type Place<'a> = (Inode, &'a [u8]);
 
 impl Filesystem {
     /// Moves a name, all at once.
@@ -15,68 +20,115 @@ impl Filesystem {
         new_name: &[u8],
         mode: RenameMode,
     ) -> Result<(), FsError> {
-        self.change(|state, now| {
-            directory(state, parent)?;
-            host(state, new_parent, new_name)?;
-            let target = find(state, new_parent, new_name)?;
-            let source = find(state, parent, name)?.ok_or(FsError::NotFound)?;
-            match (mode, target) {
-                (RenameMode::NoReplace, Some(_)) => return Err(FsError::Exists),
-                (RenameMode::Exchange, None) => return Err(FsError::NotFound),
-                (_, Some(target)) if target.inode == source.inode => return Ok(()),
-                _ => {}
-            }
-            let moves_directory = check_movable(state, source.inode, new_parent)?;
-            match target {
-                Some(target) if mode == RenameMode::Exchange => {
-                    let brings_directory = check_movable(state, target.inode, parent)?;
-                    enter(state, parent, name, Entry { inode: target.inode, ..source });
-                    settle(state, target.inode, (new_parent, parent), brings_directory, now)?;
-                }
-                Some(target) => {
-                    check_removable(state, target.inode, moves_directory)?;
-                    strike(state, parent, name, source);
-                    touch_directory(state, new_parent, -i32::from(moves_directory), now)?;
-                    drop_link(state, target.inode, now)?;
-                }
-                None => strike(state, parent, name, source),
-            }
-            // A name that stays keeps its cookie, so that a listing under way shows it exactly once.
-            let cookie = match target {
-                Some(target) => target.cookie,
-                None => state.tables.count(Counter::LastSerial, 1)?,
-            };
-            enter(state, new_parent, new_name, Entry { inode: source.inode, cookie });
-            settle(state, source.inode, (parent, new_parent), moves_directory, now)
-        })
-        .await
+        let (from, to) = ((parent, name), (new_parent, new_name));
+        self.change_across_quotas(false, |state, now| rename(state, from, to, mode, None, now)).await
     }
-}
 
-/// Refuses to move a directory into itself. Returns whether the file is a directory.
-fn check_movable(state: &State, inode: Inode, new_parent: Inode) -> Result<bool, FsError> {
-    let is_directory = file(state, inode)?.kind == FileKind::Directory;
-    let mut ancestor = Some(new_parent).filter(|_| is_directory);
-    while let Some(dir) = ancestor {
-        if dir == inode {
+    /// As [`Self::rename`], and leaves a whiteout, the character device 0:0, under the old name. `from` and `to` are
+    /// each a directory and a name, and `owner` is the whiteout's user and group.
+    pub async fn rename_leaving_whiteout(
+        &self,
+        from: (Inode, &[u8]),
+        to: (Inode, &[u8]),
+        mode: RenameMode,
+        owner: (u32, u32),
+    ) -> Result<(), FsError> {
+        if mode == RenameMode::Exchange {
             return Err(FsError::Invalid);
         }
-        ancestor = file(state, dir)?.parent;
+        let whiteout =
+            NewFile { kind: FileKind::CharDevice, mode: 0, uid: owner.0, gid: owner.1, device: 0, target: &[] };
+        self.change_across_quotas(true, |state, now| rename(state, from, to, mode, Some(&whiteout), now)).await
     }
-    Ok(is_directory)
 }
 
-/// Takes note that a file has moved from one directory to another.
-fn settle(
+fn rename(
     state: &mut State,
-    inode: Inode,
-    (from, to): (Inode, Inode),
-    is_directory: bool,
+    (parent, name): Place,
+    (new_parent, new_name): Place,
+    mode: RenameMode,
+    whiteout: Option<&NewFile>,
     now: Timestamp,
 ) -> Result<(), FsError> {
-    let mut record = file(state, inode)?;
-    (record.parent, record.changed) = (is_directory.then_some(to), now);
-    store(state, inode, &record);
-    touch_directory(state, from, -i32::from(is_directory), now)?;
-    touch_directory(state, to, is_directory.into(), now)
+    let (old_dir, new_dir) = (directory(state, parent)?, host(state, new_parent, new_name)?);
+    let target = find(state, new_parent, new_name)?;
+    let source = find(state, parent, name)?.ok_or(FsError::NotFound)?;
+    match (mode, target) {
+        (RenameMode::NoReplace, Some(_)) => return Err(FsError::Exists),
+        (RenameMode::Exchange, None) => return Err(FsError::NotFound),
+        (_, Some(target)) if target.inode == source.inode => return Ok(()),
+        (_, Some(target)) => check_detachable(state, &new_dir, target.inode)?,
+        (_, None) => {}
+    }
+    check_detachable(state, &old_dir, source.inode)?;
+    let there = Move::check(state, source.inode, parent, new_parent)?;
+    let back = match target {
+        Some(target) if mode == RenameMode::Exchange => Some(Move::check(state, target.inode, new_parent, parent)?),
+        Some(target) => check_removable(state, target.inode, there.is_directory).map(|()| None)?,
+        None => None,
+    };
+
+    // A name that stays keeps its cookie, so that a listing under way shows it exactly once.
+    if let Some(back) = back {
+        enter(state, parent, name, Entry { inode: back.inode, ..source });
+        back.settle(state, now)?;
+    } else if let Some(whiteout) = whiteout {
+        quotas::check_new_file(state, &old_dir)?;
+        let (inode, record) = conceive(state, (parent, &old_dir), whiteout, 0, now)?;
+        store(state, inode, &record);
+        enter(state, parent, name, Entry { inode, ..source });
+    } else {
+        strike(state, parent, name, source);
+    }
+    let cookie = match target {
+        Some(target) => target.cookie,
+        None => state.tables.count(Counter::LastSerial, 1)?,
+    };
+    enter(state, new_parent, new_name, Entry { inode: source.inode, cookie });
+    if let Some(replaced) = target.filter(|_| mode != RenameMode::Exchange) {
+        touch_directory(state, new_parent, -i32::from(there.is_directory), now)?;
+        drop_link(state, new_parent, replaced.inode, now)?;
+    }
+    there.settle(state, now)
+}
+
+/// One file's way from a directory to another, which has been found to be allowed.
+struct Move {
+    inode: Inode,
+    from: Inode,
+    to: Inode,
+    is_directory: bool,
+    transfer: Option<Transfer>,
+}
+
+impl Move {
+    /// Refuses to move a directory into itself, and whatever the quotas forbid.
+    fn check(state: &State, inode: Inode, from: Inode, to: Inode) -> Result<Self, FsError> {
+        let record = file(state, inode)?;
+        let is_directory = record.kind == FileKind::Directory;
+        let mut ancestor = Some(to).filter(|_| is_directory);
+        while let Some(dir) = ancestor {
+            if dir == inode {
+                return Err(FsError::Invalid);
+            }
+            ancestor = file(state, dir)?.parent;
+        }
+        let moves_whole = if is_directory { record.own_quota.is_some() } else { record.links == 1 };
+        let transfer =
+            quotas::check_arrival(state, &record, &file(state, to)?, moves_whole, Some(&file(state, from)?))?;
+        Ok(Self { inode, from, to, is_directory, transfer })
+    }
+
+    /// Takes note that the file has moved.
+    fn settle(self, state: &mut State, now: Timestamp) -> Result<(), FsError> {
+        state.catch_up_policy(self.from, self.inode)?;
+        let mut record = file(state, self.inode)?;
+        (record.parent, record.changed) = (self.is_directory.then_some(self.to), now);
+        if let Some(transfer) = self.transfer {
+            state.transfer(&mut record, transfer.to)?;
+        }
+        store(state, self.inode, &record);
+        touch_directory(state, self.from, -i32::from(self.is_directory), now)?;
+        touch_directory(state, self.to, self.is_directory.into(), now)
+    }
 }

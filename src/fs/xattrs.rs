@@ -1,6 +1,6 @@
 //! Extended attributes, and the one among them that stands for a file's policy.
 
-use super::{Filesystem, FsError, Inode, XattrMode, file, store};
+use super::{Filesystem, FsError, Inode, XattrMode, access_list, file, flags, store};
 use crate::heal::choose_policy;
 use crate::meta::XattrKey;
 use crate::store::{State, policy_of};
@@ -53,6 +53,7 @@ impl Filesystem {
         }
         self.grow(|state, now| {
             let mut record = file(state, inode)?;
+            flags::check_unprotected(&record)?;
             if name == POLICY_XATTR.as_bytes() {
                 let policy = std::str::from_utf8(value).map_err(|_| FsError::Invalid)?.trim_matches(['\0', '\n', ' ']);
                 // A user decides only for their own files, even in their own directory.
@@ -71,7 +72,10 @@ impl Filesystem {
                 }
                 _ => {}
             }
-            state.tables.put_long(keys, value)?;
+            match access_list::named(name) {
+                Some(name) => access_list::set(state, inode, &mut record, name, value)?,
+                None => state.tables.put_long(keys, value)?,
+            }
             record.changed = now;
             store(state, inode, &record);
             Ok(())
@@ -79,11 +83,13 @@ impl Filesystem {
         .await
     }
 
-    /// Removes an attribute. A file always has a policy, so that one cannot be removed.
+    /// Removes an attribute. A file always has a policy, so that one cannot be removed. Removing an absent
+    /// access control list is no error.
     pub async fn remove_xattr(&self, inode: Inode, name: &[u8]) -> Result<(), FsError> {
         self.change(|state, now| {
             let (mut record, keys) = (file(state, inode)?, keys(inode, name)?);
-            if state.tables.get(&keys(0))?.is_none() {
+            flags::check_unprotected(&record)?;
+            if state.tables.get(&keys(0))?.is_none() && access_list::named(name).is_none() {
                 return Err(if name == POLICY_XATTR.as_bytes() { FsError::Invalid } else { FsError::NoXattr });
             }
             state.tables.delete_long(keys)?;

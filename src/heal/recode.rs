@@ -45,6 +45,46 @@ fn queue(state: &mut State, inode: Inode, record: &InodeRecord, owner: Option<u3
     }
 }
 
+impl State {
+    /// To be called when a file that lives on loses its name in `dir`. It takes any policy that is still on its way
+    /// down to there, which would not find it afterwards.
+    pub(crate) fn catch_up_policy(&mut self, dir: Inode, inode: Inode) -> Result<(), IndexError> {
+        let mut record = self.tables.require(&InodeKey { inode })?;
+        // What a policy from further up must get past: later choices, and the files of other users.
+        let (mut newest, mut sole_owner) = (serial(&record), Some(record.uid));
+        let mut next = Some(dir);
+        while let Some(dir) = next {
+            let ancestor = self.tables.require(&InodeKey { inode: dir })?;
+            if serial(&ancestor) > newest
+                && let Some(owner) = self.tables.get(&RecodeKey { inode: dir })?
+                && (owner.is_none() || owner == sole_owner)
+            {
+                record.policy.clone_from(&ancestor.policy);
+                queue(self, inode, &record, owner);
+            }
+            newest = newest.max(serial(&ancestor));
+            sole_owner = sole_owner.filter(|&uid| uid == ancestor.uid);
+            next = ancestor.parent;
+        }
+        Ok(())
+    }
+
+    /// To be called when a file that was made without a name gets its first, in `dir`.
+    pub(crate) fn adopt_policy(&mut self, dir: Inode, inode: Inode) -> Result<(), IndexError> {
+        let (mut record, dir) =
+            (self.tables.require(&InodeKey { inode })?, self.tables.require(&InodeKey { inode: dir })?);
+        if serial(&dir) > serial(&record) {
+            record.policy = dir.policy;
+            queue(self, inode, &record, None);
+        }
+        Ok(())
+    }
+}
+
+fn serial(record: &InodeRecord) -> Option<u64> {
+    record.policy.as_ref().map(|choice| choice.serial)
+}
+
 /// A queued file, as it was when it was taken up.
 struct Task {
     inode: Inode,
@@ -66,6 +106,10 @@ impl Healer {
     /// Returns when no file is left in the queue, or only those that cannot be read.
     pub(super) async fn recode(&self) -> Result<(), Error> {
         let _recoding = self.recoding.lock().await;
+        // The other walk that a restart may have cut short.
+        if self.store.check_writable().is_ok() {
+            self.store.finish_joining().await?;
+        }
         while !self.tasks(Inode::ROOT)?.is_empty() && self.store.check_writable().is_ok() {
             let gauge = self.jobs.begin(Job::Recode, self.spread_through_directories().await?);
             let (mut next, mut unreadable) = (Inode::ROOT, Ok(()));
@@ -163,7 +207,6 @@ impl Healer {
 
 /// Gives a directory's policy to its next few children. Returns where to go on.
 fn pass_on(state: &mut State, task: &Task, cookie: u64) -> Result<Option<u64>, IndexError> {
-    let serial = |record: &InodeRecord| record.policy.as_ref().map(|choice| choice.serial);
     let children: Vec<_> =
         state.tables.onward(&ListingKey { dir: task.inode, cookie }).take(ROWS_A_STEP).collect::<Result<_, _>>()?;
     for &(_, (_, inode)) in &children {

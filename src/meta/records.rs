@@ -1,10 +1,10 @@
-//! Every table and its records. All of this is stored: add tables, and change none.
+//! Every table and its records. All of this is stored: add tables, or fields at the end of a record, and change none.
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use super::keys::table;
-use crate::file::{FileKind, Inode, NewFile, Timestamp};
+use crate::file::{FileFlags, FileKind, Inode, Limits, NewFile, Timestamp};
 use crate::stripe::{LayoutId, StripeId, StripeRecord};
 
 table!(1 InodeKey { inode: Inode } => InodeRecord);
@@ -51,6 +51,19 @@ table!(
     /// How often a node returned damaged data.
     16 DamageKey { node: Vec<u8> } => u64
 );
+table!(
+    /// Holes that room is kept for, keyed like extents.
+    20 KeptKey { inode: Inode, end: u64 } => KeptRecord
+);
+table!(
+    /// The length of all such holes under a policy; absent when there are none.
+    21 KeptTotalKey { policy: Vec<u8> } => u64
+);
+table!(22 QuotaKey { quota: QuotaId } => QuotaRecord);
+table!(
+    /// Directories whose children, from this cookie on, have yet to join the quota that was set last.
+    23 JoiningKey { dir: Inode } => u64
+);
 
 impl StripeKey {
     pub(crate) fn of(stripe: StripeId) -> Self {
@@ -73,6 +86,8 @@ pub(crate) enum Counter {
     ScrubNext = 5,
     /// When the last scrub ended, in seconds since 1970.
     ScrubEnded = 6,
+    /// The quota that a tree is joining, or 0.
+    JoiningQuota = 20,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -93,6 +108,27 @@ pub(crate) struct InodeRecord {
     pub parent: Option<Inode>,
     /// `None` until a policy is set here or above.
     pub policy: Option<PolicyChoice>,
+    #[serde(deserialize_with = "unless_ended")]
+    pub born: Option<Timestamp>,
+    #[serde(deserialize_with = "unless_ended")]
+    pub flags: FileFlags,
+    /// Whether it was made without a name, and has not had one yet.
+    #[serde(deserialize_with = "unless_ended")]
+    pub awaits_name: bool,
+    /// The total length of the holes that room is kept for.
+    #[serde(deserialize_with = "unless_ended")]
+    pub kept_bytes: u64,
+    /// The innermost quota that it counts towards.
+    #[serde(deserialize_with = "unless_ended")]
+    pub quota: Option<QuotaId>,
+    /// The quota on what lies under this directory.
+    #[serde(deserialize_with = "unless_ended")]
+    pub own_quota: Option<QuotaId>,
+}
+
+/// Reads a field that the records of format 1 end before.
+fn unless_ended<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(record: D) -> Result<T, D::Error> {
+    Ok(T::deserialize(record).unwrap_or_default())
 }
 
 impl InodeRecord {
@@ -115,7 +151,18 @@ impl InodeRecord {
             changed,
             parent: None,
             policy: None,
+            born: Some(now),
+            flags: FileFlags::default(),
+            awaits_name: false,
+            kept_bytes: 0,
+            quota: None,
+            own_quota: None,
         }
+    }
+
+    /// What `du` and quotas count.
+    pub(crate) fn taken_bytes(&self) -> u64 {
+        self.data_bytes + self.kept_bytes
     }
 
     /// Takes note that the content has changed.
@@ -143,6 +190,27 @@ pub(crate) struct ExtentRecord {
     pub stripe: StripeId,
     /// Where the extent starts in the stripe's data.
     pub offset: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct KeptRecord {
+    pub start: u64,
+    /// The file's policy when the room was asked for.
+    pub policy: String,
+}
+
+/// A serial number, so that a quota set anew on a directory is another quota.
+pub(crate) type QuotaId = u64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct QuotaRecord {
+    /// `None` once the quota is removed. The record then only leads to `outer`, until no file counts towards it.
+    pub dir: Option<Inode>,
+    /// The next quota outwards, which counts all that this one does.
+    pub outer: Option<QuotaId>,
+    pub limits: Limits,
+    pub bytes: u64,
+    pub files: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

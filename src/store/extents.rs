@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::State;
 use crate::file::Inode;
-use crate::meta::{ExtentKey, ExtentRecord, IndexError, LiveKey, UserKey};
+use crate::meta::{ExtentKey, ExtentRecord, IndexError, InodeRecord, LiveKey, UserKey};
 use crate::stripe::StripeId;
 
 /// A run of a file's bytes that lies in one piece in one stripe.
@@ -72,6 +72,21 @@ impl State {
     /// The parts of extents that lie in `range`, up to `limit` of them.
     pub(crate) fn parts(&self, inode: Inode, range: Range<u64>, limit: usize) -> Result<Vec<Extent>, IndexError> {
         self.extents(inode, range.clone()).take(limit).map(|extent| Ok(extent?.within(range.clone()))).collect()
+    }
+
+    /// Where a step over `range` must end so as to meet at most `limit` extents, and as many kept ranges.
+    pub(crate) fn step_end(
+        &self,
+        inode: Inode,
+        record: &InodeRecord,
+        range: Range<u64>,
+        limit: usize,
+    ) -> Result<u64, IndexError> {
+        let end = self.extents(inode, range.clone()).nth(limit).transpose()?.map_or(range.end, |extent| extent.start);
+        if record.kept_bytes == 0 {
+            return Ok(end);
+        }
+        Ok(self.kept(inode, range.start..end).nth(limit).transpose()?.map_or(end, |(kept, _)| kept.start))
     }
 
     /// The parts of an extent that its file still has in the same place.

@@ -59,14 +59,19 @@ impl State {
 
     /// Returns whether the file is gone.
     fn reap_some(&mut self, inode: Inode) -> Result<bool, IndexError> {
-        let record = self.tables.require(&InodeKey { inode })?;
-        if record.data_bytes > 0 {
-            let extents = self.parts(inode, 0..u64::MAX, EXTENTS_A_STEP)?;
-            self.unmap(inode, 0..extents.last().map_or(0, |last| last.end()))?;
-            if extents.len() == EXTENTS_A_STEP {
+        let mut record = self.tables.require(&InodeKey { inode })?;
+        if record.taken_bytes() > 0 {
+            let end = self.step_end(inode, &record, 0..u64::MAX, EXTENTS_A_STEP)?;
+            let before = record.taken_bytes();
+            record.data_bytes -= self.unmap(inode, 0..end)?;
+            self.stop_keeping(inode, &mut record, 0..end)?;
+            self.store_file(inode, &record, before)?;
+            if end < u64::MAX {
                 return Ok(false);
             }
         }
+        self.lift_quota(&mut record)?;
+        self.charge(record.quota, 0, -1)?;
         if record.kind == FileKind::Symlink {
             self.tables.clear::<TargetKey>(Some(&inode))?;
         }

@@ -1,0 +1,43 @@
+//! The flags of `chattr`, and what they forbid. The kernel enforces none of them on a FUSE mount.
+
+use super::{AttrChange, FileFlags, Filesystem, FsError, Inode, file, store};
+use crate::error::Error;
+use crate::meta::InodeRecord;
+
+/// Refuses to add to an immutable file or directory.
+pub(super) fn check_extensible(record: &InodeRecord) -> Result<(), FsError> {
+    if record.flags.immutable { Err(FsError::Protected) } else { Ok(()) }
+}
+
+/// Refuses to change or take away what an immutable or append-only one has.
+pub(super) fn check_unprotected(record: &InodeRecord) -> Result<(), FsError> {
+    if record.flags.append_only { Err(FsError::Protected) } else { check_extensible(record) }
+}
+
+pub(super) fn check_attribute_change(record: &InodeRecord, change: &AttrChange) -> Result<(), FsError> {
+    let sets_times = change.accessed.is_some() || change.modified.is_some_and(|time| time != record.modified);
+    let sets_more = change.mode.is_some() || change.uid.is_some() || change.gid.is_some() || change.size.is_some();
+    if sets_more || (sets_times && !change.times_are_automatic) { check_unprotected(record) } else { Ok(()) }
+}
+
+impl Filesystem {
+    /// Replaces a file's flags.
+    pub async fn set_flags(&self, inode: Inode, flags: FileFlags) -> Result<(), FsError> {
+        self.change(|state, now| {
+            let record = InodeRecord { flags, changed: now, ..file(state, inode)? };
+            store(state, inode, &record);
+            Ok(())
+        })
+        .await
+    }
+
+    /// Refuses to open a file for writing, or with `appends` for appending, if it would take no write.
+    pub fn check_writable(&self, inode: Inode, appends: bool) -> Result<(), FsError> {
+        let record = file(&self.store.lock(), inode)?;
+        match (self.store.is_writable(), appends) {
+            (false, _) => Err(Error::ReadOnly.into()),
+            (true, true) => check_extensible(&record),
+            (true, false) => check_unprotected(&record),
+        }
+    }
+}

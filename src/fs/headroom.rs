@@ -1,0 +1,82 @@
+//! Keeps writers out of the room that `fallocate` has kept for others.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use crate::meta::IndexError;
+use crate::store::{State, Store};
+
+/// Other programs fill the nodes' disks too, so a reckoning goes stale.
+const GOOD_FOR: Duration = Duration::from_millis(200);
+/// Free space is handed out in whole stripes, and data in small pieces takes somewhat more of it. So other writers
+/// stop short of kept room by this many chunks, and by this part of it.
+const MARGIN_CHUNKS: u64 = 8;
+const MARGIN_DIVISOR: u64 = 64;
+
+/// Working out the spare bytes is too slow for each write, so writes draw on the last reckoning.
+///
+/// What is left of it is never more than what is really spare, unless others have filled the disks since.
+#[derive(Default)]
+pub(super) struct Headroom {
+    reckoning: Mutex<Option<Reckoning>>,
+    /// Held from reckoning the spare bytes until they are kept, so that none is promised twice.
+    pub promising: tokio::sync::Mutex<()>,
+}
+
+struct Reckoning {
+    at: Instant,
+    /// The spare bytes of each policy that has written lately, had it them all. Empty if no room is kept.
+    spare_bytes: BTreeMap<String, u64>,
+    /// The part of them that writes have not drawn.
+    share_left: f64,
+}
+
+impl Reckoning {
+    fn new(spare_bytes: BTreeMap<String, u64>) -> Self {
+        Self { at: Instant::now(), spare_bytes, share_left: 1.0 }
+    }
+
+    fn draw(&mut self, policy: &str, bytes: u64) -> bool {
+        if bytes == 0 || self.spare_bytes.is_empty() {
+            return true;
+        }
+        let share = bytes as f64 / self.spare_bytes.get(policy).copied().unwrap_or(0) as f64;
+        let fits = share <= self.share_left;
+        self.share_left -= if fits { share } else { 0.0 };
+        fits
+    }
+}
+
+impl Headroom {
+    /// Draws on the spare bytes. If that fails, [`Self::draw_afresh`] has the last word.
+    pub(super) fn draw(&self, state: &State, policy: &str, bytes: u64) -> Result<bool, IndexError> {
+        let mut slot = self.reckoning.lock();
+        if slot.as_ref().is_none_or(|reckoning| reckoning.at.elapsed() > GOOD_FOR) {
+            if !state.kept_totals()?.is_empty() {
+                return Ok(bytes == 0);
+            }
+            *slot = Some(Reckoning::new(BTreeMap::new()));
+        }
+        Ok(slot.as_mut().is_some_and(|reckoning| reckoning.draw(policy, bytes)))
+    }
+
+    /// Works out the spare bytes anew, for `policy` and those of the last reckoning, and draws on them.
+    pub(super) async fn draw_afresh(&self, store: &Store, policy: &str, bytes: u64) -> Result<bool, IndexError> {
+        let _promising = self.promising.lock().await;
+        let earlier = self.reckoning.lock().take().map(|reckoning| reckoning.spare_bytes).unwrap_or_default();
+        let kept_bytes: u64 = store.lock().kept_totals()?.iter().map(|(_, bytes)| bytes).sum();
+        let margin_bytes = MARGIN_CHUNKS * store.tuning.chunk_bytes as u64 + kept_bytes / MARGIN_DIVISOR;
+        let policies = earlier.into_keys().chain([policy.to_owned()]).filter(|_| kept_bytes > 0);
+        let spare = |policy: String| (policy.clone(), store.spare_bytes(&policy).saturating_sub(margin_bytes));
+        let reckoning = Reckoning::new(policies.map(spare).collect());
+        Ok(self.reckoning.lock().insert(reckoning).draw(policy, bytes))
+    }
+
+    /// To be called, under the store's lock, when more room is kept.
+    pub(super) fn forget(&self) {
+        *self.reckoning.lock() = None;
+    }
+}

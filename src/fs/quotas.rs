@@ -1,0 +1,205 @@
+//! Quotas on trees: setting and showing them, and the checks that changes must pass. `store` keeps their books.
+
+use std::time::Duration;
+
+use super::{Filesystem, FsError, Inode, Limits, Quota, Timestamp, Usage, directory, file, store};
+use crate::meta::{InodeRecord, OrphanKey, QuotaId, QuotaKey, QuotaRecord};
+use crate::store::State;
+
+/// The kernel forgets a deleted file a moment after the call that deleted it has returned.
+const FORGET_PATIENCE: Duration = Duration::from_millis(10);
+const ENTRIES_A_STEP: usize = 1024;
+
+/// A file's change of quota.
+pub(super) struct Transfer {
+    pub to: Option<QuotaId>,
+}
+
+/// The quota that new files in a directory count towards.
+pub(super) fn inside(state: &State, dir: &InodeRecord) -> Result<Option<QuotaId>, FsError> {
+    Ok(state.quota_in_force(dir.own_quota.or(dir.quota))?)
+}
+
+fn check(quota: &QuotaRecord, (bytes, files): (u64, u64)) -> Result<(), FsError> {
+    let exceeds =
+        |limit: Option<u64>, used: u64, more: u64| limit.is_some_and(|limit| more > limit.saturating_sub(used));
+    let is_over = exceeds(quota.limits.bytes, quota.bytes, bytes) || exceeds(quota.limits.files, quota.files, files);
+    if is_over { Err(FsError::OverQuota) } else { Ok(()) }
+}
+
+pub(super) fn check_new_file(state: &State, dir: &InodeRecord) -> Result<(), FsError> {
+    state.quota_chain(dir.own_quota.or(dir.quota))?.iter().try_for_each(|(_, quota)| check(quota, (0, 1)))
+}
+
+pub(super) fn check_growth(state: &State, record: &InodeRecord, bytes: u64) -> Result<(), FsError> {
+    state.quota_chain(record.quota)?.iter().try_for_each(|(_, quota)| check(quota, (bytes, 0)))
+}
+
+/// Whether a file may get a name in `dir`, and give up one in `leaves`. It may change its quota only if it
+/// `moves_whole`: no other name stays behind, and nothing under it would need to be counted.
+pub(super) fn check_arrival(
+    state: &State,
+    record: &InodeRecord,
+    dir: &InodeRecord,
+    moves_whole: bool,
+    leaves: Option<&InodeRecord>,
+) -> Result<Option<Transfer>, FsError> {
+    let to = inside(state, dir)?;
+    if state.quota_in_force(record.quota)? == to {
+        return Ok(None);
+    } else if state.is_joining()? {
+        return Err(FsError::CrossesQuota);
+    } else if !moves_whole {
+        // A file that had names on both sides when the quota was set may still be renamed on either.
+        let stays = leaves.map(|left| inside(state, left)).transpose()? == Some(to);
+        return if stays { Ok(None) } else { Err(FsError::CrossesQuota) };
+    }
+    let (weight, old) = (state.weight(record)?, state.quota_chain(record.quota)?);
+    let gaining = state.quota_chain(to)?.into_iter().filter(|quota| !old.contains(quota));
+    gaining.map(|(_, quota)| quota).try_for_each(|quota| check(&quota, weight))?;
+    Ok(Some(Transfer { to }))
+}
+
+impl Filesystem {
+    /// Limits what lies under a directory, and returns once all that is there has been counted and committed.
+    pub async fn set_quota(&self, dir: Inode, limits: Limits) -> Result<(), FsError> {
+        self.edit_quota(dir, |state, record| Ok(state.limit(dir, record, limits)?)).await
+    }
+
+    /// Removes a directory's quota, if it has one, and returns once that is committed.
+    pub async fn remove_quota(&self, dir: Inode) -> Result<(), FsError> {
+        self.edit_quota(dir, |state, record| Ok(state.lift_quota(record)?)).await
+    }
+
+    async fn edit_quota(
+        &self,
+        dir: Inode,
+        edit: impl Fn(&mut State, &mut InodeRecord) -> Result<(), FsError>,
+    ) -> Result<(), FsError> {
+        let attempt = |state: &mut State, _| {
+            let mut record = Some(directory(state, dir)?).filter(|record| record.links > 0).ok_or(FsError::NotFound)?;
+            if state.is_joining()? {
+                return Ok(false);
+            }
+            edit(state, &mut record)?;
+            store(state, dir, &record);
+            Ok(true)
+        };
+        loop {
+            let is_done = self.change(attempt).await?;
+            self.store.finish_joining().await?;
+            if is_done {
+                return self.fsync().await;
+            }
+        }
+    }
+
+    /// The quotas that bind a file, or new files in a directory, from the inside out.
+    pub async fn quotas_over(&self, inode: Inode) -> Result<Vec<Quota>, FsError> {
+        self.report_quotas(|state| Ok(binding(state, inode)?.into_iter().map(|(_, quota)| quota).collect())).await
+    }
+
+    /// Every quota of the pool, in the order that they were set.
+    pub async fn quotas(&self) -> Result<Vec<Quota>, FsError> {
+        self.report_quotas(|state| state.tables.all::<QuotaKey>(None).map(|row| Ok(row?.1)).collect()).await
+    }
+
+    async fn report_quotas(
+        &self,
+        choose: impl FnOnce(&State) -> Result<Vec<QuotaRecord>, FsError>,
+    ) -> Result<Vec<Quota>, FsError> {
+        if self.store.check_writable().is_ok() {
+            self.store.finish_joining().await?;
+            self.store.reap_orphans().await?;
+        }
+        let (records, mut quotas) = (choose(&self.store.lock())?, Vec::new());
+        for QuotaRecord { dir, limits, bytes, files, .. } in records {
+            if let Some(dir) = dir
+                && let Some(path) = self.path_of(dir)?
+            {
+                quotas.push(Quota { dir, path, limits, used_bytes: bytes, used_files: files });
+            }
+        }
+        Ok(quotas)
+    }
+
+    /// `None` for a directory that has been removed.
+    fn path_of(&self, mut dir: Inode) -> Result<Option<Vec<u8>>, FsError> {
+        let (mut path, mut after) = (Vec::new(), 0);
+        while dir != Inode::ROOT {
+            let parent = match self.parent(dir) {
+                Err(FsError::NotFound) => return Ok(None),
+                parent => parent?,
+            };
+            let entries = self.list(parent, after, u64::MAX, ENTRIES_A_STEP)?;
+            match (entries.iter().find(|entry| entry.attributes.inode == dir), entries.last()) {
+                (Some(entry), _) => (path, dir, after) = ([b"/", &entry.name[..], &path].concat(), parent, 0),
+                (None, Some(last)) => after = last.cookie,
+                (None, None) => return Ok(None),
+            }
+        }
+        Ok(Some(if path.is_empty() { b"/".into() } else { path }))
+    }
+
+    /// What `df` shows for a file: the innermost limits over it, and the least room that they and the pool leave.
+    pub fn usage_at(&self, inode: Inode) -> Result<Usage, FsError> {
+        let (mut usage, quotas) = (self.usage(), binding(&self.store.lock(), inode)?);
+        for (_, quota) in quotas.iter().rev() {
+            if let Some(limit) = quota.limits.bytes {
+                usage.free_bytes = usage.free_bytes.min(limit.saturating_sub(quota.bytes));
+                usage.total_bytes = quota.bytes + usage.free_bytes;
+            }
+            if let Some(limit) = quota.limits.files {
+                let free_files = limit.saturating_sub(quota.files);
+                (usage.files, usage.free_files) =
+                    (quota.files, Some(usage.free_files.unwrap_or(u64::MAX).min(free_files)));
+            }
+        }
+        Ok(usage)
+    }
+
+    /// Lets files that have just been deleted give back their share of the quotas. Returns whether there were any.
+    pub(super) async fn collect_deleted(&self) -> Result<bool, FsError> {
+        if self.store.lock().tables.all::<OrphanKey>(None).next().is_none() {
+            return Ok(false);
+        }
+        tokio::time::sleep(FORGET_PATIENCE).await;
+        self.store.reap_orphans().await?;
+        Ok(true)
+    }
+
+    /// Makes a change that a quota may refuse, and tries again if deleted files may have been in its way.
+    pub(super) async fn change_within_quotas<T>(
+        &self,
+        make: impl Fn(&mut State, Timestamp) -> Result<T, FsError>,
+    ) -> Result<T, FsError> {
+        match self.change(&make).await {
+            Err(FsError::OverQuota) if self.collect_deleted().await? => self.change(&make).await,
+            outcome => outcome,
+        }
+    }
+
+    /// Makes a change that calls [`check_arrival`], and that may add to the metadata if it `grows`. Where a new
+    /// quota's border lies is known only once its whole tree has joined it.
+    pub(super) async fn change_across_quotas<T>(
+        &self,
+        grows: bool,
+        make: impl Fn(&mut State, Timestamp) -> Result<T, FsError>,
+    ) -> Result<T, FsError> {
+        let attempt = |state: &mut State, now| match make(state, now) {
+            Err(FsError::CrossesQuota) if state.is_joining()? => Ok(None),
+            outcome => outcome.map(Some),
+        };
+        loop {
+            match if grows { self.grow(attempt).await? } else { self.change_within_quotas(attempt).await? } {
+                Some(made) => return Ok(made),
+                None => self.store.finish_joining().await?,
+            }
+        }
+    }
+}
+
+fn binding(state: &State, inode: Inode) -> Result<Vec<(QuotaId, QuotaRecord)>, FsError> {
+    let record = file(state, inode)?;
+    Ok(state.quota_chain(record.own_quota.or(record.quota))?)
+}
