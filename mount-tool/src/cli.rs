@@ -101,6 +101,9 @@ pub enum Command {
     /// Choose how files are coded
     #[command(subcommand)]
     Policy(PolicyCommand),
+    /// Limit the bytes and files under a directory
+    #[command(subcommand)]
+    Quota(QuotaCommand),
     /// Code files across each other, so that any of them can be read at a high rate
     Hot {
         /// A service-rate policy of the pool file
@@ -143,6 +146,9 @@ pub enum Command {
     /// Run by the daemon, which must never touch its own mount
     #[command(hide = true)]
     FlushPages { dir: PathBuf },
+    /// Run by the daemon, to end its connection to the kernel if it is killed
+    #[command(hide = true)]
+    Sentinel { daemon: i32 },
 }
 
 #[derive(Debug, Subcommand)]
@@ -154,6 +160,60 @@ pub enum PolicyCommand {
         /// A policy of the pool file
         name: String,
     },
+}
+
+#[derive(Debug, Subcommand)]
+pub enum QuotaCommand {
+    /// Set or change a directory's limits; a limit that is not given stays as it is
+    #[command(group = clap::ArgGroup::new("limits").required(true).multiple(true))]
+    Set {
+        /// A directory in a mounted pool
+        dir: PathBuf,
+        /// The most data, such as 50GiB, or `none`
+        #[arg(long, value_name = "SIZE", group = "limits", value_parser = Limit::bytes)]
+        bytes: Option<Limit>,
+        /// The most files and directories, or `none`
+        #[arg(long, value_name = "N", group = "limits", value_parser = Limit::files)]
+        files: Option<Limit>,
+    },
+    /// Remove a directory's quota
+    Remove {
+        /// A directory in a mounted pool
+        dir: PathBuf,
+    },
+    /// Show the quotas that bind a file or directory, from the inside out
+    Show {
+        /// A file or directory in a mounted pool
+        path: PathBuf,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Show every quota of a pool
+    List {
+        #[command(flatten)]
+        pool: Pool,
+        #[command(flatten)]
+        format: Format,
+    },
+}
+
+/// `None` is no limit.
+#[derive(Clone, Copy, Debug)]
+pub struct Limit(pub Option<u64>);
+
+impl Limit {
+    fn bytes(word: &str) -> Result<Self, &'static str> {
+        let size = word.parse::<bytesize::ByteSize>().ok().map(|size| size.0);
+        Self::of(word, size).ok_or("give a size such as 500MB or 50GiB, or `none`")
+    }
+
+    fn files(word: &str) -> Result<Self, &'static str> {
+        Self::of(word, word.parse().ok()).ok_or("give a whole number, or `none`")
+    }
+
+    fn of(word: &str, number: Option<u64>) -> Option<Self> {
+        (word == "none" || number.is_some()).then_some(Self(number))
+    }
 }
 
 #[derive(Debug, Subcommand)]
@@ -195,7 +255,7 @@ pub struct Mount {
     /// Serve the mount from this process and log to standard error
     #[arg(long, short)]
     pub foreground: bool,
-    /// Mount options, separated by commas
+    /// Mount options, separated by commas: allow_other, allow_root, noblkdev, and those of mount(8)
     #[arg(short, value_name = "OPTS", value_delimiter = ',')]
     pub options: Vec<MountFlag>,
     /// Mount for writing with more nodes gone than the pool tolerates, giving up what only they hold

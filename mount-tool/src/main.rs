@@ -10,6 +10,8 @@ mod logging;
 mod monitor;
 mod mounts;
 mod output;
+mod owner;
+mod process;
 mod report;
 mod runtime;
 

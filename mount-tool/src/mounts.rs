@@ -3,6 +3,7 @@
 //! The table is read from `/proc`, so finding a mount works even when its daemon is dead or stuck.
 
 use std::ffi::OsString;
+use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -10,9 +11,11 @@ use std::{fs, io};
 
 use anyhow::{Context, Result, anyhow, bail};
 use rustix::io::Errno;
-use rustix::mount::UnmountFlags;
+use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, UnmountFlags, fsconfig_create, fsmount, fsopen};
 
-/// What the table shows after `fuse.` as a mount's type.
+use crate::owner;
+
+/// What the table shows after `fuse.` or `fuseblk.` as a mount's type.
 pub const SUBTYPE: &str = "mendfs";
 
 pub const NO_FUSERMOUNT: &str =
@@ -52,6 +55,13 @@ pub fn resolve(dir: &Path) -> Result<PathBuf> {
     fs::canonicalize(tidy).with_context(|| format!("cannot use {} as a mount point", dir.display()))
 }
 
+/// A new mount of a kernel filesystem that is in no table, and goes with its last descriptor. Needs root.
+pub fn unattached(kind: &str) -> io::Result<OwnedFd> {
+    let context = fsopen(kind, FsOpenFlags::FSOPEN_CLOEXEC)?;
+    fsconfig_create(&context)?;
+    Ok(fsmount(&context, FsMountFlags::FSMOUNT_CLOEXEC, MountAttrFlags::empty())?)
+}
+
 impl Mounted {
     /// Whether the daemon behind it is gone. Unlike `stat`, `statfs` is never answered from a cache.
     pub fn is_dead(&self) -> bool {
@@ -60,7 +70,7 @@ impl Mounted {
 
     pub fn unmount(&self, when_busy: WhenBusy) -> Result<()> {
         let flags = if when_busy == WhenBusy::Detach { UnmountFlags::DETACH } else { UnmountFlags::empty() };
-        match rustix::mount::unmount(&self.point, flags | UnmountFlags::NOFOLLOW) {
+        match owner::as_invoker(|| rustix::mount::unmount(&self.point, flags | UnmountFlags::NOFOLLOW)) {
             Err(Errno::PERM) => self.unmount_as_user(when_busy),
             Err(Errno::BUSY) => Err(anyhow!("it is busy; close its files and leave its directories first")),
             outcome => outcome.map_err(anyhow::Error::from),
@@ -87,7 +97,8 @@ fn parse_line(line: &[u8]) -> Option<Mounted> {
     let device = String::from_utf8_lossy(fields.nth(2)?).into_owned();
     let point = unescape(fields.nth(1)?);
     let kind = fields.skip_while(|field| field != b"-").nth(1)?;
-    Some(Mounted { device, point, is_mendfs: kind.strip_prefix(b"fuse.") == Some(SUBTYPE.as_bytes()) })
+    let subtype = kind.strip_prefix(b"fuse.").or(kind.strip_prefix(b"fuseblk."));
+    Some(Mounted { device, point, is_mendfs: subtype == Some(SUBTYPE.as_bytes()) })
 }
 
 /// The table writes spaces, tabs, newlines and backslashes as `\ooo`.

@@ -1,12 +1,19 @@
 //! The process's one tokio runtime, started when first needed and never shut down, so that a node that hangs
 //! cannot keep the process from exiting.
 
+use std::future::poll_fn;
 use std::io;
 use std::sync::LazyLock;
+use std::task::Poll;
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
+
+use crate::process::Status;
+
+const RARER_ENDINGS: [Signal; 7] =
+    [Signal::HUP, Signal::QUIT, Signal::USR1, Signal::USR2, Signal::ALARM, Signal::XCPU, Signal::POWER];
 
 pub static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
     // A wide pool holds more chunk files open than the usual soft limit of 1,024 allows.
@@ -17,15 +24,19 @@ pub static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
     Builder::new_multi_thread().enable_all().thread_name("mendfs-worker").build().expect("threads can be started")
 });
 
-/// Takes over SIGINT and SIGTERM at once, and resolves when either arrives.
+/// Takes over at once the signals that are sent to end a process, and resolves when one arrives.
 pub fn interruption() -> io::Result<impl Future<Output = ()> + Send> {
-    let _context = RUNTIME.enter();
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let mut terminate = signal(SignalKind::terminate())?;
-    Ok(async move {
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
+    let (_context, own) = (RUNTIME.enter(), Status::of("self"));
+    // What the program was started to ignore, as by `nohup`, stays ignored.
+    let rarer = RARER_ENDINGS.into_iter().filter(|&rare| !own.as_ref().is_some_and(|own| own.ignores(rare)));
+    let endings = [Signal::INT, Signal::TERM].into_iter().chain(rarer);
+    let mut streams =
+        endings.map(|ending| signal(SignalKind::from_raw(ending.as_raw()))).collect::<io::Result<Vec<_>>>()?;
+    Ok(poll_fn(move |context| {
+        if streams.iter_mut().any(|stream| stream.poll_recv(context).is_ready()) {
+            Poll::Ready(())
+        } else {
+            Poll::Pending
         }
-    })
+    }))
 }

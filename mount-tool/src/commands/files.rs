@@ -28,14 +28,14 @@ pub fn hot(policy: String, paths: &[PathBuf]) -> Result<()> {
     ask(&addresses[0], &Request::Hot { policy, files })
 }
 
-fn find(path: &Path) -> Result<(Address, Inode)> {
+pub(super) fn find(path: &Path) -> Result<(Address, Inode)> {
     let unusable = || format!("cannot look at {}", path.display());
     let file = Inode(fs::metadata(path).with_context(unusable)?.ino());
     let address = Address::of(path).with_context(unusable)?;
     Ok((address.with_context(|| format!("{} is not in a mounted pool", path.display()))?, file))
 }
 
-fn ask<Value: DeserializeOwned>(address: &Address, request: &Request) -> Result<Value> {
+pub(super) fn ask<Value: DeserializeOwned>(address: &Address, request: &Request) -> Result<Value> {
     let connection = Connection::open(&address.index)?;
     let gone = || format!("the daemon's socket is gone from {}; unmount and mount again", address.index.display());
     connection.with_context(gone)?.ask(request)

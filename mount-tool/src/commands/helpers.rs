@@ -2,22 +2,21 @@
 //!
 //! The arguments and exit codes are those that mount(8) and umount(8) lay down for their helpers.
 
+use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::ExitCode;
+use std::process::{Command, ExitCode};
 
 use anyhow::{Context, Result, anyhow};
 use clap::{Parser, ValueEnum};
 
 use super::mount;
 use crate::cli::{Mount, Pool};
-use crate::fuse::MountFlag;
+use crate::fuse::{MountFlag, Options};
 use crate::mounts::{self, WhenBusy};
 use crate::output;
 
 const MOUNT_FAILURE: u8 = 32;
-/// Words of an fstab line that speak to `mount` and systemd, not to the filesystem.
-const FSTAB_WORDS: &[&str] =
-    &["auto", "noauto", "nofail", "_netdev", "user", "users", "nouser", "owner", "group", "comment"];
+const REMOUNT: &str = "remount";
 
 /// Mounts a pool for `mount -t mendfs`
 #[derive(Parser)]
@@ -70,8 +69,8 @@ struct Ignored {
 /// `None` when the program was started under any other name.
 pub fn run_as_helper() -> Option<ExitCode> {
     let outcome = match Path::new(&std::env::args_os().next()?).file_name()?.to_str()? {
-        "mount.mendfs" | "mount.fuse.mendfs" => MountHelper::parse().run(),
-        "umount.fuse.mendfs" => UnmountHelper::parse().run().map(|()| true),
+        "mount.mendfs" | "mount.fuse.mendfs" | "mount.fuseblk.mendfs" => MountHelper::parse().run(),
+        "umount.fuse.mendfs" | "umount.fuseblk.mendfs" => UnmountHelper::parse().run().map(|()| true),
         _ => return None,
     };
     let succeeded = outcome.inspect_err(|error| output::complain("error", &output::one_line(error))).unwrap_or(false);
@@ -80,24 +79,55 @@ pub fn run_as_helper() -> Option<ExitCode> {
 
 impl MountHelper {
     fn run(self) -> Result<bool> {
-        let options = self.flags()?;
+        let mut options = self.flags()?;
         if self.fake {
             return super::load(&self.pool).map(|_| true);
+        } else if self.is_remount() {
+            // `mount` passes on the mount's present options, so what it does not forbid is allowed.
+            let options = Options::new(&[&[MountFlag::Suid, MountFlag::Dev], &options[..]].concat());
+            return mount::remount(&self.dir, &options).map(|()| true);
         }
+        options.splice(..0, withheld_flags(&self.dir));
         let (pool, dir) = (Pool { file: self.pool }, self.dir);
         mount::mount(&Mount { pool, dir, options, foreground: false, accept_loss: false, detach: false })
     }
 
+    fn is_remount(&self) -> bool {
+        self.options.iter().any(|word| word == REMOUNT)
+    }
+
     fn flags(&self) -> Result<Vec<MountFlag>> {
-        let is_for_others = |word: &str| {
-            let key = word.split_once('=').map_or(word, |(key, _)| key);
-            FSTAB_WORDS.contains(&key) || key.starts_with("x-") || key.starts_with("X-")
+        let is_for_others = |word: &str| match word.split_once('=').map_or(word, |(key, _)| key) {
+            REMOUNT | "comment" | "user" => true,
+            // What the kernel shows of a mount comes back with a remount.
+            "user_id" | "group_id" | "blksize" => self.is_remount(),
+            key => key.starts_with("x-") || key.starts_with("X-"),
         };
         let words = self.options.iter().filter(|word| !is_for_others(word));
-        let flags =
-            words.map(|word| MountFlag::from_str(word, false).map_err(|_| anyhow!("unknown mount option {word:?}")));
+        let flags = words.map(|word| {
+            MountFlag::from_str(word, false).map_err(|_| anyhow!("the mount option {word:?} is not supported"))
+        });
         flags.filter(|flag| flag.is_ok() || !self.sloppy).collect()
     }
+}
+
+/// `mount` leaves `suid` and `dev` out, since other filesystems have them unasked. A pool has them only if its line in
+/// fstab, or the command that started this helper, names them. A `nosuid` or `nodev` that is passed on still wins.
+fn withheld_flags(dir: &Path) -> Vec<MountFlag> {
+    let command = fs::read(format!("/proc/{}/cmdline", std::os::unix::process::parent_id())).unwrap_or_default();
+    let mut findmnt = Command::new("findmnt");
+    findmnt.args(["--fstab", "--first-only", "--noheadings", "--output=OPTIONS", "--types=mendfs,fuse.mendfs"]);
+    let line = findmnt.arg("--mountpoint").arg(dir).output().map(|output| output.stdout).unwrap_or_default();
+    let command = String::from_utf8_lossy(&command);
+    let arguments: Vec<&str> = command.split('\0').collect();
+    let lists = arguments.windows(2).filter_map(|pair| match pair[0] {
+        "-o" | "--options" => Some(pair[1]),
+        joined => joined.strip_prefix("--options=").or(joined.strip_prefix("-o")),
+    });
+    let line = String::from_utf8_lossy(&line);
+    let words = lists.chain([line.trim()]).flat_map(|list| list.split(','));
+    let flags = words.filter_map(|word| MountFlag::from_str(word, false).ok());
+    flags.filter(|flag| matches!(flag, MountFlag::Suid | MountFlag::Dev)).collect()
 }
 
 impl UnmountHelper {

@@ -4,6 +4,7 @@ mod files;
 mod helpers;
 mod mount;
 mod pool;
+mod quota;
 mod reference;
 mod starter;
 
@@ -17,7 +18,7 @@ pub use self::helpers::run_as_helper;
 pub use self::mount::unmount;
 use crate::cli::{Command, Format, NodeCommand, PolicyCommand};
 use crate::control::Request;
-use crate::{demo, fuse, monitor, report};
+use crate::{demo, fuse, monitor, owner, report};
 
 pub fn run(command: Command) -> Result<ExitCode> {
     let succeeded = match command {
@@ -36,6 +37,7 @@ pub fn run(command: Command) -> Result<ExitCode> {
         Command::Traffic { pool, reset, format } => done(pool::traffic(&load(&pool.file)?, reset, format)),
         Command::Where { path, format } => done(files::locate(&path, format)),
         Command::Policy(PolicyCommand::Set { path, name }) => done(files::set_policy(&path, name)),
+        Command::Quota(command) => done(quota::run(command)),
         Command::Hot { name, files } => done(files::hot(name, &files)),
         Command::Apply { pool, dry_run, format } => done(pool::apply(&load(&pool.file)?, dry_run, format)),
         Command::Node(NodeCommand::Replace(node)) => {
@@ -46,6 +48,7 @@ pub fn run(command: Command) -> Result<ExitCode> {
         Command::Completions { shell } => done(reference::completions(shell)),
         Command::Manual { dir } => done(reference::manual(&dir)),
         Command::FlushPages { dir } => done(fuse::flush_and_mark(&dir).map_err(Into::into)),
+        Command::Sentinel { daemon } => done(fuse::stand_guard(daemon)),
     }?;
     Ok(if succeeded { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
@@ -55,7 +58,9 @@ fn done(outcome: Result<()>) -> Result<bool> {
     outcome.map(|()| true)
 }
 
-/// With absolute paths throughout, since the daemon has another working directory.
+/// With absolute paths throughout, since the daemon has another working directory. Root goes on as the pool's owner.
 pub fn load(pool_file: &Path) -> Result<PoolFile> {
-    Ok(PoolFile::load(&std::path::absolute(pool_file)?)?)
+    let pool = PoolFile::load(&std::path::absolute(pool_file)?)?;
+    owner::act_for(&pool);
+    Ok(pool)
 }

@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 
 use anyhow::{Context, Result, ensure};
-use mendfs_core::fs::Inode;
+use mendfs_core::fs::{Inode, Limits};
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
@@ -32,7 +32,11 @@ pub enum Request {
     Apply { pool_file: OsString, dry_run: bool },
     ReplaceNode { name: String },
     DrainNode { name: String },
+    SetQuota { dir: Inode, limits: Limits },
+    RemoveQuota { dir: Inode },
+    Quotas { over: Option<Inode> },
     MountPoint,
+    Remount { read_only: bool, sync: bool },
     Unmount,
 }
 

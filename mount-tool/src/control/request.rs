@@ -8,6 +8,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use mendfs_core::Volume;
 use mendfs_core::config::PoolFile;
+use mendfs_core::fs::Quota;
 use mendfs_core::report::{Mended, Progress, Rebalance, Status, Traffic, Whereabouts};
 use serde::Serialize;
 
@@ -26,17 +27,29 @@ pub enum Answer {
     Traffic(Traffic),
     Whereabouts(Whereabouts),
     Rebalance(Rebalance),
+    Quotas(Vec<Quota>),
 }
 
 impl Request {
     /// Whether an unmounted pool can be left exactly as it is.
     pub fn only_looks(&self) -> bool {
-        matches!(self, Self::Status | Self::Traffic { reset: false } | Self::Apply { dry_run: true, .. })
+        matches!(
+            self,
+            Self::Status | Self::Traffic { reset: false } | Self::Apply { dry_run: true, .. } | Self::Quotas { .. }
+        )
     }
 
     /// Whether the outcome must cover what programs have written and the kernel still holds.
     pub fn needs_dirty_pages(&self) -> bool {
-        matches!(self, Self::Sync | Self::Locate { .. } | Self::SetPolicy { .. } | Self::Hot { .. })
+        matches!(
+            self,
+            Self::Sync
+                | Self::Locate { .. }
+                | Self::SetPolicy { .. }
+                | Self::Hot { .. }
+                | Self::SetQuota { .. }
+                | Self::Quotas { .. }
+        )
     }
 
     /// Carries the request out, telling `report` how far it is now and then.
@@ -65,7 +78,11 @@ impl Request {
             }
             Self::ReplaceNode { name } => Answer::Mended(volume.replace_node(name).await?),
             Self::DrainNode { name } => Answer::Nothing(volume.drain_node(name).await?),
-            Self::MountPoint | Self::Unmount => bail!("the pool is not mounted"),
+            Self::SetQuota { dir, limits } => Answer::Nothing(volume.fs().set_quota(*dir, *limits).await?),
+            Self::RemoveQuota { dir } => Answer::Nothing(volume.fs().remove_quota(*dir).await?),
+            Self::Quotas { over: Some(file) } => Answer::Quotas(volume.fs().quotas_over(*file).await?),
+            Self::Quotas { over: None } => Answer::Quotas(volume.fs().quotas().await?),
+            Self::MountPoint | Self::Remount { .. } | Self::Unmount => bail!("the pool is not mounted"),
         })
     }
 }

@@ -7,27 +7,25 @@ mod service;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::{panic, process, thread};
+use std::{panic, process};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use mendfs_core::config::PoolFile;
 use mendfs_core::{OpenOptions, Volume};
-use tokio::sync::oneshot;
 
 pub use self::background::launch;
 use self::service::Service;
 use crate::cli::Mount;
 use crate::control::{self, Address, Reached, Request, Server};
-use crate::fuse::{self, Adapter, Barrier, MountFlag};
+use crate::fuse::{self, Options, Session};
 use crate::mounts::{self, WhenBusy};
 use crate::runtime::{self, RUNTIME};
-use crate::{logging, monitor, output};
+use crate::{logging, monitor, output, owner};
 
 /// Serves the mount until it is unmounted.
 pub fn run(arguments: &Mount, pool: &PoolFile) -> Result<()> {
     end_on_panic();
-    fuse::check_device()?;
-    let point = prepare_mount_point(&arguments.dir)?;
+    let point = owner::as_invoker(|| fuse::check_device().and_then(|()| prepare_mount_point(&arguments.dir)))?;
     pool.check_mount_point(&point)?;
     let volume = open(arguments, pool)?;
     let outcome = serve(arguments, pool, &point, &volume);
@@ -63,7 +61,7 @@ fn prepare_mount_point(dir: &Path) -> Result<PathBuf> {
 
 fn open(arguments: &Mount, pool: &PoolFile) -> Result<Volume> {
     let mut options = OpenOptions::default();
-    options.read_only = fuse::is_read_only(&arguments.options);
+    options.read_only = Options::new(&arguments.options).is_read_only();
     options.accept_loss = arguments.accept_loss;
     options.background = true;
     match control::reach(pool, &options)? {
@@ -77,40 +75,33 @@ fn open(arguments: &Mount, pool: &PoolFile) -> Result<Volume> {
 
 /// The outer error is a failure to start, with the volume still open; the inner result is how the mount ended.
 fn serve(arguments: &Mount, pool: &PoolFile, point: &Path, volume: &Volume) -> Result<Result<()>> {
-    let mut flags = arguments.options.clone();
-    if volume.is_read_only() && !fuse::is_read_only(&flags) {
-        flags.push(MountFlag::Ro);
+    let options = Options::new(&arguments.options);
+    // The kernel is not told, so that the mount can become writable without it.
+    if volume.is_read_only() && !options.is_read_only() {
         output::complain("warning", &format!("mounting read-only. {}", volume.summary().advice.join(" ")));
     }
     let interrupted = runtime::interruption()?;
     let server = Server::bind(&pool.index)?;
-    let barrier = Arc::new(Barrier::default());
     let address = Address { pid: process::id() as i32, index: pool.index.clone() };
-    let session =
-        Adapter::new(volume.fs().clone(), address.encode(), barrier.clone()).mount(&pool.path, point, &flags)?;
-    let mounted = mounts::at(point)?.context("the new mount is not in the mount table")?;
-    fuse::widen_read_ahead(&mounted.device);
-
-    let (end_session, session_ended) = oneshot::channel();
-    thread::Builder::new().name("fuse-session".into()).spawn(move || end_session.send(session.run()))?;
+    let mut session = Session::start(volume, &pool.path, point, &options, address.encode())?;
     monitor::serve_metrics(pool, volume);
     if arguments.detach {
         background::detach(&pool.index);
     }
     logging::become_daemon();
-    tracing::info!(pool = ?pool.path, on = ?point, "mounted");
+    tracing::info!(pool = ?pool.path, on = ?point, hears_syncfs = session.hears_syncfs(), "mounted");
     monitor::follow_changes(pool, volume);
     if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
         tracing::warn!(%error, "cannot tell systemd that the mount is ready");
     }
 
-    let service = Arc::new(Service::new(volume.clone(), mounted, barrier));
+    let service = Arc::new(Service::new(volume.clone(), &session, options));
     Ok(RUNTIME.block_on(async {
         tokio::select! {
             () = server.serve(service.clone()) => {}
             () = service.dismissed() => {}
-            () = interrupted => service.leave_in_haste().await,
-            ended = session_ended => if let Ok(Err(error)) = ended {
+            () = async { interrupted.await; service.leave_in_haste().await } => {}
+            ended = session.ended() => if let Err(error) = ended {
                 tracing::error!(%error, "the connection to the kernel failed");
             },
         }

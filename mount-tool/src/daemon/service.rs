@@ -12,9 +12,10 @@ use tokio::sync::{Mutex, OnceCell, watch};
 use tokio::time::timeout;
 
 use crate::control::{Answer, Host, Request};
-use crate::fuse::Barrier;
+use crate::fuse::{Barrier, Durability, Options, Session};
 use crate::mounts::{self, Mounted, WhenBusy};
 use crate::output::one_line;
+use crate::owner;
 
 /// A command that waits for dirty pages gives up after this long.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(600);
@@ -35,16 +36,21 @@ pub struct Service {
     mounted: Mounted,
     /// Locked for the length of a flush.
     barrier: Mutex<Arc<Barrier>>,
+    durability: Arc<Durability>,
+    /// Those that the pool was opened for.
+    options: Options,
     leaving: watch::Sender<Leaving>,
     closed: OnceCell<Result<(), String>>,
 }
 
 impl Service {
-    pub fn new(volume: Volume, mounted: Mounted, barrier: Arc<Barrier>) -> Self {
+    pub fn new(volume: Volume, session: &Session, options: Options) -> Self {
         Self {
             volume,
-            mounted,
-            barrier: Mutex::new(barrier),
+            mounted: session.mounted.clone(),
+            barrier: Mutex::new(session.barrier.clone()),
+            durability: session.durability(),
+            options,
             leaving: watch::Sender::default(),
             closed: OnceCell::new(),
         }
@@ -102,7 +108,8 @@ impl Service {
         let flush = async {
             let mut helper = Command::new("/proc/self/exe");
             helper.arg0("mendfs").arg("flush-pages").arg(&place.point).stdin(Stdio::null()).kill_on_drop(true);
-            let output = helper.output().await?;
+            helper.stdout(Stdio::null()).stderr(Stdio::piped());
+            let output = owner::as_invoker(|| helper.spawn())?.wait_with_output().await?;
             ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr).trim());
             Ok(drained.await?)
         };
@@ -116,6 +123,14 @@ impl Host for Service {
     async fn answer(&self, request: &Request, report: impl FnMut(Progress) + Send) -> Result<Answer> {
         match request {
             Request::MountPoint => Ok(Answer::Path(self.mounted.point.clone().into())),
+            Request::Remount { read_only, sync } => {
+                ensure!(
+                    *read_only || !self.options.is_read_only(),
+                    "the pool was opened with `ro`; unmount it to write"
+                );
+                self.durability.set_sync(*sync);
+                Ok(Answer::Nothing(self.volume.fs().fsync().await?))
+            }
             Request::Unmount => {
                 self.leaving.send_modify(|leaving| leaving.unanswered += 1);
                 self.unmount(WhenBusy::Refuse).await?;

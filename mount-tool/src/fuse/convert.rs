@@ -1,16 +1,18 @@
 //! The library's values as FUSE replies, and FUSE's numbers as the library's values.
 
+use std::io;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, Owner, ReplyEmpty, ReplyEntry, TimeOrNow};
+use bytes::Bytes;
+use fuser::{Errno, FileAttr, FileType, FopenFlags, INodeNo, Owner, StatxAttr, TimeOrNow};
 use mendfs_core::fs::{Attributes, FileKind, FsError, Inode, NewFile, Timestamp};
 use rustix::fs::FileType as ModeType;
 
+use super::attributes::Shown;
+use super::open_files::Handle;
+
 pub const CACHE_TIME: Duration = Duration::from_secs(24 * 60 * 60);
-/// Inode numbers are never reused, so one generation serves them all.
-pub const GENERATION: Generation = Generation(0);
 pub const BLOCK_BYTES: u32 = 4096;
-const SET_ID_BITS: u16 = 0o6000;
 
 /// Inode 0 in an entry lets the kernel remember that a name does not exist.
 pub const ABSENT: FileAttr = FileAttr {
@@ -35,12 +37,32 @@ pub fn inode(number: INodeNo) -> Inode {
     Inode(number.0)
 }
 
-pub fn errno(error: FsError) -> Errno {
-    let errno = Errno::from_i32(error.errno());
-    if errno.code() == Errno::EIO.code() {
-        tracing::warn!("answering EIO: {}", crate::output::one_line(&error.into()));
+/// The error that a request is answered with.
+pub struct Refusal(pub Errno);
+
+pub type Outcome<Value> = Result<Value, Refusal>;
+
+impl From<FsError> for Refusal {
+    fn from(error: FsError) -> Self {
+        let errno = Errno::from_i32(error.errno());
+        if errno == Errno::EIO {
+            tracing::warn!("answering EIO: {}", crate::output::one_line(&error.into()));
+        }
+        Self(errno)
     }
-    errno
+}
+
+impl From<io::Error> for Refusal {
+    fn from(error: io::Error) -> Self {
+        tracing::warn!(%error, "answering EIO: the kernel keeps what it has cached");
+        Self(Errno::EIO)
+    }
+}
+
+impl From<Errno> for Refusal {
+    fn from(errno: Errno) -> Self {
+        Self(errno)
+    }
 }
 
 pub fn permissions(mode: u32) -> u16 {
@@ -70,23 +92,20 @@ pub fn node_kind(mode: u32) -> Option<FileKind> {
     }
 }
 
-pub fn has_privileges(attributes: &Attributes) -> bool {
-    attributes.kind == FileKind::Regular && attributes.mode & SET_ID_BITS != 0
-}
-
-/// A write may clear set-id bits without the kernel's hearing of it, so it must not cache them.
-pub fn cache_time(attributes: &Attributes) -> &'static Duration {
-    if has_privileges(attributes) { &Duration::ZERO } else { &CACHE_TIME }
+/// As `stat` counts them.
+pub fn blocks(bytes: u64) -> u64 {
+    bytes.div_ceil(512)
 }
 
 pub fn file_attr(attributes: &Attributes) -> FileAttr {
     FileAttr {
         ino: INodeNo(attributes.inode.0),
         size: attributes.size,
-        blocks: attributes.data_bytes.div_ceil(512),
+        blocks: blocks(attributes.data_bytes + attributes.kept_bytes),
         atime: attributes.accessed.into(),
         mtime: attributes.modified.into(),
         ctime: attributes.changed.into(),
+        crtime: attributes.born.unwrap_or_default().into(),
         kind: match attributes.kind {
             FileKind::Regular => FileType::RegularFile,
             FileKind::Directory => FileType::Directory,
@@ -105,19 +124,19 @@ pub fn file_attr(attributes: &Attributes) -> FileAttr {
     }
 }
 
-/// A reply that a library call's outcome answers as it stands.
-pub trait Answer<Value> {
-    fn answer(self, outcome: Result<Value, FsError>);
+/// A reply that an outcome answers as it stands.
+pub trait Answer<Value>: Send + 'static {
+    fn answer(self, outcome: Outcome<Value>);
 }
 
 macro_rules! answers {
-    ($reply_type:ty, |$reply:ident, $value:tt: $value_type:ty| $success:expr) => {
-        impl Answer<$value_type> for $reply_type {
-            fn answer(self, outcome: Result<$value_type, FsError>) {
+    ($reply_type:ident, |$reply:ident, $value:tt: $value_type:ty| $success:expr) => {
+        impl Answer<$value_type> for fuser::$reply_type {
+            fn answer(self, outcome: Outcome<$value_type>) {
                 let $reply = self;
                 match outcome {
                     Ok($value) => $success,
-                    Err(error) => $reply.error(errno(error)),
+                    Err(Refusal(errno)) => $reply.error(errno),
                 }
             }
         }
@@ -125,20 +144,25 @@ macro_rules! answers {
 }
 
 answers!(ReplyEmpty, |reply, (): ()| reply.ok());
-answers!(ReplyEntry, |reply, found: Attributes| reply.entry_with_ttls(
-    cache_time(&found),
+answers!(ReplyEntry, |reply, file: Shown| reply.entry_with_ttls(
+    &file.valid_for,
     &CACHE_TIME,
-    &file_attr(&found),
-    GENERATION
+    &file.attr,
+    file.generation
 ));
-answers!(fuser::ReplyCreate, |reply, made: Attributes| reply.created(
-    cache_time(&made),
-    &file_attr(&made),
-    GENERATION,
-    fuser::FileHandle(0),
-    fuser::FopenFlags::FOPEN_KEEP_CACHE
+answers!(ReplyCreate, |reply, (file, handle): (Shown, Handle)| reply.created_with_ttls(
+    &file.valid_for,
+    &CACHE_TIME,
+    &file.attr,
+    file.generation,
+    handle.into(),
+    FopenFlags::FOPEN_KEEP_CACHE
 ));
-answers!(fuser::ReplyAttr, |reply, found: Attributes| reply.attr(cache_time(&found), &file_attr(&found)));
-answers!(fuser::ReplyData, |reply, data: bytes::Bytes| reply.data(&data));
-answers!(fuser::ReplyWrite, |reply, written_bytes: u64| reply.written(written_bytes as u32));
-answers!(fuser::ReplyLseek, |reply, offset: u64| reply.offset(offset as i64));
+answers!(ReplyOpen, |reply, handle: Handle| reply.opened(handle.into(), FopenFlags::FOPEN_KEEP_CACHE));
+answers!(ReplyAttr, |reply, file: Shown| reply.attr(&file.valid_for, &file.attr));
+answers!(ReplyStatx, |reply, file: Shown| reply
+    .statx(&file.valid_for, &StatxAttr { btime: file.is_birth_known.then_some(file.attr.crtime), ..file.attr.into() }));
+answers!(ReplyData, |reply, data: Bytes| reply.data(&data));
+answers!(ReplyIoctl, |reply, output: Bytes| reply.ioctl(0, &output));
+answers!(ReplyWrite, |reply, written_bytes: u64| reply.written(written_bytes as u32));
+answers!(ReplyLseek, |reply, offset: u64| reply.offset(offset as i64));

@@ -5,11 +5,13 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use fuser::{FileHandle, INodeNo, ReplyDirectoryPlus};
-use mendfs_core::fs::{Attributes, Filesystem, FsError, Inode};
+use fuser::{FileHandle, ReplyDirectoryPlus};
+use mendfs_core::fs::{Filesystem, FsError, Inode};
 use parking_lot::Mutex;
 
-use super::convert::{GENERATION, cache_time, file_attr};
+use super::Shared;
+use super::attributes::Shown;
+use super::convert::CACHE_TIME;
 
 /// What an entry with a one-letter name takes in a reply.
 const SMALLEST_ENTRY_BYTES: usize = 160;
@@ -37,26 +39,28 @@ impl Listings {
     /// Adds as many of the entries after `cookie` as fit.
     pub fn fill(
         &self,
-        fs: &Filesystem,
+        shared: &Shared,
         directory: Inode,
         handle: FileHandle,
         cookie: u64,
         reply: &mut ReplyDirectoryPlus,
     ) -> Result<(), FsError> {
+        let (fs, since) = (&shared.fs, shared.files.now());
+        let show = |inode| fs.attributes(inode).map(|file| shared.show(&file, since));
         if cookie == 0 {
             let end = fs.listing_end(directory)?;
             self.ends.lock().insert(handle.0, end);
         }
         let end = self.ends.lock().get(&handle.0).copied().unwrap_or(u64::MAX);
-        if cookie < SELF_COOKIE && !add(reply, SELF_COOKIE, b".", &fs.attributes(directory)?) {
+        if cookie < SELF_COOKIE && !add(reply, SELF_COOKIE, b".", &show(directory)?) {
             return Ok(());
         }
-        if cookie < PARENT_COOKIE && !add(reply, PARENT_COOKIE, b"..", &fs.attributes(fs.parent(directory)?)?) {
+        if cookie < PARENT_COOKIE && !add(reply, PARENT_COOKIE, b"..", &show(fs.parent(directory)?)?) {
             return Ok(());
         }
         let room = reply.remaining_capacity().div_ceil(SMALLEST_ENTRY_BYTES);
         for entry in fs.list(directory, cookie.max(PARENT_COOKIE), end, room)? {
-            if !add(reply, entry.cookie, &entry.name, &entry.attributes) {
+            if !add(reply, entry.cookie, &entry.name, &shared.show(&entry.attributes, since)) {
                 break;
             }
             fs.remember(entry.attributes.inode);
@@ -66,7 +70,7 @@ impl Listings {
 }
 
 /// Whether the entry fitted.
-fn add(reply: &mut ReplyDirectoryPlus, cookie: u64, name: &[u8], attributes: &Attributes) -> bool {
-    let number = INodeNo(attributes.inode.0);
-    !reply.add(number, cookie, OsStr::from_bytes(name), cache_time(attributes), &file_attr(attributes), GENERATION)
+fn add(reply: &mut ReplyDirectoryPlus, cookie: u64, name: &[u8], file: &Shown) -> bool {
+    let name = OsStr::from_bytes(name);
+    !reply.add_with_ttls(file.attr.ino, cookie, name, &file.valid_for, &CACHE_TIME, &file.attr, file.generation)
 }

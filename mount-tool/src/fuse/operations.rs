@@ -4,24 +4,28 @@ use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, FopenFlags, INodeNo, KernelConfig, LockOwner, OpenFlags,
-    Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek,
-    ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, FopenFlags, Generation, INodeNo, IoctlFlags, KernelConfig,
+    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty,
+    ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, RequestId,
+    StatxMask, TimeOrNow, WriteFlags,
 };
-use mendfs_core::fs::{AttrChange, Attributes, FileKind, Filesystem, FsError, Inode, NewFile, RenameMode, Seek};
+use mendfs_core::fs::{AttrChange, FileKind, FsError, Inode, NewFile, RenameMode, Seek};
 use rustix::fs::FallocateFlags;
 
-use super::convert::{self, ABSENT, Answer, BLOCK_BYTES, CACHE_TIME, GENERATION, errno, inode, new_file};
+use super::attributes::Shown;
+use super::call::{Call, Ends};
+use super::convert::{self, ABSENT, Answer, BLOCK_BYTES, CACHE_TIME, Outcome, Refusal, inode, new_file, permissions};
+use super::data::{self, Write};
+use super::durability::Subject;
+use super::open_files::Handle;
 use super::short_reads::Read;
-use super::{Adapter, xattrs};
+use super::{Adapter, CONTROL_XATTR, xattrs};
 use crate::runtime::RUNTIME;
 
 const NAME_BYTES: u32 = 255;
-/// A reply counts in 32 bits, and the caller asks again for the rest.
-const LONGEST_COPY_BYTES: u64 = 1 << 30;
 const SEEK_DATA: i32 = 3;
 const SEEK_HOLE: i32 = 4;
 
@@ -29,74 +33,85 @@ fn owned(name: &OsStr) -> Vec<u8> {
     name.as_bytes().to_vec()
 }
 
-/// Clears a file's set-id bits before someone without privileges changes its data.
-async fn drop_privileges(fs: &Filesystem, file: Inode, wanted: bool) -> Result<(), FsError> {
-    if wanted && convert::has_privileges(&fs.attributes(file)?) {
-        let mut change = AttrChange::default();
-        change.drop_privileges = true;
-        fs.set_attributes(file, change).await?;
+impl Call {
+    async fn make(&self, parent: INodeNo, name: &[u8], new: NewFile<'_>, umask: u32) -> Outcome<Shown> {
+        let (since, work) = (self.files.now(), self.fs.create_masked(inode(parent), name, new, permissions(umask)));
+        Ok(self.show(&self.change(Subject::Names, work).await?, since))
     }
-    Ok(())
-}
 
-async fn write(fs: &Filesystem, file: Inode, offset: u64, data: &[u8], flags: WriteFlags) -> Result<u64, FsError> {
-    drop_privileges(fs, file, flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)).await?;
-    // The kernel keeps the times of cached writes, and sends them on its own.
-    fs.write(file, offset, data, !flags.contains(WriteFlags::FUSE_WRITE_CACHE)).await?;
-    Ok(data.len() as u64)
-}
-
-async fn fallocate(fs: &Filesystem, file: Inode, offset: u64, len: u64, mode: FallocateFlags) -> Result<(), FsError> {
-    if !mode.contains(FallocateFlags::PUNCH_HOLE) {
-        fs.allocate(file, offset, len, mode.contains(FallocateFlags::KEEP_SIZE)).await?;
-    }
-    if mode.intersects(FallocateFlags::PUNCH_HOLE | FallocateFlags::ZERO_RANGE) {
-        fs.punch_hole(file, offset, len).await?;
-    }
-    Ok(())
-}
-
-impl Adapter {
-    fn make(
+    /// With no name, for `O_TMPFILE`.
+    async fn make_open(
         &self,
         parent: INodeNo,
-        name: &OsStr,
-        file: NewFile<'static>,
-        reply: impl Answer<Attributes> + Send + 'static,
-    ) {
-        let name = owned(name);
-        self.serve(|fs| async move { reply.answer(fs.create(inode(parent), &name, file).await) });
+        name: Option<&[u8]>,
+        new: NewFile<'_>,
+        umask: u32,
+        handle: Handle,
+    ) -> Outcome<(Shown, Handle)> {
+        let (parent, umask) = (inode(parent), permissions(umask));
+        let file = match name {
+            Some(name) => self.change(Subject::Names, self.fs.create_masked(parent, name, new, umask)).await?,
+            None => self.wait(Ends::AlsoWhenStuck, self.fs.create_unnamed(parent, new, umask)).await?,
+        };
+        self.files.open(file.inode, handle);
+        Ok((self.show_in_use(&file, self.files.now()), handle))
     }
 
-    fn commit(&self, reply: ReplyEmpty) {
-        self.serve(|fs| async move { reply.answer(fs.fsync().await) });
+    fn open(&self, file: Inode, handle: Handle) -> Outcome<Handle> {
+        if handle.writes() {
+            self.fs.check_writable(file, handle.appends())?;
+        }
+        self.files.open(file, handle);
+        if handle.writes() {
+            self.kernel.forget_attributes(file).inspect_err(|_| self.files.release(file, handle))?;
+        }
+        Ok(handle)
     }
 }
 
 impl fuser::Filesystem for Adapter {
     fn init(&mut self, _: &Request, kernel: &mut KernelConfig) -> io::Result<()> {
-        self.negotiate(kernel)
+        super::negotiate(kernel)
     }
 
+    fn interrupt(&self, _: &Request, request: RequestId) -> Result<(), Errno> {
+        self.shared.waiting_calls.interrupt(request)
+    }
+
+    /// The kernel asks for `.` and `..` only to open a file by its handle.
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        match self.fs.lookup(inode(parent), name.as_bytes()) {
-            Err(error) if error.errno() == Errno::ENOENT.code() => reply.entry(&CACHE_TIME, &ABSENT, GENERATION),
-            outcome => reply.answer(outcome),
+        let (fs, parent) = (&self.shared.fs, inode(parent));
+        let found = self.shared.look(|| match name.as_bytes() {
+            b"." => fs.lookup_number(parent),
+            b".." => fs.lookup_number(fs.parent(parent)?),
+            name => fs.lookup(parent, name),
+        });
+        match found {
+            Err(Refusal(Errno::ENOENT)) => reply.entry(&CACHE_TIME, &ABSENT, Generation(0)),
+            found => reply.answer(found),
         }
     }
 
     fn forget(&self, _: &Request, file: INodeNo, lookups: u64) {
         let _context = RUNTIME.enter();
-        self.fs.forget(inode(file), lookups);
+        self.shared.fs.forget(inode(file), lookups);
     }
 
-    fn getattr(&self, _: &Request, file: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        reply.answer(self.fs.attributes(inode(file)));
+    /// Only a read, a write or a seek comes with a handle; `fstat` does not.
+    fn getattr(&self, request: &Request, file: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
+        match handle {
+            Some(handle) => reply.answer(self.shared.stat_in_use(inode(file), handle.into())),
+            None => self.serve(request, reply, |call| async move { call.stat(inode(file)).await }),
+        }
+    }
+
+    fn statx(&self, request: &Request, file: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
+        self.serve(request, reply, |call| async move { call.stat(inode(file)).await });
     }
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         file: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -105,7 +120,7 @@ impl fuser::Filesystem for Adapter {
         accessed: Option<TimeOrNow>,
         modified: Option<TimeOrNow>,
         changed: Option<SystemTime>,
-        _: Option<FileHandle>,
+        handle: Option<FileHandle>,
         _: Option<SystemTime>,
         _: Option<SystemTime>,
         _: Option<SystemTime>,
@@ -113,8 +128,8 @@ impl fuser::Filesystem for Adapter {
         drop_privileges: bool,
         reply: ReplyAttr,
     ) {
-        let mut change = AttrChange::default();
-        change.mode = mode.map(convert::permissions);
+        let (file, mut change) = (inode(file), AttrChange::default());
+        change.mode = mode.map(permissions);
         change.uid = uid;
         change.gid = gid;
         change.size = size;
@@ -122,157 +137,243 @@ impl fuser::Filesystem for Adapter {
         change.modified = modified.map(convert::timestamp);
         change.changed = changed.map(Into::into);
         change.drop_privileges = drop_privileges;
-        self.serve(|fs| async move { reply.answer(fs.set_attributes(inode(file), change).await) });
+        // Of the changes that a program asks for, only `ftruncate` comes with a handle.
+        let follows_writes = handle.is_some() && size.is_none();
+        let subject = (!follows_writes).then(|| handle.map_or(Subject::File, |handle| data::subject(handle.into())));
+        self.serve(request, reply, |call| async move {
+            let is_touch = matches!(accessed, Some(TimeOrNow::Now)) && !call.fs.attributes(file)?.flags.immutable;
+            change.times_are_automatic = follows_writes || is_touch;
+            call.set_attributes(file, change, subject).await
+        });
     }
 
     fn readlink(&self, _: &Request, link: INodeNo, reply: ReplyData) {
-        reply.answer(self.fs.read_link(inode(link)).map(Into::into));
+        reply.answer(self.shared.fs.read_link(inode(link)).map(Into::into).map_err(Into::into));
     }
 
     fn mknod(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
-        _: u32,
+        umask: u32,
         device: u32,
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        match convert::node_kind(mode) {
-            Some(kind) => self.make(parent, name, NewFile { device, ..new_file(kind, mode, owner) }, reply),
-            None => reply.error(Errno::EINVAL),
-        }
+        let Some(kind) = convert::node_kind(mode) else { return reply.error(Errno::EINVAL) };
+        let (name, new) = (owned(name), NewFile { device, ..new_file(kind, mode, owner) });
+        self.serve(request, reply, |call| async move { call.make(parent, &name, new, umask).await });
     }
 
-    fn mkdir(&self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, _: u32, owner: Owner, reply: ReplyEntry) {
-        self.make(parent, name, new_file(FileKind::Directory, mode, owner), reply);
+    fn mkdir(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let (name, new) = (owned(name), new_file(FileKind::Directory, mode, owner));
+        self.serve(request, reply, |call| async move { call.make(parent, &name, new, umask).await });
     }
 
     fn create(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
-        _: u32,
-        _: i32,
+        umask: u32,
+        flags: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.make(parent, name, new_file(FileKind::Regular, mode, owner), reply);
+        let (name, new, handle) = (owned(name), new_file(FileKind::Regular, mode, owner), Handle::opened_with(flags));
+        self.serve(request, reply, |call| async move { call.make_open(parent, Some(&name), new, umask, handle).await });
     }
 
-    fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
+    fn tmpfile(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        mode: u32,
+        umask: u32,
+        flags: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        let (new, handle) = (new_file(FileKind::Regular, mode, owner), Handle::opened_with(flags));
+        self.serve(request, reply, |call| async move { call.make_open(parent, None, new, umask, handle).await });
+    }
+
+    fn symlink(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
         let (name, target) = (owned(name), owned(target.as_os_str()));
-        self.serve(|fs| async move {
-            let link = NewFile { target: &target, ..new_file(FileKind::Symlink, 0o777, owner) };
-            reply.answer(fs.create(inode(parent), &name, link).await);
+        self.serve(request, reply, |call| async move {
+            call.make(parent, &name, NewFile { target: &target, ..new_file(FileKind::Symlink, 0o777, owner) }, 0).await
         });
     }
 
-    fn link(&self, _: &Request, file: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn link(&self, request: &Request, file: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = owned(name);
-        self.serve(|fs| async move { reply.answer(fs.link(inode(file), inode(parent), &name).await) });
+        self.serve(request, reply, |call| async move {
+            let (since, work) = (call.files.now(), call.fs.link(inode(file), inode(parent), &name));
+            // The kernel takes this reply over anything that it has heard of the file meanwhile.
+            Ok(Shown { valid_for: Duration::ZERO, ..call.show(&call.change(Subject::Names, work).await?, since) })
+        });
     }
 
-    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = owned(name);
-        self.serve(|fs| async move { reply.answer(fs.unlink(inode(parent), &name).await) });
+        self.serve(request, reply, |call| async move {
+            call.change(Subject::Names, call.fs.unlink(inode(parent), &name)).await
+        });
     }
 
-    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = owned(name);
-        self.serve(|fs| async move { reply.answer(fs.remove_dir(inode(parent), &name).await) });
+        self.serve(request, reply, |call| async move {
+            call.change(Subject::Names, call.fs.remove_dir(inode(parent), &name)).await
+        });
     }
 
     fn rename(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         new_parent: INodeNo,
         new_name: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        whiteout_owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let mode = match flags {
-            _ if flags.is_empty() => RenameMode::Replace,
-            _ if flags == RenameFlags::RENAME_NOREPLACE => RenameMode::NoReplace,
-            _ if flags == RenameFlags::RENAME_EXCHANGE => RenameMode::Exchange,
+        let mode = match flags - RenameFlags::RENAME_WHITEOUT {
+            RenameFlags::RENAME_NOREPLACE => RenameMode::NoReplace,
+            RenameFlags::RENAME_EXCHANGE => RenameMode::Exchange,
+            rest if rest.is_empty() => RenameMode::Replace,
             _ => return reply.error(Errno::EINVAL),
         };
         let (name, new_name) = (owned(name), owned(new_name));
-        self.serve(|fs| async move {
-            reply.answer(fs.rename(inode(parent), &name, inode(new_parent), &new_name, mode).await);
+        self.serve(request, reply, |call| async move {
+            let (from, to) = ((inode(parent), &name[..]), (inode(new_parent), &new_name[..]));
+            let work = async {
+                match whiteout_owner {
+                    Some(Owner { uid, gid }) => call.fs.rename_leaving_whiteout(from, to, mode, (uid, gid)).await,
+                    None => call.fs.rename(from.0, from.1, to.0, to.1, mode).await,
+                }
+            };
+            call.change(Subject::Names, work).await
         });
     }
 
-    /// An unlinked file lives until the kernel forgets it, so opens need not be counted. After one `ENOSYS` the
-    /// kernel stops asking.
-    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        if self.kernel_opens_alone {
-            reply.error(Errno::ENOSYS);
-        } else {
-            reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
-        }
+    fn open(&self, request: &Request, file: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        reply.answer(self.call(request).open(inode(file), Handle::opened_with(flags.0)));
     }
 
-    fn read(
+    fn release(
         &self,
         _: &Request,
+        file: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.shared.files.release(inode(file), handle.into());
+        reply.ok();
+    }
+
+    /// Only a read or write that goes round the kernel's pages comes with a lock owner.
+    fn read(
+        &self,
+        request: &Request,
         file: INodeNo,
         _: FileHandle,
         offset: u64,
         len: u32,
         _: OpenFlags,
-        _: Option<LockOwner>,
+        lock_owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let read = Read { file: inode(file), offset, len: len as usize, reply };
+        let (file, len) = (inode(file), len as usize);
+        if lock_owner.is_none() {
+            self.shared.files.note_read_into_cache(file);
+        }
+        let read = Read { file, offset, len, reply };
         if read.is_short()
             && let Ok(_permit) = self.waiting_threads.try_acquire()
         {
             self.short_reads.serve(read);
         } else {
-            self.serve(|fs| read.serve(fs));
+            // A mapped page that cannot be read is a `SIGBUS`.
+            self.serve(request, read.reply, |call| async move {
+                call.wait(Ends::OnlyInDeath, call.fs.read(file, offset, len)).await
+            });
         }
     }
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         file: INodeNo,
         _: FileHandle,
         offset: u64,
         data: &[u8],
         flags: WriteFlags,
-        _: OpenFlags,
-        _: Option<LockOwner>,
+        open_flags: OpenFlags,
+        lock_owner: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let (is_direct, is_synchronous) = (lock_owner.is_some(), Handle::opened_with(open_flags.0).is_synchronous());
+        let write = Write { file: inode(file), offset, len: data.len(), flags, is_direct, is_synchronous };
         // `data` lies in this thread's request buffer: using it in place saves a copy, and holds the thread.
         if let Ok(_permit) = self.waiting_threads.try_acquire() {
-            reply.answer(RUNTIME.handle().block_on(write(&self.fs, inode(file), offset, data, flags)));
+            let written = RUNTIME.handle().block_on(self.call(request).write(write, data));
+            self.serve(request, reply, |call| async move {
+                written?;
+                call.finish_write(write).await
+            });
         } else {
             let data = data.to_vec();
-            self.serve(|fs| async move { reply.answer(write(&fs, inode(file), offset, &data, flags).await) });
+            self.serve(request, reply, |call| async move {
+                call.write(write, &data).await?;
+                call.finish_write(write).await
+            });
         }
     }
 
-    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.commit(reply);
+    fn fsync(&self, request: &Request, _: INodeNo, _: FileHandle, only_data: bool, reply: ReplyEmpty) {
+        if only_data && self.shared.durability.is_data_committed() {
+            return reply.ok();
+        }
+        self.serve(request, reply, |call| async move { call.commit().await });
     }
 
-    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.commit(reply);
+    fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.serve(request, reply, |call| async move { call.commit().await });
+    }
+
+    fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
+        self.serve(request, reply, |call| async move { call.commit().await });
     }
 
     fn opendir(&self, _: &Request, directory: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        match self.listings.open(&self.fs, inode(directory)) {
+        match self.listings.open(&self.shared.fs, inode(directory)) {
             Ok(handle) => reply.opened(handle, FopenFlags::empty()),
             Err(error) => reply.error(errno(error)),
         }
@@ -286,7 +387,7 @@ impl fuser::Filesystem for Adapter {
         cookie: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        match self.listings.fill(&self.fs, inode(directory), handle, cookie, &mut reply) {
+        match self.listings.fill(&self.shared, inode(directory), handle, cookie, &mut reply) {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(errno(error)),
         }
@@ -297,19 +398,27 @@ impl fuser::Filesystem for Adapter {
         self.barrier.answer_release(flags, reply);
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let usage = self.fs.usage();
+    fn statfs(&self, _: &Request, file: INodeNo, reply: ReplyStatfs) {
+        // A fault of the index must not make the mount look dead to `unmount`.
+        let usage = self.shared.fs.usage_at(inode(file)).unwrap_or_else(|_| self.shared.fs.usage());
         let [blocks, free] = [usage.total_bytes, usage.free_bytes].map(|bytes| bytes / u64::from(BLOCK_BYTES));
         // There is no inode table to run out of, so offer a file for each free block.
-        reply.statfs(blocks, free, free, usage.files + free, free, BLOCK_BYTES, NAME_BYTES, BLOCK_BYTES);
+        let free_files = usage.free_files.unwrap_or(free);
+        let files = usage.files.saturating_add(free_files);
+        reply.statfs(blocks, free, free, files, free_files, BLOCK_BYTES, NAME_BYTES, BLOCK_BYTES);
     }
 
-    fn getxattr(&self, _: &Request, file: INodeNo, name: &OsStr, room_bytes: u32, reply: ReplyXattr) {
-        xattrs::answer(reply, room_bytes, self.xattr_value(inode(file), name.as_bytes()));
+    fn getxattr(&self, request: &Request, file: INodeNo, name: &OsStr, room_bytes: u32, reply: ReplyXattr) {
+        let stored = || self.call(request).xattr(inode(file), name.as_bytes());
+        xattrs::answer(
+            reply,
+            room_bytes,
+            if name == CONTROL_XATTR { Ok(self.control_address.clone()) } else { stored() },
+        );
     }
 
     fn listxattr(&self, request: &Request, file: INodeNo, room_bytes: u32, reply: ReplyXattr) {
-        xattrs::answer(reply, room_bytes, self.xattr_list(request, inode(file)));
+        xattrs::answer(reply, room_bytes, self.call(request).xattr_list(inode(file)));
     }
 
     fn setxattr(
@@ -323,53 +432,55 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let (name, value) = (owned(name), value.to_vec());
-        match self.may_change_xattr(request, inode(file), &name).and(xattrs::mode(flags)) {
-            Ok(mode) => {
-                self.serve(|fs| async move { reply.answer(fs.set_xattr(inode(file), &name, &value, mode).await) })
-            }
-            Err(errno) => reply.error(errno),
-        }
+        self.serve(request, reply, |call| async move { call.set_xattr(inode(file), &name, &value, flags).await });
     }
 
     fn removexattr(&self, request: &Request, file: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = owned(name);
-        match self.may_change_xattr(request, inode(file), &name) {
-            Ok(()) => self.serve(|fs| async move { reply.answer(fs.remove_xattr(inode(file), &name).await) }),
-            Err(errno) => reply.error(errno),
-        }
+        self.serve(request, reply, |call| async move { call.remove_xattr(inode(file), &name).await });
+    }
+
+    fn ioctl(
+        &self,
+        request: &Request,
+        file: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        command: u32,
+        input: &[u8],
+        room_bytes: u32,
+        reply: ReplyIoctl,
+    ) {
+        let input = input.to_vec();
+        self.serve(request, reply, |call| async move {
+            call.ioctl(inode(file), command, &input, room_bytes as usize).await
+        });
     }
 
     fn fallocate(
         &self,
         request: &Request,
         file: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         len: u64,
         mode: i32,
         reply: ReplyEmpty,
     ) {
         let mode = FallocateFlags::from_bits_retain(mode as u32);
-        if !(FallocateFlags::KEEP_SIZE | FallocateFlags::PUNCH_HOLE | FallocateFlags::ZERO_RANGE).contains(mode) {
-            return reply.error(Errno::EOPNOTSUPP);
-        }
-        let unprivileged = !xattrs::is_root(request);
-        self.serve(|fs| async move {
-            let work = async {
-                drop_privileges(&fs, inode(file), unprivileged).await?;
-                fallocate(&fs, inode(file), offset, len, mode).await
-            };
-            reply.answer(work.await);
+        self.serve(request, reply, |call| async move {
+            call.fallocate(inode(file), handle.into(), offset, len, mode).await
         });
     }
 
-    fn lseek(&self, _: &Request, file: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
-        match (u64::try_from(offset), whence) {
-            (Ok(offset), SEEK_DATA) => reply.answer(self.fs.seek(inode(file), offset, Seek::Data)),
-            (Ok(offset), SEEK_HOLE) => reply.answer(self.fs.seek(inode(file), offset, Seek::Hole)),
-            (Ok(_), _) => reply.error(Errno::EINVAL),
-            (Err(_), _) => reply.error(Errno::ENXIO),
-        }
+    fn lseek(&self, request: &Request, file: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        let (offset, wanted) = match (u64::try_from(offset), whence) {
+            (Ok(offset), SEEK_DATA) => (offset, Seek::Data),
+            (Ok(offset), SEEK_HOLE) => (offset, Seek::Hole),
+            (Ok(_), _) => return reply.error(Errno::EINVAL),
+            (Err(_), _) => return reply.error(Errno::ENXIO),
+        };
+        self.serve(request, reply, |call| async move { call.seek(inode(file), offset, wanted).await });
     }
 
     fn copy_file_range(
@@ -379,19 +490,17 @@ impl fuser::Filesystem for Adapter {
         _: FileHandle,
         from_offset: u64,
         to: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         to_offset: u64,
         len: u64,
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let unprivileged = !xattrs::is_root(request);
-        self.serve(|fs| async move {
-            let work = async {
-                drop_privileges(&fs, inode(to), unprivileged).await?;
-                fs.copy_range(inode(from), from_offset, inode(to), to_offset, len.min(LONGEST_COPY_BYTES)).await
-            };
-            reply.answer(work.await);
-        });
+        let (from, to) = ((inode(from), from_offset), (inode(to), to_offset));
+        self.serve(request, reply, |call| async move { call.copy(from, to, handle.into(), len).await });
     }
+}
+
+fn errno(error: FsError) -> Errno {
+    Refusal::from(error).0
 }

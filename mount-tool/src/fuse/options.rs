@@ -1,11 +1,7 @@
 //! The words of `mount -o`. Of two that contradict each other, the later wins.
 
-use std::path::Path;
-
 use clap::ValueEnum;
-use fuser::{Config, MountOption, SessionACL};
-
-use crate::mounts::SUBTYPE;
+use rustix::mount::MountFlags;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 #[value(rename_all = "snake_case")]
@@ -20,48 +16,70 @@ pub enum MountFlag {
     Nodev,
     Exec,
     Noexec,
+    Symfollow,
+    Nosymfollow,
     Sync,
     Async,
     Dirsync,
-    // Words that change nothing: permissions are always checked, and reading never updates access times.
-    #[value(aliases = ["default_permissions", "atime", "noatime", "nodiratime", "relatime"])]
+    Noblkdev,
+    #[value(aliases = IDLE_WORDS)]
     Defaults,
 }
 
-fn last_is(flags: &[MountFlag], wanted: MountFlag, opposite: MountFlag) -> bool {
-    flags.iter().rfind(|flag| [wanted, opposite].contains(flag)) == Some(&wanted)
+/// Words that change nothing here: they ask for what always holds, tune the access times that reading never updates,
+/// or speak to `mount` and systemd.
+#[rustfmt::skip]
+const IDLE_WORDS: [&str; 28] = [
+    "default_permissions", "acl", "user_xattr", "nomand", "iversion", "noiversion", "silent", "loud",
+    "atime", "noatime", "diratime", "nodiratime", "relatime", "norelatime", "strictatime", "nostrictatime",
+    "lazytime", "nolazytime",
+    "auto", "noauto", "nofail", "_netdev", "user", "nouser", "users", "nousers", "owner", "group",
+];
+
+/// What a list of words comes to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Options {
+    pub flags: MountFlags,
+    /// `allow_other` or `allow_root`.
+    admits: Option<MountFlag>,
+    pub may_use_block_device: bool,
 }
 
-pub fn is_read_only(flags: &[MountFlag]) -> bool {
-    last_is(flags, MountFlag::Ro, MountFlag::Rw)
-}
+impl Options {
+    pub fn new(words: &[MountFlag]) -> Self {
+        use MountFlag::*;
 
-/// `source` is what `df` and `mount` show as the device.
-pub(super) fn session_config(source: &Path, flags: &[MountFlag]) -> Config {
-    use MountFlag::*;
-
-    let mut config = Config::default();
-    config.mount_options = vec![
-        MountOption::FSName(source.display().to_string()),
-        // fuser gives its own `Subtype` only to fusermount3, so a mount by root would lack it.
-        MountOption::CUSTOM(format!("subtype={SUBTYPE}")),
-        MountOption::DefaultPermissions,
-    ];
-    let switches = [
-        (is_read_only(flags), MountOption::RO),
-        (last_is(flags, Suid, Nosuid), MountOption::Suid),
-        (last_is(flags, Dev, Nodev), MountOption::Dev),
-        (last_is(flags, Noexec, Exec), MountOption::NoExec),
-        (last_is(flags, Sync, Async), MountOption::Sync),
-        (flags.contains(&Dirsync), MountOption::DirSync),
-    ];
-    config.mount_options.extend(switches.into_iter().filter_map(|(on, option)| on.then_some(option)));
-    if last_is(flags, AllowOther, AllowRoot) {
-        config.acl = SessionACL::All;
-    } else if flags.contains(&AllowRoot) {
-        config.acl = SessionACL::RootAndOwner;
+        let mut options =
+            Self { flags: MountFlags::NOSUID | MountFlags::NODEV, admits: None, may_use_block_device: true };
+        for &word in words {
+            match word {
+                AllowOther | AllowRoot => options.admits = Some(word),
+                Ro | Rw => options.flags.set(MountFlags::RDONLY, word == Ro),
+                Nosuid | Suid => options.flags.set(MountFlags::NOSUID, word == Nosuid),
+                Nodev | Dev => options.flags.set(MountFlags::NODEV, word == Nodev),
+                Noexec | Exec => options.flags.set(MountFlags::NOEXEC, word == Noexec),
+                Nosymfollow | Symfollow => options.flags.set(MountFlags::NOSYMFOLLOW, word == Nosymfollow),
+                Sync | Async => options.flags.set(MountFlags::SYNCHRONOUS, word == Sync),
+                Dirsync => options.flags.insert(MountFlags::DIRSYNC),
+                Noblkdev => options.may_use_block_device = false,
+                Defaults => {}
+            }
+        }
+        options
     }
-    config
+
+    pub fn is_read_only(&self) -> bool {
+        self.flags.contains(MountFlags::RDONLY)
+    }
+
+    /// Whether the kernel is to let in anyone but the user who mounts.
+    pub(super) fn admits_others(&self) -> bool {
+        self.admits.is_some()
+    }
+
+    pub(super) fn admits_only_root(&self) -> bool {
+        self.admits == Some(MountFlag::AllowRoot)
+    }
 }
 
 #[cfg(test)]
@@ -71,8 +89,8 @@ mod tests {
 
     #[test]
     fn the_later_of_two_opposites_wins() {
-        let config = session_config(Path::new("/pool.toml"), &[Ro, Suid, Rw, Nodev, Dev, Nosuid, AllowOther]);
-        assert_eq!(config.mount_options[2..], [MountOption::DefaultPermissions, MountOption::Dev]);
-        assert_eq!(config.acl, SessionACL::All);
+        let options = Options::new(&[Ro, Suid, AllowRoot, Rw, Nodev, Dev, Nosuid, AllowOther]);
+        assert_eq!(options.flags, MountFlags::NOSUID);
+        assert!(options.admits_others() && !options.admits_only_root());
     }
 }

@@ -5,7 +5,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::thread::{self, ThreadId};
 use std::time::{Duration, Instant};
 
@@ -32,8 +32,8 @@ impl Read {
         self.len <= LONGEST_BYTES
     }
 
-    pub async fn serve(self, fs: Filesystem) {
-        self.reply.answer(fs.read(self.file, self.offset, self.len).await);
+    async fn serve(self, fs: Filesystem) {
+        self.reply.answer(fs.read(self.file, self.offset, self.len).await.map_err(Into::into));
     }
 }
 
@@ -41,6 +41,8 @@ pub struct ShortReads {
     fs: Filesystem,
     /// Whoever takes a request out of here answers it.
     unanswered: Mutex<HashMap<ThreadId, (Instant, Read)>>,
+    /// Threads inside a read, whether or not it has been answered for them.
+    reading_threads: AtomicUsize,
     is_watched: AtomicBool,
     watcher_wanted: Notify,
 }
@@ -50,6 +52,7 @@ impl ShortReads {
         let reads = Arc::new(Self {
             fs,
             unanswered: Mutex::default(),
+            reading_threads: 0.into(),
             is_watched: false.into(),
             watcher_wanted: Notify::new(),
         });
@@ -63,11 +66,17 @@ impl ShortReads {
         if !self.is_watched.swap(true, SeqCst) {
             self.watcher_wanted.notify_one();
         }
+        self.reading_threads.fetch_add(1, SeqCst);
         let outcome = self.fs.read_blocking(file, offset, len);
+        self.reading_threads.fetch_sub(1, SeqCst);
         let own = self.unanswered.lock().remove(&thread);
         if let Some((_, read)) = own {
-            read.reply.answer(outcome);
+            read.reply.answer(outcome.map_err(Into::into));
         }
+    }
+
+    pub fn holds_a_thread(&self) -> bool {
+        self.reading_threads.load(SeqCst) > 0
     }
 
     /// Wakes once for all the reads of a period, and not at all while there are none.

@@ -1,25 +1,21 @@
 //! The rules for extended attributes that the kernel leaves to a FUSE daemon.
 
-use fuser::{Errno, ReplyXattr, Request};
-use mendfs_core::fs::{Inode, POLICY_XATTR, XattrMode};
+use fuser::{Errno, ReplyXattr};
+use mendfs_core::fs::{ACCESS_LIST_XATTR, AttrChange, DEFAULT_LIST_XATTR, Inode, POLICY_XATTR, XattrMode};
 use rustix::fs::XattrFlags;
 
-use super::Adapter;
-use super::convert::errno;
+use super::attributes::SET_GROUP_ID;
+use super::call::Call;
+use super::convert::{Outcome, Refusal};
+use super::durability::Subject;
 
 /// Tells commands where the daemon is. It is never listed, and the kernel lets anyone who can reach a file read a
 /// `system.` attribute of it.
 pub const CONTROL_XATTR: &str = "system.mendfs.control";
 
-/// Holds access control lists. Storing one without enforcing it would mislead, and make `cp -p` skip its `chmod`.
-const SYSTEM_NAMESPACE: &[u8] = b"system.";
 const TRUSTED_NAMESPACE: &[u8] = b"trusted.";
 
-pub fn is_root(request: &Request) -> bool {
-    request.uid() == Some(0)
-}
-
-pub fn mode(flags: i32) -> Result<XattrMode, Errno> {
+fn mode(flags: i32) -> Result<XattrMode, Errno> {
     match XattrFlags::from_bits_retain(flags as u32) {
         XattrFlags::CREATE => Ok(XattrMode::Create),
         XattrFlags::REPLACE => Ok(XattrMode::Replace),
@@ -28,42 +24,65 @@ pub fn mode(flags: i32) -> Result<XattrMode, Errno> {
     }
 }
 
+/// A `system.` attribute promises behaviour, so storing one that nothing acts on would mislead.
+fn check_supported(name: &[u8]) -> Result<(), Errno> {
+    let is_list = [ACCESS_LIST_XATTR, DEFAULT_LIST_XATTR].map(str::as_bytes).contains(&name);
+    if name.starts_with(b"system.") && !is_list { Err(Errno::EOPNOTSUPP) } else { Ok(()) }
+}
+
 /// A caller with no room is asking for the length.
-pub fn answer(reply: ReplyXattr, room_bytes: u32, value: Result<Vec<u8>, Errno>) {
+pub fn answer(reply: ReplyXattr, room_bytes: u32, value: Outcome<Vec<u8>>) {
     match value {
         Ok(value) if room_bytes == 0 => reply.size(value.len() as u32),
         Ok(value) if value.len() <= room_bytes as usize => reply.data(&value),
         Ok(_) => reply.error(Errno::ERANGE),
-        Err(errno) => reply.error(errno),
+        Err(Refusal(errno)) => reply.error(errno),
     }
 }
 
-impl Adapter {
-    pub(super) fn xattr_value(&self, inode: Inode, name: &[u8]) -> Result<Vec<u8>, Errno> {
-        if name == CONTROL_XATTR.as_bytes() {
-            Ok(self.control_address.clone())
-        } else if name.starts_with(SYSTEM_NAMESPACE) {
-            Err(Errno::EOPNOTSUPP)
-        } else {
-            self.fs.xattr(inode, name).map_err(errno)
-        }
+impl Call {
+    pub fn xattr(&self, inode: Inode, name: &[u8]) -> Outcome<Vec<u8>> {
+        check_supported(name)?;
+        Ok(self.fs.xattr(inode, name)?)
     }
 
     /// The names that the caller may see, each ended by a zero byte.
-    pub(super) fn xattr_list(&self, request: &Request, inode: Inode) -> Result<Vec<u8>, Errno> {
-        let names = self.fs.xattr_names(inode).map_err(errno)?.into_iter();
-        let visible = names.filter(|name| is_root(request) || !name.starts_with(TRUSTED_NAMESPACE));
+    pub fn xattr_list(&self, inode: Inode) -> Outcome<Vec<u8>> {
+        let names = self.fs.xattr_names(inode)?.into_iter();
+        let visible = names.filter(|name| self.is_by(0) || !name.starts_with(TRUSTED_NAMESPACE));
         Ok(visible.flat_map(|name| name.into_iter().chain([0])).collect())
     }
 
-    pub(super) fn may_change_xattr(&self, request: &Request, inode: Inode, name: &[u8]) -> Result<(), Errno> {
-        if name.starts_with(SYSTEM_NAMESPACE) {
-            return Err(Errno::EOPNOTSUPP);
-        }
+    pub async fn set_xattr(&self, inode: Inode, name: &[u8], value: &[u8], flags: i32) -> Outcome<()> {
+        self.check_changeable(inode, name)?;
+        let mode = mode(flags)?;
+        let work = async {
+            // A list sets the mode, so it costs the set-group-id bit wherever `chmod` would. The bit goes first, so
+            // that no crash leaves it on a file that more users may run.
+            if name == ACCESS_LIST_XATTR.as_bytes()
+                && let file = self.fs.attributes(inode)?
+                && file.mode & SET_GROUP_ID != 0
+                && !self.keeps_set_group_id(file.gid)
+            {
+                let mut change = AttrChange::default();
+                change.mode = Some(file.mode & !SET_GROUP_ID);
+                self.fs.set_attributes(inode, change).await?;
+            }
+            self.fs.set_xattr(inode, name, value, mode).await
+        };
+        self.change(Subject::File, work).await
+    }
+
+    pub async fn remove_xattr(&self, inode: Inode, name: &[u8]) -> Outcome<()> {
+        self.check_changeable(inode, name)?;
+        self.change(Subject::File, self.fs.remove_xattr(inode, name)).await
+    }
+
+    fn check_changeable(&self, inode: Inode, name: &[u8]) -> Outcome<()> {
+        check_supported(name)?;
         // The kernel asks only for write permission, but a policy decides how safe the owner's data is.
-        let is_policy = name == AsRef::<[u8]>::as_ref(POLICY_XATTR);
-        if is_policy && !is_root(request) && request.uid() != Some(self.fs.attributes(inode).map_err(errno)?.uid) {
-            return Err(Errno::EPERM);
+        if name == POLICY_XATTR.as_bytes() && !self.is_by(0) && !self.is_by(self.fs.attributes(inode)?.uid) {
+            return Err(Errno::EPERM.into());
         }
         Ok(())
     }

@@ -13,7 +13,7 @@ use mendfs_core::plan::Plan;
 use mendfs_core::report::{Status, Traffic};
 
 use crate::control::{Request, ask_pool};
-use crate::output;
+use crate::{output, owner};
 
 /// What only a pool that exists can say.
 struct Observed {
@@ -34,7 +34,7 @@ pub fn write(pool: &PoolFile, file: &Path) -> Result<()> {
         output::complain("warning", &format!("the report has plans only: {reason}"));
     }
     let html = page::render(pool, &plans, observed.as_ref().map_err(String::as_str))?;
-    fs::write(file, html).with_context(|| format!("cannot write {}", file.display()))
+    owner::as_invoker(|| fs::write(file, html)).with_context(|| format!("cannot write {}", file.display()))
 }
 
 fn observe(pool: &PoolFile) -> Result<Observed> {

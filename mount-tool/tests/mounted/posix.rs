@@ -160,11 +160,12 @@ fn holes_are_punched_found_and_copied() {
     pool.overwrite("file", 100, 100);
     pool.remount();
     pool.verify();
-    assert!(fs::metadata(pool.file("file")).unwrap().blocks() * 512 <= 2 * mib);
+    let taken_bytes = |name| fs::metadata(pool.file(name)).unwrap().blocks() * 512;
+    assert_eq!([taken_bytes("file"), taken_bytes("copy")], [4 * mib, 2 * mib]);
 }
 
 #[test]
-fn extended_attributes_last_and_access_control_lists_are_refused() {
+fn extended_attributes_last() {
     let mut pool = Pool::mounted(&Spec::usual());
     pool.write("file", 0);
     let (path, long) = (pool.file("file"), noise("value", 20 * KIB));
@@ -173,9 +174,7 @@ fn extended_attributes_last_and_access_control_lists_are_refused() {
     set("user.gone", b"", XattrFlags::empty()).unwrap();
     assert_eq!(set("user.long", b"", XattrFlags::CREATE), Err(Errno::EXIST));
     assert_eq!(set("user.absent", b"", XattrFlags::REPLACE), Err(Errno::NODATA));
-    let entry = |tag: u8| [tag, 0, 6, 0, 255, 255, 255, 255];
-    let access_list = [&[2, 0, 0, 0][..], &entry(1), &entry(4), &entry(32)].concat();
-    assert_eq!(set("system.posix_acl_access", &access_list, XattrFlags::empty()), Err(Errno::OPNOTSUPP));
+    assert_eq!(set("system.unknown", b"", XattrFlags::empty()), Err(Errno::OPNOTSUPP));
     rustix::fs::removexattr(&path, "user.gone").unwrap();
 
     pool.remount();

@@ -1,0 +1,180 @@
+//! What the kernel is told of a file, and for how long it may believe that.
+//!
+//! The kernel knows the size and times of a file that is being written, but takes its block count from the daemon,
+//! which has not seen the dirty pages. A count that is too low makes `tar -S` take data for a hole. So while a file has
+//! a writer, `stat` always asks, and the pages over its holes are fetched first.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use fuser::{Errno, FileAttr, Generation};
+use mendfs_core::fs::{AttrChange, Attributes, FileKind, FsError, Inode};
+use tokio::time::{sleep, timeout};
+
+use super::Shared;
+use super::call::Call;
+use super::convert::{self, CACHE_TIME, Outcome};
+use super::durability::Subject;
+use super::kernel_cache::END;
+use super::open_files::{Handle, Moment};
+
+const SET_USER_ID: u16 = 0o4000;
+pub const SET_GROUP_ID: u16 = 0o2000;
+const GROUP_EXECUTE: u16 = 0o010;
+
+/// Each `write` asks for attributes that have run out. So that it need not every time, it gets an estimate that is
+/// good for this long, which the kernel rounds up to a tick or two.
+const ESTIMATE_TIME: Duration = Duration::from_millis(1);
+/// An estimate counts every hole as data, and this much more: about what the kernel can hold back, or take in a tick.
+const UNSEEN_BYTES: u64 = 64 << 20;
+/// After this long, `stat` makes do with an estimate.
+const FETCH_PATIENCE: Duration = Duration::from_millis(250);
+/// A release reaches the daemon a moment after `close` has returned.
+const RELEASE_PATIENCE: Duration = Duration::from_millis(10);
+/// With more holes than this, the pages between the later ones are dropped too.
+const MOST_HOLES: usize = 64;
+
+/// A file's attributes as a reply gives them.
+pub struct Shown {
+    pub attr: FileAttr,
+    pub valid_for: Duration,
+    pub generation: Generation,
+    pub is_birth_known: bool,
+}
+
+fn has_set_id(file: &Attributes) -> bool {
+    file.kind == FileKind::Regular && file.mode & (SET_USER_ID | SET_GROUP_ID) != 0
+}
+
+/// A number that was given out and lost in a crash is given out again, so a file handle also holds the time of birth.
+fn generation(file: &Attributes) -> Generation {
+    Generation(file.born.filter(|_| file.inode != Inode::ROOT).map_or(0, |born| (born.0 as u32).into()))
+}
+
+impl Shared {
+    /// `file` must have been read after `since`.
+    pub(super) fn show(&self, file: &Attributes, since: Moment) -> Shown {
+        if file.kind == FileKind::Regular && self.files.has_had_writer(file.inode, since) {
+            self.estimate(file, Duration::ZERO)
+        } else {
+            self.exact(file, CACHE_TIME)
+        }
+    }
+
+    /// Reads a file's attributes, and shows them.
+    pub(super) fn look(&self, read: impl FnOnce() -> Result<Attributes, FsError>) -> Outcome<Shown> {
+        let since = self.files.now();
+        Ok(self.show(&read()?, since))
+    }
+
+    /// For an open file that is about to be used.
+    pub(super) fn show_in_use(&self, file: &Attributes, since: Moment) -> Shown {
+        let shown = self.show(file, since);
+        if shown.valid_for.is_zero() { self.estimate(file, ESTIMATE_TIME) } else { shown }
+    }
+
+    fn exact(&self, file: &Attributes, valid_for: Duration) -> Shown {
+        // A write may clear set-id bits without the kernel's hearing of it. And under `allow_root`, asking about each
+        // directory on the way is what keeps other users from all that is cached beneath it.
+        let is_uncacheable = has_set_id(file) || (self.guards_entry && file.kind == FileKind::Directory);
+        Shown {
+            attr: convert::file_attr(file),
+            valid_for: if is_uncacheable { Duration::ZERO } else { valid_for },
+            generation: generation(file),
+            is_birth_known: file.born.is_some(),
+        }
+    }
+
+    fn estimate(&self, file: &Attributes, valid_for: Duration) -> Shown {
+        let mut shown = self.exact(file, valid_for);
+        shown.attr.blocks = shown.attr.blocks.max(convert::blocks(file.size)) + convert::blocks(UNSEEN_BYTES);
+        shown
+    }
+
+    /// What `stat` shows.
+    pub(super) async fn stat(&self, inode: Inode) -> Outcome<Shown> {
+        if self.files.is_streamed(inode) {
+            // Fetching would only slow the stream, and never catch up with it.
+            sleep(RELEASE_PATIENCE).await;
+        } else if self.files.has_writer(inode) {
+            let fetched = timeout(FETCH_PATIENCE, self.kernel.try_evict(inode, self.holes(inode)?)).await;
+            if fetched == Ok(true) {
+                return Ok(self.exact(&self.fs.attributes(inode)?, Duration::ZERO));
+            }
+        }
+        self.look(|| self.fs.attributes(inode))
+    }
+
+    /// Ranges that cover all of a file's holes, the last first: that one is beyond the reach of a writer that appends.
+    fn holes(&self, inode: Inode) -> Result<Vec<Range<u64>>, FsError> {
+        let file = self.fs.attributes(inode)?;
+        let mut holes = vec![self.next_hole(inode, if file.data_bytes == file.size { file.size } else { 0 })?];
+        while let Some(end) = holes.last().map(|hole| hole.end).filter(|&end| end != END && holes.len() < MOST_HOLES) {
+            holes.push(self.next_hole(inode, end)?);
+        }
+        let (last, far) = (holes.pop().map_or(0, |hole| hole.start), file.size + UNSEEN_BYTES);
+        holes.extend([last..far.max(last + 1), far..END]);
+        holes.reverse();
+        Ok(holes)
+    }
+
+    /// Answers the kernel's question before it uses an open file. That is the one chance to refuse a cached write, so
+    /// that a program that never syncs does not write on and on into nothing.
+    pub(super) fn stat_in_use(&self, inode: Inode, handle: Handle) -> Outcome<Shown> {
+        let since = self.files.now();
+        let file = self.fs.attributes(inode)?;
+        // The same question comes before a read at the end of the file, which must not fail.
+        if !handle.reads() {
+            if file.flags.immutable {
+                return Err(Errno::EPERM.into());
+            }
+            if let Some((errno, free_bytes)) = self.files.take_failure(inode)
+                && self.fs.usage_at(inode)?.free_bytes <= free_bytes
+            {
+                return Err(errno.into());
+            }
+        }
+        Ok(self.show_in_use(&file, since))
+    }
+}
+
+impl Call {
+    pub async fn set_attributes(
+        &self,
+        inode: Inode,
+        mut change: AttrChange,
+        subject: Option<Subject>,
+    ) -> Outcome<Shown> {
+        if change.drop_privileges && change.mode.is_none() {
+            change.mode = self.mode_without_set_group_id(&self.fs.attributes(inode)?);
+        }
+        let (since, work) = (self.files.now(), self.fs.set_attributes(inode, change));
+        let file = match subject {
+            None => work.await?,
+            Some(subject) if change.size.is_none() => self.change(subject, work).await?,
+            Some(subject) => {
+                let file = work.await?;
+                self.settle(subject).await?;
+                file
+            }
+        };
+        Ok(self.show(&file, since))
+    }
+
+    /// Clears a file's set-id bits before someone without privileges changes its data.
+    pub async fn drop_privileges(&self, inode: Inode) -> Result<(), FsError> {
+        let file = self.fs.attributes(inode)?;
+        if has_set_id(&file) && !self.keeps_set_id() {
+            let mut change = AttrChange::default();
+            (change.drop_privileges, change.mode) = (true, self.mode_without_set_group_id(&file));
+            self.fs.set_attributes(inode, change).await?;
+        }
+        Ok(())
+    }
+
+    /// Where the group may not execute, set-group-id goes only if the caller is not of that group.
+    fn mode_without_set_group_id(&self, file: &Attributes) -> Option<u16> {
+        let goes = file.mode & (SET_GROUP_ID | GROUP_EXECUTE) == SET_GROUP_ID && !self.keeps_set_group_id(file.gid);
+        goes.then_some(file.mode & !SET_GROUP_ID)
+    }
+}
