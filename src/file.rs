@@ -212,4 +212,6 @@ pub struct Quota {
     pub limits: Limits,
     pub used_bytes: u64,
     pub used_files: u64,
+    /// Whether the figures cover the whole tree. They do unless the pool turned read-only while it was being counted.
+    pub is_counted: bool,
 }

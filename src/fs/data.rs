@@ -19,8 +19,7 @@ pub(super) const ATOMIC_WRITE_BYTES: usize = 1 << 20;
 /// Bounds the rows that one hold of the store's lock reads or changes.
 pub(super) const EXTENTS_A_STEP: usize = 4096;
 
-/// The kernel writes whole pages, so a write into kept room may take in this much of its neighbours.
-const ROUNDING_BYTES: u64 = 2 * 4096;
+pub(super) const PAGE_BYTES: u64 = 4096;
 
 /// Why a write was not taken yet.
 enum HeldUp {
@@ -127,7 +126,8 @@ impl Filesystem {
         let policy = policy_of(&record, &self.store.roster().config);
         let unkept_bytes = match state.kept_within(inode, &record, range.clone())? {
             0 => len,
-            kept_bytes => len.saturating_sub(kept_bytes + ROUNDING_BYTES),
+            // A first write takes in the rest of the pages at its ends, which may have been written before.
+            kept_bytes => len.saturating_sub(kept_bytes + 2 * PAGE_BYTES),
         };
         if !passed.kept_room && !self.headroom.draw(&state, policy, unkept_bytes)? {
             return Ok(Some(HeldUp::KeptRoom(policy.to_owned(), unkept_bytes)));
@@ -143,7 +143,7 @@ impl Filesystem {
         record.size = record.size.max(range.end);
         state.stop_keeping(inode, &mut record, range)?;
         if touch {
-            record.touch((self.store.clock)());
+            record.touch(self.now());
         }
         state.store_file(inode, &record, bytes_before)?;
         (state.changed, state.served) = (Some(Instant::now()), Some(Instant::now()));

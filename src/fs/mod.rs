@@ -7,6 +7,7 @@
 mod access_list;
 mod allocate;
 mod attributes;
+mod clock;
 mod copy;
 mod create;
 mod data;
@@ -86,7 +87,7 @@ impl Filesystem {
         self.store.admit().await?;
         let mut state = self.store.lock();
         state.changed = Some(Instant::now());
-        make(&mut state, (self.store.clock)())
+        make(&mut state, self.now())
     }
 
     /// Makes one change that adds to the metadata, if the journal has room for that.

@@ -78,6 +78,7 @@ pub(super) fn drop_link(state: &mut State, dir: Inode, inode: Inode, now: Timest
     let mut record = file(state, inode)?;
     record.links = if record.kind == FileKind::Directory { 0 } else { record.links.saturating_sub(1) };
     record.changed = now;
+    state.lift_quota(&mut record)?;
     store(state, inode, &record);
     if record.links == 0 {
         state.tables.put(&OrphanKey { inode }, &());

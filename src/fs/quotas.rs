@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{Filesystem, FsError, Inode, Limits, Quota, Timestamp, Usage, directory, file, store};
-use crate::meta::{InodeRecord, OrphanKey, QuotaId, QuotaKey, QuotaRecord};
+use crate::meta::{Counter, InodeRecord, OrphanKey, QuotaId, QuotaKey, QuotaRecord};
 use crate::store::State;
 
 /// The kernel forgets a deleted file a moment after the call that deleted it has returned.
@@ -96,28 +96,46 @@ impl Filesystem {
 
     /// The quotas that bind a file, or new files in a directory, from the inside out.
     pub async fn quotas_over(&self, inode: Inode) -> Result<Vec<Quota>, FsError> {
-        self.report_quotas(|state| Ok(binding(state, inode)?.into_iter().map(|(_, quota)| quota).collect())).await
+        self.report_quotas(|state| binding(state, inode)).await
     }
 
     /// Every quota of the pool, in the order that they were set.
     pub async fn quotas(&self) -> Result<Vec<Quota>, FsError> {
-        self.report_quotas(|state| state.tables.all::<QuotaKey>(None).map(|row| Ok(row?.1)).collect()).await
+        self.report_quotas(|state| {
+            state
+                .tables
+                .all::<QuotaKey>(None)
+                .map(|row| row.map(|(key, record)| (key.quota, record)).map_err(Into::into))
+                .collect()
+        })
+        .await
     }
 
     async fn report_quotas(
         &self,
-        choose: impl FnOnce(&State) -> Result<Vec<QuotaRecord>, FsError>,
+        choose: impl FnOnce(&State) -> Result<Vec<(QuotaId, QuotaRecord)>, FsError>,
     ) -> Result<Vec<Quota>, FsError> {
         if self.store.check_writable().is_ok() {
             self.store.finish_joining().await?;
             self.store.reap_orphans().await?;
         }
-        let (records, mut quotas) = (choose(&self.store.lock())?, Vec::new());
-        for QuotaRecord { dir, limits, bytes, files, .. } in records {
+        let (records, joining) = {
+            let state = self.store.lock();
+            (choose(&state)?, state.tables.counter(Counter::JoiningQuota)?)
+        };
+        let mut quotas = Vec::new();
+        for (id, QuotaRecord { dir, limits, bytes, files, .. }) in records {
             if let Some(dir) = dir
                 && let Some(path) = self.path_of(dir)?
             {
-                quotas.push(Quota { dir, path, limits, used_bytes: bytes, used_files: files });
+                quotas.push(Quota {
+                    dir,
+                    path,
+                    limits,
+                    used_bytes: bytes,
+                    used_files: files,
+                    is_counted: id != joining,
+                });
             }
         }
         Ok(quotas)

@@ -3,21 +3,49 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::model::{Change, Data, File, Slot, Tree};
-use crate::fs::{AttrChange, Attributes, FileKind, Filesystem, FsError, Inode, NewFile, XattrMode};
+use super::model::{Change, Data, File, Ranges, Slot, Tree, UMASK};
+use crate::fs::{AttrChange, Attributes, FileKind, Filesystem, FsError, Inode, NewFile, RenameMode, Seek, XattrMode};
+
+fn new_file(kind: FileKind, mode: u16, target: &[u8]) -> NewFile<'_> {
+    NewFile { kind, mode, uid: 0, gid: 0, device: 0, target }
+}
 
 /// Makes a change, and returns the file that it gave a name, which the caller is to forget.
 pub(super) async fn apply(fs: &Filesystem, change: &Change) -> Result<Option<Inode>, FsError> {
     let set = async |file, change| fs.set_attributes(file, change).await.map(drop);
     match *change {
         Change::Create { at: Slot(dir, ref name), kind, mode, ref target } => {
-            let new = NewFile { kind, mode, uid: 0, gid: 0, device: 0, target: &target.0 };
-            return Ok(Some(fs.create(dir, name, new).await?.inode));
+            return Ok(Some(fs.create_masked(dir, name, new_file(kind, mode, &target.0), UMASK).await?.inode));
+        }
+        Change::Publish { dir, ref data, ref at } => {
+            let file = fs.create_unnamed(dir, new_file(FileKind::Regular, 0o666, &[]), UMASK).await?.inode;
+            let linked = async {
+                fs.write(file, 0, &data.0, true).await?;
+                fs.link(file, at.0, &at.1).await
+            }
+            .await;
+            fs.forget(file, 1);
+            return Ok(Some(linked?.inode));
         }
         Change::Link { file, at: Slot(dir, ref name) } => return Ok(Some(fs.link(file, dir, name).await?.inode)),
         Change::Unlink(Slot(dir, ref name)) => fs.unlink(dir, name).await?,
         Change::RemoveDir(Slot(dir, ref name)) => fs.remove_dir(dir, name).await?,
         Change::Rename { ref from, ref to, mode } => fs.rename(from.0, &from.1, to.0, &to.1, mode).await?,
+        Change::RenameLeavingWhiteout { ref from, ref to } => {
+            fs.rename_leaving_whiteout((from.0, &from.1), (to.0, &to.1), RenameMode::Replace, (0, 0)).await?;
+            return Ok(Some(fs.lookup(from.0, &from.1)?.inode));
+        }
+        Change::SetFlags { file, flags } => fs.set_flags(file, flags).await?,
+        Change::SetQuota { dir, limits } => {
+            let outcome = match limits {
+                Some(limits) => fs.set_quota(dir, limits).await,
+                None => fs.remove_quota(dir).await,
+            };
+            // It holds even if its commit has failed.
+            if fs.quotas_over(dir).await?.iter().find(|quota| quota.dir == dir).map(|quota| quota.limits) != limits {
+                outcome?;
+            }
+        }
         Change::SetMode { file, mode } => set(file, AttrChange { mode: Some(mode), ..AttrChange::default() }).await?,
         Change::SetXattr { file, ref name, value: Some(ref value) } => {
             fs.set_xattr(file, name, &value.0, XattrMode::Either).await?;
@@ -27,13 +55,29 @@ pub(super) async fn apply(fs: &Filesystem, change: &Change) -> Result<Option<Ino
         Change::Truncate { file, size } => {
             set(file, AttrChange { size: Some(size as u64), ..AttrChange::default() }).await?;
         }
-        Change::Allocate { file, offset, len } => fs.allocate(file, offset as u64, len as u64, false).await?,
+        Change::Allocate { file, offset, len, keeps_size } => {
+            fs.allocate(file, offset as u64, len as u64, keeps_size).await?
+        }
+        Change::ZeroRange { file, offset, len } => fs.zero_range(file, offset as u64, len as u64, false).await?,
         Change::PunchHole { file, offset, len } => fs.punch_hole(file, offset as u64, len as u64).await?,
-        Change::Copy { from, from_offset, to, offset, len } => {
-            fs.copy_range(from, from_offset as u64, to, offset as u64, len as u64).await?;
+        Change::Copy { from, from_offset, to, offset, ref len } => {
+            let (from, to) = ((from, from_offset as u64), (to, offset as u64));
+            match fs.copy_until(from, to, len.get() as u64, std::future::pending()).await {
+                (0, outcome) | (_, outcome @ Ok(())) => outcome?,
+                (copied_bytes, Err(_)) => len.set(copied_bytes as usize),
+            }
         }
     }
     Ok(None)
+}
+
+fn written_ranges(fs: &Filesystem, inode: Inode) -> Ranges {
+    let (mut written, mut end) = (Ranges::default(), 0);
+    while let Ok(start) = fs.seek(inode, end, Seek::Data) {
+        end = fs.seek(inode, start, Seek::Hole).unwrap();
+        written.insert(start as usize..end as usize);
+    }
+    written
 }
 
 /// All that a filesystem shows.
@@ -49,11 +93,13 @@ impl Seen {
         let mut seen = Self { tree: Tree::default(), unreadable: BTreeSet::new() };
         let mut links = BTreeMap::new();
         let mut found = vec![fs.attributes(Inode::ROOT).unwrap()];
-        while let Some(Attributes { inode, kind, mode, size, links: count, .. }) = found.pop() {
+        while let Some(Attributes { inode, kind, mode, size, links: count, flags, data_bytes, kept_bytes, .. }) =
+            found.pop()
+        {
             if links.insert(inode, count as usize).is_some() {
                 continue;
             }
-            let mut file = File::new(kind, mode, Data::default());
+            let mut file = File { flags, ..File::new(kind, mode, Data::default()) };
             match kind {
                 FileKind::Directory => {
                     for entry in fs.list(inode, 0, fs.listing_end(inode).unwrap(), usize::MAX).unwrap() {
@@ -71,6 +117,12 @@ impl Seen {
                     });
                     file.data = Data(Arc::new(read.map_or_else(|_| vec![0; size as usize], |bytes| bytes.to_vec())));
                     assert_eq!(file.data.0.len() as u64, size);
+                    file.written = written_ranges(fs, inode);
+                    fs.kept_room(inode)
+                        .0
+                        .into_iter()
+                        .for_each(|kept| file.kept.insert(kept.start as usize..kept.end as usize));
+                    assert_eq!((file.written.total() as u64, file.kept.total() as u64), (data_bytes, kept_bytes));
                 }
             }
             for name in fs.xattr_names(inode).unwrap() {
@@ -80,7 +132,34 @@ impl Seen {
             seen.tree.0.insert(inode, Arc::new(file));
         }
         links.into_iter().for_each(|(inode, count)| assert_eq!(count, seen.tree.links(inode), "links of {inode:?}"));
+        seen.add_quotas(fs).await;
         seen
+    }
+
+    /// Also checks the totals of quotas and of kept room against the files.
+    async fn add_quotas(&mut self, fs: &Filesystem) {
+        let (tree, quotas) = (&mut self.tree, fs.quotas().await.unwrap());
+        for (&inode, file) in tree.0.iter_mut().filter(|_| !quotas.is_empty()) {
+            let (file, over) = (Arc::make_mut(file), fs.quotas_over(inode).await.unwrap());
+            file.limits = over.iter().find(|quota| quota.dir == inode).map(|quota| quota.limits);
+            file.counted_by = over.iter().map(|quota| quota.dir).find(|&dir| dir != inode);
+        }
+        // Files that are held with no name count too, and cannot be seen.
+        let is_all_seen = fs.usage().files == tree.0.len() as u64;
+        let is_right = |total: u64, seen: u64| total == seen || (total > seen && !is_all_seen);
+        let kept_bytes = tree.0.values().map(|file| file.kept.total() as u64).sum();
+        assert!(is_right(fs.kept_room(Inode::ROOT).1, kept_bytes), "the files keep {kept_bytes} bytes");
+        for quota in &quotas {
+            if !quota.is_counted {
+                tree.count_under(quota.dir, quota.dir);
+                continue;
+            }
+            let (bytes, files) = tree.used(quota.dir);
+            assert!(
+                is_right(quota.used_bytes, bytes) && is_right(quota.used_files, files),
+                "{quota:?}: {bytes}, {files}"
+            );
+        }
     }
 
     /// Whether this is `tree`, as far as it can be read.

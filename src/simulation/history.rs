@@ -55,8 +55,9 @@ impl History {
     }
 }
 
-/// Whether `seen` is what `change` makes of `tree`.
+/// Whether `seen` is what `change` makes of `tree`, or a stage on the way there.
 fn is_outcome(tree: &Tree, change: &Change, seen: &Seen) -> bool {
     let fresh = seen.tree.0.keys().copied().find(|inode| !tree.0.contains_key(inode)).unwrap_or(Inode(0));
-    tree.after(change, fresh).is_ok_and(|after| seen.agrees_with(&after))
+    let stages = tree.stages_of_copy(change).into_iter().flatten();
+    stages.chain(tree.after(change, fresh)).any(|stage| seen.agrees_with(&stage))
 }

@@ -1,13 +1,21 @@
 //! The reference model: a plain tree in memory, and what each change does to it.
 
+mod access_list;
+mod contents;
+mod names;
+mod quotas;
+
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
 use rustix::io::Errno;
 
+pub(super) use self::access_list::{UMASK, list_value};
+pub(super) use self::contents::Ranges;
 use super::files::grow;
-use crate::fs::{FileKind, Inode, RenameMode};
+use crate::fs::{FileFlags, FileKind, Inode, Limits, RenameMode};
 
 pub(super) type Name = Vec<u8>;
 
@@ -50,11 +58,39 @@ pub(super) struct File {
     pub data: Data,
     pub entries: BTreeMap<Name, Inode>,
     pub xattrs: BTreeMap<Name, Data>,
+    pub flags: FileFlags,
+    /// The parts of a regular file that are not holes.
+    pub written: Ranges,
+    /// The holes that room is kept for.
+    pub kept: Ranges,
+    /// The quota on what lies under a directory.
+    pub limits: Option<Limits>,
+    /// The directory of the innermost quota that it counts towards.
+    pub counted_by: Option<Inode>,
 }
 
 impl File {
     pub(super) fn new(kind: FileKind, mode: u16, data: Data) -> Self {
-        Self { kind, mode, data, entries: BTreeMap::new(), xattrs: BTreeMap::new() }
+        Self {
+            kind,
+            mode,
+            data,
+            entries: BTreeMap::new(),
+            xattrs: BTreeMap::new(),
+            flags: FileFlags::default(),
+            written: Ranges::default(),
+            kept: Ranges::default(),
+            limits: None,
+            counted_by: None,
+        }
+    }
+
+    fn check_extensible(&self) -> Result<(), Errno> {
+        if self.flags.immutable { Err(Errno::PERM) } else { Ok(()) }
+    }
+
+    fn check_unprotected(&self) -> Result<(), Errno> {
+        if self.flags.immutable || self.flags.append_only { Err(Errno::PERM) } else { Ok(()) }
     }
 }
 
@@ -70,18 +106,83 @@ impl fmt::Debug for Slot {
 
 #[derive(Clone, Debug)]
 pub(super) enum Change {
-    Create { at: Slot, kind: FileKind, mode: u16, target: Data },
-    Link { file: Inode, at: Slot },
+    Create {
+        at: Slot,
+        kind: FileKind,
+        mode: u16,
+        target: Data,
+    },
+    /// Makes a file with no name in `dir`, writes it, and then links it.
+    Publish {
+        dir: Inode,
+        data: Data,
+        at: Slot,
+    },
+    Link {
+        file: Inode,
+        at: Slot,
+    },
     Unlink(Slot),
     RemoveDir(Slot),
-    Rename { from: Slot, to: Slot, mode: RenameMode },
-    SetMode { file: Inode, mode: u16 },
-    SetXattr { file: Inode, name: Name, value: Option<Data> },
-    Write { file: Inode, offset: usize, data: Data },
-    Truncate { file: Inode, size: usize },
-    Allocate { file: Inode, offset: usize, len: usize },
-    PunchHole { file: Inode, offset: usize, len: usize },
-    Copy { from: Inode, from_offset: usize, to: Inode, offset: usize, len: usize },
+    Rename {
+        from: Slot,
+        to: Slot,
+        mode: RenameMode,
+    },
+    RenameLeavingWhiteout {
+        from: Slot,
+        to: Slot,
+    },
+    SetFlags {
+        file: Inode,
+        flags: FileFlags,
+    },
+    SetQuota {
+        dir: Inode,
+        limits: Option<Limits>,
+    },
+    SetMode {
+        file: Inode,
+        mode: u16,
+    },
+    SetXattr {
+        file: Inode,
+        name: Name,
+        value: Option<Data>,
+    },
+    Write {
+        file: Inode,
+        offset: usize,
+        data: Data,
+    },
+    Truncate {
+        file: Inode,
+        size: usize,
+    },
+    Allocate {
+        file: Inode,
+        offset: usize,
+        len: usize,
+        keeps_size: bool,
+    },
+    ZeroRange {
+        file: Inode,
+        offset: usize,
+        len: usize,
+    },
+    PunchHole {
+        file: Inode,
+        offset: usize,
+        len: usize,
+    },
+    /// A fault may stop it after any run of data or hole. The client then cuts `len` down to what was copied.
+    Copy {
+        from: Inode,
+        from_offset: usize,
+        to: Inode,
+        offset: usize,
+        len: Cell<usize>,
+    },
 }
 
 /// Every file that has a name.
@@ -118,91 +219,59 @@ impl Tree {
         self.0.values().flat_map(|file| file.entries.values()).filter(|&&child| child == inode).count()
     }
 
-    fn contains(&self, outer: Inode, inner: Inode) -> bool {
-        outer == inner || self.0[&outer].entries.values().any(|&child| self.contains(child, inner))
-    }
-
     fn edit(&mut self, inode: Inode) -> &mut File {
         Arc::make_mut(self.0.get_mut(&inode).expect("changes name only files that exist"))
-    }
-
-    /// Gives a name a new meaning. A file goes with its last name.
-    fn bind(&mut self, Slot(dir, name): &Slot, inode: Option<Inode>) {
-        let entries = &mut self.edit(*dir).entries;
-        let old = match inode {
-            Some(inode) => entries.insert(name.clone(), inode),
-            None => entries.remove(name),
-        };
-        if let Some(old) = old.filter(|&old| self.names_of(old) == 0) {
-            self.0.remove(&old);
-        }
     }
 
     /// The tree after `change`, in which a new file has the number `fresh`.
     pub(super) fn after(&self, change: &Change, fresh: Inode) -> Result<Self, Errno> {
         let mut tree = self.clone();
-        match change {
-            Change::Create { at, .. } | Change::Link { at, .. } if self.at(at).is_some() => return Err(Errno::EXIST),
-            Change::Create { at, kind, mode, target } => {
-                let reused = tree.0.insert(fresh, Arc::new(File::new(*kind, *mode, target.clone())));
-                assert!(reused.is_none(), "{fresh:?} is given out twice");
+        match *change {
+            Change::Create { ref at, kind, mode, ref target } => {
+                self.check_vacant(at)?;
+                tree.make(at.0, fresh, File::new(kind, mode, target.clone()))?;
                 tree.bind(at, Some(fresh));
             }
-            Change::Link { file, at } => tree.bind(at, Some(*file)),
-            Change::Unlink(at) | Change::RemoveDir(at) => {
-                self.check_removable(self.at(at).ok_or(Errno::NOENT)?, matches!(change, Change::RemoveDir(_)))?;
-                tree.bind(at, None);
+            Change::Publish { dir, ref data, ref at } => {
+                tree.make(dir, fresh, File::new(FileKind::Regular, 0o666, Data::default()))?;
+                tree.write(fresh, 0, &data.0)?;
+                tree.link(fresh, at)?;
             }
-            Change::Rename { from, to, mode } => tree.rename(from, to, *mode)?,
-            Change::SetMode { file, mode } => tree.edit(*file).mode = *mode,
-            Change::SetXattr { file, name, value: Some(value) } => {
-                tree.edit(*file).xattrs.insert(name.clone(), value.clone());
+            Change::Link { file, ref at } => tree.link(file, at)?,
+            Change::Unlink(ref at) => tree.remove(at, false)?,
+            Change::RemoveDir(ref at) => tree.remove(at, true)?,
+            Change::Rename { ref from, ref to, mode } => tree.rename(from, to, mode, None)?,
+            Change::RenameLeavingWhiteout { ref from, ref to } => {
+                tree.rename(from, to, RenameMode::Replace, Some(fresh))?
             }
-            Change::SetXattr { file, name, value: None } => {
-                tree.edit(*file).xattrs.remove(name).ok_or(Errno::NODATA)?;
+            Change::SetFlags { file, flags } => tree.edit(file).flags = flags,
+            Change::SetQuota { dir, limits } => tree.set_quota(dir, limits),
+            Change::SetMode { file, mode } => tree.edit_unprotected(file)?.set_mode(mode),
+            Change::SetXattr { file, ref name, ref value } => {
+                tree.edit_unprotected(file)?.set_xattr(name, value.clone())?
             }
-            Change::Write { file, offset, data } => tree.edit(*file).data.write(*offset, &data.0),
-            Change::Truncate { file, size } => tree.edit(*file).data.set_len(*size),
-            Change::Allocate { file, offset, len } => {
-                tree.edit(*file).data.set_len(self.0[file].data.0.len().max(offset + len));
+            Change::Write { file, offset, ref data } => tree.write(file, offset, &data.0)?,
+            Change::Truncate { file, size } => tree.edit_unprotected(file)?.truncate(size),
+            Change::Allocate { file, offset, len, keeps_size } => {
+                tree.allocate(file, offset..offset + len, keeps_size)?
+            }
+            Change::ZeroRange { file, offset, len } => {
+                self.0[&file].check_unprotected()?;
+                tree.allocate(file, offset..offset + len, false)?;
+                tree.edit(file).clear(offset..offset + len);
+                tree.edit(file).kept.insert(offset..offset + len);
             }
             Change::PunchHole { file, offset, len } => {
-                tree.edit(*file).data.write(*offset, &vec![0; self.0[file].data.within(*offset, *len).len()]);
+                tree.edit_unprotected(file)?.clear(offset..offset + len);
+                tree.edit(file).kept.remove(offset..offset + len);
             }
-            Change::Copy { from, from_offset, to, offset, len } => {
-                tree.edit(*to).data.write(*offset, self.0[from].data.within(*from_offset, *len));
-            }
+            Change::Copy { .. } => return Ok(self.stages_of_copy(change)?.pop().unwrap_or(tree)),
         }
         Ok(tree)
     }
 
-    fn check_removable(&self, inode: Inode, as_dir: bool) -> Result<(), Errno> {
-        match (as_dir, self.is_dir(inode)) {
-            (false, true) => Err(Errno::ISDIR),
-            (true, false) => Err(Errno::NOTDIR),
-            _ if self.0[&inode].entries.is_empty() => Ok(()),
-            _ => Err(Errno::NOTEMPTY),
-        }
-    }
-
-    fn rename(&mut self, from: &Slot, to: &Slot, mode: RenameMode) -> Result<(), Errno> {
-        let (moved, target) = (self.at(from).ok_or(Errno::NOENT)?, self.at(to));
-        match (mode, target) {
-            (RenameMode::NoReplace, Some(_)) => return Err(Errno::EXIST),
-            (RenameMode::Exchange, None) => return Err(Errno::NOENT),
-            _ if target == Some(moved) => return Ok(()),
-            _ if self.contains(moved, to.0) => return Err(Errno::INVAL),
-            (RenameMode::Exchange, Some(target)) if self.contains(target, from.0) => return Err(Errno::INVAL),
-            (RenameMode::Exchange, Some(target)) => {
-                self.edit(from.0).entries.insert(from.1.clone(), target);
-                self.edit(to.0).entries.insert(to.1.clone(), moved);
-                return Ok(());
-            }
-            (_, Some(target)) => self.check_removable(target, self.is_dir(moved))?,
-            (_, None) => {}
-        }
-        self.bind(to, Some(moved));
-        self.bind(from, None);
-        Ok(())
+    fn edit_unprotected(&mut self, inode: Inode) -> Result<&mut File, Errno> {
+        self.0[&inode].check_unprotected()?;
+        Ok(self.edit(inode))
     }
 }

@@ -12,10 +12,13 @@ use super::{Random, runtime, workload};
 use crate::OpenOptions;
 use crate::fs::Inode;
 
+mod walks;
+
 #[derive(Clone, Debug)]
 enum Step {
     /// The seed from which a change is drawn to suit the tree. So any step can be shrunk away.
     Change(u64),
+    Restriction(u64),
     Sync,
     Remount,
 }
@@ -26,9 +29,11 @@ async fn follow(pool: Pool, steps: Vec<Step>) {
     let mut tree = History::new().now().clone();
     for step in steps {
         match step {
-            Step::Change(seed) => {
-                let change = workload::change(&mut Random::seed_from_u64(seed), &tree);
-                let outcome = client::apply(volume.fs(), &change).await;
+            Step::Change(seed) | Step::Restriction(seed) => {
+                let draw = if matches!(step, Step::Change(_)) { workload::change } else { workload::restriction };
+                let change = draw(&mut Random::seed_from_u64(seed), &tree);
+                // A clone, so that the model works out for itself where a copy stops.
+                let outcome = client::apply(volume.fs(), &change.clone()).await;
                 let named = outcome.as_ref().ok().copied().flatten();
                 let expected = tree.after(&change, named.unwrap_or(Inode(0))).map(|after| tree = after);
                 let expected = expected.map_err(|errno| errno.raw_os_error());
@@ -46,14 +51,20 @@ async fn follow(pool: Pool, steps: Vec<Step>) {
 }
 
 fn step() -> impl Strategy<Value = Step> {
-    prop_oneof![30 => any::<u64>().no_shrink().prop_map(Step::Change), 2 => Just(Step::Sync), 1 => Just(Step::Remount)]
+    let seed = || any::<u64>().no_shrink();
+    prop_oneof![
+        60 => seed().prop_map(Step::Change),
+        3 => seed().prop_map(Step::Restriction),
+        4 => Just(Step::Sync),
+        2 => Just(Step::Remount),
+    ]
 }
 
 proptest! {
     #![proptest_config(Config { cases: 40, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
 
     #[test]
-    fn the_filesystem_follows_the_reference_tree(design in 0..DESIGNS.len(), steps in prop::collection::vec(step(), 0..120)) {
+    fn the_filesystem_follows_the_reference_tree(design in 0..DESIGNS.len(), steps in prop::collection::vec(step(), 0..200)) {
         runtime().block_on(follow(Pool::new(DESIGNS[design]), steps));
     }
 }

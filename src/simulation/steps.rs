@@ -7,7 +7,6 @@ use rand::seq::IndexedRandom;
 use tokio::time::sleep;
 
 use super::machine::{Ailment, Fault};
-use super::model::Change;
 use super::run::{MOVE_HELD_UP, Mount, Run};
 use super::workload::{self, pick};
 use super::{budget, client};
@@ -54,10 +53,6 @@ impl Run {
 
     async fn change(&mut self, mount: &Mount) {
         let (fs, change) = (mount.volume.fs(), workload::change(&mut self.random, self.history.now()));
-        // A copy is a series of the other changes, and a fault may stop it after any of them.
-        if matches!(change, Change::Copy { .. }) {
-            return;
-        }
         tracing::info!("{change:?}");
         self.history.begin(change.clone());
         let outcome = client::apply(fs, &change).await;

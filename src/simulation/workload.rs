@@ -6,8 +6,8 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 
 use super::Random;
-use super::model::{Change, Data, Name, Slot, Tree};
-use crate::fs::{FileKind, Inode, RenameMode};
+use super::model::{Change, Data, Name, Slot, Tree, list_value};
+use crate::fs::{ACCESS_LIST_XATTR, DEFAULT_LIST_XATTR, FileFlags, FileKind, Inode, Limits, RenameMode};
 
 const NAMES: [&[u8]; 6] = [b"a", b"b", b"c", b"d", b"with\nnewline", b"\xff\xfe"];
 
@@ -50,14 +50,15 @@ pub(super) fn change(random: &mut Random, tree: &Tree) -> Change {
     let create = |random: &mut Random, kind, target| Change::Create {
         at: any_slot(random, tree),
         kind,
-        mode: if kind == FileKind::Symlink { 0o777 } else { pick(random, &[0o600, 0o755]) },
+        mode: if kind == FileKind::Symlink { 0o777 } else { pick(random, &[0o600, 0o666, 0o777]) },
         target,
     };
     let Some(&file) = regular.choose(random).filter(|_| random.random_range(0..=regular.len() * 3) > 1) else {
         return create(random, FileKind::Regular, Data::default());
     };
     let (offset, len) = (offset(random, tree, file), length(random));
-    match random.random_range(0..40) {
+    let (dir, either) = (pick(random, &tree.of_kind(FileKind::Directory)), random.random());
+    match random.random_range(0..52) {
         0..2 => create(random, FileKind::Directory, Data::default()),
         2 => create(random, FileKind::Symlink, Data(Arc::new(vec![b'x'; len.min(4000)]))),
         3 => Change::Link { file, at: any_slot(random, tree) },
@@ -74,15 +75,48 @@ pub(super) fn change(random: &mut Random, tree: &Tree) -> Change {
             Change::SetXattr { file, name, value: random.random_ratio(2, 3).then(|| data(random, len.min(5000) - 1)) }
         }
         14..16 => Change::Truncate { file, size: offset },
-        16 => Change::Allocate { file, offset, len },
+        16 | 21 => Change::Allocate { file, offset, len, keeps_size: either },
         17..19 => Change::PunchHole { file, offset, len },
         19..21 => {
             let from = pick(random, &regular);
             let from_offset = self::offset(random, tree, from);
             // The kernel refuses ranges of one file that overlap.
             let offset = if from == file && from_offset.abs_diff(offset) < len { from_offset + len } else { offset };
-            Change::Copy { from, from_offset, to: file, offset, len }
+            Change::Copy { from, from_offset, to: file, offset, len: len.into() }
+        }
+        22 => Change::ZeroRange { file, offset, len },
+        23..25 => Change::Publish { dir, data: data(random, len), at: any_slot(random, tree) },
+        25 => Change::RenameLeavingWhiteout { from: used_slot(random, tree), to: any_slot(random, tree) },
+        26..29 => {
+            let (file, name) =
+                pick(random, &[(file, ACCESS_LIST_XATTR), (dir, DEFAULT_LIST_XATTR), (dir, DEFAULT_LIST_XATTR)]);
+            let value =
+                random.random_ratio(4, 5).then(|| list_value(std::array::from_fn(|_| random.random_range(0..8))));
+            Change::SetXattr { file, name: name.into(), value }
+        }
+        29 => Change::SetFlags {
+            file: pick(random, &[file, dir]),
+            flags: FileFlags { no_dump: either, ..FileFlags::default() },
+        },
+        30..32 => {
+            let roomy = Limits { bytes: Some(random.random_range(1 << 40..1 << 41)), files: None };
+            Change::SetQuota { dir, limits: random.random_ratio(3, 4).then_some(roomy) }
         }
         _ => Change::Write { file, offset, data: data(random, len) },
     }
+}
+
+/// A flag or a quota that makes other changes fail. Only for runs in which no deleted file is held, since the model
+/// does not know what those take.
+pub(super) fn restriction(random: &mut Random, tree: &Tree) -> Change {
+    if random.random() {
+        let (immutable, append_only) = pick(random, &[(true, false), (false, true)]);
+        let file = pick(random, &tree.0.keys().copied().collect::<Vec<_>>());
+        return Change::SetFlags { file, flags: FileFlags { immutable, append_only, no_dump: false } };
+    }
+    let dir = pick(random, &tree.of_kind(FileKind::Directory));
+    let (bytes, files) = tree.used(dir);
+    let bytes = random.random_ratio(2, 3).then(|| bytes + length(random) as u64);
+    let files = random.random_ratio(2, 3).then(|| files + random.random_range(0..4));
+    Change::SetQuota { dir, limits: Some(Limits { bytes, files }) }
 }

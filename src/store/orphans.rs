@@ -70,7 +70,6 @@ impl State {
                 return Ok(false);
             }
         }
-        self.lift_quota(&mut record)?;
         self.charge(record.quota, 0, -1)?;
         if record.kind == FileKind::Symlink {
             self.tables.clear::<TargetKey>(Some(&inode))?;

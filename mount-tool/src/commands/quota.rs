@@ -54,6 +54,12 @@ fn set(dir: &Path, bytes: Option<Limit>, files: Option<Limit>) -> Result<()> {
 }
 
 fn show(quotas: &[Quota], format: Format) -> Result<()> {
+    for quota in quotas.iter().filter(|quota| !quota.is_counted) {
+        output::complain(
+            "warning",
+            &format!("{} is counted only in part, until the pool is writable", text(&quota.path)),
+        );
+    }
     if format.json {
         let fields = |quota: &Quota| {
             json!({

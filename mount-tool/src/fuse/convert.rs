@@ -1,11 +1,11 @@
 //! The library's values as FUSE replies, and FUSE's numbers as the library's values.
 
 use std::io;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
 use fuser::{Errno, FileAttr, FileType, FopenFlags, INodeNo, Owner, StatxAttr, TimeOrNow};
-use mendfs_core::fs::{Attributes, FileKind, FsError, Inode, NewFile, Timestamp};
+use mendfs_core::fs::{Attributes, FileKind, Filesystem, FsError, Inode, NewFile, Timestamp};
 use rustix::fs::FileType as ModeType;
 
 use super::attributes::Shown;
@@ -69,10 +69,10 @@ pub fn permissions(mode: u32) -> u16 {
     (mode & 0o7777) as u16
 }
 
-pub fn timestamp(time: TimeOrNow) -> Timestamp {
+pub fn timestamp(time: TimeOrNow, fs: &Filesystem) -> Timestamp {
     match time {
         TimeOrNow::SpecificTime(time) => time.into(),
-        TimeOrNow::Now => SystemTime::now().into(),
+        TimeOrNow::Now => fs.now(),
     }
 }
 

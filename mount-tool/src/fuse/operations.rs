@@ -133,8 +133,8 @@ impl fuser::Filesystem for Adapter {
         change.uid = uid;
         change.gid = gid;
         change.size = size;
-        change.accessed = accessed.map(convert::timestamp);
-        change.modified = modified.map(convert::timestamp);
+        change.accessed = accessed.map(|time| convert::timestamp(time, &self.shared.fs));
+        change.modified = modified.map(|time| convert::timestamp(time, &self.shared.fs));
         change.changed = changed.map(Into::into);
         change.drop_privileges = drop_privileges;
         // Of the changes that a program asks for, only `ftruncate` comes with a handle.
