@@ -53,6 +53,12 @@ pub fn act_for(pool: &PoolFile) {
     }
 }
 
+/// The user whose files this process makes.
+pub fn acted_for() -> u32 {
+    // An id that is not valid changes nothing.
+    setfsuid(Uid::from_raw(u32::MAX)).as_raw()
+}
+
 /// Does work that is not the pool's, such as mounting, with the ids that the program was started with.
 pub fn as_invoker<T>(work: impl FnOnce() -> T) -> T {
     let (user, group) = (setfsuid(Uid::effective()), setfsgid(Gid::effective()));

@@ -1,4 +1,5 @@
-//! The daemon's end of the control socket. It obeys only its own user and root, and reads a bounded request.
+//! The daemon's end of the control socket. It obeys only its own user and root, and reads a bounded request. Where
+//! root has mounted a user's pool, that user may look at it too.
 
 use std::fs::{self, Permissions};
 use std::io;
@@ -18,6 +19,7 @@ use super::address::SocketPath;
 use super::message::{LONGEST_REQUEST_BYTES, Request, parse};
 use super::request::Answer;
 use crate::output::one_line;
+use crate::owner;
 use crate::runtime::RUNTIME;
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
@@ -95,12 +97,17 @@ async fn converse(mut stream: UnixStream, host: Arc<impl Host>) {
 }
 
 async fn receive(stream: &mut UnixStream) -> Result<Request> {
+    const NOT_OBEYED: &str = "only the daemon's user and root command it";
     let asker = stream.peer_cred()?.uid();
-    ensure!(asker == 0 || asker == rustix::process::geteuid().as_raw(), "only the daemon's user and root command it");
+    let is_obeyed = asker == 0 || asker == rustix::process::geteuid().as_raw();
+    ensure!(is_obeyed || asker == owner::acted_for(), NOT_OBEYED);
     let mut line = Vec::new();
     let mut reader = BufReader::new(stream.take(LONGEST_REQUEST_BYTES));
     tokio::time::timeout(REQUEST_TIMEOUT, reader.read_until(b'\n', &mut line)).await.context("no request came")??;
-    parse(&line)
+    let request = parse(&line)?;
+    // A trial of `apply` reads whatever file it is given.
+    ensure!(is_obeyed || (request.only_looks() && !matches!(request, Request::Apply { .. })), NOT_OBEYED);
+    Ok(request)
 }
 
 async fn send(stream: &mut UnixStream, frame: &Frame<Answer>) {
