@@ -2,7 +2,6 @@
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
-use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use rustix::fs::XattrFlags;
@@ -11,22 +10,13 @@ use rustix::process::Uid;
 
 use crate::harness::*;
 
-const NOBODY: u32 = 65534;
-
 fn shared_pool() -> Pool {
-    let mut pool = Pool::described(&Spec::usual().policy("plain", "code = 'rs'\ntolerate = 1"));
-    pool.ok(&["init", "pool.toml"]);
-    pool.mount_with(&["-o", "allow_other,suid"]);
-    pool
+    Pool::mounted_with(&Spec::usual().policy("plain", "code = 'rs'\ntolerate = 1"), "allow_other,suid")
 }
 
 fn file_with_mode(pool: &mut Pool, name: &str, mode: u32) {
     pool.write(name, 100);
     fs::set_permissions(pool.file(name), Permissions::from_mode(mode)).unwrap();
-}
-
-fn as_nobody(pool: &Pool, script: &str) -> Outcome {
-    run(Command::new("sh").args(["-c", script]).current_dir(pool.path("")).uid(NOBODY).gid(NOBODY))
 }
 
 #[test]
@@ -47,11 +37,42 @@ fn modes_are_enforced_and_a_write_clears_set_id_bits() {
     }
     let mut pool = shared_pool();
     file_with_mode(&mut pool, "secret", 0o600);
-    assert!(as_nobody(&pool, "cat mnt/secret").stderr.contains("denied"));
+    assert!(pool.shell_as_nobody("cat mnt/secret").stderr.contains("denied"));
     for script in ["echo more >> mnt/tool", ": > mnt/tool"] {
         file_with_mode(&mut pool, "tool", 0o6777);
-        as_nobody(&pool, script).succeeds();
+        pool.shell_as_nobody(script).succeeds();
         assert_eq!(fs::metadata(pool.file("tool")).unwrap().mode() & 0o7777, 0o777, "{script}");
+    }
+}
+
+#[test]
+fn set_group_id_without_execute_goes_only_when_a_stranger_to_the_group_writes() {
+    if !is_root_or_says_so() {
+        return;
+    }
+    let mut pool = shared_pool();
+    for (group, mode_after) in [(0, 0o666), (NOBODY, 0o2666)] {
+        for script in ["echo more >> mnt/file", "truncate -s 5 mnt/file", "fallocate -l 5000 mnt/file"] {
+            pool.write("file", 100);
+            chown(pool.file("file"), None, Some(group)).unwrap();
+            fs::set_permissions(pool.file("file"), Permissions::from_mode(0o2666)).unwrap();
+            pool.shell_as_nobody(script).succeeds();
+            assert_eq!(fs::metadata(pool.file("file")).unwrap().mode() & 0o7777, mode_after, "{script}");
+        }
+    }
+}
+
+#[test]
+fn allow_root_keeps_others_from_all_that_the_kernel_has_cached() {
+    if !is_root_or_says_so() {
+        return;
+    }
+    let mut pool = Pool::mounted_with(&Spec::usual(), "allow_root");
+    pool.write("dir/file", 100);
+    pool.shell("ln -s target mnt/link").succeeds();
+    for script in ["wc mnt/dir/file", "stat mnt/dir/file", "ls mnt/dir", "readlink -v mnt/link", "stat mnt"] {
+        pool.shell(script).succeeds();
+        assert!(pool.shell_as_nobody(script).stderr.contains("denied"), "{script}");
     }
 }
 
@@ -63,13 +84,13 @@ fn another_user_cannot_command_the_daemon() {
     let pool = shared_pool();
     run(Command::new("cp").arg(BINARY).arg(pool.path("mendfs"))).succeeds();
     for command in ["traffic pool.toml --reset", "policy set mnt plain", "unmount mnt"] {
-        as_nobody(&pool, &format!("./mendfs {command}")).fails_with(&["owner"]);
+        pool.shell_as_nobody(&format!("./mendfs {command}")).fails_with(&["owner"]);
     }
     // Even with the modes opened up by mistake, the daemon looks at who is asking.
     for path in ["pool.index", "pool.index/control.sock"] {
         fs::set_permissions(pool.path(path), Permissions::from_mode(0o777)).unwrap();
     }
-    as_nobody(&pool, "./mendfs policy set mnt plain").fails_with(&["daemon's user"]);
+    pool.shell_as_nobody("./mendfs policy set mnt plain").fails_with(&["daemon's user"]);
     assert_eq!(pool.json(&["where", "mnt"])["policy"], "default");
 }
 

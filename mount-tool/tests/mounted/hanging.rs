@@ -2,9 +2,11 @@
 
 use std::fs;
 use std::os::unix::fs::FileExt;
+use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
+use std::process::{Child, Command};
 
-use rustix::process::Signal;
+use rustix::process::{Pid, Signal, kill_process};
 
 use crate::harness::*;
 
@@ -82,5 +84,63 @@ fn df_status_and_unmount_answer_while_all_nodes_hang() {
     drop(stopped);
     pool.wait_for_daemon();
     pool.mount();
+    pool.verify();
+}
+
+#[test]
+fn plain_umount_ends_the_daemon_although_a_short_read_holds_a_thread() {
+    if !is_root_or_says_so() {
+        return;
+    }
+    for options in ["defaults", "noblkdev"] {
+        let (disk, mut pool) = pool_on_a_disk(&[1]);
+        pool.unmount();
+        pool.mount_with(&["-o", options]);
+        let file = fs::File::open(pool.file("large")).unwrap();
+        rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::Random).unwrap();
+        let _stopped = Stopped::new(&disk);
+        std::thread::scope(|threads| {
+            for offset in (0..8 * MIB as u64).step_by(512 * KIB) {
+                let file = &file;
+                threads.spawn(move || file.read_exact_at(&mut [0; 100], offset).unwrap());
+            }
+        });
+        drop(file);
+        wait_until("it unmounts", || pool.shell("umount --internal-only mnt").code == 0);
+        let closings = || fs::read_to_string(pool.path("log")).unwrap().matches("unmounted").count();
+        wait_until("the daemon closes the pool", || closings() == 3);
+    }
+}
+
+/// Starts a script, and returns once its process waits for the daemon.
+fn blocked(pool: &Pool, script: &str) -> Child {
+    let child = Command::new("sh").args(["-c", script]).current_dir(pool.path("")).spawn().unwrap();
+    let (mut looks, state) = (0, format!("/proc/{}/wchan", child.id()));
+    wait_until("it is blocked", || {
+        looks = if fs::read_to_string(&state).unwrap().contains("request_wait_answer") { looks + 1 } else { 0 };
+        looks > 5
+    });
+    child
+}
+
+#[test]
+fn a_call_that_waits_for_hung_nodes_ends_with_its_process_and_not_for_any_signal() {
+    let (disk, mut pool) = pool_on_a_disk(&[1, 2, 3, 4, 5, 6]);
+    pool.shell("mkdir mnt/unsynced").succeeds();
+    let stopped = Stopped::new(&disk);
+    pool.shell("mkdir mnt/also-unsynced").succeeds();
+    let [mut killed, mut patient] = ["exec sync mnt", "exec sync mnt/unsynced"].map(|script| blocked(&pool, script));
+    // Stopping and continuing interrupts the kernel's wait, and is no reason to give up.
+    for child in [&killed, &patient] {
+        [Signal::STOP, Signal::CONT]
+            .into_iter()
+            .for_each(|signal| kill_process(Pid::from_child(child), signal).unwrap());
+    }
+    kill_process(Pid::from_child(&killed), Signal::TERM).unwrap();
+    assert_eq!(killed.wait().unwrap().signal(), Some(Signal::TERM.as_raw()));
+    assert!(patient.try_wait().unwrap().is_none());
+    drop(stopped);
+    patient.wait().unwrap();
+    pool.remount();
     pool.verify();
 }

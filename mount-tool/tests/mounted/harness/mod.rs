@@ -12,6 +12,7 @@ use std::ffi::OsStr;
 use std::fs;
 use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
 use std::time::{Duration, Instant};
@@ -28,6 +29,7 @@ pub use self::spec::{MSR, Spec, every_family};
 use crate::s3_server::DUMMY_KEY;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_mendfs");
+pub const NOBODY: u32 = 65534;
 const PATIENCE: Duration = Duration::from_secs(60);
 
 pub struct Pool {
@@ -50,6 +52,13 @@ impl Pool {
 
     pub fn mounted(spec: &Spec) -> Self {
         Self::described(spec).started()
+    }
+
+    pub fn mounted_with(spec: &Spec, options: &str) -> Self {
+        let mut pool = Self::described(spec);
+        pool.ok(&["init", "pool.toml"]);
+        pool.mount_with(&["-o", options]);
+        pool
     }
 
     pub fn started(mut self) -> Self {
@@ -85,6 +94,16 @@ impl Pool {
 
     pub fn run(&self, arguments: &[impl AsRef<OsStr>]) -> Outcome {
         run(&mut self.command(arguments))
+    }
+
+    /// Runs a script in the pool's folder, where the mount is `mnt`.
+    pub fn shell(&self, script: &str) -> Outcome {
+        run(Command::new("sh").args(["-ec", script]).current_dir(&self.folder))
+    }
+
+    /// Needs root.
+    pub fn shell_as_nobody(&self, script: &str) -> Outcome {
+        run(Command::new("sh").args(["-ec", script]).current_dir(&self.folder).uid(NOBODY).gid(NOBODY))
     }
 
     #[track_caller]
@@ -144,6 +163,13 @@ impl Pool {
     pub fn crash(&mut self) {
         self.signal(Signal::KILL);
         self.wait_for_daemon();
+    }
+
+    /// Leaves only what was durable.
+    #[track_caller]
+    pub fn crash_and_mount(&mut self, options: &[&str]) {
+        self.crash();
+        self.mount_with(options);
     }
 
     /// A number from a file in the daemon's `/proc` folder, such as `rchar` from `io`.

@@ -1,0 +1,107 @@
+//! Files that a program has written and not closed, so that the kernel holds pages that the daemon has not seen.
+//! `scripts/conformance` does the same through `mmap`.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::process::{Child, Command, Stdio};
+
+use rustix::fs::{AtFlags, CWD, SeekFrom, StatxFlags, seek};
+use rustix::io::Errno;
+
+use crate::harness::*;
+
+/// A process of its own, since any close of a file writes its pages back, and starting a process closes them all.
+struct Writer(Child);
+
+impl Writer {
+    /// Returns once it has written `data` at `offset`, which must lengthen the file.
+    fn start(pool: &Pool, name: &str, offset: usize, data: &[u8]) -> Self {
+        let mut dd = Command::new("dd");
+        dd.args([&format!("of={name}"), &format!("seek={offset}"), "bs=1M", "oflag=seek_bytes", "conv=notrunc"]);
+        let mut writer = Self(dd.current_dir(pool.file("")).stdin(Stdio::piped()).spawn().unwrap());
+        writer.0.stdin.as_mut().unwrap().write_all(data).unwrap();
+        let cached = || rustix::fs::statx(CWD, pool.file(name), AtFlags::STATX_DONT_SYNC, StatxFlags::SIZE);
+        wait_until("it has written", || cached().is_ok_and(|file| file.stx_size == (offset + data.len()) as u64));
+        writer
+    }
+}
+
+impl Drop for Writer {
+    fn drop(&mut self) {
+        self.0.kill().and_then(|()| self.0.wait()).ok();
+    }
+}
+
+#[test]
+fn copies_of_an_open_file_have_its_bytes() {
+    let mut pool = Pool::mounted(&Spec::usual());
+    let tools = [
+        "cp mnt/log out",
+        "cp mnt/log mnt/in; cat mnt/in > out",
+        "tar -SC mnt -c log | tar -xO > out",
+        "mv mnt/log out",
+    ];
+    for (tool, offset) in tools.into_iter().flat_map(|tool| [(tool, 100), (tool, 3 * MIB)]) {
+        pool.write("log", 100);
+        let (mut expected, more) = (fs::read(pool.file("log")).unwrap(), noise(tool, 50_000));
+        let _writer = Writer::start(&pool, "log", offset, &more);
+        pool.shell(tool).succeeds();
+        expected.resize(offset, 0);
+        assert!(fs::read(pool.path("out")).unwrap() == [expected, more].concat(), "{tool}, from {offset}");
+    }
+}
+
+#[test]
+fn seeking_finds_unseen_pages_and_the_holes_around_them() {
+    let pool = Pool::mounted(&Spec::usual());
+    let (file, mib) = (pool.open("file"), MIB as u64);
+    file.set_len(2 * mib).unwrap();
+    file.write_all_at(&[1; 4096], mib).unwrap();
+    assert_eq!(seek(&file, SeekFrom::Data(0)), Ok(mib));
+    file.write_all_at(&[1; 4096], mib + 4096).unwrap();
+    assert_eq!(seek(&file, SeekFrom::Hole(mib)), Ok(mib + 8192));
+    file.write_all_at(b"end", 5 * mib).unwrap();
+    assert_eq!(seek(&file, SeekFrom::Hole(4 * mib)), Ok(4 * mib));
+    assert_eq!(seek(&file, SeekFrom::Data(4 * mib)), Ok(5 * mib));
+    assert_eq!(seek(&file, SeekFrom::Hole(5 * mib)), Ok(5 * mib + 3));
+    assert_eq!(seek(&file, SeekFrom::Data(5 * mib + 3)), Err(Errno::NXIO));
+}
+
+#[test]
+fn the_block_count_covers_unseen_pages_and_is_exact_once_the_writer_pauses() {
+    let pool = Pool::mounted(&Spec::usual());
+    let taken_bytes = || fs::metadata(pool.file("file")).unwrap().blocks() as usize * 512;
+    pool.open("file");
+    assert_eq!(taken_bytes(), 0);
+    let writer = Writer::start(&pool, "file", 500 * MIB, &noise("file", 2 * MIB));
+    wait_until("the count is exact", || {
+        let taken_bytes = taken_bytes();
+        assert!(taken_bytes >= 2 * MIB);
+        taken_bytes == 2 * MIB
+    });
+    drop(writer);
+    pool.shell("cp mnt/file mnt/copy").succeeds();
+    assert_eq!(fs::metadata(pool.file("copy")).unwrap().blocks() as usize * 512, 2 * MIB);
+}
+
+#[test]
+fn a_hole_before_unseen_pages_is_not_the_end_of_the_file() {
+    let pool = Pool::mounted(&Spec::usual());
+    let (source, target) = (pool.open("source"), pool.open("target"));
+    source.write_all_at(b"end", 8 * MIB as u64).unwrap();
+    assert_eq!(rustix::fs::copy_file_range(&source, None, &target, None, 4096), Ok(4096));
+}
+
+#[test]
+fn a_daemon_that_is_killed_while_it_fetches_pages_dies() {
+    let mut pool = Pool::mounted(&Spec::usual());
+    let _writer = Writer::start(&pool, "file", 0, &noise("file", 16 * MIB));
+    let (file, calls) = (File::open(pool.file("file")).unwrap(), pool.daemon_figure("io", "syscr"));
+    let seeker = std::thread::spawn(move || seek(&file, SeekFrom::Hole(0)));
+    wait_until("pages arrive", || seeker.is_finished() || pool.daemon_figure("io", "syscr") > calls + 20);
+    pool.signal(rustix::process::Signal::KILL);
+    wait_until("the seek ends", || seeker.is_finished());
+    pool.wait_for_daemon();
+    pool.mount();
+}
