@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use fuser::{Errno, FileAttr, Generation};
-use mendfs_core::fs::{AttrChange, Attributes, FileKind, FsError, Inode};
+use mendfs_core::fs::{AttrChange, Attributes, FileFlags, FileKind, FsError, Inode};
 use tokio::time::{sleep, timeout};
 
 use super::Shared;
@@ -40,6 +40,7 @@ pub struct Shown {
     pub valid_for: Duration,
     pub generation: Generation,
     pub is_birth_known: bool,
+    pub flags: FileFlags,
 }
 
 fn has_set_id(file: &Attributes) -> bool {
@@ -82,6 +83,7 @@ impl Shared {
             valid_for: if is_uncacheable { Duration::ZERO } else { valid_for },
             generation: generation(file),
             is_birth_known: file.born.is_some(),
+            flags: file.flags,
         }
     }
 

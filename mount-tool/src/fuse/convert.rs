@@ -4,7 +4,7 @@ use std::io;
 use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
-use fuser::{Errno, FileAttr, FileType, FopenFlags, INodeNo, Owner, StatxAttr, TimeOrNow};
+use fuser::{Errno, FileAttr, FileType, FopenFlags, INodeNo, Owner, StatxAttr, StatxAttributes, TimeOrNow};
 use mendfs_core::fs::{Attributes, FileKind, Filesystem, FsError, Inode, NewFile, Timestamp};
 use rustix::fs::FileType as ModeType;
 
@@ -62,6 +62,20 @@ impl From<io::Error> for Refusal {
 impl From<Errno> for Refusal {
     fn from(errno: Errno) -> Self {
         Self(errno)
+    }
+}
+
+/// Linux 6.18 drops the flags from the reply.
+fn statx_attr(file: &Shown) -> StatxAttr {
+    let mut attributes = StatxAttributes::empty();
+    attributes.set(StatxAttributes::IMMUTABLE, file.flags.immutable);
+    attributes.set(StatxAttributes::APPEND, file.flags.append_only);
+    attributes.set(StatxAttributes::NODUMP, file.flags.no_dump);
+    StatxAttr {
+        attr: file.attr,
+        btime: file.is_birth_known.then_some(file.attr.crtime),
+        attributes,
+        attributes_mask: StatxAttributes::IMMUTABLE | StatxAttributes::APPEND | StatxAttributes::NODUMP,
     }
 }
 
@@ -160,8 +174,7 @@ answers!(ReplyCreate, |reply, (file, handle): (Shown, Handle)| reply.created_wit
 ));
 answers!(ReplyOpen, |reply, handle: Handle| reply.opened(handle.into(), FopenFlags::FOPEN_KEEP_CACHE));
 answers!(ReplyAttr, |reply, file: Shown| reply.attr(&file.valid_for, &file.attr));
-answers!(ReplyStatx, |reply, file: Shown| reply
-    .statx(&file.valid_for, &StatxAttr { btime: file.is_birth_known.then_some(file.attr.crtime), ..file.attr.into() }));
+answers!(ReplyStatx, |reply, file: Shown| reply.statx(&file.valid_for, &statx_attr(&file)));
 answers!(ReplyData, |reply, data: Bytes| reply.data(&data));
 answers!(ReplyIoctl, |reply, output: Bytes| reply.ioctl(0, &output));
 answers!(ReplyWrite, |reply, written_bytes: u64| reply.written(written_bytes as u32));
