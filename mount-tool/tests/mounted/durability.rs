@@ -118,7 +118,7 @@ fn every_signal_that_is_sent_to_end_a_process_commits_even_with_the_terminal_gon
         let file = pool.open(&name);
         file.write_all_at(&data, 0).unwrap();
         kill_process(Pid::from_child(&daemon), signal).unwrap();
-        assert!(daemon.wait().unwrap().success() && !is_mounted(&pool.path("mnt")), "{signal:?}");
+        assert!(ending_of(&mut daemon).success() && !is_mounted(&pool.path("mnt")), "{signal:?}");
         pool.mount();
         assert!(fs::read(pool.file(&name)).unwrap() == data, "{signal:?}");
         pool.unmount();
@@ -134,5 +134,5 @@ fn a_daemon_under_nohup_outlives_a_hangup() {
     pool.sync();
     assert!(is_mounted(&pool.path("mnt")));
     pool.ok(&["unmount", "mnt"]);
-    assert!(daemon.wait().unwrap().success());
+    assert!(ending_of(&mut daemon).success());
 }

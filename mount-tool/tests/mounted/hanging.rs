@@ -98,7 +98,7 @@ fn plain_umount_ends_the_daemon_although_a_short_read_holds_a_thread() {
         pool.mount_with(&["-o", options]);
         let file = fs::File::open(pool.file("large")).unwrap();
         rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::Random).unwrap();
-        let _stopped = Stopped::new(&disk);
+        let stopped = Stopped::new(&disk);
         std::thread::scope(|threads| {
             for offset in (0..8 * MIB as u64).step_by(512 * KIB) {
                 let file = &file;
@@ -106,9 +106,14 @@ fn plain_umount_ends_the_daemon_although_a_short_read_holds_a_thread() {
             }
         });
         drop(file);
-        wait_until("it unmounts", || pool.shell("umount --internal-only mnt").code == 0);
         let closings = || fs::read_to_string(pool.path("log")).unwrap().matches("unmounted").count();
-        wait_until("the daemon closes the pool", || closings() == 3);
+        let before = closings();
+        wait_until("it unmounts", || pool.shell("umount --internal-only mnt").code == 0);
+        wait_until("the daemon closes the pool", || closings() > before);
+        drop(stopped);
+        assert!(pool.wait_for_daemon().success());
+        pool.mount();
+        pool.verify();
     }
 }
 
@@ -137,10 +142,10 @@ fn a_call_that_waits_for_hung_nodes_ends_with_its_process_and_not_for_any_signal
             .for_each(|signal| kill_process(Pid::from_child(child), signal).unwrap());
     }
     kill_process(Pid::from_child(&killed), Signal::TERM).unwrap();
-    assert_eq!(killed.wait().unwrap().signal(), Some(Signal::TERM.as_raw()));
+    assert_eq!(ending_of(&mut killed).signal(), Some(Signal::TERM.as_raw()));
     assert!(patient.try_wait().unwrap().is_none());
     drop(stopped);
-    patient.wait().unwrap();
+    assert!(ending_of(&mut patient).success());
     pool.remount();
     pool.verify();
 }

@@ -64,6 +64,12 @@ pub fn run(command: &mut Command) -> Outcome {
     }
 }
 
+/// Waits for a process that a test has started by itself.
+pub fn ending_of(child: &mut Child) -> ExitStatus {
+    let _leash = watch(child);
+    child.wait().unwrap()
+}
+
 pub struct Daemon {
     child: Child,
     _leash: Sender<()>,
