@@ -10,7 +10,7 @@ use super::model::Change;
 use super::run::{Mount, Run};
 use super::{budget, workload};
 use crate::OpenOptions;
-use crate::fs::Inode;
+use crate::fs::{FileFlags, Inode};
 use crate::report::{Health, NodeState};
 
 impl Run {
@@ -20,6 +20,11 @@ impl Run {
         self.remount(&mut mount).await;
         tracing::info!("delete everything");
         let mut tree = self.history.now().clone();
+        for (&file, _) in self.history.now().0.iter().filter(|(_, file)| file.flags != FileFlags::default()) {
+            let change = Change::SetFlags { file, flags: FileFlags::default() };
+            client::apply(mount.volume.fs(), &change).await.unwrap();
+            tree = tree.after(&change, Inode(0)).unwrap();
+        }
         while let Some(slot) = tree.slots().into_iter().find(|slot| tree.0[&tree.at(slot).unwrap()].entries.is_empty())
         {
             let change =

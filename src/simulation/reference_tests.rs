@@ -12,13 +12,14 @@ use super::{Random, runtime, workload};
 use crate::OpenOptions;
 use crate::fs::Inode;
 
+mod copies;
 mod walks;
 
 #[derive(Clone, Debug)]
 enum Step {
     /// The seed from which a change is drawn to suit the tree. So any step can be shrunk away.
     Change(u64),
-    Restriction(u64),
+    TightQuota(u64),
     Sync,
     Remount,
 }
@@ -29,8 +30,8 @@ async fn follow(pool: Pool, steps: Vec<Step>) {
     let mut tree = History::new().now().clone();
     for step in steps {
         match step {
-            Step::Change(seed) | Step::Restriction(seed) => {
-                let draw = if matches!(step, Step::Change(_)) { workload::change } else { workload::restriction };
+            Step::Change(seed) | Step::TightQuota(seed) => {
+                let draw = if matches!(step, Step::Change(_)) { workload::change } else { workload::tight_quota };
                 let change = draw(&mut Random::seed_from_u64(seed), &tree);
                 // A clone, so that the model works out for itself where a copy stops.
                 let outcome = client::apply(volume.fs(), &change.clone()).await;
@@ -54,7 +55,7 @@ fn step() -> impl Strategy<Value = Step> {
     let seed = || any::<u64>().no_shrink();
     prop_oneof![
         60 => seed().prop_map(Step::Change),
-        3 => seed().prop_map(Step::Restriction),
+        2 => seed().prop_map(Step::TightQuota),
         4 => Just(Step::Sync),
         2 => Just(Step::Remount),
     ]

@@ -94,10 +94,14 @@ pub(super) fn change(random: &mut Random, tree: &Tree) -> Change {
                 random.random_ratio(4, 5).then(|| list_value(std::array::from_fn(|_| random.random_range(0..8))));
             Change::SetXattr { file, name: name.into(), value }
         }
-        29 => Change::SetFlags {
-            file: pick(random, &[file, dir]),
-            flags: FileFlags { no_dump: either, ..FileFlags::default() },
-        },
+        29 | 32 => {
+            let flags = FileFlags {
+                immutable: random.random_ratio(1, 5),
+                append_only: random.random_ratio(1, 3),
+                no_dump: either,
+            };
+            Change::SetFlags { file: pick(random, &[file, file, dir]), flags }
+        }
         30..32 => {
             let roomy = Limits { bytes: Some(random.random_range(1 << 40..1 << 41)), files: None };
             Change::SetQuota { dir, limits: random.random_ratio(3, 4).then_some(roomy) }
@@ -106,14 +110,9 @@ pub(super) fn change(random: &mut Random, tree: &Tree) -> Change {
     }
 }
 
-/// A flag or a quota that makes other changes fail. Only for runs in which no deleted file is held, since the model
-/// does not know what those take.
-pub(super) fn restriction(random: &mut Random, tree: &Tree) -> Change {
-    if random.random() {
-        let (immutable, append_only) = pick(random, &[(true, false), (false, true)]);
-        let file = pick(random, &tree.0.keys().copied().collect::<Vec<_>>());
-        return Change::SetFlags { file, flags: FileFlags { immutable, append_only, no_dump: false } };
-    }
+/// A quota that makes other changes fail. Only for runs in which no deleted file is held, since the model does not
+/// know what those take.
+pub(super) fn tight_quota(random: &mut Random, tree: &Tree) -> Change {
     let dir = pick(random, &tree.of_kind(FileKind::Directory));
     let (bytes, files) = tree.used(dir);
     let bytes = random.random_ratio(2, 3).then(|| bytes + length(random) as u64);
