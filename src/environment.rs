@@ -29,13 +29,15 @@ pub(crate) struct Environment {
 pub(crate) struct Tuning {
     /// What a full stripe puts on each node.
     pub chunk_bytes: usize,
-    /// How long the log may grow before a checkpoint, if the checkpoint is no longer.
+    /// How long the log may grow, and how much memory its rows may take, before they go into the checkpoint.
     pub checkpoint_bytes: u64,
+    /// How many of its ancestors a view lists.
+    pub listed_ancestors: usize,
 }
 
 impl Default for Tuning {
     fn default() -> Self {
-        Self { chunk_bytes: 1 << 20, checkpoint_bytes: 32 << 20 }
+        Self { chunk_bytes: 1 << 20, checkpoint_bytes: 12 << 20, listed_ancestors: 256 }
     }
 }
 

@@ -1,5 +1,6 @@
 //! Why a volume could not do what was asked.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use crate::code::CodeError;
@@ -25,23 +26,26 @@ pub enum Error {
     Format { name: String, source: FormatError },
     #[error("the nodes belong to different pools")]
     MixedPools,
-    #[error("no node holds a pool; to make one, run `mendfs init`")]
+    #[error("no node holds a pool; if one was made, see that its disks are mounted, and if not, run `mendfs init`")]
     NoPool,
     #[error(
-        "the nodes are marked, and none holds a sound view of the pool; if `mendfs init` was cut short, empty them"
+        "the nodes that are there are marked, and none holds a sound view of the pool; bring back any others. \
+         Only if the pool has never been mounted was `mendfs init` cut short, and needs empty nodes again"
     )]
     NoView,
-    #[error("the pool's history has forked into {}; take away the side that is not wanted", sides(.0))]
+    #[error("the pool's history has forked into {}; both have changes, so set one side's nodes aside, and mount or salvage each in turn", sides(.0))]
     Forked(Vec<Vec<String>>),
     #[error(
-        "too few nodes are left: {} may hold the newest data; bring them back, or mount with `-o ro` or `--accept-loss`",
+        "too few nodes are left: {} may hold the newest data; bring them back, or read what is left with `-o ro` or `mendfs salvage`",
         listed(.0)
     )]
     TooFew(Vec<String>),
-    #[error("only {} hold the journal, and no copy can be read", listed(.0))]
+    #[error("most nodes are away, and could be mounted without these; nothing is written until some of {} are back", listed(.0))]
+    Minority(Vec<String>),
+    #[error("only {} hold the journal, and no copy can be read; bring one back, or read the state before it with `-o ro` or `mendfs salvage`", listed(.0))]
     NoJournal(Vec<String>),
     #[error(
-        "every copy of the journal is damaged before its end; mount with `-o ro` or `--accept-loss` for the state before the damage"
+        "every copy of the journal that is there is damaged before its end; bring back any node that is away, or read the state before the damage with `-o ro` or `mendfs salvage`"
     )]
     JournalCutShort,
     #[error(transparent)]
@@ -84,6 +88,10 @@ pub enum Error {
     Overtaken(Vec<String>),
     #[error("`index` cannot change while the pool is mounted")]
     IndexMoved,
+    #[error("cannot salvage into {0:?}: {1}")]
+    UnfitTarget(PathBuf, &'static str),
+    #[error("cannot write to {0:?}")]
+    Target(PathBuf, #[source] Arc<std::io::Error>),
 }
 
 impl Error {

@@ -2,8 +2,8 @@
 //!
 //! The preamble has a checksum of its own, so that a flipped bit is never taken for a later version.
 
-/// The version of everything that this build stores.
-pub(crate) const VERSION: u32 = 1;
+/// The version of everything that this build stores. It reads every earlier one too.
+pub(crate) const VERSION: u32 = 2;
 pub(crate) const PREAMBLE_BYTES: usize = 16;
 
 /// Eight bytes that name a kind of object.
@@ -17,7 +17,7 @@ pub enum FormatError {
     #[error("it fails its checksum")]
     Damaged,
     /// A later mendfs wrote them.
-    #[error("it has format version {0}, and this mendfs knows only version {VERSION}")]
+    #[error("it has format version {0}, and this mendfs knows none past {VERSION}")]
     UnknownVersion(u32),
     /// The checksum holds and the content makes no sense.
     #[error("it cannot be decoded")]
@@ -39,12 +39,16 @@ pub(crate) fn versioned_preamble(magic: Magic, version: u32) -> [u8; PREAMBLE_BY
 
 /// Checks the preamble and returns what follows it.
 pub(crate) fn strip_preamble(magic: Magic, bytes: &[u8]) -> Result<&[u8], FormatError> {
+    split_version(magic, bytes).map(|(_, rest)| rest)
+}
+
+fn split_version(magic: Magic, bytes: &[u8]) -> Result<(u32, &[u8]), FormatError> {
     let (found, rest) = bytes.split_first_chunk::<PREAMBLE_BYTES>().ok_or(FormatError::Damaged)?;
     let version = u32::from_le_bytes([found[8], found[9], found[10], found[11]]);
     if *found != versioned_preamble(magic, version) {
         Err(FormatError::Damaged)
-    } else if version == VERSION {
-        Ok(rest)
+    } else if (1..=VERSION).contains(&version) {
+        Ok((version, rest))
     } else {
         Err(FormatError::UnknownVersion(version))
     }
@@ -60,12 +64,11 @@ pub(crate) fn wrap(magic: Magic, value: &impl serde::Serialize) -> Vec<u8> {
     [&preamble(magic)[..], blake3::hash(&body).as_bytes(), &body].concat()
 }
 
-pub(crate) fn unwrap<T: serde::de::DeserializeOwned>(magic: Magic, bytes: &[u8]) -> Result<T, FormatError> {
-    let (check, body) = strip_preamble(magic, bytes)?.split_first_chunk::<32>().ok_or(FormatError::Damaged)?;
-    if blake3::hash(body) != *check {
-        return Err(FormatError::Damaged);
-    }
-    Ok(postcard::from_bytes(body)?)
+/// The version of a wrapped object, and its value still encoded.
+pub(crate) fn unwrap(magic: Magic, bytes: &[u8]) -> Result<(u32, &[u8]), FormatError> {
+    let (version, rest) = split_version(magic, bytes)?;
+    let (check, body) = rest.split_first_chunk::<32>().ok_or(FormatError::Damaged)?;
+    if blake3::hash(body) == *check { Ok((version, body)) } else { Err(FormatError::Damaged) }
 }
 
 #[cfg(test)]
@@ -77,17 +80,17 @@ mod tests {
     #[test]
     fn any_flipped_bit_is_damage_and_never_another_version() {
         let stored = wrap(MAGIC, &"hello");
-        assert_eq!(unwrap::<String>(MAGIC, &stored).unwrap(), "hello");
+        assert_eq!(unwrap(MAGIC, &stored).unwrap(), (VERSION, &encode(&"hello")[..]));
         for bit in 0..stored.len() * 8 {
             let mut flipped = stored.clone();
             flipped[bit / 8] ^= 1 << (bit % 8);
-            assert!(matches!(unwrap::<String>(MAGIC, &flipped), Err(FormatError::Damaged)), "bit {bit}");
+            assert!(matches!(unwrap(MAGIC, &flipped), Err(FormatError::Damaged)), "bit {bit}");
         }
     }
 
     #[test]
     fn a_later_version_is_refused_as_such() {
         let later = versioned_preamble(MAGIC, VERSION + 1);
-        assert!(matches!(strip_preamble(MAGIC, &later), Err(FormatError::UnknownVersion(2))));
+        assert!(matches!(strip_preamble(MAGIC, &later), Err(FormatError::UnknownVersion(3))));
     }
 }

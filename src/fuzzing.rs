@@ -4,14 +4,15 @@
 
 use serde::de::DeserializeOwned;
 
-use crate::membership::{Roster, View};
+use crate::membership::View;
 use crate::meta::{self, Key};
 use crate::stripe::{ChunkId, Layout, LayoutRecord};
 use crate::{format, node, stripe};
 
-/// One frame of a journal.
+/// One frame of a journal, or the name of a segment.
 pub fn journal(bytes: &[u8]) -> bool {
     meta::parse_untrusted_frame(bytes).iter().any(Result::is_ok)
+        | meta::Segment::parse(&String::from_utf8_lossy(bytes)).is_some()
 }
 
 /// One row of a checkpoint: a byte that gives the key's length, the key, and the value.
@@ -27,7 +28,7 @@ pub fn checkpoint(bytes: &[u8]) -> bool {
     }
     is_row_of_any!(
         InodeKey EntryKey ListingKey ExtentKey UserKey LiveKey StripeKey XattrKey TargetKey OrphanKey RecodeKey
-        CounterKey RepairedKey HelpedKey DamageKey
+        CounterKey RepairedKey HelpedKey DamageKey KindKey LiveTotalKey LostKey KeptKey KeptTotalKey QuotaKey JoiningKey
     )
 }
 
@@ -44,8 +45,16 @@ fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
 
 /// The list of members that every node keeps.
 pub fn view(bytes: &[u8]) -> bool {
-    let checked = [&format::preamble(b"mendview")[..], blake3::hash(bytes).as_bytes(), bytes].concat();
-    [bytes, &checked].into_iter().any(|bytes| View::decode(bytes).is_ok_and(|view| Roster::is_coherent(&view)))
+    let checked = |version| {
+        [&format::versioned_preamble(b"mendview", version)[..], blake3::hash(bytes).as_bytes(), bytes].concat()
+    };
+    let is_view = |bytes: &[u8]| View::decode(bytes).is_ok_and(|view| view.is_coherent());
+    (1..=format::VERSION).fold(is_view(bytes), |is_any, version| is_any | is_view(&checked(version)))
+}
+
+/// A block or the directory of a part of the checkpoint.
+pub fn part(bytes: &[u8]) -> bool {
+    meta::parse_untrusted_part(bytes)
 }
 
 /// A chunk's name, or two bytes that give a shape and then a chunk of that shape.
@@ -53,9 +62,9 @@ pub fn chunk_header(bytes: &[u8]) -> bool {
     ChunkId::parse(&String::from_utf8_lossy(bytes)).is_some() | stripe::parse_untrusted_chunk(bytes)
 }
 
-/// The file that says which node a directory is.
+/// The files that say which node a directory is, and who may write to it.
 pub fn marker(bytes: &[u8]) -> bool {
-    matches!(node::marker::decode(bytes), Ok(Some(_)))
+    matches!(node::marker::decode(bytes), Ok(Some(_))) | node::parse_untrusted_owner(bytes)
 }
 
 #[cfg(test)]
@@ -66,7 +75,7 @@ mod tests {
     use super::*;
     use crate::code::{CodeSpec, Group, RepairRule, Section};
     use crate::file::Inode;
-    use crate::membership::{JournalPlace, Member, Role, Tolerance};
+    use crate::membership::{JournalPlace, Lineage, Member, Role};
     use crate::meta::{Changes, Entry, EntryKey, JournalId, LayoutKey, Piece};
     use crate::node::{Identity, Medium, NodeId, PoolId};
     use crate::stripe::StripeId;
@@ -124,20 +133,23 @@ mod tests {
     }
 
     #[test]
-    fn mangled_views_markers_and_chunks() {
+    fn mangled_views_parts_markers_and_chunks() {
         let member = |id, role| Member {
             id: NodeId(id),
+            marker: NodeId(id),
             name: format!("n{id}"),
             role,
             rack: None,
-            medium: Medium { id: 1, is_mount_point: false },
+            medium: Medium { id: 1, is_mount_point: false, mount_depth: Some(1) },
             stands_for: None,
             written_off: false,
+            given_up: false,
         };
         let members = vec![member(1, Role::Active), member(2, Role::ReplacedBy(NodeId(1)))];
-        let place = JournalPlace { id: JournalId(1), holders: vec![NodeId(1)], checkpoint_bytes: 9, least_bytes: 9 };
-        let (pool, tolerance) = (PoolId(1), Tolerance::default());
-        mangle(view, &format::encode(&View { pool, id: 2, ancestors: vec![1], members, tolerance, journal: place }));
+        let place = JournalPlace { id: JournalId(1), holders: vec![NodeId(1)], opening_end: 9, least_end: 9, start: 0 };
+        let pool = PoolId(1);
+        mangle(view, &format::encode(&View::new(pool, Lineage::new(2), members, place)));
+        mangle(part, &format::encode(&(0, "key", Some("value"))));
         mangle(marker, node::marker::encode(Identity { pool, node: NodeId(1) }).as_bytes());
         mangle(chunk_header, &[&[1, 0][..], &[7; 2 * (16 + 128)]].concat());
     }

@@ -1,19 +1,16 @@
 //! Erasure codes, cost-optimal placement and self-healing storage: all of mendfs but the mount.
 
-pub mod code;
-pub mod config;
 pub mod fs;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
-pub mod plan;
 pub mod report;
 
 mod buffer;
+mod cache;
 mod environment;
 mod error;
 mod file;
 mod format;
-mod gf;
 mod heal;
 mod membership;
 mod meta;
@@ -27,3 +24,27 @@ mod volume;
 pub use error::Error;
 pub use store::OpenOptions;
 pub use volume::Volume;
+
+/// Encoding, decoding and repair for every code family, from [`mendfs_codes`].
+pub mod code {
+    pub use mendfs_codes::{
+        Code, CodeError, CodeSpec, Encoder, Group, MAX_SUB_CHUNKS, MAX_WIDTH, Objective, Positions, Reader, Recipe,
+        Repair, RepairRequest, RepairRule, Scheme, Section, Symbol, Transmission,
+    };
+}
+
+/// The pool file, from [`mendfs_planner::config`].
+pub mod config {
+    pub use mendfs_planner::config::{
+        ConfigError, DEFAULT_POLICY, MAX_FILE_BYTES, MAX_NODES, NodeConfig, Place, Policy, PoolFile,
+    };
+    pub(crate) use mendfs_planner::config::{is_stand_in, stand_in, suggestion};
+}
+
+/// What a policy stores and what its repairs cost, from [`mendfs_planner::plan`].
+pub mod plan {
+    pub use mendfs_planner::plan::{Baseline, Curve, NodeRepair, Plan, PlanError, Point, Service};
+    pub(crate) use mendfs_planner::plan::{
+        Placement, Seat, may_use, place, racks_tolerated, tolerates, usable_bytes, widest,
+    };
+}

@@ -84,7 +84,7 @@ pub struct Status {
 pub struct NodeStatus {
     /// The node's state.
     pub state: NodeState,
-    /// Chunks and journal held.
+    /// Chunks and metadata held.
     pub used_bytes: u64,
     /// What it may hold; `None` when there is no known limit.
     pub capacity_bytes: Option<u64>,
@@ -123,7 +123,7 @@ impl NodeStatus {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Progress {
-    /// `repair`, `scrub`, `re-encode` or `compact`.
+    /// `repair`, `scrub`, `re-encode`, `compact` or `salvage`.
     pub job: String,
     /// Work done.
     pub done_bytes: u64,
@@ -228,6 +228,22 @@ pub struct Mended {
     /// Paths, from the pool's root, of files with data that cannot be rebuilt.
     pub lost_paths: Vec<Vec<u8>>,
     /// What to do about what is left, a sentence each.
+    pub advice: Vec<String>,
+}
+
+/// What a salvage copied out.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Salvaged {
+    /// Files, directories and links that came out.
+    pub saved_files: u64,
+    /// The data in them.
+    pub saved_bytes: u64,
+    /// Paths, from the pool's root, that did not come out, or of a directory, not in full.
+    pub lost_paths: Vec<Vec<u8>>,
+    /// Whether these are all the pool's files as they last were: none is lost, and no commit is missing.
+    pub is_complete: bool,
+    /// What else there is to know, a sentence each.
     pub advice: Vec<String>,
 }
 

@@ -81,6 +81,15 @@ pub enum Command {
         #[command(flatten)]
         format: Format,
     },
+    /// Copy out every file that can still be read, with whatever nodes are left; writes to none of them
+    Salvage {
+        #[command(flatten)]
+        pool: Pool,
+        /// An empty or new directory to copy into
+        dir: PathBuf,
+        #[command(flatten)]
+        format: Format,
+    },
     /// Show the bytes that repairs have moved since the last reset
     Traffic {
         #[command(flatten)]

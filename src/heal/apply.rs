@@ -23,13 +23,16 @@ struct Changes {
 impl Changes {
     fn make(&self, view: &mut View) {
         view.members.extend(self.joining.iter().cloned());
-        self.roles.iter().for_each(|&(node, role)| view.member_mut(node).role = role);
+        self.roles.iter().for_each(|&(node, role)| {
+            let member = view.member_mut(node);
+            (member.role, member.given_up) = (role, false);
+        });
     }
 }
 
 impl Healer {
     pub(crate) async fn apply(self: &Arc<Self>, config: PoolFile, dry_run: bool) -> Result<Rebalance, Error> {
-        let (store, config) = (&self.store, Arc::new(config));
+        let store = &self.store;
         let recoding = if dry_run { None } else { Some(self.recoding.lock().await) };
         let keeping = self.keeping.lock().await;
         store.members.look(SURVEY_DEADLINE, true).await;
@@ -37,7 +40,7 @@ impl Healer {
             store.check_writable()?;
             store.seal_all().await?;
         }
-        let before = store.roster();
+        let (before, config) = (store.roster(), store.with_stand_ins(&Arc::new(config)));
         if config.index != before.config.index {
             return Err(Error::IndexMoved);
         }
@@ -65,11 +68,12 @@ impl Healer {
             store.members.claim(member.id, survey, backend).await.map_err(node_error)?;
         }
         store.members.look(SURVEY_DEADLINE, true).await;
-        store.checkpoint().await?;
+        store.move_journal().await?;
         drop((keeping, recoding));
         self.persist(|| self.drain()).await?;
         self.persist(|| self.rebalance()).await?;
-        store.commit_tidily().await?;
+        store.commit_tidily(false).await?;
+        self.mend_checkpoint().await?;
         Ok(report)
     }
 

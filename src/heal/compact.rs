@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::Healer;
 use super::mover::{MOST_EXTENTS, Movers};
 use super::progress::Job;
+use super::{Healer, Walk};
 use crate::code::Positions;
 use crate::error::Error;
 use crate::file::Inode;
@@ -42,7 +42,11 @@ impl Zeal {
 impl Healer {
     /// Returns whether there was anything to rewrite.
     pub(crate) async fn compact(&self, zeal: Zeal) -> Result<bool, Error> {
-        let (store, _compacting) = (&self.store, self.compacting.lock().await);
+        let (store, mut knows_wear) = (&self.store, self.compacting.lock().await);
+        if !*knows_wear {
+            self.find_wear().await?;
+            *knows_wear = true;
+        }
         let (chunk_bytes, began) = (store.tuning.chunk_bytes as u64, tokio::time::Instant::now());
         let victims = self.victims(zeal)?;
         if victims.is_empty() {
@@ -64,6 +68,23 @@ impl Healer {
             Ok(()) | Err(Error::Unreadable(_)) => store.settle_space().await.map(|()| true),
             Err(error) => Err(error),
         }
+    }
+
+    /// Notes the stripes that were worn or short when the pool was opened.
+    async fn find_wear(&self) -> Result<(), Error> {
+        let mut walk = Walk::all();
+        while let Some(stripes) = walk.step(&self.store, |_, _, _| true)? {
+            for (id, record) in stripes {
+                let mut state = self.store.lock();
+                let full_bytes =
+                    state.census.layout(record.layout).map(|layout| layout.full_bytes(self.store.tuning.chunk_bytes));
+                if Some(state.live(id)? as usize) < full_bytes {
+                    state.note_worn(id);
+                }
+            }
+            tokio::task::yield_now().await;
+        }
+        Ok(())
     }
 
     /// The stripes to rewrite, with their live bytes, the emptiest first.

@@ -9,7 +9,7 @@ use super::{Healer, Walk};
 use crate::config::DEFAULT_POLICY;
 use crate::environment::offload;
 use crate::error::Error;
-use crate::membership::{Role, Roster, SURVEY_DEADLINE};
+use crate::membership::{Role, Roster, SURVEY_DEADLINE, View};
 use crate::node::NodeId;
 use crate::plan::{self, Seat};
 use crate::store::{Purpose, known_policy};
@@ -29,8 +29,13 @@ impl Healer {
             if member.role == Role::Active {
                 self.check_dispensable(&roster, &[node]).await?;
             }
-            if matches!(member.role, Role::Active | Role::Spare) {
-                self.store.change_view(move |view| view.member_mut(node).role = Role::Draining).await?;
+            let role = if member.has_left() { member.role } else { Role::Draining };
+            if role != member.role || member.given_up && !matches!(role, Role::ReplacedBy(_)) {
+                let dismiss = move |view: &mut View| {
+                    let member = view.member_mut(node);
+                    (member.role, member.given_up) = (if member.has_left() { member.role } else { role }, false);
+                };
+                self.store.change_view(dismiss).await?;
             }
         }
         self.persist(|| self.drain()).await
@@ -96,18 +101,18 @@ impl Healer {
                 continue;
             }
             if store.roster().view.journal.holders.iter().any(|holder| emptied.contains(holder)) {
-                store.checkpoint().await?;
+                store.move_journal().await?;
             }
-            emptied.iter().for_each(|&node| {
-                tracing::info!("node {:?} holds nothing now, and can leave the pool file", roster.member(node).name)
-            });
-            let retire = move |view: &mut crate::membership::View| {
-                let holders = view.journal.holders.clone();
-                let members = view
-                    .members
-                    .iter_mut()
-                    .filter(|member| member.role == Role::Draining && !holders.contains(&member.id));
-                members.filter(|member| emptied.contains(&member.id)).for_each(|member| member.role = Role::Retired);
+            self.mend_checkpoint().await?;
+            let retire = move |view: &mut View| {
+                for node in emptied {
+                    let is_free = !view.has_metadata_on(node);
+                    let member = view.member_mut(node);
+                    if is_free && member.role == Role::Draining {
+                        tracing::info!("node {:?} holds nothing now, and can leave the pool file", member.name);
+                        member.role = Role::Retired;
+                    }
+                }
             };
             store.change_view(retire).await?;
         }
@@ -134,6 +139,10 @@ impl Healer {
                 walk.step(&self.store, |_, record, layout| touches(layout) && margin(layout, record.bad) == rank)?
             {
                 for (stripe, record) in stripes {
+                    // A member that was only away may have rejoined.
+                    if leaving.iter().all(|&node| self.store.roster().member(node).role != Role::Draining) {
+                        return movers.finish().await;
+                    }
                     movers.empty(stripe).await?;
                     gauge.advance(record.data_bytes.into());
                 }

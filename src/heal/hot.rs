@@ -34,8 +34,8 @@ impl Healer {
         // A change of policy that is still queued would take the files out of their group again.
         self.persist(|| self.recode()).await?;
         let _recoding = self.recoding.lock().await;
-        // Compaction would take what is left in the old stripes from under the move, and leave it ungrouped.
-        let _compacting = self.compacting.lock().await;
+        // Compaction or a drain would take what is left in the old stripes from under the move, and leave it ungrouped.
+        let _others_wait = (self.draining.lock().await, self.compacting.lock().await);
         self.persist(|| self.group(policy, files, data_bytes)).await?;
         store.seal_all().await?;
         store.settle_space().await

@@ -39,9 +39,10 @@ impl Healer {
     pub(super) async fn keep(self: &Arc<Self>, forced: bool) -> Result<(), Error> {
         let store = &self.store;
         let mut keeper = self.keeping.lock().await;
-        let replaced =
-            if store.check_writable().is_ok() { self.replace_lost(&mut keeper, forced).await } else { Ok(()) };
+        let may_replace = matches!(store.check_writable(), Ok(()) | Err(Error::Minority(_)));
+        let replaced = if may_replace { self.replace_lost(&mut keeper, forced).await } else { Ok(()) };
         self.take_stock(&mut keeper.stock, forced).await?;
+        let replaced = replaced.and(self.take_back_members(&keeper.stock).await);
         drop(keeper);
         self.repair_wanted.notify_one();
         if store.check_writable().is_ok() {
@@ -49,7 +50,7 @@ impl Healer {
             let mut absences = roster.view.journal.holders.iter().filter_map(|&holder| roster.link(holder).absence());
             let awaits_holder = !forced && absences.any(|(since, _)| since.elapsed() < roster.config.repair_after);
             if store.check_journal_room() {
-                store.checkpoint().await?;
+                store.move_journal().await?;
             } else if !awaits_holder && (store.journal_must_move() || !store.journal_is_safe()) {
                 store.commit().await?;
             }
@@ -67,7 +68,7 @@ impl Healer {
             forced || !keeper.stalled.get(&loss.member.id).is_some_and(is_stalled)
         });
         if losses.is_empty() {
-            return Ok(());
+            return if forced { self.store.give_up_majority().await } else { Ok(()) };
         }
         self.take_stock(&mut keeper.stock, false).await?;
         let (mut homeless, are_needed) = (Vec::new(), self.needs_the_absent(&roster));
@@ -80,6 +81,13 @@ impl Healer {
             }
         }
         self.store.members.look(SURVEY_DEADLINE, true).await;
+        // A minority may rebuild the others in place. To give them up it needs an operator's word.
+        if forced {
+            self.store.give_up_majority().await?;
+        }
+        if self.store.check_writable().is_err() {
+            return Ok(());
+        }
         let mut unreplaced = Vec::new();
         for member in homeless.into_iter().filter(|member| !roster.link(member.id).is_online()) {
             if !self.replace_by_spare(member).await? {
@@ -92,7 +100,7 @@ impl Healer {
             });
             self.store
                 .change_view(move |view| {
-                    unreplaced.iter().for_each(|&node| view.member_mut(node).role = Role::Draining)
+                    unreplaced.iter().for_each(|&node| view.member_mut(node).give_up(Role::Draining))
                 })
                 .await?;
         }
@@ -103,7 +111,7 @@ impl Healer {
     fn needs_the_absent(&self, roster: &Roster) -> bool {
         self.store.lock().census.classes().any(|(layout, bad, _)| {
             let (all, online) = (Positions::all(layout.nodes.len()), roster.online(&layout.nodes));
-            !layout.code.decodable(online - bad) && layout.code.decodable(all - (bad & online))
+            !layout.code.decodable(roster.readable(&layout.nodes, bad)) && layout.code.decodable(all - (bad & online))
         })
     }
 
@@ -114,7 +122,8 @@ impl Healer {
         let (roster, mut mended) = (self.store.roster(), Vec::new());
         for (member, link) in roster.members().filter(|(member, _)| !member.has_left() && self.store.is_writable()) {
             if let Some(Sighting { survey, backend, .. }) = members.sighting(member.id)
-                && (survey.occupant, survey.medium) == (Occupant::Remains(link.identity), member.medium)
+                && survey.occupant == Occupant::Remains(link.identity)
+                && survey.medium.is(member.medium)
                 && members.claim(member.id, survey, backend).await.is_ok()
             {
                 mended.push(member.name.clone());
@@ -129,8 +138,13 @@ impl Healer {
         let members = roster.members().filter(|(member, _)| matches!(member.role, Role::Active | Role::Spare));
         let losses = members.filter_map(|(member, link)| {
             let ((since, why), sighting) = (link.absence()?, self.store.members.sighting(member.id));
+            // One that has gone on without this process is no loss, and this process has no say over it.
+            if matches!(why, Absence::Ahead) {
+                return None;
+            }
             let is_bare = sighting.as_ref().is_some_and(|seen| seen.steady && seen.survey.occupant == Occupant::Vacant);
-            let vacancy = sighting.filter(|seen| matches!(why, Absence::Vacant) && seen.survey.medium == member.medium);
+            let vacancy =
+                sighting.filter(|seen| matches!(why, Absence::Vacant) && seen.survey.medium.is(member.medium));
             Some(Loss { member, away: since.elapsed(), vacancy, is_settled: is_bare || since.elapsed() >= SETTLING })
         });
         let mut losses: Vec<Loss> = losses.collect();
@@ -191,7 +205,7 @@ impl Healer {
         tracing::warn!("spare {:?} takes the place of node {:?}", roster.member(spare).name, lost.name);
         let (lost, stands_for) = (lost.id, lost.stands_for.clone().unwrap_or_else(|| lost.name.clone()));
         let replaced = self.store.change_view(move |view| {
-            view.member_mut(lost).role = Role::ReplacedBy(spare);
+            view.member_mut(lost).give_up(Role::ReplacedBy(spare));
             let spare = view.member_mut(spare);
             (spare.role, spare.stands_for) = (Role::Active, Some(stands_for));
         });
@@ -214,10 +228,13 @@ impl Healer {
             Some(seen) => (seen.survey, seen.backend),
             None => store.members.survey_entry(entry).await.map_err(node_error)?,
         };
-        // A member that a spare replaced stays replaced, and its place joins as a new spare.
+        // A member that a spare replaced stays replaced. Its place joins as a new spare: by itself, if it is still there.
         let is_replaced = matches!(member.role, Role::ReplacedBy(_));
         let (mut node, own) = (member.id, roster.link(member.id).identity);
-        let is_forked = matches!(roster.link(node).absence(), Some((_, Absence::Forked)));
+        let is_forked = matches!(roster.link(node).absence(), Some((_, Absence::Forked | Absence::Ahead)));
+        if is_replaced && survey.occupant == Occupant::Marked(own) && !is_forked {
+            return Ok(());
+        }
         let is_own =
             [Occupant::Marked(own), Occupant::Remains(own)].contains(&survey.occupant) && !is_replaced && !is_forked;
         if survey.occupant != Occupant::Vacant && !is_own {
@@ -228,11 +245,7 @@ impl Healer {
             let spare = Member { role: Role::Spare, ..Member::new(node, &roster.config.nodes[entry], survey.medium) };
             store.change_view(move |view| view.members.push(spare)).await?;
         } else if matches!(member.role, Role::Retired | Role::Draining) {
-            let rejoin = move |view: &mut crate::membership::View| {
-                let member = view.member_mut(node);
-                (member.written_off, member.role) = (member.written_off || member.has_left(), Role::Active);
-            };
-            store.change_view(rejoin).await?;
+            store.change_view(move |view| view.member_mut(node).rejoin()).await?;
         }
         store.members.claim(node, survey, backend).await.map_err(node_error)?;
         store.members.look(SURVEY_DEADLINE, true).await;

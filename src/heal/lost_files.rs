@@ -6,6 +6,7 @@ use super::{Healer, Walk};
 use crate::error::Error;
 use crate::file::Inode;
 use crate::meta::{EntryKey, IndexError, InodeKey};
+use crate::stripe::Layout;
 
 /// Bounds the memory of an answer.
 const MOST_NAMED: usize = 100_000;
@@ -16,17 +17,11 @@ impl Healer {
     pub(super) async fn lost_paths(&self) -> Result<(Vec<Vec<u8>>, usize), Error> {
         let roster = self.store.roster();
         let (mut walk, mut lost, mut unnamed) = (Walk::all(), BTreeSet::new(), 0);
-        let is_whole = self
-            .store
-            .lock()
-            .census
-            .classes()
-            .all(|(layout, bad, _)| layout.code.decodable(roster.online(&layout.nodes) - bad));
-        while let Some(stripes) = walk
-            .step(&self.store, |_, record, layout| !layout.code.decodable(roster.online(&layout.nodes) - record.bad))?
-            && !is_whole
-        {
-            for (stripe, _) in stripes {
+        let is_in_doubt = |layout: &Layout, bad| !layout.code.decodable(roster.online(&layout.nodes) - bad);
+        let is_whole = !self.store.lock().census.classes().any(|(layout, bad, _)| is_in_doubt(layout, bad));
+        let mut stripes = self.store.lock().lost_stripes();
+        loop {
+            for stripe in stripes {
                 // Much of a stripe that cannot be decoded can still be read, so each extent is tried.
                 let mut users = self.store.lock().users(stripe)?;
                 users.retain(|extent| !lost.contains(&extent.inode));
@@ -39,6 +34,10 @@ impl Healer {
                         }
                     }
                 }
+            }
+            match walk.step(&self.store, |_, record, layout| is_in_doubt(layout, record.bad))?.filter(|_| !is_whole) {
+                Some(next) => stripes = next.into_iter().map(|(stripe, _)| stripe).collect(),
+                None => break,
             }
         }
         Ok((self.paths(&lost).await?, unnamed))

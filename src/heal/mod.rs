@@ -2,6 +2,7 @@
 //!
 //! Each job is one function that runs to its end. A command calls it, and so does a worker.
 
+mod advice;
 mod apply;
 mod compact;
 mod drain;
@@ -15,6 +16,7 @@ mod rebalance;
 mod rebuild;
 mod reclaim;
 mod recode;
+mod rejoin;
 mod repair;
 mod scrub;
 mod status;
@@ -48,7 +50,8 @@ pub(crate) struct Healer {
     draining: Mutex<()>,
     /// Held while data changes its policy or its placement.
     recoding: Mutex<()>,
-    compacting: Mutex<()>,
+    /// Whether the stripes that the pool was opened with have been looked at.
+    compacting: Mutex<bool>,
     reclaiming: Mutex<reclaim::Futility>,
     scrubbing: Mutex<()>,
     /// Commands that wait for the scheduled scrub to give way.

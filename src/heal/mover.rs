@@ -289,7 +289,7 @@ async fn relocate(booking: Booking, lanes: Vec<Vec<Extent>>, is_repair: bool) ->
     let put = stripe.write(data, all).await;
     store.admit().await?;
     if put.stored & stripe.online() != all {
-        return Err(if put.full { Error::NoSpace } else { store.incomplete(&stripe, put.stored & stripe.online()) });
+        return Err(store.refusal(&stripe, &put));
     }
     let mut state = store.lock();
     state.stock_due |= admissions != store.members.admissions.load(SeqCst);

@@ -62,7 +62,7 @@ impl Search<'_> {
         let store = &self.healer.store;
         store.reap_orphans().await?;
         store.seal_all().await.ok();
-        store.commit_tidily().await?;
+        store.commit_tidily(true).await?;
         store.settle_space().await
     }
 }

@@ -12,9 +12,8 @@ use super::progress::Job;
 use super::rebuild::{Outcome, Run};
 use super::{Healer, Walk};
 use crate::code::Positions;
-use crate::error::{Error, chain, listed};
+use crate::error::{Error, chain};
 use crate::membership::{SURVEY_DEADLINE, Standing};
-use crate::node::Absence;
 use crate::report::Mended;
 use crate::store::Purpose;
 use crate::stripe::LayoutId;
@@ -48,7 +47,8 @@ impl Healer {
         let rebuilt_before = self.rebuilt_bytes.load(SeqCst);
         self.store.members.look(SURVEY_DEADLINE, true).await;
         // Beyond tolerance nothing is written, and the lost files can still be named.
-        if !matches!(*self.store.standing.lock(), Standing::TooFew(_)) {
+        let roster = self.store.roster();
+        if !matches!(roster.view.standing(&roster.present()), Standing::TooFew(_)) {
             self.take_over().await?;
         }
         let mut trouble = None;
@@ -59,7 +59,7 @@ impl Healer {
             }
             let before = self.signature();
             self.repair_pass(&mut *self.repairing.lock().await).await?;
-            trouble = trouble.or(self.drain().await.err());
+            trouble = trouble.or(self.drain().await.err()).or(self.mend_checkpoint().await.err());
             if before == self.signature() && !self.store.lock().stock_due {
                 break;
             }
@@ -86,20 +86,13 @@ impl Healer {
     /// Declares the absent half of the members gone, if that is what keeps the pool read-only.
     pub(crate) async fn take_over(self: &Arc<Self>) -> Result<(), Error> {
         let _keeping = self.keeping.lock().await;
-        let Standing::NoMajority(absent) = self.store.standing.lock().clone() else {
-            return if self.store.is_writable() { Ok(()) } else { Err(Error::ReadOnly) };
-        };
-        let roster = self.store.roster();
-        let forked = roster.members().filter(|(_, link)| matches!(link.absence(), Some((_, Absence::Forked))));
-        let forked: Vec<String> = forked.map(|(member, _)| member.name.clone()).collect();
-        if !forked.is_empty() {
-            return Err(Error::Overtaken(forked));
-        }
-        if !self.store.may_take_over {
-            return Err(Error::ReadOnly);
-        }
-        tracing::warn!("going on without {}", listed(&absent));
-        self.store.begin_epoch(false).await
+        self.store.take_over().await
+    }
+
+    /// Puts the checkpoint's shards where they should be.
+    pub(super) async fn mend_checkpoint(&self) -> Result<(), Error> {
+        while self.store.replace_some_shards().await? {}
+        Ok(())
     }
 
     pub(super) async fn repair_in_background(self: &Arc<Self>) -> Result<(), Error> {
@@ -184,7 +177,7 @@ impl Healer {
         }
         self.rebuilt_bytes.fetch_add(rebuilt_bytes, SeqCst);
         history.0 = Some((signature, Instant::now(), pause));
-        self.salvage(wrecks).await;
+        self.rescue(wrecks).await;
         self.store.commit().await?;
         if rebuilt_bytes > 0 {
             tracing::info!("rebuilt {}", bytesize::ByteSize(rebuilt_bytes));
@@ -193,7 +186,7 @@ impl Healer {
     }
 
     /// Moves what can still be read out of stripes that cannot be rebuilt, so that it is safe again.
-    async fn salvage(&self, wrecks: Vec<crate::stripe::StripeId>) {
+    async fn rescue(&self, wrecks: Vec<crate::stripe::StripeId>) {
         let mut movers = Movers::new(&self.store, Purpose::Move);
         let moved = async {
             for stripe in wrecks {

@@ -42,6 +42,7 @@ impl Healer {
         drop((gauge, scrubbing));
         if self.store.check_writable().is_ok() {
             self.repair_pass(&mut *self.repairing.lock().await).await?;
+            self.mend_checkpoint().await?;
         }
         let found = Mended {
             verified_bytes: findings.verified_bytes,

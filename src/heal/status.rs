@@ -1,4 +1,4 @@
-//! What state the pool is in, from where its chunks really are, and what to do about it.
+//! What state the pool is in, from where its chunks really are.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -9,8 +9,8 @@ use super::Healer;
 use super::progress::Job;
 use crate::code::Positions;
 use crate::environment::joined;
-use crate::error::{Error, chain, listed};
-use crate::membership::{Member, Role, Roster, SURVEY_DEADLINE, Standing};
+use crate::error::Error;
+use crate::membership::{Member, Role, Roster, SURVEY_DEADLINE};
 use crate::meta::DamageKey;
 use crate::node::{Absence, NodeId};
 use crate::plan::racks_tolerated;
@@ -26,6 +26,8 @@ struct Condition {
     degraded: u64,
     lost: u64,
     can_lose: usize,
+    /// Whether a part of the checkpoint lacks a shard.
+    lacks_shards: bool,
     missing_chunks: BTreeMap<NodeId, u64>,
 }
 
@@ -79,14 +81,21 @@ impl Healer {
             data_bytes: usage.total_bytes - usage.free_bytes,
             free_bytes: usage.free_bytes,
             progress: self.progress(),
-            advice: self.advice(&roster, &condition, state),
+            advice: self.advice(&roster, condition.lost > 0, state),
         }
     }
 
     fn condition(&self, roster: &Roster) -> Condition {
         let copies = roster.online(&roster.view.journal.holders).len();
         let mut condition = Condition { can_lose: copies.saturating_sub(1), ..Condition::default() };
-        for (layout, bad, tally) in self.store.lock().census.classes() {
+        for (shards, intact) in self.store.intact_shards(roster) {
+            condition.can_lose = condition.can_lose.min(intact.len().saturating_sub(shards.needed.into()));
+            condition.lacks_shards |= intact.len() < shards.nodes.len();
+        }
+        let state = self.store.lock();
+        let unknown = state.lost_stripes().len() as u64;
+        (condition.stripes, condition.lost) = (unknown, unknown);
+        for (layout, bad, tally) in state.census.classes() {
             let missing = Positions::all(layout.nodes.len()) - (roster.online(&layout.nodes) - bad);
             let margin = if missing.is_empty() {
                 Some(layout.tolerates)
@@ -96,6 +105,9 @@ impl Healer {
             condition.stripes += tally.stripes;
             condition.can_lose = condition.can_lose.min(margin.unwrap_or(0));
             match margin {
+                None if layout.code.decodable(roster.readable(&layout.nodes, bad)) => {
+                    condition.degraded += tally.stripes
+                }
                 None => condition.lost += tally.stripes,
                 Some(_) if !missing.is_empty() => condition.degraded += tally.stripes,
                 Some(_) => {}
@@ -109,9 +121,12 @@ impl Healer {
 
     fn health_of(&self, roster: &Roster, condition: &Condition) -> Health {
         let all_present = roster.members().all(|(member, link)| !member.holds_data() || link.is_online());
-        if condition.lost > 0 || !roster.view.tolerance.allows(&roster.absent()) {
+        let is_whole = condition.degraded == 0 && !condition.lacks_shards && self.store.journal_is_safe();
+        let mut unread = roster.absent();
+        unread.retain(|member| !roster.link(member.id).is_readable());
+        if condition.lost > 0 || !roster.view.tolerance.allows(&unread) {
             Health::DataLoss
-        } else if all_present && condition.degraded == 0 && self.store.journal_is_safe() && !self.awaits_stock() {
+        } else if all_present && is_whole && !self.awaits_stock() {
             Health::Healthy
         } else if self.jobs.is_running(Job::Repair) || self.jobs.is_running(Job::Drain) {
             Health::Repairing
@@ -122,13 +137,15 @@ impl Healer {
 
     fn racks_to_spare(&self, roster: &Roster) -> usize {
         let holders = &roster.view.journal.holders;
-        let mut least = racks_of(roster, holders, roster.online(holders)).len().saturating_sub(1);
+        let mut least = roster.racks_of(holders, roster.online(holders)).len().saturating_sub(1);
+        for (shards, intact) in self.store.intact_shards(roster) {
+            let margin = |left: Positions| left.len().checked_sub(shards.needed.into());
+            least = least.min(racks_tolerated(&roster.racks_of(&shards.nodes, intact), intact, margin));
+        }
         let classes: Vec<_> =
             self.store.lock().census.classes().map(|(layout, bad, _)| (layout.clone(), bad)).collect();
         for (layout, bad) in classes {
-            let intact = roster.online(&layout.nodes) - bad;
-            let racks = racks_of(roster, &layout.nodes, intact);
-            least = least.min(racks_tolerated(&racks, intact, |left| layout.code.margin(left)));
+            least = least.min(roster.racks_tolerated(&layout, roster.online(&layout.nodes) - bad));
         }
         least
     }
@@ -142,9 +159,9 @@ impl Healer {
             let state = match (&absence, member.role) {
                 (_, Role::Retired | Role::ReplacedBy(_)) => NodeState::Retired,
                 (Some(Absence::Vacant | Absence::Unlisted), _) => NodeState::Missing,
-                (Some(Absence::Unreachable(_)), _) => NodeState::Unreachable,
+                (Some(Absence::Unreachable(_) | Absence::Returned), _) => NodeState::Unreachable,
                 (Some(Absence::Foreign(_)), _) => NodeState::Foreign,
-                (Some(Absence::Forked), _) => NodeState::Forked,
+                (Some(Absence::Forked | Absence::Ahead), _) => NodeState::Forked,
                 (None, Role::Spare) => NodeState::Spare,
                 (None, Role::Draining) => NodeState::Draining,
                 (None, Role::Active) if missing_chunks > 0 => NodeState::Incomplete,
@@ -169,69 +186,4 @@ impl Healer {
             roster.view.members.iter().filter(|member| member.holds_data() || roster.entry(member.id).is_some());
         newcomers.chain(members.map(|member| (member.name.clone(), describe(member)))).collect()
     }
-
-    fn advice(&self, roster: &Roster, condition: &Condition, health: Health) -> Vec<String> {
-        let mut advice = Vec::new();
-        if let Err(error) = self.store.lock().tables.check() {
-            advice.push(format!("Unmount and mount again: {}.", chain(&error)));
-        }
-        let absent = roster.absent();
-        match self.store.standing.lock().clone() {
-            Standing::NoMajority(names) => advice.push(format!(
-                "Without {} there is no majority, so the pool is read-only: bring them back and mount again, or run `mendfs repair` to go on without them.",
-                listed(&names)
-            )),
-            _ if !roster.view.tolerance.allows(&absent) => advice.push(format!(
-                "Too few nodes are left to write: bring back {}, or mount with `--accept-loss` to give up what only they hold.",
-                listed(&Member::names(&absent))
-            )),
-            _ => advice.extend(roster.members().filter_map(|(member, link)| self.advice_on(roster, member, link.absence()))),
-        }
-        let unapplied = roster.config.nodes.iter().enumerate().filter(|(entry, _)| roster.member_at(*entry).is_none());
-        advice.extend(
-            unapplied.map(|(_, node)| format!("Run `mendfs apply` to take node {:?} into the pool.", node.name)),
-        );
-        if condition.lost > 0 {
-            advice.push("`mendfs repair` names the files that cannot be read; restore or delete them.".into());
-        } else if health == Health::Degraded && advice.is_empty() {
-            advice.push("Repair runs while the pool is mounted, or with `mendfs repair`; it needs room on the nodes that lack chunks.".into());
-        }
-        advice
-    }
-
-    fn advice_on(
-        &self,
-        roster: &Roster,
-        member: &Member,
-        absence: Option<(tokio::time::Instant, Absence)>,
-    ) -> Option<String> {
-        let ((since, why), name) = (absence.filter(|_| !member.has_left())?, &member.name);
-        let left = roster.config.repair_after.saturating_sub(since.elapsed());
-        let is_elsewhere =
-            self.store.members.sighting(member.id).is_some_and(|seen| seen.survey.medium != member.medium);
-        let why = if is_elsewhere && matches!(why, Absence::Vacant) {
-            "its disk seems not to be mounted".into()
-        } else {
-            why.to_string()
-        };
-        Some(if member.role == Role::Draining {
-            format!("Node {name:?} is away ({why}), and its data is being re-encoded onto the others.")
-        } else if left.as_secs() > 0 && self.store.is_writable() {
-            let left = humantime::format_duration(Duration::from_secs(left.as_secs()));
-            format!("Node {name:?} is away ({why}); repair starts in {left}, or now with `mendfs repair`.")
-        } else {
-            format!(
-                "Node {name:?} is away ({why}): bring it back, run `mendfs repair`, or give it an empty place and run `mendfs node replace`."
-            )
-        })
-    }
-}
-
-/// The positions of `among` by rack.
-fn racks_of(roster: &Roster, nodes: &[NodeId], among: Positions) -> Vec<Positions> {
-    let mut racks: BTreeMap<_, Positions> = BTreeMap::new();
-    among.iter().for_each(|position| {
-        racks.entry(roster.member(roster.holder(nodes[position])).failure_domain()).or_default().insert(position)
-    });
-    racks.into_values().collect()
 }

@@ -24,14 +24,30 @@ use crate::stripe::{ChunkId, StripeId, StripeRecord};
 const QUICK: Duration = Duration::from_secs(1);
 const REST_FACTOR: u32 = 20;
 const RETRY_AFTER: Duration = Duration::from_secs(5);
+/// Whatever has deleted chunks may still be at it, as a slow `rm -rf` is. So after a loss, stock is taken again at
+/// pauses that double up to this, for as long as they find nothing.
+const LAST_FOLLOW_UP: Duration = Duration::from_secs(64);
+const FIRST_FOLLOW_UP: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub(super) struct Stock {
     /// The count of admissions when it was last taken in full.
     admissions: Option<u64>,
     rests_until: Option<Instant>,
-    /// When to try again, after a node gave no list.
+    /// When to take it again unasked.
     retry_at: Option<Instant>,
+    follow_up: Option<Duration>,
+    /// The count of faults found when it was last taken.
+    faults_found: u64,
+    /// Whether every node that was online gave its list.
+    is_complete: bool,
+}
+
+impl Stock {
+    /// Whether the records say what each member that has been online since `admissions` lacks.
+    pub(super) fn is_current(&self, admissions: u64) -> bool {
+        self.is_complete && self.admissions == Some(admissions)
+    }
 }
 
 /// The length of each chunk in one folder of one node.
@@ -61,10 +77,20 @@ impl Healer {
         self.store.audit_metadata(false).await;
         self.stocked_admissions.store(admissions, SeqCst);
         let took = began.elapsed();
+        let faults_found = self.store.lock().faults_found;
+        let follow_up = if faults_found == stock.faults_found {
+            stock.follow_up.map(|pause| 2 * pause).filter(|&pause| pause <= LAST_FOLLOW_UP)
+        } else {
+            Some(FIRST_FOLLOW_UP)
+        };
+        let pause = if is_complete { follow_up } else { Some(RETRY_AFTER) };
         *stock = Stock {
             admissions: Some(admissions),
             rests_until: (took > QUICK).then(|| Instant::now() + REST_FACTOR * took),
-            retry_at: (!is_complete).then(|| Instant::now() + RETRY_AFTER.max(REST_FACTOR * took)),
+            retry_at: pause.map(|pause| Instant::now() + pause.max(REST_FACTOR * took)),
+            follow_up,
+            faults_found,
+            is_complete,
         };
         Ok(())
     }
@@ -82,7 +108,7 @@ impl Healer {
         let links: Vec<&Arc<Link>> = online.map(|(_, link)| link).collect();
         let listings = join_all(links.iter().map(|link| link.list(Folder::Chunks(folder)))).await;
         let parse = |(file, bytes): (String, u64)| {
-            Some((ChunkId::parse(&file).filter(|chunk| chunk.stripe.folder() == folder)?, bytes))
+            Some((ChunkId::parse(&file).filter(|chunk| chunk.name().folder == Folder::Chunks(folder))?, bytes))
         };
         let shelve = |(link, listing): (&&Arc<Link>, Result<Vec<_>, _>)| {
             Some((link.id(), listing.ok()?.into_iter().filter_map(parse).collect()))
@@ -139,7 +165,8 @@ impl State {
 
     /// Whether no stripe has, or is about to have, this chunk on this node.
     fn is_stray(&self, roster: &Roster, node: NodeId, chunk: ChunkId) -> Result<bool, IndexError> {
-        if self.busy.contains(&chunk.stripe) || self.unsealed_policy(chunk.stripe).is_some() {
+        let stripe = &chunk.stripe;
+        if self.busy.contains(stripe) || self.lost.contains(stripe) || self.unsealed_policy(*stripe).is_some() {
             return Ok(false);
         }
         let position = usize::from(chunk.position);

@@ -22,6 +22,7 @@ const LEAST_COMMIT_PERIOD: Duration = Duration::from_millis(100);
 const SEAL_AFTER: Duration = Duration::from_secs(10);
 /// Without changes for this long, the pool is idle.
 const IDLE_AFTER: Duration = Duration::from_secs(3);
+const LONGEST_CHECKPOINT_PAUSE: Duration = Duration::from_secs(8);
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 
 impl Healer {
@@ -30,6 +31,7 @@ impl Healer {
         let mut workers = JoinSet::new();
         workers.spawn(self.clone().watch());
         workers.spawn(self.clone().flush());
+        workers.spawn(self.clone().tend_checkpoint());
         if background {
             let this = || self.clone();
             workers.spawn(
@@ -106,6 +108,25 @@ impl Healer {
         }
     }
 
+    async fn tend_checkpoint(self: Arc<Self>) {
+        let mut pause = TICK;
+        loop {
+            self.store.begin_if_possible().await;
+            match self.store.tend_checkpoint().await {
+                Ok(true) => continue,
+                Ok(false) => pause = TICK,
+                Err(error) => {
+                    if pause == TICK {
+                        tracing::warn!("cannot write a checkpoint: {}", chain(&error));
+                    }
+                    sleep(pause).await;
+                    pause = (2 * pause).min(LONGEST_CHECKPOINT_PAUSE);
+                }
+            }
+            let _tick = timeout(TICK, self.store.checkpoint_wanted.notified()).await;
+        }
+    }
+
     async fn flush(self: Arc<Self>) {
         let (mut clean_at, mut is_failing) = (Instant::now(), false);
         loop {
@@ -144,7 +165,6 @@ impl Healer {
             return Ok(());
         }
         let is_idle = self.store.lock().changed.is_none_or(|changed| changed.elapsed() >= IDLE_AFTER);
-        self.compact(if is_idle { Zeal::Idle } else { Zeal::Busy }).await?;
-        if is_idle && self.store.journal_is_wasteful().await { self.store.checkpoint().await } else { Ok(()) }
+        self.compact(if is_idle { Zeal::Idle } else { Zeal::Busy }).await.map(drop)
     }
 }

@@ -8,35 +8,37 @@ use futures::future::join_all;
 use parking_lot::{Mutex, RwLock};
 
 use super::watch::{SURVEY_DEADLINE, Watch};
-use super::{JournalPlace, Member, Members, Role, Roster, Tolerance, View};
+use super::{JournalPlace, Lineage, Member, Members, Role, Roster, Standing, View, ViewId, first_format};
 use crate::config::PoolFile;
-use crate::environment::{Connect, Entropy};
+use crate::environment::{Entropy, Environment};
 use crate::error::Error;
 use crate::format::FormatError;
 use crate::meta::JournalId;
 use crate::node::{Backend, Identity, NodeError, NodeId, ObjectName, Occupant, PoolId};
 
-/// How sure a mount can be that it has seen the newest commit.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Standing {
-    Current,
-    /// These members are absent. That is within tolerance, but they could have gone on by themselves.
-    NoMajority(Vec<String>),
-    /// These members are absent, and may hold the only copies of the newest commit.
-    TooFew(Vec<String>),
+/// What one place says about the pool's history.
+pub(super) struct Testimony {
+    marker: NodeId,
+    pub view: Option<View>,
+    pub proposal: Option<View>,
 }
 
-/// What one place says about the pool's history.
-struct Testimony {
-    node: NodeId,
-    view: Option<View>,
-    proposal: Option<View>,
+impl Testimony {
+    pub(super) async fn of(backend: &dyn Backend, identity: Identity) -> Result<Result<Self, FormatError>, NodeError> {
+        let view = read_view(backend, identity, &View::name()).await?;
+        let proposal = read_view(backend, identity, &View::proposal_name()).await?;
+        Ok(view.and_then(|view| Ok(Self { marker: identity.node, view, proposal: proposal? })))
+    }
 }
 
 /// Marks the nodes of a new pool, once all of them are known to be empty. The first view is still to be published.
-pub(crate) async fn found(config: Arc<PoolFile>, connect: Connect, entropy: &Entropy) -> Result<Arc<Members>, Error> {
+pub(crate) async fn found(
+    config: Arc<PoolFile>,
+    environment: &Environment,
+    entropy: &Entropy,
+) -> Result<Arc<Members>, Error> {
     let mut watch = Watch::default();
-    watch.follow(&config, &connect)?;
+    watch.follow(&config, &environment.connect)?;
     watch.survey(SURVEY_DEADLINE, true).await;
     let mut members = Vec::new();
     for (place, (node, id)) in watch.places.iter().zip(config.nodes.iter().zip(1..)) {
@@ -54,10 +56,9 @@ pub(crate) async fn found(config: Arc<PoolFile>, connect: Connect, entropy: &Ent
         let claimed = place.backend.claim(Identity { pool, node: member.id }, member.medium).await;
         claimed.map_err(|source| Error::Node { name: member.name.clone(), source: source.into() })?;
     }
-    let journal = JournalPlace { id: JournalId(0), holders: Vec::new(), checkpoint_bytes: 0, least_bytes: 0 };
-    let view =
-        View { pool, id: entropy.next(), ancestors: Vec::new(), members, tolerance: Tolerance::default(), journal };
-    Ok(Members::assemble(config, view, watch, connect).await)
+    let journal = JournalPlace { id: JournalId(0), holders: Vec::new(), opening_end: 0, least_end: 0, start: 0 };
+    let view = View::new(pool, Lineage::new(entropy.next()), members, journal);
+    Ok(Members::assemble(config, view, watch, environment).await)
 }
 
 impl Member {
@@ -65,21 +66,26 @@ impl Member {
         let role = if node.spare { Role::Spare } else { Role::Active };
         Self {
             id,
+            marker: id,
             name: node.name.clone(),
             role,
             rack: node.rack.clone(),
             medium,
             stands_for: None,
             written_off: false,
+            given_up: false,
         }
     }
 }
 
 impl Members {
     /// Locks the pool's nodes, reads every one that answers, and takes up the newest view.
-    pub(crate) async fn elect(config: Arc<PoolFile>, connect: Connect) -> Result<(Arc<Self>, Standing), Error> {
+    pub(crate) async fn elect(
+        config: Arc<PoolFile>,
+        environment: &Environment,
+    ) -> Result<(Arc<Self>, Standing), Error> {
         let mut watch = Watch::default();
-        watch.follow(&config, &connect)?;
+        watch.follow(&config, &environment.connect)?;
         watch.survey(SURVEY_DEADLINE, true).await;
         let pool = commonest_pool(&config, &watch)?;
         let ours = watch.places.iter().zip(&config.nodes).filter_map(|(place, node)| match place.occupant()? {
@@ -87,33 +93,32 @@ impl Members {
             _ => None,
         });
         let hearings = ours.map(|(place, node, identity)| async move {
-            let heard = tokio::time::timeout(2 * SURVEY_DEADLINE, hear(&*place.backend, identity, &node.name)).await;
-            heard.unwrap_or(Ok(None))
+            let heard = hear(&*place.backend, identity, &node.name).await?;
+            Ok(heard.map_err(|source| Error::Node { name: node.name.clone(), source: source.into() }))
         });
-        let heard = join_all(hearings.collect::<Vec<_>>()).await.into_iter().collect::<Result<Vec<_>, _>>()?;
+        let heard = join_all(hearings.collect::<Vec<_>>()).await.into_iter().collect::<Result<Vec<_>, Error>>()?;
+        let fault = heard.iter().find_map(|heard| heard.as_ref().err().cloned());
         let testimonies: Vec<Testimony> = heard.into_iter().flatten().collect();
-
-        let mut view = newest(&testimonies)?.clone();
-        // A proposal may have become the view on nodes that are away, and those are then no fork.
-        let elected = view.id;
-        for proposal in testimonies.iter().filter_map(|heard| heard.proposal.as_ref()) {
-            if proposal.includes(elected) {
-                proposal.ancestors.iter().chain([&proposal.id]).for_each(|&id| view.adopt_ancestor(id));
-            }
+        // Failing to read a view is not the same as finding none.
+        if let Some(fault) = fault.filter(|_| testimonies.iter().all(|heard| heard.view.is_none())) {
+            return Err(fault);
         }
-        let witnesses = testimonies.iter().filter(|heard| heard.view.as_ref().is_some_and(|own| view.includes(own.id)));
-        let witnesses: BTreeSet<NodeId> = witnesses.map(|heard| heard.node).collect();
+        let mut view = newest(&testimonies)?.clone();
         follow_renames(&mut view, &config, &watch);
-        let standing = standing(&view, &witnesses);
-        Ok((Self::assemble(config, view, watch, connect).await, standing))
+        let standing = view.standing(&witnesses(&view, &testimonies));
+        Ok((Self::assemble(config, view, watch, environment).await, standing))
     }
 
-    async fn assemble(config: Arc<PoolFile>, view: View, watch: Watch, connect: Connect) -> Arc<Self> {
+    async fn assemble(config: Arc<PoolFile>, view: View, watch: Watch, environment: &Environment) -> Arc<Self> {
         let members = Arc::new(Self {
             roster: RwLock::new(Arc::new(Roster::new(config, view, None))),
             watch: watch.into(),
             sightings: Mutex::default(),
-            connect,
+            connect: environment.connect.clone(),
+            most_ancestors: environment.tuning.listed_ancestors,
+            publishing: ().into(),
+            is_established: AtomicBool::new(false),
+            is_owner: AtomicBool::new(false),
             writable: AtomicBool::new(false),
             admissions: AtomicU64::new(0),
         });
@@ -147,30 +152,25 @@ fn commonest_pool(config: &PoolFile, watch: &Watch) -> Result<PoolId, Error> {
 }
 
 /// `None` if there are no candidates, and `Some(None)` if the best are tied.
-fn sole_leader<T>(scores: impl IntoIterator<Item = (T, usize)>) -> Option<Option<T>> {
-    let mut scores: Vec<(T, usize)> = scores.into_iter().collect();
+fn sole_leader<T, S: Ord + Copy>(scores: impl IntoIterator<Item = (T, S)>) -> Option<Option<T>> {
+    let mut scores: Vec<(T, S)> = scores.into_iter().collect();
     scores.sort_by_key(|(_, score)| *score);
     let (leader, best) = scores.pop()?;
     Some(scores.last().is_none_or(|(_, second)| *second < best).then_some(leader))
 }
 
-/// `None` if the node fails, which makes it one more absent member.
-async fn hear(backend: &dyn Backend, identity: Identity, name: &str) -> Result<Option<Testimony>, Error> {
-    match backend.lock(identity).await {
-        Err(NodeError::InUse) => return Err(Error::InUse { name: name.to_owned() }),
-        Err(_) => return Ok(None),
-        Ok(()) => {}
+/// What a node has seen, or why it fails, which makes it one more absent member.
+async fn hear(backend: &dyn Backend, identity: Identity, name: &str) -> Result<Result<Testimony, NodeError>, Error> {
+    let heard = async {
+        backend.lock(identity).await?;
+        Testimony::of(backend, identity).await
+    };
+    let deadline = 2 * SURVEY_DEADLINE;
+    match tokio::time::timeout(deadline, heard).await.unwrap_or(Err(NodeError::TimedOut(deadline))) {
+        Ok(heard) => heard.map(Ok).map_err(|source| Error::Format { name: name.to_owned(), source }),
+        Err(NodeError::InUse) => Err(Error::InUse { name: name.to_owned() }),
+        Err(error) => Ok(Err(error)),
     }
-    let mut views = [None, None];
-    for (slot, object) in views.iter_mut().zip([View::name(), View::proposal_name()]) {
-        match read_view(backend, identity, &object).await {
-            Ok(Ok(view)) => *slot = view,
-            Ok(Err(source)) => return Err(Error::Format { name: name.to_owned(), source }),
-            Err(_) => return Ok(None),
-        }
-    }
-    let [view, proposal] = views;
-    Ok(Some(Testimony { node: identity.node, view, proposal }))
 }
 
 /// A node's view, or `None` if it has none that is sound.
@@ -188,7 +188,7 @@ pub(super) async fn read_view(
         };
         match View::decode(&bytes) {
             Ok(view) => {
-                return Ok(Ok(Some(view).filter(|view| view.pool == identity.pool && Roster::is_coherent(view))));
+                return Ok(Ok(Some(view).filter(|view| view.pool == identity.pool && view.is_coherent())));
             }
             Err(FormatError::Damaged) if bytes.len() as u64 == most_bytes => {}
             Err(FormatError::Damaged) => break,
@@ -198,21 +198,42 @@ pub(super) async fn read_view(
     Ok(Ok(None))
 }
 
-/// The view that no other descends from. Among forks, the one that most nodes alone belong to.
+/// The members whose own view is `view` or an ancestor of it.
+fn witnesses(view: &View, testimonies: &[Testimony]) -> BTreeSet<NodeId> {
+    let agree =
+        testimonies.iter().filter(|heard| heard.view.as_ref().is_some_and(|own| view.lineage.includes(&own.lineage)));
+    agree.filter_map(|heard| Some(view.marked(heard.marker)?.id)).collect()
+}
+
+/// The view that no other descends from.
+///
+/// There are several only if an operator went on without a majority, or copied nodes. Then one that could be mounted
+/// by itself comes first, and after that the higher number. If two could, and both have changed files, neither wins.
 fn newest(testimonies: &[Testimony]) -> Result<&View, Error> {
-    let views: BTreeMap<u64, &View> =
-        testimonies.iter().filter_map(|heard| heard.view.as_ref()).map(|view| (view.id, view)).collect();
-    let tips: Vec<&View> = views
-        .values()
-        .copied()
-        .filter(|view| !views.values().any(|other| other.ancestors.contains(&view.id)))
-        .collect();
-    let followers = |tip: &View| {
-        let belongs = |own: &View| tips.iter().all(|other| other.includes(own.id) == (other.id == tip.id));
-        let nodes = testimonies.iter().filter(|heard| heard.view.as_ref().is_some_and(belongs)).map(|heard| heard.node);
-        nodes.collect::<BTreeSet<_>>()
+    let views: BTreeMap<ViewId, &View> =
+        testimonies.iter().filter_map(|heard| heard.view.as_ref()).map(|view| (view.lineage.id, view)).collect();
+    let supersedes = |later: &Lineage, earlier: &Lineage| {
+        later.includes(earlier) && (later.id > earlier.id || !earlier.includes(later))
     };
-    sole_leader(tips.iter().map(|&tip| (tip, followers(tip).len()))).ok_or(Error::NoView)?.ok_or_else(|| {
+    let is_tip = |view: &&View| views.values().all(|other| !supersedes(&other.lineage, &view.lineage));
+    let tips: Vec<&View> = views.values().copied().filter(is_tip).collect();
+    let followers = |tip: &View| {
+        let others = tips.iter().filter(|other| other.lineage.id != tip.lineage.id);
+        others.fold(witnesses(tip, testimonies), |own, other| &own - &witnesses(other, testimonies))
+    };
+    let rank = |tip: &View| {
+        let stands = tip.standing(&witnesses(tip, testimonies)) == Standing::Current;
+        let is_idle = tips.iter().any(|other| other.lineage.id != tip.lineage.id && tip.adds_nothing_to(other));
+        match tip.lineage.id.number {
+            // Format 1 did not count its views. One with a full list may have forgotten the others.
+            0 if tips.iter().all(|other| other.lineage.id.number == 0) => {
+                (tip.lineage.ancestors.len() >= first_format::MOST_ANCESTORS, false, followers(tip).len() as u64)
+            }
+            _ if stands && !is_idle => (true, true, 0),
+            number => (stands, false, number),
+        }
+    };
+    sole_leader(tips.iter().map(|&tip| (tip, rank(tip)))).ok_or(Error::NoView)?.ok_or_else(|| {
         let names =
             |tip: &&View| followers(tip).iter().filter_map(|&node| Some(tip.member(node)?.name.clone())).collect();
         Error::Forked(tips.iter().map(names).collect())
@@ -223,22 +244,11 @@ fn newest(testimonies: &[Testimony]) -> Result<&View, Error> {
 fn follow_renames(view: &mut View, config: &PoolFile, watch: &Watch) {
     for (place, node) in watch.places.iter().zip(&config.nodes) {
         let Some(Occupant::Marked(identity)) = place.occupant() else { continue };
-        let is_unlisted = view.member(identity.node).is_some_and(|member| config.node(&member.name).is_none());
-        if identity.pool == view.pool && is_unlisted && view.members.iter().all(|member| member.name != node.name) {
-            view.member_mut(identity.node).name = node.name.clone();
+        let Some(unlisted) = view.marked(identity.node).filter(|member| config.node(&member.name).is_none()) else {
+            continue;
+        };
+        if identity.pool == view.pool && view.members.iter().all(|member| member.name != node.name) {
+            view.member_mut(unlisted.id).name = node.name.clone();
         }
-    }
-}
-
-fn standing(view: &View, witnesses: &BTreeSet<NodeId>) -> Standing {
-    let (present, absent): (Vec<&Member>, Vec<&Member>) =
-        view.members.iter().filter(|member| member.votes()).partition(|member| witnesses.contains(&member.id));
-    let names = absent.iter().map(|member| member.name.clone()).collect();
-    if !view.tolerance.allows(&absent) {
-        Standing::TooFew(names)
-    } else if present.len() <= absent.len() {
-        Standing::NoMajority(names)
-    } else {
-        Standing::Current
     }
 }

@@ -5,62 +5,90 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use futures::future::join_all;
 
-use super::{Member, Members, Roster, View};
+use super::{Members, Roster, View};
 use crate::environment::Entropy;
 use crate::error::Error;
 use crate::node::{Link, NodeError, NodeId, ObjectName};
 
-const MOST_ROUNDS: usize = 4;
+const MOST_ROUNDS: usize = 5;
 
 impl Members {
-    /// Gives up on the members that are away. The next view says so.
-    pub(crate) fn write_off_absent(&self) {
-        let mut roster = self.roster.write();
-        let mut view = roster.view.clone();
-        roster.absent().iter().for_each(|member| view.member_mut(member.id).written_off = true);
-        *roster = Arc::new(roster.with(roster.config.clone(), view));
+    /// Goes on without the members that are away, on an operator's word. The next view says so.
+    pub(crate) async fn write_off_absent(&self, entropy: &Entropy) {
+        let _publishing = self.publishing.lock().await;
+        let absent: Vec<NodeId> = self.roster().absent().iter().map(|member| member.id).collect();
+        self.is_established.store(false, SeqCst);
+        self.amend(|view| {
+            absent.iter().for_each(|&node| view.member_mut(node).written_off = true);
+            view.former_voters.clear();
+            view.lineage.advance(entropy.next(), self.most_ancestors);
+            view.lineage.takeovers.push(view.lineage.id);
+        });
     }
 
-    /// Publishes the current view as `edit` changes it. Only one caller at a time may do so.
-    ///
-    /// After a failure, a later mount may find either the old view or the new one.
-    pub(crate) async fn publish(&self, entropy: &Entropy, edit: impl FnOnce(&mut View)) -> Result<(), Error> {
-        let roster = self.roster();
+    /// Changes the view in this process alone.
+    pub(super) fn amend(&self, edit: impl FnOnce(&mut View)) -> Arc<Roster> {
+        let mut roster = self.roster.write();
         let mut view = roster.view.clone();
-        for (member, _) in roster.members().filter(|(_, link)| link.is_online()) {
-            let member = view.member_mut(member.id);
-            member.written_off = false;
-            member.medium = self.sighting(member.id).map_or(member.medium, |sighting| sighting.survey.medium);
-            member.rack = roster.node_config(member.id).map_or(member.rack.clone(), |node| node.rack.clone());
-        }
         edit(&mut view);
-        // A member that joins with this view cannot have it yet, and holds nothing that a mount could need.
-        let voters: Vec<Member> = view
-            .members
-            .iter()
-            .filter(|member| member.votes() && roster.view.member(member.id).is_some())
-            .cloned()
-            .collect();
+        *roster = Arc::new(roster.with(roster.config.clone(), view));
+        roster.clone()
+    }
+
+    /// The roster, if every later mount is sure to find its view or a later one. Only then may anything be deleted
+    /// that an earlier view names.
+    pub(crate) fn established(&self) -> Option<Arc<Roster>> {
+        let roster = self.roster.read();
+        self.is_established.load(SeqCst).then(|| roster.clone())
+    }
+
+    /// Publishes the current view as `edit` changes it.
+    ///
+    /// After a failure the roster has the old view, and then so have the nodes; or it has the new one, and a later
+    /// mount may find either.
+    pub(crate) async fn publish(&self, entropy: &Entropy, edit: impl FnOnce(&mut View)) -> Result<(), Error> {
+        let _publishing = self.publishing.lock().await;
+        let mut view = self.next_view(edit);
         for _ in 0..MOST_ROUNDS {
-            view.advance(entropy.next());
+            view.lineage.advance(entropy.next(), self.most_ancestors);
             let proposed = write_to(online_links(&self.roster()), View::proposal_name(), &view).await;
-            let links = {
-                let mut roster = self.roster.write();
-                *roster = Arc::new(roster.with(roster.config.clone(), view.clone()));
-                online_links(&roster)
-            };
-            proposed.check(&view, &voters)?;
+            if let Err(error) = proposed.check(&view) {
+                self.amend(|current| current.lineage.adopt(view.lineage.id));
+                return Err(error);
+            }
+            self.is_established.store(false, SeqCst);
+            let links = online_links(&self.amend(|current| current.clone_from(&view)));
             let accepted = write_to(links, View::name(), &view).await;
-            accepted.check(&view, &voters)?;
-            // A node that fell between the two steps would take what follows for a dead end, so go round again.
-            if proposed.reached.is_subset(&accepted.reached) {
+            accepted.check(&view)?;
+            // Half of the former voters know of the change now, so no later mount needs them. And a node that fell
+            // between the two steps would take what follows for a dead end. Either calls for another round.
+            if std::mem::take(&mut view.former_voters).is_empty() && proposed.reached.is_subset(&accepted.reached) {
                 break;
             }
         }
+        self.is_established.store(true, SeqCst);
         Ok(())
+    }
+
+    fn next_view(&self, edit: impl FnOnce(&mut View)) -> View {
+        let roster = self.roster();
+        let mut view = View { is_closed: false, unchanged_since: None, ..roster.view.clone() };
+        for (member, _) in roster.members().filter(|(_, link)| link.is_online()) {
+            let member = view.member_mut(member.id);
+            member.written_off = false;
+            member.medium = self.medium_under(member).unwrap_or(member.medium);
+            member.rack = roster.node_config(member.id).map_or(member.rack.clone(), |node| node.rack.clone());
+        }
+        edit(&mut view);
+        let voters = roster.view.voters();
+        if voters != view.voters() && !view.former_voters.contains(&voters) {
+            view.former_voters.push(voters);
+        }
+        view
     }
 }
 
@@ -89,14 +117,7 @@ async fn write_to(links: Vec<Arc<Link>>, name: ObjectName, view: &View) -> Writt
 }
 
 impl Written {
-    fn check(&self, view: &View, voters: &[Member]) -> Result<(), Error> {
-        let missed: Vec<&Member> = voters.iter().filter(|member| !self.reached.contains(&member.id)).collect();
-        if view.tolerance.allows(&missed) && !self.reached.is_empty() {
-            Ok(())
-        } else if self.some_full {
-            Err(Error::NoSpace)
-        } else {
-            Err(Error::TooFew(Member::names(&missed)))
-        }
+    fn check(&self, view: &View) -> Result<(), Error> {
+        view.check_quorum(&self.reached).map_err(|error| if self.some_full { Error::NoSpace } else { error })
     }
 }

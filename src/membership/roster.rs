@@ -1,13 +1,13 @@
 //! One consistent picture of the pool: the pool file, the view, and a link to each member.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::{Member, Role, Tolerance, View};
 use crate::code::Positions;
-use crate::config::{Family, NodeConfig, Policy, PoolFile, suggestion};
+use crate::config::{NodeConfig, Policy, PoolFile, suggestion};
 use crate::error::Error;
-use crate::node::{Identity, Link, NodeId};
+use crate::node::{Absence, Identity, Link, NodeId};
 use crate::plan::{self, Seat};
 use crate::stripe::{Layout, LayoutId, LayoutRecord};
 
@@ -19,6 +19,8 @@ pub(crate) struct Roster {
     links: BTreeMap<NodeId, Arc<Link>>,
     /// Each member's entry in the pool file.
     entries: BTreeMap<NodeId, usize>,
+    /// About what each member holds of the checkpoint.
+    shard_bytes: BTreeMap<NodeId, u64>,
 }
 
 impl Roster {
@@ -27,7 +29,8 @@ impl Roster {
         let (mut links, mut entries) = (BTreeMap::new(), BTreeMap::new());
         for member in &view.members {
             let kept = earlier.and_then(|roster| roster.links.get(&member.id).cloned());
-            let link = kept.unwrap_or_else(|| Arc::new(Link::new(Identity { pool: view.pool, node: member.id })));
+            let link = kept
+                .unwrap_or_else(|| Arc::new(Link::new(member.id, Identity { pool: view.pool, node: member.marker })));
             // A name can pass from a member that has left to a newer one.
             let superseded = view.members.iter().any(|other| other.name == member.name && other.id > member.id);
             if let Some(entry) = config.node(&member.name).filter(|_| !superseded) {
@@ -37,7 +40,14 @@ impl Roster {
         }
         let unchanged = earlier.filter(|earlier| Arc::ptr_eq(&earlier.config, &config));
         let promised = unchanged.map_or_else(|| promised(&config), |earlier| earlier.promised);
-        Self { config, view, promised, links, entries }
+        let mut shard_bytes = BTreeMap::new();
+        for (part, shards) in view.shards() {
+            for &node in &shards.nodes {
+                *shard_bytes.entry(view.holder(node)).or_default() +=
+                    u64::from(part.bytes.div_ceil(shards.needed.into()));
+            }
+        }
+        Self { config, view, promised, links, entries, shard_bytes }
     }
 
     /// The same links under another pool file or view.
@@ -58,12 +68,46 @@ impl Roster {
     }
 
     /// The member that now holds what was placed on `node`.
-    pub(crate) fn holder(&self, mut node: NodeId) -> NodeId {
-        for _ in &self.view.members {
-            let Role::ReplacedBy(successor) = self.member(node).role else { break };
-            node = successor;
+    pub(crate) fn holder(&self, node: NodeId) -> NodeId {
+        self.view.holder(node)
+    }
+
+    pub(crate) fn shard_bytes(&self) -> impl Iterator<Item = (NodeId, u64)> {
+        self.shard_bytes.iter().map(|(&node, &bytes)| (node, bytes))
+    }
+
+    pub(crate) fn checkpoint_bytes(&self) -> u64 {
+        self.view.shards().map(|(part, _)| u64::from(part.bytes)).sum()
+    }
+
+    /// The positions of `among` by rack.
+    pub(crate) fn racks_of(&self, nodes: &[NodeId], among: Positions) -> Vec<Positions> {
+        let mut racks: BTreeMap<_, Positions> = BTreeMap::new();
+        for position in among.iter() {
+            racks.entry(self.member(self.holder(nodes[position])).failure_domain()).or_default().insert(position);
         }
-        node
+        racks.into_values().collect()
+    }
+
+    /// How many whole racks a stripe with these chunks can lose.
+    pub(crate) fn racks_tolerated(&self, layout: &Layout, intact: Positions) -> usize {
+        plan::racks_tolerated(&self.racks_of(&layout.nodes, intact), intact, |left| layout.code.margin(left))
+    }
+
+    /// The members that held a position before they were replaced, and can still be read.
+    pub(crate) fn former_links(&self, nodes: &[NodeId]) -> Vec<(usize, Arc<Link>)> {
+        let mut former = Vec::new();
+        for (member, link) in self.members().filter(|(member, _)| matches!(member.role, Role::ReplacedBy(_))) {
+            let positions = (0..nodes.len()).filter(|&at| self.holder(nodes[at]) == self.holder(member.id));
+            former.extend(positions.filter(|_| link.is_readable()).map(|position| (position, link.clone())));
+        }
+        former
+    }
+
+    /// The positions that may be readable, given the bad ones: on members that take no writes too.
+    pub(crate) fn readable(&self, nodes: &[NodeId], bad: Positions) -> Positions {
+        let former = self.former_links(nodes).into_iter().map(|(position, _)| position).collect();
+        (self.positions_where(nodes, |holder| self.link(holder).is_readable()) - bad) | former
     }
 
     pub(crate) fn holder_links(&self, nodes: &[NodeId]) -> Vec<Arc<Link>> {
@@ -107,7 +151,7 @@ impl Roster {
 
     pub(crate) fn is_named_by_a_policy(&self, member: &Member) -> bool {
         let mut entries = member.stands_for.iter().chain([&member.name]).filter_map(|name| self.config.node(name));
-        entries.any(|entry| self.config.policies.values().any(|policy| policy.nodes.contains(&entry)))
+        entries.any(|entry| self.config.policies.values().any(|policy| plan::may_use(policy, entry)))
     }
 
     pub(crate) fn entry(&self, node: NodeId) -> Option<usize> {
@@ -127,6 +171,16 @@ impl Roster {
         self.members().filter(|(member, link)| member.votes() && !link.is_online()).map(|(member, _)| member).collect()
     }
 
+    pub(crate) fn present(&self) -> BTreeSet<NodeId> {
+        self.members().filter(|(_, link)| link.is_online()).map(|(member, _)| member.id).collect()
+    }
+
+    /// The names of the members that have seen a later view than this.
+    pub(crate) fn ahead(&self) -> Vec<String> {
+        let ahead = self.members().filter(|(_, link)| matches!(link.absence(), Some((_, Absence::Ahead))));
+        ahead.map(|(member, _)| member.name.clone()).collect()
+    }
+
     /// The active members, as the planner knows them.
     pub(crate) fn seats(&self) -> impl Iterator<Item = (NodeId, Seat)> {
         self.view.members.iter().filter(|member| member.role == Role::Active).filter_map(|member| {
@@ -143,24 +197,16 @@ impl Roster {
             _ => 1.0,
         }
     }
-
-    /// Whether every member that the view points to is in it.
-    pub(crate) fn is_coherent(view: &View) -> bool {
-        let successors = view.members.iter().filter_map(|member| match member.role {
-            Role::ReplacedBy(successor) => Some(successor),
-            _ => None,
-        });
-        successors.chain(view.journal.holders.iter().copied()).all(|node| view.member(node).is_some())
-    }
 }
 
 fn promised(config: &PoolFile) -> Tolerance {
-    let nodes = |policy: &Policy| match policy.code {
-        Family::Lrc { .. } => {
-            plan::place(config, policy, &Seat::all_but_spares(config)).map_or(0, |placed| placed.tolerates)
-        }
-        _ => policy.tolerate,
-    };
-    let most = |count: &dyn Fn(&Policy) -> usize| config.policies.values().map(count).max().unwrap_or(0);
-    Tolerance { nodes: most(&nodes), racks: most(&Policy::tolerate_racks) }
+    let each = config.policies.values().map(|policy| promised_by(config, policy));
+    each.fold(Tolerance::default(), |most, own| Tolerance {
+        nodes: most.nodes.max(own.nodes),
+        racks: most.racks.max(own.racks),
+    })
+}
+
+pub(crate) fn promised_by(config: &PoolFile, policy: &Policy) -> Tolerance {
+    Tolerance { nodes: plan::tolerates(config, policy), racks: policy.tolerate_racks() }
 }

@@ -8,12 +8,11 @@ use std::time::Duration;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, timeout_at};
 
-use super::election::read_view;
-use super::{Member, Members, Roster, View};
+use super::{Member, Members, Roster};
 use crate::config::{self, PoolFile};
 use crate::environment::{Connect, joined};
 use crate::error::Error;
-use crate::node::{Absence, Backend, Identity, Link, NodeError, NodeId, Occupant, Survey};
+use crate::node::{Absence, Backend, Link, NodeError, NodeId, Occupant, Survey};
 
 /// A place that takes longer than this to say who is there counts as unreachable.
 pub(crate) const SURVEY_DEADLINE: Duration = Duration::from_secs(5);
@@ -115,9 +114,11 @@ impl Watch {
         }
     }
 
-    /// The place of each member that has not left: where its marker is, else where it would be rebuilt.
+    /// The place of each member that is wanted: where its marker is, else where it would be rebuilt.
     fn assign(&self, roster: &Roster) -> BTreeMap<NodeId, usize> {
-        let members: Vec<&Member> = roster.view.members.iter().filter(|member| !member.has_left()).collect();
+        let may_return = |member: &Member| member.given_up && roster.view.marked(member.marker) == Some(member);
+        let members: Vec<&Member> =
+            roster.view.members.iter().filter(|member| !member.has_left() || may_return(member)).collect();
         let mut assigned = BTreeMap::new();
         for member in &members {
             let marked = Some(Occupant::Marked(roster.link(member.id).identity));
@@ -126,7 +127,7 @@ impl Watch {
                 own_first.find(|&place| self.places[place].occupant() == marked).map(|place| (member.id, place)),
             );
         }
-        for member in &members {
+        for member in members.iter().filter(|member| !member.has_left()) {
             // If another member sits at its place, that one's place is free, or the next along.
             let mut place = roster.entry(member.id).filter(|_| !assigned.contains_key(&member.id));
             for _ in &members {
@@ -168,7 +169,8 @@ impl Members {
             let is_free = |(began, task): &(Instant, JoinHandle<()>)| {
                 task.is_finished() && (all || began.elapsed() >= ADMISSION_PERIOD)
             };
-            if let Some(backend) = marked_at.filter(|_| !link.is_online() && link.is_quiet())
+            let is_waiting = member.has_left() && matches!(link.absence(), Some((_, Absence::Returned)));
+            if let Some(backend) = marked_at.filter(|_| !link.is_online() && !is_waiting && link.is_quiet())
                 && watch.admissions.get(&member.id).is_none_or(is_free)
             {
                 let task = tokio::spawn(self.clone().admit(link.clone(), backend));
@@ -192,7 +194,8 @@ impl Members {
         sightings.insert(link.id(), Sighting { survey, backend: backend.clone(), written_bytes, steady: place.steady });
         link.set_away(match survey.occupant {
             Occupant::Marked(found) if found == link.identity => {
-                if earlier.is_some_and(|earlier| !Arc::ptr_eq(&earlier.backend, &backend)) {
+                let has_moved = earlier.is_some_and(|earlier| !Arc::ptr_eq(&earlier.backend, &backend));
+                if has_moved || survey.has_changed_hands && link.is_online() {
                     link.set_away(Absence::Unreachable(NodeError::Gone.into()));
                 }
                 return Some(backend);
@@ -206,41 +209,6 @@ impl Members {
             Occupant::Marked(_) | Occupant::Remains(_) => Absence::Foreign("a node of another pool"),
         });
         None
-    }
-
-    /// Brings a member online, unless it is of another history.
-    async fn admit(self: Arc<Self>, link: Arc<Link>, backend: Arc<dyn Backend>) {
-        match self.bring_up_to_date(&link, backend).await {
-            Ok(()) => drop(self.admissions.fetch_add(1, SeqCst)),
-            Err(why) => link.set_away(why),
-        }
-    }
-
-    async fn bring_up_to_date(&self, link: &Link, backend: Arc<dyn Backend>) -> Result<(), Absence> {
-        let unreachable = |error: NodeError| Absence::Unreachable(error.into());
-        backend.lock(link.identity).await.map_err(unreachable)?;
-        let found = read_view(&*backend, link.identity, &View::name()).await.map_err(unreachable)?;
-        let found = found.map_err(|_| Absence::Foreign("a node in a later format"))?;
-        if found.is_some_and(|found| !self.roster().view.includes(found.id)) {
-            return Err(Absence::Forked);
-        }
-        link.bind(Some(backend));
-        loop {
-            let roster = self.roster();
-            // Even a view that is there is written again: that proves that the node takes writes.
-            if self.writable.load(SeqCst) {
-                match link.put_on_trial(View::name(), roster.view.encode()).await {
-                    Err(error) if !matches!(*error, NodeError::Full(_)) => return Err(Absence::Unreachable(error)),
-                    _ => {}
-                }
-            }
-            // Publishing changes the view under this lock, and then writes to whoever is online.
-            let current = self.roster.read();
-            if current.view.id == roster.view.id {
-                link.set_online();
-                return Ok(());
-            }
-        }
     }
 
     /// What is at a place of the pool file that may belong to no member.
@@ -266,7 +234,7 @@ impl Members {
         survey: Survey,
         backend: Arc<dyn Backend>,
     ) -> Result<(), Arc<NodeError>> {
-        let identity = Identity { pool: self.roster().view.pool, node };
+        let identity = self.roster().link(node).identity;
         let claiming = tokio::spawn(async move { backend.claim(identity, survey.medium).await });
         let deadline = 4 * SURVEY_DEADLINE;
         Ok(tokio::time::timeout(deadline, joined(claiming)).await.map_err(|_| NodeError::TimedOut(deadline))??)
@@ -284,9 +252,14 @@ impl Members {
     pub(crate) async fn reconfigure(&self, config: Arc<PoolFile>) -> Result<(), Error> {
         let mut watch = self.watch.lock().await;
         watch.follow(&config, &self.connect)?;
+        self.set_policies(config);
+        Ok(())
+    }
+
+    /// Takes up a pool file that has the places which are being watched.
+    pub(crate) fn set_policies(&self, config: Arc<PoolFile>) {
         let mut roster = self.roster.write();
         *roster = Arc::new(roster.with(config, roster.view.clone()));
-        Ok(())
     }
 
     /// Lets go of every node, and so of its lock.
@@ -303,7 +276,12 @@ impl Members {
         }
         self.sightings.lock().clear();
         let deadline = Instant::now() + LAST_CALLS_DEADLINE;
-        for (_, link) in self.roster().members() {
+        let roster = self.roster();
+        if self.is_owner.swap(false, SeqCst) {
+            let releases = roster.members().filter(|(_, link)| link.is_online()).map(|(_, link)| link.disown());
+            let _still_hung = timeout_at(deadline, futures::future::join_all(releases.collect::<Vec<_>>())).await;
+        }
+        for (_, link) in roster.members() {
             link.set_away(Absence::Unlisted);
             link.bind(None);
             let _still_hung = timeout_at(deadline, link.fall_quiet()).await;

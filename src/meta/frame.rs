@@ -2,13 +2,13 @@
 //!
 //! Both checks are keyed by the journal and the frame's offset, so a frame is valid in one place only.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::JournalId;
+use super::rows::row_bytes;
+use super::{Changes, JournalId, Key, StripeKey};
 use crate::format::{self, FormatError, Magic, PREAMBLE_BYTES};
 use crate::stripe::StripeId;
 
@@ -16,9 +16,6 @@ pub(super) const MAGIC: Magic = b"mendjrnl";
 pub(super) const HEADER_BYTES: usize = 64;
 const LENGTH_END: usize = PREAMBLE_BYTES + 4;
 const CHECK_END: usize = HEADER_BYTES - blake3::OUT_LEN;
-
-/// New values by key; `None` deletes.
-pub(crate) type Changes = BTreeMap<Bytes, Option<Bytes>>;
 
 /// Data of a stripe that is not yet on its nodes.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -64,7 +61,13 @@ impl Spot {
 impl Frame {
     /// About how long the frame is.
     pub(crate) fn weight(&self) -> usize {
-        self.changes.len() * ROW_WEIGHT_BYTES + self.pieces.iter().map(|piece| piece.bytes.len()).sum::<usize>()
+        let rows = self.changes.iter().map(|(key, value)| row_bytes(key, value.as_ref()));
+        rows.chain(self.pieces.iter().map(|piece| piece.bytes.len())).sum()
+    }
+
+    /// Whether it stores or deletes a stripe's record, which ends the log's care for that stripe's data.
+    pub(crate) fn settles(&self, stripe: StripeId) -> bool {
+        self.changes.contains_key(&StripeKey::of(stripe).to_bytes()[..])
     }
 
     pub(super) fn encode(&self, spot: Spot) -> Bytes {
@@ -86,8 +89,6 @@ impl Frame {
     }
 }
 
-const ROW_WEIGHT_BYTES: usize = 64;
-
 /// Fills in the header of a frame whose body is in place.
 fn finish(frame: &mut [u8], spot: Spot) {
     let (header, body) = frame.split_at_mut(HEADER_BYTES);
@@ -106,6 +107,20 @@ pub(crate) fn parse_untrusted(bytes: &[u8]) -> [Result<Frame, FormatError>; 2] {
     let mut framed = [&[0; HEADER_BYTES][..], bytes].concat();
     finish(&mut framed, spot);
     [Frame::decode(spot, bytes), Frame::decode(spot, &framed)]
+}
+
+/// Edits the frames of a segment in a way that keeps their lengths, and mends their checks.
+#[cfg(test)]
+pub(crate) fn tamper(segment: super::Segment, bytes: &mut [u8], mut edit: impl FnMut(&mut Frame)) {
+    let mut at = 0;
+    while let spot = (Spot { journal: segment.journal, offset: segment.start + at as u64 })
+        && let Ok(mut frame) = Frame::decode(spot, &bytes[at..])
+    {
+        edit(&mut frame);
+        let edited = frame.encode(spot);
+        bytes[at..at + edited.len()].copy_from_slice(&edited);
+        at += edited.len();
+    }
 }
 
 #[cfg(test)]

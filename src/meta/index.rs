@@ -1,8 +1,8 @@
-//! The local copy of the committed metadata: blocks of rows, in sled.
+//! The committed metadata, as this machine holds it: the rows that the log has changed, over the checkpoint.
 //!
-//! A block is stored under a bound that none of its keys exceeds, and all its keys are above the bound before.
+//! The logged rows are *frozen* while they are being made into a run, and newer ones gather above them. Whatever the
+//! layers are, together they always read as the same map.
 
-use std::collections::BTreeMap;
 use std::io;
 use std::ops::Bound;
 use std::path::PathBuf;
@@ -11,18 +11,19 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::RwLock;
 
-use super::Changes;
-use super::block::{self, Cursor};
+use super::checkpoint::{Checkpoint, Press};
+use super::rows::{Changes, Row, Rows, overlay, row_bytes, successor};
+use super::totals::Totals;
 
-/// Bounds the memory of one rewrite when many rows fall into one block.
-const CHANGES_A_REWRITE: usize = 2048;
+/// What a row takes in memory, beside its bytes.
+const ROW_OVERHEAD_BYTES: usize = 160;
 
 /// Why the index cannot be used. The nodes still hold everything that was committed.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum IndexError {
     /// Its folder cannot be used.
-    #[error("cannot use the index folder {0:?}")]
+    #[error("cannot use the index at {0:?}")]
     Folder(PathBuf, #[source] Arc<io::Error>),
     /// Another process has it open.
     #[error("another mendfs process is using the index folder {0:?}")]
@@ -30,14 +31,17 @@ pub enum IndexError {
     /// The folder holds a `db` that is not an index.
     #[error("{0:?} is not a mendfs index; move it, or set `index` in the pool file")]
     Foreign(PathBuf),
-    /// The database failed.
-    #[error("the index failed; it is rebuilt at the next mount")]
-    Database(#[source] Arc<dyn std::error::Error + Send + Sync>),
+    /// One of its files fails its checksum.
+    #[error("a file of the index is damaged; the next mount takes it from the nodes again")]
+    Damaged,
+    /// A part of the checkpoint is on too few of the nodes that are there.
+    #[error("a part of the metadata cannot be read from the nodes that are there")]
+    Missing,
     /// A record cannot be decoded.
-    #[error("the index holds a damaged record; it is rebuilt at the next mount")]
+    #[error("the metadata holds a record that cannot be decoded")]
     Malformed(#[source] postcard::Error),
     /// A record is missing or misplaced.
-    #[error("table {table} of the index is inconsistent; it is rebuilt at the next mount")]
+    #[error("table {table} of the metadata is inconsistent")]
     Inconsistent {
         /// The table's number.
         table: u8,
@@ -47,155 +51,237 @@ pub enum IndexError {
     Closed,
 }
 
-impl From<sled::Error> for IndexError {
-    fn from(error: sled::Error) -> Self {
-        Self::Database(Arc::new(error))
+#[derive(Default)]
+struct Logged {
+    rows: Changes,
+    bytes: usize,
+}
+
+type Layer = Arc<RwLock<Logged>>;
+
+#[derive(Clone, Default)]
+struct Layers {
+    logged: Layer,
+    frozen: Option<Layer>,
+    checkpoint: Checkpoint,
+}
+
+impl Layers {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>, IndexError> {
+        let logged = self.logged.read().rows.get(key).cloned();
+        logged.map_or_else(|| self.get_older(key), Ok)
+    }
+
+    fn get_older(&self, key: &[u8]) -> Result<Option<Bytes>, IndexError> {
+        let frozen = self.frozen.as_ref().and_then(|frozen| frozen.read().rows.get(key).cloned());
+        frozen.map_or_else(|| self.checkpoint.get(key), Ok)
+    }
+
+    fn unflushed(&self, start: &Bytes) -> impl Iterator<Item = Row> + use<> {
+        overlay(rows_of(Some(self.logged.clone()), start), rows_of(self.frozen.clone(), start))
     }
 }
 
-enum Blocks {
-    Sled(sled::Db),
-    Memory(BTreeMap<Vec<u8>, Bytes>),
-    Closed,
+/// Each row is found anew, so that no lock is held between two.
+fn rows_of(layer: Option<Layer>, start: &Bytes) -> impl Iterator<Item = Row> + use<> {
+    let mut bound = Bound::Included(start.clone());
+    std::iter::from_fn(move || {
+        let layer = layer.as_ref()?.read();
+        let (key, value) = layer.rows.range((bound.clone(), Bound::Unbounded)).next()?;
+        bound = Bound::Excluded(key.clone());
+        Some(Ok((key.clone(), value.clone())))
+    })
 }
 
-impl Blocks {
-    /// The block in which `key` belongs, with its bound; `None` if `key` is above all bounds.
-    fn holding(&self, key: &[u8]) -> Result<Option<(Vec<u8>, Bytes)>, IndexError> {
-        match self {
-            Self::Sled(db) => {
-                Ok(db.range(key..).next().transpose()?.map(|(bound, block)| (bound.to_vec(), Bytes::from_owner(block))))
-            }
-            Self::Memory(map) => {
-                let mut onward = map.range::<[u8], _>((Bound::Included(key), Bound::Unbounded));
-                Ok(onward.next().map(|(bound, block)| (bound.clone(), block.clone())))
-            }
-            Self::Closed => Err(IndexError::Closed),
-        }
-    }
-
-    fn set(&mut self, bound: Vec<u8>, block: Option<Vec<u8>>) -> Result<(), IndexError> {
-        match (self, block) {
-            (Self::Sled(db), Some(block)) => drop(db.insert(bound, block)?),
-            (Self::Sled(db), None) => drop(db.remove(bound)?),
-            (Self::Memory(map), Some(block)) => drop(map.insert(bound, block.into())),
-            (Self::Memory(map), None) => drop(map.remove(&bound)),
-            (Self::Closed, _) => return Err(IndexError::Closed),
-        }
-        Ok(())
-    }
-}
-
-/// Clones share the rows. The lock keeps readers from seeing a block that is half split.
+/// Clones share the rows. No lock is held while a part is read.
 #[derive(Clone)]
-pub(crate) struct Index(Arc<RwLock<Blocks>>);
+pub(crate) struct Index(Arc<RwLock<Option<Arc<Layers>>>>);
 
 impl Index {
-    pub(crate) fn in_memory() -> Self {
-        Self(Arc::new(Blocks::Memory(BTreeMap::new()).into()))
+    pub(crate) fn new(checkpoint: Checkpoint) -> Self {
+        Self(Arc::new(Some(Arc::new(Layers { checkpoint, ..Layers::default() })).into()))
     }
 
-    pub(super) fn on_disk(db: sled::Db) -> Self {
-        Self(Arc::new(Blocks::Sled(db).into()))
+    /// Every later call on this index, or on a clone of it, fails.
+    pub(super) fn close(&self) {
+        *self.0.write() = None;
     }
 
-    /// Moves the rows to a new handle. Every later call on this one, or on a clone of it, fails.
-    pub(super) fn take(&self) -> Self {
-        Self(Arc::new(std::mem::replace(&mut *self.0.write(), Blocks::Closed).into()))
+    fn layers(&self) -> Result<Arc<Layers>, IndexError> {
+        self.0.read().clone().ok_or(IndexError::Closed)
     }
 
-    pub(super) fn into_database(self) -> Option<sled::Db> {
-        match std::mem::replace(&mut *self.0.write(), Blocks::Closed) {
-            Blocks::Sled(db) => Some(db),
-            _ => None,
-        }
+    fn rearrange(&self, change: impl FnOnce(&mut Layers)) {
+        self.0.write().iter_mut().next().map(Arc::make_mut).map(change);
     }
 
     pub(super) fn get(&self, key: &[u8]) -> Result<Option<Bytes>, IndexError> {
-        let Some((_, block)) = self.0.read().holding(key)? else { return Ok(None) };
-        let mut cursor = Cursor::new(block);
-        Ok(cursor.next_from(key)?.filter(|_| cursor.key() == key))
+        self.layers()?.get(key)
     }
 
-    /// Every row from `start` on.
-    pub(crate) fn onward(&self, start: &[u8]) -> impl Iterator<Item = Result<(Bytes, Bytes), IndexError>> + use<'_> {
-        // Blocks may be split or dropped between two steps, so each is found anew by the first key not yet passed.
-        let (mut cursor, mut least, mut unpassed) = (Cursor::default(), Vec::new(), start.to_vec());
-        let mut next = move || loop {
-            if let Some(value) = cursor.next_from(&least)? {
-                return Ok(Some((Bytes::copy_from_slice(cursor.key()), value)));
-            }
-            let Some((mut bound, block)) = self.0.read().holding(&unpassed)? else { return Ok(None) };
-            bound.push(0);
-            (cursor, least) = (Cursor::new(block), std::mem::replace(&mut unpassed, bound));
-        };
-        std::iter::from_fn(move || next().transpose())
+    /// The rows from `start` on, deletions too. They may end with the last that has `prefix`, which `start` has.
+    pub(super) fn scan(&self, prefix: &Bytes, start: &Bytes) -> Rows<'static> {
+        match self.layers() {
+            Ok(layers) => Box::new(overlay(layers.unflushed(start), layers.checkpoint.scan(prefix, start))),
+            Err(error) => Box::new([Err(error)].into_iter()),
+        }
     }
 
-    /// Block by block: readers see these rows in the layer above until all are in, and a crash voids the index.
-    /// Only one caller at a time may do so.
+    /// Row by row: readers see these rows in the layer above until all are in. Only one caller at a time may do so.
     pub(crate) fn apply(&self, changes: &Changes) -> Result<(), IndexError> {
-        let mut changes = changes.iter().peekable();
-        while let Some((first, _)) = changes.peek() {
-            let (bound, block) = self.0.read().holding(first)?.unzip();
-            let is_inside = |(key, _): &(&Bytes, _)| bound.as_ref().is_none_or(|bound| key[..] <= bound[..]);
-            let inside = std::iter::from_fn(|| changes.next_if(is_inside)).take(CHANGES_A_REWRITE);
-            let mut parts = block::rewrite(block.unwrap_or_default(), inside)?;
-            let last = parts.pop();
-            let mut blocks = self.0.write();
-            parts.into_iter().try_for_each(|(last_key, part)| blocks.set(last_key, Some(part)))?;
-            match (bound, last) {
-                (Some(bound), last) => blocks.set(bound, last.map(|(_, part)| part))?,
-                // No table has this number, so later rows join the block.
-                (None, Some((last_key, part))) => blocks.set(last_key.max(vec![u8::MAX]), Some(part))?,
-                (None, None) => {}
-            }
+        let layers = self.layers()?;
+        for (key, value) in changes {
+            // A deletion that hides nothing would only slow down scans.
+            let is_needed = value.is_some() || !matches!(layers.get_older(key), Ok(None));
+            let Logged { rows, bytes } = &mut *layers.logged.write();
+            let old = if is_needed { rows.insert(key.clone(), value.clone()) } else { rows.remove(key) };
+            let weight = |value: Option<&Bytes>| row_bytes(key, value) + ROW_OVERHEAD_BYTES;
+            *bytes += if is_needed { weight(value.as_ref()) } else { 0 };
+            *bytes -= old.map_or(0, |old| weight(old.as_ref()));
         }
         Ok(())
+    }
+
+    /// The memory of the rows that have been logged since the last freeze.
+    pub(crate) fn logged_bytes(&self) -> usize {
+        self.layers().map_or(0, |layers| layers.logged.read().bytes)
+    }
+
+    pub(crate) fn has_frozen(&self) -> bool {
+        self.layers().is_ok_and(|layers| layers.frozen.is_some())
+    }
+
+    pub(crate) fn has_unflushed(&self) -> bool {
+        self.logged_bytes() > 0 || self.has_frozen()
+    }
+
+    /// The rows that no part holds, in batches of about `batch_bytes`. Nothing may be applied meanwhile.
+    pub(crate) fn unflushed(&self, batch_bytes: usize) -> Result<impl Iterator<Item = Changes> + use<>, IndexError> {
+        let (layers, mut start) = (self.layers()?, Bytes::new());
+        Ok(std::iter::from_fn(move || {
+            let mut bytes = 0;
+            let fits = |(key, value): &(Bytes, Option<Bytes>)| {
+                let is_full = bytes >= batch_bytes;
+                bytes += row_bytes(key, value.as_ref());
+                !is_full
+            };
+            let batch: Changes = layers.unflushed(&start).flatten().take_while(fits).collect();
+            start = successor(batch.last_key_value()?.0);
+            Some(batch)
+        }))
+    }
+
+    pub(crate) fn checkpoint(&self) -> Result<Checkpoint, IndexError> {
+        Ok(self.layers()?.checkpoint.clone())
+    }
+
+    /// Sets the logged rows aside. None may be frozen already, and nothing be applied meanwhile.
+    pub(crate) fn freeze(&self) {
+        self.rearrange(|layers| {
+            let earlier = layers.frozen.replace(std::mem::take(&mut layers.logged));
+            assert!(earlier.is_none(), "frozen rows are flushed before the next are frozen");
+        });
+    }
+
+    /// The checkpoint with the frozen rows as its newest run, and its totals brought up to date.
+    pub(crate) fn flushed(&self, press: &Press) -> Result<Checkpoint, IndexError> {
+        let Layers { frozen, checkpoint, .. } = &*self.layers()?;
+        let totals = Totals::changes(checkpoint, |start| rows_of(frozen.clone(), start))?;
+        checkpoint.under(overlay(totals.into_iter().map(Ok), rows_of(frozen.clone(), &Bytes::new())), press)
+    }
+
+    /// Takes up a checkpoint that holds the same rows, and with `holds_frozen` the frozen ones too.
+    pub(crate) fn install(&self, checkpoint: Checkpoint, holds_frozen: bool) {
+        // Freeing the frozen rows takes a while, and must keep no reader waiting.
+        let _replaced = self.layers();
+        self.rearrange(|layers| {
+            layers.checkpoint = checkpoint;
+            layers.frozen.take_if(|_| holds_frozen);
+        });
+    }
+
+    /// The totals over all rows, from the checkpoint's and the few rows above it.
+    pub(crate) fn totals(&self) -> Result<Totals, IndexError> {
+        let layers = self.layers()?;
+        Totals::of(&layers.checkpoint, |start| layers.unflushed(start))
+    }
+
+    /// The keys with `prefix` that the log has given a value.
+    pub(super) fn logged_keys(&self, prefix: Bytes) -> Result<Vec<Bytes>, IndexError> {
+        let rows = self.layers()?.unflushed(&prefix).flatten().take_while(|(key, _)| key.starts_with(&prefix));
+        Ok(rows.filter_map(|(key, value)| value.map(|_| key)).collect())
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeMap;
+
     use rand::rngs::StdRng;
     use rand::{RngExt, SeedableRng};
 
     use super::*;
+    use crate::environment::Entropy;
+    use crate::meta::IndexFolder;
+
+    const PART_BYTES: usize = 3000;
+
+    /// Below the numbers of the tables that have totals.
+    fn key(random: &mut StdRng) -> Bytes {
+        (0..random.random_range(1..7)).map(|_| [0, 1, 2, 3][random.random_range(0..4)]).collect()
+    }
 
     #[test]
-    fn blocks_read_as_one_map_while_they_split_and_vanish() {
-        let mut random = StdRng::seed_from_u64(1);
-        let key = |random: &mut StdRng| -> Bytes {
-            (0..random.random_range(0..5)).map(|_| [0, 1, 2, 7, 255][random.random_range(0..5)]).collect()
-        };
-        let on_disk = Index::on_disk(sled::Config::new().temporary(true).open().unwrap());
-        for index in [Index::in_memory(), on_disk] {
-            let mut model = BTreeMap::new();
-            for round in 0..120 {
-                let kept_share = if round % 40 < 25 { 0.9 } else { 0.02 };
-                let change = |_| {
-                    let value = vec![round; [0, 9, 90, 2100][random.random_range(0..4)]];
-                    (key(&mut random), random.random_bool(kept_share).then(|| value.into()))
-                };
-                let changes: Changes = (0..[1, 5, 400][usize::from(round % 3)]).map(change).collect();
-                // A scan that began before the changes must still give every row that they leave alone, once.
-                let start = key(&mut random);
-                let mut scan = index.onward(&start).map(Result::unwrap);
-                let first = scan.next();
-                index.apply(&changes).unwrap();
-                let is_unchanged = |(key, _): &(Bytes, Bytes)| !changes.contains_key(key);
-                let scanned: Vec<_> = first.into_iter().chain(scan).filter(is_unchanged).collect();
-                assert!(scanned.into_iter().eq(model.clone().split_off(&start).into_iter().filter(is_unchanged)));
+    fn the_layers_read_as_one_map_while_they_are_flushed_and_merged() {
+        let (mut random, entropy, folder) = (StdRng::seed_from_u64(1), Entropy::new(Some(1)), IndexFolder::in_memory());
+        let press = Press { folder: &folder, part_bytes: PART_BYTES, new_id: &|| entropy.next() };
+        let (index, mut model) = (Index::new(Checkpoint::default()), BTreeMap::new());
+        let mut is_frozen = false;
+        for round in 0..240 {
+            let kept_share = if round % 80 < 50 { 0.9 } else { 0.02 };
+            let change = |_| {
+                let value = vec![round; [0, 9, 40, 300][random.random_range(0..4)]];
+                (key(&mut random), random.random_bool(kept_share).then(|| value.into()))
+            };
+            let changes: Changes = (0..[1, 5, 300][usize::from(round % 3)]).map(change).collect();
+            index.apply(&changes).unwrap();
+            model.extend(changes.clone());
+            model.retain(|_, value| value.is_some());
 
-                for (key, value) in changes {
-                    assert_eq!(index.get(&key).unwrap(), value);
-                    match value {
-                        Some(value) => model.insert(key, value),
-                        None => model.remove(&key),
-                    };
-                }
-                assert!(index.onward(&[]).map(Result::unwrap).eq(model.clone()));
+            match (random.random_range(0..3), is_frozen) {
+                (0, false) => index.freeze(),
+                (0, true) => index.install(index.flushed(&press).unwrap(), true),
+                _ => {}
             }
+            is_frozen = index.has_frozen();
+            for _ in 0..random.random_range(0..12) {
+                let before = index.checkpoint().unwrap();
+                let Some(run) = before.due_run(PART_BYTES, round % 7 == 0) else { break };
+                let after = before.merged(run, &press).unwrap();
+                let is_new = |part: &&Arc<_>| before.parts().all(|old| !Arc::ptr_eq(old, part));
+                let written: usize = after.parts().filter(is_new).map(|part| part.record().bytes as usize).sum();
+                assert!(written < 7 * PART_BYTES, "one step wrote {written} bytes");
+                index.install(after, false);
+            }
+
+            changes.keys().for_each(|key| assert_eq!(index.get(key).unwrap(), model.get(key).cloned().flatten()));
+            let start = key(&mut random);
+            let prefix = start.slice(..start.len().min(random.random_range(0..3)));
+            let has_prefix = |(key, _): &(Bytes, _)| key.starts_with(&prefix);
+            let found = index.scan(&prefix, &start).map(Result::unwrap).take_while(has_prefix);
+            let expected = model.clone().split_off(&start).into_iter().take_while(has_prefix);
+            assert!(found.filter(|(_, value)| value.is_some()).eq(expected), "round {round}");
         }
+
+        if is_frozen {
+            index.install(index.flushed(&press).unwrap(), true);
+        }
+        index.apply(&model.into_keys().map(|key| (key, None)).collect()).unwrap();
+        index.freeze();
+        let mut checkpoint = index.flushed(&press).unwrap();
+        while let Some(run) = checkpoint.due_run(PART_BYTES, true) {
+            checkpoint = checkpoint.merged(run, &press).unwrap();
+        }
+        assert_eq!(checkpoint.parts().count(), 0, "deleted rows leave nothing behind");
     }
 }

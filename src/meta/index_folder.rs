@@ -1,153 +1,143 @@
-//! The folder that holds the index.
+//! This machine's copies of the checkpoint's parts: files in the index folder, or memory for a volume that has none.
 //!
-//! sled cannot be trusted after a power cut, so its files are used again only under a seal that
-//! holds their digest and the journal position that they stand for. Anything else is rebuilt.
+//! A copy is only ever a cache. It is synced before it gets its name, and is given a time of modification that any
+//! later write would change, so a mount can take it up unread.
 
+use std::collections::BTreeSet;
 use std::fs::{self, DirBuilder, File, TryLockError};
-use std::io;
-use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::io::{self, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
-use serde::{Deserialize, Serialize};
+use bytes::Bytes;
 
-use super::{Index, IndexError, JournalId};
-use crate::format::{self, Magic};
+use super::IndexError;
+use super::part::{Caches, Part, PartId, PartRecord, Source};
 
-const SEAL_MAGIC: Magic = b"mendseal";
-/// sled evicts late, so it holds a few times this.
-const CACHE_BYTES: u64 = 12 << 20;
+const PREFIX: &str = "part-";
+/// Also what the index of format 1 consisted of.
+const OWN_PREFIXES: [&str; 6] = [PREFIX, "conf", "db", "blobs", "snap.", "DO_NOT"];
+/// An even second in 2020, which every filesystem can hold.
+const UNTOUCHED: Duration = Duration::from_secs(1_600_000_000);
 
-#[derive(PartialEq, Eq, Serialize, Deserialize)]
-struct Seal {
-    journal: JournalId,
-    journal_bytes: u64,
-    digest: [u8; 32],
-}
-
-/// The index's folder, locked against other processes.
 pub(crate) struct IndexFolder {
-    path: PathBuf,
-    _lock: File,
+    /// The folder of the copies, and the lock that keeps other processes out.
+    disk: Option<(PathBuf, File)>,
+    caches: Arc<Caches>,
 }
 
 impl IndexFolder {
+    pub(crate) fn in_memory() -> Self {
+        Self { disk: None, caches: Arc::new(Caches::new()) }
+    }
+
     pub(crate) fn lock(path: &Path) -> Result<Self, IndexError> {
-        let fault = |error| IndexError::Folder(path.to_owned(), Arc::new(error));
-        DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(fault)?;
+        let (fault, db) = (|error| IndexError::Folder(path.to_owned(), Arc::new(error)), path.join("db"));
+        make_private(&db).map_err(fault)?;
         let lock = File::open(path).map_err(fault)?;
         match lock.try_lock() {
-            Ok(()) => Ok(Self { path: path.to_owned(), _lock: lock }),
-            Err(TryLockError::WouldBlock) => Err(IndexError::InUse(path.to_owned())),
-            Err(TryLockError::Error(error)) => Err(fault(error)),
+            Ok(()) => {}
+            Err(TryLockError::WouldBlock) => return Err(IndexError::InUse(path.to_owned())),
+            Err(TryLockError::Error(error)) => return Err(fault(error)),
         }
-    }
-
-    /// The index, if it is proven to be that of this journal at this length.
-    pub(crate) fn reopen(&self, journal: JournalId, journal_bytes: u64) -> Option<Index> {
-        let seal: Seal = format::unwrap(SEAL_MAGIC, &fs::read(self.path.join("seal")).ok()?).ok()?;
-        let current = (seal.journal, seal.journal_bytes) == (journal, journal_bytes);
-        (current && seal.digest == self.digest().ok()?).then(|| self.open().ok())?
-    }
-
-    /// An empty index in place of whatever was there.
-    pub(crate) fn start_afresh(&self) -> Result<Index, IndexError> {
-        let db = self.path.join("db");
-        if let Ok(entries) = fs::read_dir(&db) {
-            // `index` may name any folder, so only what sled would have made is deleted.
-            let is_sleds =
-                |name: &str| ["conf", "db", "blobs", "snap.", "DO_NOT"].iter().any(|own| name.starts_with(own));
-            if !entries.flatten().all(|entry| is_sleds(&entry.file_name().to_string_lossy())) {
-                return Err(IndexError::Foreign(db));
-            }
-            fs::remove_dir_all(&db).map_err(|error| self.fault(error))?;
+        // `index` may name any folder, so only what mendfs would have made is ever deleted.
+        let is_own = |name: &str| OWN_PREFIXES.iter().any(|own| name.starts_with(own));
+        if !fs::read_dir(&db).map_err(fault)?.flatten().all(|entry| is_own(&entry.file_name().to_string_lossy())) {
+            return Err(IndexError::Foreign(db));
         }
-        self.open()
+        Ok(Self { disk: Some((db, lock)), ..Self::in_memory() })
     }
 
-    fn open(&self) -> Result<Index, IndexError> {
-        let db = self.path.join("db");
-        match fs::remove_file(self.path.join("seal")) {
-            Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(self.fault(error)),
-            _ => {}
-        }
-        fs::create_dir_all(&db)
-            .and_then(|()| fs::set_permissions(&db, fs::Permissions::from_mode(0o700)))
-            .map_err(|error| self.fault(error))?;
-        Ok(Index::on_disk(self.open_database()?))
+    /// The copy of a part, if there is one that nothing has written to.
+    pub(crate) fn find(&self, record: &PartRecord) -> Option<Arc<Part>> {
+        let path = self.disk.as_ref()?.0.join(file_name(record.id));
+        let file = File::open(&path).ok()?;
+        let found = file.metadata().ok()?;
+        let is_untouched =
+            (found.len(), found.modified().ok()?) == (record.bytes.into(), SystemTime::UNIX_EPOCH + UNTOUCHED);
+        is_untouched.then(|| self.part(record.clone(), Source::File(file, path)))
     }
 
-    fn open_database(&self) -> sled::Result<sled::Db> {
-        sled::Config::new().path(self.path.join("db")).cache_capacity(CACHE_BYTES).flush_every_ms(None).open()
+    /// Stands for a part that cannot be had. Whatever needs its rows fails.
+    pub(crate) fn missing(&self, record: PartRecord) -> Arc<Part> {
+        self.part(record, Source::Missing)
     }
 
-    /// Closes the index, and vouches that it is that of this journal at this length.
-    ///
-    /// Nothing is synced: a seal or a file that a power cut spoils fails the digest.
-    pub(crate) fn seal(&self, index: Index, journal: JournalId, journal_bytes: u64) -> Result<(), IndexError> {
-        let Some(db) = index.into_database() else { return Ok(()) };
-        db.flush()?;
-        drop(db);
-        let seal = Seal { journal, journal_bytes, digest: self.digest().map_err(|error| self.fault(error))? };
-        fs::write(self.path.join("seal"), format::wrap(SEAL_MAGIC, &seal)).map_err(|error| self.fault(error))
+    /// Keeps a copy of a part that was read from the nodes.
+    pub(crate) fn restore(&self, record: PartRecord, bytes: Bytes) -> Result<Arc<Part>, IndexError> {
+        if record.describes(&bytes) { self.keep(record, bytes) } else { Err(IndexError::Missing) }
     }
 
-    fn digest(&self) -> io::Result<[u8; 32]> {
-        let mut hasher = blake3::Hasher::new();
-        let mut pending = vec![self.path.join("db")];
-        while let Some(path) = pending.pop() {
-            hasher.update(path.file_name().unwrap_or_default().as_encoded_bytes());
-            if path.is_dir() {
-                let mut children =
-                    fs::read_dir(path)?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
-                children.sort();
-                pending.extend(children);
-            } else {
-                hasher.update_reader(io::BufReader::with_capacity(1 << 20, File::open(path)?))?;
+    pub(super) fn keep(&self, record: PartRecord, bytes: Bytes) -> Result<Arc<Part>, IndexError> {
+        let Some((db, _)) = &self.disk else { return Ok(self.part(record, Source::Memory(bytes))) };
+        let path = db.join(file_name(record.id));
+        let draft = path.with_extension("new");
+        let write = || {
+            // The folder may have been deleted under a live mount.
+            make_private(db)?;
+            let mut file =
+                File::options().read(true).write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+            file.write_all(&bytes)?;
+            file.set_modified(SystemTime::UNIX_EPOCH + UNTOUCHED)?;
+            file.sync_all()?;
+            fs::rename(&draft, &path).map(|()| file)
+        };
+        let file = write().map_err(|error| {
+            fs::remove_file(&draft).ok();
+            IndexError::Folder(db.clone(), Arc::new(error))
+        })?;
+        Ok(self.part(record, Source::File(file, path)))
+    }
+
+    /// Deletes everything but the copies of these parts. What cannot be deleted only takes room.
+    pub(crate) fn keep_only(&self, parts: impl Iterator<Item = PartId>) {
+        let Some((db, _)) = &self.disk else { return };
+        let kept: BTreeSet<String> = parts.map(file_name).collect();
+        for entry in fs::read_dir(db).into_iter().flatten().flatten() {
+            let name = entry.file_name().to_string_lossy().into_owned();
+            if !kept.contains(&name) && OWN_PREFIXES.iter().any(|own| name.starts_with(own)) {
+                fs::remove_file(entry.path()).or_else(|_| fs::remove_dir_all(entry.path())).ok();
             }
         }
-        Ok(hasher.finalize().into())
     }
 
-    fn fault(&self, error: io::Error) -> IndexError {
-        IndexError::Folder(self.path.clone(), Arc::new(error))
+    /// Lets another process have the folder.
+    pub(crate) fn unlock(&self) {
+        self.disk.as_ref().map(|(_, lock)| lock.unlock());
     }
+
+    fn part(&self, record: PartRecord, source: Source) -> Arc<Part> {
+        Part::new(record, source, self.caches.clone())
+    }
+}
+
+fn file_name(id: PartId) -> String {
+    format!("{PREFIX}{:016x}", id.0)
+}
+
+fn make_private(path: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(path)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::meta::Changes;
-
-    const JOURNAL: JournalId = JournalId(5);
-
-    fn sealed_folder(path: &Path) -> IndexFolder {
-        let folder = IndexFolder::lock(path).unwrap();
-        let index = folder.start_afresh().unwrap();
-        index.apply(&Changes::from([("key".into(), Some("value".into()))])).unwrap();
-        folder.seal(index, JOURNAL, 100).unwrap();
-        folder
-    }
+    use crate::meta::part::PartWriter;
 
     #[test]
-    fn a_seal_is_good_once_and_for_one_journal_position() {
+    fn a_copy_is_taken_up_until_it_is_written_to() {
         let dir = tempfile::tempdir().unwrap();
-        let folder = sealed_folder(dir.path());
-        assert!(folder.reopen(JOURNAL, 101).is_none());
-        assert!(folder.reopen(JournalId(6), 100).is_none());
-        assert_eq!(folder.reopen(JOURNAL, 100).unwrap().get(b"key").unwrap().unwrap(), "value");
-        assert!(folder.reopen(JOURNAL, 100).is_none());
-    }
-
-    #[test]
-    fn a_changed_byte_voids_the_seal() {
-        let dir = tempfile::tempdir().unwrap();
-        let folder = sealed_folder(dir.path());
-        let file = dir.path().join("db/db");
-        let mut bytes = fs::read(&file).unwrap();
-        *bytes.last_mut().unwrap() ^= 1;
-        fs::write(file, bytes).unwrap();
-        assert!(folder.reopen(JOURNAL, 100).is_none());
+        let mut writer = PartWriter::new();
+        writer.push("key".into(), Some(b"value"));
+        let (record, bytes) = writer.finish(PartId(5)).unwrap();
+        IndexFolder::lock(dir.path()).unwrap().keep(record.clone(), bytes.clone()).unwrap();
+        let folder = IndexFolder::lock(dir.path()).unwrap();
+        assert!(matches!(IndexFolder::lock(dir.path()), Err(IndexError::InUse(_))));
+        assert_eq!(folder.find(&record).unwrap().whole().unwrap(), bytes);
+        fs::write(dir.path().join("db").join(file_name(record.id)), bytes).unwrap();
+        assert!(folder.find(&record).is_none());
     }
 
     #[test]
@@ -155,7 +145,7 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         fs::create_dir(dir.path().join("db")).unwrap();
         fs::write(dir.path().join("db/thesis.txt"), "mine").unwrap();
-        assert!(matches!(IndexFolder::lock(dir.path()).unwrap().start_afresh(), Err(IndexError::Foreign(_))));
+        assert!(matches!(IndexFolder::lock(dir.path()), Err(IndexError::Foreign(_))));
         assert!(dir.path().join("db/thesis.txt").exists());
     }
 }

@@ -1,30 +1,44 @@
-//! Appending to the log on its holders. A journal opens with a checkpoint: frames that hold every row.
+//! Appending to the log on its holders.
 //!
-//! After one failed append the copies may differ, so that journal takes no more.
+//! A journal is one series of frames, cut into files. A new *segment* begins wherever a checkpoint is to end, so that
+//! what lies before can be deleted while commits go on. After one failed append the copies may differ, so that
+//! journal takes no more.
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use futures::future::join_all;
 use serde::{Deserialize, Serialize};
 
+use super::Frame;
 use super::frame::Spot;
-use super::{Changes, Frame, Index, IndexError};
 use crate::environment::offload;
 use crate::node::{Folder, Link, NodeError, NodeId, ObjectName};
 
-/// A checkpoint is written in frames of about this length, so that its size does not matter to memory.
-const CHECKPOINT_FRAME_BYTES: usize = 1 << 20;
+const PREFIX: &str = "journal-";
 
-/// A random number, new with each checkpoint.
+/// A random number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct JournalId(pub u64);
 
-impl JournalId {
-    pub(crate) const PREFIX: &str = "journal-";
+/// The file that holds a journal's frames from one offset on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Segment {
+    pub journal: JournalId,
+    pub start: u64,
+}
 
+impl Segment {
     pub(crate) fn name(self) -> ObjectName {
-        ObjectName { folder: Folder::Meta, file: format!("{}{:016x}", Self::PREFIX, self.0) }
+        let start = if self.start == 0 { String::new() } else { format!("-{:x}", self.start) };
+        ObjectName { folder: Folder::Meta, file: format!("{PREFIX}{:016x}{start}", self.journal.0) }
+    }
+
+    /// The segment with this file name, if it is one that mendfs would give.
+    pub(crate) fn parse(file: &str) -> Option<Self> {
+        let mut fields = file.strip_prefix(PREFIX)?.split('-').map(|field| u64::from_str_radix(field, 16).ok());
+        let segment = Self { journal: JournalId(fields.next()??), start: fields.next().unwrap_or(Some(0))? };
+        // No journal gets this long, and a length is added to it.
+        (segment.start < 1 << 62 && segment.name().file == file).then_some(segment)
     }
 }
 
@@ -32,63 +46,61 @@ impl JournalId {
 pub(crate) type Refusals = Vec<(NodeId, Arc<NodeError>)>;
 
 pub(crate) struct Journal {
-    pub id: JournalId,
-    pub holders: Vec<Arc<Link>>,
-    pub bytes: u64,
-    /// Whether every holder is known to have every frame, and the newest view points here.
-    pub sound: bool,
+    segment: Segment,
+    end: u64,
+    holders: Vec<Arc<Link>>,
+    /// Whether every holder is known to have every frame.
+    is_sound: bool,
 }
 
 impl Journal {
-    pub(crate) fn new(id: JournalId, holders: Vec<Arc<Link>>) -> Self {
-        Self { id, holders, bytes: 0, sound: true }
+    /// A journal whose last segment ends at `end` on every holder.
+    pub(crate) fn new(segment: Segment, end: u64, holders: Vec<Arc<Link>>) -> Self {
+        Self { segment, end, holders, is_sound: true }
+    }
+
+    pub(crate) fn segment(&self) -> Segment {
+        self.segment
+    }
+
+    pub(crate) fn end(&self) -> u64 {
+        self.end
+    }
+
+    pub(crate) fn is_sound(&self) -> bool {
+        self.is_sound
+    }
+
+    pub(crate) fn distrust(&mut self) {
+        self.is_sound = false;
+    }
+
+    /// Makes the next frame the first of a new segment.
+    pub(crate) fn begin_segment(&mut self) {
+        self.segment.start = self.end;
     }
 
     /// Returns once the frame is durable on every holder.
     pub(crate) async fn append(&mut self, frame: Frame) -> Result<(), Refusals> {
-        assert!(self.sound, "a journal takes nothing after a failure");
-        self.sound = false;
-        let spot = Spot { journal: self.id, offset: self.bytes };
+        assert!(self.is_sound, "a journal takes nothing after a failure");
+        self.is_sound = false;
+        let spot = Spot { journal: self.segment.journal, offset: self.end };
         let bytes = offload(frame.weight(), move || frame.encode(spot)).await;
         let appends = self.holders.iter().map(|link| async {
-            link.append(self.id.name(), self.bytes, bytes.clone()).await.err().map(|error| (link.id(), error))
+            let appended = link.append(self.segment.name(), self.end - self.segment.start, bytes.clone()).await;
+            appended.err().map(|error| (link.id(), error))
         });
         let refusals: Refusals = join_all(appends).await.into_iter().flatten().collect();
         if !refusals.is_empty() {
             return Err(refusals);
         }
-        self.bytes += bytes.len() as u64;
-        self.sound = true;
+        self.end += bytes.len() as u64;
+        self.is_sound = true;
         Ok(())
     }
 
-    /// Copies every row of `index`, which must not change meanwhile.
-    pub(crate) async fn append_index(&mut self, index: Index) -> Result<Result<(), Refusals>, IndexError> {
-        let mut start = Some(Bytes::new());
-        while let Some(from) = start {
-            let index = index.clone();
-            let (changes, next) = offload(CHECKPOINT_FRAME_BYTES, move || rows_from(&index, &from)).await?;
-            start = next;
-            if !changes.is_empty()
-                && let Err(refusals) = self.append(Frame { changes: Arc::new(changes), pieces: Vec::new() }).await
-            {
-                return Ok(Err(refusals));
-            }
-        }
-        Ok(Ok(()))
+    /// Deletes a journal of one segment that no view names. What stays is found when a node's stock is next taken.
+    pub(crate) async fn discard(self) {
+        join_all(self.holders.iter().map(|link| link.remove(vec![self.segment.name()]))).await;
     }
-}
-
-/// One frame's worth of rows, and the key that the next frame starts at.
-fn rows_from(index: &Index, start: &[u8]) -> Result<(Changes, Option<Bytes>), IndexError> {
-    let (mut rows, mut bytes) = (Vec::new(), 0);
-    for row in index.onward(start) {
-        let (key, value) = row?;
-        if bytes >= CHECKPOINT_FRAME_BYTES {
-            return Ok((rows.into_iter().collect(), Some(key)));
-        }
-        bytes += key.len() + value.len();
-        rows.push((key, Some(value)));
-    }
-    Ok((rows.into_iter().collect(), None))
 }

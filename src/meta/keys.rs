@@ -3,6 +3,7 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::code::Positions;
 use crate::file::Inode;
 use crate::stripe::{LayoutId, StripeId};
 
@@ -45,6 +46,9 @@ macro_rules! fixed_fields {
 fixed_fields! {
     u8: u8::to_be_bytes, u8::from_be_bytes;
     u16: u16::to_be_bytes, u16::from_be_bytes;
+    u32: u32::to_be_bytes, u32::from_be_bytes;
+    Positions: |set: Positions| set.iter().map(|at| 1u64 << at).sum::<u64>().to_be_bytes(),
+        |bytes| (0..64).filter(|at| u64::from_be_bytes(bytes) >> at & 1 == 1).collect();
     u64: u64::to_be_bytes, u64::from_be_bytes;
     Inode: |inode: Inode| inode.0.to_be_bytes(), |bytes| Inode(u64::from_be_bytes(bytes));
     StripeId: |id: StripeId| id.0.to_be_bytes(), |bytes| StripeId(u64::from_be_bytes(bytes));

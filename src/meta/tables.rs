@@ -2,24 +2,24 @@
 //!
 //! So the index never holds anything that the nodes do not.
 
-use std::iter::Peekable;
 use std::ops::Bound;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 
 use super::keys::{Field, Key};
+use super::rows::{Row, overlay, row_bytes};
 use super::{Changes, Counter, CounterKey, Index, IndexError};
 use crate::format;
 
-/// Long values are cut into parts, since sled does not sync the files that it keeps large pages in.
+/// Long values are cut into pieces of this length, so that no block is much longer than another.
 const PART_BYTES: usize = 2048;
-
-type Row = Result<(Bytes, Option<Bytes>), IndexError>;
 
 pub(crate) struct Tables {
     /// Changed since the last cut.
     fresh: Changes,
+    /// About what `fresh` would take in a frame.
+    fresh_bytes: usize,
     /// Cut, and on its way into the journal and then the index.
     committing: Arc<Changes>,
     index: Index,
@@ -29,7 +29,7 @@ pub(crate) struct Tables {
 
 impl Tables {
     pub(crate) fn new(index: Index) -> Self {
-        Self { fresh: Changes::new(), committing: Arc::default(), index, fault: OnceLock::new() }
+        Self { fresh: Changes::new(), fresh_bytes: 0, committing: Arc::default(), index, fault: OnceLock::new() }
     }
 
     pub(crate) fn get<K: Key>(&self, key: &K) -> Result<Option<K::Value>, IndexError> {
@@ -47,12 +47,19 @@ impl Tables {
     }
 
     pub(crate) fn put<K: Key>(&mut self, key: &K, value: &K::Value) {
-        let (key, value) = row(key, value);
-        self.fresh.insert(key, value);
+        self.change(row(key, value));
     }
 
     pub(crate) fn delete<K: Key>(&mut self, key: &K) {
-        self.fresh.insert(key.to_bytes().into(), None);
+        self.change((key.to_bytes().into(), None));
+    }
+
+    fn change(&mut self, (key, value): (Bytes, Option<Bytes>)) {
+        let key_bytes = key.len();
+        self.fresh_bytes += row_bytes(&key, value.as_ref());
+        if let Some(replaced) = self.fresh.insert(key, value) {
+            self.fresh_bytes -= key_bytes + row_bytes(&[], replaced.as_ref());
+        }
     }
 
     pub(crate) fn counter(&self, counter: Counter) -> Result<u64, IndexError> {
@@ -108,8 +115,9 @@ impl Tables {
         prefix: Vec<u8>,
         start: Option<Vec<u8>>,
     ) -> impl Iterator<Item = Result<(K, K::Value), IndexError>> + use<'_, K> {
-        let start = start.unwrap_or_else(|| prefix.clone());
-        let stored = self.index.onward(&start).map(|row| row.map(|(key, value)| (key, Some(value))));
+        let prefix = Bytes::from(prefix);
+        let start = start.map_or_else(|| prefix.clone(), Bytes::from);
+        let stored = self.index.scan(&prefix, &start);
         overlay(layer(&self.fresh, &start), overlay(layer(&self.committing, &start), stored))
             .take_while(move |row| row.as_ref().map_or(true, |(key, _)| key.starts_with(&prefix)))
             .filter_map(|row| {
@@ -140,7 +148,7 @@ impl Tables {
         value: &[u8],
     ) -> Result<(), IndexError> {
         self.delete_long(&key)?;
-        self.fresh.extend(parts(key, value));
+        parts(key, value).into_iter().for_each(|row| self.change(row));
         Ok(())
     }
 
@@ -159,6 +167,21 @@ impl Tables {
         self.fresh.len()
     }
 
+    pub(crate) fn fresh_bytes(&self) -> usize {
+        self.fresh_bytes
+    }
+
+    /// The keys of a table that have been given a value since the last cut.
+    pub(crate) fn fresh_keys<K: Key>(&self) -> impl Iterator<Item = K> {
+        let rows = layer(&self.fresh, &[K::TABLE]).flatten().take_while(|(key, _)| key.first() == Some(&K::TABLE));
+        rows.filter_map(|(key, value)| value.and_then(|_| K::from_bytes(&key)))
+    }
+
+    /// The keys of a table whose value is in the log and in no part.
+    pub(crate) fn logged_keys<K: Key>(&self) -> Result<Vec<K>, IndexError> {
+        Ok(self.index.logged_keys(vec![K::TABLE].into())?.iter().filter_map(|key| K::from_bytes(key)).collect())
+    }
+
     pub(crate) fn is_committed(&self) -> bool {
         self.fresh.is_empty() && self.committing.is_empty()
     }
@@ -167,6 +190,7 @@ impl Tables {
     pub(crate) fn cut(&mut self) -> Result<(), IndexError> {
         self.check()?;
         Arc::make_mut(&mut self.committing).append(&mut self.fresh);
+        self.fresh_bytes = 0;
         Ok(())
     }
 
@@ -183,13 +207,14 @@ impl Tables {
         }
     }
 
-    pub(crate) fn index(&self) -> Index {
-        self.index.clone()
+    /// Gives up the index. Every later read fails.
+    pub(crate) fn close(&mut self) {
+        self.index.close();
     }
 
-    /// Gives up the index. Every later read fails.
-    pub(crate) fn close(&mut self) -> Index {
-        self.index.take()
+    /// Keeps what has changed so far, and whatever follows, from being committed.
+    pub(crate) fn condemn<K: Key>(&self) -> Result<(), IndexError> {
+        self.watched(Err(IndexError::Inconsistent { table: K::TABLE }))
     }
 
     pub(crate) fn check(&self) -> Result<(), IndexError> {
@@ -223,7 +248,7 @@ fn prefix<K: Key>(first: &K::First) -> Vec<u8> {
     prefix
 }
 
-fn decode<K: Key>(key: &[u8], value: &[u8]) -> Result<(K, K::Value), IndexError> {
+pub(super) fn decode<K: Key>(key: &[u8], value: &[u8]) -> Result<(K, K::Value), IndexError> {
     let key = K::from_bytes(key).ok_or(IndexError::Inconsistent { table: K::TABLE })?;
     Ok((key, postcard::from_bytes(value).map_err(IndexError::Malformed)?))
 }
@@ -232,17 +257,6 @@ fn layer<'a>(changes: &'a Changes, start: &[u8]) -> impl Iterator<Item = Row> + 
     changes
         .range::<[u8], _>((Bound::Included(start), Bound::Unbounded))
         .map(|(key, value)| Ok((key.clone(), value.clone())))
-}
-
-/// Merges two sorted streams; where both have a key, `upper` wins.
-fn overlay(upper: impl Iterator<Item = Row>, lower: impl Iterator<Item = Row>) -> impl Iterator<Item = Row> {
-    let (mut upper, mut lower): (Peekable<_>, Peekable<_>) = (upper.peekable(), lower.peekable());
-    std::iter::from_fn(move || match (upper.peek(), lower.peek()) {
-        (Some(Ok((above, _))), Some(Ok((below, _)))) if above == below => lower.next().and(upper.next()),
-        (Some(Ok((above, _))), Some(Ok((below, _)))) if above < below => upper.next(),
-        (_, Some(_)) => lower.next(),
-        (_, None) => upper.next(),
-    })
 }
 
 #[cfg(test)]
@@ -254,18 +268,18 @@ mod tests {
 
     use super::*;
     use crate::file::Inode;
-    use crate::meta::{ListingKey, TargetKey};
+    use crate::meta::{Checkpoint, ListingKey, TargetKey};
 
     #[test]
     fn the_layers_read_as_one_map() {
         let mut random = StdRng::seed_from_u64(1);
-        let (mut tables, mut model) = (Tables::new(Index::in_memory()), BTreeMap::new());
+        let (mut tables, mut model) = (Tables::new(Index::new(Checkpoint::default())), BTreeMap::new());
         for step in 0..3000 {
             let key = ListingKey { dir: Inode(random.random_range(1..4)), cookie: random.random_range(250..270) };
             match random.random_range(0..20) {
                 0 => tables.cut().unwrap(),
                 1 => {
-                    let applied = tables.index().apply(&tables.cut_changes(Changes::new()));
+                    let applied = tables.index.clone().apply(&tables.cut_changes(Changes::new()));
                     tables.settle(applied);
                 }
                 2..10 => {
@@ -286,7 +300,7 @@ mod tests {
 
     #[test]
     fn a_long_value_replaces_a_longer_one() {
-        let mut tables = Tables::new(Index::in_memory());
+        let mut tables = Tables::new(Index::new(Checkpoint::default()));
         let key = |part| TargetKey { inode: Inode(2), part };
         for len in [3 * PART_BYTES + 1, 2 * PART_BYTES, PART_BYTES - 1, 0] {
             tables.put_long(key, &vec![len as u8; len]).unwrap();

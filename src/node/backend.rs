@@ -40,6 +40,12 @@ pub(crate) enum Occupant {
     Foreign,
 }
 
+impl Occupant {
+    pub(super) fn as_if_marked(self) -> Self {
+        if let Self::Remains(identity) = self { Self::Marked(identity) } else { self }
+    }
+}
+
 /// The filesystem or store under a place, or under its nearest ancestor when it is missing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Medium {
@@ -47,12 +53,24 @@ pub(crate) struct Medium {
     pub id: u64,
     /// Whether the place is itself a mount point.
     pub is_mount_point: bool,
+    /// How many folders lie above the filesystem's mount point. Some filesystems take their id from the device number,
+    /// which a dead disk hands on, and then only this tells a bare mount point. Format 1 did not record it.
+    pub mount_depth: Option<u16>,
+}
+
+impl Medium {
+    /// Whether this is the medium that was `recorded`.
+    pub(crate) fn is(self, recorded: Self) -> bool {
+        self == Self { mount_depth: recorded.mount_depth.or(self.mount_depth), ..recorded }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Space {
     pub free_bytes: u64,
     pub total_bytes: u64,
+    /// `None` where there is no fixed number of them.
+    pub free_inodes: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,6 +79,8 @@ pub(crate) struct Survey {
     pub medium: Medium,
     /// `None` where the store does not say.
     pub space: Option<Space>,
+    /// Whether a copy has been put in the place of the node that was owned, or another process has taken it.
+    pub has_changed_hands: bool,
 }
 
 impl Survey {
@@ -69,7 +89,7 @@ impl Survey {
         match self.occupant {
             Occupant::Foreign => Err(NodeError::Occupied),
             Occupant::Marked(found) | Occupant::Remains(found) if found != identity => Err(NodeError::Occupied),
-            _ if self.medium != medium => Err(NodeError::OtherMedium),
+            _ if !self.medium.is(medium) => Err(NodeError::OtherMedium),
             _ => Ok(()),
         }
     }
@@ -77,7 +97,7 @@ impl Survey {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) enum Folder {
-    /// Views and journals.
+    /// Views, journals and shards of the checkpoint.
     Meta,
     /// One of [`CHUNK_FOLDERS`] folders of chunks.
     Chunks(u8),
@@ -139,6 +159,9 @@ pub enum NodeError {
     /// Another process has the node open.
     #[error("another mendfs process is using it")]
     InUse,
+    /// The node was opened to be read, and for nothing else.
+    #[error("it is only being read")]
+    OnlyLooking,
     /// The marker was written by a later mendfs.
     #[error("its marker has format version {0}, which this mendfs does not know")]
     UnknownVersion(u32),
@@ -189,6 +212,17 @@ pub(crate) trait Backend: Send + Sync {
     /// Keeps other processes from locking the node now at this place, until this back end is dropped
     /// or is asked to lock another.
     async fn lock(&self, home: Identity) -> Result<(), NodeError>;
+
+    /// Takes a locked node for writing, against processes on other machines too. From then on, a change to its
+    /// metadata succeeds only if nobody has taken it since. A back end whose lock already does that needs no more.
+    async fn own(&self, _home: Identity) -> Result<(), NodeError> {
+        Ok(())
+    }
+
+    /// Lets the next process take the node at once.
+    async fn disown(&self, _home: Identity) -> Result<(), NodeError> {
+        Ok(())
+    }
 
     /// Reads the ranges and nothing between them. A range past the object's end comes back short.
     async fn read(&self, home: Identity, name: &ObjectName, ranges: &[Range<u64>]) -> Result<Vec<Bytes>, NodeError>;

@@ -70,6 +70,8 @@ pub(crate) trait Disk: Send + Sync + 'static {
     fn stat(&self, handle: &Self::Handle) -> io::Result<Stat>;
     fn stat_at(&self, folder: &Self::Handle, name: &OsStr) -> io::Result<Stat>;
     fn medium(&self, folder: &Self::Handle) -> io::Result<(Medium, Option<Space>)>;
+    /// Where other machines may reach the folder too: a number shared by just the processes that see its locks.
+    fn client(&self, folder: &Self::Handle) -> io::Result<Option<u64>>;
 
     /// Up to `limit` names of a folder, without `.` and `..`.
     fn names(&self, folder: &Self::Handle, limit: usize) -> io::Result<Vec<OsString>>;

@@ -21,6 +21,8 @@ const MOST_CALLS: usize = 32;
 const CALL_DEADLINE: Duration = Duration::from_secs(60);
 /// How long reads go round a node after it kept one waiting.
 const SHUNNED_FOR: Duration = Duration::from_secs(10);
+/// How long a node counts as full after it has said so. A quota shows in no other way.
+const FULL_FOR: Duration = Duration::from_secs(2);
 
 /// Why a member is not online.
 #[derive(Clone, Debug)]
@@ -30,6 +32,10 @@ pub(crate) enum Absence {
     /// Its place holds what the text says.
     Foreign(&'static str),
     Forked,
+    /// It has seen a later state of the pool than this process.
+    Ahead,
+    /// It was given up, and is back and fit to rejoin.
+    Returned,
     Unreachable(Arc<NodeError>),
     /// The pool file has no place for it.
     Unlisted,
@@ -41,6 +47,8 @@ impl std::fmt::Display for Absence {
             Self::Vacant => formatter.write_str("its place is empty"),
             Self::Foreign(what) => write!(formatter, "its place holds {what}"),
             Self::Forked => formatter.write_str("it belongs to another history of this pool"),
+            Self::Ahead => formatter.write_str("it holds a later state of this pool"),
+            Self::Returned => formatter.write_str("it was given up, and is about to rejoin"),
             Self::Unreachable(error) => formatter.write_str(&chain(error)),
             Self::Unlisted => formatter.write_str("it is not in the pool file"),
         }
@@ -60,10 +68,14 @@ pub(crate) struct Counters {
 struct Condition {
     backend: Option<Arc<dyn Backend>>,
     away: Option<(Instant, Absence)>,
+    /// A member that is away may still answer reads.
+    is_readable: bool,
     shunned_until: Option<Instant>,
+    full_until: Option<Instant>,
 }
 
 pub(crate) struct Link {
+    id: NodeId,
     pub identity: Identity,
     pub counters: Counters,
     pub throttle: Throttle,
@@ -73,20 +85,27 @@ pub(crate) struct Link {
 }
 
 impl Link {
-    pub(crate) fn new(identity: Identity) -> Self {
+    pub(crate) fn new(id: NodeId, identity: Identity) -> Self {
         let away = Some((Instant::now(), Absence::Unlisted));
         Self {
+            id,
             identity,
             counters: Counters::default(),
             throttle: Throttle::default(),
-            condition: Mutex::new(Condition { backend: None, away, shunned_until: None }),
+            condition: Mutex::new(Condition {
+                backend: None,
+                away,
+                is_readable: false,
+                shunned_until: None,
+                full_until: None,
+            }),
             went_away: Notify::new(),
             calls: Arc::new(Semaphore::new(MOST_CALLS)),
         }
     }
 
     pub(crate) fn id(&self) -> NodeId {
-        self.identity.node
+        self.id
     }
 
     pub(crate) fn bind(&self, backend: Option<Arc<dyn Backend>>) {
@@ -102,17 +121,41 @@ impl Link {
         self.condition.lock().away.clone()
     }
 
+    pub(crate) fn is_readable(&self) -> bool {
+        self.condition.lock().is_readable
+    }
+
+    pub(crate) fn set_readable(&self) {
+        self.condition.lock().is_readable = true;
+    }
+
     pub(crate) fn set_online(&self) {
-        self.condition.lock().away = None;
+        let mut condition = self.condition.lock();
+        (condition.away, condition.is_readable) = (None, true);
+    }
+
+    /// The member is away, and stays as readable as it was.
+    pub(crate) fn set_unwritable(&self, why: Absence) {
+        self.withdraw(why, true);
     }
 
     pub(crate) fn set_away(&self, why: Absence) {
+        self.withdraw(why, false);
+    }
+
+    fn withdraw(&self, why: Absence, stays_readable: bool) {
         let mut condition = self.condition.lock();
-        let since = condition.away.as_ref().map(|(since, _)| *since);
+        let (since, was_readable) = (condition.away.as_ref().map(|(since, _)| *since), condition.is_readable);
         condition.away = Some((since.unwrap_or_else(Instant::now), why));
-        if since.is_none() {
+        condition.is_readable &= stays_readable;
+        if was_readable && !stays_readable {
             self.went_away.notify_waiters();
         }
+    }
+
+    /// Whether the member has just refused a write for lack of room, and nothing has been deleted from it since.
+    pub(crate) fn is_full(&self) -> bool {
+        self.condition.lock().full_until.is_some_and(|until| Instant::now() < until)
     }
 
     /// Whether every call has really ended, those that were given up on included.
@@ -134,7 +177,7 @@ impl Link {
     }
 
     pub(crate) async fn read(&self, name: ObjectName, ranges: Vec<Range<u64>>) -> Result<Vec<Bytes>, Arc<NodeError>> {
-        let parts = self.call(false, move |node, home| async move { node.read(home, &name, &ranges).await }).await?;
+        let parts = self.ask(move |node, home| async move { node.read(home, &name, &ranges).await }).await?;
         self.counters.read_bytes.fetch_add(total_bytes(&parts), Relaxed);
         Ok(parts)
     }
@@ -158,11 +201,36 @@ impl Link {
     }
 
     pub(crate) async fn list(&self, folder: Folder) -> Result<Vec<(String, u64)>, Arc<NodeError>> {
-        self.call(false, move |node, home| async move { node.list(home, folder).await }).await
+        self.ask(move |node, home| async move { node.list(home, folder).await }).await
     }
 
     pub(crate) async fn remove(&self, names: Vec<ObjectName>) -> Result<(), Arc<NodeError>> {
-        self.call(false, move |node, home| async move { node.remove(home, &names).await }).await
+        self.call(false, move |node, home| async move { node.remove(home, &names).await }).await?;
+        self.condition.lock().full_until = None;
+        Ok(())
+    }
+
+    /// Takes the node for writing, also while it is still away. A full disk may have no room to note that.
+    pub(crate) async fn own(&self) -> Result<(), Arc<NodeError>> {
+        match self.call_even_if_away(true, |node, home| async move { node.own(home).await }).await {
+            Err(error) if matches!(*error, NodeError::Full(_)) => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    pub(crate) async fn disown(&self) -> Result<(), Arc<NodeError>> {
+        self.call(false, |node, home| async move { node.disown(home).await }).await
+    }
+
+    /// Makes a call that changes nothing.
+    pub(crate) async fn ask<T: Send + 'static, F>(
+        &self,
+        start: impl FnOnce(Arc<dyn Backend>, Identity) -> F,
+    ) -> Result<T, Arc<NodeError>>
+    where
+        F: Future<Output = Result<T, NodeError>> + Send + 'static,
+    {
+        if self.is_readable() { self.call_even_if_away(false, start).await } else { Err(NodeError::Gone.into()) }
     }
 
     /// Writes to a member that is still away, to prove that it takes writes.
@@ -204,16 +272,13 @@ impl Link {
             () = went_away => return Err(NodeError::Gone.into()),
             () = tokio::time::sleep(CALL_DEADLINE) => Err(NodeError::TimedOut(CALL_DEADLINE)),
         };
-        outcome.map_err(Arc::new).inspect_err(|error| {
-            let fatal = match **error {
-                NodeError::Gone | NodeError::TimedOut(_) => true,
-                // The node has answered, and can take a new log in place of one that it has lost.
-                NodeError::Full(_) | NodeError::NoSuchObject(_) | NodeError::LogLength { .. } => false,
-                _ => vital,
-            };
-            if fatal {
-                self.set_away(Absence::Unreachable(error.clone()));
-            }
+        outcome.map_err(Arc::new).inspect_err(|error| match **error {
+            NodeError::Gone | NodeError::TimedOut(_) => self.set_away(Absence::Unreachable(error.clone())),
+            NodeError::Full(_) => self.condition.lock().full_until = Some(Instant::now() + FULL_FOR),
+            // The node has answered, and can take a new log in place of one that it has lost.
+            NodeError::NoSuchObject(_) | NodeError::LogLength { .. } => {}
+            _ if vital => self.set_unwritable(Absence::Unreachable(error.clone())),
+            _ => {}
         })
     }
 }

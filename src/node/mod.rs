@@ -8,6 +8,7 @@ mod directory;
 pub(crate) mod disk;
 mod link;
 pub(crate) mod marker;
+mod onlooker;
 mod real_disk;
 mod throttle;
 
@@ -19,7 +20,10 @@ pub(crate) use self::backend::{
 };
 use self::bucket::{Address, Bucket};
 pub(crate) use self::directory::Directory;
+#[cfg(any(test, fuzzing))]
+pub(crate) use self::directory::parse_untrusted_owner;
 pub(crate) use self::link::{Absence, Link};
+pub(crate) use self::onlooker::Onlooker;
 use self::real_disk::RealDisk;
 pub(crate) use self::real_disk::in_place;
 pub(crate) use self::throttle::Throttle;

@@ -5,6 +5,7 @@ use std::io::{self, IoSlice};
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::LazyLock;
 
 use bytes::Bytes;
 use rustix::fs::{self, Advice, AtFlags, FileType, FlockOperation, Mode, OFlags, StatxAttributes, StatxFlags};
@@ -15,6 +16,22 @@ use super::disk::{Disk, FileId, Kind, Open, Stat, Transfer};
 
 const PRIVATE_FILE: Mode = Mode::from_raw_mode(0o600);
 const PRIVATE_FOLDER: Mode = Mode::from_raw_mode(0o700);
+const XFS_MAGIC: u32 = 0x5846_5342;
+/// Filesystems on a machine's own disks: ext4, XFS, btrfs, tmpfs, ZFS, F2FS,
+/// bcachefs, overlayfs, exFAT, FAT and NTFS.
+const LOCAL_MAGICS: [u32; 11] = [
+    0xef53,
+    XFS_MAGIC,
+    0x9123_683e,
+    0x0102_1994,
+    0x2fc1_2fc1,
+    0xf2f5_2010,
+    0xca45_1a4e,
+    0x794c_7630,
+    0x2011_bab0,
+    0x4d44,
+    0x7366_746e,
+];
 
 tokio::task_local! {
     static IN_PLACE: bool;
@@ -68,12 +85,30 @@ impl Disk for RealDisk {
     fn medium(&self, folder: &OwnedFd) -> io::Result<(Medium, Option<Space>)> {
         let totals = fs::fstatvfs(folder)?;
         // Most filesystems derive f_fsid from their UUID, whereas device numbers change between boots.
-        let id = if totals.f_fsid == 0 { self.stat(folder)?.id.device } else { totals.f_fsid };
+        let id = match totals.f_fsid {
+            // An id that follows the device is trusted only beside a depth, so it must match none that format 1 recorded.
+            0 => !self.stat(folder)?.id.device,
+            id if fs::fstatfs(folder)?.f_type as u32 == XFS_MAGIC => !id,
+            id => id,
+        };
         let space = (totals.f_blocks > 0).then(|| Space {
             free_bytes: totals.f_bavail.saturating_mul(totals.f_frsize),
             total_bytes: totals.f_blocks.saturating_mul(totals.f_frsize),
+            free_inodes: (totals.f_files > 0).then_some(totals.f_favail),
         });
-        Ok((Medium { id, is_mount_point: is_mount_point(folder)? }, space))
+        let (is_mount_point, mount_depth) = mount_of(folder)?;
+        Ok((Medium { id, is_mount_point, mount_depth: Some(mount_depth) }, space))
+    }
+
+    fn client(&self, folder: &OwnedFd) -> io::Result<Option<u64>> {
+        static BOOT: LazyLock<Vec<u8>> = LazyLock::new(|| {
+            std::fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_else(|_| rand::random::<[u8; 16]>().into())
+        });
+        if LOCAL_MAGICS.contains(&(fs::fstatfs(folder)?.f_type as u32)) {
+            return Ok(None);
+        }
+        let hash = blake3::Hasher::new().update(&BOOT).update(&self.stat(folder)?.id.device.to_le_bytes()).finalize();
+        Ok(Some(u64::from_le_bytes(std::array::from_fn(|at| hash.as_bytes()[at])) | 1))
     }
 
     fn names(&self, folder: &OwnedFd, limit: usize) -> io::Result<Vec<OsString>> {
@@ -156,6 +191,23 @@ fn summarise(stat: &fs::Stat) -> Stat {
         len: stat.st_size.try_into().unwrap_or(0),
         changed_nanos: i128::from(stat.st_ctime) * 1_000_000_000 + i128::from(stat.st_ctime_nsec),
     }
+}
+
+/// Whether a folder is a mount point, and how many folders lie above the one that it is under.
+fn mount_of(folder: &OwnedFd) -> io::Result<(bool, u16)> {
+    let is_itself = is_mount_point(folder)?;
+    let (mut current, mut depth) = (folder.try_clone()?, is_itself.then_some(0u16));
+    // The way up ends at the root, or at a folder that this user may not enter.
+    while let Ok(parent) = fs::openat(&current, "..", OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())
+        && summarise(&fs::fstat(&parent)?).id != summarise(&fs::fstat(&current)?).id
+    {
+        depth = match depth {
+            Some(depth) => Some(depth.saturating_add(1)),
+            None => is_mount_point(&parent)?.then_some(0),
+        };
+        current = parent;
+    }
+    Ok((is_itself, depth.unwrap_or(0)))
 }
 
 fn is_mount_point(folder: &OwnedFd) -> io::Result<bool> {

@@ -19,6 +19,8 @@ pub(super) struct Budget {
     pub touched: BTreeSet<usize>,
     pub some_destroyed: bool,
     pub some_full: bool,
+    /// Whether an operator may have given up a majority, which could then be mounted with a history of its own.
+    pub some_given_up: bool,
 }
 
 impl Budget {
@@ -39,12 +41,12 @@ impl Budget {
             Fault::Wipe(drive) | Fault::LoseFile(drive) | Fault::Rot(drive, _) | Fault::Restore(drive) => (drive, true),
         };
         let touched = self.touched.len() + usize::from(!self.touched.contains(&drive));
-        if touched > self.tolerate && (destroys || self.some_destroyed || !beyond_tolerance) {
+        if touched > self.tolerate && (destroys || self.some_destroyed || self.some_given_up || !beyond_tolerance) {
             return false;
         }
         self.touched.insert(drive);
         self.some_destroyed |= destroys;
-        self.some_full |= matches!(fault, Fault::Ail(_, Ailment::Full(_)));
+        self.some_full |= matches!(fault, Fault::Ail(_, Ailment::Full(_) | Ailment::FewInodes(_)));
         true
     }
 }
@@ -54,12 +56,14 @@ pub(super) fn crash(random: &mut Random) -> Fault {
 }
 
 pub(super) fn ailment(random: &mut Random, drive: usize) -> Fault {
-    let ailment = match random.random_range(0..12) {
+    let ailment = match random.random_range(0..15) {
         0..4 => Ailment::Unmounted,
         4..6 => Ailment::Errors(pick(random, &[0.01, 0.1, 1.0])),
         6..8 => Ailment::FailedSyncs,
         8..10 => Ailment::Full(pick(random, &[0, 1000, 20_000])),
         10 => Ailment::Hung,
+        11 => Ailment::FewInodes(pick(random, &[0, 3])),
+        12..14 => Ailment::ReadOnly,
         _ => Ailment::Slow(Duration::from_millis(pick(random, &[200, 2000]))),
     };
     Fault::Ail(drive, ailment)

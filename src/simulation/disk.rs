@@ -3,7 +3,7 @@
 use std::ffi::{OsStr, OsString};
 use std::io;
 use std::path::{Component, Path};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -24,32 +24,33 @@ pub(super) struct SimulatedDisk {
     machine: Machine,
     drive: usize,
     life: u64,
+    /// Which client of a share the process is on, if it reaches the drive as one.
+    client: Option<u64>,
 }
 
 pub(super) struct Handle {
     entry: Entry,
     medium: u64,
-    holds_lock: AtomicBool,
+    /// The life and the client in which it holds the lock.
+    lock: OnceLock<(u64, Option<u64>)>,
 }
 
 impl Handle {
     fn new(entry: Entry, medium: u64) -> Self {
-        Self { entry, medium, holds_lock: AtomicBool::new(false) }
+        Self { entry, medium, lock: OnceLock::new() }
     }
 }
 
 impl Drop for Handle {
     fn drop(&mut self) {
-        if *self.holds_lock.get_mut() {
-            self.entry.lock().locked_in = None;
-        }
+        self.lock.get().map(|lock| self.entry.lock().locks.remove(lock));
     }
 }
 
 impl SimulatedDisk {
-    pub(super) fn new(machine: Machine, drive: usize) -> Self {
+    pub(super) fn new(machine: Machine, drive: usize, client: Option<u64>) -> Self {
         let life = machine.lock().life;
-        Self { machine, drive, life }
+        Self { machine, drive, life, client }
     }
 
     /// Begins a call that changes nothing.
@@ -67,13 +68,16 @@ impl SimulatedDisk {
     fn change(&self, handle: &Handle) -> io::Result<MutexGuard<'_, State>> {
         assert_ne!(handle.medium, SYSTEM_DISK, "a bare mount point is written to");
         self.machine.lock().count_change();
-        self.look()
+        let state = self.look()?;
+        if state.drives[self.drive].ailment == Some(Ailment::ReadOnly) { Err(Errno::ROFS.into()) } else { Ok(state) }
     }
 
     fn create(&self, folder: &Handle, name: &OsStr, kind: Kind) -> io::Result<Entry> {
-        drop(self.change(folder)?);
+        let free_inodes = self.change(folder)?.drives[self.drive].free_inodes();
         if folder.entry.child(name).is_some() {
             return Err(Errno::EXIST.into());
+        } else if free_inodes == Some(0) {
+            return Err(Errno::NOSPC.into());
         }
         let entry = Entry::new(kind);
         folder.entry.lock().bind(name, Some(entry.clone()));
@@ -92,7 +96,10 @@ impl SimulatedDisk {
         if !delay.is_zero() {
             tokio::time::sleep(delay).await;
         }
-        let is_up = |state: &State| state.life == self.life && state.drives[self.drive].ailment != Some(Ailment::Hung);
+        let is_up = |state: &State| {
+            let is_cut_off = self.client.is_some() && state.cut_off == self.client;
+            state.life == self.life && state.drives[self.drive].ailment != Some(Ailment::Hung) && !is_cut_off
+        };
         self.machine.until(is_up).await;
     }
 }
@@ -145,8 +152,17 @@ impl Disk for SimulatedDisk {
     }
 
     fn medium(&self, folder: &Handle) -> io::Result<(Medium, Option<Space>)> {
-        let free_bytes = self.look()?.drives[self.drive].free_bytes().unwrap_or(ROOMY_BYTES);
-        Ok((Medium { id: folder.medium, is_mount_point: false }, Some(Space { free_bytes, total_bytes: ROOMY_BYTES })))
+        let drive = &self.look()?.drives[self.drive];
+        let (free_bytes, total_bytes) =
+            (drive.free_bytes().unwrap_or(ROOMY_BYTES), drive.size_bytes.unwrap_or(ROOMY_BYTES));
+        // As on XFS after a reboot, the disk under a bare mount point may have the id that the absent one had.
+        let (id, mount_depth) = (self.drive as u64, Some(u16::from(folder.medium != SYSTEM_DISK)));
+        let space = Space { free_bytes, total_bytes, free_inodes: drive.free_inodes() };
+        Ok((Medium { id, is_mount_point: false, mount_depth }, Some(space)))
+    }
+
+    fn client(&self, _folder: &Handle) -> io::Result<Option<u64>> {
+        Ok(self.client)
     }
 
     fn names(&self, folder: &Handle, limit: usize) -> io::Result<Vec<OsString>> {
@@ -175,10 +191,10 @@ impl Disk for SimulatedDisk {
 
     fn try_lock(&self, folder: &Handle) -> io::Result<()> {
         drop(self.look()?);
-        if folder.entry.lock().locked_in.replace(self.life) == Some(self.life) {
+        if !folder.entry.lock().locks.insert((self.life, self.client)) {
             return Err(Errno::WOULDBLOCK.into());
         }
-        folder.holds_lock.store(true, Ordering::Relaxed);
+        folder.lock.get_or_init(|| (self.life, self.client));
         Ok(())
     }
 
@@ -196,7 +212,8 @@ impl Disk for SimulatedDisk {
     fn write_at(&self, file: &Handle, offset: u64, parts: &[Bytes]) -> io::Result<()> {
         let free_bytes = self.change(file)?.drives[self.drive].free_bytes();
         let bytes = parts.concat();
-        let fits = bytes.len().min(free_bytes.unwrap_or(ROOMY_BYTES) as usize);
+        let overwritten_bytes = file.entry.lock().bytes.len().saturating_sub(offset as usize);
+        let fits = bytes.len().min(overwritten_bytes + free_bytes.unwrap_or(ROOMY_BYTES) as usize);
         file.entry.lock().write(offset as usize, &bytes[..fits]);
         if fits < bytes.len() { Err(Errno::NOSPC.into()) } else { Ok(()) }
     }

@@ -27,8 +27,8 @@ pub(super) struct Contents {
     number: u64,
     changes: i128,
     is_folder: bool,
-    /// The life of the process that has locked it.
-    pub locked_in: Option<u64>,
+    /// The life and the client of each process that has locked it.
+    pub locks: BTreeSet<(u64, Option<u64>)>,
     pub bytes: Vec<u8>,
     durable_bytes: Vec<u8>,
     dirty_sectors: BTreeSet<usize>,
@@ -81,6 +81,10 @@ impl Entry {
     pub(super) fn used_bytes(&self) -> u64 {
         let contents = self.lock();
         contents.bytes.len() as u64 + contents.names.values().map(Self::used_bytes).sum::<u64>()
+    }
+
+    pub(super) fn used_inodes(&self) -> u64 {
+        1 + self.lock().names.values().map(Self::used_inodes).sum::<u64>()
     }
 
     /// Leaves one of the states that a power cut could leave of this entry and all below it.

@@ -1,12 +1,16 @@
 //! A simulated pool that holds one file, for tests that tell one story.
 
+use std::time::Duration;
+
 use rand::SeedableRng;
+use tokio::time::sleep;
 
 use super::machine::{Ailment, Fault, Machine};
 use super::model::{Change, Data, Slot};
 use super::pools::{FOUR_PLUS_TWO, Pool};
 use super::{Random, client, workload};
-use crate::fs::{FileKind, Inode};
+use crate::fs::{FileKind, FsError, Inode, NewFile};
+use crate::report::Status;
 use crate::{OpenOptions, Volume};
 
 pub(super) const FILE_BYTES: usize = 400_000;
@@ -34,12 +38,18 @@ impl Filled {
     pub(super) async fn of(pool: Pool) -> Self {
         let machine = Machine::new(0, pool.drives() + 1);
         let volume = pool.start(&machine).await;
-        let file = create(&volume, "file").await;
-        let data = workload::data(&mut Random::seed_from_u64(0), FILE_BYTES);
-        let mut filled = Self { machine, pool, volume, file, data };
-        filled.rewrite().await;
+        let mut filled = Self::around(machine, pool, volume).await;
         filled.volume.close().await.unwrap();
         filled.mount().await;
+        filled
+    }
+
+    /// Writes the file to a volume that is open.
+    pub(super) async fn around(machine: Machine, pool: Pool, volume: Volume) -> Self {
+        let file = create(&volume, "file").await;
+        let data = workload::data(&mut Random::seed_from_u64(0), FILE_BYTES);
+        let filled = Self { machine, pool, volume, file, data };
+        filled.rewrite().await;
         filled
     }
 
@@ -55,6 +65,43 @@ impl Filled {
 
     pub(super) async fn verify(&self) {
         assert!(self.volume.fs().read(self.file, 0, FILE_BYTES).await.unwrap() == self.data.0[..]);
+    }
+
+    /// Returns once a new file with some of the data has been acknowledged.
+    pub(super) async fn put(&self, name: &str, len: usize) -> Result<Inode, FsError> {
+        let (fs, new) = (
+            self.volume.fs(),
+            NewFile { kind: FileKind::Regular, mode: 0o600, uid: 0, gid: 0, device: 0, target: &[] },
+        );
+        let file = fs.create(Inode::ROOT, name.as_bytes(), new).await?.inode;
+        fs.write(file, 0, &self.data.0[..len], true).await?;
+        fs.fsync().await.map(|()| file)
+    }
+
+    /// Whether there is a file that [`Self::put`] made.
+    pub(super) async fn has(&self, name: &str, len: usize) -> bool {
+        let Ok(file) = self.volume.fs().lookup(Inode::ROOT, name.as_bytes()) else { return false };
+        self.volume.fs().read(file.inode, 0, FILE_BYTES).await.is_ok_and(|found| found == self.data.0[..len])
+    }
+
+    /// Waits, with no operator's help.
+    pub(super) async fn until(&self, what: &str, holds: impl Fn(&Status) -> bool) {
+        for _ in 0..300 {
+            sleep(Duration::from_millis(500)).await;
+            if holds(&self.volume.summary()) {
+                return;
+            }
+        }
+        panic!("gave up waiting until {what}: {:#?}", self.volume.summary());
+    }
+
+    pub(super) async fn crash_and_mount(&mut self) {
+        self.strike(Fault::PowerCut);
+        self.mount().await;
+    }
+
+    pub(super) fn cure(&self) {
+        self.machine.lock().cure_all();
     }
 
     pub(super) fn strike(&self, fault: Fault) {

@@ -139,6 +139,7 @@ async fn a_write_of_several_stripes_ends_however_little_room_is_left() {
     for (write_bytes, least_writes) in [(20_000, 40), (70_000, 11), (FILE_BYTES, 2)] {
         let mut filled = Filled::new().await;
         filled.volume.close().await.unwrap();
+        filled.pool.tuning.checkpoint_bytes = 7500;
         filled.ail(0..6, Ailment::Full(400_000));
         filled.mount().await;
         let (fs, data) = (filled.volume.fs(), &filled.data.0[..write_bytes]);

@@ -30,6 +30,10 @@ pub(super) enum Ailment {
     FailedSyncs,
     /// The disk takes only this many more bytes.
     Full(u64),
+    /// The disk takes only this many more files.
+    FewInodes(u64),
+    /// Every change is refused, as after a filesystem has found an error.
+    ReadOnly,
     /// Calls wait until the ailment is over, and are then carried out.
     Hung,
     Slow(Duration),
@@ -55,7 +59,10 @@ pub(super) struct Drive {
     pub root: Entry,
     pub bare_mount_point: Entry,
     pub ailment: Option<Ailment>,
-    pub capacity_bytes: Option<u64>,
+    /// The size of a small disk.
+    pub size_bytes: Option<u64>,
+    capacity_bytes: Option<u64>,
+    capacity_inodes: Option<u64>,
     set_aside: Option<Entry>,
 }
 
@@ -68,6 +75,8 @@ pub(super) struct State {
     pub trace: u64,
     /// The calls so far that changed or synced something.
     pub changes: u64,
+    /// The client of a share whose calls wait, as behind a partition.
+    pub cut_off: Option<u64>,
     /// A fault, and the value of `changes` at which it strikes.
     fuse: Option<(u64, Fault)>,
     signal: Arc<Notify>,
@@ -82,7 +91,9 @@ impl Machine {
             root: Entry::new(Kind::Folder),
             bare_mount_point: Entry::new(Kind::Folder),
             ailment: None,
+            size_bytes: None,
             capacity_bytes: None,
+            capacity_inodes: None,
             set_aside: None,
         };
         Self(Arc::new(Mutex::new(State {
@@ -91,6 +102,7 @@ impl Machine {
             life: 0,
             trace: 0,
             changes: 0,
+            cut_off: None,
             fuse: None,
             signal: Arc::default(),
         })))
@@ -102,7 +114,12 @@ impl Machine {
 
     /// The real directory back end, over one of the drives.
     pub(super) fn node(&self, drive: usize) -> Directory<SimulatedDisk> {
-        Directory::new(SimulatedDisk::new(self.clone(), drive), PathBuf::from("/").join(PLACE))
+        self.node_through(drive, None)
+    }
+
+    /// The same, as one client of a share sees it.
+    pub(super) fn node_through(&self, drive: usize, client: Option<u64>) -> Directory<SimulatedDisk> {
+        Directory::new(SimulatedDisk::new(self.clone(), drive, client), PathBuf::from("/").join(PLACE))
     }
 
     /// Ends ailments at random moments, so that nodes also come back in the middle of things.
@@ -163,7 +180,7 @@ impl State {
                 let files = self.drives[drive].files();
                 // Most files are chunks, so metadata gets a draw of its own.
                 let only_metadata = self.random.random_ratio(1, 3);
-                let wanted = |path: &str| !only_metadata || !path.contains("/chunks-");
+                let wanted = |path: &str| !(path.contains("/ballast-") || only_metadata && path.contains("/chunks-"));
                 let files: Vec<_> = files.iter().filter(|(path, _)| wanted(path)).collect();
                 for (path, file) in files.sample(&mut self.random, count).collect::<Vec<_>>() {
                     tracing::info!("rots: {path}");
@@ -175,7 +192,8 @@ impl State {
     }
 
     fn lose_file(&mut self, drive: usize) {
-        let files = self.drives[drive].root.files();
+        let mut files = self.drives[drive].root.files();
+        files.retain(|(path, _)| !path.contains("/ballast-"));
         let Some((path, _)) = files.choose(&mut self.random) else { return };
         tracing::info!("lost: {path}");
         let (folders, name) = path.rsplit_once('/').expect("every file is below the node's directory");
@@ -189,6 +207,11 @@ impl State {
             self.drives[drive].set_ailment(None);
             self.signal.notify_waiters();
         }
+    }
+
+    pub(super) fn cut_off(&mut self, client: Option<u64>) {
+        self.cut_off = client;
+        self.signal.notify_waiters();
     }
 
     pub(super) fn cure_all(&mut self) {
@@ -218,9 +241,21 @@ impl Drive {
             Some(Ailment::Full(room_bytes)) => Some(self.root.used_bytes() + room_bytes),
             _ => None,
         };
+        self.capacity_inodes = match ailment {
+            Some(Ailment::FewInodes(inodes)) => Some(self.root.used_inodes() + inodes),
+            _ => None,
+        };
+    }
+
+    pub(super) fn free_inodes(&self) -> Option<u64> {
+        self.capacity_inodes.map(|capacity| capacity.saturating_sub(self.root.used_inodes()))
     }
 
     pub(super) fn free_bytes(&self) -> Option<u64> {
-        self.capacity_bytes.map(|capacity| capacity.saturating_sub(self.root.used_bytes()))
+        self.capacity_bytes
+            .into_iter()
+            .chain(self.size_bytes)
+            .min()
+            .map(|capacity| capacity.saturating_sub(self.root.used_bytes()))
     }
 }

@@ -20,13 +20,15 @@ pub(super) struct Design {
     pub nodes: &'static [&'static str],
     pub tolerate: usize,
     default: &'static str,
+    /// Further keys of the policy `other`.
+    other: &'static str,
     /// Whether the default policy can do with a node more or less.
     pub is_elastic: bool,
     pub has_hot_policy: bool,
 }
 
 const fn design(nodes: &'static [&'static str], tolerate: usize, default: &'static str) -> Design {
-    Design { nodes, tolerate, default, is_elastic: false, has_hot_policy: false }
+    Design { nodes, tolerate, default, other: "", is_elastic: false, has_hot_policy: false }
 }
 
 const fn elastic(nodes: &'static [&'static str], tolerate: usize, default: &'static str) -> Design {
@@ -42,7 +44,18 @@ pub(super) const TWO_VALUED: Design =
 pub(super) const WITH_HOT_POLICY: Design =
     Design { has_hot_policy: true, ..design(&[""; 6], 2, "code = 'rs'\ntolerate = 2") };
 
-pub(super) const DESIGNS: [Design; 10] = [
+pub(super) const THREE_COPIES: Design = design(&[""; 3], 2, "code = 'rs'\ntolerate = 2");
+pub(super) const TWO_PLUS_ONE: Design = design(&[""; 3], 1, "code = 'rs'\ntolerate = 1");
+pub(super) const DISJOINT: Design = Design {
+    other: "nodes = ['n3', 'n4', 'n5']",
+    ..design(&[""; 6], 1, "code = 'rs'\ntolerate = 1\nnodes = ['n0', 'n1', 'n2']")
+};
+
+pub(super) const MIRROR: Design = design(&[""; 2], 1, "code = 'rs'\ntolerate = 1");
+pub(super) const TWO_SITES: Design =
+    design(&[EAST, EAST, WEST, WEST], 2, "code = 'rs'\ntolerate = 2\ntolerate_racks = 1");
+
+pub(super) const DESIGNS: [Design; 15] = [
     elastic(&[""; 5], 2, "code = 'rs'\ntolerate = 2"),
     FOUR_PLUS_TWO,
     TWO_VALUED,
@@ -61,7 +74,12 @@ pub(super) const DESIGNS: [Design; 10] = [
     WITH_HOT_POLICY,
     elastic(&["egress_cost = 3", "", "", "", "", ""], 3, "code = 'msr'\ntolerate = 3\nobjective = 'worst-case'"),
     elastic(&[""; 5], 1, "code = 'rs'\ntolerate = 1\nmax_width = 3"),
-    design(&[""; 3], 2, "code = 'rs'\ntolerate = 2"),
+    THREE_COPIES,
+    TWO_PLUS_ONE,
+    DISJOINT,
+    MIRROR,
+    TWO_SITES,
+    elastic(&[""; 5], 3, "code = 'rs'\ntolerate = 3"),
 ];
 
 /// A design with the settings that a seed chose for it. Node `n3` is on drive 3.
@@ -74,12 +92,22 @@ pub(super) struct Pool {
     pub has_background_work: bool,
     pub repair_after: &'static str,
     pub tuning: Tuning,
+    /// The client through which the drives are reached, if they are a share.
+    pub client: Option<u64>,
 }
 
 impl Pool {
     pub(super) fn new(design: Design) -> Self {
-        let tuning = Tuning { chunk_bytes: 4096, checkpoint_bytes: 30_000 };
-        Self { design, has_spare: false, has_grown: false, has_background_work: true, repair_after: "1h", tuning }
+        let tuning = Tuning { chunk_bytes: 4096, checkpoint_bytes: 30_000, listed_ancestors: 64 };
+        Self {
+            design,
+            has_spare: false,
+            has_grown: false,
+            has_background_work: true,
+            repair_after: "1h",
+            tuning,
+            client: None,
+        }
     }
 
     pub(super) fn draw(design: Design, random: &mut Random) -> Self {
@@ -89,7 +117,15 @@ impl Pool {
         pool.repair_after = pick(random, &["0s", "2s", "1h"]);
         pool.tuning.chunk_bytes = pick(random, &[4096, 4096, 32_768]);
         pool.tuning.checkpoint_bytes = pick(random, &[2000, 30_000, 1 << 20]);
+        pool.tuning.listed_ancestors = pick(random, &[3, 64]);
+        pool.client = random.random_ratio(1, 4).then_some(1);
         pool
+    }
+
+    /// About the bytes and the inodes that each node keeps back, if some file has kept room.
+    pub(super) fn reserve(&self) -> (u64, u64) {
+        let (chunk_bytes, log_bytes) = (self.tuning.chunk_bytes as u64, self.tuning.checkpoint_bytes.min(256 << 10));
+        (16 * chunk_bytes + 8 * log_bytes, 40 + 4 * log_bytes / chunk_bytes)
     }
 
     pub(super) fn drives(&self) -> usize {
@@ -97,13 +133,14 @@ impl Pool {
     }
 
     pub(super) fn file(&self) -> PoolFile {
-        let Design { nodes, tolerate, default, has_hot_policy, .. } = self.design;
+        let Design { nodes, tolerate, default, other, has_hot_policy, .. } = self.design;
         let mut text = format!("repair_after = '{}'\n", self.repair_after);
         let later = self.has_spare.then_some("spare = true").into_iter().chain(self.has_grown.then_some(""));
         for (drive, keys) in nodes.iter().copied().chain(later).enumerate() {
             writeln!(text, "[[node]]\nname = 'n{drive}'\npath = 'n{drive}'\n{keys}").unwrap();
         }
-        writeln!(text, "[policy.default]\n{default}\n[policy.other]\ncode = 'rs'\ntolerate = {tolerate}").unwrap();
+        writeln!(text, "[policy.default]\n{default}\n[policy.other]\ncode = 'rs'\ntolerate = {tolerate}\n{other}")
+            .unwrap();
         if has_hot_policy {
             writeln!(text, "[policy.hot]\ncode = 'service-rate'\ntolerate = {tolerate}\ndemands = [[2, 1], [1, 2]]")
                 .unwrap();
@@ -123,9 +160,9 @@ impl Pool {
     }
 
     pub(super) fn environment(&self, machine: &Machine) -> Environment {
-        let (machine, seed) = (machine.clone(), machine.lock().random.random());
+        let (machine, seed, client) = (machine.clone(), machine.lock().random.random(), self.client);
         Environment {
-            connect: Arc::new(move |node| Ok(Arc::new(machine.node(node.name[1..].parse().unwrap())))),
+            connect: Arc::new(move |node| Ok(Arc::new(machine.node_through(node.name[1..].parse().unwrap(), client)))),
             index_on_disk: false,
             seed: Some(seed),
             clock: || Timestamp(1 << 60),

@@ -10,17 +10,21 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::budget::Budget;
-use super::client::Seen;
+use super::client::{self, Seen};
 use super::history::History;
 use super::machine::Machine;
+use super::model::Change;
 use super::pools::{DESIGNS, Pool};
 use super::{Random, runtime};
+use crate::fs::Inode;
 use crate::report::Health;
 use crate::{OpenOptions, Volume};
 
 const STEPS: usize = 60;
 /// Simulated time after which something is taken never to end.
 const FOREVER: Duration = Duration::from_secs(1800);
+/// How long a pool may take to accept writes again once its faults have stopped.
+const RECOVERY: Duration = Duration::from_secs(20);
 /// The simulated clock stands still while a call spins, so no timeout would end it.
 const MOST_POLLS_AN_INSTANT: u32 = 2000;
 
@@ -36,6 +40,10 @@ pub(super) struct Run {
     pub goes_beyond_tolerance: bool,
     /// Whether a node has been told to leave.
     pub has_drained: bool,
+    /// Whether the next start finds the disks as the crash left them.
+    pub keeps_ailments: bool,
+    /// Whether the pool holds files that the model does not know.
+    pub has_filled: bool,
     steps_left: usize,
 }
 
@@ -77,6 +85,8 @@ impl Run {
             goes_beyond_tolerance: random.random_ratio(1, 3),
             history: History::new(),
             has_drained: false,
+            keeps_ailments: false,
+            has_filled: false,
             steps_left: STEPS,
             random,
             machine,
@@ -98,12 +108,17 @@ impl Run {
             if has_ended {
                 return;
             }
+            self.machine.lock().cut_off(None);
             self.harm_while_down();
         }
     }
 
     async fn live(&mut self) {
-        tokio::spawn(self.machine.clone().cure_now_and_then());
+        if self.has_filled {
+            let volume = ends(self.pool.open(&self.machine, OpenOptions::default())).await.unwrap();
+            return ends(self.make_room(&Mount { volume, calls: JoinSet::new() })).await;
+        }
+        let curing = tokio::spawn(self.machine.clone().cure_now_and_then());
         let mut mount = ends(self.mount()).await;
         while self.steps_left > 0 {
             self.steps_left -= 1;
@@ -115,10 +130,14 @@ impl Run {
             }
         }
         ends(self.heal(&mut mount)).await;
-        if self.random.random_ratio(1, 4) {
-            ends(self.end_in_ruin(mount)).await;
-        } else {
-            ends(self.end_empty(mount)).await;
+        curing.abort();
+        match self.random.random_range(0..16) {
+            0..4 => ends(self.end_in_ruin(mount)).await,
+            4 => {
+                ends(self.fill_up(&mut mount)).await;
+                ends(self.make_room(&mount)).await;
+            }
+            _ => ends(self.end_empty(mount)).await,
         }
     }
 
@@ -127,21 +146,27 @@ impl Run {
         tracing::info!("mount");
         loop {
             if let Some(volume) = self.excuse(self.pool.open(&self.machine, OpenOptions::default()).await) {
+                if volume.is_read_only() && !self.budget.some_destroyed && self.random.random() {
+                    self.wait_for_nodes(&volume).await;
+                }
+                // A mount may become writable at any moment, and only then must its tree be the newest.
+                let is_read_only = volume.is_read_only();
                 let seen = Seen::of(volume.fs()).await;
                 let is_exposed = !self.budget.is_within_tolerance();
                 assert!(is_exposed || seen.unreadable.is_empty(), "{:?} cannot be read", seen.unreadable);
-                if is_exposed && volume.is_read_only() {
+                if is_exposed && is_read_only {
                     assert!(self.history.latest_like(&seen).is_some(), "{}", self.history.explain(&seen));
                 } else {
                     assert!(self.history.allows(&seen), "{}", self.history.explain(&seen));
                 }
-                if seen.unreadable.is_empty() && !volume.is_read_only() {
+                if seen.unreadable.is_empty() && !is_read_only {
                     self.history.push(seen.tree);
                     self.history.promise()();
                     return Mount { volume, calls: JoinSet::new() };
                 }
-                assert!(is_exposed || 2 * self.budget.touched.len() >= volume.voters(), "a majority is read-only");
-                if self.budget.some_destroyed || self.random.random() {
+                let lacks_majority = 2 * self.budget.touched.len() >= self.least_voters();
+                assert!(is_exposed || lacks_majority || self.budget.some_full, "a majority is read-only");
+                if (self.budget.some_destroyed || self.random.random()) && self.may_repair(&volume) {
                     tracing::info!("repair, to declare the absent nodes gone");
                     self.excuse(volume.repair().await);
                 }
@@ -149,6 +174,27 @@ impl Run {
             }
             self.cure().await;
         }
+    }
+
+    /// With all its nodes back, a mount must become writable unasked, or learn that they know more.
+    async fn wait_for_nodes(&self, volume: &Volume) {
+        tracing::info!("wait for the nodes");
+        self.machine.lock().defuse();
+        self.cure().await;
+        let writable = async {
+            while volume.is_read_only() {
+                sleep(Duration::from_millis(500)).await;
+            }
+        };
+        let settled = async {
+            tokio::select! { biased; () = writable => {}, () = volume.outdated() => {} }
+        };
+        timeout(RECOVERY, settled).await.expect("a mount stays read-only with all its nodes there");
+    }
+
+    /// Nodes that stay away are given up while the policies can do without them.
+    fn least_voters(&self) -> usize {
+        self.pool.design.tolerate + 1
     }
 
     pub(super) async fn remount(&mut self, mount: &mut Mount) {
@@ -171,6 +217,7 @@ impl Run {
                 let error = format!("{error:?}");
                 tracing::info!("fails: {error}");
                 let is_excused = !self.budget.is_within_tolerance()
+                    || (2 * touched.len() > self.least_voters() && error.contains("Minority"))
                     || (*some_full && error.contains("NoSpace"))
                     || (!touched.is_empty() && [MOVE_HELD_UP, "InUse"].iter().any(|why| error.contains(why)));
                 assert!(is_excused, "{error}, with faults only on drives {touched:?}");
@@ -191,12 +238,27 @@ impl Run {
         sleep(Duration::from_millis(2500)).await;
     }
 
+    /// Returns once a change has been acknowledged, with no operator's help.
+    async fn write_again(&mut self, mount: &Mount) {
+        let change = Change::SetFlags { file: Inode::ROOT, flags: self.history.now().0[&Inode::ROOT].flags };
+        loop {
+            let (fs, promise) = (mount.volume.fs(), self.history.promise());
+            if client::apply(fs, &change).await.is_ok() && fs.fsync().await.is_ok() {
+                return promise();
+            }
+            sleep(Duration::from_secs(1)).await;
+        }
+    }
+
     /// Takes the pool back to full strength, after which it owes its whole tolerance again.
     pub(super) async fn heal(&mut self, mount: &mut Mount) {
         tracing::info!("heal after {:?}", self.budget.touched);
         self.machine.lock().defuse();
         self.cure().await;
         self.finish_calls(mount).await;
+        if !self.budget.some_destroyed {
+            timeout(RECOVERY, self.write_again(mount)).await.expect("the faults have stopped, and writes still fail");
+        }
         let volume = &mount.volume;
         let mut mended = volume.repair().await.unwrap();
         if self.budget.some_destroyed {

@@ -7,6 +7,7 @@ use rand::seq::IndexedRandom;
 use tokio::time::sleep;
 
 use super::machine::{Ailment, Fault};
+use super::model::Change;
 use super::run::{MOVE_HELD_UP, Mount, Run};
 use super::workload::{self, pick};
 use super::{budget, client};
@@ -47,12 +48,19 @@ impl Run {
             81..82 => self.remount(mount).await,
             82..86 => self.heal(mount).await,
             86..88 => self.disaster(mount).await,
+            88 if self.goes_beyond_tolerance => self.partition(mount).await,
+            88..90 if self.pool.client.is_some() => self.rival(mount).await,
             _ => self.harm(),
         }
     }
 
     async fn change(&mut self, mount: &Mount) {
-        let (fs, change) = (mount.volume.fs(), workload::change(&mut self.random, self.history.now()));
+        let change = workload::change(&mut self.random, self.history.now());
+        self.make(mount, change).await;
+    }
+
+    pub(super) async fn make(&mut self, mount: &Mount, change: Change) {
+        let fs = mount.volume.fs();
         tracing::info!("{change:?}");
         self.history.begin(change.clone());
         let outcome = client::apply(fs, &change).await;
@@ -96,7 +104,7 @@ impl Run {
 
     /// Starts what an administrator might, often with a fault to come in the middle of it.
     fn start_job(&mut self, mount: &mut Mount) {
-        let (volume, design, tree) = (mount.volume.clone(), self.pool.design, self.history.now());
+        let (volume, design, tree) = (mount.volume.clone(), self.pool.design, self.history.now().clone());
         let (files, promise) = (tree.of_kind(FileKind::Regular), self.history.promise());
         let anything = pick(&mut self.random, &tree.0.keys().copied().collect::<Vec<_>>());
         let policy = pick(&mut self.random, &["other", "other", "default"]);
@@ -125,7 +133,7 @@ impl Run {
                 volume.fs().remember(anything);
                 mount.calls.spawn(async move { moved(&volume, volume.set_policy(anything, policy).await) })
             }
-            4..6 => {
+            4..6 if self.may_repair(&volume) => {
                 tracing::info!("repair");
                 mount.calls.spawn(async move { described(volume.repair().await) })
             }
@@ -141,6 +149,14 @@ impl Run {
         if self.random.random_ratio(1, 3) {
             self.harm();
         }
+    }
+
+    /// `repair` gives up a majority that is away. No promise holds if the rest then goes away in its turn.
+    pub(super) fn may_repair(&mut self, volume: &Volume) -> bool {
+        let could_lose_majority = volume.voters() <= 2 * self.pool.design.tolerate + 1;
+        let may_repair = !could_lose_majority || self.budget.is_within_tolerance();
+        self.budget.some_given_up |= may_repair && could_lose_majority;
+        may_repair
     }
 
     /// Sets off a fault, now or between two of the system calls to come.
@@ -182,7 +198,9 @@ impl Run {
 
     /// Other disks may be away at the next start than were before it, and recovery may be cut short too.
     pub(super) fn harm_while_down(&mut self) {
-        if self.random.random() {
+        if self.has_filled || std::mem::take(&mut self.keeps_ailments) {
+            return;
+        } else if self.random.random() {
             self.machine.lock().cure_all();
         }
         for _ in 0..self.random.random_range(0..4) {

@@ -15,6 +15,12 @@ pub(crate) struct Tally {
     pub data_bytes: u64,
 }
 
+impl Tally {
+    fn of(record: &StripeRecord) -> Self {
+        Self { stripes: 1, data_bytes: record.data_bytes.into() }
+    }
+}
+
 /// The stripes of one layout.
 pub(crate) struct Population {
     pub layout: Arc<Layout>,
@@ -86,19 +92,24 @@ impl Census {
     /// Counts a stripe. Returns whether it is the first of its layout.
     pub(super) fn add(&mut self, layout: &Arc<Layout>, record: &StripeRecord) -> bool {
         let is_first = !self.populations.contains_key(&layout.id);
+        self.add_kind(layout, record.bad, record.symbol_bytes, Tally::of(record));
+        is_first
+    }
+
+    /// Counts stripes that differ only in the length of their data.
+    pub(super) fn add_kind(&mut self, layout: &Arc<Layout>, bad: Positions, symbol_bytes: u32, stripes: Tally) {
         let empty = || Population {
             layout: layout.clone(),
             classes: BTreeMap::new(),
             chunk_bytes: vec![(0, 0); layout.nodes.len()],
         };
         self.populations.entry(layout.id).or_insert_with(empty);
-        self.adjust(record, u64::saturating_add);
-        is_first
+        self.adjust((layout.id, bad, symbol_bytes), stripes, u64::saturating_add);
     }
 
     /// Forgets a stripe. Returns whether it was the last of its layout.
     pub(super) fn remove(&mut self, record: &StripeRecord) -> bool {
-        self.adjust(record, u64::saturating_sub);
+        self.adjust((record.layout, record.bad, record.symbol_bytes), Tally::of(record), u64::saturating_sub);
         let is_last = self.populations[&record.layout].classes.is_empty();
         if is_last {
             self.populations.remove(&record.layout);
@@ -106,18 +117,22 @@ impl Census {
         is_last
     }
 
-    fn adjust(&mut self, record: &StripeRecord, step: fn(u64, u64) -> u64) {
-        let population = self.populations.get_mut(&record.layout).expect("every stripe's layout is counted");
-        let tally = population.classes.entry(record.bad).or_default();
-        *tally =
-            Tally { stripes: step(tally.stripes, 1), data_bytes: step(tally.data_bytes, record.data_bytes.into()) };
+    fn adjust(
+        &mut self,
+        (layout, bad, symbol_bytes): (LayoutId, Positions, u32),
+        by: Tally,
+        step: fn(u64, u64) -> u64,
+    ) {
+        let population = self.populations.get_mut(&layout).expect("every stripe's layout is counted");
+        let tally = population.classes.entry(bad).or_default();
+        *tally = Tally { stripes: step(tally.stripes, by.stripes), data_bytes: step(tally.data_bytes, by.data_bytes) };
         population.classes.retain(|_, tally| tally.stripes > 0);
-        for (position, (all, bad)) in population.chunk_bytes.iter_mut().enumerate() {
-            let bytes = population.layout.geometry(position, record.symbol_bytes as usize).file_bytes();
+        for (position, (all, owed)) in population.chunk_bytes.iter_mut().enumerate() {
+            let bytes = by.stripes * population.layout.geometry(position, symbol_bytes as usize).file_bytes();
             *all = step(*all, bytes);
-            *bad = step(*bad, if record.bad.contains(position) { bytes } else { 0 });
+            *owed = step(*owed, if bad.contains(position) { bytes } else { 0 });
         }
         let shape_bytes = self.shapes.entry(population.layout.shape).or_default();
-        *shape_bytes = step(*shape_bytes, record.data_bytes.into());
+        *shape_bytes = step(*shape_bytes, by.data_bytes);
     }
 }

@@ -1,19 +1,29 @@
 //! The engine under files and healing: extents in stripes, space, and commits.
 //!
 //! One lock guards the [`State`]. Whatever changes under one hold of it is committed together, and
-//! nothing waits for a node while it is held.
+//! nothing waits for a node while it is held. Whoever needs several locks takes the checkpointer's turn first, then the
+//! log, then the right to publish a view, and the state last.
 
 mod ahead;
+mod audit;
 mod census;
+mod checkpoint;
 mod commit;
 mod dealer;
+mod epoch;
 mod extents;
 mod garbage;
 mod holders;
-mod open;
+mod lifecycle;
+mod loading;
+mod log;
 mod orphans;
+mod policies;
+mod pressure;
 mod read;
+mod recovery;
 mod room;
+mod shards;
 mod stripes;
 mod unsealed;
 mod usage;
@@ -30,43 +40,45 @@ use tokio::time::Instant;
 
 use census::Census;
 pub(crate) use dealer::{Dealer, Lot};
+pub(crate) use epoch::Hindrance;
 pub(crate) use extents::Extent;
-pub use open::OpenOptions;
+pub use lifecycle::OpenOptions;
 pub(crate) use room::{NodeBytes, Purpose};
 
 use crate::config::{DEFAULT_POLICY, PoolFile};
 use crate::environment::{Entropy, Tuning};
 use crate::error::Error;
 use crate::file::Timestamp;
-use crate::membership::{Member, Members, Roster, Standing};
-use crate::meta::{IndexFolder, InodeRecord, Tables};
+use crate::membership::{Members, Roster};
+use crate::meta::{Index, IndexFolder, InodeRecord, Tables};
 use crate::stripe::{StripeId, TagCache};
 
-/// With this many rows changed, a commit starts at once.
-const COMMIT_ROWS: usize = 20_000;
-/// With this many, changes wait for it.
+/// With this many rows changed, further changes wait for a commit.
 const MOST_FRESH_ROWS: usize = 60_000;
 /// For this long after a read or a write, background work holds back.
 const BUSY_FOR: Duration = Duration::from_millis(200);
 
 pub(crate) struct Store {
     pub members: Arc<Members>,
-    pub entropy: Entropy,
+    pub entropy: Arc<Entropy>,
     pub clock: fn() -> Timestamp,
     pub tuning: Tuning,
     pub runtime: Handle,
-    /// Why the store is read-only although it was asked to be writable.
-    pub standing: Mutex<Standing>,
-    /// Whether `repair` may end that, if only a majority is lacking.
-    pub may_take_over: bool,
     pub commit_wanted: Notify,
+    pub checkpoint_wanted: Notify,
     state: Mutex<State>,
-    log: tokio::sync::Mutex<commit::Log>,
+    log: tokio::sync::Mutex<log::Log>,
+    index: Index,
+    folder: Arc<IndexFolder>,
+    checkpointer: checkpoint::Checkpointer,
+    gaps: shards::Gaps,
+    pressure: Arc<pressure::Pressure>,
+    epoch: epoch::Epoch,
+    opened: lifecycle::Opened,
     planning: tokio::sync::Mutex<()>,
     sweeping: tokio::sync::Mutex<()>,
     tags: Arc<TagCache>,
     ahead: ahead::ReadAhead,
-    folder: Mutex<Option<IndexFolder>>,
 }
 
 pub(crate) struct State {
@@ -80,6 +92,8 @@ pub(crate) struct State {
     pub has_new_wear: bool,
     /// Stripes with chunks being written that no record names yet.
     pub busy: BTreeSet<StripeId>,
+    /// Stripes that extents point to, and of which the metadata knows nothing.
+    pub lost: BTreeSet<StripeId>,
     /// Whether a node may lack chunks that no record calls bad.
     pub stock_due: bool,
     /// How often chunks have been found bad, which tells repair to look again.
@@ -95,7 +109,12 @@ pub(crate) struct State {
     plans: BTreeMap<(String, Purpose), dealer::CurrentPlan>,
     booked: room::Bookings,
     garbage: garbage::Garbage,
-    journal: commit::JournalState,
+    log: log::LogSummary,
+    /// How many cuts have been made.
+    cuts: u64,
+    /// Whether the index has parts that no view lists.
+    has_spilled: bool,
+    pressure: Arc<pressure::Pressure>,
 }
 
 impl Store {
@@ -122,27 +141,7 @@ impl Store {
             return Err(Error::ReadOnly);
         }
         let roster = self.roster();
-        let absent = roster.absent();
-        if roster.view.tolerance.allows(&absent) { Ok(()) } else { Err(Error::TooFew(Member::names(&absent))) }
-    }
-
-    /// Returns when a change may be made.
-    pub(crate) async fn admit(self: &Arc<Self>) -> Result<(), Error> {
-        self.check_writable()?;
-        loop {
-            let rows = {
-                let state = self.lock();
-                state.tables.check()?;
-                state.tables.fresh_rows()
-            };
-            if rows >= COMMIT_ROWS {
-                self.commit_wanted.notify_one();
-            }
-            if rows < MOST_FRESH_ROWS {
-                return Ok(());
-            }
-            self.wait_for_cut().await?;
-        }
+        roster.view.check_quorum(&roster.present())
     }
 }
 

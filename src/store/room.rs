@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::checkpoint::STEP_PARTS;
 use super::{Lot, State, Store};
 use crate::membership::Roster;
 use crate::node::{NodeId, Space};
@@ -14,9 +15,13 @@ use crate::stripe::LayoutId;
 /// The reserve is this part of a node, within the bounds below.
 const RESERVE_DIVISOR: u64 = 200;
 const RESERVE_CHUNKS: std::ops::RangeInclusive<u64> = 8..=32;
-/// The log between checkpoints takes at most this part of a holder.
-const LOG_DIVISOR: u64 = 100;
-const SHORTEST_LOG_BYTES: u64 = 1 << 20;
+/// The log is flushed when it has grown by this part of a holder.
+const LOG_DIVISOR: u64 = 800;
+const SHORTEST_LOG_BYTES: u64 = 256 << 10;
+/// A segment may outgrow that by a commit, and lie beside one that is being flushed. A mount after a crash copies both.
+const LOG_LIMITS_KEPT: u64 = 8;
+/// This many of a disk's inodes are left to the metadata, and as many again to compaction.
+const RESERVE_INODES: u64 = 16;
 
 /// What a stripe is written for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -27,6 +32,8 @@ pub(crate) enum Purpose {
     Move,
     /// As `Move`, in order to free space, so half of the reserve may be used.
     Reclaim,
+    /// Parts of the checkpoint, without which nothing can be deleted, so nearly all of the reserve may be used.
+    Metadata,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -91,13 +98,18 @@ impl State {
         self.booked.nodes.on_holders(roster).on(node)
     }
 
-    /// The chunks and journal that each member holds, garbage included.
+    /// The chunks and metadata that each member holds, garbage included.
     pub(crate) fn used(&self, roster: &Roster) -> NodeBytes {
         let (placed, garbage) = (self.census.placed(roster, |_| true), self.garbage.bytes(roster));
-        let journal = roster.view.journal.holders.iter().map(|&holder| (holder, self.journal.bytes));
-        let mut used: NodeBytes = placed.iter().chain(garbage.iter()).chain(journal).collect();
+        let journal = roster.view.journal.holders.iter().map(|&holder| (holder, self.log_bytes(roster)));
+        let mut used: NodeBytes =
+            placed.iter().chain(garbage.iter()).chain(journal).chain(roster.shard_bytes()).collect();
         self.census.owed(roster).iter().for_each(|(node, bytes)| used.subtract(node, bytes));
         used
+    }
+
+    fn log_bytes(&self, roster: &Roster) -> u64 {
+        self.log.end.saturating_sub(roster.view.journal.start)
     }
 }
 
@@ -120,6 +132,10 @@ impl Rooms {
         share.into_iter().chain(self.within_capacity.get(&node).copied()).min()
     }
 
+    pub(super) fn within_capacity(&self, node: NodeId) -> Option<u64> {
+        self.within_capacity.get(&node).copied()
+    }
+
     pub(crate) fn fit(&self, wanted: &NodeBytes) -> bool {
         self.within_capacity.iter().all(|(&node, &room)| wanted.on(node) <= room)
             && self.disks.iter().all(|disk| disk.nodes.iter().map(|&node| wanted.on(node)).sum::<u64>() <= disk.room)
@@ -131,11 +147,27 @@ impl Store {
     pub(crate) fn rooms(&self, state: &State, roster: &Roster, purpose: Purpose, credit: &NodeBytes) -> Rooms {
         let (used, owed) = (state.used(roster), state.census.owed(roster));
         let booked = state.booked.nodes.on_holders(roster);
-        let journal_growth = self.journal_growth(state, roster);
+        let log_growth = (LOG_LIMITS_KEPT * self.log_limit(roster)).saturating_sub(state.log_bytes(roster));
+        // The half of the reserve that data never takes has room for a step with the shortest parts.
+        let step_bytes = STEP_PARTS * (self.part_bytes() - self.tuning.chunk_bytes as u64);
         let promised = |node: NodeId, total_bytes: u64| {
-            let growth = if roster.view.journal.holders.contains(&node) { journal_growth } else { 0 };
-            let reserve = self.reserve(total_bytes) + growth;
-            booked.on(node) + owed.on(node) + if purpose == Purpose::Reclaim { reserve / 2 } else { reserve }
+            let (reserve, is_holder) = (self.reserve(total_bytes), roster.view.journal.holders.contains(&node));
+            let growth = if is_holder { log_growth } else { 0 };
+            match purpose {
+                Purpose::Write | Purpose::Move => booked.on(node) + owed.on(node) + reserve + growth + step_bytes,
+                Purpose::Reclaim => booked.on(node) + owed.on(node) + reserve / 2 + growth + step_bytes,
+                Purpose::Metadata => booked.on(node) + reserve / 16,
+            }
+        };
+        let chunk_room = |space: &Space| {
+            let inodes = space.free_inodes?;
+            let flushed_parts = LOG_LIMITS_KEPT / 2 * self.log_limit(roster) / self.tuning.chunk_bytes as u64;
+            let kept = match purpose {
+                Purpose::Write | Purpose::Move => flushed_parts + 2 * RESERVE_INODES,
+                Purpose::Reclaim => flushed_parts + RESERVE_INODES,
+                Purpose::Metadata => RESERVE_INODES / 4,
+            };
+            Some(i128::from(inodes.saturating_sub(kept)) * self.tuning.chunk_bytes as i128)
         };
         let mut within_capacity = BTreeMap::new();
         let mut media: BTreeMap<u64, Vec<(NodeId, Space, u64)>> = BTreeMap::new();
@@ -145,8 +177,11 @@ impl Store {
                 let taken = used.on(node) + promised(node, capacity);
                 within_capacity.insert(node, capacity.saturating_add(credit.on(node)).saturating_sub(taken));
             }
+            if link.is_full() && purpose != Purpose::Metadata {
+                within_capacity.insert(node, credit.on(node));
+            }
             let sighting =
-                self.members.sighting(node).filter(|seen| link.is_online() || seen.survey.medium == member.medium);
+                self.members.sighting(node).filter(|seen| link.is_online() || seen.survey.medium.is(member.medium));
             if let Some((sighting, space)) = sighting.and_then(|seen| seen.survey.space.map(|space| (seen, space))) {
                 let written_since = link.counters.written_bytes.load(Relaxed).saturating_sub(sighting.written_bytes);
                 media.entry(sighting.survey.medium.id).or_default().push((node, space, written_since));
@@ -154,11 +189,15 @@ impl Store {
         }
         let disk = |nodes: Vec<(NodeId, Space, u64)>| {
             let mut room = nodes.iter().map(|(_, space, _)| i128::from(space.free_bytes)).min().unwrap_or(0);
+            let mut by_inodes = nodes.iter().filter_map(|(_, space, _)| chunk_room(space)).min().unwrap_or(room);
             for &(node, space, written_since) in &nodes {
                 let total_bytes =
                     (space.total_bytes / nodes.len() as u64).min(self.capacity(roster, node).unwrap_or(u64::MAX));
-                room += i128::from(credit.on(node)) - i128::from(written_since + promised(node, total_bytes));
+                let change = i128::from(credit.on(node)) - i128::from(written_since);
+                room += change - i128::from(promised(node, total_bytes));
+                by_inodes += change - i128::from(booked.on(node));
             }
+            let room = room.min(by_inodes);
             Disk { nodes: nodes.iter().map(|(node, ..)| *node).collect(), room: room.try_into().unwrap_or(0) }
         };
         Rooms { within_capacity, disks: media.into_values().map(disk).collect() }
@@ -177,17 +216,19 @@ impl Store {
         usual.min(total_bytes / 4)
     }
 
-    /// The length at which the journal gives way to a new checkpoint.
-    pub(super) fn journal_limit(&self, roster: &Roster) -> u64 {
-        let place = &roster.view.journal;
-        let smallest = place.holders.iter().filter_map(|&holder| self.capacity(roster, holder)).min();
-        let log_bytes =
-            (smallest.unwrap_or(u64::MAX) / LOG_DIVISOR).max(SHORTEST_LOG_BYTES).min(self.tuning.checkpoint_bytes);
-        place.checkpoint_bytes + log_bytes.max(place.checkpoint_bytes)
+    /// Whether the log's holders could take `bytes` of unsealed data into two segments and a copy of those.
+    pub(super) fn log_has_room_for(&self, state: &State, bytes: u64) -> bool {
+        let roster = self.roster();
+        let fits = || {
+            let wanted = roster.view.journal.holders.iter().map(|&holder| (holder, 3 * bytes)).collect();
+            self.rooms(state, &roster, Purpose::Reclaim, &NodeBytes::default()).fit(&wanted)
+        };
+        bytes <= self.pressure.log_limit() || fits()
     }
 
-    /// What a holder needs for the rest of the log, and for the next checkpoint beside it.
-    fn journal_growth(&self, state: &State, roster: &Roster) -> u64 {
-        self.journal_limit(roster).saturating_sub(state.journal.bytes) + roster.view.journal.checkpoint_bytes
+    /// The length at which the log is taken into the checkpoint.
+    pub(super) fn log_limit(&self, roster: &Roster) -> u64 {
+        let smallest = roster.view.journal.holders.iter().filter_map(|&holder| self.capacity(roster, holder)).min();
+        (smallest.unwrap_or(u64::MAX) / LOG_DIVISOR).max(SHORTEST_LOG_BYTES).min(self.tuning.checkpoint_bytes)
     }
 }

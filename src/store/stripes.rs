@@ -29,7 +29,8 @@ impl State {
     pub(crate) fn stripe(&self, roster: &Roster, id: StripeId, record: StripeRecord) -> Stripe {
         let layout = self.layout_of(&record).clone();
         let links = roster.holder_links(&layout.nodes);
-        Stripe::new(id, record, layout, links)
+        let former = roster.former_links(&layout.nodes);
+        Stripe::new(id, record, layout, links).with_former_holders(former)
     }
 
     /// Stores a new or changed record. Chunks that only the old one named become garbage.
@@ -82,7 +83,7 @@ impl State {
         self.free_if_dead(id)
     }
 
-    pub(super) fn note_worn(&mut self, id: StripeId) {
+    pub(crate) fn note_worn(&mut self, id: StripeId) {
         self.has_new_wear = true;
         if self.worn.len() < MOST_WORN_STRIPES {
             self.worn.insert(id);

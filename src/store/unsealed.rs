@@ -20,7 +20,7 @@ use crate::environment::joined;
 use crate::error::{Error, chain};
 use crate::file::Inode;
 use crate::meta::{IndexError, Piece, StripeKey};
-use crate::stripe::{Layout, StripeId, StripeRecord};
+use crate::stripe::{Layout, PutOutcome, Stripe, StripeId, StripeRecord};
 
 /// Writers wait while this many chunks' worth of data is on its way to the nodes.
 const MOST_SEALING_CHUNKS: usize = 32;
@@ -31,8 +31,6 @@ pub(super) type Sealed = Shared<BoxFuture<'static, Result<(StripeRecord, Arc<Lay
 pub(super) struct Unsealed {
     policy: String,
     len: usize,
-    /// How much of the data the current journal holds.
-    pub journaled: usize,
     body: Body,
 }
 
@@ -54,7 +52,7 @@ enum Body {
 
 impl Unsealed {
     pub(super) fn recovered(policy: String, data: Vec<u8>) -> Self {
-        Self { policy, len: data.len(), journaled: 0, body: Body::Stuck { data: data.into() } }
+        Self { policy, len: data.len(), body: Body::Stuck { data: data.into() } }
     }
 
     pub(super) fn read(&self, range: Range<usize>) -> Option<Bytes> {
@@ -134,7 +132,7 @@ impl Store {
         let ids = ids.inspect_err(|_| lots.iter().for_each(|lot| state.unbook(lot)))?;
         for (&id, lot) in ids.iter().zip(lots) {
             let body = Body::Open { buffer: Buffer::for_overwrite(lot.data_bytes), lot, touched: Instant::now() };
-            state.unsealed.insert(id, Unsealed { policy: policy.to_owned(), len: 0, journaled: 0, body });
+            state.unsealed.insert(id, Unsealed { policy: policy.to_owned(), len: 0, body });
         }
         Ok(Some(ids))
     }
@@ -161,6 +159,13 @@ impl Store {
 
     pub(crate) fn seal_full(self: &Arc<Self>, state: &mut State) -> Result<(), IndexError> {
         self.seal_where(state, |stripe| matches!(&stripe.body, Body::Open { lot, .. } if stripe.len == lot.data_bytes))
+    }
+
+    /// Starts to seal the open stripes if the log has no room for them. Their own room is booked.
+    pub(super) fn seal_unloggable(self: &Arc<Self>, state: &mut State) -> Result<(), IndexError> {
+        let is_open = |stripe: &Unsealed| matches!(stripe.body, Body::Open { .. });
+        let open_bytes = state.unsealed.values().filter(|stripe| is_open(stripe)).map(|stripe| stripe.len as u64).sum();
+        if self.log_has_room_for(state, open_bytes) { Ok(()) } else { self.seal_where(state, is_open) }
     }
 
     /// Starts to seal the stripes that are stuck, or have not grown for `idle`.
@@ -203,7 +208,7 @@ impl Store {
             state.unsealed.iter().filter(|(_, stripe)| !matches!(stripe.body, Body::Sealing { .. }) && test(stripe));
         for id in due.map(|(&id, _)| id).collect::<Vec<_>>() {
             let is_dead = state.live(id)? == 0;
-            let Some(Unsealed { policy, len, journaled, body }) = state.unsealed.remove(&id) else { continue };
+            let Some(Unsealed { policy, len, body }) = state.unsealed.remove(&id) else { continue };
             state.filling.retain(|_, filling| *filling != id);
             let (data, lot) = match body {
                 Body::Open { mut buffer, lot, .. } => {
@@ -222,7 +227,7 @@ impl Store {
             }
             let task = self.runtime.spawn(self.clone().seal(id, policy.clone(), data.clone(), len, lot));
             let body = Body::Sealing { data, sealed: joined(task).boxed().shared() };
-            state.unsealed.insert(id, Unsealed { policy, len, journaled, body });
+            state.unsealed.insert(id, Unsealed { policy, len, body });
         }
         Ok(())
     }
@@ -275,9 +280,9 @@ impl Store {
         let record = StripeRecord { bad: all - put.stored, ..stripe.record.clone() };
         let mut state = self.lock();
         state.unbook(&lot);
-        if put.full || !lot.layout.code.decodable(put.stored) {
+        if !put.full.is_empty() || !lot.layout.code.decodable(put.stored) {
             state.discard(id, &record, &lot.layout, put.stored);
-            return Err(if put.full { Error::NoSpace } else { self.incomplete(&stripe, put.stored) });
+            return Err(self.refusal(&stripe, &put));
         }
         state.unsealed.remove(&id);
         // A node that was emptied and taken back meanwhile may have lost the chunk that it took.
@@ -289,9 +294,13 @@ impl Store {
     }
 
     /// The error of a write that stored only some chunks.
-    pub(crate) fn incomplete(&self, stripe: &crate::stripe::Stripe, stored: Positions) -> Error {
-        let roster = self.roster();
-        let failed = (Positions::all(stripe.links.len()) - stored).iter();
-        Error::Incomplete(failed.map(|position| roster.member(stripe.links[position].id()).name.clone()).collect())
+    pub(crate) fn refusal(&self, stripe: &Stripe, put: &PutOutcome) -> Error {
+        if !put.full.is_empty() {
+            return Error::NoSpace;
+        }
+        let (roster, failed) = (self.roster(), Positions::all(stripe.links.len()) - (put.stored & stripe.online()));
+        Error::Incomplete(
+            failed.iter().map(|position| roster.member(stripe.links[position].id()).name.clone()).collect(),
+        )
     }
 }

@@ -6,11 +6,10 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use lru::LruCache;
-use parking_lot::Mutex;
 
 use super::StripeId;
 use crate::buffer::{Buffer, PAGE_BYTES};
+use crate::cache::Cache;
 use crate::format::{self, FormatError, Magic, PREAMBLE_BYTES};
 use crate::node::{Folder, ObjectName, PoolId};
 
@@ -18,7 +17,7 @@ const MAGIC: Magic = b"mendchnk";
 /// Sixteen of BLAKE3's own 1 KiB pieces, which its widest kernel hashes at once.
 pub(super) const BLOCK_BYTES: usize = 16 << 10;
 const TAG_BYTES: usize = 16;
-const TAG_CACHE_BYTES: usize = 8 << 20;
+const SHARD_PREFIX: &str = "part-";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct ChunkId {
@@ -30,12 +29,17 @@ pub(crate) struct ChunkId {
 impl ChunkId {
     pub(crate) fn name(self) -> ObjectName {
         let file = format!("{:x}-{:x}-{:016x}", self.stripe.0, self.position, self.generation);
-        ObjectName { folder: Folder::Chunks(self.stripe.folder()), file }
+        if self.stripe.is_shards() {
+            ObjectName { folder: Folder::Meta, file: format!("{SHARD_PREFIX}{file}") }
+        } else {
+            ObjectName { folder: Folder::Chunks(self.stripe.folder()), file }
+        }
     }
 
     /// The chunk with this file name, if it is one that mendfs would give.
     pub(crate) fn parse(file: &str) -> Option<Self> {
-        let mut fields = file.split('-').map(|field| u64::from_str_radix(field, 16).ok());
+        let numbers = file.strip_prefix(SHARD_PREFIX).unwrap_or(file);
+        let mut fields = numbers.split('-').map(|field| u64::from_str_radix(field, 16).ok());
         let (stripe, position, generation) = (fields.next()??, fields.next()??, fields.next()??);
         let id = Self { stripe: StripeId(stripe), position: position.try_into().ok()?, generation };
         (id.name().file == file).then_some(id)
@@ -143,36 +147,7 @@ impl Geometry {
 }
 
 /// The tags of chunks read lately, which spare a small read its second I/O.
-pub(crate) struct TagCache(Mutex<(LruCache<ChunkId, Bytes>, usize)>);
-
-impl TagCache {
-    const ENTRY_OVERHEAD_BYTES: usize = 128;
-
-    pub(crate) fn new() -> Self {
-        Self(Mutex::new((LruCache::unbounded(), 0)))
-    }
-
-    pub(super) fn get(&self, chunk: ChunkId) -> Option<Bytes> {
-        self.0.lock().0.get(&chunk).cloned()
-    }
-
-    pub(super) fn insert(&self, chunk: ChunkId, tags: Bytes) {
-        let (entries, bytes) = &mut *self.0.lock();
-        let weight = tags.len() + Self::ENTRY_OVERHEAD_BYTES;
-        if entries.put(chunk, tags).is_none() {
-            *bytes += weight;
-        }
-        while *bytes > TAG_CACHE_BYTES {
-            let Some((_, oldest)) = entries.pop_lru() else { break };
-            *bytes -= oldest.len() + Self::ENTRY_OVERHEAD_BYTES;
-        }
-    }
-
-    pub(super) fn remove(&self, chunk: ChunkId) {
-        let (entries, bytes) = &mut *self.0.lock();
-        *bytes -= entries.pop(&chunk).map_or(0, |tags| tags.len() + Self::ENTRY_OVERHEAD_BYTES);
-    }
-}
+pub(crate) type TagCache = Cache<ChunkId, Bytes>;
 
 /// Reads `bytes` as the shape of a chunk and then the chunk: as they are, and again behind a sound preamble.
 /// Returns whether a header was accepted.

@@ -59,15 +59,32 @@ impl Stripe {
         Ok(runs.iter().flat_map(|run| run.chunks(columns.len()).map(|symbol| run.slice_ref(symbol))).collect())
     }
 
-    /// Ranges of one chunk's payload, each of whole blocks.
+    /// Ranges of one chunk's payload, each of whole blocks. A chunk is the same wherever it lies, so if its holder
+    /// fails, those that held it before are asked.
     pub(super) async fn fetch(
         &self,
         position: usize,
         ranges: Vec<Range<usize>>,
         impatient: bool,
     ) -> Result<Vec<Bytes>, Miss> {
-        let (chunk, geometry, link) = (self.chunk(position), self.geometry(position), &self.links[position]);
-        let cached = self.tags.as_ref().and_then(|cache| cache.get(chunk));
+        let mut outcome = self.fetch_from(&self.links[position], position, ranges.clone(), impatient).await;
+        for (_, link) in self.former.iter().filter(|(held, _)| *held == position) {
+            if outcome == Err(Miss::Failed) {
+                outcome = self.fetch_from(link, position, ranges.clone(), impatient).await;
+            }
+        }
+        outcome
+    }
+
+    async fn fetch_from(
+        &self,
+        link: &Link,
+        position: usize,
+        ranges: Vec<Range<usize>>,
+        impatient: bool,
+    ) -> Result<Vec<Bytes>, Miss> {
+        let (chunk, geometry) = (self.chunk(position), self.geometry(position));
+        let cached = self.tags.as_ref().and_then(|cache| cache.get(&chunk));
         let header_bytes = geometry.header_bytes() as u64;
         let header = cached.is_none().then_some(0..header_bytes);
         let payload = ranges.iter().map(|range| header_bytes + range.start as u64..header_bytes + range.end as u64);
@@ -77,22 +94,22 @@ impl Stripe {
         } else {
             reading.await
         };
-        let mut parts = answer.map_err(|error| self.note_error(position, &error))?;
+        let mut parts = answer.map_err(|error| self.note_error(link, position, &error))?;
         let read_bytes: usize = parts.iter().map(Bytes::len).sum();
         self.meter.lock().read_bytes[position] += read_bytes as u64;
 
         let tags = match &cached {
             Some(tags) => tags.clone(),
-            None => geometry.tags(&parts.remove(0)).map_err(|error| self.note_damage(position, &error))?,
+            None => geometry.tags(&parts.remove(0)).map_err(|error| self.note_damage(link, position, &error))?,
         };
         let (key, table) = (chunk.key(link.identity.pool), tags.clone());
         let verified = offload(read_bytes, move || {
             let sound = ranges.iter().zip(&parts).all(|(range, bytes)| geometry.verify(key, &table, range, bytes));
             (sound && ranges.len() == parts.len()).then_some(parts)
         });
-        let parts = verified.await.ok_or_else(|| self.note_damage(position, &FormatError::Damaged))?;
+        let parts = verified.await.ok_or_else(|| self.note_damage(link, position, &FormatError::Damaged))?;
         if let (Some(cache), None) = (&self.tags, cached) {
-            cache.insert(chunk, tags);
+            cache.insert(chunk, tags.clone(), tags.len());
         }
         Ok(parts)
     }
@@ -104,22 +121,28 @@ impl Stripe {
         self.meter.lock().sent_bytes[position] += bytes;
     }
 
-    fn note_error(&self, position: usize, error: &NodeError) -> Miss {
+    /// Whether a fault of `link` says anything about the chunk that the record means.
+    fn answers_for(&self, link: &Link, position: usize) -> bool {
+        link.id() == self.links[position].id() && link.is_online()
+    }
+
+    fn note_error(&self, link: &Link, position: usize, error: &NodeError) -> Miss {
         tracing::debug!(stripe = self.id.0, position, "cannot read a chunk: {}", chain(error));
         match error {
+            _ if !self.answers_for(link, position) => {}
             NodeError::NoSuchObject(_) => self.meter.lock().missing.insert(position),
-            _ if self.links[position].is_online() => self.meter.lock().damaged.insert(position),
-            _ => {}
+            _ => self.meter.lock().damaged.insert(position),
         }
         Miss::Failed
     }
 
-    fn note_damage(&self, position: usize, error: &FormatError) -> Miss {
+    fn note_damage(&self, link: &Link, position: usize, error: &FormatError) -> Miss {
         tracing::debug!(stripe = self.id.0, position, "cannot use a chunk: {error}");
         if let Some(cache) = &self.tags {
-            cache.remove(self.chunk(position));
+            cache.remove(&self.chunk(position));
         }
         match error {
+            _ if link.id() != self.links[position].id() => {}
             FormatError::UnknownVersion(_) => self.meter.lock().unknown.insert(position),
             _ => self.meter.lock().damaged.insert(position),
         }

@@ -29,6 +29,17 @@ use crate::node::{CHUNK_FOLDERS, Link, NodeId};
 pub(crate) struct StripeId(pub u64);
 
 impl StripeId {
+    const SHARDS: u64 = 1 << 63;
+
+    /// The stripe that holds a part of the checkpoint. Stripes of data are counted from 1, and never get this far.
+    pub(crate) fn of_part(number: u64) -> Self {
+        Self(number | Self::SHARDS)
+    }
+
+    pub(crate) fn is_shards(self) -> bool {
+        self.0 >= Self::SHARDS
+    }
+
     /// Runs of stripes share a folder, so that a small pool has few folders.
     pub(crate) fn folder(self) -> u8 {
         (self.0 / 64 % u64::from(CHUNK_FOLDERS)) as u8
@@ -70,6 +81,8 @@ pub(crate) struct Stripe {
     pub record: StripeRecord,
     pub layout: Arc<Layout>,
     pub links: Vec<Arc<Link>>,
+    /// Members that have been replaced and can still be read, with the position that each held.
+    former: Vec<(usize, Arc<Link>)>,
     /// `None` makes every read take the tags from the node.
     tags: Option<Arc<TagCache>>,
     meter: Mutex<Meter>,
@@ -79,7 +92,11 @@ impl Stripe {
     pub(crate) fn new(id: StripeId, record: StripeRecord, layout: Arc<Layout>, links: Vec<Arc<Link>>) -> Self {
         let zeros = vec![0; links.len()];
         let meter = Mutex::new(Meter { read_bytes: zeros.clone(), sent_bytes: zeros, ..Meter::default() });
-        Self { id, record, layout, links, tags: None, meter }
+        Self { id, record, layout, links, former: Vec::new(), tags: None, meter }
+    }
+
+    pub(crate) fn with_former_holders(self, former: Vec<(usize, Arc<Link>)>) -> Self {
+        Self { former, ..self }
     }
 
     pub(crate) fn with_tag_cache(self, tags: Arc<TagCache>) -> Self {
@@ -110,6 +127,11 @@ impl Stripe {
 
     pub(crate) fn online(&self) -> Positions {
         self.positions_where(Link::is_online)
+    }
+
+    /// The chunks that are worth asking for when the intact ones are too few.
+    pub(crate) fn reachable(&self) -> Positions {
+        self.positions_where(Link::is_readable) | self.former.iter().map(|(position, _)| *position).collect()
     }
 
     /// The chunks that are believed to be readable now.

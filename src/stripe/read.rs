@@ -68,8 +68,7 @@ impl Stripe {
         let wanted: Vec<usize> = (range.start / self.symbol_bytes()..range.end.div_ceil(self.symbol_bytes())).collect();
         let (mut failed, mut slow) = (Positions::NONE, self.positions_where(Link::is_shunned));
         loop {
-            let candidates = self.online() - failed;
-            let sound = candidates - self.record.bad - self.faults();
+            let (candidates, sound) = (self.reachable() - failed, self.intact() - failed);
             let tiers = [sound - slow, sound, candidates];
             let (tier, route) = tiers
                 .iter()

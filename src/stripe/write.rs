@@ -17,8 +17,8 @@ use crate::node::NodeError;
 #[derive(Default)]
 pub(crate) struct PutOutcome {
     pub stored: Positions,
-    /// Whether some node refused for lack of space.
-    pub full: bool,
+    /// Those that their node refused for lack of space.
+    pub full: Positions,
 }
 
 /// A chunk's payload, as runs of whole symbols.
@@ -62,7 +62,9 @@ impl Stripe {
                 Ok(()) => outcome.stored.insert(position),
                 Err(error) => {
                     tracing::debug!(stripe = self.id.0, position, "cannot store a chunk: {}", chain(&error));
-                    outcome.full |= matches!(*error, NodeError::Full(_));
+                    if matches!(*error, NodeError::Full(_)) {
+                        outcome.full.insert(position);
+                    }
                 }
             }
         }

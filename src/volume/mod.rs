@@ -2,6 +2,7 @@
 
 mod init;
 mod locate;
+mod salvage;
 
 use std::sync::Arc;
 
@@ -67,9 +68,15 @@ impl Volume {
         &self.fs
     }
 
-    /// Whether changes are refused, because that was asked for or because too few nodes are there.
+    /// Whether changes are refused, because that was asked for or because too few nodes have been there so far.
     pub fn is_read_only(&self) -> bool {
         !self.store.is_writable()
+    }
+
+    /// Returns if a pool that is read-only for want of nodes learns that those which have appeared hold a later state.
+    /// It then stays as it is, and opening it anew gives that state.
+    pub async fn outdated(&self) {
+        self.store.outdated().await;
     }
 
     #[cfg(test)]
@@ -91,7 +98,7 @@ impl Volume {
         {
             tracing::warn!("cannot compact: {}", chain(&error));
         }
-        self.store.commit_tidily().await?;
+        self.store.commit_tidily(false).await?;
         self.store.clone().collect_garbage().await;
         Ok(())
     }

@@ -6,6 +6,7 @@ mod mount;
 mod pool;
 mod quota;
 mod reference;
+mod salvage;
 mod starter;
 
 use std::path::Path;
@@ -34,6 +35,7 @@ pub fn run(command: Command) -> Result<ExitCode> {
         Command::Plan { pool, policy, format, .. } => done(pool::plan(&load(&pool.file)?, &policy, format)),
         Command::Repair { pool, format } => pool::mend(&load(&pool.file)?, &Request::Repair, format),
         Command::Scrub { pool, format } => pool::mend(&load(&pool.file)?, &Request::Scrub, format),
+        Command::Salvage { pool, dir, format } => salvage::run(&pool.file, &dir, format),
         Command::Traffic { pool, reset, format } => done(pool::traffic(&load(&pool.file)?, reset, format)),
         Command::Where { path, format } => done(files::locate(&path, format)),
         Command::Policy(PolicyCommand::Set { path, name }) => done(files::set_policy(&path, name)),

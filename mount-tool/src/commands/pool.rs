@@ -5,6 +5,7 @@ use mendfs_core::Volume;
 use mendfs_core::config::PoolFile;
 use mendfs_core::plan::Plan;
 use mendfs_core::report::{Health, Mended, Status};
+use serde::Serialize;
 
 use crate::cli::Format;
 use crate::control::{Request, ask_pool};
@@ -46,15 +47,20 @@ pub fn compare(pool: &PoolFile, format: Format) -> Result<()> {
 /// Whether everything is whole again.
 pub fn mend(pool: &PoolFile, request: &Request, format: Format) -> Result<bool> {
     let mended: Mended = ask_pool(pool, request)?;
-    if format.json {
-        // Paths are bytes, which JSON cannot hold: they get the same escapes as on a terminal.
-        let mut fields = serde_json::to_value(&mended)?;
-        fields["lost_paths"] = mended.lost_paths.iter().map(text).collect();
-        output::print_json(&fields)?;
-    } else {
-        output::say(&views::mended(&mended))?;
-    }
+    show_with_lost_paths(&mended, &mended.lost_paths, format, views::mended)?;
     Ok(mended.lost_paths.is_empty() && mended.degraded_stripes == 0)
+}
+
+pub(super) fn show_with_lost_paths<Value: Serialize>(
+    value: &Value,
+    lost_paths: &[Vec<u8>],
+    format: Format,
+    view: fn(&Value) -> String,
+) -> Result<()> {
+    // Paths are bytes, which JSON cannot hold: they get the same escapes as on a terminal.
+    let mut fields = serde_json::to_value(value)?;
+    fields["lost_paths"] = lost_paths.iter().map(text).collect();
+    output::show(&fields, format, |_| view(value))
 }
 
 pub fn traffic(pool: &PoolFile, reset: bool, format: Format) -> Result<()> {

@@ -5,6 +5,7 @@
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
@@ -20,12 +21,8 @@ const LONGEST_LOG_BYTES: u64 = 4 << 20;
 
 /// Whether the pool is now mounted. If not, the daemon has said why.
 pub fn launch(arguments: &Mount) -> Result<bool> {
-    let mut command = Command::new(std::env::current_exe().context("cannot find the mendfs program")?);
-    command.args(["mount", "--foreground", "--detach"]).args(arguments.accept_loss.then_some("--accept-loss"));
-    for option in arguments.options.iter().filter_map(ValueEnum::to_possible_value) {
-        command.args(["-o", option.get_name()]);
-    }
-    command.arg("--").args([&arguments.pool.file, &arguments.dir]).stdin(Stdio::null()).stdout(Stdio::piped());
+    let mut command = daemon(arguments, &["--detach"], &arguments.pool.file, &arguments.dir)?;
+    command.stdin(Stdio::null()).stdout(Stdio::piped());
     let mut daemon = command.spawn().context("cannot start the daemon")?;
 
     let mut word = [0; READY.len()];
@@ -35,6 +32,21 @@ pub fn launch(arguments: &Mount) -> Result<bool> {
     let ending = daemon.wait()?;
     ending.code().with_context(|| format!("the daemon ended before it mounted ({ending})"))?;
     Ok(false)
+}
+
+/// Makes this process, which has unmounted, a new daemon with the same log. Returns only if that fails.
+pub fn start_over(arguments: &Mount, pool_file: &Path, point: &Path) -> Result<()> {
+    Err(daemon(arguments, &[], pool_file, point)?.exec()).context("cannot mount the pool anew")
+}
+
+fn daemon(arguments: &Mount, flags: &[&str], pool_file: &Path, point: &Path) -> Result<Command> {
+    let mut command = Command::new(std::env::current_exe().context("cannot find the mendfs program")?);
+    command.args(["mount", "--foreground"]).args(flags).args(arguments.accept_loss.then_some("--accept-loss"));
+    for option in arguments.options.iter().filter_map(ValueEnum::to_possible_value) {
+        command.args(["-o", option.get_name()]);
+    }
+    command.arg("--").args([pool_file, point]);
+    Ok(command)
 }
 
 /// Lets go of the terminal, the working directory and the command that is waiting.

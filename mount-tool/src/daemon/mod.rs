@@ -22,15 +22,21 @@ use crate::mounts::{self, WhenBusy};
 use crate::runtime::{self, RUNTIME};
 use crate::{logging, monitor, output, owner};
 
+enum Ending {
+    Unmounted(Result<()>),
+    /// The mount began without a majority, and the nodes that have appeared hold a later state than it shows.
+    Outdated,
+}
+
 /// Serves the mount until it is unmounted.
 pub fn run(arguments: &Mount, pool: &PoolFile) -> Result<()> {
     end_on_panic();
     let point = owner::as_invoker(|| fuse::check_device().and_then(|()| prepare_mount_point(&arguments.dir)))?;
     pool.check_mount_point(&point)?;
     let volume = open(arguments, pool)?;
-    let outcome = serve(arguments, pool, &point, &volume);
-    match outcome {
-        Ok(ending) => ending,
+    match serve(arguments, pool, &point, &volume) {
+        Ok(Ending::Unmounted(closed)) => closed,
+        Ok(Ending::Outdated) => background::start_over(arguments, &pool.path, &point),
         Err(error) => {
             RUNTIME.block_on(volume.close()).ok();
             Err(error)
@@ -73,8 +79,8 @@ fn open(arguments: &Mount, pool: &PoolFile) -> Result<Volume> {
     }
 }
 
-/// The outer error is a failure to start, with the volume still open; the inner result is how the mount ended.
-fn serve(arguments: &Mount, pool: &PoolFile, point: &Path, volume: &Volume) -> Result<Result<()>> {
+/// An error is a failure to start, with the volume still open.
+fn serve(arguments: &Mount, pool: &PoolFile, point: &Path, volume: &Volume) -> Result<Ending> {
     let options = Options::new(&arguments.options);
     // The kernel is not told, so that the mount can become writable without it.
     if volume.is_read_only() && !options.is_read_only() {
@@ -97,16 +103,23 @@ fn serve(arguments: &Mount, pool: &PoolFile, point: &Path, volume: &Volume) -> R
 
     let service = Arc::new(Service::new(volume.clone(), &session, options));
     Ok(RUNTIME.block_on(async {
+        let mut is_outdated = false;
         tokio::select! {
             () = server.serve(service.clone()) => {}
             () = service.dismissed() => {}
             () = async { interrupted.await; service.leave_in_haste().await } => {}
+            () = async { volume.outdated().await; is_outdated = true; service.leave_in_haste().await } => {}
             ended = session.ended() => if let Err(error) = ended {
                 tracing::error!(%error, "the connection to the kernel failed");
             },
         }
         // While the pool is still locked, so that this never removes the next daemon's socket.
         drop(server);
-        service.finish().await
+        let closed = service.finish().await;
+        if is_outdated {
+            tracing::warn!("nodes have appeared that hold a later state of the pool; mounting that");
+            return Ending::Outdated;
+        }
+        Ending::Unmounted(closed)
     }))
 }

@@ -5,7 +5,7 @@ use std::io;
 
 use clap::builder::styling::AnsiColor;
 use mendfs_core::config::PoolFile;
-use mendfs_core::report::{Flow, Health, Mended, Rebalance, Status, Traffic, Whereabouts};
+use mendfs_core::report::{Flow, Health, Mended, Rebalance, Salvaged, Status, Traffic, Whereabouts};
 use serde::Serialize;
 
 use super::{Table, count, figure, paint, size, text};
@@ -153,11 +153,19 @@ pub fn mended(mended: &Mended) -> String {
     } else if mended.rebuilt_bytes == 0 && mended.lost_paths.is_empty() {
         summary.push("No chunk needed rebuilding.".into());
     }
-    let lost = unless_zero(mended.lost_paths.len() as u64, |files| {
-        let paths: String = mended.lost_paths.iter().map(|path| format!("\n  {}", text(path))).collect();
-        format!("{} cannot be rebuilt:{paths}", count(files, "file"))
-    });
-    paragraphs([lines(&summary), lost, lines(&mended.advice)])
+    paragraphs([lines(&summary), lost(&mended.lost_paths, "cannot be rebuilt"), lines(&mended.advice)])
+}
+
+pub fn salvaged(salvaged: &Salvaged) -> String {
+    let summary = format!("Saved {} with {}.", count(salvaged.saved_files, "file"), size(salvaged.saved_bytes));
+    paragraphs([summary, lost(&salvaged.lost_paths, "did not come out"), lines(&salvaged.advice)])
+}
+
+fn lost(paths: &[Vec<u8>], fate: &str) -> String {
+    unless_zero(paths.len() as u64, |files| {
+        let paths: String = paths.iter().map(|path| format!("\n  {}", text(path))).collect();
+        format!("{} {fate}:{paths}", count(files, "file"))
+    })
 }
 
 pub fn rebalance(rebalance: &Rebalance, dry_run: bool) -> String {

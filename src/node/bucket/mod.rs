@@ -122,7 +122,8 @@ impl Backend for Bucket {
             // A missing bucket or a wrong endpoint also answers "not found". Only a listing proves emptiness.
             marked => marker::occupant_of_parts(marked, &self.client.top_names(MOST_TOP_NAMES).await?),
         };
-        Ok(Survey { occupant, medium: Medium { id: self.client.medium_id, is_mount_point: false }, space: None })
+        let medium = Medium { id: self.client.medium_id, is_mount_point: false, mount_depth: None };
+        Ok(Survey { occupant, medium, space: None, has_changed_hands: false })
     }
 
     fn forget_marker(&self) {

@@ -5,12 +5,16 @@
 //! <pool>-<node>/          the home folder
 //!     meta/  chunks-00/ ... chunks-3f/
 //!     incoming/           files being written
+//!     owner  knock        who may write
+//!     ballast-0 ...       room for metadata on a full disk
 //! ```
 //!
 //! No folder stays open between calls. Each call walks down from the node's path, so it meets
 //! whatever is there now.
 
+mod ballast;
 mod objects;
+mod owner;
 mod place;
 #[cfg(test)]
 mod tests;
@@ -19,14 +23,22 @@ mod transfer;
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
+use self::owner::Bid;
+#[cfg(any(test, fuzzing))]
+pub(crate) use self::owner::parse_untrusted as parse_untrusted_owner;
 use self::place::Place;
 use super::backend::{Backend, Folder, Identity, Medium, NodeError, ObjectName, Survey};
 use super::disk::{Disk, FileId};
+
+/// An owner looks at its nodes twice a second. One that answers none of this many knocks is taken for dead.
+const KNOCKS: u32 = 16;
+const KNOCK_PERIOD: Duration = Duration::from_millis(500);
 
 pub(crate) struct Directory<D: Disk> {
     place: Arc<Place<D>>,
@@ -87,6 +99,21 @@ impl<D: Disk> Backend for Directory<D> {
         // The old lock goes in either case: after a swap, another back end needs it.
         *locked = taken.then_some((id, folder));
         if taken { Ok(()) } else { Err(NodeError::InUse) }
+    }
+
+    async fn own(&self, home: Identity) -> Result<(), NodeError> {
+        for knocks in 0.. {
+            match self.run_at_home(home, move |place| place.bid(home, knocks > 0, knocks >= KNOCKS)).await? {
+                Bid::Won => break,
+                Bid::Waiting => tokio::time::sleep(KNOCK_PERIOD).await,
+                Bid::Refused => return Err(NodeError::InUse),
+            }
+        }
+        Ok(())
+    }
+
+    async fn disown(&self, home: Identity) -> Result<(), NodeError> {
+        self.run_at_home(home, move |place| place.release(home)).await
     }
 
     async fn read(&self, home: Identity, name: &ObjectName, ranges: &[Range<u64>]) -> Result<Vec<Bytes>, NodeError> {

@@ -63,8 +63,21 @@ impl<D: Disk> Place<D> {
         let failed = || self.failed_on("write", identity, name);
         let home = self.open_durable_home(identity)?;
         let (folder, _) = self.durable_folder(&home, &folder_name(name.folder)).map_err(failed())?;
-        let write = |file: &_| transfer::write(&self.disk, file, parts, name.folder != Folder::Meta);
-        let file = self.install(&home, &folder, checked(name).map_err(failed())?, write).map_err(failed())?;
+        let write = |file: &_| {
+            // Whoever takes the node after this look deletes the file, so that it can no longer be renamed.
+            if name.folder == Folder::Meta && self.tenure.is_lost(&self.disk, &home)? {
+                return Err(ErrorKind::StaleNetworkFileHandle.into());
+            }
+            transfer::write(&self.disk, file, parts, name.folder != Folder::Meta)
+        };
+        let install = || self.install(&home, &folder, checked(name)?, write);
+        let installed = if name.folder == Folder::Meta {
+            self.check_tenure(&home)?;
+            self.ballast.make_room_for(&self.disk, &home, parts.iter().map(Bytes::len).sum(), install)
+        } else {
+            install()
+        };
+        let file = installed.map_err(failed())?;
         self.prove_linked(identity, name, &file)
     }
 
@@ -94,6 +107,13 @@ impl<D: Disk> Place<D> {
         let file = renamed?;
         self.disk.sync_folder(folder)?;
         Ok(file)
+    }
+
+    /// Deletes what a former owner was writing.
+    pub(super) fn sweep_anew(&self, home: &D::Handle) -> io::Result<()> {
+        let Some(incoming) = found(self.disk.open(home, INCOMING.as_ref(), Open::Folder))? else { return Ok(()) };
+        self.housekeeping.lock().swept = None;
+        self.sweep(&incoming, self.disk.stat(&incoming)?.id)
     }
 
     /// Deletes what crashes and failures left in `incoming`. It runs before a write and at no other
@@ -128,7 +148,8 @@ impl<D: Disk> Place<D> {
         let home = self.open_durable_home(identity)?;
         let (folder, _) = self.durable_folder(&home, &folder_name(name.folder)).map_err(failed())?;
         let how = if is_new { Open::Create } else { Open::Write };
-        let opened = checked(name).and_then(|file| found(self.disk.open(&folder, file.as_ref(), how)));
+        let open = || found(self.disk.open(&folder, checked(name)?.as_ref(), how));
+        let opened = self.ballast.make_room_for(&self.disk, &home, 0, open);
         let file = opened.map_err(failed())?.ok_or_else(|| name.missing())?;
         let stat = self.disk.stat(&file).map_err(failed())?;
         if stat.kind != Kind::File {
@@ -138,7 +159,8 @@ impl<D: Disk> Place<D> {
         if stat.len != offset {
             return Err(NodeError::LogLength { expected: offset, found: stat.len });
         }
-        self.disk.write_at(&file, offset, &[bytes]).map_err(failed())?;
+        let write = || self.disk.write_at(&file, offset, std::slice::from_ref(&bytes));
+        self.ballast.make_room_for(&self.disk, &home, bytes.len(), write).map_err(failed())?;
         self.disk.sync_data(&file).map_err(failed())?;
         if is_new {
             self.disk.sync_folder(&folder).map_err(failed())?;
@@ -151,6 +173,10 @@ impl<D: Disk> Place<D> {
         let failed = || self.failed_on("examine", identity, name);
         let written = self.disk.stat(file).map_err(failed())?.id;
         let home = self.open_marked_home(identity)?;
+        // A chunk counts only through the metadata that names it.
+        if name.folder == Folder::Meta {
+            self.check_tenure(&home)?;
+        }
         let folder = self.open_folder(&home, name.folder).map_err(failed())?.ok_or(NodeError::Gone)?;
         let linked = found(self.disk.stat_at(&folder, name.file.as_ref())).map_err(failed())?;
         if linked.is_some_and(|linked| linked.id == written) { Ok(()) } else { Err(NodeError::Gone) }
@@ -176,12 +202,14 @@ impl<D: Disk> Place<D> {
 
     pub(super) fn remove(&self, identity: Identity, names: &[ObjectName]) -> Result<(), NodeError> {
         let home = self.open_marked_home(identity)?;
+        self.check_tenure(&home)?;
         for name in names {
             let failed = || self.failed_on("delete", identity, name);
             if let Some(folder) = self.open_folder(&home, name.folder).map_err(failed())? {
                 checked(name).and_then(|file| found(self.disk.unlink(&folder, file.as_ref()))).map_err(failed())?;
             }
         }
+        self.ballast.lay_again(&self.disk, &home);
         Ok(())
     }
 

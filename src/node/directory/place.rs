@@ -6,7 +6,9 @@ use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
 
+use super::ballast::{Ballast, is_full};
 use super::objects::Housekeeping;
+use super::owner::{Bid, Tenure};
 use crate::node::backend::{Identity, Medium, NodeError, Occupant, Survey};
 use crate::node::disk::{Disk, FileId, Kind, Open, Stat, found};
 use crate::node::marker::{self, MARKER_NAME, MOST_MARKER_BYTES, MOST_TOP_NAMES, home_name};
@@ -19,34 +21,66 @@ pub(super) struct Place<D> {
     marker: Mutex<Option<(Stat, Option<Identity>)>>,
     synced_marker: Mutex<Option<Stat>>,
     pub housekeeping: Mutex<Housekeeping>,
+    pub ballast: Ballast,
+    pub(super) tenure: Tenure,
 }
 
 impl<D: Disk> Place<D> {
     pub(super) fn new(disk: D, path: PathBuf) -> Self {
-        Self { disk, path, marker: Mutex::default(), synced_marker: Mutex::default(), housekeeping: Mutex::default() }
+        let (marker, synced_marker, housekeeping, ballast) = Default::default();
+        Self { disk, path, marker, synced_marker, housekeeping, ballast, tenure: Tenure::new() }
     }
 
     /// Describes the failure of `action` on the path that `names` make under this place.
     pub(super) fn failed(&self, action: &'static str, names: &[&str]) -> impl FnOnce(io::Error) -> NodeError {
-        move |source| match source.kind() {
-            ErrorKind::StorageFull | ErrorKind::QuotaExceeded => NodeError::Full(source),
-            _ => {
-                let path = names.iter().fold(self.path.clone(), |path, name| path.join(name));
-                NodeError::Io { action, path, source }
+        move |source| {
+            if is_full(&source) {
+                return NodeError::Full(source);
             }
+            NodeError::Io { action, path: names.iter().fold(self.path.clone(), |path, name| path.join(name)), source }
         }
     }
 
     pub(super) fn survey(&self) -> Result<Survey, NodeError> {
         let (nearest, missing) = self.open_nearest().map_err(self.failed("open", &[]))?;
-        self.survey_from(&nearest, missing.is_empty())
+        let mut survey = self.survey_from(&nearest, missing.is_empty())?;
+        if let Occupant::Marked(identity) = survey.occupant {
+            let watched = self.tenure.keep_watch(&self.disk, &self.open_home_in(&nearest, identity)?);
+            survey.has_changed_hands = watched.map_err(self.failed("examine", &[&home_name(identity)]))?;
+        }
+        Ok(survey)
+    }
+
+    pub(super) fn bid(&self, identity: Identity, has_knocked: bool, insists: bool) -> Result<Bid, NodeError> {
+        let (disk, home) = (&self.disk, self.open_marked_home(identity)?);
+        let bid = self.ballast.make_room_for(disk, &home, 0, || self.tenure.bid(disk, &home, has_knocked, insists));
+        let bid = bid.map_err(self.failed("write to", &[&home_name(identity)]))?;
+        if bid == Bid::Won {
+            self.sweep_anew(&home).map_err(self.failed("write to", &[&home_name(identity)]))?;
+            self.ballast.lay(disk, &home);
+        }
+        Ok(bid)
+    }
+
+    pub(super) fn release(&self, identity: Identity) -> Result<(), NodeError> {
+        let released = self.tenure.release(&self.disk, &self.open_marked_home(identity)?);
+        released.map_err(self.failed("write to", &[&home_name(identity)]))
+    }
+
+    /// Fails if the node has changed hands since this process took it.
+    pub(super) fn check_tenure(&self, home: &D::Handle) -> Result<(), NodeError> {
+        if self.tenure.is_lost(&self.disk, home).map_err(self.failed("examine", &[]))? {
+            Err(NodeError::Gone)
+        } else {
+            Ok(())
+        }
     }
 
     fn survey_from(&self, nearest: &D::Handle, is_place: bool) -> Result<Survey, NodeError> {
         let (mut medium, space) = self.disk.medium(nearest).map_err(self.failed("examine", &[]))?;
         medium.is_mount_point &= is_place;
         let occupant = if is_place { self.occupant(nearest)? } else { Occupant::Vacant };
-        Ok(Survey { occupant, medium, space })
+        Ok(Survey { occupant, medium, space, has_changed_hands: false })
     }
 
     /// Opens the place or its nearest ancestor, and gives the names that are missing below that.

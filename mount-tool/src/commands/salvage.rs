@@ -1,0 +1,22 @@
+//! `salvage`.
+
+use std::path::Path;
+
+use anyhow::Result;
+use mendfs_core::Volume;
+use mendfs_core::config::PoolFile;
+
+use crate::cli::Format;
+use crate::output::{ProgressLine, views};
+use crate::runtime::RUNTIME;
+
+/// Whether every file came out. Root stays root here: it writes to no node, and gives the files their owners.
+pub fn run(pool_file: &Path, dir: &Path, format: Format) -> Result<bool> {
+    let pool = PoolFile::load(&std::path::absolute(pool_file)?)?;
+    let salvaged = {
+        let mut progress_line = ProgressLine::default();
+        RUNTIME.block_on(Volume::salvage(pool, dir, |progress| progress_line.follow(&progress)))?
+    };
+    super::pool::show_with_lost_paths(&salvaged, &salvaged.lost_paths, format, views::salvaged)?;
+    Ok(salvaged.is_complete)
+}

@@ -1,0 +1,29 @@
+//! Costs in, allocation and repair schemes out. Pure: nothing here does I/O.
+//!
+//! `docs/codes.md` explains the methods and names the papers.
+
+mod allocation;
+mod brief;
+mod broadcast;
+mod capacity;
+mod cluster;
+mod compare;
+mod design;
+mod error;
+mod figures;
+mod layered;
+mod lrc;
+mod mds;
+mod placement;
+mod racks;
+mod service;
+mod spread;
+mod summary;
+#[cfg(test)]
+mod tests;
+mod two_valued;
+
+pub use error::PlanError;
+pub use figures::{Baseline, Curve, NodeRepair, Plan, Point, Service};
+pub use placement::{Placement, Seat, Shape, may_use, place, tolerates, usable_bytes, widest};
+pub use racks::racks_tolerated;

@@ -1,0 +1,164 @@
+//! From a design to the figures that people read.
+
+use std::collections::BTreeMap;
+
+use super::brief::Brief;
+use super::broadcast::Round;
+use super::design::{Design, ROUNDING, Stripe, combine};
+use super::{Baseline, NodeRepair, Plan, PlanError, Seat, Shape};
+use super::{broadcast, cluster, lrc, mds, racks_tolerated, service, two_valued, usable_bytes};
+use crate::config::{Family, Policy, PoolFile, suggestion};
+use mendfs_codes::{Code, CodeSpec, Objective, Positions, RepairRule};
+
+impl Plan {
+    /// The plan of the policy called `policy`, on all nodes but the spares.
+    pub fn new(pool: &PoolFile, policy: &str) -> Result<Self, PlanError> {
+        let unknown = || PlanError::UnknownPolicy {
+            name: policy.into(),
+            advice: suggestion(policy, pool.policies.keys().map(String::as_str)),
+        };
+        Self::of(pool, pool.policies.get(policy).ok_or_else(unknown)?, policy)
+    }
+
+    pub(super) fn of(pool: &PoolFile, policy: &Policy, name: &str) -> Result<Self, PlanError> {
+        let seat = |&node: &usize| Seat { node, stands_for: None, room_bytes: pool.nodes[node].capacity };
+        let seats: Vec<Seat> = policy.nodes.iter().map(seat).collect();
+        let brief = Brief::new(pool, policy, &seats);
+        let design = Design::cheapest(&brief)?;
+        let (allocation, repair) = (design.allocation(&brief), repairs(&brief, &design));
+        let costs = combine(policy.objective(), repair.values().map(|repair| repair.cost));
+        let refusal = design.check_storable(&brief).err();
+        let same_nodes = design.stripes.chunk_by(|a, b| a.shape.nodes == b.shape.nodes);
+        let mut plan = Self {
+            policy: name.into(),
+            code: policy.family(),
+            objective: policy.objective(),
+            stored: allocation.iter().sum(),
+            storage_cost: pool.nodes.iter().zip(&allocation).map(|(node, share)| node.storage_cost() * share).sum(),
+            tolerates: design.tolerates,
+            tolerates_racks: same_nodes.map(|same| racks_of(pool, &same[0].shape, design.tolerates)).min().unwrap_or(0),
+            nodes_used: allocation.iter().filter(|&&share| share > 0.0).count(),
+            allocation: pool.nodes.iter().map(|node| node.name.clone()).zip(allocation).collect(),
+            repair_cost: if policy.objective() == Objective::Average {
+                costs / repair.len().max(1) as f64
+            } else {
+                costs
+            },
+            repair,
+            stripe_kinds: design.stripes.len(),
+            usable_bytes: seats
+                .iter()
+                .all(|seat| seat.room_bytes.is_some())
+                .then(|| usable_bytes(pool, policy, &seats)),
+            storable: refusal.is_none(),
+            ..Self::default()
+        };
+        plan.describe_family(&brief, &design);
+        plan.notes.extend(refusal.map(|problem| format!("No pool can store this policy: {problem}.")));
+        Ok(plan)
+    }
+
+    fn describe_family(&mut self, brief: &Brief, design: &Design) {
+        let stripe = &design.stripes[0];
+        match (&brief.policy.code, &stripe.shape.code) {
+            (_, CodeSpec::LocalGroups { data, groups }) => lrc::describe((*data).into(), groups, self),
+            (Family::ServiceRate { demands }, _) => service::describe(brief, demands, stripe, self),
+            (family, CodeSpec::Regenerating { needed, data_symbols, rule, .. }) => {
+                self.stripe_symbols = Some((*data_symbols).into());
+                match (family, rule) {
+                    (&Family::Broadcast { helpers, batch, .. }, &RepairRule::Broadcast { sent, .. }) => {
+                        let round = Round { needed: (*needed).into(), helpers, batch };
+                        broadcast::describe(round, stripe.stored[0], f64::from(sent) / f64::from(*data_symbols), self);
+                    }
+                    (&Family::Cluster(keys), _) => cluster::describe(brief, keys, (*data_symbols).into(), self),
+                    _ => two_valued::describe(brief, stripe, self),
+                }
+            }
+            _ => mds::describe(brief, design, self),
+        }
+    }
+}
+
+fn racks_of(pool: &PoolFile, shape: &Shape, tolerates: usize) -> usize {
+    let mut racks: BTreeMap<usize, Positions> = BTreeMap::new();
+    for (position, &node) in shape.nodes.iter().enumerate() {
+        racks.entry(pool.nodes[node].rack_id).or_default().insert(position);
+    }
+    let has_structure = matches!(shape.code, CodeSpec::LocalGroups { .. } | CodeSpec::Xor { .. });
+    let code = has_structure.then(|| Code::new(&shape.code).expect("its design checked it"));
+    let margin = |available: Positions| match &code {
+        Some(code) => code.margin(available),
+        None => (available.len() + tolerates).checked_sub(shape.nodes.len()),
+    };
+    racks_tolerated(&racks.into_values().collect::<Vec<_>>(), Positions::all(shape.nodes.len()), margin)
+}
+
+/// Bytes as `[lost][helper]` by the pool's nodes, over all stripes.
+struct Downloads(Vec<Vec<f64>>);
+
+impl Downloads {
+    fn add(&mut self, nodes: &[usize], weight: f64, by_position: &[Vec<f64>]) {
+        for (&lost, row) in nodes.iter().zip(by_position) {
+            nodes.iter().zip(row).for_each(|(&helper, sent)| self.0[lost][helper] += weight * sent);
+        }
+    }
+
+    fn helpers_of(&self, lost: usize) -> impl Iterator<Item = (usize, f64)> {
+        self.0[lost].iter().copied().enumerate().filter(|&(_, bytes)| bytes > 0.0)
+    }
+
+    fn repair_of(&self, brief: &Brief, lost: usize) -> Baseline {
+        let terms = self.helpers_of(lost).map(|(helper, bytes)| bytes * brief.pool.link_cost(helper, lost));
+        Baseline {
+            download: self.helpers_of(lost).map(|(at, bytes)| (brief.pool.nodes[at].name.clone(), bytes)).collect(),
+            cost: combine(brief.policy.objective(), terms),
+        }
+    }
+}
+
+fn repairs(brief: &Brief, design: &Design) -> BTreeMap<String, NodeRepair> {
+    let (pool, count) = (brief.pool, brief.pool.nodes.len());
+    let [mut sent, mut least, mut reed_solomon, mut equal_share] =
+        [(); 4].map(|()| Downloads(vec![vec![0.0; count]; count]));
+    for same_nodes in design.stripes.chunk_by(|a, b| a.shape.nodes == b.shape.nodes) {
+        let nodes = &same_nodes[0].shape.nodes;
+        for stripe in same_nodes {
+            sent.add(nodes, stripe.shape.weight, &stripe.sent);
+            least.add(nodes, stripe.shape.weight, &stripe.least);
+        }
+        let weight = same_nodes.iter().map(|stripe| stripe.shape.weight).sum();
+        let parity = baseline_parity(&same_nodes[0], design.tolerates);
+        let share = if parity == 0 { 0.0 } else { 1.0 / ((nodes.len() - parity) * parity) as f64 };
+        let from_all = |lost| (0..nodes.len()).map(|helper| if helper == lost { 0.0 } else { share }).collect();
+        reed_solomon.add(nodes, weight, &mds::whole_chunks(brief, nodes, parity));
+        equal_share.add(nodes, weight, &(0..nodes.len()).map(from_all).collect::<Vec<_>>());
+    }
+    let repair = |lost: usize| {
+        let planned = sent.repair_of(brief, lost);
+        // Rounding aside, stripes on different nodes can together do a little better than each alone.
+        let bound = Some(least.repair_of(brief, lost)).filter(|bound| bound.cost < planned.cost * (1.0 - ROUNDING));
+        let bound = bound.unwrap_or_else(|| planned.clone());
+        let from_afar = sent.helpers_of(lost).filter(|&(helper, _)| !pool.same_rack(helper, lost));
+        let repair = NodeRepair {
+            download: planned.download,
+            cost: planned.cost,
+            bound: bound.cost,
+            bound_download: bound.download,
+            cross_rack: from_afar.fold(0.0, |sum, (_, bytes)| sum + bytes),
+            reed_solomon: reed_solomon.repair_of(brief, lost),
+            equal_share: equal_share.repair_of(brief, lost),
+        };
+        (pool.nodes[lost].name.clone(), repair)
+    };
+    (0..count).filter(|&lost| sent.helpers_of(lost).next().is_some()).map(repair).collect()
+}
+
+/// The baselines keep a code's data chunks where it has whole ones, and otherwise its tolerance.
+fn baseline_parity(stripe: &Stripe, tolerates: usize) -> usize {
+    match stripe.shape.code {
+        CodeSpec::LocalGroups { data, .. } | CodeSpec::Xor { files: data, .. } => {
+            stripe.stored.len() - usize::from(data)
+        }
+        _ => tolerates,
+    }
+}

@@ -1,0 +1,107 @@
+//! The codes that a placement names must move the very bytes that its plan shows.
+
+use proptest::prelude::*;
+
+use super::{each, placed, plain, pool, seats};
+use crate::config::PoolFile;
+use crate::plan::{Plan, PlanError, place, usable_bytes};
+use mendfs_codes::{Code, MAX_SUB_CHUNKS, Positions, RepairRequest};
+
+/// Asks each shape's code to rebuild each node, and compares the sum with the plan.
+fn assert_codes_follow_the_plan(pool: &PoolFile) {
+    let (policy, count) = (&pool.policies["default"], pool.nodes.len());
+    let mut sent = vec![vec![0.0; count]; count];
+    let mut seen = std::collections::HashSet::new();
+    for shape in placed(pool).shapes {
+        assert!(seen.insert((shape.code.clone(), shape.nodes.clone())), "a stripe must tell its shape");
+        let code = Code::new(&shape.code).unwrap();
+        assert!(code.symbols_at(0) <= MAX_SUB_CHUNKS);
+        let from = |&helper: &usize| shape.nodes.iter().map(|&to| pool.link_cost(helper, to)).collect();
+        let link_cost: Vec<Vec<f64>> = shape.nodes.iter().map(from).collect();
+        for (position, &lost) in shape.nodes.iter().enumerate() {
+            let request = RepairRequest {
+                lost: Positions::only(position),
+                available: Positions::all(code.width()),
+                link_cost: &link_cost,
+                objective: policy.objective(),
+                planned: shape.helpers[position],
+                load: &[],
+                seed: 1,
+            };
+            let repair = code.repair(&request).unwrap();
+            assert!(!repair.scheme.is_fallback(), "{shape:?}");
+            for from in &repair.transmissions {
+                sent[lost][shape.nodes[from.helper]] += shape.weight * from.sent as f64 / code.data_symbols() as f64;
+            }
+        }
+    }
+    for (lost, repair) in Plan::new(pool, "default").unwrap().repair {
+        for (helper, &bytes) in pool.nodes.iter().zip(&sent[pool.node(&lost).unwrap()]) {
+            let planned = repair.download.get(&helper.name).copied().unwrap_or(0.0);
+            assert!((bytes - planned).abs() < 1e-9, "{} sends {bytes} to {lost}, not {planned}", helper.name);
+        }
+    }
+}
+
+const GROUPS: &str = "code = 'lrc'; data = 4; groups = [{ nodes = ['n1', 'n2', 'n3', 'n4'], locality = 3 }, \
+                      { nodes = ['n5', 'n6', 'n7'], locality = 2 }]";
+
+#[test]
+fn in_every_family() {
+    let links = |keys: Vec<String>| {
+        keys.into_iter().zip([3, 1, 4, 1, 5, 2, 2]).map(|(keys, cost)| format!("{keys}\negress_cost = {cost}"))
+    };
+    let cluster = "code = 'cluster'; tolerate = 3; cross_helpers = 3; alpha = 3; beta_intra = 2; beta_cross = 1";
+    for (keys, policy) in [
+        (plain(7), "code = 'rs'; tolerate = 3"),
+        (plain(7), GROUPS),
+        (plain(7), "code = 'broadcast'; tolerate = 3; helpers = 4; batch = 1; max_width = 6"),
+        ([each("rack", [1, 1, 1, 2, 2]), plain(2)].concat(), cluster),
+        (each("storage_cost", [2, 1, 1, 1, 1]), "code = 'two-valued'; tolerate = 2"),
+        (each("storage_cost", [2, 1, 1, 1, 1]), "code = 'two-valued'; tolerate = 2; objective = 'worst-case'"),
+    ] {
+        assert_codes_follow_the_plan(&pool(links(keys), policy));
+    }
+}
+
+#[test]
+fn above_the_cap_on_sub_chunks() {
+    let pool = pool(each("egress_cost", (0..16).map(|node| 8 + node % 3)), "code = 'msr'; tolerate = 3");
+    assert!(Plan::new(&pool, "default").unwrap().repair.values().any(|repair| repair.cost > repair.bound));
+    assert_codes_follow_the_plan(&pool);
+}
+
+#[test]
+fn a_fixed_code_needs_every_place_filled_and_holds_what_its_smallest_node_allows() {
+    let pool = pool([plain(7), each("spare", [true])].concat(), GROUPS);
+    let policy = &pool.policies["default"];
+    let mut seats = seats((1..=8).map(|node| Some(node * 1000)));
+    seats.remove(0);
+    assert!(matches!(place(&pool, policy, &seats), Err(PlanError::Impossible(_))));
+    seats[6].stands_for = Some(0);
+    assert_eq!(place(&pool, policy, &seats).unwrap().shapes[0].nodes, [4, 5, 6, 7, 1, 2, 3]);
+    assert_eq!(usable_bytes(&pool, policy, &seats), 8000);
+}
+
+#[test]
+fn a_code_whose_check_is_too_long_is_planned_but_not_placed() {
+    let pool = pool(plain(24), "code = 'broadcast'; tolerate = 8; helpers = 22; batch = 2");
+    assert!(!Plan::new(&pool, "default").unwrap().storable);
+    let refusal = place(&pool, &pool.policies["default"], &seats([None; 24])).unwrap_err().to_string();
+    assert!(refusal.contains("rank check would be too long") && refusal.contains("use max_width"), "{refusal}");
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 40, rng_seed: prop::test_runner::RngSeed::Fixed(1), ..Default::default() })]
+
+    #[test]
+    fn in_layers_on_random_links(
+        nodes in prop::collection::vec((1..6, 0..3), 2..8),
+        tolerate in 1..4usize,
+        objective in prop::sample::select(&["average", "worst-case"]),
+    ) {
+        let tolerate = tolerate.min(nodes.len() - 1);
+        let keys = nodes.iter().map(|(cost, rack)| format!("egress_cost = {cost}\nrack = {rack}"));
+        assert_codes_follow_the_plan(&pool(keys, &format!("code = 'msr'; tolerate = {tolerate}; objective = '{objective}'")));
+    }
+}

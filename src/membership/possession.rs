@@ -1,0 +1,125 @@
+//! Taking the nodes for writing, and bringing a member online when it appears.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use futures::future::join_all;
+
+use super::election::{Testimony, read_view};
+use super::{Members, Standing, View};
+use crate::error::Error;
+use crate::node::{Absence, Backend, Link, NodeError, NodeId};
+
+impl Members {
+    /// Takes every member that is online from whoever had it, and only then hears what it has seen. So nothing that a
+    /// former owner has acknowledged is missed. Fails if that is more than the roster shows.
+    ///
+    /// A caller that `insists` is going to write whatever the standing is.
+    pub(crate) async fn take_possession(&self, insists: bool) -> Result<Standing, Error> {
+        let roster = {
+            // Under this lock, so that whoever comes online later is taken on its way in.
+            let roster = self.roster.write();
+            self.is_owner.store(true, SeqCst);
+            roster.clone()
+        };
+        let online: Vec<_> = roster.members().filter(|(_, link)| link.is_online()).collect();
+        let heard = join_all(online.iter().map(|(_, link)| take_and_hear(link)).collect::<Vec<_>>()).await;
+        let (mut witnesses, mut proposals, mut ahead) = (BTreeSet::<NodeId>::new(), Vec::new(), roster.ahead());
+        for ((member, _), heard) in online.iter().zip(heard) {
+            match heard {
+                Ok(Testimony { view, proposal, .. }) => {
+                    match view.map(|own| roster.view.judge(&own)) {
+                        Some(Ok(())) => drop(witnesses.insert(member.id)),
+                        Some(Err(_)) => ahead.push(member.name.clone()),
+                        None => {}
+                    }
+                    proposals.extend(proposal.filter(|proposal| proposal.lineage.includes(&roster.view.lineage)));
+                }
+                Err(error) if matches!(*error, NodeError::InUse) => {
+                    return Err(Error::InUse { name: member.name.clone() });
+                }
+                Err(_) => {}
+            }
+        }
+        if !ahead.is_empty() {
+            return Err(Error::Overtaken(ahead));
+        }
+        let standing = roster.view.standing(&witnesses);
+        // A proposal may have become the view on nodes that are away. With a majority here that was a dead end, and no
+        // fork.
+        if standing == Standing::Current || insists {
+            let ids =
+                proposals.iter().flat_map(|proposal| proposal.lineage.ancestors.iter().chain([&proposal.lineage.id]));
+            self.amend(|view| ids.for_each(|&id| view.lineage.adopt(id)));
+        }
+        Ok(standing)
+    }
+
+    /// Brings a member online, unless it is of another history or has left.
+    pub(super) async fn admit(self: Arc<Self>, link: Arc<Link>, backend: Arc<dyn Backend>) {
+        if let Err(error) = backend.lock(link.identity).await {
+            return link.set_away(Absence::Unreachable(error.into()));
+        }
+        link.bind(Some(backend.clone()));
+        link.set_readable();
+        match self.bring_up_to_date(&link, &*backend).await {
+            Ok(()) => drop(self.admissions.fetch_add(1, SeqCst)),
+            Err(why) => link.set_unwritable(why),
+        }
+    }
+
+    async fn bring_up_to_date(&self, link: &Link, backend: &dyn Backend) -> Result<(), Absence> {
+        let judge = async || {
+            let found = read_view(backend, link.identity, &View::name()).await;
+            let found = found.map_err(|error| Absence::Unreachable(error.into()))?;
+            let found = found.map_err(|_| Absence::Foreign("a node in a later format"))?;
+            found.map_or(Ok(()), |found| self.roster().view.judge(&found))
+        };
+        judge().await?;
+        loop {
+            let (roster, is_owner) = (self.roster(), self.is_owner.load(SeqCst));
+            if is_owner {
+                link.own().await.map_err(Absence::Unreachable)?;
+                // A former owner may have written until just now.
+                judge().await?;
+            }
+            // Even a view that is there is written again: that proves that the node takes writes.
+            if self.writable.load(SeqCst) {
+                match link.put_on_trial(View::name(), roster.view.encode()).await {
+                    Err(error) if !matches!(*error, NodeError::Full(_)) => return Err(Absence::Unreachable(error)),
+                    _ => {}
+                }
+            }
+            // Publishing changes the view under this lock, and then writes to whoever is online.
+            let current = self.roster.read();
+            if current.member(link.id()).has_left() {
+                return Err(Absence::Returned);
+            } else if (current.view.lineage.id, self.is_owner.load(SeqCst)) == (roster.view.lineage.id, is_owner) {
+                link.set_online();
+                return Ok(());
+            }
+        }
+    }
+}
+
+impl View {
+    /// Whether a node that has the view `found` can follow this one with nothing lost.
+    fn judge(&self, found: &Self) -> Result<(), Absence> {
+        if self.lineage.includes(&found.lineage) {
+            Ok(())
+        } else if found.lineage.includes(&self.lineage) {
+            Err(Absence::Ahead)
+        } else if found.adds_nothing_to(self) {
+            Ok(())
+        } else {
+            Err(Absence::Forked)
+        }
+    }
+}
+
+async fn take_and_hear(link: &Link) -> Result<Testimony, Arc<NodeError>> {
+    link.own().await?;
+    let heard = link.ask(|backend, identity| async move { Testimony::of(&*backend, identity).await }).await?;
+    heard.map_err(|_| NodeError::Gone.into())
+}

@@ -1,0 +1,52 @@
+//! A back end that can only look. It takes no lock either, since a bucket's lock is an object.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+
+use super::backend::{Backend, Folder, Identity, Medium, NodeError, ObjectName, Survey};
+
+pub(crate) struct Onlooker(pub Arc<dyn Backend>);
+
+#[async_trait]
+impl Backend for Onlooker {
+    async fn survey(&self) -> Result<Survey, NodeError> {
+        let survey = self.0.survey().await?;
+        // What is read is checked anyway, so a node that has lost only its marker still serves.
+        Ok(Survey { occupant: survey.occupant.as_if_marked(), ..survey })
+    }
+
+    fn forget_marker(&self) {
+        self.0.forget_marker();
+    }
+
+    async fn lock(&self, _: Identity) -> Result<(), NodeError> {
+        Ok(())
+    }
+
+    async fn read(&self, home: Identity, name: &ObjectName, ranges: &[Range<u64>]) -> Result<Vec<Bytes>, NodeError> {
+        self.0.read(home, name, ranges).await
+    }
+
+    async fn list(&self, home: Identity, folder: Folder) -> Result<Vec<(String, u64)>, NodeError> {
+        self.0.list(home, folder).await
+    }
+
+    async fn claim(&self, _: Identity, _: Medium) -> Result<(), NodeError> {
+        Err(NodeError::OnlyLooking)
+    }
+
+    async fn put(&self, _: Identity, _: &ObjectName, _: Vec<Bytes>) -> Result<(), NodeError> {
+        Err(NodeError::OnlyLooking)
+    }
+
+    async fn append(&self, _: Identity, _: &ObjectName, _: u64, _: Bytes) -> Result<(), NodeError> {
+        Err(NodeError::OnlyLooking)
+    }
+
+    async fn remove(&self, _: Identity, _: &[ObjectName]) -> Result<(), NodeError> {
+        Err(NodeError::OnlyLooking)
+    }
+}

@@ -1,0 +1,205 @@
+//! Beginning to write: at the mount, later when enough nodes have appeared, or on an operator's word.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tokio::time::Instant;
+
+use super::checkpoint::Turn;
+use super::{Store, recovery};
+use crate::error::{Error, chain, listed};
+use crate::membership::{Member, Standing};
+use crate::node::Absence;
+
+/// The pause before nodes that refused to be written to are tried again.
+const RETRY_AFTER: Duration = Duration::from_secs(2);
+
+/// Why a store does not write.
+#[derive(Clone, Debug)]
+pub(crate) enum Hindrance {
+    /// Too few members are there to prove that this is the newest state.
+    Absent(Standing),
+    /// The nodes took no new view.
+    Refused(Error),
+    /// These members have appeared with a later state than the one that was loaded.
+    Outdated(Vec<String>),
+}
+
+/// Whether a store is still waiting to write, and for what. Once it writes, it never waits again.
+pub(super) struct Epoch {
+    wants_to_write: bool,
+    /// With when it was last tried.
+    hindrance: Mutex<Option<(Hindrance, Instant)>>,
+    is_outdated: watch::Sender<bool>,
+}
+
+impl Epoch {
+    pub(super) fn new(wants_to_write: bool, standing: Standing) -> Self {
+        let hindrance = (standing != Standing::Current).then(|| (Hindrance::Absent(standing), Instant::now()));
+        Self { wants_to_write, hindrance: hindrance.into(), is_outdated: watch::Sender::new(false) }
+    }
+
+    fn note(&self, outcome: &Result<Standing, Error>) {
+        let hindrance = match outcome.clone() {
+            Ok(Standing::Current) => None,
+            Ok(standing) => Some(Hindrance::Absent(standing)),
+            Err(Error::Overtaken(names)) => Some(Hindrance::Outdated(names)),
+            Err(error) => Some(Hindrance::Refused(error)),
+        };
+        self.is_outdated.send_replace(matches!(hindrance, Some(Hindrance::Outdated(_))));
+        *self.hindrance.lock() = hindrance.map(|hindrance| (hindrance, Instant::now()));
+    }
+}
+
+impl Store {
+    pub(crate) fn hindrance(&self) -> Option<Hindrance> {
+        self.epoch.hindrance.lock().clone().map(|(hindrance, _)| hindrance)
+    }
+
+    /// Returns when it is known that only opening the pool anew can make it writable.
+    pub(crate) async fn outdated(&self) {
+        drop(self.epoch.is_outdated.subscribe().wait_for(|is_outdated| *is_outdated).await);
+    }
+
+    /// The first attempt, by a store that took possession before it read the metadata. Nodes that refuse leave it
+    /// read-only, unless it `insists`.
+    pub(super) async fn begin_at_open(self: &Arc<Self>, insists: bool) -> Result<(), Error> {
+        let begun = self.in_turn(move |store, turn| async move { store.begin(&turn, insists).await }).await;
+        match &begun {
+            Err(error @ (Error::NoSpace | Error::TooFew(_) | Error::Minority(_) | Error::Node { .. })) if !insists => {
+                tracing::warn!("cannot write to the pool yet: {}", chain(error));
+            }
+            begun => begun.clone()?,
+        }
+        self.epoch.note(&begun.map(|()| Standing::Current));
+        Ok(())
+    }
+
+    /// Begins to write if that has become possible.
+    pub(crate) async fn begin_if_possible(self: &Arc<Self>) {
+        let roster = self.roster();
+        let is_worth_trying = match &*self.epoch.hindrance.lock() {
+            None | Some((Hindrance::Outdated(_), _)) => false,
+            Some((Hindrance::Refused(_), tried)) if tried.elapsed() < RETRY_AFTER => false,
+            _ => !roster.ahead().is_empty() || roster.view.standing(&roster.present()) == Standing::Current,
+        };
+        if self.epoch.wants_to_write && is_worth_trying && self.begin_late(false).await.is_ok() && self.is_writable() {
+            tracing::info!("enough nodes are there, and the pool is writable now");
+        }
+    }
+
+    /// Begins to write, if need be by giving up the absent majority.
+    pub(crate) async fn take_over(self: &Arc<Self>) -> Result<(), Error> {
+        if self.is_writable() {
+            return Ok(());
+        } else if !self.epoch.wants_to_write {
+            return Err(Error::ReadOnly);
+        }
+        let roster = self.roster();
+        let forked = roster.members().filter(|(_, link)| matches!(link.absence(), Some((_, Absence::Forked))));
+        let forked: Vec<String> = forked.map(|(member, _)| member.name.clone()).collect();
+        if !forked.is_empty() && roster.view.standing(&roster.present()) != Standing::Current {
+            return Err(Error::Overtaken(forked));
+        }
+        self.begin_late(true).await
+    }
+
+    /// Lets a store that has been left with a minority go on by itself. Does nothing to any other.
+    pub(crate) async fn give_up_majority(self: &Arc<Self>) -> Result<(), Error> {
+        self.in_turn(|store, turn| async move {
+            let is_minority = matches!(store.check_writable(), Err(Error::Minority(_)));
+            if is_minority && store.roster().ahead().is_empty() { store.begin(&turn, true).await } else { Ok(()) }
+        })
+        .await
+    }
+
+    async fn begin_late(self: &Arc<Self>, insists: bool) -> Result<(), Error> {
+        self.in_turn(move |store, turn| async move {
+            if store.is_writable() {
+                return Ok(());
+            }
+            let begun = async {
+                let standing = store.members.take_possession(insists).await?;
+                store.check_log_is_as_read().await?;
+                match standing {
+                    Standing::NoMajority(_) if insists => store.begin(&turn, true).await?,
+                    Standing::Current => store.begin(&turn, false).await?,
+                    standing => return Ok(standing),
+                }
+                Ok(Standing::Current)
+            };
+            let begun = begun.await;
+            store.epoch.note(&begun);
+            match begun? {
+                Standing::TooFew(names) => Err(Error::TooFew(names)),
+                _ => Ok(()),
+            }
+        })
+        .await
+    }
+
+    /// A holder that was away, or whose owner was still alive, may have frames that the replay did not see.
+    async fn check_log_is_as_read(&self) -> Result<(), Error> {
+        let (roster, read) = (self.roster(), self.opened.log_ends.clone());
+        let replicas =
+            if roster.view.journal.id == self.opened.journal { recovery::replicas(&roster).await } else { Vec::new() };
+        let known_end = |node| read.get(&node).copied().unwrap_or(self.opened.replayed_end);
+        let longer =
+            replicas.iter().filter(|replica| replica.end() > known_end(replica.node()) && !roster.view.is_closed);
+        let longer: Vec<&Member> = longer.map(|replica| roster.member(replica.node())).collect();
+        if longer.is_empty() { Ok(()) } else { Err(Error::Overtaken(Member::names(&longer))) }
+    }
+
+    /// Starts to write, under a new view.
+    async fn begin(self: &Arc<Self>, turn: &Turn, writes_off: bool) -> Result<(), Error> {
+        let was_closed = self.roster().view.is_closed;
+        let renew = || self.members.publish(&self.entropy, |view| view.is_closed = was_closed);
+        match self.try_to_begin(turn, writes_off).await {
+            // Earlier attempts may have left their files. Only under a view of its own may a mount delete those.
+            Err(Error::NoSpace) if renew().await.is_ok() => {
+                self.sweep_metadata(turn).await;
+                self.try_to_begin(turn, false).await
+            }
+            begun => begun,
+        }
+    }
+
+    /// Unless the log can go on as it is, what was recovered is written anew first.
+    async fn try_to_begin(self: &Arc<Self>, _checkpoint_stays: &Turn, writes_off: bool) -> Result<(), Error> {
+        // Held throughout, so that no commit comes before the view.
+        let mut log = self.log.lock().await;
+        if writes_off {
+            tracing::warn!("going on without {}", listed(&Member::names(&self.roster().absent())));
+            self.members.write_off_absent(&self.entropy).await;
+        }
+        let was_writable = self.is_writable();
+        let begun = async {
+            if self.lock().has_spilled {
+                self.index.install(self.place_new_parts(self.index.checkpoint()?).await?, false);
+            }
+            self.members.writable.store(true, SeqCst);
+            self.check_writable()?;
+            if log.summary().is_sound
+                && !writes_off
+                && !self.opened.has_noted_faults.load(SeqCst)
+                && !self.journal_must_move()
+            {
+                return self.members.publish(&self.entropy, |_| {}).await;
+            }
+            self.distrust_journal(&mut log, false);
+            let changes = self.write_commit(&mut log).await?;
+            self.pass_to_index(changes).await;
+            // With nothing to commit, a lack of nodes is no error there.
+            if log.summary().is_sound { Ok(()) } else { self.check_writable().and(Err(Error::ReadOnly)) }
+        };
+        let begun = begun.await;
+        if begun.is_err() {
+            self.distrust_journal(&mut log, false);
+            self.members.writable.store(was_writable, SeqCst);
+        }
+        begun
+    }
+}

@@ -1,0 +1,153 @@
+//! Finding the metadata that a view names: the checkpoint's parts, and the log over them. It writes to no node.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use futures::future::join_all;
+use futures::{StreamExt, TryStreamExt, stream};
+
+use super::{OpenOptions, shards};
+use crate::environment::{Entropy, Tuning, offload};
+use crate::error::Error;
+use crate::membership::{Member, Roster};
+use crate::meta::{Checkpoint, Index, IndexError, IndexFolder, Part, PartRecord, Press, Replay, Replayed, Replica};
+use crate::node::Folder;
+
+/// The index's copies are checked in full up to this much. Beyond it, each block is checked when it is first needed.
+const CHECKED_BYTES: u64 = 8 << 20;
+const PARTS_AT_ONCE: usize = 4;
+/// A log whose rows take this many times their usual memory is made into parts as it is replayed.
+const SPILL_FACTOR: u64 = 4;
+
+/// The metadata as an open found it.
+pub(super) struct Recovered {
+    pub index: Index,
+    pub replayed: Replayed,
+    /// The log's last segment, if every copy that is there ends where the view says, so that it can go on.
+    pub resumable: Option<Range<u64>>,
+    /// Whether the index has parts that no view lists.
+    pub has_spilled: bool,
+    /// Whether commits are missing, as the options allow.
+    pub is_behind: bool,
+}
+
+impl Recovered {
+    pub(super) fn of(checkpoint: Checkpoint) -> Self {
+        Self {
+            index: Index::new(checkpoint),
+            replayed: Replayed::default(),
+            resumable: None,
+            has_spilled: false,
+            is_behind: false,
+        }
+    }
+}
+
+pub(super) struct Recovery<'a> {
+    pub roster: &'a Roster,
+    pub folder: &'a Arc<IndexFolder>,
+    pub entropy: &'a Arc<Entropy>,
+    pub tuning: Tuning,
+    pub options: &'a OpenOptions,
+}
+
+impl Recovery<'_> {
+    pub(super) async fn run(&self) -> Result<Recovered, Error> {
+        let (view, checkpoint) = (&self.roster.view, self.checkpoint().await?);
+        let takes_less = self.options.read_only || self.options.accept_loss;
+        let failure = match self.replay(checkpoint.clone()).await {
+            Ok(found) if !found.replayed.cut_short => return Ok(found),
+            Ok(found) if takes_less && !view.is_closed && found.replayed.end >= view.journal.opening_end => {
+                return Ok(Recovered { is_behind: true, resumable: None, ..found });
+            }
+            Ok(_) => Error::JournalCutShort,
+            Err(error @ (Error::NoJournal(_) | Error::Replay(crate::meta::ReplayError::Unreadable(_)))) => error,
+            Err(error) => return Err(error),
+        };
+        if view.is_closed || takes_less && !view.checkpoint.is_empty() {
+            Ok(Recovered { is_behind: !view.is_closed, ..Recovered::of(checkpoint) })
+        } else {
+            Err(failure)
+        }
+    }
+
+    async fn checkpoint(&self) -> Result<Checkpoint, Error> {
+        let (mut runs, mut bytes) = (Vec::new(), 0);
+        for run in &self.roster.view.checkpoint {
+            let part = |record| {
+                let record: &PartRecord = record;
+                bytes += u64::from(record.bytes);
+                self.part(record, bytes <= CHECKED_BYTES)
+            };
+            let parts: Vec<_> = run.iter().map(part).collect();
+            runs.push(stream::iter(parts).buffered(PARTS_AT_ONCE).try_collect().await?);
+        }
+        Ok(Checkpoint::new(runs))
+    }
+
+    async fn part(&self, record: &PartRecord, checks: bool) -> Result<Arc<Part>, Error> {
+        if let Some(part) = self.folder.find(record).filter(|part| !checks || part.whole().is_ok()) {
+            return Ok(part);
+        }
+        let stripe = shards::stripe_of(self.roster, record, record.shards.as_ref().ok_or(IndexError::Missing)?)?;
+        let (folder, own) = (self.folder.clone(), record.clone());
+        let restored = match stripe.read_padded().await {
+            Some(bytes) => {
+                offload(usize::MAX, move || folder.restore(own.clone(), bytes.slice(..own.bytes as usize))).await
+            }
+            None => Err(IndexError::Missing),
+        };
+        match restored {
+            Err(IndexError::Missing) if self.options.read_only => Ok(self.folder.missing(record.clone())),
+            restored => Ok(restored?),
+        }
+    }
+
+    async fn replay(&self, checkpoint: Checkpoint) -> Result<Recovered, Error> {
+        let (place, replicas) = (&self.roster.view.journal, replicas(self.roster).await);
+        if replicas.iter().all(|replica| replica.last_segment().is_none()) {
+            let holders: Vec<&Member> = place.holders.iter().map(|&node| self.roster.member(node)).collect();
+            return Err(Error::NoJournal(Member::names(&holders)));
+        }
+        let last = replicas[0].last_segment();
+        let is_at_rest =
+            |replica: &Replica| replica.spans(place.start..place.least_end) && replica.last_segment() == last;
+        let online = place.holders.iter().filter(|&&node| self.roster.link(node).is_online()).count();
+        let resumable = last.clone().filter(|_| replicas.len() >= online && replicas.iter().all(is_at_rest));
+
+        let (mut found, mut replay) = (Recovered::of(checkpoint), Replay::new(replicas, place.start));
+        while let Some(frame) = replay.next().await? {
+            let index = found.index.clone();
+            offload(frame.weight(), move || index.apply(&frame.changes)).await?;
+            if found.index.logged_bytes() as u64 > SPILL_FACTOR * self.tuning.checkpoint_bytes {
+                self.spill(found.index.clone()).await?;
+                found.has_spilled = true;
+            }
+        }
+        let replayed = replay.finish(place.least_end).await;
+        let is_plain = !found.has_spilled && replayed.unsealed.is_empty() && replayed.damaged.is_empty();
+        // Any other writer may only be paused, with a frame on its way to this journal.
+        Ok(Recovered { resumable: resumable.filter(|_| is_plain && self.roster.view.is_closed), replayed, ..found })
+    }
+
+    /// Makes the logged rows into parts that only the index has. The log of format 1 holds every row.
+    async fn spill(&self, index: Index) -> Result<(), IndexError> {
+        let (folder, entropy, part_bytes) = (self.folder.clone(), self.entropy.clone(), self.tuning.chunk_bytes);
+        offload(usize::MAX, move || {
+            index.freeze();
+            let flushed = index.flushed(&Press { folder: &folder, part_bytes, new_id: &|| entropy.next() })?;
+            index.install(flushed, true);
+            Ok(())
+        })
+        .await
+    }
+}
+
+/// The copy of the log on each holder that answers.
+pub(super) async fn replicas(roster: &Roster) -> Vec<Replica> {
+    let place = &roster.view.journal;
+    let list = place.holders.iter().map(|&node| roster.link(node)).map(|link| async {
+        Some(Replica::among(link.clone(), place.first_segment(), &link.list(Folder::Meta).await.ok()?))
+    });
+    join_all(list.collect::<Vec<_>>()).await.into_iter().flatten().collect()
+}
