@@ -16,6 +16,7 @@ mod healing;
 mod history;
 mod hot_files;
 mod kept_room;
+mod late_disks;
 mod lifecycle;
 mod monitoring;
 mod open_files;
@@ -25,6 +26,7 @@ mod posix;
 mod quotas;
 #[path = "../../../tests/s3/server.rs"]
 mod s3_server;
+mod salvaging;
 mod space;
 mod starting;
 mod terminal;
