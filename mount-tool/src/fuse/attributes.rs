@@ -5,7 +5,7 @@
 //! a writer, `stat` always asks, and the pages over its holes are fetched first.
 
 use std::ops::Range;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use fuser::{Errno, FileAttr, Generation};
 use mendfs_core::fs::{AttrChange, Attributes, FileFlags, FileKind, FsError, Inode};
@@ -97,7 +97,9 @@ impl Shared {
     pub(super) async fn stat(&self, inode: Inode) -> Outcome<Shown> {
         if self.files.is_streamed(inode) {
             // Fetching would only slow the stream, and never catch up with it.
-            sleep(RELEASE_PATIENCE).await;
+            if self.files.may_await_release(inode, Instant::now()) {
+                sleep(RELEASE_PATIENCE).await;
+            }
         } else if self.files.has_writer(inode) {
             let fetched = timeout(FETCH_PATIENCE, self.kernel.try_evict(inode, self.holes(inode)?)).await;
             if fetched == Ok(true) {

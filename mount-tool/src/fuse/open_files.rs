@@ -14,6 +14,8 @@ const DEPARTURE_SLOTS: usize = 64;
 /// A file is being streamed if this much has been written back, with no gap of this length.
 const STREAM_BYTES: u64 = 8 << 20;
 const STREAM_GAP: Duration = Duration::from_secs(1);
+/// The least time between two waits for one file's release.
+const WAIT_PERIOD: Duration = Duration::from_millis(500);
 
 /// A file handle holds nothing but the flags that the file was opened with.
 #[derive(Clone, Copy)]
@@ -73,6 +75,7 @@ struct OpenFile {
     is_read_into_cache: bool,
     /// The bytes of the latest run of write-back, and when it last grew.
     stream: Option<(u64, Instant)>,
+    last_wait: Option<Instant>,
     /// Why write-back last failed, and the free bytes then, until a write has been told.
     failure: Option<(Errno, u64)>,
 }
@@ -146,6 +149,17 @@ impl OpenFiles {
         self.with(inode, |file| file.streamed_bytes() >= STREAM_BYTES)
     }
 
+    /// Whether a `stat` may wait to see if the file has just been closed. Few may, since a writer such as a database
+    /// asks after every write.
+    pub fn may_await_release(&self, inode: Inode, now: Instant) -> bool {
+        self.with(inode, |file| {
+            file.last_wait.take_if(|last| now.duration_since(*last) >= WAIT_PERIOD);
+            let may_wait = file.last_wait.is_none();
+            file.last_wait.get_or_insert(now);
+            may_wait
+        })
+    }
+
     pub fn note_failure(&self, inode: Inode, errno: Errno, free_bytes: u64) {
         self.with(inode, |file| file.failure = Some((errno, free_bytes)));
     }
@@ -158,5 +172,18 @@ impl OpenFiles {
 impl OpenFile {
     fn streamed_bytes(&self) -> u64 {
         self.stream.filter(|(_, grew)| grew.elapsed() < STREAM_GAP).map_or(0, |(bytes, _)| bytes)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_writer_that_keeps_asking_waits_once_a_period() {
+        let (files, start) = (OpenFiles::default(), Instant::now());
+        files.open(Inode::ROOT, Handle(OFlags::RDWR));
+        let waits = (0..300).filter(|&step| files.may_await_release(Inode::ROOT, start + WAIT_PERIOD * step / 100));
+        assert_eq!(waits.collect::<Vec<_>>(), [0, 100, 200]);
     }
 }
