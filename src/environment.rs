@@ -1,12 +1,12 @@
 //! Everything that a volume takes from the world, so that a simulation can supply its own.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use parking_lot::Mutex;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
-use tokio::runtime::{Builder, Handle, Runtime, RuntimeFlavor};
+use tokio::runtime::Handle;
 
 use crate::config::NodeConfig;
 use crate::file::Timestamp;
@@ -53,6 +53,21 @@ impl Default for Environment {
     }
 }
 
+/// What the components of an open pool take from the environment.
+#[derive(Clone)]
+pub(crate) struct World {
+    pub entropy: Arc<Entropy>,
+    pub clock: fn() -> Timestamp,
+    pub tuning: Tuning,
+    pub runtime: Handle,
+}
+
+impl World {
+    pub(crate) fn new(&Environment { seed, clock, tuning, .. }: &Environment) -> Self {
+        Self { entropy: Entropy::new(seed).into(), clock, tuning, runtime: Handle::current() }
+    }
+}
+
 /// The source of ids and generations.
 pub(crate) struct Entropy(Mutex<StdRng>);
 
@@ -63,41 +78,5 @@ impl Entropy {
 
     pub(crate) fn next(&self) -> u64 {
         self.0.lock().random()
-    }
-}
-
-/// Below this, handing work to another thread costs more than doing it.
-const SMALL_WORK_BYTES: usize = 128 << 10;
-const MOST_COMPUTING_THREADS: usize = 8;
-
-/// Coding and hashing keep to a few threads. Among the hundreds that wait for disks, each would keep scratch space and
-/// a part of the heap for itself.
-static COMPUTING: LazyLock<Runtime> = LazyLock::new(|| {
-    let threads = std::thread::available_parallelism().map_or(1, usize::from).min(MOST_COMPUTING_THREADS) + 1;
-    let mut builder = Builder::new_current_thread();
-    builder.max_blocking_threads(threads).thread_name("mendfs-coder").build().expect("it starts nothing yet")
-});
-
-/// Runs work that touches `bytes` bytes off the reactor threads. `usize::MAX` stands for work of any length, which
-/// gets a thread of its own.
-///
-/// On a single-threaded runtime it runs in place, which keeps a simulation deterministic.
-pub(crate) async fn offload<T: Send + 'static>(bytes: usize, work: impl FnOnce() -> T + Send + 'static) -> T {
-    if bytes < SMALL_WORK_BYTES || Handle::current().runtime_flavor() == RuntimeFlavor::CurrentThread {
-        return work();
-    }
-    joined(if bytes == usize::MAX { tokio::task::spawn_blocking(work) } else { COMPUTING.spawn_blocking(work) }).await
-}
-
-pub(crate) async fn joined<T>(task: tokio::task::JoinHandle<T>) -> T {
-    outcome(task.await).await
-}
-
-/// A task's result. Its panic is passed on; it is cancelled only when the whole runtime is ending.
-pub(crate) async fn outcome<T>(ended: Result<T, tokio::task::JoinError>) -> T {
-    match ended {
-        Ok(value) => value,
-        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
-        Err(_) => std::future::pending().await,
     }
 }

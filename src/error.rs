@@ -8,6 +8,7 @@ use crate::format::FormatError;
 use crate::meta::{IndexError, ReplayError};
 use crate::node::NodeError;
 use crate::plan::PlanError;
+use crate::text::listed;
 
 /// Why a volume could not do what was asked.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -102,21 +103,6 @@ impl Error {
 
     pub(crate) fn plan(policy: &str, source: PlanError) -> Self {
         Self::Plan { policy: policy.to_owned(), source: source.into() }
-    }
-}
-
-/// An error and its causes on one line.
-pub(crate) fn chain(error: &dyn std::error::Error) -> String {
-    let causes = std::iter::successors(Some(error), |error| error.source());
-    causes.map(ToString::to_string).collect::<Vec<_>>().join(": ")
-}
-
-/// Names, quoted and joined as in a sentence.
-pub(crate) fn listed(names: &[String]) -> String {
-    let quoted: Vec<String> = names.iter().map(|name| format!("{name:?}")).collect();
-    match quoted.split_last() {
-        Some((last, rest)) if !rest.is_empty() => format!("{} and {last}", rest.join(", ")),
-        _ => quoted.concat(),
     }
 }
 

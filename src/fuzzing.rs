@@ -5,14 +5,13 @@
 use serde::de::DeserializeOwned;
 
 use crate::membership::View;
-use crate::meta::{self, Key};
+use crate::meta::raw::{self, Key};
 use crate::stripe::{ChunkId, Layout, LayoutRecord};
-use crate::{format, node, stripe};
+use crate::{format, meta, node, stripe};
 
 /// One frame of a journal, or the name of a segment.
 pub fn journal(bytes: &[u8]) -> bool {
-    meta::parse_untrusted_frame(bytes).iter().any(Result::is_ok)
-        | meta::Segment::parse(&String::from_utf8_lossy(bytes)).is_some()
+    raw::parse_frame(bytes).iter().any(Result::is_ok) | meta::Segment::parse(&String::from_utf8_lossy(bytes)).is_some()
 }
 
 /// One row of a checkpoint: a byte that gives the key's length, the key, and the value.
@@ -21,9 +20,9 @@ pub fn checkpoint(bytes: &[u8]) -> bool {
         return false;
     };
     macro_rules! is_row_of_any {
-        ($($table:ident)*) => { $(is_row_of::<meta::$table>(key, value))||* };
+        ($($table:ident)*) => { $(is_row_of::<raw::$table>(key, value))||* };
     }
-    if key.first() == Some(&meta::LayoutKey::TABLE) {
+    if key.first() == Some(&raw::LayoutKey::TABLE) {
         return parse::<LayoutRecord>(value).is_some_and(|record| Layout::new(record).is_ok());
     }
     is_row_of_any!(
@@ -54,7 +53,7 @@ pub fn view(bytes: &[u8]) -> bool {
 
 /// A block or the directory of a part of the checkpoint.
 pub fn part(bytes: &[u8]) -> bool {
-    meta::parse_untrusted_part(bytes)
+    raw::parse_part(bytes)
 }
 
 /// A chunk's name, or two bytes that give a shape and then a chunk of that shape.
@@ -76,7 +75,8 @@ mod tests {
     use crate::code::{CodeSpec, Group, RepairRule, Section};
     use crate::file::Inode;
     use crate::membership::{JournalPlace, Lineage, Member, Role};
-    use crate::meta::{Changes, Entry, EntryKey, JournalId, LayoutKey, Piece};
+    use crate::meta::raw::{EntryKey, LayoutKey};
+    use crate::meta::{Changes, Entry, JournalId, Piece};
     use crate::node::{Identity, Medium, NodeId, PoolId};
     use crate::stripe::StripeId;
 

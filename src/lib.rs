@@ -19,6 +19,8 @@ mod node;
 mod simulation;
 mod store;
 mod stripe;
+mod tasks;
+mod text;
 mod volume;
 
 pub use error::Error;

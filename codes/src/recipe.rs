@@ -2,12 +2,10 @@
 
 use std::cell::RefCell;
 
+use super::block::{BLOCK_BYTES, aligned};
 use super::cache::Footprint;
 use super::wide_field::WideOperation;
 use crate::gf::Multiplier;
-
-/// Symbol lengths are multiples of this, and recipes treat each such block of columns on its own.
-pub(super) const BLOCK_BYTES: usize = 64;
 
 /// What the tiles of all symbols together should fit in: a small second-level cache.
 const WORKING_SET_BYTES: usize = 256 << 10;
@@ -131,15 +129,6 @@ fn preload(sources: &[&[u8]]) {
         }
     }
     std::hint::black_box(touched);
-}
-
-/// `len` bytes of `backing` that start on a cache line, growing it if need be.
-pub(super) fn aligned(backing: &mut Vec<u8>, len: usize) -> &mut [u8] {
-    if backing.len() < len + BLOCK_BYTES {
-        *backing = vec![0; len + BLOCK_BYTES];
-    }
-    let start = backing.as_ptr().addr().wrapping_neg() % BLOCK_BYTES;
-    &mut backing[start..start + len]
 }
 
 /// Ends the borrows in a vector and keeps its allocation, which `collect` reuses for elements of the same size.

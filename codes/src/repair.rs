@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::cache::Footprint;
 use super::circuit::{Circuit, Wire};
+use super::cost::Price;
 use super::layout::Layout;
 use super::{CodeSpec, Objective, Positions, Recipe};
 
@@ -25,6 +26,41 @@ pub struct RepairRequest<'a> {
     pub load: &'a [f64],
     /// Seeds the coefficients of a functional repair.
     pub seed: u64,
+}
+
+impl RepairRequest<'_> {
+    /// The plan's helpers, if there is one loss and all of them can help.
+    pub(super) fn usable_plan(&self) -> Option<Positions> {
+        self.planned.filter(|&planned| self.lost.len() == 1 && (planned - self.available).is_empty())
+    }
+
+    /// A transmission is paid for once, at the price of its dearest link.
+    pub(super) fn cost_from(&self, helper: usize) -> f64 {
+        self.lost.iter().map(|newcomer| self.link_cost[helper][newcomer]).fold(0.0, f64::max)
+    }
+
+    pub(super) fn price_of(&self, helper: usize, chunks: f64) -> Price {
+        let sum = self.cost_from(helper) * chunks;
+        let largest = match self.objective {
+            Objective::WorstCase if chunks > 0.0 => sum + self.load.get(helper).unwrap_or(&0.0),
+            _ => 0.0,
+        };
+        Price { largest, sum }
+    }
+
+    /// The price of each helper sending so many chunks.
+    pub(super) fn price(&self, amounts: impl IntoIterator<Item = (usize, f64)>) -> Price {
+        amounts.into_iter().map(|(helper, chunks)| self.price_of(helper, chunks)).fold(Price::default(), Price::plus)
+    }
+
+    /// The candidates by the price of sending `chunks`. Ties go to the lower position.
+    pub(super) fn cheapest_first(&self, candidates: Positions, chunks: f64) -> Vec<usize> {
+        let mut priced: Vec<_> = candidates.iter().map(|helper| (helper, self.price_of(helper, chunks))).collect();
+        priced.sort_by(|(_, left), (_, right)| {
+            left.largest.total_cmp(&right.largest).then(left.sum.total_cmp(&right.sum))
+        });
+        priced.into_iter().map(|(helper, _)| helper).collect()
+    }
 }
 
 /// How a repair works. It is stored in the ledger: append variants, and never reorder them.

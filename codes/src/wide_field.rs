@@ -9,7 +9,7 @@ use reed_solomon_simd::engine::{DefaultEngine, Engine, tables};
 use reed_solomon_simd::{ReedSolomonDecoder, ReedSolomonEncoder};
 
 use super::MAX_WIDTH;
-use super::recipe::{BLOCK_BYTES, aligned};
+use super::block::{BLOCK_BYTES, aligned};
 use crate::gf::Multiplier;
 
 /// A block holds the low bytes of this many elements, then their high bytes.

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 
 use crate::fuse::MountFlag;
+use crate::output::Format;
 
 /// A self-healing filesystem that stripes files over unequal storage nodes
 #[derive(Debug, Parser)]
@@ -246,13 +247,6 @@ pub struct Node {
     pub pool: Pool,
     /// The node's name in the pool file
     pub name: String,
-}
-
-#[derive(Clone, Copy, Debug, Args)]
-pub struct Format {
-    /// Print one JSON value
-    #[arg(long)]
-    pub json: bool,
 }
 
 #[derive(Debug, Args)]

@@ -4,7 +4,6 @@ mod cli;
 mod commands;
 mod control;
 mod daemon;
-mod demo;
 mod fuse;
 mod logging;
 mod monitor;

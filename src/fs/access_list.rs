@@ -4,8 +4,7 @@
 //! stored.
 
 use super::{FileKind, FsError, Inode};
-use crate::meta::{IndexError, InodeRecord, XattrKey};
-use crate::store::State;
+use crate::meta::{IndexError, InodeRecord, Transaction};
 
 /// Holds the list that decides who may use a file.
 pub const ACCESS_LIST_XATTR: &str = "system.posix_acl_access";
@@ -42,15 +41,15 @@ impl List {
         is_sound.then(|| Self(entries.to_vec()))
     }
 
-    fn load(state: &State, inode: Inode, name: &str) -> Result<Option<Self>, IndexError> {
-        Ok(state.tables.get_long(keys(inode, name))?.and_then(|value| Self::parse(&value)))
+    fn load(txn: &Transaction, inode: Inode, name: &str) -> Result<Option<Self>, IndexError> {
+        Ok(txn.xattr(inode, name.as_bytes())?.and_then(|value| Self::parse(&value)))
     }
 
-    fn store(&self, state: &mut State, inode: Inode, name: &str) -> Result<(), IndexError> {
+    fn store(&self, txn: &mut Transaction, inode: Inode, name: &str) -> Result<(), IndexError> {
         if name == ACCESS_LIST_XATTR && self.0.len() == 3 {
-            state.tables.delete_long(keys(inode, name))
+            txn.delete_xattr(inode, name.as_bytes())
         } else {
-            state.tables.put_long(keys(inode, name), &[&VERSION, self.0.as_flattened()].concat())
+            txn.put_xattr(inode, name.as_bytes(), &[&VERSION, self.0.as_flattened()].concat())
         }
     }
 
@@ -72,10 +71,6 @@ impl List {
     }
 }
 
-fn keys(inode: Inode, name: &str) -> impl Fn(u16) -> XattrKey {
-    move |part| XattrKey { inode, name: name.into(), part }
-}
-
 /// The attribute's name as text, if it holds a list.
 pub(super) fn named(name: &[u8]) -> Option<&'static str> {
     [ACCESS_LIST_XATTR, DEFAULT_LIST_XATTR].into_iter().find(|known| known.as_bytes() == name)
@@ -83,7 +78,7 @@ pub(super) fn named(name: &[u8]) -> Option<&'static str> {
 
 /// Stores a list. An access list sets the mode as well.
 pub(super) fn set(
-    state: &mut State,
+    txn: &mut Transaction,
     inode: Inode,
     record: &mut InodeRecord,
     name: &str,
@@ -95,18 +90,18 @@ pub(super) fn set(
     if is_access {
         record.mode = record.mode & !PERMISSION_BITS | list.mode();
     }
-    Ok(list.store(state, inode, name)?)
+    Ok(list.store(txn, inode, name)?)
 }
 
 /// Carries a new mode over to the file's access list.
-pub(super) fn follow_mode(state: &mut State, inode: Inode, mode: u16) -> Result<(), IndexError> {
-    let list = List::load(state, inode, ACCESS_LIST_XATTR)?;
-    list.map_or(Ok(()), |list| list.with_mode(mode).store(state, inode, ACCESS_LIST_XATTR))
+pub(super) fn follow_mode(txn: &mut Transaction, inode: Inode, mode: u16) -> Result<(), IndexError> {
+    let list = List::load(txn, inode, ACCESS_LIST_XATTR)?;
+    list.map_or(Ok(()), |list| list.with_mode(mode).store(txn, inode, ACCESS_LIST_XATTR))
 }
 
 /// Narrows a new file's mode by its directory's default list, which it inherits, or failing that by the umask.
 pub(super) fn inherit(
-    state: &mut State,
+    txn: &mut Transaction,
     dir: Inode,
     inode: Inode,
     record: &mut InodeRecord,
@@ -115,15 +110,15 @@ pub(super) fn inherit(
     if record.kind == FileKind::Symlink {
         return Ok(());
     }
-    let Some(default) = List::load(state, dir, DEFAULT_LIST_XATTR)? else {
+    let Some(default) = List::load(txn, dir, DEFAULT_LIST_XATTR)? else {
         record.mode &= !(umask & PERMISSION_BITS);
         return Ok(());
     };
     if record.kind == FileKind::Directory {
-        default.store(state, inode, DEFAULT_LIST_XATTR)?;
+        default.store(txn, inode, DEFAULT_LIST_XATTR)?;
     }
     record.mode &= default.mode() | !PERMISSION_BITS;
-    default.with_mode(record.mode).store(state, inode, ACCESS_LIST_XATTR)
+    default.with_mode(record.mode).store(txn, inode, ACCESS_LIST_XATTR)
 }
 
 #[cfg(test)]

@@ -2,23 +2,10 @@
 
 use std::ops::Range;
 
-use super::data::{EXTENTS_A_STEP, PAGE_BYTES, span};
+use super::data::{EXTENTS_A_STEP, PAGE_BYTES, span, untaken_bytes};
 use super::{Filesystem, FsError, Inode, flags, quotas, regular};
 use crate::error::Error;
-use crate::meta::InodeRecord;
-use crate::store::{State, policy_of};
-
-/// How much of `range` neither has data nor is kept.
-pub(super) fn untaken_bytes(
-    state: &State,
-    inode: Inode,
-    record: &InodeRecord,
-    range: Range<u64>,
-) -> Result<u64, FsError> {
-    let data = state.parts(inode, range.start..range.end.min(record.size), usize::MAX)?;
-    let data_bytes: u64 = data.iter().map(|part| u64::from(part.len)).sum();
-    Ok(range.end - range.start - data_bytes - state.kept_within(inode, record, range)?)
-}
+use crate::store::policy_of;
 
 /// What an allocation does besides keeping room.
 #[derive(Clone, Copy)]
@@ -43,9 +30,9 @@ impl Filesystem {
     async fn keep_room(&self, inode: Inode, mut range: Range<u64>, manner: Manner) -> Result<(), FsError> {
         let mut search = None;
         loop {
-            let policy = policy_of(&regular(&self.store.lock(), inode)?, &self.store.roster().config).to_owned();
+            let policy = policy_of(&regular(&self.store.read(), inode)?, &self.store.roster().config).to_owned();
             match (self.keep_some(inode, range.clone(), manner, &policy).await, &mut search) {
-                (Err(FsError::Volume(Error::NoSpace)), None) => search = Some(self.healer.search_for_space().await),
+                (Err(FsError::Volume(Error::NoSpace)), None) => search = Some(self.reclaimer.search_for_space().await),
                 (Err(FsError::Volume(Error::NoSpace)), Some(search)) => search.widen(&policy).await?,
                 (Ok(end), _) if end < range.end => range.start = end,
                 (outcome, _) => return outcome.map(drop),
@@ -55,32 +42,31 @@ impl Filesystem {
 
     /// Returns where to go on.
     async fn keep_some(&self, inode: Inode, range: Range<u64>, manner: Manner, policy: &str) -> Result<u64, FsError> {
-        let _promising = self.headroom.promising.lock().await;
-        self.store.admit().await?;
-        let spare_bytes = self.store.spare_bytes(policy);
-        self.change_within_quotas(|state, now| {
-            let mut record = regular(state, inode)?;
+        let _promising = self.headroom.promising.acquire().await;
+        self.store.gate.admit().await?;
+        let spare_bytes = self.store.space.spare_bytes(policy);
+        self.change_within_quotas(|txn, now| {
+            let mut record = regular(txn, inode)?;
             if manner.clears_data { flags::check_unprotected(&record) } else { flags::check_extensible(&record) }?;
-            let step = range.start..state.step_end(inode, &record, range.clone(), EXTENTS_A_STEP)?;
+            let step = range.start..txn.step_end(inode, &record, range.clone(), EXTENTS_A_STEP)?;
             let pages = step.start / PAGE_BYTES * PAGE_BYTES
                 ..step.end.next_multiple_of(PAGE_BYTES).min(record.size).max(step.end);
-            let more_bytes = untaken_bytes(state, inode, &record, pages.clone())?;
-            quotas::check_growth(state, &record, more_bytes)?;
+            let more_bytes = untaken_bytes(txn, inode, &record, pages.clone())?;
+            quotas::check_growth(txn, &record, more_bytes)?;
             if more_bytes > spare_bytes {
                 return Err(Error::NoSpace.into());
             }
-            let bytes_before = record.taken_bytes();
             if manner.clears_data {
-                record.data_bytes -= state.unmap(inode, step.clone())?;
+                txn.clear(inode, &mut record, step.clone())?;
                 record.touch(now);
             }
-            state.keep(inode, &mut record, pages, policy)?;
+            txn.keep(inode, &mut record, pages, policy)?;
             self.headroom.forget();
             if !manner.keeps_size && step.end > record.size {
                 record.size = step.end;
                 record.touch(now);
             }
-            state.store_file(inode, &record, bytes_before)?;
+            txn.put_file(inode, &record);
             Ok(step.end)
         })
         .await
@@ -90,15 +76,14 @@ impl Filesystem {
     pub async fn punch_hole(&self, inode: Inode, offset: u64, len: u64) -> Result<(), FsError> {
         let mut range = offset..offset.saturating_add(len);
         while !range.is_empty() {
-            let step = self.change(|state, now| {
-                let mut record = regular(state, inode)?;
+            let step = self.change(|txn, now| {
+                let mut record = regular(txn, inode)?;
                 flags::check_unprotected(&record)?;
-                let step = range.start..state.step_end(inode, &record, range.clone(), EXTENTS_A_STEP)?;
-                let bytes_before = record.taken_bytes();
-                record.data_bytes -= state.unmap(inode, step.clone())?;
-                state.stop_keeping(inode, &mut record, step.clone())?;
+                let step = range.start..txn.step_end(inode, &record, range.clone(), EXTENTS_A_STEP)?;
+                txn.clear(inode, &mut record, step.clone())?;
+                txn.stop_keeping(inode, &mut record, step.clone())?;
                 record.touch(now);
-                state.store_file(inode, &record, bytes_before)?;
+                txn.put_file(inode, &record);
                 Ok(step.end)
             });
             range.start = step.await?;
@@ -109,8 +94,8 @@ impl Filesystem {
     /// The ranges of a file that room is kept for, and the kept bytes of the whole pool.
     #[cfg(test)]
     pub(crate) fn kept_room(&self, inode: Inode) -> (Vec<Range<u64>>, u64) {
-        let state = self.store.lock();
-        let ranges = state.kept(inode, 0..u64::MAX).map(|row| row.unwrap().0).collect();
-        (ranges, state.kept_totals().unwrap().iter().map(|(_, bytes)| bytes).sum())
+        let txn = self.store.read();
+        let ranges = txn.kept(inode, 0..u64::MAX).map(|row| row.unwrap().0).collect();
+        (ranges, txn.kept_totals().unwrap().iter().map(|(_, bytes)| bytes).sum())
     }
 }

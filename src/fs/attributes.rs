@@ -1,7 +1,7 @@
 //! What `stat` shows, and changing it.
 
 use super::{AttrChange, Attributes, FileKind, Filesystem, FsError, Inode, access_list, file, flags};
-use crate::meta::{InodeRecord, TargetKey};
+use crate::meta::InodeRecord;
 
 pub(super) const MODE_BITS: u16 = 0o7777;
 pub(super) const SET_GROUP_ID: u16 = 0o2000;
@@ -33,14 +33,14 @@ pub(super) fn attributes(inode: Inode, record: &InodeRecord) -> Attributes {
 impl Filesystem {
     /// What `stat` shows.
     pub fn attributes(&self, inode: Inode) -> Result<Attributes, FsError> {
-        Ok(attributes(inode, &file(&self.store.lock(), inode)?))
+        Ok(attributes(inode, &file(&self.store.read(), inode)?))
     }
 
     /// A symlink's target.
     pub fn read_link(&self, inode: Inode) -> Result<Vec<u8>, FsError> {
-        let state = self.store.lock();
-        file(&state, inode)?;
-        state.tables.get_long(|part| TargetKey { inode, part })?.ok_or(FsError::Invalid)
+        let txn = self.store.read();
+        file(&txn, inode)?;
+        txn.target(inode)?.ok_or(FsError::Invalid)
     }
 
     /// Changes attributes. A new size also sets the time of modification, unless that is given.
@@ -48,17 +48,16 @@ impl Filesystem {
         if let Some(size) = change.size {
             self.shrink_towards(inode, size).await?;
         }
-        self.change(|state, now| {
-            let mut record = file(state, inode)?;
+        self.change(|txn, now| {
+            let mut record = file(txn, inode)?;
             flags::check_attribute_change(&record, &change)?;
-            let bytes_before = record.taken_bytes();
             if let Some(size) = change.size {
-                super::data::resize(state, inode, &mut record, size)?;
+                super::data::resize(txn, inode, &mut record, size)?;
                 record.modified = now;
             }
             if let Some(mode) = change.mode {
                 record.mode = mode & MODE_BITS;
-                access_list::follow_mode(state, inode, mode)?;
+                access_list::follow_mode(txn, inode, mode)?;
             }
             if change.drop_privileges {
                 record.mode &= !(SET_USER_ID | if record.mode & GROUP_EXECUTE == 0 { 0 } else { SET_GROUP_ID });
@@ -68,7 +67,7 @@ impl Filesystem {
             record.accessed = change.accessed.unwrap_or(record.accessed);
             record.modified = change.modified.unwrap_or(record.modified);
             record.changed = change.changed.unwrap_or(now);
-            state.store_file(inode, &record, bytes_before)?;
+            txn.put_file(inode, &record);
             Ok(attributes(inode, &record))
         })
         .await

@@ -30,7 +30,7 @@ impl Filesystem {
     ) -> (u64, Result<(), FsError>) {
         let (mut done, mut stop) = (0, pin!(stop));
         let steps = async {
-            let len = len.min(regular(&self.store.lock(), from)?.size.saturating_sub(from_offset));
+            let len = len.min(regular(&self.store.read(), from)?.size.saturating_sub(from_offset));
             let target = span(to_offset, len)?;
             if from == to && from_offset < target.end && target.start < from_offset + len {
                 return Err(FsError::Invalid);
@@ -59,27 +59,26 @@ impl Filesystem {
 
     /// The length of the hole at `offset`, or else of the data there that one write can take, within `len`.
     fn next_run(&self, inode: Inode, offset: u64, len: u64) -> Result<(u64, usize), FsError> {
-        let state = self.store.lock();
-        let data_start = state.parts(inode, offset..offset + len, 1)?.first().map_or(offset + len, |part| part.start);
+        let txn = self.store.read();
+        let data_start = txn.parts(inode, offset..offset + len, 1)?.first().map_or(offset + len, |part| part.start);
         if data_start > offset {
             return Ok((data_start - offset, 0));
         }
-        let parts = state.parts(inode, offset..offset + len.min(ATOMIC_WRITE_BYTES as u64), EXTENTS_A_STEP)?;
+        let parts = txn.parts(inode, offset..offset + len.min(ATOMIC_WRITE_BYTES as u64), EXTENTS_A_STEP)?;
         let end = parts.iter().fold(offset, |end, part| if part.start == end { part.end() } else { end });
         Ok((0, (end - offset) as usize))
     }
 
     /// Clears up to `len` bytes and lengthens the file over them, leaving any kept room. Returns how many.
     async fn copy_hole(&self, inode: Inode, offset: u64, len: u64) -> Result<u64, FsError> {
-        self.change(|state, now| {
-            let mut record = regular(state, inode)?;
+        self.change(|txn, now| {
+            let mut record = regular(txn, inode)?;
             flags::check_unprotected(&record)?;
-            let end = state.step_end(inode, &record, offset..offset + len, EXTENTS_A_STEP)?;
-            let bytes_before = record.taken_bytes();
-            record.data_bytes -= state.unmap(inode, offset..end)?;
+            let end = txn.step_end(inode, &record, offset..offset + len, EXTENTS_A_STEP)?;
+            txn.clear(inode, &mut record, offset..end)?;
             record.size = record.size.max(end);
             record.touch(now);
-            state.store_file(inode, &record, bytes_before)?;
+            txn.put_file(inode, &record);
             Ok(end - offset)
         })
         .await

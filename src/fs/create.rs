@@ -1,16 +1,15 @@
 //! Making files, and what they take from their directory.
 
 use super::attributes::{MODE_BITS, SET_GROUP_ID, attributes};
-use super::names::{enter, find, host, open_directory, touch_directory};
-use super::{Attributes, FileKind, Filesystem, FsError, Inode, NewFile, Timestamp, access_list, quotas, store};
-use crate::meta::{Counter, Entry, InodeRecord, OrphanKey, TargetKey};
-use crate::store::State;
+use super::names::{find, host, open_directory, touch_directory};
+use super::{Attributes, FileKind, Filesystem, FsError, Inode, NewFile, Timestamp, access_list, quotas};
+use crate::meta::{Entry, InodeRecord, Transaction};
 
 const MOST_TARGET_BYTES: usize = 4095;
 
 /// Numbers and counts a new file in the directory `dir`, whose record is `host`. The caller stores it.
 pub(super) fn conceive(
-    state: &mut State,
+    txn: &mut Transaction,
     (dir, host): (Inode, &InodeRecord),
     new: &NewFile,
     umask: u16,
@@ -22,18 +21,16 @@ pub(super) fn conceive(
         gid: if inherits_group { host.gid } else { new.gid },
         parent: is_directory.then_some(dir),
         policy: host.policy.clone(),
-        quota: quotas::inside(state, host)?,
+        quota: quotas::inside(txn, host)?,
         ..InodeRecord::new(new, now)
     };
     record.flags.no_dump = host.flags.no_dump;
-    let inode = Inode(state.tables.count(Counter::LastSerial, 1)?);
+    let inode = txn.new_file(record.quota)?;
     if new.kind == FileKind::Symlink {
         record.size = new.target.len() as u64;
-        state.tables.put_long(|part| TargetKey { inode, part }, new.target)?;
+        txn.put_target(inode, new.target)?;
     }
-    access_list::inherit(state, dir, inode, &mut record, umask)?;
-    state.charge(record.quota, 0, 1)?;
-    state.tables.count(Counter::Files, 1)?;
+    access_list::inherit(txn, dir, inode, &mut record, umask)?;
     Ok((inode, record))
 }
 
@@ -54,17 +51,17 @@ impl Filesystem {
         if new.target.len() > MOST_TARGET_BYTES {
             return Err(FsError::NameTooLong);
         }
-        self.grow(|state, now| {
-            let dir = host(state, parent, name)?;
-            if find(state, parent, name)?.is_some() {
+        self.grow(|txn, now| {
+            let dir = host(txn, parent, name)?;
+            if find(txn, parent, name)?.is_some() {
                 return Err(FsError::Exists);
             }
-            quotas::check_new_file(state, &dir)?;
-            let (inode, record) = conceive(state, (parent, &dir), &new, umask, now)?;
-            store(state, inode, &record);
-            enter(state, parent, name, Entry { inode, cookie: inode.0 });
-            touch_directory(state, parent, (new.kind == FileKind::Directory).into(), now)?;
-            state.holds.remember(inode);
+            quotas::check_new_file(txn, &dir)?;
+            let (inode, record) = conceive(txn, (parent, &dir), &new, umask, now)?;
+            txn.put_file(inode, &record);
+            txn.enter(parent, name, Entry { inode, cookie: inode.0 });
+            touch_directory(txn, parent, (new.kind == FileKind::Directory).into(), now)?;
+            self.store.books.holds.remember(inode);
             Ok(attributes(inode, &record))
         })
         .await
@@ -76,14 +73,14 @@ impl Filesystem {
         if new.kind != FileKind::Regular {
             return Err(FsError::Invalid);
         }
-        self.grow(|state, now| {
-            let dir = open_directory(state, parent)?;
-            quotas::check_new_file(state, &dir)?;
-            let (inode, mut record) = conceive(state, (parent, &dir), &new, umask, now)?;
+        self.grow(|txn, now| {
+            let dir = open_directory(txn, parent)?;
+            quotas::check_new_file(txn, &dir)?;
+            let (inode, mut record) = conceive(txn, (parent, &dir), &new, umask, now)?;
             (record.links, record.awaits_name) = (0, true);
-            store(state, inode, &record);
-            state.tables.put(&OrphanKey { inode }, &());
-            state.holds.remember(inode);
+            txn.put_file(inode, &record);
+            txn.orphan(inode);
+            self.store.books.holds.remember(inode);
             Ok(attributes(inode, &record))
         })
         .await

@@ -3,20 +3,18 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use tokio::time::Instant;
 
-use super::allocate::untaken_bytes;
 use super::{Filesystem, FsError, Inode, Seek, flags, quotas, regular};
 use crate::error::Error;
-use crate::meta::InodeRecord;
+use crate::meta::{InodeRecord, Transaction};
 use crate::node::in_place;
-use crate::store::{State, policy_of};
+use crate::store::policy_of;
 
 /// The largest offset that Linux can pass.
 const MOST_FILE_BYTES: u64 = i64::MAX as u64;
 /// A write of up to this length is committed whole or not at all.
 pub(super) const ATOMIC_WRITE_BYTES: usize = 1 << 20;
-/// Bounds the rows that one hold of the store's lock reads or changes.
+/// Bounds the rows that one transaction reads or changes.
 pub(super) const EXTENTS_A_STEP: usize = 4096;
 
 pub(super) const PAGE_BYTES: u64 = 4096;
@@ -31,7 +29,7 @@ enum HeldUp {
     Overlap,
 }
 
-/// The checks that a write has passed outside the store's lock.
+/// The checks that a write has passed before its transaction.
 #[derive(Clone, Copy, Default)]
 struct Passed {
     kept_room: bool,
@@ -42,11 +40,23 @@ pub(super) fn span(offset: u64, len: u64) -> Result<Range<u64>, FsError> {
     Ok(offset..offset.checked_add(len).filter(|&end| end <= MOST_FILE_BYTES).ok_or(FsError::TooLarge)?)
 }
 
-pub(super) fn resize(state: &mut State, inode: Inode, record: &mut InodeRecord, size: u64) -> Result<(), FsError> {
-    regular(state, inode)?;
-    record.data_bytes -= state.unmap(inode, span(0, size)?.end..record.size)?;
+/// How much of `range` neither has data nor is kept.
+pub(super) fn untaken_bytes(
+    txn: &Transaction,
+    inode: Inode,
+    record: &InodeRecord,
+    range: Range<u64>,
+) -> Result<u64, FsError> {
+    let data = txn.parts(inode, range.start..range.end.min(record.size), usize::MAX)?;
+    let data_bytes: u64 = data.iter().map(|part| u64::from(part.len)).sum();
+    Ok(range.end - range.start - data_bytes - txn.kept_within(inode, record, range)?)
+}
+
+pub(super) fn resize(txn: &mut Transaction, inode: Inode, record: &mut InodeRecord, size: u64) -> Result<(), FsError> {
+    regular(txn, inode)?;
+    txn.clear(inode, record, span(0, size)?.end..record.size)?;
     if size <= record.size {
-        state.stop_keeping(inode, record, size..u64::MAX)?;
+        txn.stop_keeping(inode, record, size..u64::MAX)?;
     }
     record.size = size;
     Ok(())
@@ -55,13 +65,13 @@ pub(super) fn resize(state: &mut State, inode: Inode, record: &mut InodeRecord, 
 impl Filesystem {
     /// Up to `len` bytes; fewer only at the end of the file.
     pub async fn read(&self, inode: Inode, offset: u64, len: usize) -> Result<Bytes, FsError> {
-        Ok(self.store.read_file(inode, offset, len).await?)
+        Ok(self.store.reader.read_file(inode, offset, len).await?)
     }
 
     /// As [`Self::read`], and quicker for a short read: the calling thread, which must not be a runtime's, reads the
     /// node itself. It does not go round a node that hangs.
     pub fn read_blocking(&self, inode: Inode, offset: u64, len: usize) -> Result<Bytes, FsError> {
-        self.store.runtime.block_on(in_place(true, self.read(inode, offset, len)))
+        self.store.world.runtime.block_on(in_place(true, self.read(inode, offset, len)))
     }
 
     /// Writes `data` at `offset`. With `touch`, that sets the times of modification and change.
@@ -81,7 +91,7 @@ impl Filesystem {
     async fn write_whole(&self, inode: Inode, offset: u64, data: &[u8], touch: bool) -> Result<(), FsError> {
         let (mut search, mut passed) = (None, Passed::default());
         loop {
-            self.store.admit().await?;
+            self.store.gate.admit().await?;
             let (way, policy) = match self.try_write(inode, offset, data, touch, passed)? {
                 None => return Ok(()),
                 Some(HeldUp::Overlap) => {
@@ -93,11 +103,11 @@ impl Filesystem {
                     passed.kept_room = self.headroom.draw_afresh(&self.store, &policy, bytes).await?;
                     (if passed.kept_room { Ok(()) } else { Err(Error::NoSpace) }, policy)
                 }
-                Some(HeldUp::Stripes(policy, Ok(()))) => (self.store.make_way(&policy).await, policy),
+                Some(HeldUp::Stripes(policy, Ok(()))) => (self.store.open.make_way(&policy).await, policy),
                 Some(HeldUp::Stripes(policy, failed)) => (failed, policy),
             };
             match (way, &mut search) {
-                (Err(Error::NoSpace), None) => search = Some(self.healer.search_for_space().await),
+                (Err(Error::NoSpace), None) => search = Some(self.reclaimer.search_for_space().await),
                 (Err(Error::NoSpace), Some(search)) => search.widen(&policy).await?,
                 (way, _) => way?,
             }
@@ -113,47 +123,43 @@ impl Filesystem {
         touch: bool,
         passed: Passed,
     ) -> Result<Option<HeldUp>, FsError> {
-        let mut state = self.store.lock();
-        let mut record = regular(&state, inode)?;
+        let mut txn = self.store.books.begin();
+        let mut record = regular(&txn, inode)?;
         let (len, range) = (data.len() as u64, offset..offset + data.len() as u64);
         flags::check_extensible(&record)?;
         if record.flags.append_only && offset < record.size && !passed.overlap {
             return Ok(Some(HeldUp::Overlap));
         }
         if record.quota.is_some() {
-            quotas::check_growth(&state, &record, untaken_bytes(&state, inode, &record, range.clone())?)?;
+            quotas::check_growth(&txn, &record, untaken_bytes(&txn, inode, &record, range.clone())?)?;
         }
         let policy = policy_of(&record, &self.store.roster().config);
-        let unkept_bytes = match state.kept_within(inode, &record, range.clone())? {
+        let unkept_bytes = match txn.kept_within(inode, &record, range)? {
             0 => len,
             // A first write takes in the rest of the pages at its ends, which may have been written before.
             kept_bytes => len.saturating_sub(kept_bytes + 2 * PAGE_BYTES),
         };
-        if !passed.kept_room && !self.headroom.draw(&state, policy, unkept_bytes)? {
+        if !passed.kept_room && !self.headroom.draw(&txn, policy, unkept_bytes)? {
             return Ok(Some(HeldUp::KeptRoom(policy.to_owned(), unkept_bytes)));
         }
-        let extents = match self.store.append(&mut state, policy, (inode, offset), data) {
+        let extents = match self.store.open.append(&mut txn, policy, (inode, offset), data) {
             Ok(Some(extents)) => extents,
             held_up => return Ok(Some(HeldUp::Stripes(policy.to_owned(), held_up.map(drop)))),
         };
-        let bytes_before = record.taken_bytes();
-        record.data_bytes -= state.unmap(inode, offset..range.end.min(record.size))?;
-        extents.into_iter().try_for_each(|extent| state.map(extent))?;
-        record.data_bytes += len;
-        record.size = record.size.max(range.end);
-        state.stop_keeping(inode, &mut record, range)?;
+        extents.into_iter().try_for_each(|extent| txn.write(&mut record, extent))?;
         if touch {
             record.touch(self.now());
         }
-        state.store_file(inode, &record, bytes_before)?;
-        (state.changed, state.served) = (Some(Instant::now()), Some(Instant::now()));
-        self.store.seal_full(&mut state)?;
+        txn.put_file(inode, &record);
+        self.store.activity.note_changed();
+        self.store.activity.note_served();
+        self.store.open.seal_full(&mut txn)?;
         Ok(None)
     }
 
     /// Refuses a write that would alter data. An append comes with the rest of its page, and pages in any order.
     async fn check_unchanged(&self, inode: Inode, offset: u64, data: &[u8]) -> Result<(), FsError> {
-        let parts = self.store.lock().parts(inode, offset..offset + data.len() as u64, usize::MAX)?;
+        let parts = self.store.read().parts(inode, offset..offset + data.len() as u64, usize::MAX)?;
         let stored = self.read(inode, offset, data.len()).await?;
         let mut ranges = parts.iter().map(|part| (part.start - offset) as usize..(part.end() - offset) as usize);
         if ranges.all(|range| stored.get(range.clone()) == data.get(range)) { Ok(()) } else { Err(FsError::Protected) }
@@ -162,23 +168,22 @@ impl Filesystem {
     /// Truncates a file of very many extents in steps, until few are left beyond `size`.
     pub(super) async fn shrink_towards(&self, inode: Inode, size: u64) -> Result<(), FsError> {
         loop {
-            let step = self.change(|state, now| {
-                let mut record = regular(state, inode)?;
+            let step = self.change(|txn, now| {
+                let mut record = regular(txn, inode)?;
                 flags::check_unprotected(&record)?;
-                let are_few = |from: u64| state.extents(inode, from..record.size).nth(EXTENTS_A_STEP).is_none();
+                let are_few = |from: u64| txn.extents(inode, from..record.size).nth(EXTENTS_A_STEP).is_none();
                 if are_few(size) {
                     return Ok(false);
                 }
                 // Halving ends with a tail that has few extents and is not empty.
                 let (mut crowded, mut few) = (size, record.size);
-                while few - crowded > 1 && state.extents(inode, few..record.size).nth(EXTENTS_A_STEP / 4).is_none() {
+                while few - crowded > 1 && txn.extents(inode, few..record.size).nth(EXTENTS_A_STEP / 4).is_none() {
                     let middle = crowded.midpoint(few);
                     *(if are_few(middle) { &mut few } else { &mut crowded }) = middle;
                 }
-                let bytes_before = record.taken_bytes();
-                resize(state, inode, &mut record, few)?;
+                resize(txn, inode, &mut record, few)?;
                 record.touch(now);
-                state.store_file(inode, &record, bytes_before)?;
+                txn.put_file(inode, &record);
                 Ok(true)
             });
             if !step.await? {
@@ -189,20 +194,20 @@ impl Filesystem {
 
     /// The first data, or the first hole, at or after `offset`. The end of the file counts as a hole.
     pub fn seek(&self, inode: Inode, mut offset: u64, wanted: Seek) -> Result<u64, FsError> {
-        if offset >= regular(&self.store.lock(), inode)?.size {
+        if offset >= regular(&self.store.read(), inode)?.size {
             return Err(FsError::PastEnd);
         }
         if wanted == Seek::Data {
             return self
                 .store
-                .lock()
+                .read()
                 .parts(inode, offset..u64::MAX, 1)?
                 .first()
                 .map(|part| part.start)
                 .ok_or(FsError::PastEnd);
         }
         loop {
-            let parts = self.store.lock().parts(inode, offset..u64::MAX, EXTENTS_A_STEP)?;
+            let parts = self.store.read().parts(inode, offset..u64::MAX, EXTENTS_A_STEP)?;
             let before = offset;
             offset = parts.iter().fold(offset, |end, part| if part.start == end { part.end() } else { end });
             if offset == before {

@@ -1,6 +1,6 @@
 //! The flags of `chattr`, and what they forbid. The kernel enforces none of them on a FUSE mount.
 
-use super::{AttrChange, FileFlags, Filesystem, FsError, Inode, file, store};
+use super::{AttrChange, FileFlags, Filesystem, FsError, Inode, file};
 use crate::error::Error;
 use crate::meta::InodeRecord;
 
@@ -23,9 +23,9 @@ pub(super) fn check_attribute_change(record: &InodeRecord, change: &AttrChange) 
 impl Filesystem {
     /// Replaces a file's flags.
     pub async fn set_flags(&self, inode: Inode, flags: FileFlags) -> Result<(), FsError> {
-        self.change(|state, now| {
-            let record = InodeRecord { flags, changed: now, ..file(state, inode)? };
-            store(state, inode, &record);
+        self.change(|txn, now| {
+            let record = InodeRecord { flags, changed: now, ..file(txn, inode)? };
+            txn.put_file(inode, &record);
             Ok(())
         })
         .await
@@ -33,8 +33,8 @@ impl Filesystem {
 
     /// Refuses to open a file for writing, or with `appends` for appending, if it would take no write.
     pub fn check_writable(&self, inode: Inode, appends: bool) -> Result<(), FsError> {
-        let record = file(&self.store.lock(), inode)?;
-        match (self.store.is_writable(), appends) {
+        let record = file(&self.store.read(), inode)?;
+        match (self.store.members.is_writable(), appends) {
             (false, _) => Err(Error::ReadOnly.into()),
             (true, true) => check_extensible(&record),
             (true, false) => check_unprotected(&record),

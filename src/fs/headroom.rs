@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
-use crate::meta::IndexError;
-use crate::store::{State, Store};
+use crate::meta::{IndexError, Transaction};
+use crate::store::Store;
 
 /// Other programs fill the nodes' disks too, so a reckoning goes stale.
 const GOOD_FOR: Duration = Duration::from_millis(200);
@@ -19,11 +20,10 @@ const MARGIN_DIVISOR: u64 = 64;
 /// Working out the spare bytes is too slow for each write, so writes draw on the last reckoning.
 ///
 /// What is left of it is never more than what is really spare, unless others have filled the disks since.
-#[derive(Default)]
 pub(super) struct Headroom {
     reckoning: Mutex<Option<Reckoning>>,
     /// Held from reckoning the spare bytes until they are kept, so that none is promised twice.
-    pub promising: tokio::sync::Mutex<()>,
+    pub promising: Semaphore,
 }
 
 struct Reckoning {
@@ -51,11 +51,15 @@ impl Reckoning {
 }
 
 impl Headroom {
+    pub(super) fn new() -> Self {
+        Self { reckoning: Mutex::default(), promising: Semaphore::new(1) }
+    }
+
     /// Draws on the spare bytes. If that fails, [`Self::draw_afresh`] has the last word.
-    pub(super) fn draw(&self, state: &State, policy: &str, bytes: u64) -> Result<bool, IndexError> {
+    pub(super) fn draw(&self, txn: &Transaction, policy: &str, bytes: u64) -> Result<bool, IndexError> {
         let mut slot = self.reckoning.lock();
         if slot.as_ref().is_none_or(|reckoning| reckoning.at.elapsed() > GOOD_FOR) {
-            if !state.kept_totals()?.is_empty() {
+            if !txn.kept_totals()?.is_empty() {
                 return Ok(bytes == 0);
             }
             *slot = Some(Reckoning::new(BTreeMap::new()));
@@ -65,17 +69,17 @@ impl Headroom {
 
     /// Works out the spare bytes anew, for `policy` and those of the last reckoning, and draws on them.
     pub(super) async fn draw_afresh(&self, store: &Store, policy: &str, bytes: u64) -> Result<bool, IndexError> {
-        let _promising = self.promising.lock().await;
+        let _promising = self.promising.acquire().await;
         let earlier = self.reckoning.lock().take().map(|reckoning| reckoning.spare_bytes).unwrap_or_default();
-        let kept_bytes: u64 = store.lock().kept_totals()?.iter().map(|(_, bytes)| bytes).sum();
-        let margin_bytes = MARGIN_CHUNKS * store.tuning.chunk_bytes as u64 + kept_bytes / MARGIN_DIVISOR;
+        let kept_bytes: u64 = store.read().kept_totals()?.iter().map(|(_, bytes)| bytes).sum();
+        let margin_bytes = MARGIN_CHUNKS * store.world.tuning.chunk_bytes as u64 + kept_bytes / MARGIN_DIVISOR;
         let policies = earlier.into_keys().chain([policy.to_owned()]).filter(|_| kept_bytes > 0);
-        let spare = |policy: String| (policy.clone(), store.spare_bytes(&policy).saturating_sub(margin_bytes));
+        let spare = |policy: String| (policy.clone(), store.space.spare_bytes(&policy).saturating_sub(margin_bytes));
         let reckoning = Reckoning::new(policies.map(spare).collect());
         Ok(self.reckoning.lock().insert(reckoning).draw(policy, bytes))
     }
 
-    /// To be called, under the store's lock, when more room is kept.
+    /// To be called, in the transaction, when more room is kept.
     pub(super) fn forget(&self) {
         *self.reckoning.lock() = None;
     }

@@ -1,10 +1,9 @@
-//! Quotas on trees: setting and showing them, and the checks that changes must pass. `store` keeps their books.
+//! Quotas on trees: setting and showing them, and the checks that changes must pass. `meta` keeps their books.
 
 use std::time::Duration;
 
-use super::{Filesystem, FsError, Inode, Limits, Quota, Timestamp, Usage, directory, file, store};
-use crate::meta::{Counter, InodeRecord, OrphanKey, QuotaId, QuotaKey, QuotaRecord};
-use crate::store::State;
+use super::{Filesystem, FsError, Inode, Limits, Quota, Timestamp, Usage, directory, file};
+use crate::meta::{InodeRecord, QuotaId, QuotaRecord, Transaction};
 
 /// The kernel forgets a deleted file a moment after the call that deleted it has returned.
 const FORGET_PATIENCE: Duration = Duration::from_millis(10);
@@ -16,8 +15,8 @@ pub(super) struct Transfer {
 }
 
 /// The quota that new files in a directory count towards.
-pub(super) fn inside(state: &State, dir: &InodeRecord) -> Result<Option<QuotaId>, FsError> {
-    Ok(state.quota_in_force(dir.own_quota.or(dir.quota))?)
+pub(super) fn inside(txn: &Transaction, dir: &InodeRecord) -> Result<Option<QuotaId>, FsError> {
+    Ok(txn.quota_in_force(dir.own_quota.or(dir.quota))?)
 }
 
 fn check(quota: &QuotaRecord, (bytes, files): (u64, u64)) -> Result<(), FsError> {
@@ -27,35 +26,35 @@ fn check(quota: &QuotaRecord, (bytes, files): (u64, u64)) -> Result<(), FsError>
     if is_over { Err(FsError::OverQuota) } else { Ok(()) }
 }
 
-pub(super) fn check_new_file(state: &State, dir: &InodeRecord) -> Result<(), FsError> {
-    state.quota_chain(dir.own_quota.or(dir.quota))?.iter().try_for_each(|(_, quota)| check(quota, (0, 1)))
+pub(super) fn check_new_file(txn: &Transaction, dir: &InodeRecord) -> Result<(), FsError> {
+    txn.quota_chain(dir.own_quota.or(dir.quota))?.iter().try_for_each(|(_, quota)| check(quota, (0, 1)))
 }
 
-pub(super) fn check_growth(state: &State, record: &InodeRecord, bytes: u64) -> Result<(), FsError> {
-    state.quota_chain(record.quota)?.iter().try_for_each(|(_, quota)| check(quota, (bytes, 0)))
+pub(super) fn check_growth(txn: &Transaction, record: &InodeRecord, bytes: u64) -> Result<(), FsError> {
+    txn.quota_chain(record.quota)?.iter().try_for_each(|(_, quota)| check(quota, (bytes, 0)))
 }
 
 /// Whether a file may get a name in `dir`, and give up one in `leaves`. It may change its quota only if it
 /// `moves_whole`: no other name stays behind, and nothing under it would need to be counted.
 pub(super) fn check_arrival(
-    state: &State,
+    txn: &Transaction,
     record: &InodeRecord,
     dir: &InodeRecord,
     moves_whole: bool,
     leaves: Option<&InodeRecord>,
 ) -> Result<Option<Transfer>, FsError> {
-    let to = inside(state, dir)?;
-    if state.quota_in_force(record.quota)? == to {
+    let to = inside(txn, dir)?;
+    if txn.quota_in_force(record.quota)? == to {
         return Ok(None);
-    } else if state.is_joining()? {
+    } else if txn.is_joining()? {
         return Err(FsError::CrossesQuota);
     } else if !moves_whole {
         // A file that had names on both sides when the quota was set may still be renamed on either.
-        let stays = leaves.map(|left| inside(state, left)).transpose()? == Some(to);
+        let stays = leaves.map(|left| inside(txn, left)).transpose()? == Some(to);
         return if stays { Ok(None) } else { Err(FsError::CrossesQuota) };
     }
-    let (weight, old) = (state.weight(record)?, state.quota_chain(record.quota)?);
-    let gaining = state.quota_chain(to)?.into_iter().filter(|quota| !old.contains(quota));
+    let (weight, old) = (txn.weight(record)?, txn.quota_chain(record.quota)?);
+    let gaining = txn.quota_chain(to)?.into_iter().filter(|quota| !old.contains(quota));
     gaining.map(|(_, quota)| quota).try_for_each(|quota| check(&quota, weight))?;
     Ok(Some(Transfer { to }))
 }
@@ -63,26 +62,26 @@ pub(super) fn check_arrival(
 impl Filesystem {
     /// Limits what lies under a directory, and returns once all that is there has been counted and committed.
     pub async fn set_quota(&self, dir: Inode, limits: Limits) -> Result<(), FsError> {
-        self.edit_quota(dir, |state, record| Ok(state.limit(dir, record, limits)?)).await
+        self.edit_quota(dir, |txn, record| Ok(txn.limit(dir, record, limits)?)).await
     }
 
     /// Removes a directory's quota, if it has one, and returns once that is committed.
     pub async fn remove_quota(&self, dir: Inode) -> Result<(), FsError> {
-        self.edit_quota(dir, |state, record| Ok(state.lift_quota(record)?)).await
+        self.edit_quota(dir, |txn, record| Ok(txn.lift_quota(record)?)).await
     }
 
     async fn edit_quota(
         &self,
         dir: Inode,
-        edit: impl Fn(&mut State, &mut InodeRecord) -> Result<(), FsError>,
+        edit: impl Fn(&mut Transaction, &mut InodeRecord) -> Result<(), FsError>,
     ) -> Result<(), FsError> {
-        let attempt = |state: &mut State, _| {
-            let mut record = Some(directory(state, dir)?).filter(|record| record.links > 0).ok_or(FsError::NotFound)?;
-            if state.is_joining()? {
+        let attempt = |txn: &mut Transaction, _| {
+            let mut record = Some(directory(txn, dir)?).filter(|record| record.links > 0).ok_or(FsError::NotFound)?;
+            if txn.is_joining()? {
                 return Ok(false);
             }
-            edit(state, &mut record)?;
-            store(state, dir, &record);
+            edit(txn, &mut record)?;
+            txn.put_file(dir, &record);
             Ok(true)
         };
         loop {
@@ -96,32 +95,25 @@ impl Filesystem {
 
     /// The quotas that bind a file, or new files in a directory, from the inside out.
     pub async fn quotas_over(&self, inode: Inode) -> Result<Vec<Quota>, FsError> {
-        self.report_quotas(|state| binding(state, inode)).await
+        self.report_quotas(|txn| binding(txn, inode)).await
     }
 
     /// Every quota of the pool, in the order that they were set.
     pub async fn quotas(&self) -> Result<Vec<Quota>, FsError> {
-        self.report_quotas(|state| {
-            state
-                .tables
-                .all::<QuotaKey>(None)
-                .map(|row| row.map(|(key, record)| (key.quota, record)).map_err(Into::into))
-                .collect()
-        })
-        .await
+        self.report_quotas(|txn| Ok(txn.quotas()?)).await
     }
 
     async fn report_quotas(
         &self,
-        choose: impl FnOnce(&State) -> Result<Vec<(QuotaId, QuotaRecord)>, FsError>,
+        choose: impl FnOnce(&Transaction) -> Result<Vec<(QuotaId, QuotaRecord)>, FsError>,
     ) -> Result<Vec<Quota>, FsError> {
-        if self.store.check_writable().is_ok() {
+        if self.store.can_write() {
             self.store.finish_joining().await?;
             self.store.reap_orphans().await?;
         }
         let (records, joining) = {
-            let state = self.store.lock();
-            (choose(&state)?, state.tables.counter(Counter::JoiningQuota)?)
+            let txn = self.store.read();
+            (choose(&txn)?, txn.joining_quota()?)
         };
         let mut quotas = Vec::new();
         for (id, QuotaRecord { dir, limits, bytes, files, .. }) in records {
@@ -134,7 +126,7 @@ impl Filesystem {
                     limits,
                     used_bytes: bytes,
                     used_files: files,
-                    is_counted: id != joining,
+                    is_counted: Some(id) != joining,
                 });
             }
         }
@@ -161,7 +153,7 @@ impl Filesystem {
 
     /// What `df` shows for a file: the innermost limits over it, and the least room that they and the pool leave.
     pub fn usage_at(&self, inode: Inode) -> Result<Usage, FsError> {
-        let (mut usage, quotas) = (self.usage(), binding(&self.store.lock(), inode)?);
+        let (mut usage, quotas) = (self.usage(), binding(&self.store.read(), inode)?);
         for (_, quota) in quotas.iter().rev() {
             if let Some(limit) = quota.limits.bytes {
                 usage.free_bytes = usage.free_bytes.min(limit.saturating_sub(quota.bytes));
@@ -178,7 +170,7 @@ impl Filesystem {
 
     /// Lets files that have just been deleted give back their share of the quotas. Returns whether there were any.
     pub(super) async fn collect_deleted(&self) -> Result<bool, FsError> {
-        if self.store.lock().tables.all::<OrphanKey>(None).next().is_none() {
+        if self.store.read().orphans_from(Inode::ROOT).next().is_none() {
             return Ok(false);
         }
         tokio::time::sleep(FORGET_PATIENCE).await;
@@ -189,7 +181,7 @@ impl Filesystem {
     /// Makes a change that a quota may refuse, and tries again if deleted files may have been in its way.
     pub(super) async fn change_within_quotas<T>(
         &self,
-        make: impl Fn(&mut State, Timestamp) -> Result<T, FsError>,
+        make: impl Fn(&mut Transaction, Timestamp) -> Result<T, FsError>,
     ) -> Result<T, FsError> {
         match self.change(&make).await {
             Err(FsError::OverQuota) if self.collect_deleted().await? => self.change(&make).await,
@@ -202,10 +194,10 @@ impl Filesystem {
     pub(super) async fn change_across_quotas<T>(
         &self,
         grows: bool,
-        make: impl Fn(&mut State, Timestamp) -> Result<T, FsError>,
+        make: impl Fn(&mut Transaction, Timestamp) -> Result<T, FsError>,
     ) -> Result<T, FsError> {
-        let attempt = |state: &mut State, now| match make(state, now) {
-            Err(FsError::CrossesQuota) if state.is_joining()? => Ok(None),
+        let attempt = |txn: &mut Transaction, now| match make(txn, now) {
+            Err(FsError::CrossesQuota) if txn.is_joining()? => Ok(None),
             outcome => outcome.map(Some),
         };
         loop {
@@ -217,7 +209,7 @@ impl Filesystem {
     }
 }
 
-fn binding(state: &State, inode: Inode) -> Result<Vec<(QuotaId, QuotaRecord)>, FsError> {
-    let record = file(state, inode)?;
-    Ok(state.quota_chain(record.own_quota.or(record.quota))?)
+fn binding(txn: &Transaction, inode: Inode) -> Result<Vec<(QuotaId, QuotaRecord)>, FsError> {
+    let record = file(txn, inode)?;
+    Ok(txn.quota_chain(record.own_quota.or(record.quota))?)
 }

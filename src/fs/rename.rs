@@ -1,11 +1,10 @@
 //! Moving and exchanging names. A file keeps its policy wherever it goes.
 
 use super::create::conceive;
-use super::names::{check_detachable, check_removable, drop_link, enter, find, host, strike, touch_directory};
+use super::names::{check_detachable, check_removable, drop_link, find, host, touch_directory};
 use super::quotas::{self, Transfer};
-use super::{FileKind, Filesystem, FsError, Inode, NewFile, RenameMode, Timestamp, directory, file, store};
-use crate::meta::{Counter, Entry};
-use crate::store::State;
+use super::{FileKind, Filesystem, FsError, Inode, NewFile, RenameMode, Timestamp, directory, file};
+use crate::meta::{Entry, Transaction};
 
 /// A directory, and a name in it.
 type Place<'a> = (Inode, &'a [u8]);
@@ -21,7 +20,7 @@ impl Filesystem {
         mode: RenameMode,
     ) -> Result<(), FsError> {
         let (from, to) = ((parent, name), (new_parent, new_name));
-        self.change_across_quotas(false, |state, now| rename(state, from, to, mode, None, now)).await
+        self.change_across_quotas(false, |txn, now| rename(txn, from, to, mode, None, now)).await
     }
 
     /// As [`Self::rename`], and leaves a whiteout, the character device 0:0, under the old name. `from` and `to` are
@@ -38,58 +37,58 @@ impl Filesystem {
         }
         let whiteout =
             NewFile { kind: FileKind::CharDevice, mode: 0, uid: owner.0, gid: owner.1, device: 0, target: &[] };
-        self.change_across_quotas(true, |state, now| rename(state, from, to, mode, Some(&whiteout), now)).await
+        self.change_across_quotas(true, |txn, now| rename(txn, from, to, mode, Some(&whiteout), now)).await
     }
 }
 
 fn rename(
-    state: &mut State,
+    txn: &mut Transaction,
     (parent, name): Place,
     (new_parent, new_name): Place,
     mode: RenameMode,
     whiteout: Option<&NewFile>,
     now: Timestamp,
 ) -> Result<(), FsError> {
-    let (old_dir, new_dir) = (directory(state, parent)?, host(state, new_parent, new_name)?);
-    let target = find(state, new_parent, new_name)?;
-    let source = find(state, parent, name)?.ok_or(FsError::NotFound)?;
+    let (old_dir, new_dir) = (directory(txn, parent)?, host(txn, new_parent, new_name)?);
+    let target = find(txn, new_parent, new_name)?;
+    let source = find(txn, parent, name)?.ok_or(FsError::NotFound)?;
     match (mode, target) {
         (RenameMode::NoReplace, Some(_)) => return Err(FsError::Exists),
         (RenameMode::Exchange, None) => return Err(FsError::NotFound),
         (_, Some(target)) if target.inode == source.inode => return Ok(()),
-        (_, Some(target)) => check_detachable(state, &new_dir, target.inode)?,
+        (_, Some(target)) => check_detachable(txn, &new_dir, target.inode)?,
         (_, None) => {}
     }
-    check_detachable(state, &old_dir, source.inode)?;
-    let there = Move::check(state, source.inode, parent, new_parent)?;
+    check_detachable(txn, &old_dir, source.inode)?;
+    let there = Move::check(txn, source.inode, parent, new_parent)?;
     let back = match target {
-        Some(target) if mode == RenameMode::Exchange => Some(Move::check(state, target.inode, new_parent, parent)?),
-        Some(target) => check_removable(state, target.inode, there.is_directory).map(|()| None)?,
+        Some(target) if mode == RenameMode::Exchange => Some(Move::check(txn, target.inode, new_parent, parent)?),
+        Some(target) => check_removable(txn, target.inode, there.is_directory).map(|()| None)?,
         None => None,
     };
 
     // A name that stays keeps its cookie, so that a listing under way shows it exactly once.
     if let Some(back) = back {
-        enter(state, parent, name, Entry { inode: back.inode, ..source });
-        back.settle(state, now)?;
+        txn.enter(parent, name, Entry { inode: back.inode, ..source });
+        back.settle(txn, now)?;
     } else if let Some(whiteout) = whiteout {
-        quotas::check_new_file(state, &old_dir)?;
-        let (inode, record) = conceive(state, (parent, &old_dir), whiteout, 0, now)?;
-        store(state, inode, &record);
-        enter(state, parent, name, Entry { inode, ..source });
+        quotas::check_new_file(txn, &old_dir)?;
+        let (inode, record) = conceive(txn, (parent, &old_dir), whiteout, 0, now)?;
+        txn.put_file(inode, &record);
+        txn.enter(parent, name, Entry { inode, ..source });
     } else {
-        strike(state, parent, name, source);
+        txn.strike(parent, name, source);
     }
     let cookie = match target {
         Some(target) => target.cookie,
-        None => state.tables.count(Counter::LastSerial, 1)?,
+        None => txn.new_serial()?,
     };
-    enter(state, new_parent, new_name, Entry { inode: source.inode, cookie });
+    txn.enter(new_parent, new_name, Entry { inode: source.inode, cookie });
     if let Some(replaced) = target.filter(|_| mode != RenameMode::Exchange) {
-        touch_directory(state, new_parent, -i32::from(there.is_directory), now)?;
-        drop_link(state, new_parent, replaced.inode, now)?;
+        touch_directory(txn, new_parent, -i32::from(there.is_directory), now)?;
+        drop_link(txn, new_parent, replaced.inode, now)?;
     }
-    there.settle(state, now)
+    there.settle(txn, now)
 }
 
 /// One file's way from a directory to another, which has been found to be allowed.
@@ -103,32 +102,31 @@ struct Move {
 
 impl Move {
     /// Refuses to move a directory into itself, and whatever the quotas forbid.
-    fn check(state: &State, inode: Inode, from: Inode, to: Inode) -> Result<Self, FsError> {
-        let record = file(state, inode)?;
+    fn check(txn: &Transaction, inode: Inode, from: Inode, to: Inode) -> Result<Self, FsError> {
+        let record = file(txn, inode)?;
         let is_directory = record.kind == FileKind::Directory;
         let mut ancestor = Some(to).filter(|_| is_directory);
         while let Some(dir) = ancestor {
             if dir == inode {
                 return Err(FsError::Invalid);
             }
-            ancestor = file(state, dir)?.parent;
+            ancestor = file(txn, dir)?.parent;
         }
         let moves_whole = if is_directory { record.own_quota.is_some() } else { record.links == 1 };
-        let transfer =
-            quotas::check_arrival(state, &record, &file(state, to)?, moves_whole, Some(&file(state, from)?))?;
+        let transfer = quotas::check_arrival(txn, &record, &file(txn, to)?, moves_whole, Some(&file(txn, from)?))?;
         Ok(Self { inode, from, to, is_directory, transfer })
     }
 
     /// Takes note that the file has moved.
-    fn settle(self, state: &mut State, now: Timestamp) -> Result<(), FsError> {
-        state.catch_up_policy(self.from, self.inode)?;
-        let mut record = file(state, self.inode)?;
+    fn settle(self, txn: &mut Transaction, now: Timestamp) -> Result<(), FsError> {
+        txn.catch_up_policy(self.from, self.inode)?;
+        let mut record = file(txn, self.inode)?;
         (record.parent, record.changed) = (self.is_directory.then_some(self.to), now);
         if let Some(transfer) = self.transfer {
-            state.transfer(&mut record, transfer.to)?;
+            txn.transfer(&mut record, transfer.to)?;
         }
-        store(state, self.inode, &record);
-        touch_directory(state, self.from, -i32::from(self.is_directory), now)?;
-        touch_directory(state, self.to, self.is_directory.into(), now)
+        txn.put_file(self.inode, &record);
+        touch_directory(txn, self.from, -i32::from(self.is_directory), now)?;
+        touch_directory(txn, self.to, self.is_directory.into(), now)
     }
 }

@@ -1,12 +1,12 @@
 //! The ledger of repair traffic. Its figures come from the meters of the I/O, never from a plan.
 
-use super::Healer;
 use crate::code::Positions;
 use crate::error::Error;
 use crate::membership::Roster;
-use crate::meta::{Counter, DamageKey, Helped, HelpedKey, IndexError, Repaired, RepairedKey, Tables};
+use crate::meta::{Account, Helped, IndexError, Repaired, Transaction};
 use crate::node::NodeId;
 use crate::report::{Flow, SchemeTraffic, Traffic};
+use crate::store::Store;
 use crate::stripe::{NodeTraffic, Stripe};
 
 /// What one repair moved.
@@ -45,86 +45,41 @@ impl Entry {
                 .sum(),
         };
     }
-}
 
-/// Books an entry under a policy, a scheme, and whether that scheme is a fallback.
-pub(super) fn add(
-    tables: &mut Tables,
-    roster: &Roster,
-    account: (&str, &str, bool),
-    entry: &Entry,
-) -> Result<(), IndexError> {
-    let (policy, scheme, fallback): (Vec<u8>, Vec<u8>, u8) = (account.0.into(), account.1.into(), account.2.into());
-    let helpers = entry.helpers.iter().map(|(&node, &(read_bytes, sent_bytes))| {
-        (&roster.member(node).name, Helped { read_bytes, sent_bytes, rebuilt_bytes: 0 })
-    });
-    let newcomers = entry.newcomers.iter().map(|&(node, rebuilt_bytes)| {
-        let member = roster.member(node);
-        (member.stands_for.as_ref().unwrap_or(&member.name), Helped { rebuilt_bytes, ..Helped::default() })
-    });
-    for (name, more) in helpers.chain(newcomers) {
-        let key = HelpedKey { policy: policy.clone(), scheme: scheme.clone(), fallback, node: name.clone().into() };
-        let mut part = tables.get(&key)?.unwrap_or_default();
-        part.read_bytes += more.read_bytes;
-        part.sent_bytes += more.sent_bytes;
-        part.rebuilt_bytes += more.rebuilt_bytes;
-        tables.put(&key, &part);
-    }
-    let key = RepairedKey { policy, scheme, fallback };
-    let (before, more) = (tables.get(&key)?.unwrap_or_default(), entry.totals);
-    let totals = Repaired {
-        stripes: before.stripes + more.stripes,
-        data_bytes: before.data_bytes + more.data_bytes,
-        rebuilt_bytes: before.rebuilt_bytes + more.rebuilt_bytes,
-        cross_rack_bytes: before.cross_rack_bytes + more.cross_rack_bytes,
-    };
-    tables.put(&key, &totals);
-    Ok(())
-}
-
-impl Healer {
-    /// The ledger as it stands. With `reset`, it then starts again from zero.
-    pub(crate) async fn traffic(&self, reset: bool) -> Result<Traffic, Error> {
-        if reset {
-            self.store.admit().await?;
-        }
-        let traffic = {
-            let tables = &mut self.store.lock().tables;
-            let traffic = read(tables)?;
-            if reset {
-                tables.clear::<RepairedKey>(None)?;
-                tables.clear::<HelpedKey>(None)?;
-                tables.clear::<DamageKey>(None)?;
-                tables.set_counter(Counter::MetadataBytes, 0);
-            }
-            traffic
-        };
-        if reset {
-            self.store.commit().await?;
-        }
-        Ok(traffic)
+    pub(super) fn account(&self, roster: &Roster, policy: &str, scheme: &str, is_fallback: bool) -> Account {
+        let helpers = self.helpers.iter().map(|(&node, &(read_bytes, sent_bytes))| {
+            (roster.member(node).name.clone(), Helped { read_bytes, sent_bytes, rebuilt_bytes: 0 })
+        });
+        let newcomers = self.newcomers.iter().map(|&(node, rebuilt_bytes)| {
+            let member = roster.member(node);
+            (member.stands_for.as_ref().unwrap_or(&member.name).clone(), Helped { rebuilt_bytes, ..Helped::default() })
+        });
+        let nodes = helpers.chain(newcomers).collect();
+        Account { policy: policy.into(), scheme: scheme.into(), is_fallback, totals: self.totals, nodes }
     }
 }
 
-fn read(tables: &Tables) -> Result<Traffic, IndexError> {
-    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-    let mut traffic = Traffic { metadata_bytes: tables.counter(Counter::MetadataBytes)?, ..Traffic::default() };
-    for row in tables.all::<RepairedKey>(None) {
-        let (account, totals) = row?;
-        let mut helpers = Vec::new();
-        for row in tables.under::<HelpedKey>(&account.policy) {
-            let (key, bytes) = row?;
-            if (&key.scheme, key.fallback) == (&account.scheme, account.fallback) {
-                helpers.push((text(&key.node), bytes));
-            }
-        }
+/// The ledger as it stands. With `reset`, it then starts again from zero.
+pub(crate) async fn traffic(store: &Store, reset: bool) -> Result<Traffic, Error> {
+    if !reset {
+        return Ok(read(&store.read())?);
+    }
+    store.gate.admit().await?;
+    let traffic =
+        store.books.change(|change| read(change).and_then(|traffic| change.reset_ledger().map(|()| traffic)))?;
+    store.log.commit().await.map(|()| traffic)
+}
+
+fn read(seen: &Transaction) -> Result<Traffic, IndexError> {
+    let mut traffic = Traffic { metadata_bytes: seen.mended_metadata_bytes()?, ..Traffic::default() };
+    for Account { policy, scheme, is_fallback, totals, nodes } in seen.ledger()? {
         let mut flow = Flow::default();
         for flow in [&mut flow, &mut traffic.total] {
             flow.stripes += totals.stripes;
             flow.data_bytes += totals.data_bytes;
             flow.rebuilt_bytes += totals.rebuilt_bytes;
             flow.cross_rack_bytes += totals.cross_rack_bytes;
-            for (name, part) in &helpers {
+            for (name, part) in &nodes {
                 let columns = [
                     (&mut flow.read_bytes, part.read_bytes),
                     (&mut flow.sent_bytes, part.sent_bytes),
@@ -135,12 +90,7 @@ fn read(tables: &Tables) -> Result<Traffic, IndexError> {
                 }
             }
         }
-        traffic.schemes.push(SchemeTraffic {
-            policy: text(&account.policy),
-            scheme: text(&account.scheme),
-            fallback: account.fallback != 0,
-            flow,
-        });
+        traffic.schemes.push(SchemeTraffic { policy, scheme, fallback: is_fallback, flow });
     }
     Ok(traffic)
 }

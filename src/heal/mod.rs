@@ -1,119 +1,83 @@
-//! Keeping a pool whole and tidy: watching nodes, repair, scrub, compaction and re-encoding.
+//! Keeping a pool whole and tidy. Each kind of healing is a job that owns its state, and [`Healer`] wires them together.
 //!
-//! Each job is one function that runs to its end. A command calls it, and so does a worker.
+//! A job's work is one function that runs to its end. A command calls it, and so does a worker. The scheduler says
+//! which jobs may run together, and which give way.
 
-mod advice;
-mod apply;
-mod compact;
-mod drain;
-mod hot;
-mod ledger;
-mod losses;
-mod lost_files;
+mod compactor;
+mod drainer;
+mod flights;
+mod grouper;
+mod keeper;
+pub(crate) mod ledger;
 mod mover;
-mod progress;
-mod rebalance;
-mod rebuild;
-mod reclaim;
-mod recode;
-mod rejoin;
-mod repair;
-mod scrub;
-mod status;
-mod stock;
-mod workers;
+mod rebalancer;
+mod reclaimer;
+mod recoder;
+mod repairer;
+mod reporter;
+mod scheduler;
+mod scrubber;
+mod stocktaker;
+mod walk;
+pub(crate) mod workers;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 
-use tokio::sync::{Mutex, Notify, watch};
-
-pub(crate) use compact::Zeal;
-pub(crate) use recode::choose_policy;
-
-use crate::error::Error;
-use crate::meta::StripeKey;
-use crate::report::Health;
+pub(crate) use self::compactor::Zeal;
+pub(crate) use self::reclaimer::Reclaimer;
 use crate::store::Store;
-use crate::stripe::{Layout, StripeId, StripeRecord};
 
-/// The most stripes that one hold of the store's lock looks at.
-const STRIPES_A_STEP: usize = 256;
-
+/// Each uses only those above it.
 pub(crate) struct Healer {
-    pub store: Arc<Store>,
-    pub health: watch::Sender<Health>,
-    jobs: progress::Jobs,
-    /// Held while members are replaced and their stock is taken, so that repair sees losses together.
-    keeping: Mutex<losses::Keeper>,
-    repairing: Mutex<repair::History>,
-    draining: Mutex<()>,
-    /// Held while data changes its policy or its placement.
-    recoding: Mutex<()>,
-    /// Whether the stripes that the pool was opened with have been looked at.
-    compacting: Mutex<bool>,
-    reclaiming: Mutex<reclaim::Futility>,
-    scrubbing: Mutex<()>,
-    /// Commands that wait for the scheduled scrub to give way.
-    scrubs_asked: AtomicUsize,
-    /// The count of admissions when stock was last taken in full, or when the pool was opened.
-    stocked_admissions: AtomicU64,
-    /// By all passes of repair, since a worker may do what a command asked for.
-    rebuilt_bytes: AtomicU64,
-    repair_wanted: Notify,
+    store: Arc<Store>,
+    pub scheduler: Arc<scheduler::Scheduler>,
+    pub reporter: Arc<reporter::Reporter>,
+    pub drainer: Arc<drainer::Drainer>,
+    pub keeper: Arc<keeper::Keeper>,
+    pub repairer: Arc<repairer::Repairer>,
+    pub scrubber: scrubber::Scrubber,
+    pub recoder: Arc<recoder::Recoder>,
+    pub grouper: grouper::Grouper,
+    pub rebalancer: Arc<rebalancer::Rebalancer>,
+    pub compactor: Arc<compactor::Compactor>,
+    pub reclaimer: Arc<Reclaimer>,
 }
 
 impl Healer {
     pub(crate) fn new(store: Arc<Store>) -> Arc<Self> {
-        let admissions = store.members.admissions.load(SeqCst);
-        let healer = Arc::new(Self {
+        let scheduler = Arc::new(scheduler::Scheduler::new(store.activity.clone()));
+        let base = || (store.clone(), scheduler.clone());
+        let stocktaker = Arc::new(stocktaker::Stocktaker::new(base()));
+        let reporter = Arc::new(reporter::Reporter::new(base(), stocktaker.clone()));
+        let drainer = Arc::new(drainer::Drainer::new(base()));
+        let keeper = Arc::new(keeper::Keeper::new(base(), stocktaker.clone()));
+        let repairer = Arc::new(repairer::Repairer::new(
+            base(),
+            stocktaker.clone(),
+            reporter.clone(),
+            drainer.clone(),
+            keeper.clone(),
+        ));
+        let scrubber = scrubber::Scrubber::new(base(), stocktaker, keeper.clone(), repairer.clone());
+        let recoder = Arc::new(recoder::Recoder::new(base()));
+        let grouper = grouper::Grouper::new(base(), recoder.clone());
+        let rebalancer = Arc::new(rebalancer::Rebalancer::new(base(), drainer.clone()));
+        let compactor = Arc::new(compactor::Compactor::new(base()));
+        let reclaimer = Arc::new(Reclaimer::new(base(), rebalancer.clone(), compactor.clone()));
+        reporter.announce();
+        Arc::new(Self {
             store,
-            health: watch::Sender::new(Health::Healthy),
-            jobs: progress::Jobs::default(),
-            keeping: Mutex::default(),
-            repairing: Mutex::default(),
-            draining: Mutex::default(),
-            recoding: Mutex::default(),
-            compacting: Mutex::default(),
-            reclaiming: Mutex::default(),
-            scrubbing: Mutex::default(),
-            scrubs_asked: AtomicUsize::new(0),
-            stocked_admissions: AtomicU64::new(admissions),
-            rebuilt_bytes: AtomicU64::new(0),
-            repair_wanted: Notify::new(),
-        });
-        healer.announce();
-        healer
-    }
-}
-
-/// A walk over the stripes, in the order of their keys, that holds the store's lock only briefly.
-struct Walk {
-    next: Option<StripeKey>,
-}
-
-impl Walk {
-    fn all() -> Self {
-        Self::starting_at(StripeId(0))
-    }
-
-    fn starting_at(stripe: StripeId) -> Self {
-        Self { next: Some(StripeKey::of(stripe)) }
-    }
-
-    /// Those of the next few stripes that pass `test`; `None` at the end.
-    fn step(
-        &mut self,
-        store: &Store,
-        mut test: impl FnMut(StripeId, &StripeRecord, &Layout) -> bool,
-    ) -> Result<Option<Vec<(StripeId, StripeRecord)>>, Error> {
-        let Some(start) = self.next.take() else { return Ok(None) };
-        let state = store.lock();
-        let mut rows: Vec<_> = state.tables.all(Some(&start)).take(STRIPES_A_STEP + 1).collect::<Result<_, _>>()?;
-        if rows.len() > STRIPES_A_STEP {
-            self.next = rows.pop().map(|(key, _)| key);
-        }
-        let rows = rows.into_iter().map(|(key, record)| (key.stripe, record));
-        Ok(Some(rows.filter(|(id, record)| test(*id, record, state.layout_of(record))).collect()))
+            scheduler,
+            reporter,
+            drainer,
+            keeper,
+            repairer,
+            scrubber,
+            recoder,
+            grouper,
+            rebalancer,
+            compactor,
+            reclaimer,
+        })
     }
 }

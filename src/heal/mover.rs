@@ -4,105 +4,26 @@
 //! meanwhile turn to it, so moving is safe beside any other work.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::future::Future;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use tokio::task::JoinSet;
 
-use super::ledger::{self, Entry};
+use super::flights::Flights;
+use super::ledger::Entry;
 use crate::buffer::Buffer;
 use crate::code::Positions;
 use crate::config::DEFAULT_POLICY;
 use crate::error::Error;
-use crate::meta::InodeKey;
-use crate::store::{Dealer, Extent, Lot, Purpose, State, Store, policy_of};
-use crate::stripe::{Layout, Stripe, StripeId, StripeRecord};
+use crate::membership::SURVEY_DEADLINE;
+use crate::meta::{Extent, Transaction};
+use crate::store::{Booking, Dealer, Purpose, Store, policy_of};
+use crate::stripe::{Layout, StripeId, StripeRecord};
 
 /// The data of the stripes that one mover has under way, in chunks.
 const CHUNKS_IN_FLIGHT: u64 = 16;
 /// Bounds the rows that one stripe changes at once.
 pub(super) const MOST_EXTENTS: usize = 8192;
-/// Bounds the tasks when each is small.
-const MOST_FLIGHTS: usize = 32;
-
-/// Tasks under way, limited by their weight. Dropping this ends them.
-pub(super) struct Flights<T> {
-    tasks: JoinSet<(u64, T)>,
-    weight: u64,
-    most_weight: u64,
-}
-
-impl<T: Send + 'static> Flights<T> {
-    pub(super) fn new(most_weight: u64) -> Self {
-        Self { tasks: JoinSet::new(), weight: 0, most_weight }
-    }
-
-    pub(super) fn launch(&mut self, weight: u64, task: impl Future<Output = T> + Send + 'static) {
-        self.weight += weight;
-        self.tasks.spawn(async move { (weight, task.await) });
-    }
-
-    /// The weight and result of the next task to end; `None` if there is none.
-    pub(super) async fn next(&mut self) -> Option<(u64, T)> {
-        let (weight, result) = crate::environment::outcome(self.tasks.join_next().await?).await;
-        self.weight -= weight;
-        Some((weight, result))
-    }
-
-    /// As [`Self::next`], until there is room for a task of this weight.
-    pub(super) async fn make_room(&mut self, weight: u64) -> Option<(u64, T)> {
-        if self.weight + weight > self.most_weight || self.tasks.len() >= MOST_FLIGHTS {
-            self.next().await
-        } else {
-            None
-        }
-    }
-}
-
-/// Chunks being written that no record names. They become garbage unless one comes to.
-///
-/// Dropping it takes the store's lock.
-pub(super) struct Unrecorded<'a> {
-    store: &'a Store,
-    chunks: Option<(&'a Stripe, Positions)>,
-}
-
-impl<'a> Unrecorded<'a> {
-    pub(super) fn new(store: &'a Store, stripe: &'a Stripe, positions: Positions) -> Self {
-        store.lock().busy.insert(stripe.id);
-        Self { store, chunks: Some((stripe, positions)) }
-    }
-
-    pub(super) fn recorded(mut self, state: &mut State) {
-        self.chunks.take().map(|(stripe, _)| state.busy.remove(&stripe.id));
-    }
-}
-
-impl Drop for Unrecorded<'_> {
-    fn drop(&mut self) {
-        if let Some((stripe, positions)) = self.chunks {
-            let mut state = self.store.lock();
-            state.busy.remove(&stripe.id);
-            state.discard(stripe.id, &stripe.record, &stripe.layout, positions);
-        }
-    }
-}
-
-/// A lot, booked until this is dropped. Dropping it takes the store's lock.
-struct Booking {
-    store: Arc<Store>,
-    lot: Lot,
-}
-
-impl Drop for Booking {
-    fn drop(&mut self) {
-        self.store.lock().unbook(&self.lot);
-    }
-}
-
 /// The extents on their way to one policy. A hot policy has a lane for each file of a group.
 struct Queue {
     lanes: Vec<(VecDeque<Extent>, usize)>,
@@ -125,7 +46,7 @@ pub(super) struct Movers {
 
 impl Movers {
     pub(super) fn new(store: &Arc<Store>, purpose: Purpose) -> Self {
-        let flights = Flights::new(CHUNKS_IN_FLIGHT * store.tuning.chunk_bytes as u64);
+        let flights = Flights::new(CHUNKS_IN_FLIGHT * store.world.tuning.chunk_bytes as u64);
         Self {
             store: store.clone(),
             purpose,
@@ -150,8 +71,13 @@ impl Movers {
     }
 
     /// Queues an extent for the policy that it has, and if it is hot, for the lane that it has.
-    pub(super) fn push_as_is(&mut self, state: &State, extent: Extent, record: &StripeRecord) -> Result<(), Error> {
-        let (layout, config) = (state.layout_of(record), self.store.roster().config.clone());
+    pub(super) fn push_as_is(
+        &mut self,
+        seen: &Transaction,
+        extent: Extent,
+        record: &StripeRecord,
+    ) -> Result<(), Error> {
+        let (layout, config) = (seen.layout_of(record), self.store.roster().config.clone());
         let lanes = lanes_of(&self.store, &layout.policy);
         if config.policies.contains_key(&layout.policy) && lanes == layout.lanes() {
             self.push(
@@ -160,7 +86,7 @@ impl Movers {
                 extent,
             );
         } else {
-            let file = state.tables.require(&InodeKey { inode: extent.inode })?;
+            let file = seen.known_file(extent.inode)?;
             self.push(policy_of(&file, &config), 0, extent);
         }
         Ok(())
@@ -170,10 +96,10 @@ impl Movers {
     pub(super) async fn empty(&mut self, stripe: StripeId) -> Result<(), Error> {
         {
             let store = self.store.clone();
-            let state = store.lock();
-            let Some(record) = state.record(stripe)? else { return Ok(()) };
-            for extent in state.users(stripe)? {
-                self.push_as_is(&state, extent, &record)?;
+            let seen = store.read();
+            let Some(record) = seen.record(stripe)? else { return Ok(()) };
+            for extent in seen.users(stripe)? {
+                self.push_as_is(&seen, extent, &record)?;
             }
         }
         self.pump().await
@@ -199,7 +125,7 @@ impl Movers {
                     Some(booking) => booking,
                     None => self.book(&policy).await?,
                 };
-                let (weight, lane_bytes) = (booking.lot.data_bytes as u64, booking.lot.data_bytes / queue.lanes.len());
+                let (weight, lane_bytes) = (booking.data_bytes() as u64, booking.data_bytes() / queue.lanes.len());
                 if !even_short
                     && queue.lanes.iter().all(|(extents, bytes)| *bytes < lane_bytes && extents.len() < MOST_EXTENTS)
                 {
@@ -210,7 +136,7 @@ impl Movers {
                 while let Some((_, landed)) = self.flights.make_room(weight).await {
                     self.unreadable = landed?.or(self.unreadable.take());
                 }
-                self.flights.launch(weight, relocate(booking, lanes, self.is_repair));
+                self.flights.launch(weight, relocate(self.store.clone(), booking, lanes, self.is_repair));
             }
             self.queues.insert(policy, queue);
         }
@@ -226,21 +152,35 @@ impl Movers {
 
     async fn book(&mut self, policy: &str) -> Result<Booking, Error> {
         let (store, target) = (self.store.clone(), self.targets.get(policy).cloned());
-        store.admit().await?;
-        let mut lot = match &target {
-            Some(target) => store.book_from(target, self.purpose).ok_or(Error::NoSpace),
-            None => store.book(policy, self.purpose).await,
+        store.gate.admit().await?;
+        let mut booking = match &target {
+            Some(target) => store.space.book_from(target, self.purpose).ok_or(Error::NoSpace),
+            None => store.space.book(policy, self.purpose).await,
         };
-        if matches!(lot, Err(Error::NoSpace)) {
+        if matches!(booking, Err(Error::NoSpace)) {
             // The stripes that were emptied so far give their space back only now.
             self.land_all().await?;
             store.settle_space().await?;
-            lot = match target.and_then(|target| store.book_from(&target, self.purpose)) {
-                Some(lot) => Ok(lot),
-                None => store.book(policy, self.purpose).await,
+            booking = match target.and_then(|target| store.space.book_from(&target, self.purpose)) {
+                Some(booking) => Ok(booking),
+                None => store.space.book(policy, self.purpose).await,
             };
         }
-        Ok(Booking { lot: lot?, store })
+        booking
+    }
+}
+
+/// Runs a move, and again if a node failed under it: the next plan goes round that node.
+pub(super) async fn persist<F: Future<Output = Result<(), Error>>>(
+    store: &Store,
+    job: impl Fn() -> F,
+) -> Result<(), Error> {
+    let mut retries = 0..2;
+    loop {
+        match job().await {
+            Err(Error::Incomplete(_)) if retries.next().is_some() => store.members.look(SURVEY_DEADLINE, true).await,
+            outcome => return outcome,
+        }
     }
 }
 
@@ -266,48 +206,52 @@ fn take_front((extents, queued_bytes): &mut (VecDeque<Extent>, usize), mut bytes
 }
 
 /// Writes one stripe and turns the extents to it. Returns why some could not be read, if so.
-async fn relocate(booking: Booking, lanes: Vec<Vec<Extent>>, is_repair: bool) -> Result<Option<Error>, Error> {
-    let (store, layout) = (&booking.store, &booking.lot.layout);
-    let tap = Mutex::default();
-    let mut fetched = store.read_extents(&lanes.concat(), Some(&tap)).await.into_iter();
+async fn relocate(
+    store: Arc<Store>,
+    booking: Booking,
+    lanes: Vec<Vec<Extent>>,
+    is_repair: bool,
+) -> Result<Option<Error>, Error> {
+    let (layout, tap) = (booking.layout(), Mutex::default());
+    let mut fetched = store.reader.read_extents(&lanes.concat(), Some(&tap)).await.into_iter();
     let (mut readable, mut unreadable) = (vec![Vec::new(); lanes.len()], None);
     for (lane, extents) in lanes.iter().enumerate() {
         for (&extent, outcome) in extents.iter().zip(&mut fetched) {
             match outcome {
                 Ok(pieces) => readable[lane].push((extent, pieces)),
-                Err(error) if !store.lock().unchanged_parts(extent)?.is_empty() => unreadable = Some(error),
+                Err(error) if !store.read().unchanged_parts(extent)?.is_empty() => unreadable = Some(error),
                 Err(_) => {}
             }
         }
     }
     let Some(Packed { data, data_bytes, offsets }) = pack(layout, readable) else { return Ok(unreadable) };
 
-    let admissions = store.members.admissions.load(SeqCst);
-    let id = store.lock().new_stripe_id()?;
-    let (stripe, all) = (store.draft(id, layout, data_bytes), Positions::all(layout.nodes.len()));
-    let unrecorded = Unrecorded::new(store, &stripe, all);
+    let (admissions, id) = (store.members.admissions(), store.books.change(|change| change.new_stripe_id())?);
+    let stripe = store.roster().draft(id, layout, data_bytes, store.world.entropy.next());
+    let all = Positions::all(layout.nodes.len());
+    let unrecorded = store.garbage.expect(&stripe, all);
     let put = stripe.write(data, all).await;
-    store.admit().await?;
+    store.gate.admit().await?;
     if put.stored & stripe.online() != all {
-        return Err(store.refusal(&stripe, &put));
+        return Err(store.roster().refusal(&stripe, &put));
     }
-    let mut state = store.lock();
-    state.stock_due |= admissions != store.members.admissions.load(SeqCst);
-    let put_record = state.put_record(id, &stripe.record, layout);
-    unrecorded.recorded(&mut state);
-    put_record?;
+    let mut change = store.books.begin();
+    change.put_record(id, &stripe.record, layout)?;
     for (old, offset) in offsets {
-        for part in state.unchanged_parts(old)? {
-            state.unmap(part.inode, part.in_file())?;
-            state.map(Extent { stripe: id, offset: offset + (part.start - old.start) as u32, ..part })?;
+        for part in change.unchanged_parts(old)? {
+            change.repoint(part, id, offset + (part.start - old.start) as u32)?;
         }
     }
-    state.note_sealed(id, &booking.lot)?;
+    change.note_sealed(id, booking.data_bytes())?;
     if is_repair {
         let (roster, mut entry) = (store.roster(), Entry { helpers: tap.into_inner(), ..Entry::default() });
         entry.count_stored(&roster, &stripe, all);
-        ledger::add(&mut state.tables, &roster, (&layout.policy, "re-encode", true), &entry)?;
+        change.add_to_ledger(&entry.account(&roster, &layout.policy, "re-encode", true))?;
     }
+    change.publish();
+    unrecorded.recorded();
+    drop(booking);
+    store.doubts.want_stock_if(admissions != store.members.admissions());
     Ok(unreadable)
 }
 

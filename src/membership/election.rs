@@ -7,8 +7,10 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use futures::future::join_all;
 use parking_lot::{Mutex, RwLock};
 
+use super::publish::Publisher;
+use super::view::MOST_UNCOUNTED_ANCESTORS;
 use super::watch::{SURVEY_DEADLINE, Watch};
-use super::{JournalPlace, Lineage, Member, Members, Role, Roster, Standing, View, ViewId, first_format};
+use super::{JournalPlace, Lineage, Member, Members, Roster, Standing, View, ViewId};
 use crate::config::PoolFile;
 use crate::environment::{Entropy, Environment};
 use crate::error::Error;
@@ -35,7 +37,7 @@ impl Testimony {
 pub(crate) async fn found(
     config: Arc<PoolFile>,
     environment: &Environment,
-    entropy: &Entropy,
+    entropy: &Arc<Entropy>,
 ) -> Result<Arc<Members>, Error> {
     let mut watch = Watch::default();
     watch.follow(&config, &environment.connect)?;
@@ -58,24 +60,7 @@ pub(crate) async fn found(
     }
     let journal = JournalPlace { id: JournalId(0), holders: Vec::new(), opening_end: 0, least_end: 0, start: 0 };
     let view = View::new(pool, Lineage::new(entropy.next()), members, journal);
-    Ok(Members::assemble(config, view, watch, environment).await)
-}
-
-impl Member {
-    pub(crate) fn new(id: NodeId, node: &crate::config::NodeConfig, medium: crate::node::Medium) -> Self {
-        let role = if node.spare { Role::Spare } else { Role::Active };
-        Self {
-            id,
-            marker: id,
-            name: node.name.clone(),
-            role,
-            rack: node.rack.clone(),
-            medium,
-            stands_for: None,
-            written_off: false,
-            given_up: false,
-        }
-    }
+    Ok(Members::assemble(config, view, watch, environment, entropy).await)
 }
 
 impl Members {
@@ -83,6 +68,7 @@ impl Members {
     pub(crate) async fn elect(
         config: Arc<PoolFile>,
         environment: &Environment,
+        entropy: &Arc<Entropy>,
     ) -> Result<(Arc<Self>, Standing), Error> {
         let mut watch = Watch::default();
         watch.follow(&config, &environment.connect)?;
@@ -106,20 +92,26 @@ impl Members {
         let mut view = newest(&testimonies)?.clone();
         follow_renames(&mut view, &config, &watch);
         let standing = view.standing(&witnesses(&view, &testimonies));
-        Ok((Self::assemble(config, view, watch, environment).await, standing))
+        Ok((Self::assemble(config, view, watch, environment, entropy).await, standing))
     }
 
-    async fn assemble(config: Arc<PoolFile>, view: View, watch: Watch, environment: &Environment) -> Arc<Self> {
+    async fn assemble(
+        config: Arc<PoolFile>,
+        view: View,
+        watch: Watch,
+        environment: &Environment,
+        entropy: &Arc<Entropy>,
+    ) -> Arc<Self> {
         let members = Arc::new(Self {
             roster: RwLock::new(Arc::new(Roster::new(config, view, None))),
             watch: watch.into(),
             sightings: Mutex::default(),
             connect: environment.connect.clone(),
-            most_ancestors: environment.tuning.listed_ancestors,
-            publishing: ().into(),
+            publisher: Publisher { entropy: entropy.clone(), most_ancestors: environment.tuning.listed_ancestors }
+                .into(),
             is_established: AtomicBool::new(false),
             is_owner: AtomicBool::new(false),
-            writable: AtomicBool::new(false),
+            is_writable: AtomicBool::new(false),
             admissions: AtomicU64::new(0),
         });
         members.look(2 * SURVEY_DEADLINE, true).await;
@@ -227,7 +219,7 @@ fn newest(testimonies: &[Testimony]) -> Result<&View, Error> {
         match tip.lineage.id.number {
             // Format 1 did not count its views. One with a full list may have forgotten the others.
             0 if tips.iter().all(|other| other.lineage.id.number == 0) => {
-                (tip.lineage.ancestors.len() >= first_format::MOST_ANCESTORS, false, followers(tip).len() as u64)
+                (tip.lineage.ancestors.len() >= MOST_UNCOUNTED_ANCESTORS, false, followers(tip).len() as u64)
             }
             _ if stands && !is_idle => (true, true, 0),
             number => (stands, false, number),

@@ -1,27 +1,25 @@
 //! Who is in the pool, where each member is now, and which history is the true one.
 
 mod election;
-mod first_format;
 mod possession;
 mod publish;
-mod quorum;
 mod roster;
 mod view;
 mod watch;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use parking_lot::{Mutex, RwLock};
 
 pub(crate) use election::found;
-pub(crate) use quorum::Standing;
 pub(crate) use roster::{Roster, promised_by};
-pub(crate) use view::{JournalPlace, Lineage, Member, Role, Tolerance, View, ViewId};
+pub(crate) use view::{JournalPlace, Lineage, Member, Role, Standing, Tolerance, View, ViewId};
 pub(crate) use watch::{SURVEY_DEADLINE, Sighting};
 
 use crate::environment::Connect;
+use crate::error::Error;
 use crate::node::{Identity, Medium, NodeId, Occupant};
 
 pub(crate) struct Members {
@@ -30,22 +28,42 @@ pub(crate) struct Members {
     /// What the latest look at each member's place showed.
     sightings: Mutex<BTreeMap<NodeId, Sighting>>,
     connect: Connect,
-    most_ancestors: usize,
     /// Held while the view changes.
-    publishing: tokio::sync::Mutex<()>,
+    publisher: tokio::sync::Mutex<publish::Publisher>,
     /// Whether the roster's view is known to be on enough nodes.
     is_established: AtomicBool,
     /// Whether each member is taken for writing as it comes online.
     is_owner: AtomicBool,
-    /// Whether this process may write to the nodes.
-    pub writable: AtomicBool,
-    /// How often a member has come online, which tells others to take stock of its chunks.
-    pub admissions: AtomicU64,
+    is_writable: AtomicBool,
+    admissions: AtomicU64,
 }
 
 impl Members {
     pub(crate) fn roster(&self) -> Arc<Roster> {
         self.roster.read().clone()
+    }
+
+    /// Whether this process has begun to write to the nodes.
+    pub(crate) fn is_writable(&self) -> bool {
+        self.is_writable.load(SeqCst)
+    }
+
+    pub(crate) fn set_writable(&self, is_writable: bool) {
+        self.is_writable.store(is_writable, SeqCst);
+    }
+
+    /// Refuses changes that could not be committed.
+    pub(crate) fn check_writable(&self) -> Result<(), Error> {
+        if !self.is_writable() {
+            return Err(Error::ReadOnly);
+        }
+        let roster = self.roster();
+        roster.view.check_quorum(&roster.present())
+    }
+
+    /// How often a member has come online, which tells others to take stock of its chunks.
+    pub(crate) fn admissions(&self) -> u64 {
+        self.admissions.load(SeqCst)
     }
 
     pub(crate) fn sighting(&self, node: NodeId) -> Option<Sighting> {

@@ -85,7 +85,7 @@ impl Members {
                 judge().await?;
             }
             // Even a view that is there is written again: that proves that the node takes writes.
-            if self.writable.load(SeqCst) {
+            if self.is_writable() {
                 match link.put_on_trial(View::name(), roster.view.encode()).await {
                     Err(error) if !matches!(*error, NodeError::Full(_)) => return Err(Absence::Unreachable(error)),
                     _ => {}
@@ -99,21 +99,6 @@ impl Members {
                 link.set_online();
                 return Ok(());
             }
-        }
-    }
-}
-
-impl View {
-    /// Whether a node that has the view `found` can follow this one with nothing lost.
-    fn judge(&self, found: &Self) -> Result<(), Absence> {
-        if self.lineage.includes(&found.lineage) {
-            Ok(())
-        } else if found.lineage.includes(&self.lineage) {
-            Err(Absence::Ahead)
-        } else if found.adds_nothing_to(self) {
-            Ok(())
-        } else {
-            Err(Absence::Forked)
         }
     }
 }

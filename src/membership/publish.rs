@@ -16,16 +16,28 @@ use crate::node::{Link, NodeError, NodeId, ObjectName};
 
 const MOST_ROUNDS: usize = 5;
 
+/// Gives views their ids.
+pub(super) struct Publisher {
+    pub entropy: Arc<Entropy>,
+    pub most_ancestors: usize,
+}
+
+impl Publisher {
+    fn advance(&self, view: &mut View) {
+        view.lineage.advance(self.entropy.next(), self.most_ancestors);
+    }
+}
+
 impl Members {
     /// Goes on without the members that are away, on an operator's word. The next view says so.
-    pub(crate) async fn write_off_absent(&self, entropy: &Entropy) {
-        let _publishing = self.publishing.lock().await;
+    pub(crate) async fn write_off_absent(&self) {
+        let publisher = self.publisher.lock().await;
         let absent: Vec<NodeId> = self.roster().absent().iter().map(|member| member.id).collect();
         self.is_established.store(false, SeqCst);
         self.amend(|view| {
             absent.iter().for_each(|&node| view.member_mut(node).written_off = true);
             view.former_voters.clear();
-            view.lineage.advance(entropy.next(), self.most_ancestors);
+            publisher.advance(view);
             view.lineage.takeovers.push(view.lineage.id);
         });
     }
@@ -50,11 +62,15 @@ impl Members {
     ///
     /// After a failure the roster has the old view, and then so have the nodes; or it has the new one, and a later
     /// mount may find either.
-    pub(crate) async fn publish(&self, entropy: &Entropy, edit: impl FnOnce(&mut View)) -> Result<(), Error> {
-        let _publishing = self.publishing.lock().await;
-        let mut view = self.next_view(edit);
+    pub(crate) async fn publish(&self, edit: impl FnOnce(&mut View)) -> Result<(), Error> {
+        let publisher = self.publisher.lock().await;
+        let view = self.next_view(edit);
+        self.spread(&publisher, view).await
+    }
+
+    async fn spread(&self, publisher: &Publisher, mut view: View) -> Result<(), Error> {
         for _ in 0..MOST_ROUNDS {
-            view.lineage.advance(entropy.next(), self.most_ancestors);
+            publisher.advance(&mut view);
             let proposed = write_to(online_links(&self.roster()), View::proposal_name(), &view).await;
             if let Err(error) = proposed.check(&view) {
                 self.amend(|current| current.lineage.adopt(view.lineage.id));

@@ -10,9 +10,10 @@ use tokio::time::{Instant, timeout_at};
 
 use super::{Member, Members, Roster};
 use crate::config::{self, PoolFile};
-use crate::environment::{Connect, joined};
+use crate::environment::Connect;
 use crate::error::Error;
 use crate::node::{Absence, Backend, Link, NodeError, NodeId, Occupant, Survey};
+use crate::tasks::joined;
 
 /// A place that takes longer than this to say who is there counts as unreachable.
 pub(crate) const SURVEY_DEADLINE: Duration = Duration::from_secs(5);
@@ -264,7 +265,7 @@ impl Members {
 
     /// Lets go of every node, and so of its lock.
     pub(crate) async fn release(&self) {
-        self.writable.store(false, SeqCst);
+        self.set_writable(false);
         let mut watch = self.watch.lock().await;
         let Watch { places, admissions } = std::mem::take(&mut *watch);
         // Each task and each call holds a back end until it has ended.

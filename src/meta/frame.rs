@@ -7,8 +7,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::rows::row_bytes;
-use super::{Changes, JournalId, Key, StripeKey};
+use super::keys::Key;
+use super::records::StripeKey;
+use super::rows::{Changes, row_bytes};
 use crate::format::{self, FormatError, Magic, PREAMBLE_BYTES};
 use crate::stripe::StripeId;
 
@@ -16,6 +17,10 @@ pub(super) const MAGIC: Magic = b"mendjrnl";
 pub(super) const HEADER_BYTES: usize = 64;
 const LENGTH_END: usize = PREAMBLE_BYTES + 4;
 const CHECK_END: usize = HEADER_BYTES - blake3::OUT_LEN;
+
+/// A random number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct JournalId(pub u64);
 
 /// Data of a stripe that is not yet on its nodes.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -111,9 +116,9 @@ pub(crate) fn parse_untrusted(bytes: &[u8]) -> [Result<Frame, FormatError>; 2] {
 
 /// Edits the frames of a segment in a way that keeps their lengths, and mends their checks.
 #[cfg(test)]
-pub(crate) fn tamper(segment: super::Segment, bytes: &mut [u8], mut edit: impl FnMut(&mut Frame)) {
+pub(crate) fn tamper(journal: JournalId, start: u64, bytes: &mut [u8], mut edit: impl FnMut(&mut Frame)) {
     let mut at = 0;
-    while let spot = (Spot { journal: segment.journal, offset: segment.start + at as u64 })
+    while let spot = (Spot { journal, offset: start + at as u64 })
         && let Ok(mut frame) = Frame::decode(spot, &bytes[at..])
     {
         edit(&mut frame);

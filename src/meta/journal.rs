@@ -7,18 +7,12 @@
 use std::sync::Arc;
 
 use futures::future::join_all;
-use serde::{Deserialize, Serialize};
 
-use super::Frame;
-use super::frame::Spot;
-use crate::environment::offload;
+use super::frame::{Frame, JournalId, Spot};
 use crate::node::{Folder, Link, NodeError, NodeId, ObjectName};
+use crate::tasks::offload;
 
 const PREFIX: &str = "journal-";
-
-/// A random number.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct JournalId(pub u64);
 
 /// The file that holds a journal's frames from one offset on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,11 +1,18 @@
 //! Keys as bytes whose order is the order of their fields.
 
+use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::error::IndexError;
+use super::rows::Changes;
 use crate::code::Positions;
 use crate::file::Inode;
+use crate::format;
 use crate::stripe::{LayoutId, StripeId};
+
+/// Long values are cut into pieces of this length, so that no block is much longer than another.
+pub(super) const LONG_VALUE_PIECE_BYTES: usize = 2048;
 
 /// A key of one table. Its bytes are the table's number and then its fields.
 pub(crate) trait Key: Sized {
@@ -22,6 +29,23 @@ pub(crate) trait Key: Sized {
 pub(crate) trait Field: Sized {
     fn write(&self, out: &mut Vec<u8>);
     fn read(bytes: &mut &[u8]) -> Option<Self>;
+}
+
+/// The change that stores `value` under `key`.
+pub(super) fn row<K: Key>(key: &K, value: &K::Value) -> (Bytes, Option<Bytes>) {
+    (key.to_bytes().into(), Some(format::encode(value).into()))
+}
+
+/// The changes that store a long value. The last piece is short, so that a reader knows where to stop.
+pub(super) fn long_rows<K: Key<Value = Bytes>>(key: impl Fn(u16) -> K, value: &[u8]) -> Changes {
+    let last = value.len().is_multiple_of(LONG_VALUE_PIECE_BYTES).then_some(&[][..]);
+    let pieces = (0..).zip(value.chunks(LONG_VALUE_PIECE_BYTES).chain(last));
+    pieces.map(|(number, piece)| row(&key(number), &Bytes::copy_from_slice(piece))).collect()
+}
+
+pub(super) fn decode<K: Key>(key: &[u8], value: &[u8]) -> Result<(K, K::Value), IndexError> {
+    let key = K::from_bytes(key).ok_or(IndexError::Inconsistent { table: K::TABLE })?;
+    Ok((key, postcard::from_bytes(value).map_err(IndexError::Malformed)?))
 }
 
 fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {

@@ -1,16 +1,18 @@
-//! Metadata: typed tables over an index, and the checkpoint and log on the nodes from which the index is made.
+//! Metadata: transactions over an index, and the checkpoint and log on the nodes from which the index is made.
 //!
-//! Both hold plain keys and values, so reading them needs no knowledge of files.
+//! Both hold plain keys and values, so reading them needs no knowledge of files. No key is known outside this module.
 
 mod block;
+mod catalog;
+mod census;
 mod checkpoint;
+mod error;
 mod filter;
 mod frame;
 mod index;
 mod index_folder;
 mod journal;
 mod keys;
-mod merge;
 mod part;
 mod records;
 mod replay;
@@ -18,25 +20,30 @@ mod replica;
 mod rows;
 mod tables;
 mod totals;
+mod transaction;
 
+pub(crate) use catalog::{Catalog, Snapshot};
+pub(crate) use census::Census;
 pub(crate) use checkpoint::{Checkpoint, Manifest, Press};
-#[cfg(any(test, fuzzing))]
-pub(crate) use frame::parse_untrusted as parse_untrusted_frame;
+pub(crate) use error::IndexError;
 #[cfg(test)]
 pub(crate) use frame::tamper;
-pub(crate) use frame::{Frame, Piece};
-pub(crate) use index::{Index, IndexError};
+pub(crate) use frame::{Frame, JournalId, Piece};
+pub(crate) use index::Index;
 pub(crate) use index_folder::IndexFolder;
-pub(crate) use journal::{Journal, JournalId, Refusals, Segment};
-pub(crate) use keys::Key;
-#[cfg(any(test, fuzzing))]
-pub(crate) use part::parse_untrusted as parse_untrusted_part;
+pub(crate) use journal::{Journal, Refusals, Segment};
 pub(crate) use part::{Part, PartId, PartRecord, Shards};
-pub(crate) use records::*;
+pub(crate) use records::{Entry, Helped, InodeRecord, QuotaId, QuotaRecord, Repaired};
 pub(crate) use replay::{Remnant, Replay, ReplayError, Replayed};
 pub(crate) use replica::Replica;
 pub(crate) use rows::Changes;
-pub(crate) use tables::{Tables, parts, row};
+pub(crate) use transaction::{Account, Extent, Listed, Recoding, Transaction, stripe_rows};
+
+/// What the fuzzer needs.
 #[cfg(any(test, fuzzing))]
-pub(crate) use totals::{KindKey, LiveTotalKey};
-pub(crate) use totals::{LostKey, Totals};
+pub(crate) mod raw {
+    pub(crate) use super::frame::parse_untrusted as parse_frame;
+    pub(crate) use super::keys::Key;
+    pub(crate) use super::part::parse_untrusted as parse_part;
+    pub(crate) use super::records::*;
+}

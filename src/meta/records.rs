@@ -4,6 +4,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Deserializer, Serialize};
 
 use super::keys::table;
+use crate::code::Positions;
 use crate::file::{FileFlags, FileKind, Inode, Limits, NewFile, Timestamp};
 use crate::stripe::{LayoutId, StripeId, StripeRecord};
 
@@ -50,6 +51,18 @@ table!(
 table!(
     /// How often a node returned damaged data.
     16 DamageKey { node: Vec<u8> } => u64
+);
+table!(
+    /// How many stripes there are of one kind, and their data bytes.
+    17 KindKey { layout: LayoutId, bad: Positions, symbol_bytes: u32 } => (u64, u64)
+);
+table!(
+    /// The total length of all extents.
+    18 LiveTotalKey { zero: u8 } => u64
+);
+table!(
+    /// Stripes that extents point to, and that a replay found nothing of.
+    19 LostKey { stripe: StripeId } => ()
 );
 table!(
     /// Holes that room is kept for, keyed like extents.

@@ -7,9 +7,9 @@ use bytes::Bytes;
 
 use super::frame::{HEADER_BYTES, MAGIC, Spot};
 use super::{Frame, JournalId, Segment};
-use crate::environment::offload;
 use crate::format::FormatError;
 use crate::node::{Link, NodeError, NodeId};
+use crate::tasks::offload;
 
 const WINDOW_BYTES: usize = 1 << 20;
 

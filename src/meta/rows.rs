@@ -1,6 +1,7 @@
 //! Sorted streams of rows, and laying one over another.
 
 use std::collections::BTreeMap;
+use std::ops::Bound;
 
 use bytes::Bytes;
 
@@ -23,6 +24,12 @@ pub(super) fn overlay(upper: impl Iterator<Item = Row>, lower: impl Iterator<Ite
         (Some(Err(_)), _) | (_, None) => upper.next(),
         (_, Some(_)) => lower.next(),
     })
+}
+
+/// The changes from `start` on.
+pub(super) fn layer<'a>(changes: &'a Changes, start: &[u8]) -> impl Iterator<Item = Row> + use<'a> {
+    let rows = changes.range::<[u8], _>((Bound::Included(start), Bound::Unbounded));
+    rows.map(|(key, value)| Ok((key.clone(), value.clone())))
 }
 
 /// About what a row takes in a frame.

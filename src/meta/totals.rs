@@ -8,25 +8,12 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 
 use super::checkpoint::Checkpoint;
-use super::keys::{Key, table};
+use super::error::IndexError;
+use super::keys::{Key, decode, row};
+use super::records::{KindKey, LiveKey, LiveTotalKey, StripeKey};
 use super::rows::{Changes, Row};
-use super::tables::{decode, row};
-use super::{IndexError, LiveKey, StripeKey};
 use crate::code::Positions;
-use crate::stripe::{LayoutId, StripeId};
-
-table!(
-    /// How many stripes there are of one kind, and their data bytes.
-    17 KindKey { layout: LayoutId, bad: Positions, symbol_bytes: u32 } => (u64, u64)
-);
-table!(
-    /// The total length of all extents.
-    18 LiveTotalKey { zero: u8 } => u64
-);
-table!(
-    /// Stripes that extents point to, and that a replay found nothing of.
-    19 LostKey { stripe: StripeId } => ()
-);
+use crate::stripe::LayoutId;
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(crate) struct Totals {

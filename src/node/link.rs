@@ -14,7 +14,7 @@ use tokio::time::Instant;
 
 use super::throttle::Throttle;
 use super::{Backend, Folder, Identity, NodeError, NodeId, ObjectName};
-use crate::error::chain;
+use crate::text::chain;
 
 /// Bounds the threads and buffers that one hung node can hold.
 const MOST_CALLS: usize = 32;

@@ -1,5 +1,6 @@
 //! Storage nodes: one narrow trait, its back ends, and the wrapper that times, throttles and counts.
 
+mod amounts;
 mod backend;
 mod bucket;
 #[cfg(test)]
@@ -14,6 +15,7 @@ mod throttle;
 
 use std::sync::Arc;
 
+pub(crate) use self::amounts::NodeBytes;
 pub use self::backend::NodeError;
 pub(crate) use self::backend::{
     Backend, CHUNK_FOLDERS, Folder, Identity, Medium, NodeId, ObjectName, Occupant, PoolId, Space, Survey,

@@ -27,6 +27,10 @@ async fn add_file(fs: &Filesystem, number: usize, data: &[u8]) -> Result<(), FsE
 impl Run {
     /// Fills the pool with files that the model does not know, and may end in a crash.
     pub(super) async fn fill_up(&mut self, mount: &mut Mount) {
+        // A long log takes thousands of names to fill.
+        if self.random.random_ratio(7, 8) {
+            self.pool.tuning.checkpoint_bytes = self.pool.tuning.checkpoint_bytes.min(30_000);
+        }
         self.remount(mount).await;
         let (room_bytes, fs) = (pick(&mut self.random, &[60_000, 100_000]), mount.volume.fs());
         fs.set_flags(Inode::ROOT, FileFlags::default()).await.unwrap();

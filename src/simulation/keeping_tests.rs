@@ -46,7 +46,7 @@ async fn frames_that_make_no_sense_cost_only_the_files_that_they_touch() {
             else {
                 continue;
             };
-            meta::tamper(segment, &mut file.lock().bytes, |frame| {
+            meta::tamper(segment.journal, segment.start, &mut file.lock().bytes, |frame| {
                 frame.pieces.iter_mut().zip(&mut left).for_each(|(piece, _)| piece.stripe.0 ^= 64);
             });
         }

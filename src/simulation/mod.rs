@@ -1,5 +1,6 @@
 //! A deterministic simulation of the real library over simulated disks, clock and randomness.
 
+pub(crate) mod bench;
 mod budget;
 mod client;
 mod directory_tests;
@@ -24,6 +25,7 @@ mod seeds;
 mod splits;
 mod steps;
 mod streaming_tests;
+mod trials;
 mod workload;
 
 use tokio::runtime::{Builder, Runtime};

@@ -35,6 +35,13 @@ const fn elastic(nodes: &'static [&'static str], tolerate: usize, default: &'sta
     Design { is_elastic: true, ..design(nodes, tolerate, default) }
 }
 
+impl Design {
+    /// Whether a rebuilt chunk is always the one that was lost, and not another that serves as well.
+    pub(super) fn repairs_exactly(&self) -> bool {
+        !["'two-valued'", "'broadcast'", "'cluster'"].iter().any(|family| self.default.contains(family))
+    }
+}
+
 const EAST: &str = "rack = 'east'";
 const WEST: &str = "rack = 'west'";
 
@@ -132,13 +139,18 @@ impl Pool {
         self.design.nodes.len() + usize::from(self.has_spare) + usize::from(self.has_grown)
     }
 
-    pub(super) fn file(&self) -> PoolFile {
-        let Design { nodes, tolerate, default, other, has_hot_policy, .. } = self.design;
-        let mut text = format!("repair_after = '{}'\n", self.repair_after);
+    /// The pool file up to its policies.
+    pub(super) fn nodes_text(&self) -> String {
+        let (nodes, mut text) = (self.design.nodes, format!("repair_after = '{}'\n", self.repair_after));
         let later = self.has_spare.then_some("spare = true").into_iter().chain(self.has_grown.then_some(""));
         for (drive, keys) in nodes.iter().copied().chain(later).enumerate() {
             writeln!(text, "[[node]]\nname = 'n{drive}'\npath = 'n{drive}'\n{keys}").unwrap();
         }
+        text
+    }
+
+    pub(super) fn file(&self) -> PoolFile {
+        let (Design { tolerate, default, other, has_hot_policy, .. }, mut text) = (self.design, self.nodes_text());
         writeln!(text, "[policy.default]\n{default}\n[policy.other]\ncode = 'rs'\ntolerate = {tolerate}\n{other}")
             .unwrap();
         if has_hot_policy {

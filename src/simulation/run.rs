@@ -17,7 +17,7 @@ use super::model::Change;
 use super::pools::{DESIGNS, Pool};
 use super::{Random, runtime};
 use crate::fs::Inode;
-use crate::report::Health;
+use crate::report::{Health, NodeState};
 use crate::{OpenOptions, Volume};
 
 const STEPS: usize = 60;
@@ -44,6 +44,8 @@ pub(super) struct Run {
     pub keeps_ailments: bool,
     /// Whether the pool holds files that the model does not know.
     pub has_filled: bool,
+    /// Whether some node has lost what it held.
+    has_destroyed: bool,
     steps_left: usize,
 }
 
@@ -87,6 +89,7 @@ impl Run {
             has_drained: false,
             keeps_ailments: false,
             has_filled: false,
+            has_destroyed: false,
             steps_left: STEPS,
             random,
             machine,
@@ -137,6 +140,7 @@ impl Run {
                 ends(self.fill_up(&mut mount)).await;
                 ends(self.make_room(&mount)).await;
             }
+            5..9 => ends(self.end_in_trial(mount)).await,
             _ => ends(self.end_empty(mount)).await,
         }
     }
@@ -267,6 +271,10 @@ impl Run {
         assert!(mended.lost_paths.is_empty() && mended.degraded_stripes == 0, "{mended:?}");
         let status = volume.status().await.unwrap();
         assert!(status.state == Health::Healthy && status.can_lose >= self.pool.design.tolerate, "{status:#?}");
+        let retired = status.nodes.values().filter(|node| node.state == NodeState::Retired).count();
+        let may_be_retired = usize::from(self.has_drained) + usize::from(self.pool.has_spare);
+        self.has_destroyed |= self.budget.some_destroyed;
+        assert!(self.has_destroyed || retired <= may_be_retired, "a node that is back has not rejoined: {status:#?}");
         self.budget = Budget::new(self.pool.design.tolerate);
     }
 }

@@ -1,18 +1,24 @@
 //! Beginning to write: at the mount, later when enough nodes have appeared, or on an operator's word.
+//!
+//! A store writes only under a view of its own, and only if what it has loaded is the newest state. Once it writes, it
+//! never waits again.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
-use super::checkpoint::Turn;
-use super::{Store, recovery};
-use crate::error::{Error, chain, listed};
-use crate::membership::{Member, Standing};
-use crate::node::Absence;
+use super::checkpointer::{Checkpointer, Turn};
+use super::commit_log::CommitLog;
+use super::recovery;
+use crate::error::Error;
+use crate::membership::{Member, Members, Standing, ViewId};
+use crate::meta::JournalId;
+use crate::node::{Absence, NodeId};
+use crate::text::{chain, listed};
 
 /// The pause before nodes that refused to be written to are tried again.
 const RETRY_AFTER: Duration = Duration::from_secs(2);
@@ -28,18 +34,54 @@ pub(crate) enum Hindrance {
     Outdated(Vec<String>),
 }
 
-/// Whether a store is still waiting to write, and for what. Once it writes, it never waits again.
-pub(super) struct Epoch {
-    wants_to_write: bool,
+/// What the open found, and what it was asked for.
+pub(super) struct Opened {
+    pub journal: JournalId,
+    /// Where each copy of the log that was read ended, and where its last whole frame did.
+    pub log_ends: BTreeMap<NodeId, u64>,
+    pub replayed_end: u64,
+    /// The view under which a file last may have been changed.
+    pub changed_under: ViewId,
+    pub is_behind: bool,
+    pub wants_to_write: bool,
+}
+
+pub(crate) struct Epoch {
+    members: Arc<Members>,
+    log: Arc<CommitLog>,
+    checkpointer: Arc<Checkpointer>,
+    opened: Opened,
     /// With when it was last tried.
     hindrance: Mutex<Option<(Hindrance, Instant)>>,
     is_outdated: watch::Sender<bool>,
 }
 
 impl Epoch {
-    pub(super) fn new(wants_to_write: bool, standing: Standing) -> Self {
-        let hindrance = (standing != Standing::Current).then(|| (Hindrance::Absent(standing), Instant::now()));
-        Self { wants_to_write, hindrance: hindrance.into(), is_outdated: watch::Sender::new(false) }
+    pub(super) fn new(
+        members: Arc<Members>,
+        log: Arc<CommitLog>,
+        checkpointer: Arc<Checkpointer>,
+        opened: Opened,
+        standing: Standing,
+    ) -> Self {
+        let hindrance = (standing != Standing::Current).then(|| (Hindrance::Absent(standing), Instant::now())).into();
+        Self { members, log, checkpointer, opened, hindrance, is_outdated: watch::Sender::new(false) }
+    }
+
+    /// Whether commits are missing that could not be read.
+    pub(crate) fn is_behind(&self) -> bool {
+        self.opened.is_behind
+    }
+
+    pub(super) fn changed_under(&self) -> ViewId {
+        self.opened.changed_under
+    }
+
+    async fn in_turn<F: Future<Output = Result<(), Error>> + Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(Arc<Self>, Turn) -> F,
+    ) -> Result<(), Error> {
+        self.checkpointer.in_turn(|_, turn| work(self.clone(), turn)).await
     }
 
     fn note(&self, outcome: &Result<Standing, Error>) {
@@ -52,53 +94,55 @@ impl Epoch {
         self.is_outdated.send_replace(matches!(hindrance, Some(Hindrance::Outdated(_))));
         *self.hindrance.lock() = hindrance.map(|hindrance| (hindrance, Instant::now()));
     }
-}
 
-impl Store {
     pub(crate) fn hindrance(&self) -> Option<Hindrance> {
-        self.epoch.hindrance.lock().clone().map(|(hindrance, _)| hindrance)
+        self.hindrance.lock().clone().map(|(hindrance, _)| hindrance)
     }
 
     /// Returns when it is known that only opening the pool anew can make it writable.
     pub(crate) async fn outdated(&self) {
-        drop(self.epoch.is_outdated.subscribe().wait_for(|is_outdated| *is_outdated).await);
+        drop(self.is_outdated.subscribe().wait_for(|is_outdated| *is_outdated).await);
     }
 
     /// The first attempt, by a store that took possession before it read the metadata. Nodes that refuse leave it
     /// read-only, unless it `insists`.
     pub(super) async fn begin_at_open(self: &Arc<Self>, insists: bool) -> Result<(), Error> {
-        let begun = self.in_turn(move |store, turn| async move { store.begin(&turn, insists).await }).await;
+        let begun = self.in_turn(move |epoch, turn| async move { epoch.begin(&turn, insists).await }).await;
         match &begun {
             Err(error @ (Error::NoSpace | Error::TooFew(_) | Error::Minority(_) | Error::Node { .. })) if !insists => {
                 tracing::warn!("cannot write to the pool yet: {}", chain(error));
             }
             begun => begun.clone()?,
         }
-        self.epoch.note(&begun.map(|()| Standing::Current));
+        self.note(&begun.map(|()| Standing::Current));
         Ok(())
     }
 
     /// Begins to write if that has become possible.
     pub(crate) async fn begin_if_possible(self: &Arc<Self>) {
-        let roster = self.roster();
-        let is_worth_trying = match &*self.epoch.hindrance.lock() {
+        let roster = self.members.roster();
+        let is_worth_trying = match &*self.hindrance.lock() {
             None | Some((Hindrance::Outdated(_), _)) => false,
             Some((Hindrance::Refused(_), tried)) if tried.elapsed() < RETRY_AFTER => false,
             _ => !roster.ahead().is_empty() || roster.view.standing(&roster.present()) == Standing::Current,
         };
-        if self.epoch.wants_to_write && is_worth_trying && self.begin_late(false).await.is_ok() && self.is_writable() {
+        if self.opened.wants_to_write
+            && is_worth_trying
+            && self.begin_late(false).await.is_ok()
+            && self.members.is_writable()
+        {
             tracing::info!("enough nodes are there, and the pool is writable now");
         }
     }
 
     /// Begins to write, if need be by giving up the absent majority.
     pub(crate) async fn take_over(self: &Arc<Self>) -> Result<(), Error> {
-        if self.is_writable() {
+        if self.members.is_writable() {
             return Ok(());
-        } else if !self.epoch.wants_to_write {
+        } else if !self.opened.wants_to_write {
             return Err(Error::ReadOnly);
         }
-        let roster = self.roster();
+        let roster = self.members.roster();
         let forked = roster.members().filter(|(_, link)| matches!(link.absence(), Some((_, Absence::Forked))));
         let forked: Vec<String> = forked.map(|(member, _)| member.name.clone()).collect();
         if !forked.is_empty() && roster.view.standing(&roster.present()) != Standing::Current {
@@ -109,30 +153,34 @@ impl Store {
 
     /// Lets a store that has been left with a minority go on by itself. Does nothing to any other.
     pub(crate) async fn give_up_majority(self: &Arc<Self>) -> Result<(), Error> {
-        self.in_turn(|store, turn| async move {
-            let is_minority = matches!(store.check_writable(), Err(Error::Minority(_)));
-            if is_minority && store.roster().ahead().is_empty() { store.begin(&turn, true).await } else { Ok(()) }
+        self.in_turn(|epoch, turn| async move {
+            let is_minority = matches!(epoch.members.check_writable(), Err(Error::Minority(_)));
+            if is_minority && epoch.members.roster().ahead().is_empty() {
+                epoch.begin(&turn, true).await
+            } else {
+                Ok(())
+            }
         })
         .await
     }
 
     async fn begin_late(self: &Arc<Self>, insists: bool) -> Result<(), Error> {
-        self.in_turn(move |store, turn| async move {
-            if store.is_writable() {
+        self.in_turn(move |epoch, turn| async move {
+            if epoch.members.is_writable() {
                 return Ok(());
             }
             let begun = async {
-                let standing = store.members.take_possession(insists).await?;
-                store.check_log_is_as_read().await?;
+                let standing = epoch.members.take_possession(insists).await?;
+                epoch.check_log_is_as_read().await?;
                 match standing {
-                    Standing::NoMajority(_) if insists => store.begin(&turn, true).await?,
-                    Standing::Current => store.begin(&turn, false).await?,
+                    Standing::NoMajority(_) if insists => epoch.begin(&turn, true).await?,
+                    Standing::Current => epoch.begin(&turn, false).await?,
                     standing => return Ok(standing),
                 }
                 Ok(Standing::Current)
             };
             let begun = begun.await;
-            store.epoch.note(&begun);
+            epoch.note(&begun);
             match begun? {
                 Standing::TooFew(names) => Err(Error::TooFew(names)),
                 _ => Ok(()),
@@ -143,7 +191,7 @@ impl Store {
 
     /// A holder that was away, or whose owner was still alive, may have frames that the replay did not see.
     async fn check_log_is_as_read(&self) -> Result<(), Error> {
-        let (roster, read) = (self.roster(), self.opened.log_ends.clone());
+        let (roster, read) = (self.members.roster(), self.opened.log_ends.clone());
         let replicas =
             if roster.view.journal.id == self.opened.journal { recovery::replicas(&roster).await } else { Vec::new() };
         let known_end = |node| read.get(&node).copied().unwrap_or(self.opened.replayed_end);
@@ -155,12 +203,12 @@ impl Store {
 
     /// Starts to write, under a new view.
     async fn begin(self: &Arc<Self>, turn: &Turn, writes_off: bool) -> Result<(), Error> {
-        let was_closed = self.roster().view.is_closed;
-        let renew = || self.members.publish(&self.entropy, |view| view.is_closed = was_closed);
+        let was_closed = self.members.roster().view.is_closed;
+        let renew = || self.members.publish(|view| view.is_closed = was_closed);
         match self.try_to_begin(turn, writes_off).await {
             // Earlier attempts may have left their files. Only under a view of its own may a mount delete those.
             Err(Error::NoSpace) if renew().await.is_ok() => {
-                self.sweep_metadata(turn).await;
+                self.checkpointer.sweep(turn).await;
                 self.try_to_begin(turn, false).await
             }
             begun => begun,
@@ -168,37 +216,32 @@ impl Store {
     }
 
     /// Unless the log can go on as it is, what was recovered is written anew first.
-    async fn try_to_begin(self: &Arc<Self>, _checkpoint_stays: &Turn, writes_off: bool) -> Result<(), Error> {
+    async fn try_to_begin(self: &Arc<Self>, turn: &Turn, writes_off: bool) -> Result<(), Error> {
         // Held throughout, so that no commit comes before the view.
-        let mut log = self.log.lock().await;
+        let mut log = self.log.hold().await;
         if writes_off {
-            tracing::warn!("going on without {}", listed(&Member::names(&self.roster().absent())));
-            self.members.write_off_absent(&self.entropy).await;
+            tracing::warn!("going on without {}", listed(&Member::names(&self.members.roster().absent())));
+            self.members.write_off_absent().await;
         }
-        let was_writable = self.is_writable();
+        let was_writable = self.members.is_writable();
         let begun = async {
-            if self.lock().has_spilled {
-                self.index.install(self.place_new_parts(self.index.checkpoint()?).await?, false);
+            if self.log.has_spilled() {
+                self.checkpointer.place_spilled(turn).await?;
             }
-            self.members.writable.store(true, SeqCst);
-            self.check_writable()?;
-            if log.summary().is_sound
-                && !writes_off
-                && !self.opened.has_noted_faults.load(SeqCst)
-                && !self.journal_must_move()
-            {
-                return self.members.publish(&self.entropy, |_| {}).await;
+            self.members.set_writable(true);
+            self.members.check_writable()?;
+            if !writes_off && !log.needs_new_journal() {
+                return self.members.publish(|_| {}).await;
             }
-            self.distrust_journal(&mut log, false);
-            let changes = self.write_commit(&mut log).await?;
-            self.pass_to_index(changes).await;
+            log.distrust(false);
+            log.commit().await?;
             // With nothing to commit, a lack of nodes is no error there.
-            if log.summary().is_sound { Ok(()) } else { self.check_writable().and(Err(Error::ReadOnly)) }
+            if log.summary().is_sound { Ok(()) } else { self.members.check_writable().and(Err(Error::ReadOnly)) }
         };
         let begun = begun.await;
         if begun.is_err() {
-            self.distrust_journal(&mut log, false);
-            self.members.writable.store(was_writable, SeqCst);
+            log.distrust(false);
+            self.members.set_writable(was_writable);
         }
         begun
     }

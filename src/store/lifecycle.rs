@@ -1,62 +1,26 @@
 //! Making, opening and closing a store.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use parking_lot::Mutex;
-use tokio::runtime::Handle;
-use tokio::sync::Notify;
-
-use super::ahead::ReadAhead;
-use super::epoch::Epoch;
-use super::log::{Log, LogSummary};
-use super::pressure::Pressure;
-use super::recovery::{Recovered, Recovery};
-use super::{State, Store};
+use super::Store;
+use super::books::Books;
+use super::checkpointer::Checkpointer;
+use super::commit_log::{CommitLog, Resumption};
+use super::epoch::{Epoch, Opened};
+use super::garbage::Garbage;
+use super::gate::Gate;
+use super::open_stripes::OpenStripes;
+use super::policies::with_stand_ins;
+use super::reader::Reader;
+use super::recovery::{OpenOptions, Recovered, Recovery};
+use super::signals::{Activity, Doubts};
+use super::space::Space;
 use crate::config::PoolFile;
-use crate::environment::{Entropy, Environment};
-use crate::error::{Error, chain};
-use crate::file::Inode;
-use crate::membership::{self, Members, Standing, ViewId};
-use crate::meta::{Checkpoint, Counter, IndexFolder, InodeKey, InodeRecord, Journal, JournalId, Segment, Tables};
-use crate::node::NodeId;
-use crate::stripe::TagCache;
-
-const TAG_CACHE_BYTES: usize = 8 << 20;
-
-/// How to open a pool.
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct OpenOptions {
-    /// Writes nothing to the nodes.
-    pub read_only: bool,
-    /// Goes on although nodes that may hold the newest data are away. What only they hold is given up.
-    pub accept_loss: bool,
-    /// Repairs, compacts, re-encodes and scrubs without being asked.
-    pub background: bool,
-}
-
-/// What the open found.
-pub(super) struct Opened {
-    pub journal: JournalId,
-    /// Where each copy of the log that was read ended, and where its last whole frame did.
-    pub log_ends: BTreeMap<NodeId, u64>,
-    pub replayed_end: u64,
-    /// The view under which a file last may have been changed.
-    changed_under: ViewId,
-    is_behind: bool,
-    /// Whether the index has taken rows that the log has not, while the store was read-only.
-    pub has_noted_faults: AtomicBool,
-}
-
-/// What a store is made from, beside its metadata.
-struct Setting<'a> {
-    members: Arc<Members>,
-    entropy: Arc<Entropy>,
-    folder: Arc<IndexFolder>,
-    environment: &'a Environment,
-}
+use crate::environment::{Environment, World};
+use crate::error::Error;
+use crate::membership::{self, Members, Standing};
+use crate::meta::{Catalog, Checkpoint, IndexFolder, InodeRecord};
+use crate::text::chain;
 
 impl Store {
     /// Marks the nodes of a new pool, and stores its root directory.
@@ -65,21 +29,14 @@ impl Store {
         environment: &Environment,
         root: InodeRecord,
     ) -> Result<Arc<Self>, Error> {
-        let entropy = Arc::new(Entropy::new(environment.seed));
-        let members = membership::found(config, environment, &entropy).await?;
+        let world = World::new(environment);
+        let members = membership::found(config, environment, &world.entropy).await?;
         members.take_possession(true).await?;
-        let setting = Setting { members, entropy, folder: IndexFolder::in_memory().into(), environment };
-        let store = setting.assemble(Recovered::of(Checkpoint::default()), Epoch::new(true, Standing::Current))?;
-        {
-            let tables = &mut store.lock().tables;
-            tables.put(&InodeKey { inode: Inode::ROOT }, &root);
-            tables.set_counter(Counter::Files, 1);
-            // A listing's first two cookies are those of `.` and `..`.
-            tables.set_counter(Counter::LastSerial, 2);
-            tables.set_counter(Counter::ScrubEnded, root.changed.seconds());
-        }
-        store.members.writable.store(true, SeqCst);
-        store.commit().await?;
+        let (folder, nothing) = (IndexFolder::in_memory().into(), Recovered::of(Checkpoint::default()));
+        let store = Self::assemble(world, members, folder, nothing, (true, Standing::Current))?;
+        store.books.edit(|change| change.plant(&root));
+        store.members.set_writable(true);
+        store.log.commit().await?;
         Ok(store)
     }
 
@@ -88,8 +45,9 @@ impl Store {
         options: &OpenOptions,
         environment: &Environment,
     ) -> Result<Arc<Self>, Error> {
-        let (members, standing) = Members::elect(config, environment).await?;
-        let opened = Self::open_elected(members.clone(), standing, options, environment).await;
+        let world = World::new(environment);
+        let (members, standing) = Members::elect(config, environment, &world.entropy).await?;
+        let opened = Self::open_elected(world, members.clone(), standing, options, environment.index_on_disk).await;
         if opened.is_err() {
             members.release().await;
         }
@@ -97,16 +55,17 @@ impl Store {
     }
 
     async fn open_elected(
+        world: World,
         members: Arc<Members>,
         mut standing: Standing,
         options: &OpenOptions,
-        environment: &Environment,
+        index_on_disk: bool,
     ) -> Result<Arc<Self>, Error> {
         if let (Standing::TooFew(names), false) = (&standing, options.read_only || options.accept_loss) {
             return Err(Error::TooFew(names.clone()));
         }
         let index_path = &members.roster().config.index;
-        let folder = if environment.index_on_disk { IndexFolder::lock(index_path)? } else { IndexFolder::in_memory() };
+        let folder = Arc::new(if index_on_disk { IndexFolder::lock(index_path)? } else { IndexFolder::in_memory() });
         let may_write =
             |standing: &Standing| !options.read_only && (*standing == Standing::Current || options.accept_loss);
         if may_write(&standing) {
@@ -116,45 +75,100 @@ impl Store {
                 outcome => outcome,
             }?;
         }
-        let (roster, entropy, folder) = (members.roster(), Arc::new(Entropy::new(environment.seed)), Arc::new(folder));
-        let recovery =
-            Recovery { roster: &roster, folder: &folder, entropy: &entropy, tuning: environment.tuning, options };
-        let recovered = recovery.run().await?;
-        let epoch = Epoch::new(!options.read_only, standing.clone());
-        let store = Setting { members, entropy, folder, environment }.assemble(recovered, epoch)?;
-        store.prune_index_folder();
-        store.keep_dropped_policies();
-        store.check_journal_room();
+        let roster = members.roster();
+        let recovered = Recovery { roster: &roster, folder: &folder, world: &world, options }.run().await?;
+        let store = Self::assemble(world, members, folder, recovered, (!options.read_only, standing.clone()))?;
+        store.checkpointer.prune_index_folder();
+        store.members.set_policies(with_stand_ins(&roster.config, &roster, store.read().census()));
+        store.checkpointer.check_room();
         if may_write(&standing) {
-            store.begin_at_open(standing != Standing::Current).await?;
+            store.epoch.begin_at_open(standing != Standing::Current).await?;
         }
         Ok(store)
     }
 
-    /// Whether commits are missing that could not be read.
-    pub(crate) fn is_behind(&self) -> bool {
-        self.opened.is_behind
+    fn assemble(
+        world: World,
+        members: Arc<Members>,
+        folder: Arc<IndexFolder>,
+        Recovered { index, mut replayed, resumable, has_spilled, is_behind }: Recovered,
+        (wants_to_write, standing): (bool, Standing),
+    ) -> Result<Arc<Self>, Error> {
+        let roster = members.roster();
+        let (view, place) = (&roster.view, &roster.view.journal);
+        let is_member = |node| view.member(node).is_some();
+        let catalog = Catalog::open::<Error>(index, is_member, &mut replayed.unsealed, has_spilled || is_behind)?;
+        let can_go_on = resumable.is_some();
+        let last_segment = resumable.unwrap_or(place.start..replayed.end.max(place.start));
+        let opened = Opened {
+            journal: place.id,
+            log_ends: replayed.copy_ends,
+            replayed_end: replayed.end,
+            changed_under: view.unchanged_since.unwrap_or(view.lineage.id),
+            is_behind,
+            wants_to_write,
+        };
+
+        let (activity, doubts) = (Arc::new(Activity::default()), Arc::new(Doubts::new()));
+        let garbage = Arc::new(Garbage::new(members.clone(), doubts.clone()));
+        let books = Arc::new(Books::new(catalog, members.clone(), garbage.clone(), doubts.clone()));
+        let space = Arc::new(Space::new(members.clone(), books.clone(), garbage.clone(), world.tuning));
+        let surroundings = || (world.clone(), members.clone(), doubts.clone());
+        let accounts = || (garbage.clone(), books.clone(), space.clone());
+        let open = Arc::new(OpenStripes::new(surroundings(), accounts(), replayed.unsealed));
+        let reader = Arc::new(Reader::new(
+            world.runtime.clone(),
+            members.clone(),
+            activity.clone(),
+            books.clone(),
+            open.clone(),
+        ));
+        let resumption = Resumption { last_segment, can_go_on, has_spilled };
+        let log = Arc::new(CommitLog::new(surroundings(), accounts(), open.clone(), resumption));
+        let checkpointer =
+            Arc::new(Checkpointer::new(surroundings(), books.clone(), space.clone(), log.clone(), folder));
+        let gate = Gate::new(members.clone(), books.clone(), space.clone(), log.clone(), checkpointer.clone());
+        let epoch = Arc::new(Epoch::new(members.clone(), log.clone(), checkpointer.clone(), opened, standing));
+
+        books.change(|change| {
+            replayed.damaged.iter().try_for_each(|&node| change.count_damage(&roster.member(node).name))
+        })?;
+        Ok(Arc::new(Self {
+            world,
+            members,
+            activity,
+            doubts,
+            garbage,
+            books,
+            space,
+            open,
+            reader,
+            log,
+            checkpointer,
+            gate,
+            epoch,
+        }))
     }
 
     /// Makes everything durable, and lets go of the nodes and the index.
     pub(crate) async fn close(self: &Arc<Self>) -> Result<(), Error> {
-        self.lock().holds.forget_all();
-        if self.check_writable().is_ok()
-            && let Err(error) = self.reap_orphans().await.and(self.seal_all().await)
+        self.books.holds.forget_all();
+        if self.can_write()
+            && let Err(error) = self.reap_orphans().await.and(self.open.seal_all().await)
         {
             tracing::warn!("some data stays in the journal until the next mount: {}", chain(&error));
         }
-        let committed = self.commit().await;
+        let committed = self.log.commit().await;
         if committed.is_ok()
-            && self.check_writable().is_ok()
+            && self.can_write()
             && let Err(error) = self.tidy_up().await
         {
             tracing::warn!("the next mount will replay the journal: {}", chain(&error));
         }
-        let _no_work_is_under_way = (self.checkpointer.turn().await, self.log.lock().await);
+        let turn = self.checkpointer.turn().await;
+        let _no_commit_is_under_way = self.log.hold().await;
         self.members.release().await;
-        self.lock().tables.close();
-        self.folder.unlock();
+        self.checkpointer.close(turn);
         committed
     }
 
@@ -162,97 +176,15 @@ impl Store {
     async fn tidy_up(self: &Arc<Self>) -> Result<(), Error> {
         // Deleting garbage and moving the log can leave a few more rows.
         for _ in 0..2 {
-            self.commit_tidily(false).await?;
-            self.clone().collect_garbage().await;
+            self.checkpointer.commit_tidily(false).await?;
+            self.garbage.clone().collect().await;
         }
         let store = self.clone();
-        self.change_view(move |view| {
-            let state = store.lock();
-            view.is_closed = !store.index.has_unflushed() && state.tables.is_committed() && state.unsealed.is_empty();
-            view.unchanged_since = state.changed.is_none().then_some(store.opened.changed_under);
-        })
-        .await
-    }
-}
-
-impl Setting<'_> {
-    fn assemble(self, recovered: Recovered, epoch: Epoch) -> Result<Arc<Store>, Error> {
-        let Self { members, entropy, folder, environment } = self;
-        let Recovered { index, replayed, resumable, has_spilled, is_behind } = recovered;
-        let roster = members.roster();
-        let (view, place) = (&roster.view, &roster.view.journal);
-        let last = resumable.clone().unwrap_or(place.start..replayed.end.max(place.start));
-        let holders = place.holders.iter().map(|&node| roster.link(node).clone()).collect();
-        let mut log = Log::new(Journal::new(Segment { journal: place.id, start: last.start }, last.end, holders));
-        if resumable.is_none() {
-            log.distrust(false);
-        }
-        let pressure = Arc::new(Pressure::new(environment.tuning.checkpoint_bytes));
-        let mut state = State::new(Tables::new(index.clone()), log.summary(), pressure.clone());
-        state.has_spilled = has_spilled;
-        state.load(&roster, index.totals()?, replayed.unsealed, has_spilled || is_behind)?;
-        for &holder in &replayed.damaged {
-            state.count_damage(&roster.member(holder).name)?;
-        }
-        let opened = Opened {
-            journal: place.id,
-            log_ends: replayed.copy_ends,
-            replayed_end: replayed.end,
-            changed_under: view.unchanged_since.unwrap_or(view.lineage.id),
-            is_behind,
-            has_noted_faults: false.into(),
-        };
-        Ok(Arc::new(Store {
-            members,
-            entropy,
-            clock: environment.clock,
-            tuning: environment.tuning,
-            runtime: Handle::current(),
-            commit_wanted: Notify::new(),
-            checkpoint_wanted: Notify::new(),
-            state: Mutex::new(state),
-            log: log.into(),
-            index,
-            folder,
-            checkpointer: Default::default(),
-            gaps: Default::default(),
-            pressure,
-            epoch,
-            opened,
-            planning: ().into(),
-            sweeping: ().into(),
-            tags: Arc::new(TagCache::new(TAG_CACHE_BYTES)),
-            ahead: ReadAhead::new(),
-        }))
-    }
-}
-
-impl State {
-    fn new(tables: Tables, log: LogSummary, pressure: Arc<Pressure>) -> Self {
-        let mut holds = super::orphans::Holds::default();
-        holds.forget_all();
-        Self {
-            tables,
-            census: super::Census::default(),
-            live_bytes: 0,
-            worn: BTreeSet::new(),
-            has_new_wear: false,
-            busy: BTreeSet::new(),
-            lost: BTreeSet::new(),
-            stock_due: true,
-            faults_found: 0,
-            served: None,
-            changed: None,
-            holds,
-            unsealed: BTreeMap::new(),
-            filling: BTreeMap::new(),
-            plans: BTreeMap::new(),
-            booked: super::room::Bookings::default(),
-            garbage: super::garbage::Garbage::default(),
-            log,
-            cuts: 0,
-            has_spilled: false,
-            pressure,
-        }
+        let closing = self.log.change_view(move |view| {
+            let (last_change, index) = (store.books.begin(), store.books.catalog().index());
+            view.is_closed = !index.has_unflushed() && last_change.is_committed() && store.open.is_empty();
+            view.unchanged_since = store.activity.changed().is_none().then_some(store.epoch.changed_under());
+        });
+        closing.await
     }
 }

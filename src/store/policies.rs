@@ -1,4 +1,4 @@
-//! Policies that have left the pool file while data is still stored under them.
+//! Policies by their names, and those that have left the pool file while data is still stored under them.
 //!
 //! Such data follows the default policy, unless that is weaker. Then a stand-in keeps the name and the tolerance, so
 //! that renaming or removing a policy lowers no redundancy.
@@ -6,41 +6,52 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::Store;
 use crate::code::Positions;
-use crate::config::{self, DEFAULT_POLICY, PoolFile};
-use crate::membership::{Tolerance, promised_by};
+use crate::config::{self, DEFAULT_POLICY, Policy, PoolFile, suggestion};
+use crate::error::Error;
+use crate::membership::{Roster, Tolerance, promised_by};
+use crate::meta::{Census, InodeRecord};
 
-impl Store {
-    /// `config` with a stand-in for each policy that needs one.
-    pub(crate) fn with_stand_ins(&self, config: &Arc<PoolFile>) -> Arc<PoolFile> {
-        let (roster, mut dropped) = (self.roster(), BTreeMap::<String, Tolerance>::new());
-        for layout in self.lock().census.populations().map(|population| &population.layout) {
-            if !config.policies.contains_key(&layout.policy) {
-                let racks = roster.racks_tolerated(layout, Positions::all(layout.nodes.len()));
-                // Where every node is a rack of its own, racks add nothing to the count of nodes.
-                let has_racks = layout.nodes.iter().any(|&node| roster.member(roster.holder(node)).rack.is_some());
-                let most = dropped.entry(layout.policy.clone()).or_default();
-                *most = Tolerance {
-                    nodes: most.nodes.max(layout.tolerates),
-                    racks: most.racks.max(if has_racks { racks } else { 0 }),
-                };
-            }
-        }
-        let default = promised_by(config, &config.policies[DEFAULT_POLICY]);
-        dropped.retain(|_, had| had.nodes > default.nodes || had.racks > default.racks);
-        if dropped.is_empty() {
-            return config.clone();
-        }
-        let mut config = PoolFile::clone(config);
-        for (name, had) in dropped {
-            let stand_in = config::stand_in(&config, had.nodes, had.racks);
-            config.policies.insert(name, stand_in);
-        }
-        config.into()
-    }
+/// The policy of a file's new data.
+pub(crate) fn policy_of<'a>(record: &'a InodeRecord, config: &PoolFile) -> &'a str {
+    known_policy(record.policy.as_ref().map_or(DEFAULT_POLICY, |choice| &choice.name), config)
+}
 
-    pub(super) fn keep_dropped_policies(&self) {
-        self.members.set_policies(self.with_stand_ins(&self.roster().config));
+pub(crate) fn known_policy<'a>(name: &'a str, config: &PoolFile) -> &'a str {
+    if config.policies.contains_key(name) { name } else { DEFAULT_POLICY }
+}
+
+/// The policy that a user means by `name`. Only `hot` may ask for one that codes files across each other.
+pub(crate) fn find_policy<'a>(config: &'a PoolFile, name: &str, is_for_hot: bool) -> Result<&'a Policy, Error> {
+    let hint = || suggestion(name, config.policies.keys().map(String::as_str));
+    let policy =
+        config.policies.get(name).ok_or_else(|| Error::NoSuchPolicy { name: name.to_owned(), hint: hint() })?;
+    match (policy.hot_files().is_some() && name != DEFAULT_POLICY, is_for_hot) {
+        (true, false) => Err(Error::HotPolicy(name.to_owned())),
+        (false, true) => Err(Error::NotHotPolicy(name.to_owned())),
+        _ => Ok(policy),
     }
+}
+
+/// `config` with a stand-in for each policy that needs one.
+pub(crate) fn with_stand_ins(config: &Arc<PoolFile>, roster: &Roster, census: &Census) -> Arc<PoolFile> {
+    let mut dropped = BTreeMap::<String, Tolerance>::new();
+    for layout in census.layouts().filter(|layout| !config.policies.contains_key(&layout.policy)) {
+        // Where every node is a rack of its own, racks add nothing to the count of nodes.
+        let has_racks = layout.nodes.iter().any(|&node| roster.member(roster.holder(node)).rack.is_some());
+        let racks = if has_racks { roster.racks_tolerated(layout, Positions::all(layout.nodes.len())) } else { 0 };
+        let most = dropped.entry(layout.policy.clone()).or_default();
+        *most = Tolerance { nodes: most.nodes.max(layout.tolerates), racks: most.racks.max(racks) };
+    }
+    let default = promised_by(config, &config.policies[DEFAULT_POLICY]);
+    dropped.retain(|_, had| had.nodes > default.nodes || had.racks > default.racks);
+    if dropped.is_empty() {
+        return config.clone();
+    }
+    let mut config = PoolFile::clone(config);
+    for (name, had) in dropped {
+        let stand_in = config::stand_in(&config, had.nodes, had.racks);
+        config.policies.insert(name, stand_in);
+    }
+    config.into()
 }

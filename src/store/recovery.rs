@@ -6,18 +6,30 @@ use std::sync::Arc;
 use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::{OpenOptions, shards};
-use crate::environment::{Entropy, Tuning, offload};
+use crate::environment::World;
 use crate::error::Error;
 use crate::membership::{Member, Roster};
 use crate::meta::{Checkpoint, Index, IndexError, IndexFolder, Part, PartRecord, Press, Replay, Replayed, Replica};
 use crate::node::Folder;
+use crate::tasks::offload;
 
 /// The index's copies are checked in full up to this much. Beyond it, each block is checked when it is first needed.
 const CHECKED_BYTES: u64 = 8 << 20;
 const PARTS_AT_ONCE: usize = 4;
 /// A log whose rows take this many times their usual memory is made into parts as it is replayed.
 const SPILL_FACTOR: u64 = 4;
+
+/// How to open a pool.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct OpenOptions {
+    /// Writes nothing to the nodes.
+    pub read_only: bool,
+    /// Goes on although nodes that may hold the newest data are away. What only they hold is given up.
+    pub accept_loss: bool,
+    /// Repairs, compacts, re-encodes and scrubs without being asked.
+    pub background: bool,
+}
 
 /// The metadata as an open found it.
 pub(super) struct Recovered {
@@ -46,8 +58,7 @@ impl Recovered {
 pub(super) struct Recovery<'a> {
     pub roster: &'a Roster,
     pub folder: &'a Arc<IndexFolder>,
-    pub entropy: &'a Arc<Entropy>,
-    pub tuning: Tuning,
+    pub world: &'a World,
     pub options: &'a OpenOptions,
 }
 
@@ -89,12 +100,9 @@ impl Recovery<'_> {
         if let Some(part) = self.folder.find(record).filter(|part| !checks || part.whole().is_ok()) {
             return Ok(part);
         }
-        let stripe = shards::stripe_of(self.roster, record, record.shards.as_ref().ok_or(IndexError::Missing)?)?;
         let (folder, own) = (self.folder.clone(), record.clone());
-        let restored = match stripe.read_padded().await {
-            Some(bytes) => {
-                offload(usize::MAX, move || folder.restore(own.clone(), bytes.slice(..own.bytes as usize))).await
-            }
+        let restored = match self.roster.fetch_part(record).await? {
+            Some(bytes) => offload(usize::MAX, move || folder.restore(own, bytes)).await,
             None => Err(IndexError::Missing),
         };
         match restored {
@@ -119,7 +127,7 @@ impl Recovery<'_> {
         while let Some(frame) = replay.next().await? {
             let index = found.index.clone();
             offload(frame.weight(), move || index.apply(&frame.changes)).await?;
-            if found.index.logged_bytes() as u64 > SPILL_FACTOR * self.tuning.checkpoint_bytes {
+            if found.index.logged_bytes() as u64 > SPILL_FACTOR * self.world.tuning.checkpoint_bytes {
                 self.spill(found.index.clone()).await?;
                 found.has_spilled = true;
             }
@@ -132,7 +140,8 @@ impl Recovery<'_> {
 
     /// Makes the logged rows into parts that only the index has. The log of format 1 holds every row.
     async fn spill(&self, index: Index) -> Result<(), IndexError> {
-        let (folder, entropy, part_bytes) = (self.folder.clone(), self.entropy.clone(), self.tuning.chunk_bytes);
+        let (folder, entropy, part_bytes) =
+            (self.folder.clone(), self.world.entropy.clone(), self.world.tuning.chunk_bytes);
         offload(usize::MAX, move || {
             index.freeze();
             let flushed = index.flushed(&Press { folder: &folder, part_bytes, new_id: &|| entropy.next() })?;

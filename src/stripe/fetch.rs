@@ -7,10 +7,10 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::Stripe;
-use crate::environment::offload;
-use crate::error::chain;
 use crate::format::FormatError;
 use crate::node::{Link, NodeError};
+use crate::tasks::offload;
+use crate::text::chain;
 
 /// How long a read that has other chunks to turn to waits for a node.
 const PATIENCE: Duration = Duration::from_millis(500);

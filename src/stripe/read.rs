@@ -11,8 +11,8 @@ use super::fetch::{Awaited, Miss};
 use super::{Geometry, Stripe};
 use crate::buffer::Buffer;
 use crate::code::{Positions, Reader, Recipe};
-use crate::environment::offload;
 use crate::node::{Link, in_place};
+use crate::tasks::offload;
 
 /// A node with no `bandwidth` is weighed as one of this many bytes a second.
 const UNLIMITED_RATE: u64 = 1 << 30;

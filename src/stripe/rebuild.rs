@@ -9,7 +9,7 @@ use super::read::run;
 use super::write::encode;
 use super::{PutOutcome, Stripe};
 use crate::code::{Positions, Repair};
-use crate::environment::offload;
+use crate::tasks::offload;
 
 impl Stripe {
     /// Has every helper read, combine and send its share, all at once. `None` if one of them could not.

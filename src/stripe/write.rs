@@ -9,9 +9,9 @@ use super::Stripe;
 use super::read::run;
 use crate::buffer::Buffer;
 use crate::code::{Code, Positions, Symbol};
-use crate::environment::offload;
-use crate::error::chain;
 use crate::node::NodeError;
+use crate::tasks::offload;
+use crate::text::chain;
 
 /// Which chunks a write made durable.
 #[derive(Default)]

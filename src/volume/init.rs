@@ -6,11 +6,12 @@ use std::sync::Arc;
 use super::Volume;
 use crate::config::{Place, PoolFile};
 use crate::environment::Environment;
-use crate::error::{Error, listed};
+use crate::error::Error;
 use crate::file::{FileKind, NewFile};
 use crate::meta::InodeRecord;
 use crate::plan::{self, Seat};
 use crate::store::Store;
+use crate::text::listed;
 
 impl Volume {
     /// Marks the nodes of a new pool. Returns warnings, a sentence each.

@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 use super::Volume;
 use crate::error::Error;
 use crate::file::Inode;
-use crate::meta::InodeKey;
 use crate::report::{StripePlace, Whereabouts};
 use crate::store::policy_of;
 
@@ -15,23 +14,23 @@ impl Volume {
     /// A file's policy, and its stripes with their nodes.
     pub async fn locate(&self, inode: Inode) -> Result<Whereabouts, Error> {
         let roster = self.store.roster();
-        let file = self.store.lock().tables.get(&InodeKey { inode })?.ok_or(Error::NoSuchFile)?;
+        let file = self.store.read().file(inode)?.ok_or(Error::NoSuchFile)?;
         let policy = policy_of(&file, &roster.config).to_owned();
         let mut found =
             Whereabouts { policy, size: file.size, unsealed_bytes: 0, grouped_bytes: 0, stripes: Vec::new() };
         let (mut places, mut next) = (BTreeMap::new(), 0);
         loop {
             tokio::task::coop::consume_budget().await;
-            let state = self.store.lock();
-            let parts = state.parts(inode, next..file.size, EXTENTS_A_STEP)?;
+            let seen = self.store.read();
+            let parts = seen.parts(inode, next..file.size, EXTENTS_A_STEP)?;
             let Some(last) = parts.last() else { return Ok(found) };
             next = last.end();
             for part in parts {
-                let Some(record) = state.record(part.stripe)? else {
+                let Some(record) = seen.record(part.stripe)? else {
                     found.unsealed_bytes += u64::from(part.len);
                     continue;
                 };
-                let layout = state.layout_of(&record);
+                let layout = seen.layout_of(&record);
                 let place = *places.entry(part.stripe).or_insert_with(|| {
                     let nodes: Vec<String> =
                         layout.nodes.iter().map(|&node| roster.member(roster.holder(node)).name.clone()).collect();

@@ -8,9 +8,8 @@ use anyhow::{Context, Result, ensure};
 use mendfs_core::fs::Inode;
 use serde::de::DeserializeOwned;
 
-use crate::cli::Format;
 use crate::control::{Address, Connection, Request};
-use crate::output::{self, views};
+use crate::output::{self, Format, views};
 
 pub fn locate(path: &Path, format: Format) -> Result<()> {
     let (address, file) = find(path)?;

@@ -1,5 +1,6 @@
 //! One function for each command. Each asks the pool, prints the answer and picks the exit code.
 
+mod demo;
 mod files;
 mod helpers;
 mod mount;
@@ -17,9 +18,10 @@ use mendfs_core::config::PoolFile;
 
 pub use self::helpers::run_as_helper;
 pub use self::mount::unmount;
-use crate::cli::{Command, Format, NodeCommand, PolicyCommand};
+use crate::cli::{Command, NodeCommand, PolicyCommand};
 use crate::control::Request;
-use crate::{demo, fuse, monitor, owner, report};
+use crate::output::Format;
+use crate::{fuse, monitor, owner, report};
 
 pub fn run(command: Command) -> Result<ExitCode> {
     let succeeded = match command {

@@ -7,9 +7,8 @@ use mendfs_core::plan::Plan;
 use mendfs_core::report::{Health, Mended, Status};
 use serde::Serialize;
 
-use crate::cli::Format;
 use crate::control::{Request, ask_pool};
-use crate::output::{self, count, plans, text, views};
+use crate::output::{self, Format, count, plans, text, views};
 use crate::runtime::RUNTIME;
 
 pub fn create(pool: &PoolFile) -> Result<()> {

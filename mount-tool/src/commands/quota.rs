@@ -7,9 +7,9 @@ use mendfs_core::fs::{Limits, Quota};
 use serde_json::json;
 
 use super::files::{ask, find};
-use crate::cli::{Format, Limit, QuotaCommand};
+use crate::cli::{Limit, QuotaCommand};
 use crate::control::{Request, ask_pool};
-use crate::output::{self, Table, size, text};
+use crate::output::{self, Format, Table, size, text};
 
 pub fn run(command: QuotaCommand) -> Result<()> {
     match command {

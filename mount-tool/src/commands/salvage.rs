@@ -6,8 +6,7 @@ use anyhow::Result;
 use mendfs_core::Volume;
 use mendfs_core::config::PoolFile;
 
-use crate::cli::Format;
-use crate::output::{ProgressLine, views};
+use crate::output::{Format, ProgressLine, views};
 use crate::runtime::RUNTIME;
 
 /// Whether every file came out. Root stays root here: it writes to no node, and gives the files their owners.

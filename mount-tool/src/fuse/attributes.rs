@@ -7,13 +7,13 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use fuser::{Errno, FileAttr, Generation};
-use mendfs_core::fs::{AttrChange, Attributes, FileFlags, FileKind, FsError, Inode};
+use fuser::{Errno, Generation};
+use mendfs_core::fs::{AttrChange, Attributes, FileKind, FsError, Inode};
 use tokio::time::{sleep, timeout};
 
 use super::Shared;
 use super::call::Call;
-use super::convert::{self, CACHE_TIME, Outcome};
+use super::convert::{self, CACHE_TIME, Outcome, Shown};
 use super::durability::Subject;
 use super::kernel_cache::END;
 use super::open_files::{Handle, Moment};
@@ -33,15 +33,6 @@ const FETCH_PATIENCE: Duration = Duration::from_millis(250);
 const RELEASE_PATIENCE: Duration = Duration::from_millis(10);
 /// With more holes than this, the pages between the later ones are dropped too.
 const MOST_HOLES: usize = 64;
-
-/// A file's attributes as a reply gives them.
-pub struct Shown {
-    pub attr: FileAttr,
-    pub valid_for: Duration,
-    pub generation: Generation,
-    pub is_birth_known: bool,
-    pub flags: FileFlags,
-}
 
 fn has_set_id(file: &Attributes) -> bool {
     file.kind == FileKind::Regular && file.mode & (SET_USER_ID | SET_GROUP_ID) != 0

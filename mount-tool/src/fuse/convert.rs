@@ -8,7 +8,6 @@ use fuser::{Errno, FileAttr, FileType, FopenFlags, INodeNo, Owner, StatxAttr, St
 use mendfs_core::fs::{Attributes, FileKind, Filesystem, FsError, Inode, NewFile, Timestamp};
 use rustix::fs::FileType as ModeType;
 
-use super::attributes::Shown;
 use super::open_files::Handle;
 
 pub const CACHE_TIME: Duration = Duration::from_secs(24 * 60 * 60);
@@ -63,6 +62,15 @@ impl From<Errno> for Refusal {
     fn from(errno: Errno) -> Self {
         Self(errno)
     }
+}
+
+/// A file's attributes as a reply gives them.
+pub struct Shown {
+    pub attr: FileAttr,
+    pub valid_for: Duration,
+    pub generation: fuser::Generation,
+    pub is_birth_known: bool,
+    pub flags: mendfs_core::fs::FileFlags,
 }
 
 /// Linux 6.18 drops the flags from the reply.

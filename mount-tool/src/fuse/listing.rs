@@ -10,8 +10,7 @@ use mendfs_core::fs::{Filesystem, FsError, Inode};
 use parking_lot::Mutex;
 
 use super::Shared;
-use super::attributes::Shown;
-use super::convert::CACHE_TIME;
+use super::convert::{CACHE_TIME, Shown};
 
 /// What an entry with a one-letter name takes in a reply.
 const SMALLEST_ENTRY_BYTES: usize = 160;

@@ -15,9 +15,10 @@ use fuser::{
 use mendfs_core::fs::{AttrChange, FileKind, FsError, Inode, NewFile, RenameMode, Seek};
 use rustix::fs::FallocateFlags;
 
-use super::attributes::Shown;
 use super::call::{Call, Ends};
-use super::convert::{self, ABSENT, Answer, BLOCK_BYTES, CACHE_TIME, Outcome, Refusal, inode, new_file, permissions};
+use super::convert::{
+    self, ABSENT, Answer, BLOCK_BYTES, CACHE_TIME, Outcome, Refusal, Shown, inode, new_file, permissions,
+};
 use super::data::{self, Write};
 use super::durability::Subject;
 use super::open_files::Handle;

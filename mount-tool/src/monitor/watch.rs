@@ -7,9 +7,8 @@ use anyhow::{Context, Result};
 use mendfs_core::config::PoolFile;
 use mendfs_core::report::Status;
 
-use crate::cli::Format;
 use crate::control::{Request, ask_pool};
-use crate::output::{self, views};
+use crate::output::{self, Format, views};
 
 const PAUSE: Duration = Duration::from_secs(1);
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";

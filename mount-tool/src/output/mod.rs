@@ -17,7 +17,13 @@ use serde::Serialize;
 
 pub use self::progress::ProgressLine;
 pub use self::table::Table;
-use crate::cli::Format;
+
+#[derive(Clone, Copy, Debug, clap::Args)]
+pub struct Format {
+    /// Print one JSON value
+    #[arg(long)]
+    pub json: bool,
+}
 
 /// Prints lines on standard output. A reader that has left, such as `head`, is no failure.
 pub fn say(lines: &str) -> Result<()> {

@@ -1,7 +1,26 @@
 //! What every family plans from: the policy, and the nodes that it may use now.
 
-use super::{PlanError, Seat};
+use super::PlanError;
 use crate::config::{Exact, NodeConfig, Policy, PoolFile};
+
+/// A node that may be given chunks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Seat {
+    /// Its index in the pool file.
+    pub node: usize,
+    /// For a spare, the node whose place it took in node lists, local groups and clusters.
+    pub stands_for: Option<usize>,
+    /// The room still free; `None` for unlimited.
+    pub room_bytes: Option<u64>,
+}
+
+impl Seat {
+    /// The seats of a new pool, with no limit on room.
+    pub fn all_but_spares(pool: &PoolFile) -> Vec<Self> {
+        let nodes = (0..pool.nodes.len()).filter(|&node| !pool.nodes[node].spare);
+        nodes.map(|node| Self { node, stands_for: None, room_bytes: None }).collect()
+    }
+}
 
 /// A node with less room than the largest chunk is used only when nothing else will do.
 const NEARLY_FULL_BYTES: u64 = 2 << 20;

@@ -1,12 +1,22 @@
 //! A family's answer to a brief: its kinds of stripe, each with what it stores and what its repairs move.
 
 use super::brief::Brief;
-use super::{Placement, PlanError, Shape, broadcast, cluster, lrc, mds, service, two_valued};
-use crate::config::Family;
-use mendfs_codes::{CodeSpec, Objective};
+use mendfs_codes::{CodeSpec, Objective, Positions};
 
 /// Floats closer than this, relative to their size, differ only by rounding.
 pub(super) const ROUNDING: f64 = 1e-9;
+
+/// One kind of stripe.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Shape {
+    /// Its share of the user's bytes.
+    pub weight: f64,
+    pub code: CodeSpec,
+    /// The pool-file node at each position.
+    pub nodes: Vec<usize>,
+    /// The helpers that rebuild each position; `None` where the code's own cheapest choice is the plan.
+    pub helpers: Vec<Option<Positions>>,
+}
 
 pub(super) struct Design {
     pub stripes: Vec<Stripe>,
@@ -33,25 +43,6 @@ impl Stripe {
 }
 
 impl Design {
-    pub fn cheapest(brief: &Brief) -> Result<Self, PlanError> {
-        match &brief.policy.code {
-            Family::ReedSolomon | Family::Msr => mds::cheapest(brief),
-            Family::TwoValued => two_valued::design(brief),
-            Family::Lrc { data, groups } => lrc::design(brief, *data, groups),
-            &Family::Broadcast { helpers, batch, point } => broadcast::design(brief, helpers, batch, point),
-            &Family::Cluster(keys) => cluster::design(brief, keys),
-            Family::ServiceRate { demands } => service::design(brief, demands),
-        }
-    }
-
-    /// Only `rs` and `msr` have a choice of widths.
-    pub fn roomiest(brief: &Brief) -> Result<Self, PlanError> {
-        match brief.policy.code {
-            Family::ReedSolomon | Family::Msr => mds::roomiest(brief),
-            _ => Self::cheapest(brief),
-        }
-    }
-
     /// The bytes on each node of the pool for one byte of user data.
     pub fn allocation(&self, brief: &Brief) -> Vec<f64> {
         let mut allocation = vec![0.0; brief.pool.nodes.len()];
@@ -68,29 +59,6 @@ impl Design {
         let allocation = self.allocation(brief);
         let used = brief.members.iter().filter(|member| allocation[member.node] > 0.0);
         used.map(|member| (member.room_bytes as f64 / allocation[member.node]).round() as u64).min().unwrap_or(0)
-    }
-
-    /// A regenerating code can exist on paper and still be too large to store or to check. The error says why, and
-    /// what would work.
-    pub fn check_storable(&self, brief: &Brief) -> Result<(), String> {
-        let code = &self.stripes[0].shape.code;
-        let Some(fault) = matches!(code, CodeSpec::Regenerating { .. }).then(|| code.check().err()).flatten() else {
-            return Ok(());
-        };
-        let nearest = match brief.policy.code {
-            Family::Broadcast { helpers, batch, point } => broadcast::nearest_storable(brief, helpers, batch, point),
-            Family::Cluster(keys) => cluster::nearest_storable(brief, keys),
-            _ => None,
-        };
-        Err(format!("{fault}; use {}", nearest.as_deref().unwrap_or(r#"fewer nodes in this policy, or code = "msr""#)))
-    }
-
-    pub fn into_placement(self, brief: &Brief) -> Result<Placement, PlanError> {
-        self.check_storable(brief).map_err(|problem| brief.refuse("code", problem))?;
-        Ok(Placement {
-            shapes: self.stripes.into_iter().map(|stripe| stripe.shape).collect(),
-            tolerates: self.tolerates,
-        })
     }
 }
 

@@ -23,7 +23,9 @@ mod summary;
 mod tests;
 mod two_valued;
 
+pub use brief::Seat;
+pub use design::Shape;
 pub use error::PlanError;
 pub use figures::{Baseline, Curve, NodeRepair, Plan, Point, Service};
-pub use placement::{Placement, Seat, Shape, may_use, place, tolerates, usable_bytes, widest};
+pub use placement::{Placement, may_use, place, tolerates, usable_bytes, widest};
 pub use racks::racks_tolerated;

@@ -1,29 +1,10 @@
 //! What the store asks of the planner: which nodes and which code the next stripes get.
 
-use super::brief::Brief;
-use super::design::Design;
-use super::{PlanError, mds};
+use super::brief::{Brief, Seat};
+use super::design::{Design, Shape};
+use super::{PlanError, broadcast, cluster, lrc, mds, service, two_valued};
 use crate::config::{Family, Policy, PoolFile};
-use mendfs_codes::{CodeSpec, Positions};
-
-/// A node that may be given chunks.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Seat {
-    /// Its index in the pool file.
-    pub node: usize,
-    /// For a spare, the node whose place it took in node lists, local groups and clusters.
-    pub stands_for: Option<usize>,
-    /// The room still free; `None` for unlimited.
-    pub room_bytes: Option<u64>,
-}
-
-impl Seat {
-    /// The seats of a new pool, with no limit on room.
-    pub fn all_but_spares(pool: &PoolFile) -> Vec<Self> {
-        let nodes = (0..pool.nodes.len()).filter(|&node| !pool.nodes[node].spare);
-        nodes.map(|node| Self { node, stands_for: None, room_bytes: None }).collect()
-    }
-}
+use mendfs_codes::CodeSpec;
 
 /// How one policy's data is laid out.
 #[derive(Clone, Debug, PartialEq)]
@@ -32,18 +13,6 @@ pub struct Placement {
     pub shapes: Vec<Shape>,
     /// Any this many nodes may be lost.
     pub tolerates: usize,
-}
-
-/// One kind of stripe.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Shape {
-    /// Its share of the user's bytes.
-    pub weight: f64,
-    pub code: CodeSpec,
-    /// The pool-file node at each position.
-    pub nodes: Vec<usize>,
-    /// The helpers that rebuild each position; `None` where the code's own cheapest choice is the plan.
-    pub helpers: Vec<Option<Positions>>,
 }
 
 impl Placement {
@@ -60,13 +29,13 @@ impl Placement {
 /// The cheapest placement on those `seats` that have room.
 pub fn place(pool: &PoolFile, policy: &Policy, seats: &[Seat]) -> Result<Placement, PlanError> {
     let brief = Brief::new(pool, policy, seats);
-    Design::cheapest(&brief)?.into_placement(&brief)
+    into_placement(cheapest(&brief)?, &brief)
 }
 
 /// The placement that holds the most, whatever it costs.
 pub fn widest(pool: &PoolFile, policy: &Policy, seats: &[Seat]) -> Result<Placement, PlanError> {
     let brief = Brief::new(pool, policy, seats);
-    Design::roomiest(&brief)?.into_placement(&brief)
+    into_placement(roomiest(&brief)?, &brief)
 }
 
 /// The user bytes that still fit; 0 if the policy cannot be placed, and near `u64::MAX` if room is unlimited.
@@ -74,7 +43,7 @@ pub fn usable_bytes(pool: &PoolFile, policy: &Policy, seats: &[Seat]) -> u64 {
     let brief = Brief::new(pool, policy, seats);
     match policy.code {
         Family::ReedSolomon | Family::Msr => mds::usable_bytes(&brief),
-        _ => Design::roomiest(&brief).map_or(0, |design| design.usable_bytes(&brief)),
+        _ => roomiest(&brief).map_or(0, |design| design.usable_bytes(&brief)),
     }
 }
 
@@ -89,4 +58,46 @@ pub fn tolerates(pool: &PoolFile, policy: &Policy) -> usize {
 /// Whether `policy` may place data on the node with this index.
 pub fn may_use(policy: &Policy, node: usize) -> bool {
     policy.nodes.contains(&node)
+}
+
+pub(super) fn cheapest(brief: &Brief) -> Result<Design, PlanError> {
+    match &brief.policy.code {
+        Family::ReedSolomon | Family::Msr => mds::cheapest(brief),
+        Family::TwoValued => two_valued::design(brief),
+        Family::Lrc { data, groups } => lrc::design(brief, *data, groups),
+        &Family::Broadcast { helpers, batch, point } => broadcast::design(brief, helpers, batch, point),
+        &Family::Cluster(keys) => cluster::design(brief, keys),
+        Family::ServiceRate { demands } => service::design(brief, demands),
+    }
+}
+
+/// Only `rs` and `msr` have a choice of widths.
+fn roomiest(brief: &Brief) -> Result<Design, PlanError> {
+    match brief.policy.code {
+        Family::ReedSolomon | Family::Msr => mds::roomiest(brief),
+        _ => cheapest(brief),
+    }
+}
+
+/// A regenerating code can exist on paper and still be too large to store or to check. The error says why, and
+/// what would work.
+pub(super) fn check_storable(design: &Design, brief: &Brief) -> Result<(), String> {
+    let code = &design.stripes[0].shape.code;
+    let Some(fault) = matches!(code, CodeSpec::Regenerating { .. }).then(|| code.check().err()).flatten() else {
+        return Ok(());
+    };
+    let nearest = match brief.policy.code {
+        Family::Broadcast { helpers, batch, point } => broadcast::nearest_storable(brief, helpers, batch, point),
+        Family::Cluster(keys) => cluster::nearest_storable(brief, keys),
+        _ => None,
+    };
+    Err(format!("{fault}; use {}", nearest.as_deref().unwrap_or(r#"fewer nodes in this policy, or code = "msr""#)))
+}
+
+fn into_placement(design: Design, brief: &Brief) -> Result<Placement, PlanError> {
+    check_storable(&design, brief).map_err(|problem| brief.refuse("code", problem))?;
+    Ok(Placement {
+        shapes: design.stripes.into_iter().map(|stripe| stripe.shape).collect(),
+        tolerates: design.tolerates,
+    })
 }

@@ -6,7 +6,7 @@ use super::brief::Brief;
 use super::broadcast::Round;
 use super::design::{Design, ROUNDING, Stripe, combine};
 use super::{Baseline, NodeRepair, Plan, PlanError, Seat, Shape};
-use super::{broadcast, cluster, lrc, mds, racks_tolerated, service, two_valued, usable_bytes};
+use super::{broadcast, cluster, lrc, mds, placement, racks_tolerated, service, two_valued, usable_bytes};
 use crate::config::{Family, Policy, PoolFile, suggestion};
 use mendfs_codes::{Code, CodeSpec, Objective, Positions, RepairRule};
 
@@ -24,10 +24,10 @@ impl Plan {
         let seat = |&node: &usize| Seat { node, stands_for: None, room_bytes: pool.nodes[node].capacity };
         let seats: Vec<Seat> = policy.nodes.iter().map(seat).collect();
         let brief = Brief::new(pool, policy, &seats);
-        let design = Design::cheapest(&brief)?;
+        let design = placement::cheapest(&brief)?;
         let (allocation, repair) = (design.allocation(&brief), repairs(&brief, &design));
         let costs = combine(policy.objective(), repair.values().map(|repair| repair.cost));
-        let refusal = design.check_storable(&brief).err();
+        let refusal = placement::check_storable(&design, &brief).err();
         let same_nodes = design.stripes.chunk_by(|a, b| a.shape.nodes == b.shape.nodes);
         let mut plan = Self {
             policy: name.into(),

@@ -13,7 +13,6 @@
 //! whatever is there now.
 
 mod ballast;
-mod objects;
 mod owner;
 mod place;
 #[cfg(test)]

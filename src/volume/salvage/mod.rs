@@ -13,12 +13,13 @@ use self::target::{Folder, Name};
 use super::Volume;
 use crate::config::PoolFile;
 use crate::environment::Environment;
-use crate::error::{Error, chain, listed};
+use crate::error::Error;
 use crate::fs::{Attributes, DirEntry, FileKind, Filesystem, FsError, Inode, Seek};
 use crate::membership::Member;
 use crate::node::Onlooker;
 use crate::report::{Progress, Salvaged};
 use crate::store::OpenOptions;
+use crate::text::{chain, listed};
 
 const READ_BYTES: u64 = 4 << 20;
 const ENTRIES_A_STEP: usize = 256;
@@ -53,14 +54,14 @@ impl Volume {
     }
 
     async fn copy_out(&self, dir: &Path, progress: impl FnMut(Progress)) -> io::Result<Salvaged> {
-        let (root, total_bytes) = (Folder::open_root(dir)?, self.store.lock().live_bytes);
+        let (root, total_bytes) = (Folder::open_root(dir)?, self.store.read().live_bytes());
         let (fs, found, links, seen) = (&self.fs, Salvaged::default(), HashMap::new(), HashSet::from([Inode::ROOT]));
         let mut copier =
             Copier { fs, found, links, seen, undressed: 0, refusal: None, progress, done_bytes: 0, total_bytes };
         copier.copy_tree(root).await?;
 
         let Copier { mut found, undressed, refusal, .. } = copier;
-        let (roster, is_behind) = (self.store.roster(), self.store.is_behind());
+        let (roster, is_behind) = (self.store.roster(), self.store.epoch.is_behind());
         found.is_complete = found.lost_paths.is_empty() && !is_behind;
         found.advice.extend(refusal.map(|error| format!("Some files could not be made there: {}.", chain(&error))));
         found.advice.extend((undressed > 0).then(|| {

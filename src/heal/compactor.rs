@@ -1,0 +1,195 @@
+//! Compaction: rewriting stripes that are partly dead or very short, and files that have fallen into shreds.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use super::mover::{MOST_EXTENTS, Movers};
+use super::scheduler::{Base, Job, Scheduler};
+use super::walk::Walk;
+use crate::code::Positions;
+use crate::error::Error;
+use crate::file::Inode;
+use crate::meta::{Extent, IndexError, Transaction};
+use crate::store::{Purpose, Store};
+use crate::stripe::{StripeId, StripeRecord};
+
+/// Short stripes of one policy are merged once there are this many.
+const SHORT_STRIPES: usize = 8;
+/// A chunk's length of a file that is in more extents than this is rewritten in order.
+const MOST_EXTENTS_A_WINDOW: usize = 8;
+/// While files change, dead data may pile up to this many chunks, or to the size of the live data.
+const BUSY_DEAD_CHUNKS: u64 = 256;
+
+/// How much work a freed byte is worth.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Zeal {
+    Busy,
+    Idle,
+    /// The pool is full.
+    Desperate,
+}
+
+impl Zeal {
+    /// A stripe is rewritten when less than this share of it is live.
+    fn least_live(self) -> f64 {
+        match self {
+            Self::Busy => 0.5,
+            Self::Idle => 0.85,
+            Self::Desperate => 0.97,
+        }
+    }
+}
+
+pub(crate) struct Compactor {
+    store: Arc<Store>,
+    scheduler: Arc<Scheduler>,
+    /// Whether the stripes that the pool was opened with have been looked at.
+    knows_wear: AtomicBool,
+}
+
+impl Compactor {
+    pub(super) fn new((store, scheduler): Base) -> Self {
+        Self { store, scheduler, knows_wear: false.into() }
+    }
+
+    /// Returns whether there was anything to rewrite.
+    pub(crate) async fn compact(&self, zeal: Zeal) -> Result<bool, Error> {
+        let (store, _compacting) = (&self.store, self.scheduler.turn(Job::Compact).await);
+        if !self.knows_wear.load(Relaxed) {
+            self.find_wear().await?;
+            self.knows_wear.store(true, Relaxed);
+        }
+        let (chunk_bytes, began) = (store.world.tuning.chunk_bytes as u64, tokio::time::Instant::now());
+        let victims = self.victims(zeal)?;
+        if victims.is_empty() {
+            return Ok(false);
+        }
+        let gauge = self.scheduler.show(Job::Compact, victims.iter().map(|(live, _)| live).sum());
+        let (mut movers, mut windows) = (Movers::new(store, Purpose::Reclaim), BTreeSet::new());
+        for (live, stripe) in victims {
+            let users = store.read().users(stripe)?;
+            for extent in users {
+                // Putting a file in order is only worth it while nobody is shredding it again.
+                let may_reorder = zeal == Zeal::Idle && store.activity.changed().is_none_or(|changed| changed <= began);
+                queue(&mut movers, &store.read(), extent, may_reorder.then_some(chunk_bytes), &mut windows)?;
+                movers.pump().await?;
+            }
+            gauge.advance(live);
+        }
+        match movers.finish().await {
+            Ok(()) | Err(Error::Unreadable(_)) => store.settle_space().await.map(|()| true),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Compacts as far as the use of the pool allows, unless a node is away.
+    pub(super) async fn tidy(&self) -> Result<(), Error> {
+        if !self.store.can_write() || !self.store.roster().absent().is_empty() {
+            return Ok(());
+        }
+        self.compact(if self.scheduler.is_idle() { Zeal::Idle } else { Zeal::Busy }).await.map(drop)
+    }
+
+    /// Notes the stripes that were worn or short when the pool was opened.
+    async fn find_wear(&self) -> Result<(), Error> {
+        let mut walk = Walk::all();
+        while let Some(stripes) = walk.step(&self.store.books, |_, _, _| true)? {
+            for (id, record) in stripes {
+                let seen = self.store.read();
+                let full_bytes = seen
+                    .census()
+                    .layout(record.layout)
+                    .map(|layout| layout.full_bytes(self.store.world.tuning.chunk_bytes));
+                if Some(seen.live(id)? as usize) < full_bytes {
+                    self.store.books.wear.note(id);
+                }
+            }
+            tokio::task::yield_now().await;
+        }
+        Ok(())
+    }
+
+    /// The stripes to rewrite, with their live bytes, the emptiest first.
+    fn victims(&self, zeal: Zeal) -> Result<Vec<(u64, StripeId)>, IndexError> {
+        let chunk_bytes = self.store.world.tuning.chunk_bytes;
+        let candidates = {
+            let seen = self.store.read();
+            let dead_bytes = seen.census().data_bytes().saturating_sub(seen.live_bytes());
+            let is_worth_a_look = match zeal {
+                Zeal::Busy => dead_bytes > seen.live_bytes().max(BUSY_DEAD_CHUNKS * chunk_bytes as u64),
+                Zeal::Idle => self.store.books.wear.take_news(),
+                Zeal::Desperate => true,
+            };
+            if is_worth_a_look { self.store.books.wear.stripes() } else { BTreeSet::new() }
+        };
+        let (mut victims, mut short) = (Vec::new(), BTreeMap::<String, Vec<_>>::new());
+        for id in candidates {
+            let seen = self.store.read();
+            let Some(record) = seen.record(id)? else {
+                self.store.books.wear.forget(id);
+                continue;
+            };
+            let (live, layout) = (needed_bytes(&seen, id, &record)?, seen.layout_of(&record).clone());
+            let share = live as f64 / f64::from(record.data_bytes);
+            if !layout.code.decodable(Positions::all(layout.nodes.len()) - record.bad) {
+                continue;
+            } else if share < zeal.least_live() {
+                victims.push((live, id));
+            } else if (record.data_bytes as usize) < layout.full_bytes(chunk_bytes) / SHORT_STRIPES
+                // A stripe that is short because its extents are tiny would come out of a merge as it went in.
+                && !seen.has_more_users(id, MOST_EXTENTS / SHORT_STRIPES)
+            {
+                short.entry(layout.policy.clone()).or_default().push((live, id));
+            } else if share >= Zeal::Desperate.least_live() {
+                self.store.books.wear.forget(id);
+            }
+        }
+        victims.sort_unstable();
+        victims.extend(short.into_values().filter(|stripes| stripes.len() >= SHORT_STRIPES).flatten());
+        Ok(victims)
+    }
+}
+
+/// What a stripe's live data would take in a new one. In a hot stripe, the fullest lane decides.
+fn needed_bytes(seen: &Transaction, id: StripeId, record: &StripeRecord) -> Result<u64, IndexError> {
+    let mut lanes = vec![0; seen.layout_of(record).lanes()];
+    if lanes.len() == 1 {
+        return seen.live(id).map(u64::from);
+    }
+    for extent in seen.users(id)? {
+        let lane = (extent.offset / record.symbol_bytes) as usize % lanes.len();
+        lanes[lane] += extent.len as usize;
+    }
+    Ok(seen.layout_of(record).padded_bytes(lanes.iter().max().unwrap_or(&0) * lanes.len()) as u64)
+}
+
+/// Queues an extent; or, if `window_bytes` is given and the file is in shreds around it, that whole window.
+fn queue(
+    movers: &mut Movers,
+    seen: &Transaction,
+    extent: Extent,
+    window_bytes: Option<u64>,
+    queued: &mut BTreeSet<(Inode, u64)>,
+) -> Result<(), Error> {
+    let mut extents = vec![extent];
+    let start = window_bytes.map(|bytes| (extent.start / bytes * bytes, bytes));
+    if let Some((start, bytes)) = start.filter(|(start, bytes)| extent.end() <= start + bytes) {
+        if queued.contains(&(extent.inode, start)) {
+            return Ok(());
+        }
+        let window = seen.parts(extent.inode, start..start + bytes, usize::MAX)?;
+        if window.len() > MOST_EXTENTS_A_WINDOW {
+            queued.insert((extent.inode, start));
+            extents = window;
+        }
+    }
+    for extent in extents {
+        if let Some(record) =
+            seen.record(extent.stripe)?.filter(|_| seen.unchanged_parts(extent).is_ok_and(|parts| !parts.is_empty()))
+        {
+            movers.push_as_is(seen, extent, &record)?;
+        }
+    }
+    Ok(())
+}

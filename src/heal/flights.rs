@@ -1,0 +1,40 @@
+//! A bounded number of tasks at once.
+
+use tokio::task::JoinSet;
+
+/// Bounds the tasks when each is small.
+const MOST_FLIGHTS: usize = 32;
+
+/// Tasks under way, limited by their weight. Dropping this ends them.
+pub(super) struct Flights<T> {
+    tasks: JoinSet<(u64, T)>,
+    weight: u64,
+    most_weight: u64,
+}
+
+impl<T: Send + 'static> Flights<T> {
+    pub(super) fn new(most_weight: u64) -> Self {
+        Self { tasks: JoinSet::new(), weight: 0, most_weight }
+    }
+
+    pub(super) fn launch(&mut self, weight: u64, task: impl Future<Output = T> + Send + 'static) {
+        self.weight += weight;
+        self.tasks.spawn(async move { (weight, task.await) });
+    }
+
+    /// The weight and result of the next task to end; `None` if there is none.
+    pub(super) async fn next(&mut self) -> Option<(u64, T)> {
+        let (weight, result) = crate::tasks::outcome(self.tasks.join_next().await?).await;
+        self.weight -= weight;
+        Some((weight, result))
+    }
+
+    /// As [`Self::next`], until there is room for a task of this weight.
+    pub(super) async fn make_room(&mut self, weight: u64) -> Option<(u64, T)> {
+        if self.weight + weight > self.most_weight || self.tasks.len() >= MOST_FLIGHTS {
+            self.next().await
+        } else {
+            None
+        }
+    }
+}

@@ -1,0 +1,275 @@
+//! What becomes of a member that stays away: rebuilt in place, else onto a spare, else done without.
+
+mod rejoin;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::drainer::check_dispensable;
+use super::scheduler::{Base, Job, Scheduler, Turn};
+use super::stocktaker::Stocktaker;
+use crate::code::Positions;
+use crate::error::Error;
+use crate::membership::{Member, Role, Roster, SURVEY_DEADLINE, Sighting};
+use crate::node::{Absence, NodeId, Occupant};
+use crate::store::Store;
+use crate::text::chain;
+
+/// Losses that are this close in time are repaired together.
+const TOGETHER: Duration = Duration::from_secs(1);
+/// A place that is half deleted, or that has failed once, gets at least this long to settle.
+const SETTLING: Duration = Duration::from_secs(2);
+const RETRY_AFTER: Duration = Duration::from_secs(10);
+
+struct Loss<'a> {
+    member: &'a Member,
+    away: Duration,
+    /// Its place, if that is empty and on the filesystem that the member was on.
+    vacancy: Option<Sighting>,
+    is_settled: bool,
+}
+
+pub(crate) struct Keeper {
+    store: Arc<Store>,
+    scheduler: Arc<Scheduler>,
+    stocktaker: Arc<Stocktaker>,
+    /// When nothing could last be done for a member, and whether its place looked usable then.
+    stalled: Mutex<BTreeMap<NodeId, (Instant, bool)>>,
+}
+
+impl Keeper {
+    pub(super) fn new((store, scheduler): Base, stocktaker: Arc<Stocktaker>) -> Self {
+        Self { store, scheduler, stocktaker, stalled: Mutex::default() }
+    }
+
+    /// Deals with the members that have been away for too long, or at all if `forced`, and takes stock.
+    pub(super) async fn keep(&self, forced: bool) -> Result<(), Error> {
+        let store = &self.store;
+        let turn = self.scheduler.turn(Job::Keep).await;
+        let may_replace = matches!(store.members.check_writable(), Ok(()) | Err(Error::Minority(_)));
+        let replaced = if may_replace { self.replace_lost(&turn, forced).await } else { Ok(()) };
+        self.stocktaker.take_in(&turn, forced).await?;
+        let replaced = replaced.and(self.take_back_members().await);
+        drop(turn);
+        self.scheduler.repair_wanted.notify_one();
+        if store.can_write() {
+            let roster = store.roster();
+            let mut absences = roster.view.journal.holders.iter().filter_map(|&holder| roster.link(holder).absence());
+            let awaits_holder = !forced && absences.any(|(since, _)| since.elapsed() < roster.config.repair_after);
+            if store.checkpointer.check_room() {
+                store.log.relocate().await?;
+            } else if !awaits_holder && (store.log.must_move() || !store.log.is_safe()) {
+                store.log.commit().await?;
+            }
+        }
+        replaced
+    }
+
+    async fn replace_lost(&self, turn: &Turn<'_>, forced: bool) -> Result<(), Error> {
+        let roster = self.store.roster();
+        let mut losses = self.due_losses(&roster, forced);
+        losses.retain(|loss| {
+            let is_stalled = |&(since, was_vacant): &(Instant, bool)| {
+                since.elapsed() < RETRY_AFTER && was_vacant == loss.vacancy.is_some()
+            };
+            forced || !self.stalled.lock().get(&loss.member.id).is_some_and(is_stalled)
+        });
+        if losses.is_empty() {
+            return if forced { self.store.epoch.give_up_majority().await } else { Ok(()) };
+        }
+        self.stocktaker.take_in(turn, false).await?;
+        let (mut homeless, are_needed) = (Vec::new(), self.needs_the_absent(&roster));
+        for loss in &losses {
+            self.stalled.lock().insert(loss.member.id, (Instant::now(), loss.vacancy.is_some()));
+            if self.rebuild_in_place(loss).await {
+                self.stalled.lock().remove(&loss.member.id);
+            } else if loss.member.role == Role::Active && !are_needed {
+                homeless.push(loss.member);
+            }
+        }
+        self.store.members.look(SURVEY_DEADLINE, true).await;
+        // A minority may rebuild the others in place. To give them up it needs an operator's word.
+        if forced {
+            self.store.epoch.give_up_majority().await?;
+        }
+        if !self.store.can_write() {
+            return Ok(());
+        }
+        let mut unreplaced = Vec::new();
+        for member in homeless.into_iter().filter(|member| !roster.link(member.id).is_online()) {
+            if !self.replace_by_spare(member).await? {
+                unreplaced.push(member.id);
+            }
+        }
+        if !unreplaced.is_empty() && check_dispensable(&self.store, &self.store.roster(), &unreplaced).await.is_ok() {
+            unreplaced.iter().for_each(|&node| {
+                tracing::warn!("re-encoding the data of node {:?} onto the others", roster.member(node).name)
+            });
+            self.store
+                .log
+                .change_view(move |view| {
+                    unreplaced.iter().for_each(|&node| view.member_mut(node).give_up(Role::Draining))
+                })
+                .await?;
+        }
+        Ok(())
+    }
+
+    /// Whether some stripe can be decoded only when absent members return. Giving one up would make that loss final.
+    fn needs_the_absent(&self, roster: &Roster) -> bool {
+        self.store.read().census().classes().any(|(layout, bad, _)| {
+            let (all, online) = (Positions::all(layout.nodes.len()), roster.online(&layout.nodes));
+            !layout.code.decodable(roster.readable(&layout.nodes, bad)) && layout.code.decodable(all - (bad & online))
+        })
+    }
+
+    /// Rewrites the markers that are damaged on nodes which are otherwise whole. Returns their names.
+    pub(super) async fn mend_markers(&self) -> Vec<String> {
+        let (members, _keeping) = (&self.store.members, self.scheduler.turn(Job::Keep).await);
+        members.look(SURVEY_DEADLINE, true).await;
+        let (roster, mut mended) = (self.store.roster(), Vec::new());
+        for (member, link) in
+            roster.members().filter(|(member, _)| !member.has_left() && self.store.members.is_writable())
+        {
+            if let Some(Sighting { survey, backend, .. }) = members.sighting(member.id)
+                && survey.occupant == Occupant::Remains(link.identity)
+                && survey.medium.is(member.medium)
+                && members.claim(member.id, survey, backend).await.is_ok()
+            {
+                mended.push(member.name.clone());
+                members.look(SURVEY_DEADLINE, true).await;
+            }
+        }
+        mended
+    }
+
+    /// The losses to deal with now: none until the oldest is due, and then all that belong with it.
+    fn due_losses<'a>(&self, roster: &'a Roster, forced: bool) -> Vec<Loss<'a>> {
+        let members = roster.members().filter(|(member, _)| matches!(member.role, Role::Active | Role::Spare));
+        let losses = members.filter_map(|(member, link)| {
+            let ((since, why), sighting) = (link.absence()?, self.store.members.sighting(member.id));
+            // One that has gone on without this process is no loss, and this process has no say over it.
+            if matches!(why, Absence::Ahead) {
+                return None;
+            }
+            let is_bare = sighting.as_ref().is_some_and(|seen| seen.steady && seen.survey.occupant == Occupant::Vacant);
+            let vacancy =
+                sighting.filter(|seen| matches!(why, Absence::Vacant) && seen.survey.medium.is(member.medium));
+            Some(Loss { member, away: since.elapsed(), vacancy, is_settled: is_bare || since.elapsed() >= SETTLING })
+        });
+        let mut losses: Vec<Loss> = losses.collect();
+        if forced {
+            return losses;
+        }
+        let wait = roster.config.repair_after;
+        losses.sort_by_key(|loss| std::cmp::Reverse(loss.away));
+        let due = if losses.first().is_some_and(|oldest| oldest.away >= wait) {
+            let batch = roster.config.policies.values().map(|policy| policy.batch()).max().unwrap_or(1);
+            losses.iter().filter(|loss| loss.away + TOGETHER >= wait).count().max(batch)
+        } else {
+            0
+        };
+        losses.truncate(due);
+        // One place that never settles must not hold up the others for ever.
+        if losses.iter().any(|loss| !loss.is_settled) && losses[0].away < wait + 2 * SETTLING {
+            losses.clear();
+        }
+        losses.retain(|loss| loss.is_settled);
+        losses
+    }
+
+    async fn rebuild_in_place(&self, loss: &Loss<'_>) -> bool {
+        let Some(Sighting { survey, backend, .. }) = loss.vacancy.clone() else { return false };
+        let claimed = self.store.members.claim(loss.member.id, survey, backend).await;
+        match &claimed {
+            Ok(()) => tracing::info!("rebuilding node {:?} in place", loss.member.name),
+            Err(error) => tracing::warn!("cannot rebuild node {:?} in place: {}", loss.member.name, chain(error)),
+        }
+        claimed.is_ok()
+    }
+
+    /// Hands a member's chunks to the cheapest spare that can hold them. Returns whether there was one.
+    async fn replace_by_spare(&self, lost: &Member) -> Result<bool, Error> {
+        let roster = self.store.roster();
+        let needed_bytes = roster.placed(self.store.read().census(), |_| true).on(lost.id);
+        let has_room = |spare: &Member| {
+            let free =
+                self.store.members.sighting(spare.id).and_then(|seen| seen.survey.space).map(|space| space.free_bytes);
+            free.into_iter().chain(self.store.space.capacity(&roster, spare.id)).all(|room| room >= needed_bytes)
+        };
+        // Where racks may be lost, a spare must not add to what another rack holds.
+        let keeps_racks = |spare: &Member| {
+            let is_alone = |other: &Member| {
+                !other.holds_data() || other.id == lost.id || other.failure_domain() != spare.failure_domain()
+            };
+            roster.promised.racks == 0
+                || spare.failure_domain() == lost.failure_domain()
+                || roster.view.members.iter().all(is_alone)
+        };
+        let spares =
+            roster.members().filter(|(spare, link)| spare.role == Role::Spare && link.is_online() && has_room(spare));
+        let ranked = spares.filter_map(|(spare, _)| {
+            Some((!keeps_racks(spare), roster.node_config(spare.id)?.storage_cost().to_bits(), spare.id))
+        });
+        let Some((.., spare)) = ranked.min() else { return Ok(false) };
+        tracing::warn!("spare {:?} takes the place of node {:?}", roster.member(spare).name, lost.name);
+        let (lost, stands_for) = (lost.id, lost.stands_for.clone().unwrap_or_else(|| lost.name.clone()));
+        let replaced = self.store.log.change_view(move |view| {
+            view.member_mut(lost).give_up(Role::ReplacedBy(spare));
+            let spare = view.member_mut(spare);
+            (spare.role, spare.stands_for) = (Role::Active, Some(stands_for));
+        });
+        let replaced = replaced.await;
+        self.store.doubts.want_stock_if(true);
+        replaced.map(|()| true)
+    }
+
+    /// Declares the absent half of the members gone, if that is what keeps the pool read-only.
+    pub(crate) async fn take_over(&self) -> Result<(), Error> {
+        let _keeping = self.scheduler.turn(Job::Keep).await;
+        self.store.epoch.take_over().await
+    }
+
+    /// Makes the place of the node called `name` a member again, whatever filesystem it is on now.
+    pub(crate) async fn adopt(&self, name: &str) -> Result<(), Error> {
+        let (store, _keeping) = (&self.store, self.scheduler.turn(Job::Keep).await);
+        store.members.look(SURVEY_DEADLINE, true).await;
+        let roster = store.roster();
+        let (entry, member) = roster.named(name)?;
+        if !store.members.is_writable() {
+            return Err(Error::ReadOnly);
+        }
+        let node_error = |source| Error::Node { name: name.to_owned(), source };
+        let (survey, backend) = match store.members.sighting(member.id) {
+            Some(seen) => (seen.survey, seen.backend),
+            None => store.members.survey_entry(entry).await.map_err(node_error)?,
+        };
+        // A member that a spare replaced stays replaced. Its place joins as a new spare: by itself, if it is still there.
+        let is_replaced = matches!(member.role, Role::ReplacedBy(_));
+        let (mut node, own) = (member.id, roster.link(member.id).identity);
+        let is_forked = matches!(roster.link(node).absence(), Some((_, Absence::Forked | Absence::Ahead)));
+        if is_replaced && survey.occupant == Occupant::Marked(own) && !is_forked {
+            return Ok(());
+        }
+        let is_own =
+            [Occupant::Marked(own), Occupant::Remains(own)].contains(&survey.occupant) && !is_replaced && !is_forked;
+        if survey.occupant != Occupant::Vacant && !is_own {
+            return Err(Error::NotEmpty { name: name.to_owned(), place: roster.config.nodes[entry].place.to_string() });
+        }
+        if is_replaced {
+            node = roster.view.unused_id();
+            let spare = Member { role: Role::Spare, ..Member::new(node, &roster.config.nodes[entry], survey.medium) };
+            store.log.change_view(move |view| view.members.push(spare)).await?;
+        } else if matches!(member.role, Role::Retired | Role::Draining) {
+            store.log.change_view(move |view| view.member_mut(node).rejoin()).await?;
+        }
+        store.members.claim(node, survey, backend).await.map_err(node_error)?;
+        store.members.look(SURVEY_DEADLINE, true).await;
+        // The view records the filesystem that the member is on now.
+        if store.can_write() { store.log.change_view(|_| {}).await } else { Ok(()) }
+    }
+}

@@ -1,0 +1,56 @@
+//! Taking back members that were given up or written off only because they were away.
+
+use super::Keeper;
+use crate::error::Error;
+use crate::membership::{Member, Role, SURVEY_DEADLINE, View};
+use crate::node::{Absence, NodeId};
+
+impl Keeper {
+    /// One whose data was being re-encoded is active again. One that a spare replaced becomes a spare, but only when
+    /// that spare has all its chunks: until then it is still read.
+    pub(super) async fn take_back_members(&self) -> Result<(), Error> {
+        let (store, roster) = (&self.store, self.store.roster());
+        let (mut active, mut spares, mut has_new_voters) = (Vec::new(), Vec::new(), false);
+        for (member, link) in roster.members() {
+            let is_back = link.is_online() || matches!(link.absence(), Some((_, Absence::Returned)));
+            has_new_voters |= link.is_online() && member.written_off;
+            match member.role {
+                _ if !is_back || !member.given_up || roster.entry(member.id).is_none() => {}
+                Role::ReplacedBy(_) if self.is_rebuilt(roster.holder(member.id)) => spares.push(member.id),
+                Role::Draining | Role::Retired => active.push(member.id),
+                _ => {}
+            }
+        }
+        if active.is_empty() && spares.is_empty() && !has_new_voters || !store.can_write() {
+            return Ok(());
+        }
+        active
+            .iter()
+            .chain(&spares)
+            .for_each(|&node| tracing::info!("node {:?} is back, and rejoins", roster.member(node).name));
+        let take_back = move |view: &mut View| {
+            active.into_iter().for_each(|node| view.member_mut(node).rejoin());
+            for node in spares {
+                let (id, old) = (view.unused_id(), view.member_mut(node).clone());
+                view.members.push(Member {
+                    id,
+                    role: Role::Spare,
+                    stands_for: None,
+                    written_off: false,
+                    given_up: false,
+                    ..old
+                });
+            }
+        };
+        store.log.change_view(take_back).await?;
+        store.members.look(SURVEY_DEADLINE, true).await;
+        Ok(())
+    }
+
+    fn is_rebuilt(&self, node: NodeId) -> bool {
+        let roster = self.store.roster();
+        let is_known = roster.link(node).is_online() && self.stocktaker.is_current();
+        let has_all = is_known && roster.owed(self.store.read().census()).on(node) == 0;
+        has_all || roster.member(node).has_left()
+    }
+}

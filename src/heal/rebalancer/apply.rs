@@ -1,0 +1,174 @@
+//! Taking up an edited pool file.
+
+use std::sync::Arc;
+
+use super::{Rebalancer, Target};
+use crate::config::{DEFAULT_POLICY, PoolFile};
+use crate::error::Error;
+use crate::heal::mover::persist;
+use crate::heal::scheduler::Job;
+use crate::membership::{Member, Role, Roster, SURVEY_DEADLINE, View};
+use crate::node::{Medium, NodeId, Occupant, Survey};
+use crate::plan::{self, Seat};
+use crate::report::Rebalance;
+use crate::store::with_stand_ins;
+use crate::stripe::Layout;
+
+/// How the members change.
+#[derive(Clone, Default)]
+struct Changes {
+    joining: Vec<Member>,
+    roles: Vec<(NodeId, Role)>,
+}
+
+impl Changes {
+    fn make(&self, view: &mut View) {
+        view.members.extend(self.joining.iter().cloned());
+        self.roles.iter().for_each(|&(node, role)| {
+            let member = view.member_mut(node);
+            (member.role, member.given_up) = (role, false);
+        });
+    }
+}
+
+impl Rebalancer {
+    pub(crate) async fn apply(&self, config: PoolFile, dry_run: bool) -> Result<Rebalance, Error> {
+        let store = &self.store;
+        let turn = self.scheduler.turn(if dry_run { Job::Keep } else { Job::Apply }).await;
+        store.members.look(SURVEY_DEADLINE, true).await;
+        if !dry_run {
+            store.members.check_writable()?;
+            store.open.seal_all().await?;
+        }
+        let before = store.roster();
+        let config = with_stand_ins(&Arc::new(config), &before, store.read().census());
+        if config.index != before.config.index {
+            return Err(Error::IndexMoved);
+        }
+        let changes = self.changes(&before, &config).await?;
+        let mut view = before.view.clone();
+        changes.make(&mut view);
+        let report = self.foresee(&before, Arc::new(before.with(config.clone(), view)), &changes).await?;
+        if dry_run {
+            return Ok(report);
+        }
+
+        // The intent is durable first, so that a crash at any later point still ends in the new placement.
+        store.books.edit(|change| change.set_rebalancing(true));
+        store.log.commit().await?;
+        store.members.reconfigure(config.clone()).await?;
+        let edit = changes.clone();
+        store.log.change_view(move |view| edit.make(view)).await?;
+        store.members.look(SURVEY_DEADLINE, true).await;
+        for member in &changes.joining {
+            let node_error = |source| Error::Node { name: member.name.clone(), source };
+            let (entry, _) = store.roster().named(&member.name)?;
+            let (survey, backend) = store.members.survey_entry(entry).await.map_err(node_error)?;
+            // A disk that has been unmounted since it was looked at must not leave its mount point to be filled.
+            let survey = Survey { medium: member.medium, ..survey };
+            store.members.claim(member.id, survey, backend).await.map_err(node_error)?;
+        }
+        store.members.look(SURVEY_DEADLINE, true).await;
+        store.log.relocate().await?;
+        drop(turn);
+        persist(&self.store, || self.drainer.drain()).await?;
+        persist(&self.store, || self.rebalance()).await?;
+        store.checkpointer.commit_tidily(false).await?;
+        self.store.checkpointer.mend().await?;
+        Ok(report)
+    }
+
+    async fn changes(&self, before: &Roster, config: &Arc<PoolFile>) -> Result<Changes, Error> {
+        let after = before.with(config.clone(), before.view.clone());
+        let mut changes = Changes::default();
+        for (entry, node) in config.nodes.iter().enumerate() {
+            let member = after.member_at(entry);
+            if let Some(member) = member.filter(|member| !(member.has_left() && before.entry(member.id).is_none())) {
+                changes.roles.extend((member.role == Role::Spare && !node.spare).then_some((member.id, Role::Active)));
+                continue;
+            }
+            let id = NodeId(before.view.unused_id().0 + changes.joining.len() as u32);
+            // Until it has been marked, nobody waits for it.
+            changes
+                .joining
+                .push(Member { written_off: true, ..Member::new(id, node, self.vacant_medium(node).await?) });
+        }
+        for (member, link) in
+            before.members().filter(|(member, _)| !member.has_left() && after.entry(member.id).is_none())
+        {
+            let holds_chunks = before.placed(self.store.read().census(), |_| true).on(member.id) > 0;
+            if holds_chunks && link.is_online() {
+                return Err(Error::NotDrained(member.name.clone()));
+            }
+            changes.roles.push((member.id, if member.role == Role::Spare { Role::Retired } else { Role::Draining }));
+        }
+        Ok(changes)
+    }
+
+    async fn vacant_medium(&self, node: &crate::config::NodeConfig) -> Result<Medium, Error> {
+        let name = node.name.clone();
+        let survey =
+            self.store.members.survey_place(node).await.map_err(|source| Error::Node { name: name.clone(), source })?;
+        match survey.occupant {
+            Occupant::Vacant => Ok(survey.medium),
+            Occupant::Foreign => Err(Error::NotEmpty { name, place: node.place.to_string() }),
+            Occupant::Marked(_) | Occupant::Remains(_) => Err(Error::AlreadyPool { name }),
+        }
+    }
+
+    /// Checks that every policy can be placed and its data fits, and says what would move.
+    async fn foresee(&self, before: &Arc<Roster>, after: Arc<Roster>, changes: &Changes) -> Result<Rebalance, Error> {
+        let targets = self.targets(&after).await?;
+        for (name, policy) in after.config.policies.iter().filter(|(_, policy)| policy.hot_files().is_none()) {
+            let seats: Vec<Seat> = after.seats().map(|(_, seat)| seat).collect();
+            let is_as_before = before.config.policies.contains_key(name) && !targets.contains_key(name);
+            if let (Err(error), false) = (plan::place(&after.config, policy, &seats), is_as_before) {
+                return Err(Error::plan(name, error));
+            }
+        }
+        if targets.values().map(|target| target.stored_bytes as f64 / target.usable_bytes.max(1) as f64).sum::<f64>()
+            > 1.0
+        {
+            return Err(Error::NoSpace);
+        }
+        let cost = |layout: &Layout| {
+            let price =
+                |node| after.node_config(node).or(before.node_config(node)).map_or(1.0, |config| config.storage_cost());
+            layout.shares().map(|(node, share)| share * price(after.holder(node))).sum::<f64>()
+        };
+        let planned = |target: &Target| {
+            target
+                .dealer
+                .layouts
+                .iter()
+                .zip(&target.dealer.placement.shapes)
+                .map(|(layout, shape)| shape.weight * cost(layout))
+                .sum::<f64>()
+        };
+        let stored_bytes = targets.values().map(|target| target.stored_bytes).sum::<u64>() as f64;
+        let (cost_before, cost_after) = if stored_bytes > 0.0 {
+            let now: f64 = self
+                .store
+                .read()
+                .census()
+                .classes()
+                .map(|(layout, _, tally)| tally.data_bytes as f64 * cost(layout))
+                .sum();
+            (
+                now / stored_bytes,
+                targets.values().map(|target| target.stored_bytes as f64 * planned(target)).sum::<f64>() / stored_bytes,
+            )
+        } else {
+            let new = planned(&targets[DEFAULT_POLICY]);
+            (self.target(before, DEFAULT_POLICY, false).await.map_or(new, |old| planned(&old)), new)
+        };
+        let leaving = changes.roles.iter().filter(|(_, role)| *role != Role::Active);
+        Ok(Rebalance {
+            added: changes.joining.iter().map(|member| member.name.clone()).collect(),
+            removed: leaving.map(|&(node, _)| before.member(node).name.clone()).collect(),
+            move_bytes: self.surplus(&after, &targets, |target| target.stored_bytes).values().sum(),
+            cost_before,
+            cost_after,
+        })
+    }
+}

@@ -1,0 +1,174 @@
+//! Moving stored data to where the plan would put it if the pool were filled afresh.
+
+mod apply;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::drainer::Drainer;
+use super::mover::Movers;
+use super::scheduler::{Base, Job, Scheduler};
+use super::walk::Walk;
+use crate::config::DEFAULT_POLICY;
+use crate::error::Error;
+use crate::membership::Roster;
+use crate::plan::{self, Seat};
+use crate::store::{Dealer, Purpose, Store, known_policy};
+use crate::stripe::LayoutId;
+use crate::tasks::offload;
+
+/// A shape may be over its share by one part in this many of the policy's data, or by two stripes.
+const SLACK_DIVISOR: u64 = 100;
+/// The data, in chunks, that a writer waits to have spread out.
+const SPREAD_CHUNKS: u64 = 64;
+
+/// Where a policy's data belongs.
+struct Target {
+    pub dealer: Arc<Dealer>,
+    pub stored_bytes: u64,
+    /// The most that the policy could hold.
+    pub usable_bytes: u64,
+}
+
+/// The data to move, by the shape that it has now.
+type Surplus = BTreeMap<LayoutId, u64>;
+
+pub(crate) struct Rebalancer {
+    store: Arc<Store>,
+    scheduler: Arc<Scheduler>,
+    drainer: Arc<Drainer>,
+}
+
+impl Rebalancer {
+    pub(super) fn new((store, scheduler): Base, drainer: Arc<Drainer>) -> Self {
+        Self { store, scheduler, drainer }
+    }
+
+    /// The cheapest placement that holds a policy's data; or, if `roomiest`, the one that holds the most.
+    async fn target(&self, roster: &Arc<Roster>, name: &str, roomiest: bool) -> Result<Target, Error> {
+        let (rooms, stored_bytes) = {
+            let seen = self.store.read();
+            let is_its = |policy: &str| known_policy(policy, &roster.config) == name;
+            let credit = roster.placed(seen.census(), |layout| is_its(&layout.policy));
+            let stored = seen
+                .census()
+                .classes()
+                .filter(|(layout, ..)| is_its(&layout.policy))
+                .map(|(.., tally)| tally.data_bytes);
+            (self.store.space.rooms(seen.census(), roster, Purpose::Move, &credit), stored.sum())
+        };
+        let seats: Vec<Seat> = self.store.space.seats(roster, &rooms);
+        let (roster, name) = (roster.clone(), name.to_owned());
+        offload(usize::MAX, move || {
+            let (config, policy) = (&roster.config, &roster.config.policies[&name]);
+            let dealer = |placement: Result<_, _>| {
+                Dealer::new(&name, placement.map_err(|error| Error::plan(&name, error))?, &roster)
+            };
+            let cheapest = dealer(plan::place(config, policy, &seats))?;
+            let fits = !roomiest && rooms.fit(&cheapest.spread(stored_bytes));
+            let dealer = if fits { cheapest } else { dealer(plan::widest(config, policy, &seats))? };
+            Ok(Target { dealer: dealer.into(), stored_bytes, usable_bytes: plan::usable_bytes(config, policy, &seats) })
+        })
+        .await
+    }
+
+    /// The targets of the default policy and of every policy that has data.
+    async fn targets(&self, roster: &Arc<Roster>) -> Result<BTreeMap<String, Target>, Error> {
+        let mut names = BTreeSet::from([DEFAULT_POLICY.to_owned()]);
+        names.extend(
+            self.store
+                .read()
+                .census()
+                .classes()
+                .map(|(layout, ..)| known_policy(&layout.policy, &roster.config).to_owned()),
+        );
+        let mut targets = BTreeMap::new();
+        for name in names {
+            targets.insert(name.clone(), self.target(roster, &name, false).await?);
+        }
+        Ok(targets)
+    }
+
+    /// What the policies of `targets` hold beyond each shape's share of `total`.
+    fn surplus(&self, roster: &Roster, targets: &BTreeMap<String, Target>, total: fn(&Target) -> u64) -> Surplus {
+        let mut surplus = Surplus::new();
+        for (layout, _, tally) in self.store.read().census().classes() {
+            if targets.contains_key(known_policy(&layout.policy, &roster.config)) {
+                *surplus.entry(roster.shape_of(layout)).or_default() += tally.data_bytes;
+            }
+        }
+        for target in targets.values() {
+            for (layout, shape) in target.dealer.layouts.iter().zip(&target.dealer.placement.shapes) {
+                let slack = (target.stored_bytes / SLACK_DIVISOR)
+                    .max(2 * layout.full_bytes(self.store.world.tuning.chunk_bytes) as u64);
+                let bytes = surplus.entry(layout.shape).or_default();
+                let excess = bytes.saturating_sub((shape.weight * total(target) as f64) as u64);
+                *bytes = if excess > slack { excess } else { 0 };
+            }
+        }
+        surplus
+    }
+
+    /// Finishes the moves that `apply` began.
+    pub(super) async fn rebalance(&self) -> Result<(), Error> {
+        let (store, _recoding) = (&self.store, self.scheduler.turn(Job::Recode).await);
+        if !store.read().is_rebalancing()? || !store.can_write() {
+            return Ok(());
+        }
+        store.open.seal_all().await?;
+        let roster = store.roster();
+        let targets = self.targets(&roster).await?;
+        let surplus = self.surplus(&roster, &targets, |target| target.stored_bytes);
+        self.move_surplus(&roster, &targets, surplus, Purpose::Move, u64::MAX).await?;
+        store.books.edit(|change| change.set_rebalancing(false));
+        store.settle_space().await
+    }
+
+    /// Re-encodes some data onto dearer nodes, if the cheap ones are full and that makes room. Returns whether it did.
+    pub(super) async fn spread_out(&self, policy: &str) -> Result<bool, Error> {
+        let roster = self.store.roster();
+        let policy = known_policy(policy, &roster.config);
+        let target = self.target(&roster, policy, true).await?;
+        let chunk_bytes = self.store.world.tuning.chunk_bytes;
+        let least_gain =
+            (target.usable_bytes / SLACK_DIVISOR).max(2 * target.dealer.layouts[0].full_bytes(chunk_bytes) as u64);
+        if target.usable_bytes < target.stored_bytes + least_gain || !roster.absent().is_empty() {
+            return Ok(false);
+        }
+        let targets = BTreeMap::from([(policy.to_owned(), target)]);
+        let surplus = self.surplus(&roster, &targets, |target| target.usable_bytes);
+        let moved_bytes =
+            self.move_surplus(&roster, &targets, surplus, Purpose::Reclaim, SPREAD_CHUNKS * chunk_bytes as u64).await?;
+        self.store.settle_space().await?;
+        Ok(moved_bytes > 0)
+    }
+
+    /// Returns the bytes moved, which stop soon after `most_bytes`.
+    async fn move_surplus(
+        &self,
+        roster: &Roster,
+        targets: &BTreeMap<String, Target>,
+        mut surplus: Surplus,
+        purpose: Purpose,
+        most_bytes: u64,
+    ) -> Result<u64, Error> {
+        let gauge = (most_bytes == u64::MAX).then(|| self.scheduler.show(Job::Recode, surplus.values().sum()));
+        let mut movers = Movers::new(&self.store, purpose);
+        movers.targets = targets.iter().map(|(name, target)| (name.clone(), target.dealer.clone())).collect();
+        let newest = self.store.read().last_stripe_id()?;
+        let (mut walk, mut moved_bytes) = (Walk::all(), 0);
+        while let Some(stripes) = walk.step(&self.store.books, |id, record, layout| {
+            let bytes = u64::from(record.data_bytes);
+            let left = surplus
+                .get_mut(&roster.shape_of(layout))
+                .filter(|left| **left > 0 && id <= newest && moved_bytes < most_bytes);
+            left.map(|left| (*left, moved_bytes) = (left.saturating_sub(bytes), moved_bytes + bytes)).is_some()
+        })? {
+            for (stripe, record) in stripes {
+                movers.empty(stripe).await?;
+                gauge.iter().for_each(|gauge| gauge.advance(record.data_bytes.into()));
+            }
+        }
+        movers.finish().await.map(|()| moved_bytes)
+    }
+}

@@ -1,0 +1,80 @@
+//! Finding space in a pool that looks full, by ever dearer means.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::compactor::{Compactor, Zeal};
+use super::rebalancer::Rebalancer;
+use super::scheduler::{Base, Job, Scheduler, Turn};
+use crate::error::Error;
+use crate::store::Store;
+use crate::text::chain;
+
+/// After a search that found nothing, writes fail at once for this long, unless data is deleted.
+const RESIGNED_FOR: Duration = Duration::from_secs(2);
+const MOST_ROUNDS: usize = 6;
+
+/// One writer's search. Others wait behind it, and then try the space that it found.
+pub(crate) struct Search<'a> {
+    reclaimer: &'a Reclaimer,
+    _turn: Turn<'a>,
+    round: usize,
+}
+
+pub(crate) struct Reclaimer {
+    store: Arc<Store>,
+    scheduler: Arc<Scheduler>,
+    rebalancer: Arc<Rebalancer>,
+    compactor: Arc<Compactor>,
+    /// When a search last failed, and how much live data there was.
+    futility: Mutex<Option<(Instant, u64)>>,
+}
+
+impl Reclaimer {
+    pub(super) fn new((store, scheduler): Base, rebalancer: Arc<Rebalancer>, compactor: Arc<Compactor>) -> Self {
+        Self { store, scheduler, rebalancer, compactor, futility: Mutex::default() }
+    }
+
+    pub(crate) async fn search_for_space(&self) -> Search<'_> {
+        Search { reclaimer: self, _turn: self.scheduler.turn(Job::Reclaim).await, round: 0 }
+    }
+}
+
+impl Search<'_> {
+    /// Tries the next means of making room for `policy`. Fails when there is none left.
+    pub(crate) async fn widen(&mut self, policy: &str) -> Result<(), Error> {
+        let Reclaimer { store, rebalancer, compactor, futility, .. } = self.reclaimer;
+        let live_bytes = store.read().live_bytes();
+        let is_futile = futility.lock().is_some_and(|(at, live)| at.elapsed() < RESIGNED_FOR && live <= live_bytes);
+        if is_futile && !store.books.holds.has_loose_orphans() {
+            return Err(Error::NoSpace);
+        }
+        self.round += 1;
+        let found = match self.round {
+            1 => self.settle().await.map(|()| true),
+            2..=MOST_ROUNDS => match compactor.compact(Zeal::Desperate).await {
+                Ok(false) => rebalancer.spread_out(policy).await,
+                outcome => outcome,
+            },
+            _ => Ok(false),
+        };
+        if found.inspect_err(|error| tracing::debug!("cannot free space: {}", chain(error))).unwrap_or(false) {
+            store.checkpointer.check_room();
+            return Ok(());
+        }
+        *futility.lock() = Some((Instant::now(), store.read().live_bytes()));
+        Err(Error::NoSpace)
+    }
+
+    /// Lets everything that is already dead give its space back.
+    async fn settle(&self) -> Result<(), Error> {
+        let store = &self.reclaimer.store;
+        store.reap_orphans().await?;
+        store.open.seal_all().await.ok();
+        store.checkpointer.commit_tidily(true).await?;
+        store.settle_space().await
+    }
+}

@@ -1,0 +1,126 @@
+//! Bringing files under the policy that was set on them or above them.
+//!
+//! The work still to do is a table, so it goes on after a restart.
+
+use std::sync::Arc;
+
+use super::mover::{Movers, persist};
+use super::scheduler::{Base, Job, Scheduler};
+use crate::error::Error;
+use crate::file::{FileKind, Inode};
+use crate::meta::{Extent, IndexError, Recoding};
+use crate::store::{Purpose, Store, find_policy, policy_of};
+
+const ROWS_A_STEP: usize = 1024;
+
+pub(crate) struct Recoder {
+    store: Arc<Store>,
+    scheduler: Arc<Scheduler>,
+}
+
+impl Recoder {
+    pub(super) fn new((store, scheduler): Base) -> Self {
+        Self { store, scheduler }
+    }
+
+    pub(crate) async fn set_policy(&self, inode: Inode, name: &str) -> Result<(), Error> {
+        find_policy(&self.store.roster().config, name, false)?;
+        self.store.gate.admit().await?;
+        self.store.space.dealer(name, Purpose::Move).await?;
+        self.store.books.change(|change| {
+            change.file(inode)?.ok_or(Error::NoSuchFile)?;
+            Ok::<_, Error>(change.choose_policy(inode, name, None)?)
+        })?;
+        self.store.log.commit().await?;
+        persist(&self.store, || self.recode()).await
+    }
+
+    /// Returns when no file is left in the queue, or only those that cannot be read.
+    pub(super) async fn recode(&self) -> Result<(), Error> {
+        let _recoding = self.scheduler.turn(Job::Recode).await;
+        // The other walk that a restart may have cut short.
+        if self.store.can_write() {
+            self.store.finish_joining().await?;
+        }
+        while !self.tasks(Inode::ROOT)?.is_empty() && self.store.can_write() {
+            let gauge = self.scheduler.show(Job::Recode, self.spread_through_directories().await?);
+            let (mut next, mut unreadable) = (Inode::ROOT, Ok(()));
+            loop {
+                let mut tasks = self.tasks(next)?;
+                let Some(last) = tasks.last() else { break };
+                next = Inode(last.inode.0 + 1);
+                tasks.retain(|task| task.record.kind != FileKind::Directory);
+                let mut movers = Movers::new(&self.store, Purpose::Move);
+                for task in &tasks {
+                    let mut from = Some(0);
+                    while let Some(start) = from {
+                        let (policy, strays) = self.strays(task, start, &mut from)?;
+                        for extent in strays {
+                            movers.push(&policy, 0, extent);
+                            movers.pump().await?;
+                            gauge.advance(extent.len.into());
+                        }
+                    }
+                }
+                match movers.finish().await {
+                    Err(error @ Error::Unreadable(_)) => unreadable = Err(error),
+                    outcome => outcome?,
+                }
+                tasks.iter().try_for_each(|task| self.sign_off(task))?;
+            }
+            self.store.settle_space().await?;
+            unreadable?;
+        }
+        Ok(())
+    }
+
+    fn tasks(&self, start: Inode) -> Result<Vec<Recoding>, IndexError> {
+        self.store.read().recodings(start).take(ROWS_A_STEP).collect()
+    }
+
+    /// Passes each queued directory's policy on to its children. Returns the data of the queued files.
+    async fn spread_through_directories(&self) -> Result<u64, Error> {
+        let (mut next, mut data_bytes) = (Inode::ROOT, 0);
+        loop {
+            let tasks = self.tasks(next)?;
+            let Some(last) = tasks.last() else { return Ok(data_bytes) };
+            next = Inode(last.inode.0 + 1);
+            for task in &tasks {
+                data_bytes += task.record.data_bytes;
+                let mut from = (task.record.kind == FileKind::Directory).then_some(0);
+                while let Some(cookie) = from {
+                    self.store.gate.admit().await?;
+                    from = self.store.books.change(|change| change.pass_policy_on(task, cookie))?;
+                    tokio::task::coop::consume_budget().await;
+                }
+            }
+        }
+    }
+
+    /// A file's policy, and those of its next few extents that have another. `from` says where to go on.
+    fn strays(&self, task: &Recoding, start: u64, from: &mut Option<u64>) -> Result<(String, Vec<Extent>), IndexError> {
+        let policy = policy_of(&task.record, &self.store.roster().config).to_owned();
+        let seen = self.store.read();
+        let extents = seen.parts(task.inode, start..u64::MAX, ROWS_A_STEP)?;
+        *from = extents.last().filter(|_| extents.len() == ROWS_A_STEP).map(|last| last.end());
+        let mut strays = Vec::new();
+        for extent in extents {
+            // A stripe leaves memory only after its record has been published, which this reader holds up.
+            let sealed = seen.record(extent.stripe)?.map(|record| seen.layout_of(&record).policy.clone());
+            let own = sealed.or_else(|| self.store.open.policy(extent.stripe));
+            strays.extend((own.as_ref() != Some(&policy)).then_some(extent));
+        }
+        Ok((policy, strays))
+    }
+
+    /// Takes a file out of the queue, unless other work has put some of it back under its old policy.
+    fn sign_off(&self, task: &Recoding) -> Result<(), IndexError> {
+        let mut from = Some(0);
+        while let Some(start) = from {
+            if !self.strays(task, start, &mut from)?.1.is_empty() {
+                return Ok(());
+            }
+        }
+        self.store.books.change(|change| change.end_recoding(task))
+    }
+}

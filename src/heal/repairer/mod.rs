@@ -1,0 +1,235 @@
+//! A pass of repair: every stripe with a bad chunk on a node that is online, the most endangered first.
+
+mod rebuild;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep};
+
+use self::rebuild::{Outcome, Run};
+use super::drainer::Drainer;
+use super::flights::Flights;
+use super::keeper::Keeper;
+use super::mover::Movers;
+use super::reporter::Reporter;
+use super::scheduler::{Base, Job, Scheduler, Turn};
+use super::stocktaker::Stocktaker;
+use super::walk::Walk;
+use crate::code::Positions;
+use crate::error::Error;
+use crate::membership::{SURVEY_DEADLINE, Standing};
+use crate::report::Mended;
+use crate::store::{Purpose, Store};
+use crate::stripe::LayoutId;
+use crate::text::chain;
+
+/// The data of the stripes being repaired at once, in chunks.
+const CHUNKS_IN_FLIGHT: u64 = 64;
+/// While files are in use, one stripe is repaired at a time, with this pause between.
+const COURTESY: Duration = Duration::from_millis(10);
+const FIRST_RETRY: Duration = Duration::from_secs(2);
+const LAST_RETRY: Duration = Duration::from_secs(3600);
+/// A disk that spoils each chunk as it is rebuilt must not keep `repair` from ending.
+const MOST_PASSES: usize = 4;
+
+/// Changes whenever there may be something new to repair.
+type Signature = (u64, u64);
+
+/// Stripes, by layout and bad chunks, under the further losses that they survive. Undecodable ones come last.
+#[derive(Default)]
+struct Backlog {
+    ranks: BTreeMap<usize, BTreeSet<(LayoutId, Positions)>>,
+    data_bytes: u64,
+}
+
+pub(crate) struct Repairer {
+    store: Arc<Store>,
+    scheduler: Arc<Scheduler>,
+    stocktaker: Arc<Stocktaker>,
+    reporter: Arc<Reporter>,
+    drainer: Arc<Drainer>,
+    keeper: Arc<Keeper>,
+    /// The pass that last left something undone, when it ended, and the pause before the next like it.
+    history: Mutex<Option<(Signature, Instant, Duration)>>,
+    rebuilt_bytes: AtomicU64,
+}
+
+impl Repairer {
+    pub(super) fn new(
+        (store, scheduler): Base,
+        stocktaker: Arc<Stocktaker>,
+        reporter: Arc<Reporter>,
+        drainer: Arc<Drainer>,
+        keeper: Arc<Keeper>,
+    ) -> Self {
+        Self {
+            store,
+            scheduler,
+            stocktaker,
+            reporter,
+            drainer,
+            keeper,
+            history: Mutex::default(),
+            rebuilt_bytes: 0.into(),
+        }
+    }
+
+    /// Repairs all that can be repaired, without waiting for nodes to return.
+    pub(crate) async fn repair(&self) -> Result<Mended, Error> {
+        let rebuilt_before = self.rebuilt_bytes();
+        self.store.members.look(SURVEY_DEADLINE, true).await;
+        // Beyond tolerance nothing is written, and the lost files can still be named.
+        let roster = self.store.roster();
+        if !matches!(roster.view.standing(&roster.present()), Standing::TooFew(_)) {
+            self.keeper.take_over().await?;
+        }
+        let mut trouble = None;
+        for _ in 0..MOST_PASSES {
+            trouble = self.keeper.keep(true).await.err();
+            if !self.store.can_write() {
+                break;
+            }
+            let before = self.signature();
+            self.pass().await?;
+            trouble = trouble.or(self.drainer.drain().await.err()).or(self.store.checkpointer.mend().await.err());
+            if before == self.signature() && !self.store.doubts.is_stock_due() {
+                break;
+            }
+        }
+        let rebuilt_bytes = self.rebuilt_bytes() - rebuilt_before;
+        let mut mended = self.conclude(Mended { rebuilt_bytes, ..Mended::default() }).await?;
+        mended.advice.extend(trouble.map(|error| format!("Repair stopped short: {}.", chain(&error))));
+        Ok(mended)
+    }
+
+    /// Commits what was mended, and says what is left.
+    pub(super) async fn conclude(&self, mended: Mended) -> Result<Mended, Error> {
+        if self.store.can_write() {
+            self.store.log.commit().await?;
+            self.store.garbage.clone().collect().await;
+        }
+        let (lost_paths, unnamed) = self.reporter.lost_paths().await?;
+        let mut status = self.reporter.summary();
+        status.advice.extend((unnamed > 0).then(|| format!("{unnamed} more files are lost than are named here.")));
+        self.reporter.announce();
+        Ok(Mended { lost_paths, degraded_stripes: status.degraded_stripes, advice: status.advice, ..mended })
+    }
+
+    /// By all passes so far, since a worker may do what a command asked for.
+    pub(super) fn rebuilt_bytes(&self) -> u64 {
+        self.rebuilt_bytes.load(SeqCst)
+    }
+
+    pub(super) async fn repair_in_background(&self) -> Result<(), Error> {
+        let turn = self.scheduler.turn(Job::Repair).await;
+        let is_old_news =
+            |(signature, at, pause): (_, Instant, _)| signature == self.signature() && at.elapsed() < pause;
+        if self.history.lock().is_some_and(is_old_news) || !self.store.can_write() {
+            return Ok(());
+        }
+        self.pass_in(&turn).await
+    }
+
+    pub(super) async fn pass(&self) -> Result<(), Error> {
+        self.pass_in(&self.scheduler.turn(Job::Repair).await).await
+    }
+
+    fn signature(&self) -> Signature {
+        (self.store.members.admissions(), self.store.doubts.faults_found())
+    }
+
+    fn backlog(&self) -> Backlog {
+        let (roster, seen) = (self.store.roster(), self.store.read());
+        let mut backlog = Backlog::default();
+        for (layout, bad, tally) in seen.census().classes().filter(|(_, bad, _)| !bad.is_empty()) {
+            let online = roster.online(&layout.nodes);
+            if !(bad & online & roster.staying(&layout.nodes)).is_empty() {
+                let rank = layout.code.margin(online - bad).unwrap_or(usize::MAX);
+                backlog.ranks.entry(rank).or_default().insert((layout.id, bad));
+                backlog.data_bytes += tally.data_bytes;
+            }
+        }
+        backlog
+    }
+
+    async fn pass_in(&self, _repairing: &Turn<'_>) -> Result<(), Error> {
+        if self.backlog().ranks.is_empty() {
+            *self.history.lock() = None;
+            return Ok(());
+        }
+        self.stocktaker.take(false).await?;
+        let (signature, backlog) = (self.signature(), self.backlog());
+        let pause = self
+            .history
+            .lock()
+            .filter(|(earlier, ..)| *earlier == signature)
+            .map_or(FIRST_RETRY, |(.., pause)| (2 * pause).min(LAST_RETRY));
+        let gauge = self.scheduler.show(Job::Repair, backlog.data_bytes);
+        self.reporter.announce();
+        let run = Arc::new(Run::new(self.store.clone()).await);
+        let mut flights = Flights::new(CHUNKS_IN_FLIGHT * self.store.world.tuning.chunk_bytes as u64);
+        let (mut rebuilt_bytes, mut wrecks) = (0, Vec::new());
+        let mut land = |(data_bytes, outcome): (u64, Result<Outcome, Error>)| {
+            gauge.advance(data_bytes);
+            match outcome? {
+                Outcome::Rebuilt(bytes) => rebuilt_bytes += bytes,
+                Outcome::Wrecked(stripe) => wrecks.push(stripe),
+            }
+            Ok::<_, Error>(())
+        };
+        'ranks: for (&rank, classes) in &backlog.ranks {
+            let mut walk = Walk::all();
+            while let Some(stripes) =
+                walk.step(&self.store.books, |_, record, _| classes.contains(&(record.layout, record.bad)))?
+            {
+                for (id, record) in stripes {
+                    let (is_busy, data_bytes) = (self.scheduler.is_busy(), u64::from(record.data_bytes));
+                    while let Some(landed) =
+                        if is_busy { flights.next().await } else { flights.make_room(data_bytes).await }
+                    {
+                        land(landed)?;
+                    }
+                    if is_busy {
+                        sleep(COURTESY).await;
+                    }
+                    self.store.gate.admit().await?;
+                    flights.launch(data_bytes, run.clone().repair_stripe(id));
+                }
+                if self.signature() != signature
+                    && self.backlog().ranks.keys().next().is_some_and(|&worst| worst < rank)
+                {
+                    break 'ranks;
+                }
+            }
+        }
+        while let Some(landed) = flights.next().await {
+            land(landed)?;
+        }
+        self.rebuilt_bytes.fetch_add(rebuilt_bytes, SeqCst);
+        *self.history.lock() = Some((signature, Instant::now(), pause));
+        self.rescue(wrecks).await;
+        self.store.log.commit().await?;
+        if rebuilt_bytes > 0 {
+            tracing::info!("rebuilt {}", bytesize::ByteSize(rebuilt_bytes));
+        }
+        Ok(())
+    }
+
+    /// Moves what can still be read out of stripes that cannot be rebuilt, so that it is safe again.
+    async fn rescue(&self, wrecks: Vec<crate::stripe::StripeId>) {
+        let mut movers = Movers::new(&self.store, Purpose::Move);
+        let moved = async {
+            for stripe in wrecks {
+                movers.empty(stripe).await?;
+            }
+            movers.finish().await
+        };
+        if let Err(error) = moved.await {
+            tracing::warn!("some data cannot be rebuilt: {}", chain(&error));
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! Naming the files whose data cannot be read.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::Reporter;
+use crate::error::Error;
+use crate::file::Inode;
+use crate::heal::walk::Walk;
+use crate::meta::{IndexError, Listed};
+use crate::stripe::Layout;
+
+/// Bounds the memory of an answer.
+const MOST_NAMED: usize = 100_000;
+const ROWS_A_STEP: usize = 4096;
+
+impl Reporter {
+    /// The paths of the lost files, and how many more there are.
+    pub(in crate::heal) async fn lost_paths(&self) -> Result<(Vec<Vec<u8>>, usize), Error> {
+        let roster = self.store.roster();
+        let (mut walk, mut lost, mut unnamed) = (Walk::all(), BTreeSet::new(), 0);
+        let is_in_doubt = |layout: &Layout, bad| !layout.code.decodable(roster.online(&layout.nodes) - bad);
+        let is_whole = !self.store.read().census().classes().any(|(layout, bad, _)| is_in_doubt(layout, bad));
+        let mut stripes = self.store.read().lost_stripes();
+        loop {
+            for stripe in stripes {
+                // Much of a stripe that cannot be decoded can still be read, so each extent is tried.
+                let mut users = self.store.read().users(stripe)?;
+                users.retain(|extent| !lost.contains(&extent.inode));
+                for (extent, outcome) in users.iter().zip(self.store.reader.read_extents(&users, None).await) {
+                    if outcome.is_err() && !self.store.read().unchanged_parts(*extent)?.is_empty() {
+                        if lost.len() < MOST_NAMED {
+                            lost.insert(extent.inode);
+                        } else {
+                            unnamed += 1;
+                        }
+                    }
+                }
+            }
+            match walk
+                .step(&self.store.books, |_, record, layout| is_in_doubt(layout, record.bad))?
+                .filter(|_| !is_whole)
+            {
+                Some(next) => stripes = next.into_iter().map(|(stripe, _)| stripe).collect(),
+                None => break,
+            }
+        }
+        Ok((self.paths(&lost).await?, unnamed))
+    }
+
+    /// Every path of each file, from the pool's root.
+    async fn paths(&self, files: &BTreeSet<Inode>) -> Result<Vec<Vec<u8>>, IndexError> {
+        let entries = self.entries_of(files).await?;
+        let mut ancestors = BTreeSet::new();
+        for entry in &entries {
+            let mut dir = Some(entry.dir);
+            while let Some(inode) = dir.filter(|&dir| dir != Inode::ROOT && ancestors.insert(dir)) {
+                dir = self.store.read().file(inode)?.and_then(|record| record.parent);
+            }
+        }
+        let dirs: BTreeMap<Inode, Listed> =
+            self.entries_of(&ancestors).await?.into_iter().map(|entry| (entry.inode, entry)).collect();
+        let path = |entry: &Listed| {
+            // Renames during the search could make a loop.
+            let upwards = std::iter::successors(Some(entry), |entry| dirs.get(&entry.dir)).take(dirs.len() + 1);
+            let mut names: Vec<&[u8]> = upwards.map(|entry| &entry.name[..]).collect();
+            names.reverse();
+            names.join(&b'/')
+        };
+        let mut paths: Vec<Vec<u8>> = entries.iter().map(path).collect();
+        paths.sort();
+        Ok(paths)
+    }
+
+    /// Files do not record their names, so every entry is looked at.
+    async fn entries_of(&self, files: &BTreeSet<Inode>) -> Result<Vec<Listed>, IndexError> {
+        let (mut found, mut next) = (Vec::new(), (!files.is_empty()).then_some((Inode::ROOT, 0)));
+        while let Some((dir, cookie)) = next {
+            let mut entries: Vec<_> =
+                self.store.read().listings(dir, cookie).take(ROWS_A_STEP + 1).collect::<Result<_, _>>()?;
+            next =
+                if entries.len() > ROWS_A_STEP { entries.pop().map(|entry| (entry.dir, entry.cookie)) } else { None };
+            found.extend(entries.into_iter().filter(|entry| files.contains(&entry.inode)));
+            tokio::task::yield_now().await;
+        }
+        Ok(found)
+    }
+}

@@ -1,0 +1,197 @@
+//! Scrubbing: reading every chunk and every copy of the metadata, so that rot is found while it can be mended.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use futures::StreamExt;
+
+use super::keeper::Keeper;
+use super::repairer::Repairer;
+use super::scheduler::{Base, Gauge, Job, Scheduler, Turn};
+use super::stocktaker::Stocktaker;
+use super::walk::Walk;
+use crate::error::Error;
+use crate::node::Throttle;
+use crate::report::Mended;
+use crate::store::Store;
+use crate::stripe::StripeId;
+
+const STRIPES_AT_ONCE: usize = 3;
+
+/// What a scrub has read and found.
+#[derive(Default)]
+struct Findings {
+    verified_bytes: u64,
+    damage: BTreeMap<String, u64>,
+}
+
+pub(crate) struct Scrubber {
+    store: Arc<Store>,
+    scheduler: Arc<Scheduler>,
+    stocktaker: Arc<Stocktaker>,
+    keeper: Arc<Keeper>,
+    repairer: Arc<Repairer>,
+}
+
+impl Scrubber {
+    pub(super) fn new(
+        (store, scheduler): Base,
+        stocktaker: Arc<Stocktaker>,
+        keeper: Arc<Keeper>,
+        repairer: Arc<Repairer>,
+    ) -> Self {
+        Self { store, scheduler, stocktaker, keeper, repairer }
+    }
+
+    /// Verifies everything, starting with what an unfinished scrub did not reach, and mends what it can.
+    pub(crate) async fn scrub(&self) -> Result<Mended, Error> {
+        let scrubbing = self.scheduler.turn(Job::Scrub).await;
+        let rebuilt_before = self.repairer.rebuilt_bytes();
+        let mut findings = self.begin_scrub().await?;
+        self.store.open.seal_all().await.ok();
+        let (gauge, admissions) = (self.scrub_gauge(), self.store.members.admissions());
+        let resumed = self.scrub_cursor()?;
+        self.verify_stripes(resumed.unwrap_or(StripeId(0)), None, None, &gauge, &mut findings).await?;
+        if resumed.is_some() {
+            self.verify_stripes(StripeId(0), resumed, None, &gauge, &mut findings).await?;
+        }
+        self.end_scrub(&mut findings).await?;
+        drop((gauge, scrubbing));
+        if self.store.can_write() {
+            self.repairer.pass().await?;
+            self.store.checkpointer.mend().await?;
+        }
+        let found = Mended {
+            verified_bytes: findings.verified_bytes,
+            damage_found: findings.damage,
+            rebuilt_bytes: self.repairer.rebuilt_bytes() - rebuilt_before,
+            ..Mended::default()
+        };
+        let mut mended = self.repairer.conclude(found).await?;
+        if admissions != self.store.members.admissions() {
+            mended.advice.push("A node was away for part of this scrub; scrub again to verify all of it.".into());
+        }
+        Ok(mended)
+    }
+
+    /// Goes on with an unfinished scrub, or starts one if the schedule says so.
+    pub(super) async fn scrub_if_due(&self) -> Result<(), Error> {
+        let (store, turn) = (&self.store, self.scheduler.turn(Job::Scrub).await);
+        let ended = store.read().scrub_ended()?;
+        let is_due = store
+            .roster()
+            .config
+            .scrub_every
+            .is_some_and(|period| self.seconds().abs_diff(ended) >= period.as_secs().max(1));
+        let Some(start) = self.scrub_cursor()?.or(is_due.then_some(StripeId(0))).filter(|_| store.can_write()) else {
+            return Ok(());
+        };
+        let mut findings = self.begin_scrub().await?;
+        if self.verify_stripes(start, None, Some(&turn), &self.scrub_gauge(), &mut findings).await? {
+            self.end_scrub(&mut findings).await?;
+            tracing::info!("scrub verified {}", bytesize::ByteSize(findings.verified_bytes));
+        }
+        Ok(())
+    }
+
+    /// Markers come first: a node is not read while its marker is damaged.
+    async fn begin_scrub(&self) -> Result<Findings, Error> {
+        let mut findings = Findings::default();
+        self.store.members.distrust_markers().await;
+        for name in self.keeper.mend_markers().await {
+            self.note_damaged_metadata(name, &mut findings)?;
+        }
+        Ok(findings)
+    }
+
+    fn note_damaged_metadata(&self, node_name: String, findings: &mut Findings) -> Result<(), Error> {
+        tracing::warn!("node {node_name:?} holds damaged metadata");
+        self.store.books.change(|change| change.count_damage(&node_name))?;
+        *findings.damage.entry(node_name).or_default() += 1;
+        Ok(())
+    }
+
+    fn seconds(&self) -> u64 {
+        (self.store.world.clock)().seconds()
+    }
+
+    fn scrub_cursor(&self) -> Result<Option<StripeId>, Error> {
+        Ok(self.store.read().scrub_cursor()?)
+    }
+
+    fn scrub_gauge(&self) -> Gauge<'_> {
+        self.scheduler.show(Job::Scrub, self.store.read().census().data_bytes())
+    }
+
+    /// Verifies the stripes from `start` to `end`. Returns `false` if it `yields` to a command before then.
+    async fn verify_stripes(
+        &self,
+        start: StripeId,
+        end: Option<StripeId>,
+        yields: Option<&Turn<'_>>,
+        gauge: &Gauge<'_>,
+        findings: &mut Findings,
+    ) -> Result<bool, Error> {
+        let throttle = Throttle::default();
+        throttle.set_rate(self.store.roster().config.scrub_rate);
+        let mut walk = Walk::starting_at(start);
+        while let Some(stripes) =
+            walk.step(&self.store.books, |id, _, _| end.is_none_or(|end| Walk::is_before(id, end)))?
+        {
+            let checks: Vec<_> = stripes.into_iter().map(|(id, _)| self.verify_stripe(id, &throttle)).collect();
+            let mut checks =
+                futures::stream::iter(checks).buffered(if self.scheduler.is_busy() { 1 } else { STRIPES_AT_ONCE });
+            while let Some(checked) = checks.next().await {
+                let (id, data_bytes, found) = checked?;
+                gauge.advance(data_bytes);
+                findings.verified_bytes += found.verified_bytes;
+                found.damage.into_iter().for_each(|(name, chunks)| *findings.damage.entry(name).or_default() += chunks);
+                if self.store.can_write() {
+                    self.store.books.edit(|change| change.set_scrub_cursor(id));
+                }
+                if yields.is_some_and(Turn::is_awaited) {
+                    return Ok(false);
+                }
+            }
+        }
+        Ok(true)
+    }
+
+    async fn verify_stripe(&self, id: StripeId, throttle: &Throttle) -> Result<(StripeId, u64, Findings), Error> {
+        let (roster, mut findings) = (self.store.roster(), Findings::default());
+        let Some(stripe) = self.store.books.stripe(id)? else { return Ok((id, 0, findings)) };
+        throttle.pass(stripe.online().iter().map(|position| stripe.geometry(position).file_bytes()).sum()).await;
+        stripe.verify().await;
+        self.store.books.note_faults(&stripe)?;
+        let meter = stripe.meter();
+        for (link, bytes) in stripe.links.iter().zip(&meter.read_bytes) {
+            link.counters.scrubbed_bytes.fetch_add(*bytes, Relaxed);
+            findings.verified_bytes += bytes;
+        }
+        // A chunk that went with its stripe, or gave way to a newer one, is no finding.
+        let current = self.store.read().record(id)?.map(|record| record.generations);
+        let faults = (meter.damaged | (meter.missing - stripe.record.bad)).iter();
+        for position in
+            faults.filter(|&at| current.as_ref().is_some_and(|current| current[at] == stripe.record.generations[at]))
+        {
+            *findings.damage.entry(roster.member(stripe.links[position].id()).name.clone()).or_default() += 1;
+        }
+        Ok((id, stripe.record.data_bytes.into(), findings))
+    }
+
+    /// Checks the metadata and the lengths of chunks, and notes that the scrub is over.
+    async fn end_scrub(&self, findings: &mut Findings) -> Result<(), Error> {
+        let store = &self.store;
+        for node in store.checkpointer.audit(true).await {
+            self.note_damaged_metadata(store.roster().member(node).name.clone(), findings)?;
+        }
+        store.doubts.want_stock_if(true);
+        self.stocktaker.take(true).await?;
+        if !store.can_write() {
+            return Ok(());
+        }
+        store.books.edit(|change| change.end_scrub(self.seconds()));
+        store.log.commit().await
+    }
+}

@@ -1,0 +1,188 @@
+//! Taking stock: comparing what each node holds with what the records say that it should.
+//!
+//! Only names and lengths are looked at. What is missing is marked bad, and what no record names
+//! becomes garbage.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::join_all;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::scheduler::{Base, Job, Scheduler, Turn};
+use crate::code::Positions;
+use crate::error::Error;
+use crate::membership::Roster;
+use crate::meta::{IndexError, Transaction};
+use crate::node::{CHUNK_FOLDERS, Folder, Link, NodeId};
+use crate::store::Store;
+use crate::stripe::{ChunkId, StripeId, StripeRecord};
+
+/// A stock-taking that lasts longer than this is repeated on request only after a rest.
+const QUICK: Duration = Duration::from_secs(1);
+const REST_FACTOR: u32 = 20;
+const RETRY_AFTER: Duration = Duration::from_secs(5);
+/// Whatever has deleted chunks may still be at it, as a slow `rm -rf` is. So after a loss, stock is taken again at
+/// pauses that double up to this, for as long as they find nothing.
+const LAST_FOLLOW_UP: Duration = Duration::from_secs(64);
+const FIRST_FOLLOW_UP: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy, Default)]
+struct Stock {
+    /// The count of admissions when it was last taken in full, or when the pool was opened.
+    known_admissions: u64,
+    /// The same, unless it has yet to be taken, or that was cut short.
+    admissions: Option<u64>,
+    rests_until: Option<Instant>,
+    /// When to take it again unasked.
+    retry_at: Option<Instant>,
+    follow_up: Option<Duration>,
+    /// The count of faults found when it was last taken.
+    faults_found: u64,
+    /// Whether every node that was online gave its list.
+    is_complete: bool,
+}
+
+/// The length of each chunk in one folder of one node.
+type Shelf = BTreeMap<ChunkId, u64>;
+
+pub(crate) struct Stocktaker {
+    store: Arc<Store>,
+    scheduler: Arc<Scheduler>,
+    stock: Mutex<Stock>,
+}
+
+impl Stocktaker {
+    pub(super) fn new((store, scheduler): Base) -> Self {
+        let stock = Stock { known_admissions: store.members.admissions(), ..Stock::default() }.into();
+        Self { store, scheduler, stock }
+    }
+
+    /// Whether a node has come online, and it is not yet known what it holds.
+    pub(super) fn is_awaited(&self) -> bool {
+        self.stock.lock().known_admissions != self.store.members.admissions()
+    }
+
+    /// Whether the records say what each member that is online lacks.
+    pub(super) fn is_current(&self) -> bool {
+        let stock = *self.stock.lock();
+        stock.is_complete
+            && stock.admissions == Some(self.store.members.admissions())
+            && !self.store.doubts.is_stock_due()
+    }
+
+    /// Takes stock if nodes or chunks may have changed, or if it is `asked` for.
+    pub(super) async fn take(&self, asked: bool) -> Result<(), Error> {
+        self.take_in(&self.scheduler.turn(Job::Keep).await, asked).await
+    }
+
+    pub(super) async fn take_in(&self, _keeping: &Turn<'_>, asked: bool) -> Result<(), Error> {
+        let stock = *self.stock.lock();
+        let (began, admissions) = (Instant::now(), self.store.members.admissions());
+        let is_due = self.store.doubts.take_stock_due()
+            || stock.admissions != Some(admissions)
+            || stock.retry_at.is_some_and(|at| began >= at);
+        if !(is_due || asked && stock.rests_until.is_none_or(|until| began >= until)) {
+            return Ok(());
+        }
+        // If this is cut short, the next call starts again.
+        self.stock.lock().admissions = None;
+        let mut is_complete = true;
+        for folder in 0..CHUNK_FOLDERS {
+            is_complete &= self.take_of(folder, is_due && self.store.members.is_writable()).await?;
+        }
+        self.store.checkpointer.audit(false).await;
+        let took = began.elapsed();
+        let faults_found = self.store.doubts.faults_found();
+        let follow_up = if faults_found == stock.faults_found {
+            stock.follow_up.map(|pause| 2 * pause).filter(|&pause| pause <= LAST_FOLLOW_UP)
+        } else {
+            Some(FIRST_FOLLOW_UP)
+        };
+        let pause = if is_complete { follow_up } else { Some(RETRY_AFTER) };
+        *self.stock.lock() = Stock {
+            known_admissions: admissions,
+            admissions: Some(admissions),
+            rests_until: (took > QUICK).then(|| Instant::now() + REST_FACTOR * took),
+            retry_at: pause.map(|pause| Instant::now() + pause.max(REST_FACTOR * took)),
+            follow_up,
+            faults_found,
+            is_complete,
+        };
+        Ok(())
+    }
+
+    /// Returns whether every node that is online gave its list.
+    async fn take_of(&self, folder: u8, sweep: bool) -> Result<bool, Error> {
+        // The records come first: a chunk is on its node before a record names it.
+        let records: Vec<_> = self.store.read().records_in(folder).collect::<Result<_, _>>()?;
+        if records.is_empty() && !sweep {
+            return Ok(true);
+        }
+        let roster = self.store.roster();
+        let online = roster.members().filter(|(member, link)| !member.has_left() && link.is_online());
+        let links: Vec<&Arc<Link>> = online.map(|(_, link)| link).collect();
+        let listings = join_all(links.iter().map(|link| link.list(Folder::Chunks(folder)))).await;
+        let parse = |(file, bytes): (String, u64)| {
+            Some((ChunkId::parse(&file).filter(|chunk| chunk.name().folder == Folder::Chunks(folder))?, bytes))
+        };
+        let shelve = |(link, listing): (&&Arc<Link>, Result<Vec<_>, _>)| {
+            Some((link.id(), listing.ok()?.into_iter().filter_map(parse).collect()))
+        };
+        let mut shelves: BTreeMap<NodeId, Shelf> = links.iter().zip(listings).filter_map(shelve).collect();
+
+        for (stripe, record) in &records {
+            self.store.books.change(|change| check_stripe(change, &roster, *stripe, record, &mut shelves))?;
+        }
+        for (&node, shelf) in shelves.iter().filter(|_| sweep) {
+            shelf.iter().try_for_each(|(&chunk, &bytes)| self.discard_if_stray(node, chunk, bytes))?;
+        }
+        Ok(shelves.len() == links.len())
+    }
+
+    /// Discards a chunk unless some stripe has it, or is about to have it, on this node.
+    fn discard_if_stray(&self, node: NodeId, chunk: ChunkId, bytes: u64) -> Result<(), IndexError> {
+        let (store, id, position) = (&self.store, chunk.stripe, usize::from(chunk.position));
+        // As a writer, so that no stripe gets its record between two of these looks.
+        let change = store.books.begin();
+        let is_named = |record: StripeRecord| {
+            record.generations.get(position) == Some(&chunk.generation)
+                && store.roster().holder(change.layout_of(&record).nodes[position]) == node
+        };
+        let is_awaited = store.garbage.expects(id) || store.open.policy(id).is_some() || change.is_lost(id)?;
+        if !is_awaited && !change.record(id)?.is_some_and(is_named) {
+            store.garbage.discard_chunk(node, chunk, bytes);
+        }
+        Ok(())
+    }
+}
+
+/// Takes a stripe's chunks off the shelves, and marks those that are not there whole.
+fn check_stripe(
+    change: &mut Transaction,
+    roster: &Roster,
+    id: StripeId,
+    seen: &StripeRecord,
+    shelves: &mut BTreeMap<NodeId, Shelf>,
+) -> Result<(), IndexError> {
+    let Some(layout) = change.census().layout(seen.layout).cloned() else { return Ok(()) };
+    let (mut missing, mut misshapen) = (Positions::NONE, Positions::NONE);
+    for (position, &node) in layout.nodes.iter().enumerate() {
+        let Some(shelf) = shelves.get_mut(&roster.holder(node)) else { continue };
+        match shelf.remove(&ChunkId { stripe: id, position: position as u8, generation: seen.generations[position] }) {
+            None => missing.insert(position),
+            Some(bytes) if bytes != layout.geometry(position, seen.symbol_bytes as usize).file_bytes() => {
+                misshapen.insert(position)
+            }
+            Some(_) => {}
+        }
+    }
+    if !(missing | misshapen).is_empty() {
+        for position in (change.mark_bad(id, seen, missing | misshapen)? & misshapen).iter() {
+            change.count_damage(&roster.member(roster.holder(layout.nodes[position])).name)?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,42 @@
+//! A walk over the stripes, in the order of their records, that reads only a few at a time.
+
+use crate::meta::IndexError;
+use crate::store::Books;
+use crate::stripe::{Layout, StripeId, StripeRecord};
+
+const STRIPES_A_STEP: usize = 256;
+
+pub(super) struct Walk {
+    next: Option<StripeId>,
+}
+
+impl Walk {
+    pub(super) fn all() -> Self {
+        Self::starting_at(StripeId(0))
+    }
+
+    pub(super) fn starting_at(stripe: StripeId) -> Self {
+        Self { next: Some(stripe) }
+    }
+
+    /// Whether a walk comes to `one` before `other`.
+    pub(super) fn is_before(one: StripeId, other: StripeId) -> bool {
+        (one.folder(), one) < (other.folder(), other)
+    }
+
+    /// Those of the next few stripes that pass `test`; `None` at the end.
+    pub(super) fn step(
+        &mut self,
+        books: &Books,
+        mut test: impl FnMut(StripeId, &StripeRecord, &Layout) -> bool,
+    ) -> Result<Option<Vec<(StripeId, StripeRecord)>>, IndexError> {
+        let Some(start) = self.next.take() else { return Ok(None) };
+        let seen = books.read();
+        let mut stripes: Vec<_> = seen.records_from(start).take(STRIPES_A_STEP + 1).collect::<Result<_, _>>()?;
+        if stripes.len() > STRIPES_A_STEP {
+            self.next = stripes.pop().map(|(id, _)| id);
+        }
+        stripes.retain(|(id, record)| test(*id, record, seen.layout_of(record)));
+        Ok(Some(stripes))
+    }
+}

@@ -1,0 +1,227 @@
+//! One consistent picture of the pool: the pool file, the view, and a link to each member.
+
+mod stripes;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::{Member, Role, Tolerance, View};
+use crate::code::Positions;
+use crate::config::{NodeConfig, Policy, PoolFile, suggestion};
+use crate::error::Error;
+use crate::node::{Absence, Identity, Link, NodeId};
+use crate::plan::{self, Seat};
+use crate::stripe::{Layout, LayoutId, LayoutRecord};
+
+pub(crate) struct Roster {
+    pub config: Arc<PoolFile>,
+    pub view: View,
+    /// What the safest policies in the pool file promise.
+    pub promised: Tolerance,
+    links: BTreeMap<NodeId, Arc<Link>>,
+    /// Each member's entry in the pool file.
+    entries: BTreeMap<NodeId, usize>,
+    /// About what each member holds of the checkpoint.
+    shard_bytes: BTreeMap<NodeId, u64>,
+}
+
+impl Roster {
+    /// Keeps the links of `earlier`, with their state.
+    pub(super) fn new(config: Arc<PoolFile>, view: View, earlier: Option<&Self>) -> Self {
+        let (mut links, mut entries) = (BTreeMap::new(), BTreeMap::new());
+        for member in &view.members {
+            let kept = earlier.and_then(|roster| roster.links.get(&member.id).cloned());
+            let link = kept
+                .unwrap_or_else(|| Arc::new(Link::new(member.id, Identity { pool: view.pool, node: member.marker })));
+            // A name can pass from a member that has left to a newer one.
+            let superseded = view.members.iter().any(|other| other.name == member.name && other.id > member.id);
+            if let Some(entry) = config.node(&member.name).filter(|_| !superseded) {
+                entries.insert(member.id, entry);
+            }
+            links.insert(member.id, link);
+        }
+        let unchanged = earlier.filter(|earlier| Arc::ptr_eq(&earlier.config, &config));
+        let promised = unchanged.map_or_else(|| promised(&config), |earlier| earlier.promised);
+        let mut shard_bytes = BTreeMap::new();
+        for (part, shards) in view.shards() {
+            for &node in &shards.nodes {
+                *shard_bytes.entry(view.holder(node)).or_default() +=
+                    u64::from(part.bytes.div_ceil(shards.needed.into()));
+            }
+        }
+        Self { config, view, promised, links, entries, shard_bytes }
+    }
+
+    /// The same links under another pool file or view.
+    pub(crate) fn with(&self, config: Arc<PoolFile>, view: View) -> Self {
+        Self::new(config, view, Some(self))
+    }
+
+    pub(crate) fn link(&self, node: NodeId) -> &Arc<Link> {
+        &self.links[&node]
+    }
+
+    pub(crate) fn member(&self, node: NodeId) -> &Member {
+        self.view.member(node).expect("layouts and views are checked to name only members")
+    }
+
+    pub(crate) fn members(&self) -> impl Iterator<Item = (&Member, &Arc<Link>)> {
+        self.view.members.iter().map(|member| (member, self.link(member.id)))
+    }
+
+    /// The member that now holds what was placed on `node`.
+    pub(crate) fn holder(&self, node: NodeId) -> NodeId {
+        self.view.holder(node)
+    }
+
+    pub(crate) fn shard_bytes(&self) -> impl Iterator<Item = (NodeId, u64)> {
+        self.shard_bytes.iter().map(|(&node, &bytes)| (node, bytes))
+    }
+
+    pub(crate) fn checkpoint_bytes(&self) -> u64 {
+        self.view.shards().map(|(part, _)| u64::from(part.bytes)).sum()
+    }
+
+    /// The positions of `among` by rack.
+    pub(crate) fn racks_of(&self, nodes: &[NodeId], among: Positions) -> Vec<Positions> {
+        let mut racks: BTreeMap<_, Positions> = BTreeMap::new();
+        for position in among.iter() {
+            racks.entry(self.member(self.holder(nodes[position])).failure_domain()).or_default().insert(position);
+        }
+        racks.into_values().collect()
+    }
+
+    /// How many whole racks a stripe with these chunks can lose.
+    pub(crate) fn racks_tolerated(&self, layout: &Layout, intact: Positions) -> usize {
+        plan::racks_tolerated(&self.racks_of(&layout.nodes, intact), intact, |left| layout.code.margin(left))
+    }
+
+    /// The members that held a position before they were replaced, and can still be read.
+    fn former_links(&self, nodes: &[NodeId]) -> Vec<(usize, Arc<Link>)> {
+        let mut former = Vec::new();
+        for (member, link) in self.members().filter(|(member, _)| matches!(member.role, Role::ReplacedBy(_))) {
+            let positions = (0..nodes.len()).filter(|&at| self.holder(nodes[at]) == self.holder(member.id));
+            former.extend(positions.filter(|_| link.is_readable()).map(|position| (position, link.clone())));
+        }
+        former
+    }
+
+    /// The positions that may be readable, given the bad ones: on members that take no writes too.
+    pub(crate) fn readable(&self, nodes: &[NodeId], bad: Positions) -> Positions {
+        let former = self.former_links(nodes).into_iter().map(|(position, _)| position).collect();
+        (self.positions_where(nodes, |holder| self.link(holder).is_readable()) - bad) | former
+    }
+
+    fn holder_links(&self, nodes: &[NodeId]) -> Vec<Arc<Link>> {
+        nodes.iter().map(|&node| self.link(self.holder(node)).clone()).collect()
+    }
+
+    fn positions_where(&self, nodes: &[NodeId], test: impl Fn(NodeId) -> bool) -> Positions {
+        (0..nodes.len()).filter(|&position| test(self.holder(nodes[position]))).collect()
+    }
+
+    /// The positions whose holder is online.
+    pub(crate) fn online(&self, nodes: &[NodeId]) -> Positions {
+        self.positions_where(nodes, |holder| self.link(holder).is_online())
+    }
+
+    /// The positions whose holder is not being drained.
+    pub(crate) fn staying(&self, nodes: &[NodeId]) -> Positions {
+        self.positions_where(nodes, |holder| self.member(holder).role == Role::Active)
+    }
+
+    /// Whether every one of these very members is active and online.
+    pub(crate) fn all_in_service(&self, nodes: &[NodeId]) -> bool {
+        nodes.iter().all(|&node| self.member(node).role == Role::Active && self.link(node).is_online())
+    }
+
+    /// The shape that a layout has now that spares stand in for some of its nodes.
+    pub(crate) fn shape_of(&self, layout: &Layout) -> LayoutId {
+        let nodes: Vec<NodeId> = layout.nodes.iter().map(|&node| self.holder(node)).collect();
+        if nodes == layout.nodes { layout.shape } else { LayoutRecord { nodes, ..layout.record() }.shape() }
+    }
+
+    /// The entry and the member that a user means by `name`.
+    pub(crate) fn named(&self, name: &str) -> Result<(usize, &Member), Error> {
+        let names = self.config.nodes.iter().map(|node| node.name.as_str());
+        let entry = self
+            .config
+            .node(name)
+            .ok_or_else(|| Error::NoSuchNode { name: name.to_owned(), hint: suggestion(name, names) })?;
+        Ok((entry, self.member_at(entry).ok_or_else(|| Error::NotApplied(name.to_owned()))?))
+    }
+
+    pub(crate) fn is_named_by_a_policy(&self, member: &Member) -> bool {
+        let mut entries = member.stands_for.iter().chain([&member.name]).filter_map(|name| self.config.node(name));
+        entries.any(|entry| self.config.policies.values().any(|policy| plan::may_use(policy, entry)))
+    }
+
+    pub(crate) fn entry(&self, node: NodeId) -> Option<usize> {
+        self.entries.get(&node).copied()
+    }
+
+    pub(crate) fn node_config(&self, node: NodeId) -> Option<&NodeConfig> {
+        self.entry(node).map(|entry| &self.config.nodes[entry])
+    }
+
+    pub(crate) fn member_at(&self, entry: usize) -> Option<&Member> {
+        self.entries.iter().find(|(_, own)| **own == entry).map(|(&node, _)| self.member(node))
+    }
+
+    /// The voters that are not online.
+    pub(crate) fn absent(&self) -> Vec<&Member> {
+        self.members().filter(|(member, link)| member.votes() && !link.is_online()).map(|(member, _)| member).collect()
+    }
+
+    pub(crate) fn present(&self) -> BTreeSet<NodeId> {
+        self.members().filter(|(_, link)| link.is_online()).map(|(member, _)| member.id).collect()
+    }
+
+    /// The online members that hold data, if they may write. Those being drained count only if the others are too few.
+    pub(crate) fn metadata_candidates(&self, tolerance: Tolerance) -> Result<Vec<&Member>, Error> {
+        let present = self.present();
+        self.view.check_quorum(&present)?;
+        let members = self.view.members.iter();
+        let mut candidates: Vec<&Member> =
+            members.filter(|member| member.holds_data() && present.contains(&member.id)).collect();
+        if candidates.iter().filter(|member| member.role == Role::Active).count() > tolerance.nodes {
+            candidates.retain(|member| member.role == Role::Active);
+        }
+        Ok(candidates)
+    }
+
+    /// The names of the members that have seen a later view than this.
+    pub(crate) fn ahead(&self) -> Vec<String> {
+        let ahead = self.members().filter(|(_, link)| matches!(link.absence(), Some((_, Absence::Ahead))));
+        ahead.map(|(member, _)| member.name.clone()).collect()
+    }
+
+    /// The active members, as the planner knows them.
+    pub(crate) fn seats(&self) -> impl Iterator<Item = (NodeId, Seat)> {
+        self.view.members.iter().filter(|member| member.role == Role::Active).filter_map(|member| {
+            let node = self.entry(member.id)?;
+            let stands_for = member.stands_for.as_deref().and_then(|name| self.config.node(name));
+            Some((member.id, Seat { node, stands_for, room_bytes: None }))
+        })
+    }
+
+    /// What a byte from one member to another costs. A member with no entry in the pool file costs 1.
+    pub(crate) fn link_cost(&self, from: NodeId, to: NodeId) -> f64 {
+        match self.entry(from).zip(self.entry(to)) {
+            Some((from, to)) if from != to => self.config.link_cost(from, to),
+            _ => 1.0,
+        }
+    }
+}
+
+fn promised(config: &PoolFile) -> Tolerance {
+    let each = config.policies.values().map(|policy| promised_by(config, policy));
+    each.fold(Tolerance::default(), |most, own| Tolerance {
+        nodes: most.nodes.max(own.nodes),
+        racks: most.racks.max(own.racks),
+    })
+}
+
+pub(crate) fn promised_by(config: &PoolFile, policy: &Policy) -> Tolerance {
+    Tolerance { nodes: plan::tolerates(config, policy), racks: policy.tolerate_racks() }
+}

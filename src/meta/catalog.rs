@@ -1,0 +1,78 @@
+//! All metadata of an open pool, which is read and changed through [`Transaction`]s.
+//!
+//! Writers take turns, and each works on rows of its own. Readers wait only while one publishes those, which takes no
+//! I/O. So a reader sees all of a publication or none of it, and so does a commit.
+
+use std::collections::BTreeMap;
+use std::ops::Deref;
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+
+use super::error::IndexError;
+use super::index::Index;
+use super::replay::Remnant;
+use super::rows::Changes;
+use super::transaction::{Published, Transaction};
+use crate::code::CodeError;
+use crate::node::NodeId;
+use crate::stripe::StripeId;
+
+pub(crate) struct Catalog {
+    published: RwLock<Published>,
+    index: Index,
+}
+
+/// A transaction that can only read. Holding it keeps writers from publishing, so never take two.
+pub(crate) struct Snapshot<'a>(Transaction<'a>);
+
+impl<'a> Deref for Snapshot<'a> {
+    type Target = Transaction<'a>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
+}
+
+impl Catalog {
+    /// Takes up recovered metadata, and keeps only the `remnants` that are still unsealed stripes.
+    ///
+    /// What is in a checkpoint has been checked before. So unless `thorough`, only the log's stripes are looked at.
+    pub(crate) fn open<E: From<IndexError> + From<CodeError>>(
+        index: Index,
+        is_member: impl Fn(NodeId) -> bool,
+        remnants: &mut BTreeMap<StripeId, Remnant>,
+        thorough: bool,
+    ) -> Result<Self, E> {
+        let catalog = Self { published: Published::new(index.clone()).into(), index };
+        catalog.begin().load::<E>(catalog.index.totals()?, is_member, remnants, thorough)?;
+        Ok(catalog)
+    }
+
+    pub(crate) fn read(&self) -> Snapshot<'_> {
+        Snapshot(Transaction::reading(self.published.read()))
+    }
+
+    /// Waits for the other writers.
+    pub(crate) fn begin(&self) -> Transaction<'_> {
+        Transaction::writing(self.published.upgradable_read())
+    }
+
+    /// Everything that was cut, with `late` rows added to it.
+    pub(crate) fn cut_changes(&self, late: Changes) -> Arc<Changes> {
+        self.published.write().tables.cut_changes(late)
+    }
+
+    /// Passes the changes that were cut, and are durable now, to the index. Only one caller at a time may do so.
+    pub(crate) fn settle(&self, changes: &Changes) -> Result<(), IndexError> {
+        let applied = self.index.apply(changes);
+        self.published.read().tables.watched(applied)?;
+        let _freed_outside_the_lock = self.published.write().tables.settle();
+        Ok(())
+    }
+
+    /// The committed rows.
+    pub(crate) fn index(&self) -> &Index {
+        &self.index
+    }
+}

@@ -1,0 +1,131 @@
+//! Totals over all stripes, so that status and placement never scan them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use crate::code::Positions;
+use crate::node::NodeBytes;
+use crate::stripe::{Layout, LayoutId, StripeRecord};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Tally {
+    pub stripes: u64,
+    pub data_bytes: u64,
+}
+
+impl Tally {
+    fn of(record: &StripeRecord) -> Self {
+        Self { stripes: 1, data_bytes: record.data_bytes.into() }
+    }
+}
+
+/// The stripes of one layout.
+struct Population {
+    layout: Arc<Layout>,
+    /// By their bad chunks.
+    classes: BTreeMap<Positions, Tally>,
+    /// The length of the chunks at each position, and of the bad ones among them.
+    chunk_bytes: Vec<(u64, u64)>,
+}
+
+#[derive(Default)]
+pub(crate) struct Census {
+    populations: BTreeMap<LayoutId, Population>,
+    /// Data bytes by [`Layout::shape`].
+    shapes: BTreeMap<LayoutId, u64>,
+}
+
+impl Census {
+    pub(crate) fn layout(&self, id: LayoutId) -> Option<&Arc<Layout>> {
+        self.populations.get(&id).map(|population| &population.layout)
+    }
+
+    fn populations(&self) -> impl Iterator<Item = &Population> {
+        self.populations.values()
+    }
+
+    pub(crate) fn layouts(&self) -> impl Iterator<Item = &Arc<Layout>> {
+        self.populations().map(|population| &population.layout)
+    }
+
+    /// The data in all stripes, live or not.
+    pub(crate) fn data_bytes(&self) -> u64 {
+        self.classes().map(|(.., tally)| tally.data_bytes).sum()
+    }
+
+    /// Every layout with each set of bad chunks that its stripes have.
+    pub(crate) fn classes(&self) -> impl Iterator<Item = (&Arc<Layout>, Positions, Tally)> {
+        self.populations().flat_map(|all| all.classes.iter().map(|(&bad, &tally)| (&all.layout, bad, tally)))
+    }
+
+    pub(crate) fn shape_bytes(&self, shape: LayoutId) -> u64 {
+        self.shapes.get(&shape).copied().unwrap_or(0)
+    }
+
+    pub(crate) fn policy_bytes(&self, policy: &str) -> u64 {
+        self.classes().filter(|(layout, ..)| layout.policy == policy).map(|(.., tally)| tally.data_bytes).sum()
+    }
+
+    /// What has been placed on each node of the layouts that pass `test`.
+    pub(crate) fn placed(&self, test: impl Fn(&Layout) -> bool) -> NodeBytes {
+        self.sum(test, |(all, _)| all)
+    }
+
+    /// How much of that is known to be missing.
+    pub(crate) fn owed(&self) -> NodeBytes {
+        self.sum(|_| true, |(_, bad)| bad)
+    }
+
+    fn sum(&self, test: impl Fn(&Layout) -> bool, part: fn((u64, u64)) -> u64) -> NodeBytes {
+        let populations = self.populations().filter(|population| test(&population.layout));
+        let chunks = populations.flat_map(|population| population.layout.nodes.iter().zip(&population.chunk_bytes));
+        chunks.map(|(&node, &bytes)| (node, part(bytes))).collect()
+    }
+
+    /// Counts a stripe. Returns whether it is the first of its layout.
+    pub(super) fn add(&mut self, layout: &Arc<Layout>, record: &StripeRecord) -> bool {
+        let is_first = !self.populations.contains_key(&layout.id);
+        self.add_kind(layout, record.bad, record.symbol_bytes, Tally::of(record));
+        is_first
+    }
+
+    /// Counts stripes that differ only in the length of their data.
+    pub(super) fn add_kind(&mut self, layout: &Arc<Layout>, bad: Positions, symbol_bytes: u32, stripes: Tally) {
+        let empty = || Population {
+            layout: layout.clone(),
+            classes: BTreeMap::new(),
+            chunk_bytes: vec![(0, 0); layout.nodes.len()],
+        };
+        self.populations.entry(layout.id).or_insert_with(empty);
+        self.adjust((layout.id, bad, symbol_bytes), stripes, u64::saturating_add);
+    }
+
+    /// Forgets a stripe. Returns whether it was the last of its layout.
+    pub(super) fn remove(&mut self, record: &StripeRecord) -> bool {
+        self.adjust((record.layout, record.bad, record.symbol_bytes), Tally::of(record), u64::saturating_sub);
+        let is_last = self.populations[&record.layout].classes.is_empty();
+        if is_last {
+            self.populations.remove(&record.layout);
+        }
+        is_last
+    }
+
+    fn adjust(
+        &mut self,
+        (layout, bad, symbol_bytes): (LayoutId, Positions, u32),
+        by: Tally,
+        step: fn(u64, u64) -> u64,
+    ) {
+        let population = self.populations.get_mut(&layout).expect("every stripe's layout is counted");
+        let tally = population.classes.entry(bad).or_default();
+        *tally = Tally { stripes: step(tally.stripes, by.stripes), data_bytes: step(tally.data_bytes, by.data_bytes) };
+        population.classes.retain(|_, tally| tally.stripes > 0);
+        for (position, (all, owed)) in population.chunk_bytes.iter_mut().enumerate() {
+            let bytes = by.stripes * population.layout.geometry(position, symbol_bytes as usize).file_bytes();
+            *all = step(*all, bytes);
+            *owed = step(*owed, if bad.contains(position) { bytes } else { 0 });
+        }
+        let shape_bytes = self.shapes.entry(population.layout.shape).or_default();
+        *shape_bytes = step(*shape_bytes, by.data_bytes);
+    }
+}

@@ -1,0 +1,177 @@
+//! The only way to the tables: typed reads and changes, which keep every total that follows from the rows.
+//!
+//! A transaction reads its own changes. Nobody else sees them until it publishes, and dropping it takes them back.
+//! All rows pass through `get`, `scan` and `change` in `rows`, which is where versions of rows would be told apart.
+
+mod chores;
+mod extents;
+mod files;
+mod kept;
+mod ledger;
+mod loading;
+mod names;
+mod orphans;
+mod policies;
+mod quotas;
+mod rows;
+mod stripes;
+#[cfg(test)]
+mod tests;
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+use parking_lot::{RwLockReadGuard, RwLockUpgradableReadGuard};
+
+pub(crate) use self::extents::Extent;
+pub(crate) use self::ledger::Account;
+pub(crate) use self::names::Listed;
+pub(crate) use self::policies::Recoding;
+pub(crate) use self::stripes::stripe_rows;
+use super::census::Census;
+use super::error::IndexError;
+use super::index::Index;
+use super::keys::Key;
+use super::records::LiveKey;
+use super::rows::{Changes, layer};
+use super::tables::Tables;
+use crate::code::Positions;
+use crate::file::Inode;
+use crate::stripe::{Layout, StripeId, StripeRecord};
+
+/// What every transaction starts from.
+pub(super) struct Published {
+    pub tables: Tables,
+    census: Census,
+    /// The total length of all extents.
+    live_bytes: u64,
+}
+
+impl Published {
+    pub(super) fn new(index: Index) -> Self {
+        Self { tables: Tables::new(index), census: Census::default(), live_bytes: 0 }
+    }
+}
+
+enum Base<'a> {
+    Reading(RwLockReadGuard<'a, Published>),
+    Writing(RwLockUpgradableReadGuard<'a, Published>),
+}
+
+impl Deref for Base<'_> {
+    type Target = Published;
+
+    fn deref(&self) -> &Published {
+        match self {
+            Self::Reading(published) => published,
+            Self::Writing(published) => published,
+        }
+    }
+}
+
+impl Base<'_> {
+    /// Readers wait meanwhile, so `edit` must do no I/O.
+    fn edit<T>(&mut self, edit: impl FnOnce(&mut Published) -> T) -> T {
+        let Self::Writing(published) = self else { unreachable!("a snapshot lends no way to change it") };
+        published.with_upgraded(edit)
+    }
+}
+
+/// Chunks that a record no longer names.
+pub(crate) struct Freed {
+    pub stripe: StripeId,
+    pub record: StripeRecord,
+    pub layout: Arc<Layout>,
+    pub positions: Positions,
+    /// Whether the whole stripe is gone.
+    pub is_dead: bool,
+}
+
+/// What published changes mean beyond the metadata.
+#[derive(Default)]
+pub(crate) struct Effects {
+    pub freed: Vec<Freed>,
+    /// Stripes with less live data than they could hold.
+    pub worn: Vec<StripeId>,
+    /// Files that have lost their last name.
+    pub orphans: Vec<Inode>,
+    /// Whether a chunk has been marked bad.
+    pub has_found_faults: bool,
+}
+
+pub(crate) struct Transaction<'a> {
+    base: Base<'a>,
+    rows: Changes,
+    /// Records that join the census, or with `false` leave it, in that order.
+    counted: Vec<(Arc<Layout>, StripeRecord, bool)>,
+    more_live_bytes: i64,
+    effects: Effects,
+}
+
+impl<'a> Transaction<'a> {
+    pub(super) fn reading(published: RwLockReadGuard<'a, Published>) -> Self {
+        Self::over(Base::Reading(published))
+    }
+
+    pub(super) fn writing(published: RwLockUpgradableReadGuard<'a, Published>) -> Self {
+        Self::over(Base::Writing(published))
+    }
+
+    fn over(base: Base<'a>) -> Self {
+        Self { base, rows: Changes::new(), counted: Vec::new(), more_live_bytes: 0, effects: Effects::default() }
+    }
+
+    /// Shows the changes so far to readers and to the next cut. Other writers go on waiting.
+    pub(crate) fn publish(&mut self) -> Effects {
+        let (rows, counted) = (std::mem::take(&mut self.rows), std::mem::take(&mut self.counted));
+        let more_live_bytes = std::mem::take(&mut self.more_live_bytes);
+        if !rows.is_empty() {
+            self.base.edit(|published| {
+                published.tables.change(rows);
+                published.live_bytes = published.live_bytes.saturating_add_signed(more_live_bytes);
+                counted.iter().for_each(|(layout, record, joins)| stripes::count(published, layout, record, *joins));
+            });
+        }
+        std::mem::take(&mut self.effects)
+    }
+
+    /// Sets all that has been published aside for a commit, unless it points into a stripe that a replay would not
+    /// have.
+    pub(crate) fn cut(&mut self, is_unsealed: impl Fn(StripeId) -> bool) -> Result<(), IndexError> {
+        let lives = layer(self.base.tables.fresh().0, &[LiveKey::TABLE]).flatten();
+        let lives = lives.map_while(|(key, value)| Some((LiveKey::from_bytes(&key)?.stripe, value)));
+        for (stripe, _) in lives.filter(|(_, value)| value.is_some()) {
+            if !is_unsealed(stripe) && self.record(stripe)?.is_none() && !self.is_lost(stripe)? {
+                return self.base.tables.watched(Err(IndexError::Inconsistent { table: LiveKey::TABLE }));
+            }
+        }
+        self.check()?;
+        self.base.edit(|published| published.tables.cut());
+        Ok(())
+    }
+
+    /// The stripes, as they have been published.
+    pub(crate) fn census(&self) -> &Census {
+        &self.base.census
+    }
+
+    /// The total length of all extents.
+    pub(crate) fn live_bytes(&self) -> u64 {
+        self.base.live_bytes.saturating_add_signed(self.more_live_bytes)
+    }
+
+    /// How many rows have been published since the last cut, and about their length.
+    pub(crate) fn backlog(&self) -> (usize, usize) {
+        let (rows, bytes) = self.base.tables.fresh();
+        (rows.len(), bytes)
+    }
+
+    pub(crate) fn is_committed(&self) -> bool {
+        self.base.tables.is_committed()
+    }
+
+    /// Fails from the first fault of the index on.
+    pub(crate) fn check(&self) -> Result<(), IndexError> {
+        self.base.tables.check()
+    }
+}

@@ -1,0 +1,131 @@
+//! Rows by their typed keys. Nothing here is visible outside a transaction.
+
+use bytes::Bytes;
+
+use super::Transaction;
+use crate::meta::error::IndexError;
+use crate::meta::keys::{Field, Key, LONG_VALUE_PIECE_BYTES, decode, long_rows, row};
+use crate::meta::records::{Counter, CounterKey};
+use crate::meta::rows::{layer, overlay};
+
+type Found<K> = Result<(K, <K as Key>::Value), IndexError>;
+
+impl Transaction<'_> {
+    pub(super) fn get<K: Key>(&self, key: &K) -> Result<Option<K::Value>, IndexError> {
+        let (key, tables, read) = (key.to_bytes(), &self.base.tables, |value: &[u8]| postcard::from_bytes(value));
+        let value = match self.rows.get(&key[..]) {
+            Some(own) => Ok(own.as_deref().map(read)),
+            None => tables.get(&key, read),
+        };
+        tables.watched(value.and_then(|value| value.transpose().map_err(IndexError::Malformed)))
+    }
+
+    fn scan<K: Key>(&self, prefix: Vec<u8>, start: Option<Vec<u8>>) -> impl Iterator<Item = Found<K>> + use<'_, K> {
+        let (prefix, tables) = (Bytes::from(prefix), &self.base.tables);
+        let start = start.map_or_else(|| prefix.clone(), Bytes::from);
+        overlay(layer(&self.rows, &start), tables.scan(&prefix, &start))
+            .take_while(move |row| row.as_ref().map_or(true, |(key, _)| key.starts_with(&prefix)))
+            .filter_map(|row| {
+                row.and_then(|(key, value)| value.map(|value| decode(&key, &value)).transpose()).transpose()
+            })
+            .map(|row| tables.watched(row))
+    }
+
+    fn change(&mut self, (key, value): (Bytes, Option<Bytes>)) {
+        self.rows.insert(key, value);
+    }
+
+    /// A record that another record points to.
+    pub(super) fn require<K: Key>(&self, key: &K) -> Result<K::Value, IndexError> {
+        self.base.tables.watched(self.get(key)?.ok_or(IndexError::Inconsistent { table: K::TABLE }))
+    }
+
+    pub(super) fn put<K: Key>(&mut self, key: &K, value: &K::Value) {
+        self.change(row(key, value));
+    }
+
+    pub(super) fn delete<K: Key>(&mut self, key: &K) {
+        self.change((key.to_bytes().into(), None));
+    }
+
+    /// A whole table, from `start` on if that is given.
+    pub(super) fn all<K: Key>(&self, start: Option<&K>) -> impl Iterator<Item = Found<K>> + use<'_, K> {
+        self.scan(vec![K::TABLE], start.map(K::to_bytes))
+    }
+
+    /// The rows whose first field is `first`.
+    pub(super) fn under<K: Key>(&self, first: &K::First) -> impl Iterator<Item = Found<K>> + use<'_, K> {
+        self.scan(prefix::<K>(first), None)
+    }
+
+    /// The rows from `start` on that share its first field.
+    pub(super) fn onward<K: Key>(&self, start: &K) -> impl Iterator<Item = Found<K>> + use<'_, K> {
+        self.scan(prefix::<K>(start.first()), Some(start.to_bytes()))
+    }
+
+    /// Deletes every row of a table, or those whose first field is `first`.
+    pub(super) fn delete_all<K: Key>(&mut self, first: Option<&K::First>) -> Result<(), IndexError> {
+        let rows = self.scan::<K>(first.map_or(vec![K::TABLE], prefix::<K>), None);
+        for (key, _) in rows.collect::<Result<Vec<_>, _>>()? {
+            self.delete(&key);
+        }
+        Ok(())
+    }
+
+    pub(super) fn counter(&self, counter: Counter) -> Result<u64, IndexError> {
+        Ok(self.get(&CounterKey { counter: counter as u8 })?.unwrap_or(0))
+    }
+
+    pub(super) fn set_counter(&mut self, counter: Counter, value: u64) {
+        self.put(&CounterKey { counter: counter as u8 }, &value);
+    }
+
+    /// Adds to a counter, and returns its new value.
+    pub(super) fn count(&mut self, counter: Counter, step: i64) -> Result<u64, IndexError> {
+        let value = self.counter(counter)?.saturating_add_signed(step);
+        self.set_counter(counter, value);
+        Ok(value)
+    }
+
+    /// A value that was stored with [`Self::put_long`].
+    pub(super) fn get_long<K: Key<Value = Bytes>>(
+        &self,
+        key: impl Fn(u16) -> K,
+    ) -> Result<Option<Vec<u8>>, IndexError> {
+        let mut value = Vec::new();
+        for number in 0..=u16::MAX {
+            let Some(piece) = self.get(&key(number))? else { break };
+            value.extend_from_slice(&piece);
+            if piece.len() < LONG_VALUE_PIECE_BYTES {
+                return Ok(Some(value));
+            }
+        }
+        Ok(None)
+    }
+
+    pub(super) fn put_long<K: Key<Value = Bytes>>(
+        &mut self,
+        key: impl Fn(u16) -> K,
+        value: &[u8],
+    ) -> Result<(), IndexError> {
+        self.delete_long(&key)?;
+        long_rows(key, value).into_iter().for_each(|row| self.change(row));
+        Ok(())
+    }
+
+    pub(super) fn delete_long<K: Key<Value = Bytes>>(&mut self, key: impl Fn(u16) -> K) -> Result<(), IndexError> {
+        for key in (0..=u16::MAX).map(key) {
+            if self.get(&key)?.is_none() {
+                break;
+            }
+            self.delete(&key);
+        }
+        Ok(())
+    }
+}
+
+fn prefix<K: Key>(first: &K::First) -> Vec<u8> {
+    let mut prefix = vec![K::TABLE];
+    first.write(&mut prefix);
+    prefix
+}

@@ -1,0 +1,186 @@
+//! The catalog, joined to what follows from its changes.
+//!
+//! Whatever a publication frees is garbage, and each orphan that nobody holds is being deleted, before the next writer
+//! begins.
+
+use std::collections::BTreeSet;
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::garbage::Garbage;
+use super::holds::Holds;
+use super::signals::Doubts;
+use crate::file::Inode;
+use crate::membership::{Members, Tolerance};
+use crate::meta::{Catalog, IndexError, Snapshot, Transaction};
+use crate::stripe::{Stripe, StripeId};
+
+/// With this many rows changed, further changes wait for a commit.
+pub(super) const MOST_FRESH_ROWS: usize = 60_000;
+/// More candidates for compaction than this are found at the next mount.
+const MOST_WORN_STRIPES: usize = 1 << 16;
+
+pub(crate) struct Books {
+    catalog: Catalog,
+    members: Arc<Members>,
+    garbage: Arc<Garbage>,
+    doubts: Arc<Doubts>,
+    pub holds: Holds,
+    pub wear: Wear,
+}
+
+/// A transaction, which keeps other writers waiting until it is dropped. What it has not published by then is undone.
+pub(crate) struct Change<'a> {
+    books: &'a Books,
+    transaction: Transaction<'a>,
+}
+
+impl Books {
+    pub(super) fn new(catalog: Catalog, members: Arc<Members>, garbage: Arc<Garbage>, doubts: Arc<Doubts>) -> Self {
+        Self { catalog, members, garbage, doubts, holds: Holds::new(), wear: Wear::default() }
+    }
+
+    pub(crate) fn read(&self) -> Snapshot<'_> {
+        self.catalog.read()
+    }
+
+    pub(crate) fn begin(&self) -> Change<'_> {
+        Change { books: self, transaction: self.catalog.begin() }
+    }
+
+    /// Makes a change, unless `make` fails.
+    pub(crate) fn change<T, E>(&self, make: impl FnOnce(&mut Change) -> Result<T, E>) -> Result<T, E> {
+        let mut change = self.begin();
+        make(&mut change).inspect(|_| change.publish())
+    }
+
+    /// Makes a change that cannot fail.
+    pub(crate) fn edit(&self, make: impl FnOnce(&mut Change)) {
+        let mut change = self.begin();
+        make(&mut change);
+        change.publish();
+    }
+
+    pub(super) fn catalog(&self) -> &Catalog {
+        &self.catalog
+    }
+
+    /// What the metadata must survive.
+    pub(crate) fn tolerance(&self) -> Tolerance {
+        self.members.roster().tolerance(self.read().census())
+    }
+
+    /// A handle for I/O on a sealed stripe.
+    pub(crate) fn stripe(&self, id: StripeId) -> Result<Option<Stripe>, IndexError> {
+        let seen = self.read();
+        Ok(seen.record(id)?.map(|record| {
+            let layout = seen.layout_of(&record).clone();
+            self.members.roster().stripe(id, record, layout)
+        }))
+    }
+
+    /// Records the chunks that I/O through `stripe` found missing or damaged.
+    pub(crate) fn note_faults(&self, stripe: &Stripe) -> Result<(), IndexError> {
+        if stripe.faults().is_empty() {
+            return Ok(());
+        }
+        let (meter, roster) = (stripe.meter(), self.members.roster());
+        self.change(|change| {
+            let news = change.mark_bad(stripe.id, &stripe.record, (meter.missing | meter.damaged) - meter.unknown)?;
+            // One missing chunk is seldom the only one.
+            self.doubts.want_stock_if(!(news & meter.missing).is_empty());
+            for position in (news & meter.damaged).iter() {
+                let name = &roster.member(stripe.links[position].id()).name;
+                tracing::warn!("node {name:?} holds a damaged chunk of stripe {}", stripe.id.0);
+                change.count_damage(name)?;
+            }
+            Ok(())
+        })
+    }
+
+    /// Gives up references to a file, and deletes it if they were the last and it has no name.
+    pub(crate) fn forget(&self, inode: Inode, count: u64) {
+        if self.holds.forget(inode, count) {
+            return;
+        } else if self.members.check_writable().is_err() {
+            self.holds.set_loose_orphans(true);
+            return;
+        }
+        let mut change = self.begin();
+        if matches!(change.is_orphan(inode), Ok(true)) {
+            change.reap_soon(inode);
+        }
+    }
+}
+
+impl Change<'_> {
+    /// Shows the changes so far to readers, and to the next commit.
+    pub(crate) fn publish(&mut self) {
+        let (Books { garbage, doubts, wear, .. }, effects) = (self.books, self.transaction.publish());
+        effects.worn.into_iter().for_each(|stripe| wear.note(stripe));
+        for freed in effects.freed {
+            garbage.discard(freed.stripe, &freed.record, &freed.layout, freed.positions);
+            if freed.is_dead {
+                wear.forget(freed.stripe);
+            }
+        }
+        doubts.note_faults_if(effects.has_found_faults);
+        // Only now has every reader that found one of these by its name said that it holds it.
+        effects.orphans.into_iter().for_each(|inode| self.reap_soon(inode));
+    }
+
+    /// Deletes an orphan that nobody holds, or leaves it to the background if it is large.
+    fn reap_soon(&mut self, inode: Inode) {
+        if self.books.holds.is_held(inode) {
+            return;
+        }
+        // A fault of the index stays with it, and the next operation reports it.
+        let is_gone = self.backlog().0 < MOST_FRESH_ROWS && matches!(self.reap_some(inode), Ok(true));
+        self.publish();
+        if !is_gone {
+            self.books.holds.set_loose_orphans(true);
+        }
+    }
+}
+
+impl<'a> Deref for Change<'a> {
+    type Target = Transaction<'a>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.transaction
+    }
+}
+
+impl DerefMut for Change<'_> {
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        &mut self.transaction
+    }
+}
+
+/// The stripes that may be worth compacting, and whether any has changed since compaction last asked.
+#[derive(Default)]
+pub(crate) struct Wear(Mutex<(BTreeSet<StripeId>, bool)>);
+
+impl Wear {
+    pub(crate) fn note(&self, stripe: StripeId) {
+        let (worn, has_news) = &mut *self.0.lock();
+        *has_news = true;
+        if worn.len() < MOST_WORN_STRIPES {
+            worn.insert(stripe);
+        }
+    }
+
+    pub(crate) fn forget(&self, stripe: StripeId) {
+        self.0.lock().0.remove(&stripe);
+    }
+
+    pub(crate) fn take_news(&self) -> bool {
+        std::mem::take(&mut self.0.lock().1)
+    }
+
+    pub(crate) fn stripes(&self) -> BTreeSet<StripeId> {
+        self.0.lock().0.clone()
+    }
+}

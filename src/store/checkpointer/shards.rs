@@ -1,0 +1,152 @@
+//! The checkpoint's parts on the nodes. Each is one Reed-Solomon stripe over the members that hold data, any third of
+//! which give it.
+//!
+//! The index has every part whole. So a part whose shards are lost or misplaced is simply stored again.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::Checkpointer;
+use crate::code::{MAX_WIDTH, Positions};
+use crate::error::Error;
+use crate::membership::{Member, Role, Roster, Tolerance};
+use crate::meta::{Checkpoint, Part, PartId, PartRecord, Shards};
+use crate::node::NodeId;
+use crate::store::space::Purpose;
+use crate::tasks::offload;
+
+const NEEDED_DIVISOR: usize = 3;
+
+/// The shards that were last found missing or damaged, by their generation.
+#[derive(Default)]
+pub(super) struct Gaps(Mutex<BTreeMap<u64, Positions>>);
+
+impl Gaps {
+    pub(super) fn note(&self, shards: &Shards, positions: Positions) {
+        if !positions.is_empty() {
+            let mut gaps = self.0.lock();
+            let known = gaps.entry(shards.generation).or_default();
+            *known = *known | positions;
+        }
+    }
+
+    pub(super) fn keep_only(&self, roster: &Roster) {
+        let current: BTreeSet<u64> = roster.view.shards().map(|(_, shards)| shards.generation).collect();
+        self.0.lock().retain(|generation, _| current.contains(generation));
+    }
+
+    fn of(&self, shards: &Shards) -> Positions {
+        self.0.lock().get(&shards.generation).copied().unwrap_or_default()
+    }
+}
+
+/// How many shards on these members should give a part: a third, or as few as the tolerated losses leave.
+fn needed(members: &[&Member], tolerance: Tolerance) -> usize {
+    let mut racks: BTreeMap<_, usize> = BTreeMap::new();
+    members.iter().for_each(|member| *racks.entry(member.failure_domain()).or_default() += 1);
+    let mut sizes: Vec<usize> = racks.into_values().collect();
+    sizes.sort_unstable();
+    let losses = tolerance.nodes.max(sizes.iter().rev().take(tolerance.racks).sum());
+    members.len().div_ceil(NEEDED_DIVISOR).min(members.len().saturating_sub(losses)).max(1)
+}
+
+impl Checkpointer {
+    /// The checkpoint with every part on the nodes.
+    pub(super) async fn place_new_parts(&self, checkpoint: Checkpoint) -> Result<Checkpoint, Error> {
+        let mut placed = checkpoint.clone();
+        for part in checkpoint.parts().filter(|part| part.record().shards.is_none()) {
+            placed = placed.replacing(&self.place(part).await?.0);
+        }
+        Ok(placed)
+    }
+
+    /// Stores a part on every member that takes it. Returns it with its new shards, and their length together.
+    pub(super) async fn place(&self, part: &Arc<Part>) -> Result<(Arc<Part>, u64), Error> {
+        let (record, own) = (part.record(), part.clone());
+        let bytes = match offload(usize::MAX, move || own.whole()).await {
+            Ok(bytes) => bytes,
+            Err(error) => self.members.roster().fetch_part(record).await?.ok_or(error)?,
+        };
+        let (mut full, mut failure) = (BTreeSet::new(), Error::NoSpace);
+        for _ in 0..self.members.roster().view.members.len() + 2 {
+            let roster = self.members.roster();
+            let shards = self.choose_shards(&roster, record, &full)?;
+            let stripe = roster.shards(record, &shards)?;
+            let all = Positions::all(shards.nodes.len());
+            let put = stripe.write(bytes.clone(), all).await;
+            if put.stored == all {
+                return Ok((part.placed(shards), stripe.geometry(0).file_bytes() * all.len() as u64));
+            }
+            full.extend(put.full.iter().map(|position| shards.nodes[position]));
+            failure = roster.refusal(&stripe, &put);
+            for position in put.stored.iter() {
+                let _swept_later = stripe.links[position].remove(vec![stripe.chunk(position).name()]).await;
+            }
+        }
+        Err(failure)
+    }
+
+    fn choose_shards(&self, roster: &Roster, part: &PartRecord, full: &BTreeSet<NodeId>) -> Result<Shards, Error> {
+        let tolerance = self.books.tolerance();
+        let rooms = self.space.rooms_now(Purpose::Metadata);
+        let mut members = roster.metadata_candidates(tolerance)?;
+        let (least, least_racks) =
+            (members.len().min(tolerance.nodes + 1), Member::racks(&members).min(tolerance.racks + 1));
+        members.retain(|member| !full.contains(&member.id));
+        loop {
+            let shard_bytes = u64::from(part.bytes).div_ceil(needed(&members, tolerance) as u64);
+            let room = |member: &Member| rooms.of(member.id).unwrap_or(u64::MAX);
+            let tightest = (0..members.len()).min_by_key(|&at| room(members[at]));
+            match tightest.filter(|&at| room(members[at]) < shard_bytes && members.len() > least) {
+                Some(at) => drop(members.remove(at)),
+                None => break,
+            }
+        }
+        if members.len() > MAX_WIDTH {
+            // Each rack in turn, so that those left out do not leave too few racks.
+            let rank = |at: usize| {
+                members[..at].iter().filter(|other| other.failure_domain() == members[at].failure_domain()).count()
+            };
+            let mut order: Vec<usize> = (0..members.len()).collect();
+            order.sort_by_cached_key(|&at| rank(at));
+            members = order[..MAX_WIDTH].iter().map(|&at| members[at]).collect();
+        }
+        let shard_bytes = u64::from(part.bytes).div_ceil(needed(&members, tolerance) as u64);
+        // A disk refuses what it cannot take, but only mendfs keeps to a node's `capacity`.
+        let is_over = |member: &&Member| rooms.within_capacity(member.id).is_some_and(|room| room < shard_bytes);
+        if members.len() < least || Member::racks(&members) < least_racks || members.iter().any(is_over) {
+            return Err(Error::NoSpace);
+        }
+        let (needed, nodes) = (needed(&members, tolerance) as u8, members.iter().map(|member| member.id).collect());
+        Ok(Shards { generation: self.world.entropy.next(), needed, nodes })
+    }
+
+    /// The shards of each part that are believed to be readable, with the part's placement.
+    pub(crate) fn intact_shards<'a>(&self, roster: &'a Roster) -> Vec<(&'a Shards, Positions)> {
+        roster.view.shards().map(|(_, shards)| (shards, roster.online(&shards.nodes) - self.gaps.of(shards))).collect()
+    }
+
+    /// The parts that should be stored again, and for each whether that mends a loss.
+    pub(super) fn misplaced_parts(&self) -> Vec<(PartId, bool)> {
+        let (roster, tolerance) = (self.members.roster(), self.books.tolerance());
+        let Ok(members) = roster.metadata_candidates(tolerance) else { return Vec::new() };
+        let rooms = self.space.rooms_now(Purpose::Move);
+        let verdict = |(part, shards): (&PartRecord, &Shards)| {
+            let holders: Vec<&Member> = shards.nodes.iter().map(|&node| roster.member(roster.holder(node))).collect();
+            let (online, gaps) = (roster.online(&shards.nodes), self.gaps.of(shards));
+            let margin = (online - gaps).len().saturating_sub(shards.needed.into());
+            let is_hurt = !(gaps & online).is_empty() || margin < tolerance.nodes.min(members.len() - 1);
+            let is_leaving = |holder: &&Member| holder.role != Role::Active && !members.contains(holder);
+            let is_left_out = |member: &&Member| {
+                !holders.contains(member) && rooms.of(member.id).is_none_or(|room| room >= part.bytes.into())
+            };
+            let is_misplaced = holders.iter().any(is_leaving)
+                || holders.len() < MAX_WIDTH && members.iter().any(is_left_out)
+                || usize::from(shards.needed) > needed(&holders, tolerance);
+            (is_hurt || is_misplaced).then_some((part.id, is_hurt))
+        };
+        roster.view.shards().filter_map(verdict).collect()
+    }
+}

@@ -1,0 +1,78 @@
+//! Which nodes hold the log, and whether they still should.
+
+use std::collections::BTreeSet;
+
+use super::CommitLog;
+use crate::config::Place;
+use crate::error::Error;
+use crate::membership::{Member, Tolerance};
+use crate::node::NodeId;
+use crate::store::space::Purpose;
+
+impl CommitLog {
+    /// Whether the journal is in fewer or worse places than it could be.
+    pub(crate) fn must_move(&self) -> bool {
+        let (roster, tolerance) = (self.members.roster(), self.books.tolerance());
+        let holders: Vec<&Member> = roster.view.journal.holders.iter().map(|&node| roster.member(node)).collect();
+        let Ok(candidates) = roster.metadata_candidates(tolerance) else { return true };
+        tolerance != roster.view.tolerance
+            || holders.iter().any(|holder| candidates.iter().all(|candidate| candidate.id != holder.id))
+            || holders.len() < candidates.len().min(tolerance.nodes + 1)
+            || Member::racks(&holders) < Member::racks(&candidates).min(tolerance.racks + 1)
+    }
+
+    /// Whether the journal is whole on as many nodes as it should be.
+    pub(crate) fn is_safe(&self) -> bool {
+        let roster = self.members.roster();
+        let holders = &roster.view.journal.holders;
+        self.summary.lock().is_sound
+            && holders.len() > roster.view.tolerance.nodes
+            && holders.iter().all(|&node| roster.link(node).is_online())
+    }
+
+    /// The cheapest nodes that the policies use, with room, over enough racks. Buckets come last: they cannot append.
+    pub(super) fn choose_holders(&self, tolerance: Tolerance, full: &BTreeSet<NodeId>) -> Result<Vec<NodeId>, Error> {
+        let roster = self.members.roster();
+        let rooms = self.space.rooms_now(Purpose::Reclaim);
+        let mut candidates = roster.metadata_candidates(tolerance)?;
+        let least = candidates.len().min(tolerance.nodes + 1).max(1);
+        candidates.retain(|member| !full.contains(&member.id));
+        if candidates.len() < least {
+            return Err(Error::NoSpace);
+        }
+        let mut chosen: Vec<&Member> = Vec::new();
+        loop {
+            let mates = |member: &Member| {
+                chosen.iter().filter(|other| other.failure_domain() == member.failure_domain()).count()
+            };
+            let needs_rack =
+                Member::racks(&chosen) <= tolerance.racks && candidates.iter().any(|member| mates(member) == 0);
+            let rank = |member: &Member| {
+                let config = roster.node_config(member.id);
+                let is_bucket = config.is_some_and(|config| matches!(config.place, Place::Bucket { .. }));
+                let flaws = [
+                    needs_rack && mates(member) > 0,
+                    rooms.of(member.id) == Some(0),
+                    !roster.is_named_by_a_policy(member),
+                    is_bucket,
+                ];
+                // Costs are positive, so their bits sort as they do.
+                (flaws, config.map(|config| config.storage_cost().to_bits()), mates(member))
+            };
+            let best = (0..candidates.len()).min_by_key(|&at| rank(candidates[at]));
+            match best.filter(|_| chosen.len() < least || needs_rack) {
+                Some(best) => chosen.push(candidates.remove(best)),
+                None => return Ok(chosen.iter().map(|member| member.id).collect()),
+            }
+        }
+    }
+
+    /// Whether a holder is out of room, and then whether the journal could move to nodes that are not.
+    pub(in crate::store) fn crampedness(&self) -> (bool, bool) {
+        let (roster, rooms) = (self.members.roster(), self.space.rooms_now(Purpose::Reclaim));
+        let any_full = |nodes: &[NodeId]| nodes.iter().any(|&node| rooms.of(node) == Some(0));
+        let is_cramped = any_full(&roster.view.journal.holders);
+        let better = || self.choose_holders(self.books.tolerance(), &BTreeSet::new());
+        (is_cramped, is_cramped && better().is_ok_and(|better| !any_full(&better)))
+    }
+}

@@ -1,0 +1,157 @@
+//! Commits: cutting the changes so far, making them durable in the log, and then passing them to the index.
+//!
+//! A replay of the view's checkpoint and journal gives a state that existed, and no older one than the last commit that
+//! returned. Callers that arrive while one commit is being written share the next. A commit runs in a task of its own,
+//! so a caller that gives up never leaves it half done.
+
+mod held;
+mod holders;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+
+use parking_lot::Mutex;
+use tokio::sync::{Notify, oneshot};
+
+pub(super) use self::held::Held;
+pub(super) use self::writer::LogSummary;
+use self::writer::Writer;
+use super::books::Books;
+use super::garbage::Garbage;
+use super::open_stripes::OpenStripes;
+use super::signals::Doubts;
+use super::space::Space;
+use crate::environment::World;
+use crate::error::Error;
+use crate::membership::{Members, View};
+use crate::meta::{Journal, Segment};
+use crate::tasks::joined;
+
+pub(crate) struct CommitLog {
+    world: World,
+    members: Arc<Members>,
+    doubts: Arc<Doubts>,
+    garbage: Arc<Garbage>,
+    books: Arc<Books>,
+    space: Arc<Space>,
+    open: Arc<OpenStripes>,
+    writer: tokio::sync::Mutex<Writer>,
+    summary: Mutex<LogSummary>,
+    /// How many cuts have been made. It changes under a transaction.
+    cuts: AtomicU64,
+    /// Whether the index has parts that no view lists.
+    has_spilled: AtomicBool,
+    /// Asks for a commit that nobody waits for.
+    pub wanted: Notify,
+    /// Says that the log should be flushed.
+    pub is_long: Notify,
+}
+
+/// Where a mount takes the log up.
+pub(super) struct Resumption {
+    pub last_segment: Range<u64>,
+    /// Whether every copy is known to end there.
+    pub can_go_on: bool,
+    pub has_spilled: bool,
+}
+
+impl CommitLog {
+    pub(super) fn new(
+        (world, members, doubts): (World, Arc<Members>, Arc<Doubts>),
+        (garbage, books, space): (Arc<Garbage>, Arc<Books>, Arc<Space>),
+        open: Arc<OpenStripes>,
+        Resumption { last_segment, can_go_on, has_spilled }: Resumption,
+    ) -> Self {
+        let roster = members.roster();
+        let (place, Range { start, end }) = (&roster.view.journal, last_segment);
+        let holders = place.holders.iter().map(|&node| roster.link(node).clone()).collect();
+        let mut writer = Writer::new(Journal::new(Segment { journal: place.id, start }, end, holders));
+        if !can_go_on {
+            writer.distrust(false);
+        }
+        space.note_log_end(end);
+        let (summary, writer, has_spilled) = (writer.summary().into(), writer.into(), has_spilled.into());
+        let (cuts, wanted, is_long) = Default::default();
+        Self {
+            world,
+            members,
+            doubts,
+            garbage,
+            books,
+            space,
+            open,
+            writer,
+            summary,
+            cuts,
+            has_spilled,
+            wanted,
+            is_long,
+        }
+    }
+
+    /// Returns once every change so far is durable.
+    pub(crate) async fn commit(self: &Arc<Self>) -> Result<(), Error> {
+        let needed = self.cuts.load(SeqCst) + 1;
+        let (log, (reply, outcome)) = (self.clone(), oneshot::channel());
+        self.world.runtime.spawn(async move {
+            let mut held = log.hold().await;
+            let written = if held.has_cut(needed) { Ok(None) } else { held.write().await };
+            let changes = written.clone().ok().flatten();
+            let _caller_left = reply.send(written.map(drop));
+            held.pass_to_index(changes).await;
+        });
+        outcome.await.unwrap_or(Err(Error::Closed))
+    }
+
+    /// Commits into a new journal, on the best holders.
+    pub(crate) async fn relocate(self: &Arc<Self>) -> Result<(), Error> {
+        self.hold().await.distrust(false);
+        self.commit().await
+    }
+
+    /// Publishes a view as `edit` changes it, between two commits.
+    pub(crate) async fn change_view(
+        self: &Arc<Self>,
+        edit: impl FnOnce(&mut View) + Send + 'static,
+    ) -> Result<(), Error> {
+        joined(self.world.runtime.spawn(self.clone().publish_between_commits(Box::new(edit)))).await
+    }
+
+    async fn publish_between_commits(self: Arc<Self>, edit: Box<dyn FnOnce(&mut View) + Send>) -> Result<(), Error> {
+        let mut held = self.hold().await;
+        self.members.check_writable()?;
+        let reached = held.summary();
+        let published = self.members.publish(|view| {
+            if view.journal.id == reached.last_segment.journal {
+                view.journal.least_end = reached.end;
+            }
+            edit(view);
+        });
+        // Nothing may be committed under a view that the nodes may not have.
+        published.await.inspect_err(|_| held.distrust(false))
+    }
+
+    pub(crate) fn awaits_commit(&self) -> bool {
+        !self.books.read().is_committed() || self.garbage.awaits_commit()
+    }
+
+    /// Waits for the commit that is under way, and keeps the next one waiting.
+    pub(super) async fn hold(&self) -> Held<'_> {
+        Held::new(self, self.writer.lock().await)
+    }
+
+    /// How many times over the log, or the memory of its rows, has reached the size at which it is flushed.
+    pub(super) fn fullness(&self) -> u64 {
+        let (grown_bytes, logged_bytes) =
+            (self.summary.lock().grown_bytes, self.books.catalog().index().logged_bytes());
+        (grown_bytes / self.space.log_limit()).max(logged_bytes as u64 / self.world.tuning.checkpoint_bytes)
+    }
+
+    pub(super) fn has_spilled(&self) -> bool {
+        self.has_spilled.load(SeqCst)
+    }
+}

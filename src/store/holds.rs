@@ -1,0 +1,68 @@
+//! How often each inode has been handed out and not yet forgotten. A file with no name lives while that is above zero.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use parking_lot::Mutex;
+
+use crate::file::Inode;
+
+/// Inodes come in runs, so counts are kept in pages: a million files take a few megabytes.
+const PAGE_INODES: u64 = 32;
+
+pub(crate) struct Holds {
+    pages: Mutex<HashMap<u64, Box<[u32; PAGE_INODES as usize]>>>,
+    /// Whether some orphan may be held by nobody.
+    has_loose_orphans: AtomicBool,
+}
+
+fn place(inode: Inode) -> (u64, usize) {
+    (inode.0 / PAGE_INODES, (inode.0 % PAGE_INODES) as usize)
+}
+
+impl Holds {
+    pub(super) fn new() -> Self {
+        Self { pages: Mutex::default(), has_loose_orphans: true.into() }
+    }
+
+    /// Whoever found the file by a name must still be reading, so that it is not deleted first.
+    pub(crate) fn remember(&self, inode: Inode) {
+        let ((page, slot), mut pages) = (place(inode), self.pages.lock());
+        let count = &mut pages.entry(page).or_default()[slot];
+        *count = count.saturating_add(1);
+    }
+
+    /// Returns whether the file is still held.
+    pub(super) fn forget(&self, inode: Inode, times: u64) -> bool {
+        let ((page, slot), mut pages) = (place(inode), self.pages.lock());
+        let Some(counts) = pages.get_mut(&page) else { return false };
+        // A count that has overflowed is no longer known, and must never reach zero early.
+        if counts[slot] < u32::MAX {
+            counts[slot] = u64::from(counts[slot]).saturating_sub(times) as u32;
+        }
+        let is_held = counts[slot] > 0;
+        if counts.iter().all(|&count| count == 0) {
+            pages.remove(&page);
+        }
+        is_held
+    }
+
+    pub(super) fn forget_all(&self) {
+        self.pages.lock().clear();
+        self.set_loose_orphans(true);
+    }
+
+    pub(super) fn is_held(&self, inode: Inode) -> bool {
+        let (page, slot) = place(inode);
+        self.pages.lock().get(&page).is_some_and(|counts| counts[slot] > 0)
+    }
+
+    pub(crate) fn has_loose_orphans(&self) -> bool {
+        self.has_loose_orphans.load(SeqCst)
+    }
+
+    /// Returns what was set before.
+    pub(super) fn set_loose_orphans(&self, are_any: bool) -> bool {
+        self.has_loose_orphans.swap(are_any, SeqCst)
+    }
+}

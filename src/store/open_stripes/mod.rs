@@ -1,0 +1,191 @@
+//! Stripes that are still in memory: filling them, and sealing them onto the nodes.
+//!
+//! Extents point into such a stripe as into any other. It leaves only under a transaction, and only after its record
+//! has been published or its last extent has gone. So its data is always here or on the nodes.
+
+mod sealing;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::future::{BoxFuture, Shared};
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::books::{Books, Change};
+use super::garbage::Garbage;
+use super::signals::Doubts;
+use super::space::{Booking, Purpose, Space};
+use crate::buffer::Buffer;
+use crate::environment::World;
+use crate::error::Error;
+use crate::file::Inode;
+use crate::membership::Members;
+use crate::meta::{Extent, Piece, Remnant, Transaction};
+use crate::stripe::{Layout, StripeId, StripeRecord};
+
+/// Writers wait while this many chunks' worth of data is on its way to the nodes.
+const MOST_SEALING_CHUNKS: usize = 32;
+/// Waiting for a stripe to be sealed beats writing this many chunks' worth of it to every holder of the log as well.
+const AWAITED_CHUNK_DIVISOR: usize = 4;
+
+/// The end of one attempt to seal a stripe.
+pub(super) type Sealed = Shared<BoxFuture<'static, Result<(StripeRecord, Arc<Layout>), Error>>>;
+
+struct Unsealed {
+    policy: String,
+    len: usize,
+    body: Body,
+}
+
+enum Body {
+    Open {
+        buffer: Buffer,
+        booking: Booking,
+        touched: Instant,
+    },
+    Sealing {
+        data: Bytes,
+        sealed: Sealed,
+    },
+    /// The nodes did not take it. It is tried again.
+    Stuck {
+        data: Bytes,
+    },
+}
+
+impl Unsealed {
+    fn read(&self, range: Range<usize>) -> Option<Bytes> {
+        (range.end <= self.len).then(|| match &self.body {
+            Body::Open { buffer, .. } => Bytes::copy_from_slice(&buffer[range]),
+            Body::Sealing { data, .. } | Body::Stuck { data } => data.slice(range),
+        })
+    }
+
+    /// How much more it takes; `None` unless it is open.
+    fn room(&self) -> Option<usize> {
+        if let Body::Open { booking, .. } = &self.body { Some(booking.data_bytes() - self.len) } else { None }
+    }
+
+    fn sealing(&self) -> Option<Sealed> {
+        if let Body::Sealing { sealed, .. } = &self.body { Some(sealed.clone()) } else { None }
+    }
+}
+
+type Stripes = BTreeMap<StripeId, Unsealed>;
+
+pub(crate) struct OpenStripes {
+    world: World,
+    members: Arc<Members>,
+    doubts: Arc<Doubts>,
+    garbage: Arc<Garbage>,
+    books: Arc<Books>,
+    space: Arc<Space>,
+    stripes: Mutex<Stripes>,
+}
+
+impl OpenStripes {
+    pub(super) fn new(
+        (world, members, doubts): (World, Arc<Members>, Arc<Doubts>),
+        (garbage, books, space): (Arc<Garbage>, Arc<Books>, Arc<Space>),
+        remnants: BTreeMap<StripeId, Remnant>,
+    ) -> Self {
+        let stuck = |(id, Remnant { policy, data, .. }): (StripeId, Remnant)| {
+            (id, Unsealed { policy, len: data.len(), body: Body::Stuck { data: data.into() } })
+        };
+        Self {
+            world,
+            members,
+            doubts,
+            garbage,
+            books,
+            space,
+            stripes: Mutex::new(remnants.into_iter().map(stuck).collect()),
+        }
+    }
+
+    /// Copies `data` into the policy's open stripes, and returns the extents to write. The caller publishes those
+    /// through [`Self::seal_full`].
+    ///
+    /// `None` means that nothing was copied, and that [`Self::make_way`] must run first.
+    pub(crate) fn append(
+        &self,
+        change: &mut Change,
+        policy: &str,
+        (inode, mut start): (Inode, u64),
+        mut data: &[u8],
+    ) -> Result<Option<Vec<Extent>>, Error> {
+        let (room, is_backed_up) = {
+            let stripes = self.stripes.lock();
+            let own = stripes.values().filter(|stripe| stripe.policy == policy);
+            (own.filter_map(Unsealed::room).sum(), self.is_backed_up(&stripes))
+        };
+        if data.len() > room && (is_backed_up || !self.open(change, policy, data.len() - room)?) {
+            return Ok(None);
+        }
+        let mut extents = Vec::new();
+        for (&stripe, Unsealed { policy: own, len, body }) in self.stripes.lock().iter_mut() {
+            if let Body::Open { buffer, booking, touched } = body
+                && own == policy
+                && let Some(part) = data.split_off(..data.len().min(booking.data_bytes() - *len))
+                && !part.is_empty()
+            {
+                buffer[*len..][..part.len()].copy_from_slice(part);
+                extents.push(Extent { inode, start, len: part.len() as u32, stripe, offset: *len as u32 });
+                (*len, start, *touched) = (*len + part.len(), start + part.len() as u64, Instant::now());
+            }
+        }
+        Ok(Some(extents))
+    }
+
+    /// Opens stripes enough for `data_bytes`, or none. Publishes, so that their ids are never given again.
+    fn open(&self, change: &mut Change, policy: &str, data_bytes: usize) -> Result<bool, Error> {
+        let Some(bookings) = self.space.try_book(change, policy, Purpose::Write, data_bytes)? else { return Ok(false) };
+        for booking in bookings {
+            let (id, buffer) = (change.new_stripe_id()?, Buffer::for_overwrite(booking.data_bytes()));
+            change.publish();
+            let body = Body::Open { buffer, booking, touched: Instant::now() };
+            self.stripes.lock().insert(id, Unsealed { policy: policy.to_owned(), len: 0, body });
+        }
+        Ok(true)
+    }
+
+    fn is_backed_up(&self, stripes: &Stripes) -> bool {
+        let closed = stripes.values().filter(|stripe| stripe.room().is_none());
+        closed.map(|stripe| stripe.len).sum::<usize>() >= MOST_SEALING_CHUNKS * self.world.tuning.chunk_bytes
+    }
+
+    /// The policy of a stripe, if it is here.
+    pub(crate) fn policy(&self, id: StripeId) -> Option<String> {
+        self.stripes.lock().get(&id).map(|stripe| stripe.policy.clone())
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.stripes.lock().is_empty()
+    }
+
+    /// A range of a stripe, if it is here.
+    pub(super) fn read(&self, id: StripeId, range: Range<usize>) -> Option<Result<Bytes, Error>> {
+        self.stripes.lock().get(&id).map(|stripe| stripe.read(range).ok_or(Error::Unreadable(id.0)))
+    }
+
+    /// What a commit must hold of each stripe beyond the `logged` bytes, with any seal that is better waited for.
+    pub(super) fn pieces(&self, cut: &Transaction, logged: impl Fn(StripeId) -> usize) -> Vec<(Piece, Option<Sealed>)> {
+        let piece = |(&id, stripe): (&StripeId, &Unsealed)| {
+            let offset = logged(id);
+            let bytes = stripe.read(offset..stripe.len).filter(|bytes| !bytes.is_empty())?;
+            let is_long = bytes.len() >= self.world.tuning.chunk_bytes / AWAITED_CHUNK_DIVISOR;
+            let piece = Piece { stripe: id, policy: stripe.policy.clone(), offset: offset as u32, bytes };
+            Some((piece, stripe.sealing().filter(|_| is_long), stripe.sealing().is_some()))
+        };
+        let pieces: Vec<_> = self.stripes.lock().iter().filter_map(piece).collect();
+        // The record of a stripe that died while it was being sealed would outlive a crash, with nothing to free it.
+        let is_wanted =
+            |(piece, _, is_sealing): &(Piece, _, bool)| !is_sealing || !matches!(cut.live(piece.stripe), Ok(0));
+        pieces.into_iter().filter(is_wanted).map(|(piece, sealed, _)| (piece, sealed)).collect()
+    }
+}

@@ -1,0 +1,174 @@
+//! Writing stripes to their nodes, several at a time.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::FutureExt;
+use futures::future::join_all;
+
+use super::{Body, OpenStripes, Sealed, Unsealed};
+use crate::code::Positions;
+use crate::error::Error;
+use crate::meta::IndexError;
+use crate::store::books::Change;
+use crate::store::space::{Booking, Purpose};
+use crate::stripe::{Layout, StripeId, StripeRecord};
+use crate::tasks::joined;
+use crate::text::chain;
+
+impl OpenStripes {
+    /// Waits for what kept [`Self::append`] from taking data.
+    pub(crate) async fn make_way(self: &Arc<Self>, policy: &str) -> Result<(), Error> {
+        let outlook = || {
+            let stripes = self.stripes.lock();
+            self.is_backed_up(&stripes).then(|| stripes.values().find_map(Unsealed::sealing))
+        };
+        if matches!(outlook(), Some(None)) {
+            self.seal_where(&mut self.books.begin(), |stripe| matches!(stripe.body, Body::Stuck { .. }))?;
+        }
+        match outlook().flatten() {
+            Some(sealed) => sealed.await.map(drop),
+            None => self.space.dealer(policy, Purpose::Write).await.map(drop),
+        }
+    }
+
+    /// Publishes `change`, and starts to seal the stripes that are full.
+    pub(crate) fn seal_full(self: &Arc<Self>, change: &mut Change) -> Result<(), IndexError> {
+        self.seal_where(change, |stripe| stripe.room() == Some(0))
+    }
+
+    /// Starts to seal the stripes that are stuck, or have not grown for `idle`.
+    pub(crate) fn seal_idle(self: &Arc<Self>, idle: Duration) -> Result<(), IndexError> {
+        self.seal_where(&mut self.books.begin(), |stripe| match &stripe.body {
+            Body::Open { touched, .. } => touched.elapsed() >= idle,
+            _ => true,
+        })
+    }
+
+    /// Starts to seal the open stripes if the log has no room for them. Their own room is booked.
+    pub(in crate::store) fn seal_unloggable(self: &Arc<Self>, change: &mut Change) -> Result<(), IndexError> {
+        let is_open = |stripe: &Unsealed| stripe.room().is_some();
+        let bytes = self.stripes.lock().values().filter(|stripe| is_open(stripe)).map(|stripe| stripe.len as u64).sum();
+        if self.space.log_has_room_for(change.census(), bytes) { Ok(()) } else { self.seal_where(change, is_open) }
+    }
+
+    /// Returns once all data written so far is on the nodes.
+    pub(crate) async fn seal_all(self: &Arc<Self>) -> Result<(), Error> {
+        if !self.members.is_writable() {
+            return Ok(());
+        }
+        let Some(newest) = self.stripes.lock().keys().next_back().copied() else { return Ok(()) };
+        let mut outcome = Ok(());
+        // An attempt that was already under way may fail for a reason that has passed.
+        for _ in 0..2 {
+            let attempts: Vec<Sealed> = {
+                let mut change = self.books.begin();
+                self.seal_where(&mut change, |_| true)?;
+                self.stripes.lock().range(..=newest).filter_map(|(_, stripe)| stripe.sealing()).collect()
+            };
+            outcome = join_all(attempts).await.into_iter().try_for_each(|sealed| sealed.map(drop));
+            if outcome.is_ok() {
+                break;
+            }
+        }
+        outcome
+    }
+
+    fn seal_where(self: &Arc<Self>, change: &mut Change, test: impl Fn(&Unsealed) -> bool) -> Result<(), IndexError> {
+        // A stripe is dead only when readers know it too.
+        change.publish();
+        let is_due = |stripe: &Unsealed| !matches!(stripe.body, Body::Sealing { .. }) && test(stripe);
+        let due: Vec<StripeId> =
+            self.stripes.lock().iter().filter(|(_, stripe)| is_due(stripe)).map(|(&id, _)| id).collect();
+        for id in due {
+            if change.live(id)? > 0 {
+                self.start_sealing(id);
+            } else {
+                change.abandon(id);
+                change.publish();
+                self.stripes.lock().remove(&id);
+            }
+        }
+        Ok(())
+    }
+
+    fn start_sealing(self: &Arc<Self>, id: StripeId) {
+        let mut stripes = self.stripes.lock();
+        let Some(Unsealed { policy, len, body }) = stripes.remove(&id) else { return };
+        let (data, booking) = match body {
+            Body::Open { mut buffer, booking, .. } => {
+                let padded_bytes = booking.layout().padded_bytes(len).min(buffer.len());
+                buffer[len..padded_bytes].fill(0);
+                buffer.truncate(padded_bytes);
+                (buffer.freeze(), Some(booking))
+            }
+            Body::Sealing { data, .. } | Body::Stuck { data } => (data, None),
+        };
+        let task = self.world.runtime.spawn(self.clone().seal(id, policy.clone(), data.clone(), len, booking));
+        stripes
+            .insert(id, Unsealed { policy, len, body: Body::Sealing { data, sealed: joined(task).boxed().shared() } });
+    }
+
+    async fn seal(
+        self: Arc<Self>,
+        id: StripeId,
+        policy: String,
+        data: Bytes,
+        len: usize,
+        booked: Option<Booking>,
+    ) -> Result<(StripeRecord, Arc<Layout>), Error> {
+        let outcome = match self.booking_to_seal(&policy, booked).await {
+            Ok(booking) => self.store_stripe(id, data.clone(), len, booking).await,
+            Err(error) => Err(error),
+        };
+        if let Err(error) = &outcome {
+            tracing::debug!("cannot seal stripe {}: {}", id.0, chain(error));
+            let _no_cut_is_under_way = self.books.begin();
+            self.stripes.lock().entry(id).and_modify(|stripe| stripe.body = Body::Stuck { data });
+        }
+        outcome
+    }
+
+    /// What was booked, unless its nodes have changed since.
+    async fn booking_to_seal(&self, policy: &str, booked: Option<Booking>) -> Result<Booking, Error> {
+        if let Some(booking) = booked.filter(|booking| self.members.roster().all_in_service(&booking.layout().nodes)) {
+            return Ok(booking);
+        }
+        self.members.check_writable()?;
+        match self.space.book(policy, Purpose::Write).await {
+            // The data has been accepted, so the reserve is there for it.
+            Err(Error::NoSpace) => self.space.book(policy, Purpose::Reclaim).await.map_err(|_| Error::NoSpace),
+            outcome => outcome,
+        }
+    }
+
+    async fn store_stripe(
+        &self,
+        id: StripeId,
+        data: Bytes,
+        len: usize,
+        booking: Booking,
+    ) -> Result<(StripeRecord, Arc<Layout>), Error> {
+        let (admissions, layout) = (self.members.admissions(), booking.layout().clone());
+        let (stripe, all) = (
+            self.members.roster().draft(id, &layout, len, self.world.entropy.next()),
+            Positions::all(layout.nodes.len()),
+        );
+        let put = stripe.write(data, all).await;
+        let record = StripeRecord { bad: all - put.stored, ..stripe.record.clone() };
+        if !put.full.is_empty() || !layout.code.decodable(put.stored) {
+            self.garbage.discard(id, &record, &layout, put.stored);
+            return Err(self.members.roster().refusal(&stripe, &put));
+        }
+        let mut change = self.books.begin();
+        change.put_record(id, &record, &layout)?;
+        change.note_sealed(id, booking.data_bytes())?;
+        change.publish();
+        drop((booking, self.stripes.lock().remove(&id)));
+        // A node that was emptied and taken back meanwhile may have lost the chunk that it took.
+        self.doubts.want_stock_if(admissions != self.members.admissions());
+        self.doubts.note_faults_if(!(record.bad & stripe.online()).is_empty());
+        Ok((record, layout))
+    }
+}

@@ -1,0 +1,180 @@
+//! Reading ahead of sequential readers, an extent at a time, so that all nodes work at once and a
+//! degraded stripe is decoded only once.
+//!
+//! What is fetched is known by its place in a stripe. Stripes never change, so it cannot go stale.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::FutureExt;
+use futures::future::{BoxFuture, Shared};
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::Instant;
+
+use super::{Reader, slice};
+use crate::file::Inode;
+use crate::meta::{Extent, IndexError, Transaction};
+use crate::tasks::joined;
+
+const MOST_STREAMS: usize = 32;
+/// Shorter reads and extents are left alone: the kernel lengthens the reads of a sequential reader.
+const SHORTEST_BYTES: u64 = 64 << 10;
+const STREAM_BYTES: u64 = 24 << 20;
+const ALL_STREAMS_BYTES: u64 = 64 << 20;
+const EXTENTS_A_STEP: usize = 64;
+/// The kernel's reads arrive out of order by up to this many requests.
+const DISORDER: u64 = 4;
+/// A read whose thread was held up may still come this many requests late.
+const LATENESS: u64 = 16;
+/// The kernel's writes arrive out of order too, which scatters a stripe's extents over this much of a file.
+const SCATTER_BYTES: u64 = 32 << 20;
+/// A stream that has been quiet this long leaves its share to the others.
+const QUIET_AFTER: Duration = Duration::from_secs(1);
+const FORGOTTEN_AFTER: Duration = Duration::from_secs(10);
+
+type Fetch = Shared<BoxFuture<'static, Option<Arc<(Vec<Bytes>, OwnedSemaphorePermit)>>>>;
+
+struct Window {
+    extent: Extent,
+    unread_bytes: u32,
+    /// May serve other windows of the same stripe.
+    fetch: Fetch,
+    /// Where in the stripe `fetch` starts.
+    fetched_from: usize,
+}
+
+struct Stream {
+    inode: Inode,
+    began_at: u64,
+    /// The end of the furthest read.
+    next: u64,
+    streamed_bytes: u64,
+    fetched_to: u64,
+    used: Instant,
+    windows: VecDeque<Window>,
+}
+
+impl Stream {
+    fn has_window_at(&self, offset: u64) -> bool {
+        self.windows.iter().any(|window| window.extent.in_file().contains(&offset))
+    }
+
+    fn goes_on_with(&self, range: &Range<u64>) -> bool {
+        let is_late = range.start < self.next && self.has_window_at(range.start);
+        is_late || self.next.abs_diff(range.start) <= DISORDER * (range.end - range.start)
+    }
+}
+
+pub(super) struct ReadAhead {
+    /// The least recently used comes first.
+    streams: Mutex<Vec<Stream>>,
+    memory: Arc<Semaphore>,
+}
+
+impl ReadAhead {
+    pub(super) fn new() -> Self {
+        Self { streams: Mutex::default(), memory: Arc::new(Semaphore::new(ALL_STREAMS_BYTES as usize)) }
+    }
+
+    /// The bytes of `part`, if they were fetched ahead.
+    pub(super) async fn take(&self, part: Extent) -> Option<Vec<Bytes>> {
+        let (fetch, start) = self.streams.lock().iter_mut().rev().find_map(|stream| {
+            let holds = |window: &Window| window.extent.within(part.in_file()) == part;
+            let at = stream.windows.iter().position(holds)?;
+            let window = &mut stream.windows[at];
+            let found = (window.fetch.clone(), part.in_stripe().start - window.fetched_from);
+            window.unread_bytes = window.unread_bytes.saturating_sub(part.len);
+            if window.unread_bytes == 0 {
+                stream.windows.remove(at);
+            }
+            Some(found)
+        })?;
+        Some(slice(&fetch.await?.0, start..start + part.len as usize))
+    }
+}
+
+impl Reader {
+    /// Takes note of a read, and starts to fetch what is likely to follow it.
+    pub(super) fn read_ahead(
+        self: &Arc<Self>,
+        seen: &Transaction,
+        inode: Inode,
+        range: &Range<u64>,
+        size: u64,
+    ) -> Result<(), IndexError> {
+        let len = range.end - range.start;
+        if len < SHORTEST_BYTES {
+            return Ok(());
+        }
+        let mut streams = self.ahead.streams.lock();
+        let Some(at) = streams.iter().rposition(|stream| stream.inode == inode && stream.goes_on_with(range)) else {
+            if streams.len() == MOST_STREAMS {
+                streams.remove(0);
+            }
+            let (next, used) = (range.end, Instant::now());
+            let (began_at, windows) = (range.start, VecDeque::new());
+            streams.push(Stream { inode, began_at, next, streamed_bytes: len, fetched_to: next, used, windows });
+            return Ok(());
+        };
+        let mut stream = streams.remove(at);
+        // Many readers keep the nodes busy by themselves, and what is then fetched in vain delays them all.
+        let is_reading = |other: &&Stream| other.streamed_bytes > len && other.used.elapsed() < QUIET_AFTER;
+        let readers = streams.iter().filter(is_reading).count() as u64 + 1;
+        let depth = (2 * stream.streamed_bytes).min(STREAM_BYTES / readers.pow(2));
+        // The kernel still has what another reader began with.
+        let ahead = streams.iter().filter(|other| other.inode == inode && other.began_at >= range.end);
+        let limit = ahead.filter(|other| other.streamed_bytes > len).map(|other| other.began_at).fold(size, u64::min);
+        stream.fetched_to = stream.fetched_to.max(stream.next.max(range.start));
+        (stream.next, stream.used) = (stream.next.max(range.end), Instant::now());
+        stream.streamed_bytes += len;
+        stream.windows.retain(|window| window.extent.end() + LATENESS * len > range.start);
+
+        for extent in seen.extents(inode, stream.fetched_to..(stream.next + depth).min(limit)).take(EXTENTS_A_STEP) {
+            let extent = extent?.within(stream.fetched_to..limit);
+            if u64::from(extent.len) >= SHORTEST_BYTES
+                && !stream.has_window_at(extent.start)
+                && let Some(record) = seen.record(extent.stripe)?
+            {
+                let mut extents = vec![extent];
+                let layout = seen.layout_of(&record).clone();
+                if self.members.roster().stripe(extent.stripe, record, layout).needs_decoding() {
+                    let beyond = extent.end()..(extent.end() + SCATTER_BYTES).min(limit);
+                    let later = seen.parts(inode, beyond, EXTENTS_A_STEP)?.into_iter();
+                    extents
+                        .extend(later.filter(|part| part.stripe == extent.stripe && !stream.has_window_at(part.start)));
+                }
+                let Some(windows) = self.fetch_together(&extents) else {
+                    streams.retain(|other| other.used.elapsed() < QUIET_AFTER);
+                    break;
+                };
+                stream.windows.extend(windows);
+            }
+            stream.fetched_to = extent.end();
+        }
+        streams.push(stream);
+        Ok(())
+    }
+
+    /// Starts one read for some extents of one stripe; `None` if there is no memory for it.
+    fn fetch_together(self: &Arc<Self>, extents: &[Extent]) -> Option<Vec<Window>> {
+        let spans = extents.iter().map(|extent| extent.in_stripe());
+        let span = spans.reduce(|left, right| left.start.min(right.start)..left.end.max(right.end))?;
+        let permit = self.ahead.memory.clone().try_acquire_many_owned(span.len() as u32).ok()?;
+        let (reader, stripe, fetched_from) = (self.clone(), extents[0].stripe, span.start);
+        let task = self.runtime.spawn(async move {
+            let pieces = reader.read_stripe(stripe, span, None).await.ok()?;
+            Some(Arc::new((pieces, permit)))
+        });
+        let fetch = joined(task).boxed().shared();
+        let window = |&extent: &Extent| Window { extent, unread_bytes: extent.len, fetch: fetch.clone(), fetched_from };
+        Some(extents.iter().map(window).collect())
+    }
+
+    pub(crate) fn forget_quiet_readers(&self) {
+        self.ahead.streams.lock().retain(|stream| stream.used.elapsed() < FORGOTTEN_AFTER);
+    }
+}

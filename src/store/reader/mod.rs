@@ -1,0 +1,192 @@
+//! Reading extents, from memory or from the nodes.
+//!
+//! A read gives the bytes that its range had at one moment, or fails. Data that moves under it is followed.
+
+mod ahead;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::StreamExt;
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+
+use super::books::Books;
+use super::open_stripes::OpenStripes;
+use super::signals::Activity;
+use crate::buffer::Buffer;
+use crate::error::Error;
+use crate::file::Inode;
+use crate::membership::Members;
+use crate::meta::Extent;
+use crate::stripe::{NodeTraffic, StripeId, TagCache};
+
+const TAG_CACHE_BYTES: usize = 8 << 20;
+/// Extents this close together in a stripe are fetched as one range.
+const GAP_BYTES: usize = 32 << 10;
+const PARALLEL_READS: usize = 24;
+
+/// Bytes in pieces, or why they cannot be read.
+pub(crate) type Fetched = Result<Vec<Bytes>, Error>;
+
+/// Where to add up the traffic of reads, if anywhere.
+type Tap<'a> = Option<&'a Mutex<NodeTraffic>>;
+
+pub(crate) struct Reader {
+    runtime: Handle,
+    members: Arc<Members>,
+    activity: Arc<Activity>,
+    books: Arc<Books>,
+    open: Arc<OpenStripes>,
+    tags: Arc<TagCache>,
+    ahead: ahead::ReadAhead,
+}
+
+impl Reader {
+    pub(super) fn new(
+        runtime: Handle,
+        members: Arc<Members>,
+        activity: Arc<Activity>,
+        books: Arc<Books>,
+        open: Arc<OpenStripes>,
+    ) -> Self {
+        let (tags, ahead) = (Arc::new(TagCache::new(TAG_CACHE_BYTES)), ahead::ReadAhead::new());
+        Self { runtime, members, activity, books, open, tags, ahead }
+    }
+
+    /// Up to `len` bytes of a file.
+    pub(crate) async fn read_file(self: &Arc<Self>, inode: Inode, offset: u64, len: usize) -> Result<Bytes, Error> {
+        let mut failed: Option<(Vec<Extent>, Error)> = None;
+        loop {
+            let (range, parts) = {
+                self.activity.note_served();
+                let seen = self.books.read();
+                let size = seen.file(inode)?.ok_or(Error::NoSuchFile)?.size;
+                let range = offset.min(size)..offset.saturating_add(len as u64).min(size);
+                self.read_ahead(&seen, inode, &range, size)?;
+                (range.clone(), seen.parts(inode, range, usize::MAX)?)
+            };
+            // A stripe may be freed while it is being read, but only after its data has moved.
+            if let Some((_, error)) = failed.filter(|(tried, _)| *tried == parts) {
+                return Err(error);
+            }
+            match self.read_parts(&parts).await.into_iter().collect::<Result<Vec<_>, _>>() {
+                Ok(fetched) => return Ok(assemble(range, &parts, fetched)),
+                Err(error) => failed = Some((parts, error)),
+            }
+        }
+    }
+
+    async fn read_parts(&self, parts: &[Extent]) -> Vec<Fetched> {
+        let mut ready = Vec::with_capacity(parts.len());
+        for &part in parts {
+            ready.push(self.ahead.take(part).await);
+        }
+        let rest: Vec<Extent> =
+            parts.iter().zip(&ready).filter(|(_, ready)| ready.is_none()).map(|(&part, _)| part).collect();
+        let mut fetched = self.read_extents(&rest, None).await.into_iter();
+        ready.into_iter().filter_map(|ready| ready.map(Ok).or_else(|| fetched.next())).collect()
+    }
+
+    /// The bytes of each extent. Those that lie close together are fetched at once.
+    pub(crate) async fn read_extents(&self, extents: &[Extent], tap: Tap<'_>) -> Vec<Fetched> {
+        if let [only] = extents {
+            return vec![self.read_stripe(only.stripe, only.in_stripe(), tap).await];
+        }
+        let mut order: Vec<(usize, Extent)> = extents.iter().copied().enumerate().collect();
+        order.sort_by_key(|(_, extent)| (extent.stripe, extent.offset));
+        let is_near = |(_, left): &(usize, Extent), (_, right): &(usize, Extent)| {
+            left.stripe == right.stripe && right.in_stripe().start <= left.in_stripe().end + GAP_BYTES
+        };
+        let runs: Vec<_> = order.chunk_by(is_near).map(|run| self.read_run(run, tap)).collect();
+        let mut fetched: Vec<(usize, Fetched)> =
+            futures::stream::iter(runs).buffer_unordered(PARALLEL_READS).concat().await;
+        fetched.sort_by_key(|(turn, _)| *turn);
+        fetched.into_iter().map(|(_, outcome)| outcome).collect()
+    }
+
+    async fn read_run(&self, run: &[(usize, Extent)], tap: Tap<'_>) -> Vec<(usize, Fetched)> {
+        let (stripe, start) = (run[0].1.stripe, run[0].1.in_stripe().start);
+        let end = run.iter().map(|(_, extent)| extent.in_stripe().end).max().unwrap_or(start);
+        let whole = self.read_stripe(stripe, start..end, tap).await;
+        let mut fetched = Vec::with_capacity(run.len());
+        for &(turn, extent) in run {
+            let range = extent.in_stripe();
+            let outcome = match &whole {
+                Ok(pieces) => Ok(detached(slice(pieces, range.start - start..range.end - start))),
+                Err(error) if run.len() == 1 => Err(error.clone()),
+                // Damage elsewhere in the run must not cost this extent.
+                Err(_) => self.read_stripe(stripe, range, tap).await,
+            };
+            fetched.push((turn, outcome));
+        }
+        fetched
+    }
+
+    async fn read_stripe(&self, id: StripeId, range: Range<usize>, tap: Tap<'_>) -> Fetched {
+        let unreadable = || Error::Unreadable(id.0);
+        let mut tried = None;
+        loop {
+            if let Some(outcome) = self.open.read(id, range.clone()) {
+                return outcome.map(|bytes| vec![bytes]);
+            }
+            let stripe = self.books.stripe(id)?.ok_or_else(unreadable)?.with_tag_cache(self.tags.clone());
+            // A repair may have replaced the chunks meanwhile, or a node may have returned.
+            let chunks = Some((stripe.record.generations.clone(), stripe.online()));
+            if chunks == tried {
+                return Err(unreadable());
+            }
+            let outcome = stripe.read(range.clone()).await;
+            tap.inspect(|tap| stripe.add_traffic_to(&mut tap.lock()));
+            self.books.note_faults(&stripe)?;
+            match outcome {
+                Some(pieces) => return Ok(pieces),
+                None => tried = chunks,
+            }
+        }
+    }
+}
+
+/// The part of `pieces`, laid side by side, at `range`.
+fn slice(pieces: &[Bytes], range: Range<usize>) -> Vec<Bytes> {
+    let mut end = 0;
+    let overlap = |piece: &Bytes| {
+        let start = end;
+        end += piece.len();
+        (start < range.end && range.start < end)
+            .then(|| piece.slice(range.start.max(start) - start..range.end.min(end) - start))
+    };
+    pieces.iter().filter_map(overlap).collect()
+}
+
+/// Copies short pieces, each of which would keep all the blocks around it in memory.
+fn detached(pieces: Vec<Bytes>) -> Vec<Bytes> {
+    pieces
+        .into_iter()
+        .map(|piece| if piece.len() < GAP_BYTES { Bytes::copy_from_slice(&piece) } else { piece })
+        .collect()
+}
+
+/// A range of a file from the bytes of its extents, with zeros for its holes.
+fn assemble(range: Range<u64>, parts: &[Extent], fetched: Vec<Vec<Bytes>>) -> Bytes {
+    let len = (range.end - range.start) as usize;
+    if let [pieces] = &fetched[..]
+        && let [piece] = &pieces[..]
+        && piece.len() == len
+    {
+        return piece.clone();
+    }
+    let (mut buffer, mut filled) = (Buffer::for_overwrite(len), 0);
+    for (part, pieces) in parts.iter().zip(fetched) {
+        let start = (part.start - range.start) as usize;
+        buffer[filled..start].fill(0);
+        filled = start;
+        for piece in pieces {
+            buffer[filled..filled + piece.len()].copy_from_slice(&piece);
+            filled += piece.len();
+        }
+    }
+    buffer[filled..].fill(0);
+    buffer.freeze()
+}

@@ -1,0 +1,67 @@
+//! What the data path tells the background work.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+/// When files were last used.
+#[derive(Default)]
+pub(crate) struct Activity {
+    served: Mutex<Option<Instant>>,
+    changed: Mutex<Option<Instant>>,
+}
+
+impl Activity {
+    /// Takes note that data was read or written.
+    pub(crate) fn note_served(&self) {
+        *self.served.lock() = Some(Instant::now());
+    }
+
+    pub(crate) fn note_changed(&self) {
+        *self.changed.lock() = Some(Instant::now());
+    }
+
+    pub(crate) fn served(&self) -> Option<Instant> {
+        *self.served.lock()
+    }
+
+    pub(crate) fn changed(&self) -> Option<Instant> {
+        *self.changed.lock()
+    }
+}
+
+/// Reasons to look at the nodes again.
+pub(crate) struct Doubts {
+    /// Whether a node may lack chunks that no record calls bad, or have some that none names.
+    is_stock_due: AtomicBool,
+    faults_found: AtomicU64,
+}
+
+impl Doubts {
+    pub(super) fn new() -> Self {
+        Self { is_stock_due: true.into(), faults_found: 0.into() }
+    }
+
+    pub(crate) fn want_stock_if(&self, is_in_doubt: bool) {
+        self.is_stock_due.fetch_or(is_in_doubt, SeqCst);
+    }
+
+    pub(crate) fn is_stock_due(&self) -> bool {
+        self.is_stock_due.load(SeqCst)
+    }
+
+    /// The caller is about to take stock.
+    pub(crate) fn take_stock_due(&self) -> bool {
+        self.is_stock_due.swap(false, SeqCst)
+    }
+
+    pub(super) fn note_faults_if(&self, were_found: bool) {
+        self.faults_found.fetch_add(were_found.into(), SeqCst);
+    }
+
+    /// How often chunks have been found bad, which tells repair to look again.
+    pub(crate) fn faults_found(&self) -> u64 {
+        self.faults_found.load(SeqCst)
+    }
+}

@@ -1,0 +1,62 @@
+//! Room that is promised to stripes which have no record yet.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::node::NodeBytes;
+use crate::stripe::{Layout, LayoutId};
+
+/// The chunk bytes on each node, and the data bytes of each shape.
+#[derive(Default)]
+pub(super) struct Bookings(Mutex<(NodeBytes, BTreeMap<LayoutId, u64>)>);
+
+/// The layout of one stripe, with the data that room is booked for until this is dropped.
+pub(crate) struct Booking {
+    bookings: Arc<Bookings>,
+    layout: Arc<Layout>,
+    data_bytes: usize,
+}
+
+/// What a stripe puts on each node.
+pub(super) fn chunk_bytes(layout: &Layout, data_bytes: usize) -> NodeBytes {
+    let symbol_bytes = layout.symbol_bytes(data_bytes);
+    let positions = layout.nodes.iter().enumerate();
+    positions.map(|(position, &node)| (node, layout.geometry(position, symbol_bytes).file_bytes())).collect()
+}
+
+impl Bookings {
+    pub(super) fn book(self: &Arc<Self>, layout: &Arc<Layout>, data_bytes: usize) -> Booking {
+        let (nodes, shapes) = &mut *self.0.lock();
+        chunk_bytes(layout, data_bytes).iter().for_each(|(node, bytes)| nodes.add(node, bytes));
+        *shapes.entry(layout.shape).or_default() += data_bytes as u64;
+        Booking { bookings: self.clone(), layout: layout.clone(), data_bytes }
+    }
+
+    pub(super) fn on_nodes(&self) -> NodeBytes {
+        self.0.lock().0.clone()
+    }
+
+    pub(super) fn shape_bytes(&self, shape: LayoutId) -> u64 {
+        self.0.lock().1.get(&shape).copied().unwrap_or(0)
+    }
+}
+
+impl Booking {
+    pub(crate) fn layout(&self) -> &Arc<Layout> {
+        &self.layout
+    }
+
+    pub(crate) fn data_bytes(&self) -> usize {
+        self.data_bytes
+    }
+}
+
+impl Drop for Booking {
+    fn drop(&mut self) {
+        let (nodes, shapes) = &mut *self.bookings.0.lock();
+        chunk_bytes(&self.layout, self.data_bytes).iter().for_each(|(node, bytes)| nodes.subtract(node, bytes));
+        *shapes.entry(self.layout.shape).or_default() -= self.data_bytes as u64;
+    }
+}

@@ -1,0 +1,72 @@
+//! Dealing stripes out over the shapes of a placement, in its proportions.
+
+use std::sync::Arc;
+
+use super::bookings::{Booking, Bookings, chunk_bytes};
+use super::rooms::Rooms;
+use crate::error::Error;
+use crate::membership::Roster;
+use crate::meta::Census;
+use crate::node::NodeBytes;
+use crate::plan::Placement;
+use crate::stripe::{Layout, LayoutRecord};
+
+/// A placement, with a layout for each of its shapes.
+pub(crate) struct Dealer {
+    pub placement: Placement,
+    pub layouts: Vec<Arc<Layout>>,
+    /// The bytes of each shape that the proportions leave out.
+    baseline: Vec<u64>,
+}
+
+impl Dealer {
+    /// A dealer that brings all of a policy's data, old and new, into the placement's proportions.
+    pub(crate) fn new(policy: &str, placement: Placement, roster: &Roster) -> Result<Self, Error> {
+        let member = |&entry: &usize| roster.member_at(entry).expect("every seat is a member's").id;
+        let layouts = placement.shapes.iter().map(|shape| {
+            let nodes = shape.nodes.iter().map(member).collect();
+            Layout::new(LayoutRecord { policy: policy.to_owned(), code: shape.code.clone(), nodes })
+        });
+        let layouts: Vec<_> = layouts.collect::<Result<_, _>>()?;
+        Ok(Self { placement, baseline: vec![0; layouts.len()], layouts })
+    }
+
+    /// What `data_bytes` of data would put on each node.
+    pub(crate) fn spread(&self, data_bytes: u64) -> NodeBytes {
+        let shapes = self.layouts.iter().zip(&self.placement.shapes);
+        let amounts = shapes.flat_map(|(layout, shape)| {
+            layout.shares().map(move |(node, share)| (node, (data_bytes as f64 * shape.weight * share) as u64))
+        });
+        amounts.collect()
+    }
+
+    /// Applies the proportions only to data that is yet to come.
+    pub(super) fn for_new_data(self, census: &Census, bookings: &Bookings) -> Self {
+        Self { baseline: self.stored(census, bookings).collect(), ..self }
+    }
+
+    pub(super) fn deals_as(&self, other: &Self) -> bool {
+        let ids = |dealer: &Self| dealer.layouts.iter().map(|layout| layout.id).collect::<Vec<_>>();
+        self.placement == other.placement && ids(self) == ids(other)
+    }
+
+    /// Books the shape that is furthest behind, or failing that any that fits.
+    pub(super) fn deal(
+        &self,
+        census: &Census,
+        bookings: &Arc<Bookings>,
+        rooms: &Rooms,
+        full_chunk_bytes: usize,
+    ) -> Option<Booking> {
+        let full_bytes = |layout: &Layout| layout.full_bytes(full_chunk_bytes);
+        let stored = self.stored(census, bookings).zip(&self.baseline).map(|(bytes, base)| bytes.saturating_sub(*base));
+        let turn = self.placement.deal(&stored.collect::<Vec<_>>(), full_bytes(&self.layouts[0]) as u64);
+        let mut layouts = self.layouts.iter().cycle().skip(turn).take(self.layouts.len());
+        let layout = layouts.find(|layout| rooms.fit(&chunk_bytes(layout, full_bytes(layout))))?;
+        Some(bookings.book(layout, full_bytes(layout)))
+    }
+
+    fn stored(&self, census: &Census, bookings: &Bookings) -> impl Iterator<Item = u64> {
+        self.layouts.iter().map(|layout| census.shape_bytes(layout.shape) + bookings.shape_bytes(layout.shape))
+    }
+}

@@ -1,0 +1,61 @@
+//! Room on the nodes: how much is left, what has been promised, and which layout the next stripe gets.
+//!
+//! A stripe is booked before it takes any data, and only where it fits beside all that is stored, owed, booked and kept
+//! back. A booking lasts until it is dropped.
+
+mod bookings;
+mod dealer;
+mod planning;
+mod rooms;
+#[cfg(test)]
+mod tests;
+mod usage;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+
+pub(crate) use self::bookings::Booking;
+use self::bookings::Bookings;
+pub(crate) use self::dealer::Dealer;
+pub(crate) use self::rooms::Purpose;
+pub(super) use self::rooms::STEP_PARTS;
+use super::books::Books;
+use super::garbage::Garbage;
+use crate::environment::Tuning;
+use crate::membership::Members;
+
+pub(crate) struct Space {
+    members: Arc<Members>,
+    books: Arc<Books>,
+    garbage: Arc<Garbage>,
+    tuning: Tuning,
+    /// Made only under a transaction, so that two never take the same room.
+    bookings: Arc<Bookings>,
+    plans: Mutex<BTreeMap<(String, Purpose), planning::CurrentPlan>>,
+    /// One plan is made at a time, since those who wait often want the same.
+    planners: Semaphore,
+    log_end: AtomicU64,
+    /// As it was last worked out.
+    log_limit: AtomicU64,
+}
+
+impl Space {
+    pub(super) fn new(members: Arc<Members>, books: Arc<Books>, garbage: Arc<Garbage>, tuning: Tuning) -> Self {
+        let (bookings, plans, log_end) = Default::default();
+        let (planners, log_limit) = (Semaphore::new(1), tuning.checkpoint_bytes.into());
+        Self { members, books, garbage, tuning, bookings, plans, planners, log_end, log_limit }
+    }
+
+    pub(super) fn note_log_end(&self, end: u64) {
+        self.log_end.store(end, Relaxed);
+    }
+
+    /// The growth at which the log is taken into the checkpoint.
+    pub(super) fn log_limit(&self) -> u64 {
+        self.log_limit.load(Relaxed)
+    }
+}

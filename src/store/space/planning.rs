@@ -1,0 +1,221 @@
+//! Choosing the layout of each new stripe, from a plan that follows the members and their room.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::Space;
+use super::bookings::Booking;
+use super::dealer::Dealer;
+use super::rooms::{Purpose, Rooms};
+use crate::code::{CodeSpec, Positions};
+use crate::config::{Policy, PoolFile};
+use crate::error::Error;
+use crate::membership::{Member, Roster};
+use crate::node::NodeBytes;
+use crate::plan::{self, Placement, PlanError, Seat};
+use crate::store::books::Change;
+use crate::store::policies::known_policy;
+use crate::stripe::{Layout, LayoutId};
+use crate::tasks::offload;
+
+/// A plan is made again when a node's room has changed by one part in this many.
+const DRIFT_DIVISOR: u64 = 25;
+
+/// What a plan was made from.
+struct Basis {
+    config: Arc<PoolFile>,
+    seats: Vec<Seat>,
+    /// The seats, by their node, whose member is away.
+    away: BTreeSet<usize>,
+}
+
+impl Basis {
+    /// Whether the two differ only in room, by at most what `slack` allows for that much room.
+    fn is_near(&self, other: &Self, slack: impl Fn(u64) -> u64) -> bool {
+        let alike = |(own, other): (&Seat, &Seat)| {
+            let rooms_agree = match own.room_bytes.zip(other.room_bytes) {
+                Some((own, other)) => own.abs_diff(other) <= slack(own),
+                None => own.room_bytes == other.room_bytes,
+            };
+            rooms_agree && (own.node, own.stands_for) == (other.node, other.stands_for)
+        };
+        Arc::ptr_eq(&self.config, &other.config)
+            && (&self.away, self.seats.len()) == (&other.away, other.seats.len())
+            && self.seats.iter().zip(&other.seats).all(alike)
+    }
+}
+
+pub(super) struct CurrentPlan {
+    basis: Basis,
+    dealer: Result<Arc<Dealer>, Error>,
+}
+
+impl Space {
+    /// The active members as the planner knows them. Room for less than a long chunk counts as none.
+    pub(crate) fn seats(&self, roster: &Roster, rooms: &Rooms) -> Vec<Seat> {
+        let least_bytes = self.tuning.chunk_bytes as u64 * 9 / 8;
+        let room = |node| rooms.of(node).map(|room| if room < least_bytes { 0 } else { room });
+        // Nothing is known of a disk that is away, and it must not look endless beside the others.
+        let roomiest = roster.seats().filter_map(|(node, _)| room(node)).max();
+        let guess = |node| roomiest.filter(|_| !roster.link(node).is_online());
+        roster.seats().map(|(node, seat)| Seat { room_bytes: room(node).or(guess(node)), ..seat }).collect()
+    }
+
+    fn basis(&self, roster: &Roster, rooms: &Rooms) -> Basis {
+        let away = roster.seats().filter(|&(node, _)| !roster.link(node).is_online()).map(|(_, seat)| seat.node);
+        Basis { config: roster.config.clone(), seats: self.seats(roster, rooms), away: away.collect() }
+    }
+
+    /// Books stripes enough for `data_bytes`, or none. `None` means that [`Self::dealer`] must run first.
+    pub(in crate::store) fn try_book(
+        &self,
+        change: &Change,
+        policy: &str,
+        purpose: Purpose,
+        data_bytes: usize,
+    ) -> Result<Option<Vec<Booking>>, Error> {
+        let (key, roster, census) = ((policy.to_owned(), purpose), self.members.roster(), change.census());
+        let room_left = || self.rooms(census, &roster, purpose, &NodeBytes::default());
+        let mut rooms = room_left();
+        // The plan is judged only once: a new plan would be outdated by these same bookings again, for ever.
+        let Some((dealer, is_exact)) = self.current_plan(&key, &self.basis(&roster, &rooms)) else { return Ok(None) };
+        let (dealer, mut bookings) = (dealer?, Vec::new());
+        while let Some(booking) = dealer.deal(census, &self.bookings, &rooms, self.tuning.chunk_bytes) {
+            bookings.push(booking);
+            if bookings.iter().map(Booking::data_bytes).sum::<usize>() >= data_bytes {
+                return Ok(Some(bookings));
+            }
+            rooms = room_left();
+        }
+        if is_exact {
+            return Err(Error::NoSpace);
+        }
+        self.plans.lock().remove(&key);
+        Ok(None)
+    }
+
+    /// The plan that was made from a basis near this one, and whether from this very one.
+    fn current_plan(&self, key: &(String, Purpose), basis: &Basis) -> Option<(Result<Arc<Dealer>, Error>, bool)> {
+        let plans = self.plans.lock();
+        let plan = plans.get(key).filter(|plan| plan.basis.is_near(basis, |room| room / DRIFT_DIVISOR))?;
+        Some((plan.dealer.clone(), plan.basis.is_near(basis, |_| 0)))
+    }
+
+    pub(crate) async fn book(&self, policy: &str, purpose: Purpose) -> Result<Booking, Error> {
+        loop {
+            if let Some(booking) = self.try_book(&self.books.begin(), policy, purpose, 1)?.and_then(|mut all| all.pop())
+            {
+                return Ok(booking);
+            }
+            self.dealer(policy, purpose).await?;
+        }
+    }
+
+    /// Books a stripe of a placement other than the current one, if it fits and its nodes are in service.
+    pub(crate) fn book_from(&self, dealer: &Dealer, purpose: Purpose) -> Option<Booking> {
+        let (change, roster) = (self.books.begin(), self.members.roster());
+        let rooms = self.rooms(change.census(), &roster, purpose, &NodeBytes::default());
+        let booking = dealer.deal(change.census(), &self.bookings, &rooms, self.tuning.chunk_bytes);
+        booking.filter(|booking| roster.all_in_service(&booking.layout().nodes))
+    }
+
+    /// For the layouts that the policies have when room is no concern, the plan's helpers of each position.
+    pub(crate) async fn planned_helpers(&self) -> BTreeMap<LayoutId, Vec<Option<Positions>>> {
+        let roster = self.members.roster();
+        let layered =
+            |layout: &Layout| matches!(layout.code.spec(), CodeSpec::Coupled { .. } | CodeSpec::ReedSolomon { .. });
+        let names: BTreeSet<String> = self
+            .books
+            .read()
+            .census()
+            .layouts()
+            .filter(|layout| layered(layout))
+            .map(|layout| layout.policy.clone())
+            .collect();
+        offload(usize::MAX, move || {
+            let seats: Vec<Seat> = roster.seats().map(|(_, seat)| seat).collect();
+            let dealer = |name: &String| {
+                Dealer::new(name, plan::place(&roster.config, roster.config.policies.get(name)?, &seats).ok()?, &roster)
+                    .ok()
+            };
+            let shapes = names
+                .iter()
+                .filter_map(dealer)
+                .flat_map(|dealer| dealer.layouts.into_iter().zip(dealer.placement.shapes));
+            shapes.map(|(layout, shape)| (layout.id, shape.helpers)).collect()
+        })
+        .await
+    }
+
+    /// The dealer that a policy's data would get now, planned anew if the nodes or their room have changed.
+    pub(crate) async fn dealer(&self, policy: &str, purpose: Purpose) -> Result<Arc<Dealer>, Error> {
+        let _planner = self.planners.acquire().await;
+        let (key, roster) = ((policy.to_owned(), purpose), self.members.roster());
+        let basis = self.basis(&roster, &self.rooms_now(purpose));
+        if let Some((dealer, _)) = self.current_plan(&key, &basis) {
+            return dealer;
+        }
+        let name = known_policy(policy, &roster.config).to_owned();
+        let (basis, planned) = offload(usize::MAX, move || {
+            let planned = plan_for(&name, purpose, &basis, &roster);
+            (basis, planned)
+        })
+        .await;
+        let earlier = self.plans.lock().get(&key).and_then(|plan| plan.dealer.clone().ok());
+        let dealer = planned.map(|(dealer, room_binds)| match earlier {
+            Some(earlier) if earlier.deals_as(&dealer) => earlier,
+            // Proportions that follow from the room left say nothing about the data already stored.
+            _ if room_binds => Arc::new(dealer.for_new_data(self.books.read().census(), &self.bookings)),
+            _ => Arc::new(dealer),
+        });
+        self.plans.lock().insert(key, CurrentPlan { basis, dealer: dealer.clone() });
+        dealer
+    }
+}
+
+/// A dealer for the nodes as they are, and whether their room shaped it.
+fn plan_for(name: &str, purpose: Purpose, basis: &Basis, roster: &Roster) -> Result<(Dealer, bool), Error> {
+    let policy = &basis.config.policies[name];
+    let attempt = |seats: &[Seat]| {
+        let (placement, room_binds) = place_in_room(&basis.config, policy, seats)
+            .map_err(|error| Error::plan(name, error))?
+            .ok_or(Error::NoSpace)?;
+        Ok((Dealer::new(name, placement, roster)?, room_binds))
+    };
+    let full = attempt(&basis.seats)?;
+    let shapes = || full.0.placement.shapes.iter();
+    if shapes().all(|shape| shape.nodes.iter().all(|node| !basis.away.contains(node))) {
+        return Ok(full);
+    }
+    let margins = shapes().zip(&full.0.layouts).map(|(shape, layout)| {
+        let present: Positions = (0..shape.nodes.len()).filter(|&at| !basis.away.contains(&shape.nodes[at])).collect();
+        layout.code.margin(present)
+    });
+    let margin = margins.min().flatten().filter(|_| purpose == Purpose::Write);
+    let used: BTreeSet<usize> = shapes().flat_map(|shape| shape.nodes.iter().copied()).collect();
+    let is_spread = shapes().all(|shape| shape.nodes.len() < used.len());
+    // A stripe of the usual width needs only its missing chunks when their nodes return.
+    if margin > Some(0) && !is_spread {
+        return Ok(full);
+    }
+    let present: Vec<Seat> = basis.seats.iter().filter(|seat| !basis.away.contains(&seat.node)).cloned().collect();
+    attempt(&present).or_else(|error: Error| match (margin, error) {
+        (Some(_), _) => Ok(full),
+        (None, Error::NoSpace) => Err(Error::NoSpace),
+        (None, _) => {
+            let away: Vec<&Member> = basis.away.iter().filter_map(|&entry| roster.member_at(entry)).collect();
+            Err(Error::Incomplete(Member::names(&away)))
+        }
+    })
+}
+
+/// A placement and whether room shaped it, or `None` if room is all that is lacking.
+fn place_in_room(config: &PoolFile, policy: &Policy, seats: &[Seat]) -> Result<Option<(Placement, bool)>, PlanError> {
+    let endless: Vec<Seat> = seats.iter().map(|seat| Seat { room_bytes: None, ..*seat }).collect();
+    let ideal = plan::place(config, policy, &endless)?;
+    let roomy: Vec<Seat> = seats.iter().filter(|seat| seat.room_bytes != Some(0)).cloned().collect();
+    Ok(plan::place(config, policy, &roomy).ok().map(|placement| {
+        let room_binds = placement != ideal;
+        (placement, room_binds)
+    }))
+}
