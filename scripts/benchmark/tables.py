@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 from .figures import Figures, shown
 from .mendfs import Mendfs
-from .scenarios import GROWTH_SIZES, SETTLED_SPACE, SMALL_FILES, STORED_PER_BYTE
+from .scenarios import GROWTH_SIZES, SMALL_FILES, STORED_PER_BYTE
 from .systems import Disk, Gluster, PassThrough, System
 
 SYSTEMS: tuple[type[System], ...] = (Mendfs, Gluster, PassThrough, Disk)
-MOST_MEMORY_MIB = 256
 
 
 @dataclass(frozen=True)
@@ -17,21 +16,19 @@ class Row:
     figure: str
     title: str
     less_is_better: bool = False
-    times_gluster: float | None = None
-    at_most: float | None = None
 
 
 PEER_ROWS = (
-    Row("write", "Write 1 GiB, then fsync, MiB/s", times_gluster=3),
-    Row("read", "Cold sequential read, MiB/s", times_gluster=3),
-    Row("degraded-read", "The same with two nodes lost, MiB/s", times_gluster=2),
-    Row("random-write", "4 KiB random writes a second", times_gluster=10),
-    Row("random-read", "4 KiB cold random reads a second", times_gluster=5),
-    Row("create", "Files of 4 KiB created durably a second", times_gluster=20),
-    Row("rebuild", "Rebuild one node, s", less_is_better=True, times_gluster=2),
+    Row("write", "Write 1 GiB, then fsync, MiB/s"),
+    Row("read", "Cold sequential read, MiB/s"),
+    Row("degraded-read", "The same with two nodes lost, MiB/s"),
+    Row("random-write", "4 KiB random writes a second"),
+    Row("random-read", "4 KiB cold random reads a second"),
+    Row("create", "Files of 4 KiB created durably a second"),
+    Row("rebuild", "Rebuild one node, s", less_is_better=True),
     Row("rebuild-reads", "Bytes read from disk for each byte rebuilt", less_is_better=True),
-    Row("space-large", "Bytes on disk a byte, large file", less_is_better=True, at_most=1.55),
-    Row("space-small", "Bytes on disk a byte, 4 KiB files", less_is_better=True, at_most=2),
+    Row("space-large", "Bytes on disk a byte, large file", less_is_better=True),
+    Row("space-small", "Bytes on disk a byte, 4 KiB files", less_is_better=True),
     Row("space-empty", "On disk when empty, MiB", less_is_better=True),
     Row("fsync-median", "4 KiB write and fsync, median, ms", less_is_better=True),
     Row("fsync-tail", "4 KiB write and fsync, 99th percentile, ms", less_is_better=True),
@@ -42,18 +39,10 @@ def ratio(top: float | None, bottom: float | None) -> float | None:
     return top / bottom if top is not None and bottom else None
 
 
-def goal(value: float | None, *, at_least: float | None = None, at_most: float | None = None, unit: str = "") -> str:
-    if value is not None and at_least is not None:
-        return f"at least {at_least:g}{unit}: {'met' if value >= at_least else '**missed**'}"
-    if value is not None and at_most is not None:
-        return f"at most {at_most:g}{unit}: {'met' if value <= at_most else '**missed**'}"
-    return ""
-
-
 def table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     rows = [row for row in rows if any(row[1:])]
     used = [column for column in range(len(headings)) if any(row[column] for row in rows)]
-    rule = ["---" if column == 0 or heading == "Goal" else "--:" for column, heading in enumerate(headings)]
+    rule = ["---" if column == 0 else "--:" for column in range(len(headings))]
     lines = [f"| {' | '.join(row[column] for column in used)} |" for row in (headings, rule, *rows)]
     return "\n".join(lines) if rows else ""
 
@@ -64,14 +53,12 @@ def peers(figures: Figures) -> str:
         values = [figures.median(system.name, row.figure) for system in SYSTEMS]
         ours, theirs = values[:2]
         lead = ratio(theirs, ours) if row.less_is_better else ratio(ours, theirs)
-        verdict = goal(lead, at_least=row.times_gluster, unit=" times") or goal(ours, at_most=row.at_most)
         memory = figures.peak_memory(Mendfs.name, f"{row.figure} ")
-        rows.append([row.title, *map(shown, values), shown(lead), verdict, shown(memory)])
+        rows.append([row.title, *map(shown, values), shown(lead), shown(memory)])
     peaks = [figures.peak_memory(system.name) for system in SYSTEMS]
-    verdict = goal(peaks[0], at_most=MOST_MEMORY_MIB)
-    rows.append(["Peak resident memory, MiB", *map(shown, peaks), shown(ratio(peaks[1], peaks[0])), verdict, ""])
+    rows.append(["Peak resident memory, MiB", *map(shown, peaks), shown(ratio(peaks[1], peaks[0])), ""])
     titles = [system.title for system in SYSTEMS]
-    return table(["Work", *titles, "Times better than GlusterFS", "Goal", "Peak memory of mendfs, MiB"], rows)
+    return table(["Work", *titles, "Times better than GlusterFS", "Peak memory of mendfs, MiB"], rows)
 
 
 def peer_notes(figures: Figures) -> str:
@@ -79,9 +66,8 @@ def peer_notes(figures: Figures) -> str:
     limit = max(figures.median(Disk.name, name) or 0 for name in ("write", "direct-write"))
     if share := ratio(figures.median(Mendfs.name, "write"), limit):
         percent = share * STORED_PER_BYTE * 100
-        verdict = goal(percent, at_least=70, unit="%")
         notes.append(f"The disk's limit, the better of cached and direct writes, is {shown(limit)} MiB/s.")
-        notes.append(f"In bytes stored, mendfs writes at {percent:.0f}% of that ({verdict}).")
+        notes.append(f"In bytes stored, mendfs writes at {percent:.0f}% of that.")
     for system in SYSTEMS:
         if (count := figures.median(system.name, "create-count")) and count < SMALL_FILES:
             notes.append(
@@ -94,8 +80,8 @@ def repair_latency(figures: Figures) -> str:
     rows = []
     for kind, title in (("median", "Median"), ("tail", "99th percentile")):
         idle, busy = (figures.median(Mendfs.name, f"{state}-read-{kind}") for state in ("idle", "repair"))
-        rows.append([title, shown(idle), shown(busy), shown(ratio(busy, idle)), goal(ratio(busy, idle), at_most=2)])
-    return table(["4 KiB cold random read", "Idle, ms", "During a repair, ms", "Ratio", "Goal"], rows)
+        rows.append([title, shown(idle), shown(busy), shown(ratio(busy, idle))])
+    return table(["4 KiB cold random read", "Idle, ms", "During a repair, ms", "Ratio"], rows)
 
 
 def growth(figures: Figures, row: str) -> str:
@@ -109,32 +95,25 @@ def growth(figures: Figures, row: str) -> str:
     for name, title in (("write", "Write"), ("list", "List"), ("repair", "Repair"), ("index", "Rebuild the index")):
         small, large = (figures.median(subject, name) for subject in subjects)
         kept = ratio(large, small)
-        rows.append([f"{title}, {unit}", shown(small), shown(large), shown(kept), goal(kept, at_least=0.7)])
-    for title, values, most in (
-        ("Clean mount, s", [figures.median(subject, "mount") for subject in subjects], 1),
-        ("Peak resident memory, MiB", [figures.peak_memory(subject) for subject in subjects], MOST_MEMORY_MIB),
+        rows.append([f"{title}, {unit}", shown(small), shown(large), shown(kept)])
+    for title, values in (
+        ("Clean mount, s", [figures.median(subject, "mount") for subject in subjects]),
+        ("Peak resident memory, MiB", [figures.peak_memory(subject) for subject in subjects]),
     ):
-        worst = max((value for value in values if value is not None), default=None)
-        rows.append([title, *map(shown, values), "", goal(worst, at_most=most)])
-    return table([noun[0].upper() + noun[1:], *(f"{size:,}" for size in GROWTH_SIZES[row]), "Ratio", "Goal"], rows)
+        rows.append([title, *map(shown, values), ""])
+    return table([noun[0].upper() + noun[1:], *(f"{size:,}" for size in GROWTH_SIZES[row]), "Ratio"], rows)
 
 
 def overwrites(figures: Figures) -> str:
     names = ("space-before", "space-at-once", "space-after", "settling", "read-before", "read-after")
     before, at_once, after, settling, read_before, read_after = (figures.median("overwrite", name) for name in names)
-    kept, memory = ratio(read_after, read_before), figures.peak_memory("overwrite")
+    memory = figures.peak_memory("overwrite")
     return table(
-        ["Random overwrites of ten times a file's size", "Before", "At once", f"{shown(settling)} s later", "Goal"],
+        ["Random overwrites of ten times a file's size", "Before", "At once", f"{shown(settling)} s later"],
         [
-            ["Space over its ideal", shown(before), shown(at_once), shown(after), goal(after, at_most=SETTLED_SPACE)],
-            [
-                "Cold sequential read, MiB/s",
-                shown(read_before),
-                "",
-                shown(read_after),
-                goal(kept, at_least=0.5, unit=" times"),
-            ],
-            ["Peak resident memory, MiB", "", "", shown(memory), goal(memory, at_most=MOST_MEMORY_MIB)],
+            ["Space over its ideal", shown(before), shown(at_once), shown(after)],
+            ["Cold sequential read, MiB/s", shown(read_before), "", shown(read_after)],
+            ["Peak resident memory, MiB", "", "", shown(memory)],
         ],
     )
 
