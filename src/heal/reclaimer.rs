@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::FutureExt;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -45,28 +46,31 @@ impl Reclaimer {
 
 impl Search<'_> {
     /// Tries the next means of making room for `policy`. Fails when there is none left.
-    pub(crate) async fn widen(&mut self, policy: &str) -> Result<(), Error> {
-        let Reclaimer { store, rebalancer, compactor, futility, .. } = self.reclaimer;
-        let live_bytes = store.read().live_bytes();
-        let is_futile = futility.lock().is_some_and(|(at, live)| at.elapsed() < RESIGNED_FOR && live <= live_bytes);
-        if is_futile && !store.books.holds.has_loose_orphans() {
-            return Err(Error::NoSpace);
+    pub(crate) fn widen<'a>(&'a mut self, policy: &'a str) -> impl Future<Output = Result<(), Error>> + Send {
+        async move {
+            let Reclaimer { store, rebalancer, compactor, futility, .. } = self.reclaimer;
+            let live_bytes = store.read().live_bytes();
+            let is_futile = futility.lock().is_some_and(|(at, live)| at.elapsed() < RESIGNED_FOR && live <= live_bytes);
+            if is_futile && !store.books.holds.has_loose_orphans() {
+                return Err(Error::NoSpace);
+            }
+            self.round += 1;
+            let found = match self.round {
+                1 => self.settle().await.map(|()| true),
+                2..=MOST_ROUNDS => match compactor.compact(Zeal::Desperate).await {
+                    Ok(false) => rebalancer.spread_out(policy).await,
+                    outcome => outcome,
+                },
+                _ => Ok(false),
+            };
+            if found.inspect_err(|error| tracing::debug!("cannot free space: {}", chain(error))).unwrap_or(false) {
+                store.checkpointer.check_room();
+                return Ok(());
+            }
+            *futility.lock() = Some((Instant::now(), store.read().live_bytes()));
+            Err(Error::NoSpace)
         }
-        self.round += 1;
-        let found = match self.round {
-            1 => self.settle().await.map(|()| true),
-            2..=MOST_ROUNDS => match compactor.compact(Zeal::Desperate).await {
-                Ok(false) => rebalancer.spread_out(policy).await,
-                outcome => outcome,
-            },
-            _ => Ok(false),
-        };
-        if found.inspect_err(|error| tracing::debug!("cannot free space: {}", chain(error))).unwrap_or(false) {
-            store.checkpointer.check_room();
-            return Ok(());
-        }
-        *futility.lock() = Some((Instant::now(), store.read().live_bytes()));
-        Err(Error::NoSpace)
+        .boxed()
     }
 
     /// Lets everything that is already dead give its space back.

@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use futures::FutureExt;
+
 use super::Volume;
 use crate::config::{Place, PoolFile};
 use crate::environment::Environment;
@@ -21,26 +23,34 @@ impl Volume {
         Self::init_in(config, &Environment::default()).await
     }
 
-    pub(crate) async fn init_in(config: &PoolFile, environment: &Environment) -> Result<Vec<String>, Error> {
-        let seats = Seat::all_but_spares(config);
-        for (name, policy) in &config.policies {
-            plan::place(config, policy, &seats).map_err(|error| Error::plan(name, error))?;
-        }
-        let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
-        let root = NewFile { kind: FileKind::Directory, mode: 0o755, uid, gid, device: 0, target: &[] };
-        let store =
-            Store::create(Arc::new(config.clone()), environment, InodeRecord::new(&root, (environment.clock)()))
-                .await?;
-        let roster = store.roster();
-        store.close().await?;
-
-        let mut disks: BTreeMap<u64, Vec<String>> = BTreeMap::new();
-        for (member, node) in roster.view.members.iter().zip(&config.nodes) {
-            if matches!(node.place, Place::Directory(_)) {
-                disks.entry(member.medium.id).or_default().push(member.name.clone());
+    pub(crate) fn init_in<'a>(
+        config: &'a PoolFile,
+        environment: &'a Environment,
+    ) -> impl Future<Output = Result<Vec<String>, Error>> + Send {
+        async move {
+            let seats = Seat::all_but_spares(config);
+            for (name, policy) in &config.policies {
+                plan::place(config, policy, &seats).map_err(|error| Error::plan(name, error))?;
             }
+            let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+            let root = NewFile { kind: FileKind::Directory, mode: 0o755, uid, gid, device: 0, target: &[] };
+            let store =
+                Store::create(Arc::new(config.clone()), environment, InodeRecord::new(&root, (environment.clock)()))
+                    .await?;
+            let roster = store.roster();
+            store.close().await?;
+
+            let mut disks: BTreeMap<u64, Vec<String>> = BTreeMap::new();
+            for (member, node) in roster.view.members.iter().zip(&config.nodes) {
+                if matches!(node.place, Place::Directory(_)) {
+                    disks.entry(member.medium.id).or_default().push(member.name.clone());
+                }
+            }
+            let shared = disks.values().filter(|names| names.len() > 1);
+            Ok(shared
+                .map(|names| format!("nodes {} share a disk, and would be lost together", listed(names)))
+                .collect())
         }
-        let shared = disks.values().filter(|names| names.len() > 1);
-        Ok(shared.map(|names| format!("nodes {} share a disk, and would be lost together", listed(names))).collect())
+        .boxed()
     }
 }

@@ -1,4 +1,6 @@
 //! An open pool: its files, and the commands that look after it.
+//!
+//! Their futures are boxed. An `async fn` is compiled anew, with all that it awaits, by every crate that awaits it.
 
 mod init;
 mod locate;
@@ -6,6 +8,7 @@ mod salvage;
 
 use std::sync::Arc;
 
+use futures::FutureExt;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -36,27 +39,33 @@ impl Volume {
         Self::open_in(config, options, Environment::default()).await
     }
 
-    pub(crate) async fn open_in(
+    pub(crate) fn open_in(
         config: PoolFile,
         options: OpenOptions,
         environment: Environment,
-    ) -> Result<Self, Error> {
-        let store = Store::open(Arc::new(config), &options, &environment).await?;
-        let healer = Healer::new(store.clone());
-        let workers = Arc::new(Mutex::new(Some(workers::start(&healer, options.background))));
-        Ok(Self { fs: Filesystem::new(store.clone(), healer.reclaimer.clone()), store, healer, workers })
+    ) -> impl Future<Output = Result<Self, Error>> + Send {
+        async move {
+            let store = Store::open(Arc::new(config), &options, &environment).await?;
+            let healer = Healer::new(store.clone());
+            let workers = Arc::new(Mutex::new(Some(workers::start(&healer, options.background))));
+            Ok(Self { fs: Filesystem::new(store.clone(), healer.reclaimer.clone()), store, healer, workers })
+        }
+        .boxed()
     }
 
     /// Makes everything durable, and lets go of the nodes. Later calls do nothing.
-    pub async fn close(&self) -> Result<(), Error> {
-        let Some(mut workers) = self.workers.lock().take() else { return Ok(()) };
-        workers.shutdown().await;
-        // Closing writes to the nodes, so it must still learn which of them hang.
-        tokio::select! {
-            biased;
-            closed = self.store.close() => closed,
-            () = workers::watch(self.healer.clone()) => unreachable!("the watch never ends"),
+    pub fn close(&self) -> impl Future<Output = Result<(), Error>> + Send {
+        async move {
+            let Some(mut workers) = self.workers.lock().take() else { return Ok(()) };
+            workers.shutdown().await;
+            // Closing writes to the nodes, so it must still learn which of them hang.
+            tokio::select! {
+                biased;
+                closed = self.store.close() => closed,
+                () = workers::watch(self.healer.clone()) => unreachable!("the watch never ends"),
+            }
         }
+        .boxed()
     }
 
     /// The files.
@@ -81,27 +90,30 @@ impl Volume {
     }
 
     /// Returns once all data written so far sits in coded stripes, and what has been deleted is freed.
-    pub async fn sync(&self) -> Result<(), Error> {
-        if self.is_read_only() {
-            return Ok(());
+    pub fn sync(&self) -> impl Future<Output = Result<(), Error>> + Send {
+        async move {
+            if self.is_read_only() {
+                return Ok(());
+            }
+            self.store.reap_orphans().await?;
+            let sealed = self.store.open.seal_all().await;
+            self.store.log.commit().await?;
+            sealed?;
+            if self.store.roster().absent().is_empty()
+                && let Err(error) = self.healer.compactor.compact(Zeal::Idle).await
+            {
+                tracing::warn!("cannot compact: {}", chain(&error));
+            }
+            self.store.checkpointer.commit_tidily(false).await?;
+            self.store.garbage.clone().collect().await;
+            Ok(())
         }
-        self.store.reap_orphans().await?;
-        let sealed = self.store.open.seal_all().await;
-        self.store.log.commit().await?;
-        sealed?;
-        if self.store.roster().absent().is_empty()
-            && let Err(error) = self.healer.compactor.compact(Zeal::Idle).await
-        {
-            tracing::warn!("cannot compact: {}", chain(&error));
-        }
-        self.store.checkpointer.commit_tidily(false).await?;
-        self.store.garbage.clone().collect().await;
-        Ok(())
+        .boxed()
     }
 
     /// Looks at the nodes, and reports.
-    pub async fn status(&self) -> Result<Status, Error> {
-        self.healer.reporter.status().await
+    pub fn status(&self) -> impl Future<Output = Result<Status, Error>> + Send {
+        self.healer.reporter.status().boxed()
     }
 
     /// Reports what is known, without a look at the nodes.
@@ -120,45 +132,48 @@ impl Volume {
     }
 
     /// Repairs now, without waiting for nodes to return.
-    pub async fn repair(&self) -> Result<Mended, Error> {
-        self.healer.repairer.repair().await
+    pub fn repair(&self) -> impl Future<Output = Result<Mended, Error>> + Send {
+        self.healer.repairer.repair().boxed()
     }
 
     /// Reads and verifies everything, and mends what it can.
-    pub async fn scrub(&self) -> Result<Mended, Error> {
-        self.healer.scrubber.scrub().await
+    pub fn scrub(&self) -> impl Future<Output = Result<Mended, Error>> + Send {
+        self.healer.scrubber.scrub().boxed()
     }
 
     /// The repair ledger. With `reset`, it then starts again from zero.
-    pub async fn traffic(&self, reset: bool) -> Result<Traffic, Error> {
-        ledger::traffic(&self.store, reset).await
+    pub fn traffic(&self, reset: bool) -> impl Future<Output = Result<Traffic, Error>> + Send {
+        ledger::traffic(&self.store, reset).boxed()
     }
 
     /// Sets the policy of a file or a tree, and returns when its data has been re-encoded.
-    pub async fn set_policy(&self, inode: Inode, policy: &str) -> Result<(), Error> {
-        self.healer.recoder.set_policy(inode, policy).await
+    pub fn set_policy<'a>(&'a self, inode: Inode, policy: &'a str) -> impl Future<Output = Result<(), Error>> + Send {
+        self.healer.recoder.set_policy(inode, policy).boxed()
     }
 
     /// Codes files across each other under a `service-rate` policy, in the order of its demands.
-    pub async fn hot(&self, policy: &str, files: &[Inode]) -> Result<(), Error> {
-        self.healer.grouper.hot(policy, files).await
+    pub fn hot<'a>(&'a self, policy: &'a str, files: &'a [Inode]) -> impl Future<Output = Result<(), Error>> + Send {
+        self.healer.grouper.hot(policy, files).boxed()
     }
 
     /// Takes up an edited pool file and moves data to the new optimum; with `dry_run`, only says what would move.
-    pub async fn apply(&self, config: PoolFile, dry_run: bool) -> Result<Rebalance, Error> {
-        self.healer.rebalancer.apply(config, dry_run).await
+    pub fn apply(&self, config: PoolFile, dry_run: bool) -> impl Future<Output = Result<Rebalance, Error>> + Send {
+        self.healer.rebalancer.apply(config, dry_run).boxed()
     }
 
     /// Adopts the empty place that a node has now, and rebuilds into it.
-    pub async fn replace_node(&self, name: &str) -> Result<Mended, Error> {
-        self.store.roster().named(name)?;
-        self.healer.keeper.take_over().await?;
-        self.healer.keeper.adopt(name).await?;
-        self.healer.repairer.repair().await
+    pub fn replace_node<'a>(&'a self, name: &'a str) -> impl Future<Output = Result<Mended, Error>> + Send {
+        async move {
+            self.store.roster().named(name)?;
+            self.healer.keeper.take_over().await?;
+            self.healer.keeper.adopt(name).await?;
+            self.healer.repairer.repair().await
+        }
+        .boxed()
     }
 
     /// Moves everything off a node, so that it can leave the pool file.
-    pub async fn drain_node(&self, name: &str) -> Result<(), Error> {
-        self.healer.drainer.drain_node(name).await
+    pub fn drain_node<'a>(&'a self, name: &'a str) -> impl Future<Output = Result<(), Error>> + Send {
+        self.healer.drainer.drain_node(name).boxed()
     }
 }
