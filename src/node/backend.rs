@@ -174,6 +174,16 @@ pub enum NodeError {
     /// An object store is to be used, and the environment has no keys for it.
     #[error("{0} is not set; a node in a bucket takes its keys from AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")]
     NoCredentials(&'static str),
+    /// An object store refused the keys.
+    #[error("the keys have no permission to {action} {url:?}")]
+    Denied {
+        /// What was tried.
+        action: &'static str,
+        /// On what.
+        url: String,
+        /// What the store said.
+        source: Box<dyn std::error::Error + Send + Sync>,
+    },
     /// A request to an object store failed.
     #[error("cannot {action} {url:?}")]
     Store {

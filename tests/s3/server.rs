@@ -29,6 +29,8 @@ pub enum Mood {
     Busy(usize),
     /// A quoted entity tag matches nothing, as in Ceph's gateway.
     BareTagsOnly,
+    /// The keys may only read.
+    ReadOnly,
 }
 
 #[derive(Default)]
@@ -115,7 +117,8 @@ async fn answer(
         {
             return Ok(refusal(StatusCode::PRECONDITION_FAILED));
         }
-        Mood::Well | Mood::Busy(0) | Mood::BareTagsOnly => {}
+        Mood::ReadOnly if matches!(kind, "PUT" | "DELETE") => return Ok(refusal(StatusCode::FORBIDDEN)),
+        Mood::Well | Mood::Busy(0) | Mood::BareTagsOnly | Mood::ReadOnly => {}
     }
     let response = Service::call(&service, request).await.map_err(|_| "the service failed")?;
     if is_get && response.status().is_success() {

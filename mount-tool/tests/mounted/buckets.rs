@@ -100,3 +100,23 @@ fn leases_pass_on_in_a_store_that_matches_only_bare_tags() {
     pool.assert_state("healthy", 2);
     pool.verify();
 }
+
+#[test]
+fn keys_that_may_only_read_mount_read_only_and_are_named() {
+    let store = Store::start();
+    let mut pool = Pool::mounted(&store.host(Spec::new(3, "code = 'rs'\ntolerate = 1"), 1..=3));
+    pool.write("file", MIB);
+    pool.unmount();
+    store.server.set_mood(Mood::ReadOnly);
+    pool.mount_with(&["-o", "ro"]);
+    pool.verify();
+    pool.unmount();
+
+    pool.mount();
+    pool.verify();
+    assert!(fs::write(pool.file("new"), "").is_err());
+    let advice = pool.status()["advice"].to_string();
+    assert!(advice.contains("no permission to write") && !advice.contains("accept-loss"), "{advice}");
+    store.server.set_mood(Mood::Well);
+    wait_until("it is writable", || fs::write(pool.file("new"), "").is_ok());
+}

@@ -56,9 +56,19 @@ impl Reporter {
             format!("{} went on without the nodes that are open here: unmount, and mount again.", listed(names))
         };
         let (ahead, present) = (roster.ahead(), roster.present());
+        let refusal = roster.absent().into_iter().find_map(|member| {
+            let link = roster.link(member.id);
+            let (_, why) =
+                link.absence().filter(|(_, why)| link.is_readable() && matches!(why, Absence::Unreachable(_)))?;
+            Some(format!(
+                "Nothing is written until enough nodes take writes; node {:?} can only be read ({why}).",
+                member.name
+            ))
+        });
         Some(match (self.store.epoch.hindrance(), roster.view.check_quorum(&present)) {
             (Some(Hindrance::Outdated(names)), _) => went_on(&names),
             _ if !ahead.is_empty() => went_on(&ahead),
+            (_, Err(_)) if refusal.is_some() => return refusal,
             (_, Err(Error::TooFew(names))) => format!(
                 "Too few nodes are left to write: bring back {}. Only if they are gone for good, mount with `--accept-loss` to give up what only they hold.",
                 listed(&names)

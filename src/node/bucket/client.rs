@@ -204,5 +204,9 @@ fn store_error(
     url: String,
     source: impl Into<Box<dyn std::error::Error + Send + Sync>>,
 ) -> NodeError {
-    NodeError::Store { action, url, source: source.into() }
+    let source = source.into();
+    match source.downcast_ref() {
+        Some(object_store::Error::PermissionDenied { .. }) => NodeError::Denied { action, url, source },
+        _ => NodeError::Store { action, url, source },
+    }
 }

@@ -16,6 +16,7 @@ mod tests;
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
@@ -37,6 +38,8 @@ pub(crate) struct Bucket {
     client: Arc<Client>,
     marker_seen: Mutex<Option<(Identity, Instant)>>,
     lease: Mutex<Option<Arc<Lease>>>,
+    /// Whether the keys could not write a lease. The node is then read without one, and not changed.
+    lacks_lease: AtomicBool,
     /// The last segment of each log that this process has added to, which saves listing it.
     log_ends: Mutex<BTreeMap<String, Range<u64>>>,
 }
@@ -45,7 +48,8 @@ impl Bucket {
     /// Sends no request. `variable` looks up the environment.
     pub(crate) fn new(address: Address, variable: impl Fn(&str) -> Option<String>) -> Result<Self, NodeError> {
         let client = Arc::new(Client::new(address, variable)?);
-        Ok(Self { client, marker_seen: Mutex::default(), lease: Mutex::default(), log_ends: Mutex::default() })
+        let (marker_seen, lease, lacks_lease, log_ends) = Default::default();
+        Ok(Self { client, marker_seen, lease, lacks_lease, log_ends })
     }
 
     fn key(&self, home: Identity, name: &ObjectName) -> Result<String, NodeError> {
@@ -74,7 +78,15 @@ impl Bucket {
         if self.read_marker().await? == Some(home) { Ok(()) } else { Err(NodeError::Gone) }
     }
 
+    async fn take_lease(&self, home: Identity) -> Result<(), NodeError> {
+        let lease = Lease::take(Arc::clone(&self.client), lease_key(home)).await?;
+        *self.lease.lock() = Some(Arc::new(lease));
+        self.lacks_lease.store(false, SeqCst);
+        Ok(())
+    }
+
     async fn before_change(&self, home: Identity) -> Result<(), NodeError> {
+        self.own(home).await?;
         if self.lease.lock().as_ref().is_some_and(|lease| lease.is_taken_over()) {
             return Err(NodeError::InUse);
         }
@@ -110,6 +122,10 @@ fn home_key(home: Identity) -> String {
     format!("{}/home", home_name(home))
 }
 
+fn lease_key(home: Identity) -> String {
+    format!("{}/lease", home_name(home))
+}
+
 fn folder_key(home: Identity, folder: Folder) -> String {
     format!("{}/{}", home_name(home), folder_name(folder))
 }
@@ -140,18 +156,23 @@ impl Backend for Bucket {
 
     async fn lock(&self, home: Identity) -> Result<(), NodeError> {
         self.require_home(home).await?;
-        let key = format!("{}/lease", home_name(home));
         let held = self.lease.lock().clone();
         if let Some(lease) = held {
-            if lease.is_held_at(&key).await? {
+            if lease.is_held_at(&lease_key(home)).await? {
                 return Ok(());
             }
             // One that was taken over stays, to refuse changes until a new one is had.
             self.lease.lock().take_if(|lease| !lease.is_taken_over());
         }
-        let lease = Lease::take(Arc::clone(&self.client), key).await?;
-        *self.lease.lock() = Some(Arc::new(lease));
+        match self.take_lease(home).await {
+            Err(NodeError::Denied { action: "write", .. }) => self.lacks_lease.store(true, SeqCst),
+            outcome => outcome?,
+        }
         Ok(())
+    }
+
+    async fn own(&self, home: Identity) -> Result<(), NodeError> {
+        if self.lacks_lease.load(SeqCst) { self.take_lease(home).await } else { Ok(()) }
     }
 
     async fn read(&self, home: Identity, name: &ObjectName, ranges: &[Range<u64>]) -> Result<Vec<Bytes>, NodeError> {

@@ -58,7 +58,7 @@ async fn missing_keys_are_named_and_nothing_is_asked() {
 async fn a_store_that_cannot_be_seen_is_never_vacant() {
     let (server, node) = filled().await;
     let wrong_keys = Bucket::new(server.address("pool", "n1"), |name| dummy_keys(name).map(|key| key + "!")).unwrap();
-    assert!(matches!(wrong_keys.survey().await, Err(NodeError::Store { .. })));
+    assert!(matches!(wrong_keys.survey().await, Err(NodeError::Denied { .. })));
     assert!(matches!(server.node("no-such-bucket", "n1").survey().await, Err(NodeError::Store { .. })));
     for mood in [Mood::Down, Mood::Busy(usize::MAX)] {
         server.set_mood(mood);
@@ -78,6 +78,19 @@ async fn a_slow_or_briefly_busy_store_is_waited_for() {
         server.set_mood(mood);
         assert_eq!(read_whole(&node, &chunk("b")).await.unwrap(), pattern(100));
     }
+}
+
+#[tokio::test]
+async fn keys_that_may_only_read_need_no_lease_until_they_change_something() {
+    let (server, node) = filled().await;
+    node.put(OURS, &chunk("b"), vec![pattern(100)]).await.unwrap();
+    server.set_mood(Mood::ReadOnly);
+    node.lock(OURS).await.unwrap();
+    assert_eq!(read_whole(&node, &chunk("b")).await.unwrap(), pattern(100));
+    assert!(matches!(node.put(OURS, &chunk("c"), vec![]).await, Err(NodeError::Denied { .. })));
+    server.set_mood(Mood::Well);
+    node.put(OURS, &chunk("c"), vec![]).await.unwrap();
+    assert!(matches!(server.node("pool", "n1").lock(OURS).await, Err(NodeError::InUse)));
 }
 
 #[tokio::test]
