@@ -82,6 +82,15 @@ impl Roster {
         self.view.shards().map(|(part, _)| u64::from(part.bytes)).sum()
     }
 
+    /// No less than what the list of the checkpoint's parts takes in a marker.
+    pub(crate) fn manifest_bytes(&self) -> u64 {
+        const FIXED_BYTES: usize = 96;
+        let lengths = self.view.shards().map(|(part, shards)| {
+            FIXED_BYTES + part.first.len() + part.last.len() + size_of_val(shards.nodes.as_slice())
+        });
+        lengths.sum::<usize>() as u64
+    }
+
     /// The positions of `among` by rack.
     pub(crate) fn racks_of(&self, nodes: &[NodeId], among: Positions) -> Vec<Positions> {
         let mut racks: BTreeMap<_, Positions> = BTreeMap::new();

@@ -97,14 +97,17 @@ impl Space {
         let log_growth = (LOG_LIMITS_KEPT * self.fitting_log_limit(roster)).saturating_sub(self.log_bytes(roster));
         // The half of the reserve that data never takes has room for a step with the shortest parts.
         let step_bytes = STEP_PARTS * (self.part_bytes() - self.tuning.chunk_bytes as u64);
+        // A new marker is written beside the old one, and a crash may leave a third.
+        let marker_bytes = 2 * roster.manifest_bytes();
         let promised = |node: NodeId, total_bytes: u64| {
             let (reserve, is_holder) = (self.reserve(total_bytes), roster.view.journal.holders.contains(&node));
             let growth = if is_holder { log_growth } else { 0 };
-            match purpose {
-                Purpose::Write | Purpose::Move => booked.on(node) + owed.on(node) + reserve + growth + step_bytes,
-                Purpose::Reclaim => booked.on(node) + owed.on(node) + reserve / 2 + growth + step_bytes,
-                Purpose::Metadata => booked.on(node) + reserve / 16,
-            }
+            let kept = match purpose {
+                Purpose::Write | Purpose::Move => owed.on(node) + reserve + growth + step_bytes,
+                Purpose::Reclaim => owed.on(node) + reserve / 2 + growth + step_bytes,
+                Purpose::Metadata => reserve / 16,
+            };
+            booked.on(node) + marker_bytes + kept
         };
         let chunk_room = |space: &node::Space| {
             let inodes = space.free_inodes?;
