@@ -3,6 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use super::mover::{MOST_EXTENTS, Movers};
 use super::scheduler::{Base, Job, Scheduler};
@@ -18,8 +22,11 @@ use crate::stripe::{StripeId, StripeRecord};
 const SHORT_STRIPES: usize = 8;
 /// A chunk's length of a file that is in more extents than this is rewritten in order.
 const MOST_EXTENTS_A_WINDOW: usize = 8;
-/// While files change, dead data may pile up to this many chunks, or to the size of the live data.
-const BUSY_DEAD_CHUNKS: u64 = 256;
+/// While files change, dead data may pile up to the size of the live data, or to this many chunks if that is more.
+const BUSY_DEAD_CHUNKS: u64 = 4;
+/// Between two rounds it may reach this many, so that a burst of overwrites is not copied while it is still dying.
+const BURST_DEAD_CHUNKS: u64 = 256;
+const BUSY_PERIOD: Duration = Duration::from_secs(5);
 
 /// How much work a freed byte is worth.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,11 +53,12 @@ pub(crate) struct Compactor {
     scheduler: Arc<Scheduler>,
     /// Whether the stripes that the pool was opened with have been looked at.
     knows_wear: AtomicBool,
+    last_round: Mutex<Instant>,
 }
 
 impl Compactor {
     pub(super) fn new((store, scheduler): Base) -> Self {
-        Self { store, scheduler, knows_wear: false.into() }
+        Self { store, scheduler, knows_wear: false.into(), last_round: Instant::now().into() }
     }
 
     /// Returns whether there was anything to rewrite.
@@ -60,11 +68,12 @@ impl Compactor {
             self.find_wear().await?;
             self.knows_wear.store(true, Relaxed);
         }
-        let (chunk_bytes, began) = (store.world.tuning.chunk_bytes as u64, tokio::time::Instant::now());
+        let (chunk_bytes, began) = (store.world.tuning.chunk_bytes as u64, Instant::now());
         let victims = self.victims(zeal)?;
         if victims.is_empty() {
             return Ok(false);
         }
+        *self.last_round.lock() = began;
         let gauge = self.scheduler.show(Job::Compact, victims.iter().map(|(live, _)| live).sum());
         let (mut movers, mut windows) = (Movers::new(store, Purpose::Reclaim), BTreeSet::new());
         for (live, stripe) in victims {
@@ -117,7 +126,14 @@ impl Compactor {
             let seen = self.store.read();
             let dead_bytes = seen.census().data_bytes().saturating_sub(seen.live_bytes());
             let is_worth_a_look = match zeal {
-                Zeal::Busy => dead_bytes > seen.live_bytes().max(BUSY_DEAD_CHUNKS * chunk_bytes as u64),
+                Zeal::Busy => {
+                    let chunks = if self.last_round.lock().elapsed() < BUSY_PERIOD {
+                        BURST_DEAD_CHUNKS
+                    } else {
+                        BUSY_DEAD_CHUNKS
+                    };
+                    dead_bytes > seen.live_bytes().max(chunks * chunk_bytes as u64)
+                }
                 Zeal::Idle => self.store.books.wear.take_news(),
                 Zeal::Desperate => true,
             };

@@ -150,3 +150,20 @@ async fn data_keeps_its_tolerance_when_its_policy_is_renamed() {
     let environment = filled.pool.environment(&filled.machine);
     keeps_three(&Volume::open_in(pool_file("albums"), OpenOptions::default(), environment).await.unwrap()).await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn dead_space_comes_back_while_a_log_keeps_the_pool_from_being_idle() {
+    let filled = Filled::new().await;
+    let (fs, log) = (filled.volume.fs(), filled.put("log", 0).await.unwrap());
+    fs.punch_hole(filled.file, 0, FILE_BYTES as u64).await.unwrap();
+    for line in 0..60 {
+        // Each stripe is held by a line of the log alone.
+        if line < 40 {
+            fs.write(filled.file, 0, &filled.data.0[..16_000], true).await.unwrap();
+        }
+        fs.write(log, 10 * line, &[1; 10], true).await.unwrap();
+        sleep(Duration::from_millis(if line < 40 { 10 } else { 1000 })).await;
+    }
+    let stripes = filled.volume.summary().stripes;
+    assert!(stripes <= 4, "{stripes} stripes are left");
+}
