@@ -11,6 +11,8 @@ use super::machine::{Ailment, Fault, Machine};
 use super::pools::{DISJOINT, FOUR_PLUS_TWO, MIRROR, Pool, THREE_COPIES, TWO_SITES};
 use crate::config::PoolFile;
 use crate::environment::Environment;
+use crate::node::contract::{OURS, claim, log, pattern};
+use crate::node::{Backend, NodeError};
 use crate::report::Health;
 use crate::{Error, OpenOptions, Volume};
 
@@ -119,6 +121,20 @@ async fn a_second_client_of_a_share_is_refused_until_the_first_is_silent_and_the
     filled.volume = second;
     assert!(filled.has("first", 100).await);
     filled.put("second", 100).await.unwrap();
+}
+
+/// In a whole pool the new owner's view would stop the former owner too, but only once it is published.
+#[tokio::test(start_paused = true)]
+async fn a_node_that_another_client_has_taken_refuses_its_former_owner_at_once() {
+    let machine = Machine::new(0, 1);
+    let (first, second) = (machine.node_through(0, Some(1)), machine.node_through(0, Some(2)));
+    claim(&first, OURS).await.unwrap();
+    for client in [&first, &second] {
+        client.lock(OURS).await.unwrap();
+        client.own(OURS).await.unwrap();
+    }
+    let refused = first.append(OURS, &log(), 0, pattern(10)).await;
+    assert!(matches!(refused, Err(NodeError::Gone)), "{refused:?}");
 }
 
 #[tokio::test(start_paused = true)]

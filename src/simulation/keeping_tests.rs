@@ -105,6 +105,16 @@ async fn a_node_that_is_out_of_inodes_stops_no_write() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn no_more_space_is_promised_than_the_inodes_can_hold() {
+    let (filled, inodes) = (Filled::new().await, 200);
+    filled.ail(0..6, Ailment::FewInodes(inodes));
+    sleep(Duration::from_secs(2)).await;
+    let stripe_bytes = 4 * filled.pool.tuning.chunk_bytes as u64;
+    let promised_stripes = filled.volume.fs().usage().free_bytes / stripe_bytes;
+    assert!((inodes / 2..inodes).contains(&promised_stripes), "{promised_stripes}");
+}
+
+#[tokio::test(start_paused = true)]
 async fn disks_that_others_have_filled_can_be_emptied_after_a_crash() {
     for ailment in [Ailment::Full(0), Ailment::FewInodes(0)] {
         let mut filled = Filled::new().await;
