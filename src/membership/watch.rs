@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use tokio::task::JoinHandle;
@@ -29,8 +29,8 @@ const LAST_CALLS_DEADLINE: Duration = Duration::from_secs(1);
 pub(crate) struct Sighting {
     pub survey: Survey,
     pub backend: Arc<dyn Backend>,
-    /// The link's count of bytes written when the survey began.
-    pub written_bytes: u64,
+    /// The link's counts of bytes and of files written when the survey began.
+    pub written: (u64, u64),
     /// Whether the survey before showed the same occupant, so that this is no passing state.
     pub steady: bool,
 }
@@ -147,11 +147,8 @@ impl Members {
     /// Unless `all` is set, buckets are looked at only when their turn has come.
     pub(crate) async fn look(self: &Arc<Self>, patience: Duration, all: bool) {
         let mut watch = self.watch.lock().await;
-        let written: BTreeMap<NodeId, u64> = self
-            .roster()
-            .members()
-            .map(|(member, link)| (member.id, link.counters.written_bytes.load(Relaxed)))
-            .collect();
+        let written: BTreeMap<NodeId, (u64, u64)> =
+            self.roster().members().map(|(member, link)| (member.id, link.counters.written())).collect();
         watch.survey(patience, all).await;
         if watch.places.is_empty() {
             return;
@@ -162,8 +159,7 @@ impl Members {
             link.throttle.set_rate(roster.node_config(member.id).and_then(|node| node.bandwidth));
             let place = assigned.get(&member.id).map(|&place| &watch.places[place]);
             let was_online = link.is_online();
-            let written_bytes = written.get(&member.id).copied().unwrap_or(0);
-            let marked_at = self.take_note(link, place, written_bytes);
+            let marked_at = self.take_note(link, place, written.get(&member.id).copied().unwrap_or_default());
             if let Some((_, why)) = link.absence().filter(|_| was_online && !member.has_left()) {
                 tracing::warn!("node {:?} is away: {why}", member.name);
             }
@@ -185,14 +181,14 @@ impl Members {
     }
 
     /// Records what a member's place shows. Returns the place's back end if the member is there.
-    fn take_note(&self, link: &Link, place: Option<&Place>, written_bytes: u64) -> Option<Arc<dyn Backend>> {
+    fn take_note(&self, link: &Link, place: Option<&Place>, written: (u64, u64)) -> Option<Arc<dyn Backend>> {
         let mut sightings = self.sightings.lock();
         let earlier = sightings.remove(&link.id());
         let seen =
             place.ok_or(Absence::Unlisted).and_then(|place| Ok((place, place.survey().map_err(Absence::Unreachable)?)));
         let (place, survey) = seen.map_err(|why| link.set_away(why)).ok()?;
         let backend = place.backend.clone();
-        sightings.insert(link.id(), Sighting { survey, backend: backend.clone(), written_bytes, steady: place.steady });
+        sightings.insert(link.id(), Sighting { survey, backend: backend.clone(), written, steady: place.steady });
         link.set_away(match survey.occupant {
             Occupant::Marked(found) if found == link.identity => {
                 let has_moved = earlier.is_some_and(|earlier| !Arc::ptr_eq(&earlier.backend, &backend));

@@ -60,9 +60,18 @@ impl std::fmt::Display for Absence {
 pub(crate) struct Counters {
     pub read_bytes: AtomicU64,
     pub written_bytes: AtomicU64,
+    /// Chunks and shards, each of which takes an inode however short it is.
+    pub written_files: AtomicU64,
     pub scrubbed_bytes: AtomicU64,
     /// Bytes that readers are waiting for.
     pub awaited_bytes: AtomicU64,
+}
+
+impl Counters {
+    /// Bytes and files.
+    pub(crate) fn written(&self) -> (u64, u64) {
+        (self.written_bytes.load(Relaxed), self.written_files.load(Relaxed))
+    }
 }
 
 struct Condition {
@@ -187,8 +196,9 @@ impl Link {
     }
 
     pub(crate) async fn put(&self, name: ObjectName, parts: Vec<Bytes>) -> Result<(), Arc<NodeError>> {
-        let bytes = total_bytes(&parts);
+        let (bytes, files) = (total_bytes(&parts), u64::from(name.folder != Folder::Meta));
         self.call(true, move |node, home| async move { node.put(home, &name, parts).await }).await?;
+        self.counters.written_files.fetch_add(files, Relaxed);
         self.counters.written_bytes.fetch_add(bytes, Relaxed);
         Ok(())
     }

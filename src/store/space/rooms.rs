@@ -43,6 +43,9 @@ pub(crate) enum Purpose {
     Metadata,
 }
 
+/// A node on a disk, what its last survey showed, and the bytes and files that it has taken since.
+type Sharer = (NodeId, node::Space, (u64, u64));
+
 struct Disk {
     nodes: Vec<NodeId>,
     room: u64,
@@ -120,7 +123,7 @@ impl Space {
             Some(i128::from(inodes.saturating_sub(kept)) * self.tuning.chunk_bytes as i128)
         };
         let mut within_capacity = BTreeMap::new();
-        let mut media: BTreeMap<u64, Vec<(NodeId, node::Space, u64)>> = BTreeMap::new();
+        let mut media: BTreeMap<u64, Vec<Sharer>> = BTreeMap::new();
         for (member, link) in roster.members().filter(|(member, _)| member.holds_data()) {
             let node = member.id;
             if let Some(capacity) = roster.node_config(node).and_then(|config| config.capacity) {
@@ -133,19 +136,20 @@ impl Space {
             let sighting =
                 self.members.sighting(node).filter(|seen| link.is_online() || seen.survey.medium.is(member.medium));
             if let Some((sighting, space)) = sighting.and_then(|seen| seen.survey.space.map(|space| (seen, space))) {
-                let written_since = link.counters.written_bytes.load(Relaxed).saturating_sub(sighting.written_bytes);
+                let (now, then) = (link.counters.written(), sighting.written);
+                let written_since = (now.0.saturating_sub(then.0), now.1.saturating_sub(then.1));
                 media.entry(sighting.survey.medium.id).or_default().push((node, space, written_since));
             }
         }
-        let disk = |nodes: Vec<(NodeId, node::Space, u64)>| {
+        let disk = |nodes: Vec<Sharer>| {
             let mut room = nodes.iter().map(|(_, space, _)| i128::from(space.free_bytes)).min().unwrap_or(0);
             let mut by_inodes = nodes.iter().filter_map(|(_, space, _)| chunk_room(space)).min().unwrap_or(room);
-            for &(node, space, written_since) in &nodes {
+            for &(node, space, (new_bytes, new_files)) in &nodes {
                 let total_bytes =
                     (space.total_bytes / nodes.len() as u64).min(self.capacity(roster, node).unwrap_or(u64::MAX));
-                let change = i128::from(credit.on(node)) - i128::from(written_since);
-                room += change - i128::from(promised(node, total_bytes));
-                by_inodes += change - i128::from(booked.on(node));
+                let credit = i128::from(credit.on(node));
+                room += credit - i128::from(new_bytes + promised(node, total_bytes));
+                by_inodes += credit - i128::from(new_files * self.tuning.chunk_bytes as u64 + booked.on(node));
             }
             let room = room.min(by_inodes);
             Disk { nodes: nodes.iter().map(|(node, ..)| *node).collect(), room: room.try_into().unwrap_or(0) }
