@@ -29,13 +29,6 @@ enum HeldUp {
     Overlap,
 }
 
-/// The checks that a write has passed before its transaction.
-#[derive(Clone, Copy, Default)]
-struct Passed {
-    kept_room: bool,
-    overlap: bool,
-}
-
 pub(super) fn span(offset: u64, len: u64) -> Result<Range<u64>, FsError> {
     Ok(offset..offset.checked_add(len).filter(|&end| end <= MOST_FILE_BYTES).ok_or(FsError::TooLarge)?)
 }
@@ -89,19 +82,19 @@ impl Filesystem {
     }
 
     async fn write_whole(&self, inode: Inode, offset: u64, data: &[u8], touch: bool) -> Result<(), FsError> {
-        let (mut search, mut passed) = (None, Passed::default());
+        let (mut search, mut may_overlap) = (None, false);
         loop {
             self.store.gate.admit().await?;
-            let (way, policy) = match self.try_write(inode, offset, data, touch, passed)? {
+            let (way, policy) = match self.try_write(inode, offset, data, touch, may_overlap)? {
                 None => return Ok(()),
                 Some(HeldUp::Overlap) => {
                     self.check_unchanged(inode, offset, data).await?;
-                    passed.overlap = true;
+                    may_overlap = true;
                     continue;
                 }
                 Some(HeldUp::KeptRoom(policy, bytes)) => {
-                    passed.kept_room = self.headroom.draw_afresh(&self.store, &policy, bytes).await?;
-                    (if passed.kept_room { Ok(()) } else { Err(Error::NoSpace) }, policy)
+                    let fits = self.headroom.reckon(&self.store, &policy, bytes).await?;
+                    (if fits { Ok(()) } else { Err(Error::NoSpace) }, policy)
                 }
                 Some(HeldUp::Stripes(policy, Ok(()))) => (self.store.open.make_way(&policy).await, policy),
                 Some(HeldUp::Stripes(policy, failed)) => (failed, policy),
@@ -121,13 +114,13 @@ impl Filesystem {
         offset: u64,
         data: &[u8],
         touch: bool,
-        passed: Passed,
+        may_overlap: bool,
     ) -> Result<Option<HeldUp>, FsError> {
         let mut txn = self.store.books.begin();
         let mut record = regular(&txn, inode)?;
         let (len, range) = (data.len() as u64, offset..offset + data.len() as u64);
         flags::check_extensible(&record)?;
-        if record.flags.append_only && offset < record.size && !passed.overlap {
+        if record.flags.append_only && offset < record.size && !may_overlap {
             return Ok(Some(HeldUp::Overlap));
         }
         if record.quota.is_some() {
@@ -139,7 +132,7 @@ impl Filesystem {
             // A first write takes in the rest of the pages at its ends, which may have been written before.
             kept_bytes => len.saturating_sub(kept_bytes + 2 * PAGE_BYTES),
         };
-        if !passed.kept_room && !self.headroom.draw(&txn, policy, unkept_bytes)? {
+        if !self.headroom.draw(&txn, policy, unkept_bytes)? {
             return Ok(Some(HeldUp::KeptRoom(policy.to_owned(), unkept_bytes)));
         }
         let extents = match self.store.open.append(&mut txn, policy, (inode, offset), data) {

@@ -39,11 +39,15 @@ impl Reckoning {
         Self { at: Instant::now(), spare_bytes, share_left: 1.0 }
     }
 
-    fn draw(&mut self, policy: &str, bytes: u64) -> bool {
+    fn share(&self, policy: &str, bytes: u64) -> f64 {
         if bytes == 0 || self.spare_bytes.is_empty() {
-            return true;
+            return 0.0;
         }
-        let share = bytes as f64 / self.spare_bytes.get(policy).copied().unwrap_or(0) as f64;
+        bytes as f64 / self.spare_bytes.get(policy).copied().unwrap_or(0) as f64
+    }
+
+    fn draw(&mut self, policy: &str, bytes: u64) -> bool {
+        let share = self.share(policy, bytes);
         let fits = share <= self.share_left;
         self.share_left -= if fits { share } else { 0.0 };
         fits
@@ -55,7 +59,9 @@ impl Headroom {
         Self { reckoning: Mutex::default(), promising: Semaphore::new(1) }
     }
 
-    /// Draws on the spare bytes. If that fails, [`Self::draw_afresh`] has the last word.
+    /// Draws on the spare bytes. If that fails, [`Self::reckon`] says whether to try again.
+    ///
+    /// A draw holds only in its transaction: the next reckoning knows nothing of a writer that is still waiting.
     pub(super) fn draw(&self, txn: &Transaction, policy: &str, bytes: u64) -> Result<bool, IndexError> {
         let mut slot = self.reckoning.lock();
         if slot.as_ref().is_none_or(|reckoning| reckoning.at.elapsed() > GOOD_FOR) {
@@ -67,8 +73,8 @@ impl Headroom {
         Ok(slot.as_mut().is_some_and(|reckoning| reckoning.draw(policy, bytes)))
     }
 
-    /// Works out the spare bytes anew, for `policy` and those of the last reckoning, and draws on them.
-    pub(super) async fn draw_afresh(&self, store: &Store, policy: &str, bytes: u64) -> Result<bool, IndexError> {
+    /// Works out the spare bytes anew, for `policy` and those of the last reckoning, and whether `bytes` fit.
+    pub(super) async fn reckon(&self, store: &Store, policy: &str, bytes: u64) -> Result<bool, IndexError> {
         let _promising = self.promising.acquire().await;
         let earlier = self.reckoning.lock().take().map(|reckoning| reckoning.spare_bytes).unwrap_or_default();
         let kept_bytes: u64 = store.read().kept_totals()?.iter().map(|(_, bytes)| bytes).sum();
@@ -76,7 +82,7 @@ impl Headroom {
         let policies = earlier.into_keys().chain([policy.to_owned()]).filter(|_| kept_bytes > 0);
         let spare = |policy: String| (policy.clone(), store.space.spare_bytes(&policy).saturating_sub(margin_bytes));
         let reckoning = Reckoning::new(policies.map(spare).collect());
-        Ok(self.reckoning.lock().insert(reckoning).draw(policy, bytes))
+        Ok(self.reckoning.lock().insert(reckoning).share(policy, bytes) <= 1.0)
     }
 
     /// To be called, in the transaction, when more room is kept.
