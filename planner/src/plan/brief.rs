@@ -52,7 +52,9 @@ impl<'a> Brief<'a> {
     pub fn new(pool: &'a PoolFile, policy: &'a Policy, seats: &[Seat]) -> Self {
         let member = |seat: &Seat| {
             let config = &pool.nodes[seat.node];
-            let listed = [Some(seat.node), seat.stands_for].into_iter().flatten().find(|at| policy.nodes.contains(at));
+            // A node that was replaced, and came back as a spare, has left its own place to its successor.
+            let own = Some(seat.node).filter(|&own| seats.iter().all(|other| other.stands_for != Some(own)));
+            let listed = [seat.stands_for, own].into_iter().flatten().find(|at| policy.nodes.contains(at));
             let place = listed.or(policy.takes_any_node.then_some(seat.node))?;
             Some(Member { node: seat.node, place, room_bytes: seat.room_bytes.unwrap_or(u64::MAX), config })
         };

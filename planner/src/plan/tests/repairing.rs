@@ -4,7 +4,7 @@ use proptest::prelude::*;
 
 use super::{each, placed, plain, pool, seats};
 use crate::config::PoolFile;
-use crate::plan::{Plan, PlanError, place, usable_bytes};
+use crate::plan::{Plan, PlanError, Seat, place, usable_bytes};
 use mendfs_codes::{Code, MAX_SUB_CHUNKS, Positions, RepairRequest};
 
 /// Asks each shape's code to rebuild each node, and compares the sum with the plan.
@@ -81,6 +81,9 @@ fn a_fixed_code_needs_every_place_filled_and_holds_what_its_smallest_node_allows
     seats[6].stands_for = Some(0);
     assert_eq!(place(&pool, policy, &seats).unwrap().shapes[0].nodes, [4, 5, 6, 7, 1, 2, 3]);
     assert_eq!(usable_bytes(&pool, policy, &seats), 8000);
+    // The first node is back, and takes the place of the last in the other group.
+    seats[5] = Seat { node: 0, stands_for: Some(6), room_bytes: None };
+    assert_eq!(place(&pool, policy, &seats).unwrap().shapes[0].nodes, [4, 5, 0, 7, 1, 2, 3]);
 }
 
 #[test]
