@@ -264,6 +264,12 @@ impl Run {
             timeout(RECOVERY, self.write_again(mount)).await.expect("the faults have stopped, and writes still fail");
         }
         let volume = &mount.volume;
+        // An `apply` that could not reach its new node has failed, and is run again.
+        let newcomer = volume.summary().nodes.remove(&format!("n{}", self.pool.drives() - 1));
+        let has_left = newcomer.is_some_and(|node| matches!(node.state, NodeState::Draining | NodeState::Retired));
+        if self.pool.has_grown && has_left && !self.budget.some_destroyed {
+            volume.apply(self.pool.file(), false).await.unwrap();
+        }
         let mut mended = volume.repair().await.unwrap();
         if self.budget.some_destroyed {
             mended = volume.scrub().await.unwrap();

@@ -18,12 +18,19 @@ use crate::stripe::Layout;
 #[derive(Clone, Default)]
 struct Changes {
     joining: Vec<Member>,
+    /// Members that were given up, and whose place is there and empty: an earlier `apply` may have failed to mark it.
+    returning: Vec<Member>,
     roles: Vec<(NodeId, Role)>,
 }
 
 impl Changes {
+    fn newcomers(&self) -> impl Iterator<Item = &Member> {
+        self.joining.iter().chain(&self.returning)
+    }
+
     fn make(&self, view: &mut View) {
         view.members.extend(self.joining.iter().cloned());
+        self.returning.iter().for_each(|member| view.member_mut(member.id).rejoin());
         self.roles.iter().for_each(|&(node, role)| {
             let member = view.member_mut(node);
             (member.role, member.given_up) = (role, false);
@@ -60,7 +67,7 @@ impl Rebalancer {
         let edit = changes.clone();
         store.log.change_view(move |view| edit.make(view)).await?;
         store.members.look(SURVEY_DEADLINE, true).await;
-        for member in &changes.joining {
+        for member in changes.newcomers() {
             let node_error = |source| Error::Node { name: member.name.clone(), source };
             let (entry, _) = store.roster().named(&member.name)?;
             let (survey, backend) = store.members.survey_entry(entry).await.map_err(node_error)?;
@@ -85,6 +92,12 @@ impl Rebalancer {
             let member = after.member_at(entry);
             if let Some(member) = member.filter(|member| !(member.has_left() && before.entry(member.id).is_none())) {
                 changes.roles.extend((member.role == Role::Spare && !node.spare).then_some((member.id, Role::Active)));
+                if member.given_up
+                    && matches!(member.role, Role::Draining | Role::Retired)
+                    && self.vacant_medium(node).await.is_ok_and(|medium| medium.is(member.medium))
+                {
+                    changes.returning.push(member.clone());
+                }
                 continue;
             }
             let id = NodeId(before.view.unused_id().0 + changes.joining.len() as u32);
@@ -164,7 +177,7 @@ impl Rebalancer {
         };
         let leaving = changes.roles.iter().filter(|(_, role)| *role != Role::Active);
         Ok(Rebalance {
-            added: changes.joining.iter().map(|member| member.name.clone()).collect(),
+            added: changes.newcomers().map(|member| member.name.clone()).collect(),
             removed: leaving.map(|&(node, _)| before.member(node).name.clone()).collect(),
             move_bytes: self.surplus(&after, &targets, |target| target.stored_bytes).values().sum(),
             cost_before,
