@@ -12,7 +12,7 @@ use super::{Member, Members, Roster};
 use crate::config::{self, PoolFile};
 use crate::environment::Connect;
 use crate::error::Error;
-use crate::node::{Absence, Backend, Link, NodeError, NodeId, Occupant, Survey};
+use crate::node::{Absence, Backend, Link, NodeError, NodeId, Occupant, Survey, Written};
 use crate::tasks::joined;
 
 /// A place that takes longer than this to say who is there counts as unreachable.
@@ -29,8 +29,8 @@ const LAST_CALLS_DEADLINE: Duration = Duration::from_secs(1);
 pub(crate) struct Sighting {
     pub survey: Survey,
     pub backend: Arc<dyn Backend>,
-    /// The link's counts of bytes and of files written when the survey began.
-    pub written: (u64, u64),
+    /// What the link had written when the survey began.
+    pub written: Written,
     /// Whether the survey before showed the same occupant, so that this is no passing state.
     pub steady: bool,
 }
@@ -147,7 +147,7 @@ impl Members {
     /// Unless `all` is set, buckets are looked at only when their turn has come.
     pub(crate) async fn look(self: &Arc<Self>, patience: Duration, all: bool) {
         let mut watch = self.watch.lock().await;
-        let written: BTreeMap<NodeId, (u64, u64)> =
+        let written: BTreeMap<NodeId, Written> =
             self.roster().members().map(|(member, link)| (member.id, link.counters.written())).collect();
         watch.survey(patience, all).await;
         if watch.places.is_empty() {
@@ -181,7 +181,7 @@ impl Members {
     }
 
     /// Records what a member's place shows. Returns the place's back end if the member is there.
-    fn take_note(&self, link: &Link, place: Option<&Place>, written: (u64, u64)) -> Option<Arc<dyn Backend>> {
+    fn take_note(&self, link: &Link, place: Option<&Place>, written: Written) -> Option<Arc<dyn Backend>> {
         let mut sightings = self.sightings.lock();
         let earlier = sightings.remove(&link.id());
         let seen =

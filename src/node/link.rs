@@ -67,10 +67,22 @@ pub(crate) struct Counters {
     pub awaited_bytes: AtomicU64,
 }
 
+/// What a member has been given.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Written {
+    pub bytes: u64,
+    pub files: u64,
+}
+
+impl Written {
+    pub(crate) fn since(self, earlier: Self) -> Self {
+        Self { bytes: self.bytes.saturating_sub(earlier.bytes), files: self.files.saturating_sub(earlier.files) }
+    }
+}
+
 impl Counters {
-    /// Bytes and files.
-    pub(crate) fn written(&self) -> (u64, u64) {
-        (self.written_bytes.load(Relaxed), self.written_files.load(Relaxed))
+    pub(crate) fn written(&self) -> Written {
+        Written { bytes: self.written_bytes.load(Relaxed), files: self.written_files.load(Relaxed) }
     }
 }
 

@@ -24,7 +24,7 @@ use self::bucket::{Address, Bucket};
 pub(crate) use self::directory::Directory;
 #[cfg(any(test, fuzzing))]
 pub(crate) use self::directory::parse_untrusted_owner;
-pub(crate) use self::link::{Absence, Link};
+pub(crate) use self::link::{Absence, Link, Written};
 pub(crate) use self::onlooker::Onlooker;
 use self::real_disk::RealDisk;
 pub(crate) use self::real_disk::in_place;

@@ -13,6 +13,9 @@ use crate::node::{Absence, Identity, Link, NodeId};
 use crate::plan::{self, Seat};
 use crate::stripe::{Layout, LayoutId, LayoutRecord};
 
+/// No less than the fixed fields of a part take in a view.
+const PART_ENTRY_BYTES: usize = 96;
+
 pub(crate) struct Roster {
     pub config: Arc<PoolFile>,
     pub view: View,
@@ -23,6 +26,8 @@ pub(crate) struct Roster {
     entries: BTreeMap<NodeId, usize>,
     /// About what each member holds of the checkpoint.
     shard_bytes: BTreeMap<NodeId, u64>,
+    checkpoint_bytes: u64,
+    manifest_bytes: u64,
 }
 
 impl Roster {
@@ -42,14 +47,17 @@ impl Roster {
         }
         let unchanged = earlier.filter(|earlier| Arc::ptr_eq(&earlier.config, &config));
         let promised = unchanged.map_or_else(|| promised(&config), |earlier| earlier.promised);
-        let mut shard_bytes = BTreeMap::new();
+        let (mut shard_bytes, mut checkpoint_bytes, mut manifest_bytes) = (BTreeMap::new(), 0, 0);
         for (part, shards) in view.shards() {
+            checkpoint_bytes += u64::from(part.bytes);
+            manifest_bytes +=
+                (PART_ENTRY_BYTES + part.first.len() + part.last.len() + size_of_val(&*shards.nodes)) as u64;
             for &node in &shards.nodes {
                 *shard_bytes.entry(view.holder(node)).or_default() +=
                     u64::from(part.bytes.div_ceil(shards.needed.into()));
             }
         }
-        Self { config, view, promised, links, entries, shard_bytes }
+        Self { config, view, promised, links, entries, shard_bytes, checkpoint_bytes, manifest_bytes }
     }
 
     /// The same links under another pool file or view.
@@ -79,16 +87,12 @@ impl Roster {
     }
 
     pub(crate) fn checkpoint_bytes(&self) -> u64 {
-        self.view.shards().map(|(part, _)| u64::from(part.bytes)).sum()
+        self.checkpoint_bytes
     }
 
     /// No less than what the list of the checkpoint's parts takes in a marker.
     pub(crate) fn manifest_bytes(&self) -> u64 {
-        const FIXED_BYTES: usize = 96;
-        let lengths = self.view.shards().map(|(part, shards)| {
-            FIXED_BYTES + part.first.len() + part.last.len() + size_of_val(shards.nodes.as_slice())
-        });
-        lengths.sum::<usize>() as u64
+        self.manifest_bytes
     }
 
     /// The positions of `among` by rack.

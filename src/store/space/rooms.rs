@@ -44,7 +44,7 @@ pub(crate) enum Purpose {
 }
 
 /// A node on a disk, what its last survey showed, and the bytes and files that it has taken since.
-type Sharer = (NodeId, node::Space, (u64, u64));
+type Sharer = (NodeId, node::Space, node::Written);
 
 struct Disk {
     nodes: Vec<NodeId>,
@@ -97,7 +97,8 @@ impl Space {
     /// The room that would be left if the members no longer held `credit`.
     pub(crate) fn rooms(&self, census: &Census, roster: &Roster, purpose: Purpose, credit: &NodeBytes) -> Rooms {
         let (used, owed, booked) = (self.used(census, roster), roster.owed(census), self.booked(roster));
-        let log_growth = (LOG_LIMITS_KEPT * self.fitting_log_limit(roster)).saturating_sub(self.log_bytes(roster));
+        let log_limit = self.fitting_log_limit(roster);
+        let log_growth = (LOG_LIMITS_KEPT * log_limit).saturating_sub(self.log_bytes(roster));
         // The half of the reserve that data never takes has room for a step with the shortest parts.
         let step_bytes = STEP_PARTS * (self.part_bytes() - self.tuning.chunk_bytes as u64);
         // A new marker is written beside the old one, and a crash may leave a third.
@@ -114,7 +115,7 @@ impl Space {
         };
         let chunk_room = |space: &node::Space| {
             let inodes = space.free_inodes?;
-            let flushed_parts = LOG_LIMITS_KEPT / 2 * self.fitting_log_limit(roster) / self.tuning.chunk_bytes as u64;
+            let flushed_parts = LOG_LIMITS_KEPT / 2 * log_limit / self.tuning.chunk_bytes as u64;
             let kept = match purpose {
                 Purpose::Write | Purpose::Move => flushed_parts + 2 * RESERVE_INODES,
                 Purpose::Reclaim => flushed_parts + RESERVE_INODES,
@@ -136,20 +137,19 @@ impl Space {
             let sighting =
                 self.members.sighting(node).filter(|seen| link.is_online() || seen.survey.medium.is(member.medium));
             if let Some((sighting, space)) = sighting.and_then(|seen| seen.survey.space.map(|space| (seen, space))) {
-                let (now, then) = (link.counters.written(), sighting.written);
-                let written_since = (now.0.saturating_sub(then.0), now.1.saturating_sub(then.1));
+                let written_since = link.counters.written().since(sighting.written);
                 media.entry(sighting.survey.medium.id).or_default().push((node, space, written_since));
             }
         }
         let disk = |nodes: Vec<Sharer>| {
             let mut room = nodes.iter().map(|(_, space, _)| i128::from(space.free_bytes)).min().unwrap_or(0);
             let mut by_inodes = nodes.iter().filter_map(|(_, space, _)| chunk_room(space)).min().unwrap_or(room);
-            for &(node, space, (new_bytes, new_files)) in &nodes {
+            for &(node, space, new) in &nodes {
                 let total_bytes =
                     (space.total_bytes / nodes.len() as u64).min(self.capacity(roster, node).unwrap_or(u64::MAX));
                 let credit = i128::from(credit.on(node));
-                room += credit - i128::from(new_bytes + promised(node, total_bytes));
-                by_inodes += credit - i128::from(new_files * self.tuning.chunk_bytes as u64 + booked.on(node));
+                room += credit - i128::from(new.bytes + promised(node, total_bytes));
+                by_inodes += credit - i128::from(new.files * self.tuning.chunk_bytes as u64 + booked.on(node));
             }
             let room = room.min(by_inodes);
             Disk { nodes: nodes.iter().map(|(node, ..)| *node).collect(), room: room.try_into().unwrap_or(0) }
