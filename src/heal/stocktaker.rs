@@ -3,7 +3,7 @@
 //! Only names and lengths are looked at. What is missing is marked bad, and what no record names
 //! becomes garbage.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -90,8 +90,9 @@ impl Stocktaker {
         // If this is cut short, the next call starts again.
         self.stock.lock().admissions = None;
         let mut is_complete = true;
+        let swept = if is_due && self.store.members.is_writable() { Some(self.folders_in_use().await) } else { None };
         for folder in 0..CHUNK_FOLDERS {
-            is_complete &= self.take_of(folder, is_due && self.store.members.is_writable()).await?;
+            is_complete &= self.take_of(folder, swept.as_ref().is_some_and(|swept| swept.contains(&folder))).await?;
         }
         self.store.checkpointer.audit(false).await;
         let took = began.elapsed();
@@ -114,6 +115,13 @@ impl Stocktaker {
         Ok(())
     }
 
+    /// The folders of chunks that some node has, or may have.
+    async fn folders_in_use(&self) -> BTreeSet<u8> {
+        let roster = self.store.roster();
+        let answers = join_all(online_links(&roster).into_iter().map(|link| link.chunk_folders())).await;
+        answers.into_iter().flat_map(|answer| answer.unwrap_or_else(|_| (0..CHUNK_FOLDERS).collect())).collect()
+    }
+
     /// Returns whether every node that is online gave its list.
     async fn take_of(&self, folder: u8, sweep: bool) -> Result<bool, Error> {
         // The records come first: a chunk is on its node before a record names it.
@@ -122,8 +130,7 @@ impl Stocktaker {
             return Ok(true);
         }
         let roster = self.store.roster();
-        let online = roster.members().filter(|(member, link)| !member.has_left() && link.is_online());
-        let links: Vec<&Arc<Link>> = online.map(|(_, link)| link).collect();
+        let links = online_links(&roster);
         let listings = join_all(links.iter().map(|link| link.list(Folder::Chunks(folder)))).await;
         let parse = |(file, bytes): (String, u64)| {
             Some((ChunkId::parse(&file).filter(|chunk| chunk.name().folder == Folder::Chunks(folder))?, bytes))
@@ -157,6 +164,10 @@ impl Stocktaker {
         }
         Ok(())
     }
+}
+
+fn online_links(roster: &Roster) -> Vec<&Arc<Link>> {
+    roster.members().filter(|(member, link)| !member.has_left() && link.is_online()).map(|(_, link)| link).collect()
 }
 
 /// Takes a stripe's chunks off the shelves, and marks those that are not there whole.

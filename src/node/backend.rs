@@ -247,6 +247,9 @@ pub(crate) trait Backend: Send + Sync {
     /// The objects of a folder with their lengths, in any order.
     async fn list(&self, home: Identity, folder: Folder) -> Result<Vec<(String, u64)>, NodeError>;
 
+    /// The folders of chunks that may hold some. It spares a small pool most of its listings.
+    async fn chunk_folders(&self, home: Identity) -> Result<Vec<u8>, NodeError>;
+
     /// Deletes objects; missing ones are no error. A power cut may bring them back.
     async fn remove(&self, home: Identity, names: &[ObjectName]) -> Result<(), NodeError>;
 }

@@ -79,6 +79,7 @@ async fn check_objects(node: &dyn Backend) {
             assert_eq!(pieces, ranges.map(|range| &whole[within(range.start)..within(range.end)]));
         }
     }
+    assert_eq!(node.chunk_folders(OURS).await.unwrap(), [5]);
     assert!(node.put(OURS, &chunk("../escape"), vec![pattern(1)]).await.is_err());
     node.remove(OURS, &[name.clone(), chunk("never-was")]).await.unwrap();
     assert_eq!(node.list(OURS, name.folder).await.unwrap(), []);

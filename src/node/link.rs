@@ -226,6 +226,10 @@ impl Link {
         self.ask(move |node, home| async move { node.list(home, folder).await }).await
     }
 
+    pub(crate) async fn chunk_folders(&self) -> Result<Vec<u8>, Arc<NodeError>> {
+        self.ask(move |node, home| async move { node.chunk_folders(home).await }).await
+    }
+
     pub(crate) async fn remove(&self, names: Vec<ObjectName>) -> Result<(), Arc<NodeError>> {
         self.call(false, move |node, home| async move { node.remove(home, &names).await }).await?;
         self.condition.lock().full_until = None;

@@ -7,6 +7,8 @@
 //! check <the first 16 hex digits of the BLAKE3 hash of the lines above>
 //! ```
 
+use std::ffi::OsStr;
+
 use super::backend::{Folder, Identity, NodeError, NodeId, Occupant, PoolId};
 
 pub(super) const MARKER_NAME: &str = "mendfs-node";
@@ -59,6 +61,12 @@ pub(super) fn folder_name(folder: Folder) -> String {
         Folder::Meta => "meta".to_owned(),
         Folder::Chunks(number) => format!("chunks-{number:02x}"),
     }
+}
+
+/// The numbers of the folders of chunks among the names in a home folder.
+pub(super) fn chunk_folders(names: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Vec<u8> {
+    let number = |name: &OsStr| u8::from_str_radix(name.to_str()?.strip_prefix("chunks-")?, 16).ok();
+    names.into_iter().filter_map(|name| number(name.as_ref())).collect()
 }
 
 /// Whether `file` can name an object. Such a name cannot lead out of its folder.

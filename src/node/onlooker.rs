@@ -34,6 +34,10 @@ impl Backend for Onlooker {
         self.0.list(home, folder).await
     }
 
+    async fn chunk_folders(&self, home: Identity) -> Result<Vec<u8>, NodeError> {
+        self.0.chunk_folders(home).await
+    }
+
     async fn claim(&self, _: Identity, _: Medium) -> Result<(), NodeError> {
         Err(NodeError::OnlyLooking)
     }

@@ -168,16 +168,16 @@ impl Client {
             .map_err(self.failed("list", folder))
     }
 
-    /// About `limit` of the names directly under the prefix, or all if there are fewer.
-    pub(super) async fn top_names(&self, limit: usize) -> Result<Vec<String>, NodeError> {
-        let (mut names, mut page_token) = (Vec::new(), None);
+    /// About `limit` of the names directly in `folder`, which is empty or ends in a slash; or all if there are fewer.
+    pub(super) async fn names_in(&self, folder: &str, limit: usize) -> Result<Vec<String>, NodeError> {
+        let (prefix, mut names, mut page_token) = (format!("{}{folder}", self.prefix), Vec::new(), None);
         loop {
             let delimiter = Some("/".into());
             let options = PaginatedListOptions { delimiter, max_keys: Some(limit), page_token, ..Default::default() };
-            let page = self.store.list_paginated(Some(&self.prefix), options).await.map_err(self.failed("list", ""))?;
+            let page = self.store.list_paginated(Some(&prefix), options).await.map_err(self.failed("list", folder))?;
             let paths = page.result.objects.iter().map(|object| &object.location).chain(&page.result.common_prefixes);
             // Consoles show an empty "folder" by storing an object under the prefix itself, which is left out here.
-            names.extend(paths.filter_map(|path| path.as_ref().strip_prefix(&self.prefix)).map(str::to_owned));
+            names.extend(paths.filter_map(|path| path.as_ref().strip_prefix(&prefix)).map(str::to_owned));
             page_token = page.page_token;
             if page_token.is_none() || names.len() >= limit {
                 return Ok(names);

@@ -31,6 +31,8 @@ use super::backend::{Backend, Folder, Identity, Medium, NodeError, ObjectName, O
 use super::marker::{self, MARKER_NAME, MOST_MARKER_BYTES, MOST_TOP_NAMES, folder_name, home_name, is_object_name};
 
 const PARALLEL_REQUESTS: usize = 16;
+/// Far more than a home folder has, and no more than a store lists at once.
+const MOST_HOME_NAMES: usize = 1000;
 /// For this long, the look at the marker after one change serves as the look before the next.
 const MARKER_TRUSTED_FOR: Duration = Duration::from_secs(1);
 
@@ -136,7 +138,7 @@ impl Backend for Bucket {
         let occupant = match self.read_marker().await? {
             Some(identity) if self.has_home(identity).await? => Occupant::Marked(identity),
             // A missing bucket or a wrong endpoint also answers "not found". Only a listing proves emptiness.
-            marked => marker::occupant_of_parts(marked, &self.client.top_names(MOST_TOP_NAMES).await?),
+            marked => marker::occupant_of_parts(marked, &self.client.names_in("", MOST_TOP_NAMES).await?),
         };
         let medium = Medium { id: self.client.medium_id, is_mount_point: false, mount_depth: None };
         Ok(Survey { occupant, medium, space: None, has_changed_hands: false })
@@ -231,6 +233,10 @@ impl Backend for Bucket {
         }
         self.require_home(home).await?;
         Ok(lengths.into_iter().collect())
+    }
+
+    async fn chunk_folders(&self, home: Identity) -> Result<Vec<u8>, NodeError> {
+        Ok(marker::chunk_folders(self.client.names_in(&format!("{}/", home_name(home)), MOST_HOME_NAMES).await?))
     }
 
     async fn remove(&self, home: Identity, names: &[ObjectName]) -> Result<(), NodeError> {

@@ -34,6 +34,7 @@ pub(crate) use self::owner::parse_untrusted as parse_untrusted_owner;
 use self::place::Place;
 use super::backend::{Backend, Folder, Identity, Medium, NodeError, ObjectName, Survey};
 use super::disk::{Disk, FileId};
+use super::marker;
 
 /// An owner looks at its nodes twice a second. One that answers none of this many knocks is taken for dead.
 const KNOCKS: u32 = 16;
@@ -132,6 +133,14 @@ impl<D: Disk> Backend for Directory<D> {
 
     async fn list(&self, home: Identity, folder: Folder) -> Result<Vec<(String, u64)>, NodeError> {
         self.run_at_home(home, move |place| place.list(home, folder)).await
+    }
+
+    async fn chunk_folders(&self, home: Identity) -> Result<Vec<u8>, NodeError> {
+        self.run_at_home(home, move |place| {
+            let names = place.disk.names(&place.open_home(home)?, usize::MAX);
+            names.map(marker::chunk_folders).map_err(place.failed("list", &[]))
+        })
+        .await
     }
 
     async fn remove(&self, home: Identity, names: &[ObjectName]) -> Result<(), NodeError> {
