@@ -101,6 +101,11 @@ impl Watch {
             place.pending = Some(tokio::spawn(async move { backend.survey().await }));
             place.asked = Some(Instant::now());
         }
+        self.collect(patience).await;
+    }
+
+    /// Takes the answers that come within `patience`.
+    async fn collect(&mut self, patience: Duration) {
         let deadline = Instant::now() + patience;
         for place in &mut self.places {
             let (Some(pending), Some(asked)) = (&mut place.pending, place.asked) else { continue };
@@ -149,6 +154,10 @@ impl Members {
         let mut watch = self.watch.lock().await;
         let written: BTreeMap<NodeId, Written> =
             self.roster().members().map(|(member, link)| (member.id, link.counters.written())).collect();
+        // A survey that began before this look may not show what the caller has just done.
+        if all && watch.places.iter().any(|place| place.pending.is_some()) {
+            watch.collect(patience).await;
+        }
         watch.survey(patience, all).await;
         if watch.places.is_empty() {
             return;
