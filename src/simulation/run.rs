@@ -5,6 +5,7 @@ use std::future::poll_fn;
 use std::pin::pin;
 use std::time::Duration;
 
+use futures::FutureExt;
 use rand::{RngExt, SeedableRng};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
@@ -170,7 +171,9 @@ impl Run {
                 }
                 let lacks_majority = 2 * self.budget.touched.len() >= self.least_voters();
                 assert!(is_exposed || lacks_majority || self.budget.some_full, "a majority is read-only");
-                if (self.budget.some_destroyed || self.random.random()) && self.may_repair(&volume) {
+                // A mount that has learnt of a later state asks to be mounted anew, and refuses a repair.
+                let is_outdated = volume.outdated().now_or_never().is_some();
+                if (self.budget.some_destroyed || self.random.random()) && !is_outdated && self.may_repair(&volume) {
                     tracing::info!("repair, to declare the absent nodes gone");
                     self.excuse(volume.repair().await);
                 }
