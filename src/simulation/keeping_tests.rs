@@ -180,18 +180,21 @@ async fn dead_space_comes_back_while_a_log_keeps_the_pool_from_being_idle() {
 
 #[tokio::test(start_paused = true)]
 async fn a_crowd_of_writers_that_wait_for_slow_disks_leaves_kept_room_alone() {
-    let filled = Filled::new().await;
-    filled.machine.lock().drives.iter_mut().for_each(|drive| drive.size_bytes = Some(1_000_000));
+    // The headers of these chunks take about the part that they take of real ones.
+    let (mut pool, stripe_bytes) = (Pool::new(FOUR_PLUS_TWO), 4 * 28_672);
+    pool.tuning.chunk_bytes = stripe_bytes / 4;
+    let filled = Filled::of(pool).await;
+    filled.machine.lock().drives.iter_mut().for_each(|drive| drive.size_bytes = Some(3_000_000));
     filled.ail(0..6, Ailment::Slow(Duration::from_millis(20)));
     sleep(Duration::from_secs(2)).await;
     let (fs, kept, filler) =
         (filled.volume.fs(), filled.put("kept", 0).await.unwrap(), filled.put("filler", 0).await.unwrap());
-    let data = &filled.data.0[..6 * 16_384];
+    let data = &filled.data.0[..3 * stripe_bytes];
     fs.allocate(kept, 0, data.len() as u64, false).await.unwrap();
     let fill = async |writer: u64| {
         let mut offset = writer << 30;
-        while fs.write(filler, offset, &filled.data.0[..16_384], true).await.is_ok() {
-            offset += 16_384;
+        while fs.write(filler, offset, &filled.data.0[..stripe_bytes], true).await.is_ok() {
+            offset += stripe_bytes as u64;
         }
     };
     futures::future::join_all((0..64).map(fill)).await;
