@@ -18,6 +18,7 @@ use crate::store::space::Purpose;
 use crate::tasks::offload;
 
 const NEEDED_DIVISOR: usize = 3;
+const LOOK_PATIENCE: std::time::Duration = std::time::Duration::from_millis(500);
 
 /// The shards that were last found missing or damaged, by their generation.
 #[derive(Default)]
@@ -69,6 +70,12 @@ impl Checkpointer {
             Ok(bytes) => bytes,
             Err(error) => self.members.roster().fetch_part(record).await?.ok_or(error)?,
         };
+        // A disk's room is known as of the last look, less all that was written since. After a few merges that is far too
+        // little, and a part on fewer nodes takes more of each.
+        let (roster, rooms) = (self.members.roster(), self.space.rooms_now(Purpose::Metadata));
+        if roster.present().into_iter().any(|node| rooms.of(node).is_some_and(|room| room < record.bytes.into())) {
+            self.members.look(LOOK_PATIENCE, false).await;
+        }
         let (mut full, mut failure) = (BTreeSet::new(), Error::NoSpace);
         for _ in 0..self.members.roster().view.members.len() + 2 {
             let roster = self.members.roster();
