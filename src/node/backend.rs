@@ -250,6 +250,6 @@ pub(crate) trait Backend: Send + Sync {
     /// The folders of chunks that may hold some. It spares a small pool most of its listings.
     async fn chunk_folders(&self, home: Identity) -> Result<Vec<u8>, NodeError>;
 
-    /// Deletes objects; missing ones are no error. A power cut may bring them back.
+    /// Deletes objects; missing ones are no error.
     async fn remove(&self, home: Identity, names: &[ObjectName]) -> Result<(), NodeError>;
 }

@@ -218,6 +218,13 @@ impl<D: Disk> Place<D> {
                 checked(name).and_then(|file| found(self.disk.unlink(&folder, file.as_ref()))).map_err(failed())?;
             }
         }
+        // Their room is about to be used again, so a power cut must not bring them back.
+        for folder in names.iter().map(|name| name.folder).collect::<BTreeSet<_>>() {
+            let synced = self
+                .open_folder(&home, folder)
+                .and_then(|open| open.iter().try_for_each(|open| self.disk.sync_folder(open)));
+            synced.map_err(self.failed("sync", &[&home_name(identity), &folder_name(folder)]))?;
+        }
         self.ballast.lay_again(&self.disk, &home);
         Ok(())
     }
