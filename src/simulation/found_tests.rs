@@ -140,7 +140,8 @@ async fn a_write_of_several_stripes_ends_however_little_room_is_left() {
         let mut filled = Filled::new().await;
         filled.volume.close().await.unwrap();
         filled.pool.tuning.checkpoint_bytes = 7500;
-        filled.ail(0..6, Ailment::Full(400_000));
+        // A search for space seals the open stripe as it is, which may take one chunk more.
+        filled.ail(0..6, Ailment::Full(405_000));
         filled.mount().await;
         let (fs, data) = (filled.volume.fs(), &filled.data.0[..write_bytes]);
         let (file, offset) = (create(&filled.volume, "filler").await, |write: usize| (write * write_bytes) as u64);
