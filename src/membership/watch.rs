@@ -21,6 +21,8 @@ pub(crate) const SURVEY_DEADLINE: Duration = Duration::from_secs(5);
 const BUCKET_SURVEY_PERIOD: Duration = Duration::from_secs(30);
 /// The pause before a member that could not be readmitted is tried again.
 const ADMISSION_PERIOD: Duration = Duration::from_secs(1);
+/// How long a full look waits for the last calls to a member that it could otherwise readmit.
+const QUIET_PATIENCE: Duration = Duration::from_millis(250);
 /// A node that is still busy after this long stays locked until its calls end.
 const LAST_CALLS_DEADLINE: Duration = Duration::from_secs(1);
 
@@ -176,6 +178,9 @@ impl Members {
                 task.is_finished() && (all || began.elapsed() >= ADMISSION_PERIOD)
             };
             let is_waiting = member.has_left() && matches!(link.absence(), Some((_, Absence::Returned)));
+            if all && marked_at.is_some() && !link.is_online() {
+                let _hangs = tokio::time::timeout(QUIET_PATIENCE, link.fall_quiet()).await;
+            }
             if let Some(backend) = marked_at.filter(|_| !link.is_online() && !is_waiting && link.is_quiet())
                 && watch.admissions.get(&member.id).is_none_or(is_free)
             {
