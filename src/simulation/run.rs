@@ -171,11 +171,14 @@ impl Run {
                 }
                 let lacks_majority = 2 * self.budget.touched.len() >= self.least_voters();
                 assert!(is_exposed || lacks_majority || self.budget.some_full, "a majority is read-only");
-                // A mount that has learnt of a later state asks to be mounted anew, and refuses a repair.
-                let is_outdated = volume.outdated().now_or_never().is_some();
-                if (self.budget.some_destroyed || self.random.random()) && !is_outdated && self.may_repair(&volume) {
+                if (self.budget.some_destroyed || self.random.random()) && self.may_repair(&volume) {
                     tracing::info!("repair, to declare the absent nodes gone");
-                    self.excuse(volume.repair().await);
+                    let repaired = volume.repair().await;
+                    // A mount that has learnt of a later state must refuse, and asks to be mounted anew.
+                    match volume.outdated().now_or_never() {
+                        Some(()) => assert!(repaired.is_err() || volume.is_read_only(), "an outdated mount writes"),
+                        None => drop(self.excuse(repaired)),
+                    }
                 }
                 self.excuse(volume.close().await);
             }
