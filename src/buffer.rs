@@ -2,6 +2,7 @@
 
 use std::ops::{Deref, DerefMut, RangeInclusive};
 use std::sync::LazyLock;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bytes::Bytes;
 use memmap2::{Advice, MmapMut};
@@ -11,7 +12,7 @@ use parking_lot::Mutex;
 pub(crate) const PAGE_BYTES: usize = 4096;
 
 const SMALLEST_RECYCLED_BYTES: usize = 64 << 10;
-const MOST_IDLE_BYTES: usize = 40 << 20;
+static MOST_IDLE_BYTES: AtomicUsize = AtomicUsize::new(40 << 20);
 
 const SLOT_BYTES: usize = 1 << 20;
 const SLOT_USERS: RangeInclusive<usize> = SLOT_BYTES / 4..=SLOT_BYTES;
@@ -25,6 +26,12 @@ static FREE_SLOTS: LazyLock<Mutex<Vec<&'static mut [u8]>>> = LazyLock::new(|| {
     let slots = map(SLOTS * SLOT_BYTES).map(|mapping| Box::leak(Box::new(mapping)).chunks_mut(SLOT_BYTES).collect());
     Mutex::new(slots.unwrap_or_default())
 });
+
+/// For a process that must stay small: at most 16 MiB of buffers are kept while unused.
+pub(crate) fn keep_few_idle() {
+    MOST_IDLE_BYTES.store(8 << 20, Relaxed);
+    FREE_SLOTS.lock().truncate(8);
+}
 
 /// Bytes that start on a page boundary.
 pub(crate) struct Buffer {
@@ -101,7 +108,7 @@ fn map(len: usize) -> Option<MmapMut> {
 fn keep_idle(mapping: MmapMut) {
     let (mut idle, mut evicted) = (IDLE.lock(), Vec::new());
     idle.push(mapping);
-    while idle.iter().map(|mapping| mapping.len()).sum::<usize>() > MOST_IDLE_BYTES {
+    while idle.iter().map(|mapping| mapping.len()).sum::<usize>() > MOST_IDLE_BYTES.load(Relaxed) {
         evicted.push(idle.remove(0));
     }
     // Unmapping is slow, so it comes after the lock is let go.

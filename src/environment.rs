@@ -44,7 +44,7 @@ impl Default for Tuning {
 impl Default for Environment {
     fn default() -> Self {
         Self {
-            connect: Arc::new(|config| node::connect(&config.place)),
+            connect: Arc::new(node::connect),
             index_on_disk: true,
             seed: None,
             clock: || SystemTime::now().into(),

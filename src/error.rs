@@ -6,6 +6,7 @@ use std::sync::Arc;
 use crate::code::CodeError;
 use crate::format::FormatError;
 use crate::meta::{IndexError, ReplayError};
+use crate::net::SecretError;
 use crate::node::NodeError;
 use crate::plan::PlanError;
 use crate::text::listed;
@@ -91,6 +92,12 @@ pub enum Error {
     IndexMoved,
     #[error("cannot salvage into {0:?}: {1}")]
     UnfitTarget(PathBuf, &'static str),
+    #[error(transparent)]
+    Secret(Arc<SecretError>),
+    #[error("cannot serve {0:?}")]
+    Unservable(PathBuf, #[source] Arc<NodeError>),
+    #[error("cannot listen on {0:?}")]
+    Listen(String, #[source] Arc<std::io::Error>),
     #[error("cannot write to {0:?}")]
     Target(PathBuf, #[source] Arc<std::io::Error>),
 }

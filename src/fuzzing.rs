@@ -1,11 +1,14 @@
-//! The parsers of stored bytes, as `cargo fuzz` calls them. Each says whether it accepted its input.
+//! The parsers of stored and received bytes, as `cargo fuzz` calls them. Each says whether it accepted its input.
 //!
 //! A checksum would stop nearly every input, so each also wraps its input in checks that hold.
 
 use serde::de::DeserializeOwned;
 
+use crate::code::Recipe;
 use crate::membership::View;
 use crate::meta::raw::{self, Key};
+use crate::node::protocol::Call;
+use crate::stripe::orders::Order;
 use crate::stripe::{ChunkId, Layout, LayoutRecord};
 use crate::{format, meta, node, stripe};
 
@@ -64,6 +67,23 @@ pub fn chunk_header(bytes: &[u8]) -> bool {
 /// The files that say which node a directory is, and who may write to it.
 pub fn marker(bytes: &[u8]) -> bool {
     matches!(node::marker::decode(bytes), Ok(Some(_))) | node::parse_untrusted_owner(bytes)
+}
+
+/// The head of a request to a served node, an order in one, or a recipe in that, which is then run.
+pub fn request(bytes: &[u8]) -> bool {
+    let runs = |recipe: Recipe| {
+        let mut outputs = vec![[0; 64]; recipe.outputs()];
+        recipe.run(
+            &vec![&[7; 64][..]; recipe.inputs()],
+            &mut outputs.iter_mut().map(|cell| &mut cell[..]).collect::<Vec<_>>(),
+        );
+    };
+    let measure = |order| match order {
+        Order::Send(share) => share.work_bytes(),
+        Order::Rebuild(rebuild) => rebuild.work_bytes(),
+        _ => 0,
+    };
+    parse::<Call>(bytes).is_some() | Order::decode(bytes).map(measure).is_some() | parse(bytes).map(runs).is_some()
 }
 
 #[cfg(test)]
@@ -130,6 +150,28 @@ mod tests {
             let record = LayoutRecord { policy: "p".into(), code, nodes: (1..=4).map(NodeId).collect() };
             mangle(checkpoint, &row(&LayoutKey { layout: record.id(), part: 0 }, &record));
         }
+    }
+
+    #[test]
+    fn mangled_requests_and_recipes() {
+        let pair = |first: u8| Section { seats: 2, members: vec![first, first + 1] };
+        for spec in [
+            CodeSpec::ReedSolomon { data: 2, parity: 2 },
+            CodeSpec::Coupled { parity: 2, sections: vec![pair(0), pair(2)] },
+        ] {
+            let code = crate::code::Code::new(&spec).unwrap();
+            mangle(request, &format::encode(&code.encoder().recipe));
+            mangle(request, &format::encode(&code.reader(&[2, 3], &[0, 1]).unwrap().recipe));
+        }
+        let home = Identity { pool: PoolId(1), node: NodeId(1) };
+        let chunk = ChunkId { stripe: StripeId(1), position: 0, generation: 1 };
+        let (geometry, treatment) =
+            (stripe::Geometry { symbols: 4, symbol_bytes: 64 }, stripe::orders::Treatment::Fold(1));
+        mangle(
+            request,
+            &Order::Send(stripe::orders::Share { home, chunk, geometry, reads: vec![0, 3], treatment }).encode(),
+        );
+        mangle(request, &format::encode(&Call::Read { home, name: chunk.name(), ranges: vec![0..1, 5..9] }));
     }
 
     #[test]

@@ -4,6 +4,7 @@ pub mod fs;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
 pub mod report;
+pub mod serve;
 
 mod buffer;
 mod cache;
@@ -14,6 +15,7 @@ mod format;
 mod heal;
 mod membership;
 mod meta;
+mod net;
 mod node;
 #[cfg(test)]
 mod simulation;
@@ -38,7 +40,7 @@ pub mod code {
 /// The pool file, from [`mendfs_planner::config`].
 pub mod config {
     pub use mendfs_planner::config::{
-        ConfigError, DEFAULT_POLICY, MAX_FILE_BYTES, MAX_NODES, NodeConfig, Place, Policy, PoolFile,
+        ConfigError, DEFAULT_POLICY, MAX_FILE_BYTES, MAX_NODES, NodeConfig, Place, Policy, PoolFile, Server,
     };
     pub(crate) use mendfs_planner::config::{is_stand_in, stand_in, suggestion};
 }

@@ -145,8 +145,14 @@ pub struct Flow {
     pub stripes: u64,
     /// Bytes read from each helper's storage.
     pub read_bytes: NodeBytes,
-    /// Bytes that crossed each helper's link. A broadcast counts once.
+    /// Bytes that the code has each helper send. A broadcast counts once.
     pub sent_bytes: NodeBytes,
+    /// Bytes that really left each helper. One that is not served cannot combine, and sends all that it reads.
+    #[serde(default)]
+    pub wire_bytes: NodeBytes,
+    /// Bytes that each newcomer handed on to the others.
+    #[serde(default)]
+    pub passed_bytes: NodeBytes,
     /// The part of `sent_bytes` that left its rack.
     pub cross_rack_bytes: u64,
 }
@@ -172,7 +178,7 @@ pub struct SchemeTraffic {
     pub policy: String,
     /// The scheme's name.
     pub scheme: String,
-    /// Whether the family's own scheme was not possible.
+    /// Whether the family's own scheme was not possible, or a served newcomer had to be fed through the mount.
     pub fallback: bool,
     /// The traffic.
     #[serde(flatten)]
@@ -261,4 +267,16 @@ pub struct Rebalance {
     pub cost_before: f64,
     /// Storage cost of a byte of user data, once moved.
     pub cost_after: f64,
+}
+
+/// The links between a pool's nodes, as measured. Both tables are by sender, then by receiver.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Probed {
+    /// Bytes a second.
+    pub rates: BTreeMap<String, BTreeMap<String, u64>>,
+    /// The time that a byte takes, in units of the quickest link.
+    pub link_cost: BTreeMap<String, BTreeMap<String, f64>>,
+    /// Why some links are left out, a sentence each.
+    pub problems: Vec<String>,
 }

@@ -2,6 +2,8 @@
 
 use std::cell::RefCell;
 
+use serde::{Deserialize, Deserializer, Serialize};
+
 use super::block::{BLOCK_BYTES, aligned};
 use super::cache::Footprint;
 use super::wide_field::WideOperation;
@@ -15,12 +17,18 @@ const LEAST_TILE_BYTES: usize = 4 << 10;
 const MOST_CACHED_BYTES: usize = 12 << 20;
 /// About as many streams as a processor prefetches by itself.
 const MOST_PREFETCHED_SOURCES: usize = 12;
+/// Bounds the memory that a recipe from elsewhere can ask for.
+const MOST_SYMBOLS: usize = 1 << 15;
 
 thread_local! {
     static TEMPORARIES: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
 }
 
 /// A fixed sequence of steps that computes output symbols from input symbols.
+///
+/// It can be serialised, to be run on another machine. That form is for the same version of this crate, and not for
+/// storage. One that deserialises is safe to run.
+#[derive(Serialize)]
 pub struct Recipe {
     inputs: usize,
     outputs: usize,
@@ -28,6 +36,7 @@ pub struct Recipe {
     steps: Vec<Step>,
 }
 
+#[derive(Serialize, Deserialize)]
 pub(super) struct Step {
     pub(super) operation: Operation,
     pub(super) sources: Vec<Place>,
@@ -35,6 +44,7 @@ pub(super) struct Step {
     pub(super) targets: Vec<usize>,
 }
 
+#[derive(Serialize, Deserialize)]
 pub(super) enum Operation {
     /// Each source goes to the target with the same index.
     Copy,
@@ -42,7 +52,7 @@ pub(super) enum Operation {
     Wide(WideOperation),
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) enum Place {
     Input(usize),
     /// The outputs are the first cells, and the temporaries follow.
@@ -52,6 +62,41 @@ pub(super) enum Place {
 impl Recipe {
     pub(super) fn new(inputs: usize, outputs: usize, temporaries: usize, steps: Vec<Step>) -> Self {
         Self { inputs, outputs, temporaries, steps }
+    }
+
+    /// How many symbols it takes.
+    pub fn inputs(&self) -> usize {
+        self.inputs
+    }
+
+    /// How many symbols it gives.
+    pub fn outputs(&self) -> usize {
+        self.outputs
+    }
+
+    /// Whether every step reads only what is there, and every output gets written.
+    fn is_sound(&self) -> bool {
+        if self.inputs.max(self.outputs).max(self.temporaries) > MOST_SYMBOLS {
+            return false;
+        }
+        let mut last_writer = vec![None; self.outputs + self.temporaries];
+        let mut has_value = vec![false; last_writer.len()];
+        for (number, Step { operation, sources, targets }) in self.steps.iter().enumerate() {
+            let is_fresh =
+                |&cell: &usize| last_writer.get_mut(cell).is_some_and(|last| last.replace(number) != Some(number));
+            if !operation.takes(sources.len(), targets.len()) || !targets.iter().all(is_fresh) {
+                return false;
+            }
+            let is_there = |source: &Place| match *source {
+                Place::Input(input) => input < self.inputs,
+                Place::Cell(cell) => has_value.get(cell) == Some(&true) && last_writer[cell] != Some(number),
+            };
+            if !sources.iter().all(is_there) {
+                return false;
+            }
+            targets.iter().for_each(|&cell| has_value[cell] = true);
+        }
+        !has_value[..self.outputs].contains(&false)
     }
 
     /// Overwrites every byte of `outputs`.
@@ -110,7 +155,30 @@ impl Recipe {
     }
 }
 
+impl<'de> Deserialize<'de> for Recipe {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        #[derive(Deserialize)]
+        struct Unchecked {
+            inputs: usize,
+            outputs: usize,
+            temporaries: usize,
+            steps: Vec<Step>,
+        }
+        let Unchecked { inputs, outputs, temporaries, steps } = Unchecked::deserialize(deserializer)?;
+        let recipe = Self::new(inputs, outputs, temporaries, steps);
+        if recipe.is_sound() { Ok(recipe) } else { Err(serde::de::Error::custom("the steps of a recipe do not fit")) }
+    }
+}
+
 impl Operation {
+    fn takes(&self, sources: usize, targets: usize) -> bool {
+        match self {
+            Self::Copy => sources == targets,
+            Self::Multiply(multiplier) => targets > 0 && multiplier.cells() == sources * targets,
+            Self::Wide(operation) => operation.takes(sources, targets),
+        }
+    }
+
     fn apply(&self, sources: &[&[u8]], targets: &mut [&mut [u8]]) {
         match self {
             Self::Copy => targets.iter_mut().zip(sources).for_each(|(target, source)| target.copy_from_slice(source)),

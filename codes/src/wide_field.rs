@@ -7,6 +7,7 @@ use std::cell::RefCell;
 
 use reed_solomon_simd::engine::{DefaultEngine, Engine, tables};
 use reed_solomon_simd::{ReedSolomonDecoder, ReedSolomonEncoder};
+use serde::{Deserialize, Serialize};
 
 use super::MAX_WIDTH;
 use super::block::{BLOCK_BYTES, aligned};
@@ -26,6 +27,7 @@ thread_local! {
     static PRODUCTS: RefCell<(DefaultEngine, Vec<u8>)> = RefCell::new((DefaultEngine::new(), Vec::new()));
 }
 
+#[derive(Serialize, Deserialize)]
 pub(super) enum WideOperation {
     /// All data chunks to all parity chunks.
     Encode,
@@ -65,6 +67,14 @@ impl WideOperation {
             }
         }
         Self::Multiply { logarithms, adder: Multiplier::new(&vec![1; data]) }
+    }
+
+    pub(super) fn takes(&self, sources: usize, targets: usize) -> bool {
+        let is_shaped = match self {
+            Self::Encode => true,
+            Self::Multiply { logarithms, adder } => (logarithms.len(), adder.cells()) == (sources * targets, sources),
+        };
+        is_shaped && sources > 0 && targets > 0 && sources + targets <= MAX_WIDTH
     }
 
     pub(super) fn apply(&self, sources: &[&[u8]], targets: &mut [&mut [u8]]) {

@@ -29,12 +29,15 @@ pub enum Command {
     Init {
         #[command(flatten)]
         pool: Pool,
-        /// First write a new pool file with these nodes: empty directories, or s3://bucket/prefix
+        /// First write a new pool file with these nodes: empty directories, s3://bucket/prefix or mendfs://host:port
         #[arg(long = "node", value_name = "DIR", num_args = 1..)]
         nodes: Vec<PathBuf>,
         /// How many of those nodes may be lost [default: 1 of up to 4, 2 of up to 11, or else 3]
         #[arg(long, value_name = "N", requires = "nodes")]
         tolerate: Option<usize>,
+        /// The secret that the served ones among those nodes have
+        #[arg(long, value_name = "FILE", requires = "nodes")]
+        secret_file: Option<PathBuf>,
     },
     /// Mount a pool; returns once the mount is usable
     Mount(Mount),
@@ -135,6 +138,29 @@ pub enum Command {
     /// Replace or retire a node
     #[command(subcommand)]
     Node(NodeCommand),
+    /// Write a new random secret for served nodes; never overwrites
+    Secret {
+        /// The file to make, which only its owner can read
+        file: PathBuf,
+    },
+    /// Offer a directory as a node to pools on other machines, until interrupted
+    Serve {
+        /// The node's directory
+        dir: PathBuf,
+        /// The address to listen on, such as 0.0.0.0:7633
+        #[arg(long, value_name = "HOST:PORT")]
+        listen: String,
+        /// A copy of the pool's secret file
+        #[arg(long, value_name = "FILE")]
+        secret_file: PathBuf,
+    },
+    /// Measure the links between a pool's nodes, and print their link_cost tables
+    Probe {
+        #[command(flatten)]
+        pool: Pool,
+        #[command(flatten)]
+        format: Format,
+    },
     /// Write one self-contained page of plans, trade-off curves and measured traffic
     Report {
         #[command(flatten)]

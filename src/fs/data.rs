@@ -102,6 +102,7 @@ impl Filesystem {
             match (way, &mut search) {
                 (Err(Error::NoSpace), None) => search = Some(self.reclaimer.search_for_space().await),
                 (Err(Error::NoSpace), Some(search)) => search.widen(&policy).await?,
+                (Err(error), _) if self.store.members.outwait(&error).await => {}
                 (way, _) => way?,
             }
         }

@@ -50,10 +50,15 @@ impl Filesystem {
 
     /// Returns once every change so far, to any file, is durable.
     pub async fn fsync(&self) -> Result<(), FsError> {
-        match self.store.log.commit().await {
-            // Data that is coded takes less room than its copies in the journal.
-            Err(Error::NoSpace) if self.store.open.seal_all().await.is_ok() => Ok(self.store.log.commit().await?),
-            outcome => Ok(outcome?),
+        loop {
+            match self.store.log.commit().await {
+                // Data that is coded takes less room than its copies in the journal.
+                Err(Error::NoSpace) if self.store.open.seal_all().await.is_ok() => {
+                    return Ok(self.store.log.commit().await?);
+                }
+                Err(error) if self.store.members.outwait(&error).await => {}
+                outcome => return Ok(outcome?),
+            }
         }
     }
 

@@ -7,7 +7,7 @@ use crate::meta::{Account, Helped, IndexError, Repaired, Transaction};
 use crate::node::NodeId;
 use crate::report::{Flow, SchemeTraffic, Traffic};
 use crate::store::Store;
-use crate::stripe::{NodeTraffic, Stripe};
+use crate::stripe::{Moved, NodeTraffic, Stripe};
 
 /// What one repair moved.
 #[derive(Default)]
@@ -41,15 +41,18 @@ impl Entry {
                 .helpers
                 .iter()
                 .filter(|(helper, _)| leaves_rack(**helper))
-                .map(|(_, (_, sent))| sent)
+                .map(|(_, moved)| moved.sent_bytes)
                 .sum(),
         };
     }
 
     pub(super) fn account(&self, roster: &Roster, policy: &str, scheme: &str, is_fallback: bool) -> Account {
-        let helpers = self.helpers.iter().map(|(&node, &(read_bytes, sent_bytes))| {
-            (roster.member(node).name.clone(), Helped { read_bytes, sent_bytes, rebuilt_bytes: 0 })
-        });
+        let helpers =
+            self.helpers.iter().map(|(&node, &Moved { read_bytes, sent_bytes, wire_bytes, passed_bytes })| {
+                let part =
+                    Helped { read_bytes, sent_bytes, rebuilt_bytes: 0, wire_bytes: Some(wire_bytes), passed_bytes };
+                (roster.member(node).name.clone(), part)
+            });
         let newcomers = self.newcomers.iter().map(|&(node, rebuilt_bytes)| {
             let member = roster.member(node);
             (member.stands_for.as_ref().unwrap_or(&member.name).clone(), Helped { rebuilt_bytes, ..Helped::default() })
@@ -83,6 +86,8 @@ fn read(seen: &Transaction) -> Result<Traffic, IndexError> {
                 let columns = [
                     (&mut flow.read_bytes, part.read_bytes),
                     (&mut flow.sent_bytes, part.sent_bytes),
+                    (&mut flow.wire_bytes, part.wire_bytes()),
+                    (&mut flow.passed_bytes, part.passed_bytes),
                     (&mut flow.rebuilt_by_node, part.rebuilt_bytes),
                 ];
                 for (column, bytes) in columns.into_iter().filter(|(_, bytes)| *bytes > 0) {

@@ -10,6 +10,7 @@ mod grouper;
 mod keeper;
 pub(crate) mod ledger;
 mod mover;
+mod rates;
 mod rebalancer;
 mod reclaimer;
 mod recoder;

@@ -162,12 +162,12 @@ impl Scrubber {
         let (roster, mut findings) = (self.store.roster(), Findings::default());
         let Some(stripe) = self.store.books.stripe(id)? else { return Ok((id, 0, findings)) };
         throttle.pass(stripe.online().iter().map(|position| stripe.geometry(position).file_bytes()).sum()).await;
-        stripe.verify().await;
+        stripe.verify(self.store.world.entropy.next()).await;
         self.store.books.note_faults(&stripe)?;
         let meter = stripe.meter();
-        for (link, bytes) in stripe.links.iter().zip(&meter.read_bytes) {
-            link.counters.scrubbed_bytes.fetch_add(*bytes, Relaxed);
-            findings.verified_bytes += bytes;
+        for (link, moved) in stripe.links.iter().zip(&meter.moved) {
+            link.counters.scrubbed_bytes.fetch_add(moved.read_bytes, Relaxed);
+            findings.verified_bytes += moved.read_bytes;
         }
         // A chunk that went with its stripe, or gave way to a newer one, is no finding.
         let current = self.store.read().record(id)?.map(|record| record.generations);

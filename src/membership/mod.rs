@@ -10,6 +10,7 @@ mod watch;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 
@@ -20,7 +21,11 @@ pub(crate) use watch::{SURVEY_DEADLINE, Sighting};
 
 use crate::environment::Connect;
 use crate::error::Error;
-use crate::node::{Identity, Medium, NodeId, Occupant};
+use crate::node::{Identity, Link, Medium, NodeId, Occupant};
+
+/// For this long after a served member is cut off, what cannot be done without it waits instead of failing.
+const OUTAGE_PATIENCE: Duration = Duration::from_secs(30);
+const OUTAGE_PAUSE: Duration = Duration::from_millis(200);
 
 pub(crate) struct Members {
     roster: RwLock<Arc<Roster>>,
@@ -59,6 +64,18 @@ impl Members {
         }
         let roster = self.roster();
         roster.view.check_quorum(&roster.present())
+    }
+
+    /// Whether `error` may be that of a passing outage of the network. If so, this takes a pause before the next try.
+    pub(crate) async fn outwait(&self, error: &Error) -> bool {
+        let is_recent = |(_, link): (_, &Arc<Link>)| link.cut_off_at().is_some_and(|at| at.elapsed() < OUTAGE_PATIENCE);
+        let may_pass =
+            matches!(error, Error::TooFew(_) | Error::Minority(_) | Error::Incomplete(_) | Error::Unreadable(_))
+                && self.roster().members().any(is_recent);
+        if may_pass {
+            Box::pin(tokio::time::sleep(OUTAGE_PAUSE)).await;
+        }
+        may_pass
     }
 
     /// How often a member has come online, which tells others to take stock of its chunks.

@@ -58,10 +58,11 @@ impl Members {
 
     /// Brings a member online, unless it is of another history or has left.
     pub(super) async fn admit(self: Arc<Self>, link: Arc<Link>, backend: Arc<dyn Backend>) {
+        // First, since the back end that it had may hold the lock: a directory may have become a served node.
+        link.bind(Some(backend.clone()));
         if let Err(error) = backend.lock(link.identity).await {
             return link.set_away(Absence::Unreachable(error.into()));
         }
-        link.bind(Some(backend.clone()));
         link.set_readable();
         match self.bring_up_to_date(&link, &*backend).await {
             Ok(()) => drop(self.admissions.fetch_add(1, SeqCst)),

@@ -25,6 +25,7 @@ const ADMISSION_PERIOD: Duration = Duration::from_secs(1);
 const QUIET_PATIENCE: Duration = Duration::from_millis(250);
 /// A node that is still busy after this long stays locked until its calls end.
 const LAST_CALLS_DEADLINE: Duration = Duration::from_secs(1);
+const UNLOCK_DEADLINE: Duration = Duration::from_secs(3);
 
 /// What a look at a member's place showed.
 #[derive(Clone)]
@@ -46,6 +47,7 @@ pub(super) struct Watch {
 
 pub(super) struct Place {
     address: config::Place,
+    is_bucket: bool,
     pub backend: Arc<dyn Backend>,
     pending: Option<JoinHandle<Result<Survey, NodeError>>>,
     asked: Option<Instant>,
@@ -63,10 +65,9 @@ impl Place {
     }
 
     fn is_due(&self) -> bool {
-        let is_bucket = matches!(self.address, config::Place::Bucket { .. });
         let period =
             if matches!(self.occupant(), Some(Occupant::Marked(_))) { BUCKET_SURVEY_PERIOD } else { ADMISSION_PERIOD };
-        !is_bucket || self.asked.is_none_or(|asked| asked.elapsed() >= period)
+        !self.is_bucket || self.asked.is_none_or(|asked| asked.elapsed() >= period)
     }
 }
 
@@ -85,6 +86,7 @@ impl Watch {
             let latest = kept.and_then(|place| place.latest.clone());
             places.push(Place {
                 address: node.place.clone(),
+                is_bucket: node.is_bucket(),
                 backend,
                 pending: None,
                 asked: None,
@@ -116,7 +118,7 @@ impl Watch {
                 place.pending = None;
                 place.latest = answer.ok().map(|survey| survey.map_err(Arc::new));
                 place.steady = before == place.occupant();
-            } else if asked.elapsed() >= SURVEY_DEADLINE {
+            } else if place.backend.progress().map_or(asked, |last| last.max(asked)).elapsed() >= SURVEY_DEADLINE {
                 place.latest = None;
             }
         }
@@ -278,6 +280,7 @@ impl Members {
         self.set_writable(false);
         let mut watch = self.watch.lock().await;
         let Watch { places, admissions } = std::mem::take(&mut *watch);
+        let backends: Vec<_> = places.iter().map(|place| place.backend.clone()).collect();
         // Each task and each call holds a back end until it has ended.
         for survey in places.into_iter().filter_map(|place| place.pending) {
             cancel(survey).await;
@@ -297,6 +300,8 @@ impl Members {
             link.bind(None);
             let _still_hung = timeout_at(deadline, link.fall_quiet()).await;
         }
+        let unlocking = futures::future::join_all(backends.iter().map(|backend| backend.unlock()));
+        let _runs_out_by_itself = tokio::time::timeout(UNLOCK_DEADLINE, unlocking).await;
     }
 }
 

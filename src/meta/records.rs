@@ -240,4 +240,16 @@ pub(crate) struct Helped {
     pub sent_bytes: u64,
     /// The bytes of its own chunks that were rebuilt.
     pub rebuilt_bytes: u64,
+    /// `None` in a record of format 1, under which all that was read left the node.
+    #[serde(deserialize_with = "unless_ended")]
+    pub wire_bytes: Option<u64>,
+    /// What it handed on to other newcomers.
+    #[serde(deserialize_with = "unless_ended")]
+    pub passed_bytes: u64,
+}
+
+impl Helped {
+    pub(crate) fn wire_bytes(&self) -> u64 {
+        self.wire_bytes.unwrap_or(self.read_bytes)
+    }
 }

@@ -11,6 +11,9 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
+
+use crate::net::{Message, NetError, SecretError};
 
 /// The random number that names a pool.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -21,14 +24,14 @@ pub(crate) struct PoolId(pub u128);
 pub(crate) struct NodeId(pub u32);
 
 /// What a marker says.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct Identity {
     pub pool: PoolId,
     pub node: NodeId,
 }
 
 /// Who is at a place.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Occupant {
     /// A marker and its home folder.
     Marked(Identity),
@@ -65,7 +68,7 @@ impl Medium {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Space {
     pub free_bytes: u64,
     pub total_bytes: u64,
@@ -73,7 +76,7 @@ pub(crate) struct Space {
     pub free_inodes: Option<u64>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Survey {
     pub occupant: Occupant,
     pub medium: Medium,
@@ -81,9 +84,16 @@ pub(crate) struct Survey {
     pub space: Option<Space>,
     /// Whether a copy has been put in the place of the node that was owned, or another process has taken it.
     pub has_changed_hands: bool,
+    /// 0 for this machine. Machines that were made from one image give their disks the same ids.
+    pub machine: u64,
 }
 
 impl Survey {
+    /// Equal for places that share a disk.
+    pub(crate) fn disk(&self) -> (u64, u64) {
+        (self.machine, self.medium.id)
+    }
+
     /// Whether `identity` may be marked here by someone who expects `medium`.
     pub(super) fn check_claim(&self, identity: Identity, medium: Medium) -> Result<(), NodeError> {
         match self.occupant {
@@ -95,7 +105,7 @@ impl Survey {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) enum Folder {
     /// Views, journals and shards of the checkpoint.
     Meta,
@@ -106,7 +116,7 @@ pub(crate) enum Folder {
 pub(crate) const CHUNK_FOLDERS: u8 = 64;
 
 /// An object in a node's home folder. `file` holds only lower-case letters, digits and dashes.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct ObjectName {
     pub folder: Folder,
     pub file: String,
@@ -194,6 +204,31 @@ pub enum NodeError {
         /// What the store or the network said.
         source: Box<dyn std::error::Error + Send + Sync>,
     },
+    /// An AWS profile does not give the keys of a bucket.
+    #[error("cannot take keys from the AWS profile {profile:?}")]
+    Profile {
+        /// Its name.
+        profile: String,
+        /// What is wrong with it.
+        source: Box<dyn std::error::Error + Send + Sync>,
+    },
+    /// The secret for a served node cannot be used.
+    #[error(transparent)]
+    Secret(#[from] SecretError),
+    /// A call to a served node got no answer.
+    #[error("cannot reach mendfs://{address}")]
+    Network {
+        /// Its host and port.
+        address: String,
+        /// What became of the call.
+        source: NetError,
+    },
+    /// A served node has been restarted or taken by another mount, and so refuses this one's changes.
+    #[error("it is in a later epoch than this mount")]
+    Fenced,
+    /// A served node failed, and said this.
+    #[error("its server says: {0}")]
+    Server(String),
     /// A system call failed.
     #[error("cannot {action} {path:?}")]
     Io {
@@ -204,6 +239,25 @@ pub enum NodeError {
         /// What the system said.
         source: std::io::Error,
     },
+}
+
+impl NodeError {
+    /// Whether the fault lies on the way to the node, and so says nothing about what the node holds.
+    pub(crate) fn is_on_the_way(&self) -> bool {
+        matches!(self, Self::Network { .. } | Self::Store { .. } | Self::Denied { .. } | Self::TimedOut(_))
+    }
+}
+
+/// A node that can compute, and can talk to others of its kind.
+#[async_trait]
+pub(crate) trait Worker: Send + Sync {
+    fn address(&self) -> &str;
+
+    /// What a change to the node must carry, once it has been taken for writing.
+    fn epoch(&self) -> Option<u64>;
+
+    /// Passes on an order whose meaning is for a higher layer, and returns the report.
+    async fn work(&self, order: Bytes) -> Result<Message, NodeError>;
 }
 
 /// A place that stores objects. When a change returns `Ok`, it survives a power cut and was
@@ -232,6 +286,18 @@ pub(crate) trait Backend: Send + Sync {
     /// Lets the next process take the node at once.
     async fn disown(&self, _home: Identity) -> Result<(), NodeError> {
         Ok(())
+    }
+
+    /// Gives up a lock that would outlast this back end.
+    async fn unlock(&self) {}
+
+    /// When bulk bytes last moved, where that can be seen. A slow node is not a silent one.
+    fn progress(&self) -> Option<Instant> {
+        None
+    }
+
+    fn worker(&self) -> Option<&dyn Worker> {
+        None
     }
 
     /// Reads the ranges and nothing between them. A range past the object's end comes back short.

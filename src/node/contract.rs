@@ -47,6 +47,8 @@ pub(crate) async fn check(node: &dyn Backend) {
     assert_eq!(occupant(node).await, Occupant::Marked(OURS));
     node.lock(OURS).await.unwrap();
     node.lock(OURS).await.unwrap();
+    node.own(OURS).await.unwrap();
+    check_absent(node, THEIRS).await;
     check_objects(node).await;
     check_log(node).await;
 }
@@ -61,7 +63,11 @@ pub(crate) async fn check_absent(node: &dyn Backend, identity: Identity) {
         node.remove(identity, &[chunk("a")]).await,
         node.lock(identity).await,
     ];
-    assert!(outcomes.iter().all(|outcome| matches!(outcome, Err(NodeError::Gone))), "{outcomes:?}");
+    // A served node that nobody has taken refuses a change before it looks.
+    let is_unowned = node.worker().is_some_and(|worker| worker.epoch().is_none());
+    let is_refused =
+        |outcome: &_| matches!((outcome, is_unowned), (Err(NodeError::Gone), _) | (Err(NodeError::Fenced), true));
+    assert!(outcomes.iter().all(is_refused), "{outcomes:?}");
 }
 
 async fn check_objects(node: &dyn Backend) {

@@ -14,11 +14,15 @@ use tokio::time::Instant;
 
 use super::throttle::Throttle;
 use super::{Backend, Folder, Identity, NodeError, NodeId, ObjectName};
+use crate::net::{Message, stall};
 use crate::text::chain;
 
 /// Bounds the threads and buffers that one hung node can hold.
 const MOST_CALLS: usize = 32;
+/// A call is given up when the node has neither answered it nor moved any bulk bytes for this long.
 const CALL_DEADLINE: Duration = Duration::from_secs(60);
+/// An order may move its bytes between other nodes, unseen from here.
+const ORDER_DEADLINE: Duration = Duration::from_secs(900);
 /// How long reads go round a node after it kept one waiting.
 const SHUNNED_FOR: Duration = Duration::from_secs(10);
 /// How long a node counts as full after it has said so. A quota shows in no other way.
@@ -93,6 +97,16 @@ struct Condition {
     is_readable: bool,
     shunned_until: Option<Instant>,
     full_until: Option<Instant>,
+    /// When a served member last ceased to be online.
+    cut_off_at: Option<Instant>,
+}
+
+/// How another served node reaches a member.
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
+pub(crate) struct Contact {
+    pub address: String,
+    pub home: Identity,
+    pub epoch: Option<u64>,
 }
 
 pub(crate) struct Link {
@@ -119,6 +133,7 @@ impl Link {
                 is_readable: false,
                 shunned_until: None,
                 full_until: None,
+                cut_off_at: None,
             }),
             went_away: Notify::new(),
             calls: Arc::new(Semaphore::new(MOST_CALLS)),
@@ -167,11 +182,55 @@ impl Link {
     fn withdraw(&self, why: Absence, stays_readable: bool) {
         let mut condition = self.condition.lock();
         let (since, was_readable) = (condition.away.as_ref().map(|(since, _)| *since), condition.is_readable);
+        let is_served = condition.backend.as_ref().is_some_and(|backend| backend.worker().is_some());
+        condition.cut_off_at = match (&why, since) {
+            (Absence::Unreachable(_), None) if is_served => Some(Instant::now()),
+            (Absence::Unreachable(_), _) => condition.cut_off_at,
+            _ => None,
+        };
         condition.away = Some((since.unwrap_or_else(Instant::now), why));
         condition.is_readable &= stays_readable;
         if was_readable && !stays_readable {
             self.went_away.notify_waiters();
         }
+    }
+
+    /// When a served member was last cut off, unless it has turned out to be away for another reason.
+    pub(crate) fn cut_off_at(&self) -> Option<Instant> {
+        self.condition.lock().cut_off_at
+    }
+
+    /// Returns once the member cannot be read.
+    pub(crate) async fn departure(&self) {
+        let went_away = self.went_away.notified();
+        if self.is_readable() {
+            went_away.await;
+        }
+    }
+
+    /// `None` unless the member is served.
+    pub(crate) fn contact(&self) -> Option<Contact> {
+        let backend = self.condition.lock().backend.clone()?;
+        let worker = backend.worker()?;
+        Some(Contact { address: worker.address().to_owned(), home: self.identity, epoch: worker.epoch() })
+    }
+
+    /// Gives a served member an order, which it abandons if the future is dropped.
+    pub(crate) async fn order(&self, order: Bytes) -> Result<Message, Arc<NodeError>> {
+        let backend = self.condition.lock().backend.clone().ok_or(NodeError::Gone)?;
+        let outcome = tokio::select! {
+            biased;
+            () = self.departure() => return Err(NodeError::Gone.into()),
+            outcome = backend.worker().ok_or(NodeError::Gone)?.work(order) => outcome,
+            () = tokio::time::sleep(ORDER_DEADLINE) => Err(NodeError::TimedOut(ORDER_DEADLINE)),
+        };
+        outcome.map_err(|error| self.note_failure(error, false))
+    }
+
+    /// Takes note of a chunk that another node has had the member store.
+    pub(crate) fn note_stored(&self, bytes: u64) {
+        self.counters.written_files.fetch_add(1, Relaxed);
+        self.counters.written_bytes.fetch_add(bytes, Relaxed);
     }
 
     /// Whether the member has just refused a write for lack of room, and nothing has been deleted from it since.
@@ -287,7 +346,7 @@ impl Link {
     {
         let went_away = self.went_away.notified();
         let backend = self.condition.lock().backend.clone().ok_or(NodeError::Gone)?;
-        let call = start(backend, self.identity);
+        let call = start(backend.clone(), self.identity);
         let admitted = async {
             let permit = self.calls.clone().acquire_owned().await;
             RunsToEnd(Some(Box::pin(async move { (call.await, permit) }))).finish().await.0
@@ -296,16 +355,24 @@ impl Link {
             biased;
             outcome = admitted => outcome,
             () = went_away => return Err(NodeError::Gone.into()),
-            () = tokio::time::sleep(CALL_DEADLINE) => Err(NodeError::TimedOut(CALL_DEADLINE)),
+            () = stall(CALL_DEADLINE, || backend.progress()) => Err(NodeError::TimedOut(CALL_DEADLINE)),
         };
-        outcome.map_err(Arc::new).inspect_err(|error| match **error {
-            NodeError::Gone | NodeError::TimedOut(_) => self.set_away(Absence::Unreachable(error.clone())),
+        outcome.map_err(|error| self.note_failure(error, vital))
+    }
+
+    fn note_failure(&self, error: NodeError, vital: bool) -> Arc<NodeError> {
+        let error = Arc::new(error);
+        match *error {
+            NodeError::Gone | NodeError::TimedOut(_) | NodeError::Network { .. } | NodeError::Fenced => {
+                self.set_away(Absence::Unreachable(error.clone()));
+            }
             NodeError::Full(_) => self.condition.lock().full_until = Some(Instant::now() + FULL_FOR),
             // The node has answered, and can take a new log in place of one that it has lost.
             NodeError::NoSuchObject(_) | NodeError::LogLength { .. } => {}
             _ if vital => self.set_unwritable(Absence::Unreachable(error.clone())),
             _ => {}
-        })
+        }
+        error
     }
 }
 

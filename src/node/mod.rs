@@ -10,7 +10,9 @@ pub(crate) mod disk;
 mod link;
 pub(crate) mod marker;
 mod onlooker;
+pub(crate) mod protocol;
 mod real_disk;
+mod remote;
 mod throttle;
 
 use std::sync::Arc;
@@ -18,31 +20,32 @@ use std::sync::Arc;
 pub(crate) use self::amounts::NodeBytes;
 pub use self::backend::NodeError;
 pub(crate) use self::backend::{
-    Backend, CHUNK_FOLDERS, Folder, Identity, Medium, NodeId, ObjectName, Occupant, PoolId, Space, Survey,
+    Backend, CHUNK_FOLDERS, Folder, Identity, Medium, NodeId, ObjectName, Occupant, PoolId, Space, Survey, Worker,
 };
 use self::bucket::{Address, Bucket};
 pub(crate) use self::directory::Directory;
 #[cfg(any(test, fuzzing))]
 pub(crate) use self::directory::parse_untrusted_owner;
-pub(crate) use self::link::{Absence, Link, Written};
+pub(crate) use self::link::{Absence, Contact, Link, Written};
 pub(crate) use self::onlooker::Onlooker;
-use self::real_disk::RealDisk;
-pub(crate) use self::real_disk::in_place;
+pub(crate) use self::real_disk::{RealDisk, in_place};
+pub(crate) use self::remote::{Remote, asked_bytes};
 pub(crate) use self::throttle::Throttle;
-use crate::config::Place;
+use crate::config::{NodeConfig, Place};
+use crate::net::{Channel, Secret};
 
-/// The back end for a place. Touches nothing.
-pub(crate) fn connect(place: &Place) -> Result<Arc<dyn Backend>, NodeError> {
-    connect_with(place, |name| std::env::var(name).ok())
-}
-
-/// `variable` looks up the environment.
-fn connect_with(place: &Place, variable: impl Fn(&str) -> Option<String>) -> Result<Arc<dyn Backend>, NodeError> {
-    Ok(match place {
-        Place::Directory(path) => Arc::new(Directory::new(RealDisk, path.clone())),
-        Place::Bucket { bucket, prefix, endpoint, region } => {
-            let address = Address { bucket, prefix, endpoint: endpoint.as_deref(), region: region.as_deref() };
-            Arc::new(Bucket::new(address, variable)?)
+/// The back end for a node. Does not touch the node.
+pub(crate) fn connect(node: &NodeConfig) -> Result<Arc<dyn Backend>, NodeError> {
+    Ok(match (&node.server, &node.place) {
+        (Some(server), _) => {
+            Arc::new(Remote::new(&server.address, &Channel::dial(&Secret::read(&server.secret_file)?)))
+        }
+        (None, Place::Directory(path)) => Arc::new(Directory::new(RealDisk, path.clone())),
+        (None, Place::Bucket { bucket, prefix, endpoint, region }) => {
+            let (endpoint, region, profile) = (endpoint.as_deref(), region.as_deref(), node.profile.as_deref());
+            Arc::new(Bucket::new(Address { bucket, prefix, endpoint, region, profile }, |name| {
+                std::env::var(name).ok()
+            })?)
         }
     })
 }

@@ -22,6 +22,10 @@ impl Backend for Onlooker {
         self.0.forget_marker();
     }
 
+    fn progress(&self) -> Option<tokio::time::Instant> {
+        self.0.progress()
+    }
+
     async fn lock(&self, _: Identity) -> Result<(), NodeError> {
         Ok(())
     }

@@ -37,7 +37,7 @@ impl Budget {
     pub(super) fn admit(&mut self, fault: Fault, beyond_tolerance: bool) -> bool {
         let (drive, destroys) = match fault {
             Fault::PowerCut | Fault::Kill => return true,
-            Fault::Ail(drive, _) => (drive, false),
+            Fault::Ail(drive, _) | Fault::Restart(drive) => (drive, false),
             Fault::Wipe(drive) | Fault::LoseFile(drive) | Fault::Rot(drive, _) | Fault::Restore(drive) => (drive, true),
         };
         let touched = self.touched.len() + usize::from(!self.touched.contains(&drive));
@@ -67,6 +67,12 @@ pub(super) fn ailment(random: &mut Random, drive: usize) -> Fault {
         _ => Ailment::Slow(Duration::from_millis(pick(random, &[200, 2000]))),
     };
     Fault::Ail(drive, ailment)
+}
+
+pub(super) fn outage(random: &mut Random, drive: usize) -> Fault {
+    let lagging = Ailment::Lagging(Duration::from_millis(pick(random, &[100, 1500])));
+    let ailments = [Ailment::Dropping, Ailment::Dropping, Ailment::Deaf, Ailment::Mute, Ailment::Firewalled, lagging];
+    if random.random_ratio(1, 4) { Fault::Restart(drive) } else { Fault::Ail(drive, pick(random, &ailments)) }
 }
 
 pub(super) fn destruction(random: &mut Random, drive: usize) -> Fault {

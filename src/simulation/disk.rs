@@ -24,6 +24,7 @@ pub(super) struct SimulatedDisk {
     machine: Machine,
     drive: usize,
     life: u64,
+    restarts: u64,
     /// Which client of a share the process is on, if it reaches the drive as one.
     client: Option<u64>,
 }
@@ -49,8 +50,11 @@ impl Drop for Handle {
 
 impl SimulatedDisk {
     pub(super) fn new(machine: Machine, drive: usize, client: Option<u64>) -> Self {
-        let life = machine.lock().life;
-        Self { machine, drive, life, client }
+        let (life, restarts) = {
+            let state = machine.lock();
+            (state.life, state.drives[drive].restarts)
+        };
+        Self { machine, drive, life, restarts, client }
     }
 
     /// Begins a call that changes nothing.
@@ -61,7 +65,11 @@ impl SimulatedDisk {
             Some(Ailment::Errors(share)) => state.random.random_bool(share),
             _ => false,
         };
-        if fails || state.life != self.life { Err(Errno::IO.into()) } else { Ok(state) }
+        if fails || (state.life, state.drives[self.drive].restarts) != (self.life, self.restarts) {
+            Err(Errno::IO.into())
+        } else {
+            Ok(state)
+        }
     }
 
     /// Begins a call that changes something below `handle`.
@@ -191,10 +199,10 @@ impl Disk for SimulatedDisk {
 
     fn try_lock(&self, folder: &Handle) -> io::Result<()> {
         drop(self.look()?);
-        if !folder.entry.lock().locks.insert((self.life, self.client)) {
+        if !folder.entry.lock().locks.insert((self.life + (self.restarts << 32), self.client)) {
             return Err(Errno::WOULDBLOCK.into());
         }
-        folder.lock.get_or_init(|| (self.life, self.client));
+        folder.lock.get_or_init(|| (self.life + (self.restarts << 32), self.client));
         Ok(())
     }
 

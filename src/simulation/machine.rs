@@ -13,6 +13,7 @@ use tokio::sync::Notify;
 use super::Random;
 use super::disk::SimulatedDisk;
 use super::files::Entry;
+use super::network::Process;
 use crate::node::Directory;
 use crate::node::disk::Kind;
 
@@ -37,6 +38,16 @@ pub(super) enum Ailment {
     /// Calls wait until the ailment is over, and are then carried out.
     Hung,
     Slow(Duration),
+    /// Connections to the drive's server break now and then, and a request on one may still arrive later.
+    Dropping,
+    /// Nothing reaches the server.
+    Deaf,
+    /// Requests reach the server, and its answers do not come back.
+    Mute,
+    /// Only the mount reaches the server.
+    Firewalled,
+    /// The round trip to the server.
+    Lagging(Duration),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -53,6 +64,8 @@ pub(super) enum Fault {
     Rot(usize, usize),
     /// The copy last set aside is put in the node's place.
     Restore(usize),
+    /// The drive's server dies, and another is started.
+    Restart(usize),
 }
 
 pub(super) struct Drive {
@@ -64,6 +77,9 @@ pub(super) struct Drive {
     capacity_bytes: Option<u64>,
     capacity_inodes: Option<u64>,
     set_aside: Option<Entry>,
+    pub process: Process,
+    /// A server of before the last one can do nothing.
+    pub restarts: u64,
 }
 
 pub(super) struct State {
@@ -77,6 +93,8 @@ pub(super) struct State {
     pub changes: u64,
     /// The client of a share whose calls wait, as behind a partition.
     pub cut_off: Option<u64>,
+    /// What has crossed the network to and from the mount.
+    pub mount_bytes: u64,
     /// A fault, and the value of `changes` at which it strikes.
     fuse: Option<(u64, Fault)>,
     signal: Arc<Notify>,
@@ -95,6 +113,8 @@ impl Machine {
             capacity_bytes: None,
             capacity_inodes: None,
             set_aside: None,
+            process: Process::default(),
+            restarts: 0,
         };
         Self(Arc::new(Mutex::new(State {
             random: Random::seed_from_u64(seed),
@@ -103,6 +123,7 @@ impl Machine {
             trace: 0,
             changes: 0,
             cut_off: None,
+            mount_bytes: 0,
             fuse: None,
             signal: Arc::default(),
         })))
@@ -170,6 +191,10 @@ impl State {
             }
             Fault::Kill => self.life += 1,
             Fault::Ail(drive, ailment) => self.drives[drive].set_ailment(Some(ailment)),
+            Fault::Restart(drive) => {
+                self.drives[drive].process = Process::default();
+                self.drives[drive].restarts += 1;
+            }
             Fault::Wipe(drive) => self.drives[drive].replace_node(None),
             Fault::Restore(drive) => {
                 let copy = self.drives[drive].set_aside.as_ref().map(Entry::copy);

@@ -17,6 +17,8 @@ mod keeping_tests;
 mod machine;
 mod migration_tests;
 mod model;
+mod network;
+mod network_tests;
 mod pools;
 mod reference_tests;
 mod returning_tests;

@@ -8,10 +8,12 @@ use rand::RngExt;
 
 use super::Random;
 use super::machine::Machine;
+use super::network::{Origin, dial};
 use super::workload::pick;
 use crate::config::PoolFile;
 use crate::environment::{Environment, Tuning};
 use crate::fs::Timestamp;
+use crate::node::Remote;
 use crate::{Error, OpenOptions, Volume};
 
 /// A pool's nodes, as the extra keys of each, and its policies.
@@ -101,6 +103,8 @@ pub(super) struct Pool {
     pub tuning: Tuning,
     /// The client through which the drives are reached, if they are a share.
     pub client: Option<u64>,
+    /// The drives from this one on are behind servers.
+    pub first_served: Option<usize>,
 }
 
 impl Pool {
@@ -114,6 +118,7 @@ impl Pool {
             repair_after: "1h",
             tuning,
             client: None,
+            first_served: None,
         }
     }
 
@@ -126,7 +131,12 @@ impl Pool {
         pool.tuning.checkpoint_bytes = pick(random, &[2000, 30_000, 1 << 20]);
         pool.tuning.listed_ancestors = pick(random, &[3, 64]);
         pool.client = random.random_ratio(1, 4).then_some(1);
+        pool.first_served = random.random_ratio(1, 3).then(|| pick(random, &[0, 0, 0, 2]));
         pool
+    }
+
+    pub(super) fn is_served(&self, drive: usize) -> bool {
+        self.first_served.is_some_and(|first| drive >= first)
     }
 
     /// About the bytes and the inodes that each node keeps back, if some file has kept room.
@@ -141,10 +151,16 @@ impl Pool {
 
     /// The pool file up to its policies.
     pub(super) fn nodes_text(&self) -> String {
-        let (nodes, mut text) = (self.design.nodes, format!("repair_after = '{}'\n", self.repair_after));
+        let (nodes, mut text) =
+            (self.design.nodes, format!("secret_file = 'secret'\nrepair_after = '{}'\n", self.repair_after));
         let later = self.has_spare.then_some("spare = true").into_iter().chain(self.has_grown.then_some(""));
         for (drive, keys) in nodes.iter().copied().chain(later).enumerate() {
-            writeln!(text, "[[node]]\nname = 'n{drive}'\npath = 'n{drive}'\n{keys}").unwrap();
+            let place = if self.is_served(drive) {
+                format!("url = 'mendfs://n{drive}:1'")
+            } else {
+                format!("path = 'n{drive}'")
+            };
+            writeln!(text, "[[node]]\nname = 'n{drive}'\n{place}\n{keys}").unwrap();
         }
         text
     }
@@ -174,7 +190,10 @@ impl Pool {
     pub(super) fn environment(&self, machine: &Machine) -> Environment {
         let (machine, seed, client) = (machine.clone(), machine.lock().random.random(), self.client);
         Environment {
-            connect: Arc::new(move |node| Ok(Arc::new(machine.node_through(node.name[1..].parse().unwrap(), client)))),
+            connect: Arc::new(move |node| match &node.server {
+                Some(server) => Ok(Arc::new(Remote::new(&server.address, &dial(&machine, Origin::Mount(client))))),
+                None => Ok(Arc::new(machine.node_through(node.name[1..].parse().unwrap(), client))),
+            }),
             index_on_disk: false,
             seed: Some(seed),
             clock: || Timestamp(1 << 60),

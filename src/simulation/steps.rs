@@ -164,6 +164,9 @@ impl Run {
         let drive = self.random.random_range(0..self.pool.drives());
         let fault = match self.random.random_range(0..10) {
             0..2 => budget::crash(&mut self.random),
+            2..5 if self.pool.is_served(drive) && self.random.random_ratio(2, 3) => {
+                budget::outage(&mut self.random, drive)
+            }
             2..6 => budget::ailment(&mut self.random, drive),
             6..9 => budget::destruction(&mut self.random, drive),
             _ => return self.machine.lock().drives[drive].set_copy_aside(),

@@ -33,6 +33,15 @@ impl Gate {
 
     /// Returns when a change may be made.
     pub(crate) async fn admit(&self) -> Result<(), Error> {
+        loop {
+            match self.try_admit().await {
+                Err(error) if self.members.outwait(&error).await => {}
+                outcome => return outcome,
+            }
+        }
+    }
+
+    async fn try_admit(&self) -> Result<(), Error> {
         self.members.check_writable()?;
         let (mut has_flushed, mut has_waited) = (false, false);
         loop {

@@ -6,6 +6,7 @@
 use std::ops::Range;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 use super::StripeId;
 use crate::buffer::{Buffer, PAGE_BYTES};
@@ -19,7 +20,7 @@ pub(super) const BLOCK_BYTES: usize = 16 << 10;
 const TAG_BYTES: usize = 16;
 const SHARD_PREFIX: &str = "part-";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct ChunkId {
     pub stripe: StripeId,
     pub position: u8,
@@ -66,7 +67,7 @@ impl ChunkKey {
 }
 
 /// The shape of a chunk. Blocks never span symbols, so any symbol can be verified alone.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Geometry {
     pub symbols: usize,
     pub symbol_bytes: usize,
@@ -103,6 +104,26 @@ impl Geometry {
         self.block_at(range.start).1.start..self.block_at(range.end - 1).1.end
     }
 
+    /// The payload ranges that hold the `columns` of some symbols, which are sorted.
+    pub(super) fn runs(self, symbols: &[usize], columns: &Range<usize>) -> Vec<Range<usize>> {
+        let mut ranges: Vec<Range<usize>> = Vec::new();
+        for symbol in symbols {
+            let start = symbol * self.symbol_bytes + columns.start;
+            match ranges.last_mut() {
+                Some(last) if last.end == start => last.end += columns.len(),
+                _ => ranges.push(start..start + columns.len()),
+            }
+        }
+        ranges
+    }
+
+    /// Where payload ranges lie in the file, after the header if that is wanted too.
+    pub(super) fn in_file(self, ranges: &[Range<usize>], with_header: bool) -> Vec<Range<u64>> {
+        let header_bytes = self.header_bytes() as u64;
+        let payload = ranges.iter().map(|range| header_bytes + range.start as u64..header_bytes + range.end as u64);
+        with_header.then_some(0..header_bytes).into_iter().chain(payload).collect()
+    }
+
     /// Cuts `bytes`, which are whole blocks from payload `offset` on, into numbered blocks.
     fn blocks(self, mut offset: usize, mut bytes: &[u8]) -> impl Iterator<Item = (usize, &[u8])> {
         std::iter::from_fn(move || {
@@ -137,13 +158,23 @@ impl Geometry {
         }
     }
 
+    pub(super) fn verify_all(self, key: ChunkKey, tags: &[u8], ranges: &[Range<usize>], parts: &[Bytes]) -> bool {
+        ranges.len() == parts.len()
+            && ranges.iter().zip(parts).all(|(range, bytes)| self.verify(key, tags, range, bytes))
+    }
+
     /// Whether `bytes` are exactly what was stored at `range`, which is whole blocks.
-    pub(super) fn verify(self, key: ChunkKey, tags: &[u8], range: &Range<usize>, bytes: &[u8]) -> bool {
+    fn verify(self, key: ChunkKey, tags: &[u8], range: &Range<usize>, bytes: &[u8]) -> bool {
         bytes.len() == range.len()
             && self
                 .blocks(range.start, bytes)
                 .all(|(number, block)| tags[number * TAG_BYTES..][..TAG_BYTES] == key.tag(number, block))
     }
+}
+
+/// Cuts runs of symbols into single ones.
+pub(super) fn split_symbols(runs: &[Bytes], width: usize) -> Vec<Bytes> {
+    runs.iter().flat_map(|run| run.chunks(width).map(|symbol| run.slice_ref(symbol))).collect()
 }
 
 /// The tags of chunks read lately, which spare a small read its second I/O.

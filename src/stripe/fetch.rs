@@ -7,6 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::Stripe;
+use super::chunk::split_symbols;
 use crate::format::FormatError;
 use crate::node::{Link, NodeError};
 use crate::tasks::offload;
@@ -47,16 +48,8 @@ impl Stripe {
         columns: &Range<usize>,
         impatient: bool,
     ) -> Result<Vec<Bytes>, Miss> {
-        let mut ranges: Vec<Range<usize>> = Vec::new();
-        for symbol in symbols {
-            let start = symbol * self.symbol_bytes() + columns.start;
-            match ranges.last_mut() {
-                Some(last) if last.end == start => last.end += columns.len(),
-                _ => ranges.push(start..start + columns.len()),
-            }
-        }
-        let runs = self.fetch(position, ranges, impatient).await?;
-        Ok(runs.iter().flat_map(|run| run.chunks(columns.len()).map(|symbol| run.slice_ref(symbol))).collect())
+        let runs = self.fetch(position, self.geometry(position).runs(symbols, columns), impatient).await?;
+        Ok(split_symbols(&runs, columns.len()))
     }
 
     /// Ranges of one chunk's payload, each of whole blocks. A chunk is the same wherever it lies, so if its holder
@@ -85,10 +78,7 @@ impl Stripe {
     ) -> Result<Vec<Bytes>, Miss> {
         let (chunk, geometry) = (self.chunk(position), self.geometry(position));
         let cached = self.tags.as_ref().and_then(|cache| cache.get(&chunk));
-        let header_bytes = geometry.header_bytes() as u64;
-        let header = cached.is_none().then_some(0..header_bytes);
-        let payload = ranges.iter().map(|range| header_bytes + range.start as u64..header_bytes + range.end as u64);
-        let reading = link.read(chunk.name(), header.into_iter().chain(payload).collect());
+        let reading = link.read(chunk.name(), geometry.in_file(&ranges, cached.is_none()));
         let answer = if impatient {
             tokio::time::timeout(PATIENCE, reading).await.inspect_err(|_| link.shun()).map_err(|_| Miss::Slow)?
         } else {
@@ -96,17 +86,14 @@ impl Stripe {
         };
         let mut parts = answer.map_err(|error| self.note_error(link, position, &error))?;
         let read_bytes: usize = parts.iter().map(Bytes::len).sum();
-        self.meter.lock().read_bytes[position] += read_bytes as u64;
+        self.meter.lock().count(position, read_bytes as u64, read_bytes as u64);
 
         let tags = match &cached {
             Some(tags) => tags.clone(),
             None => geometry.tags(&parts.remove(0)).map_err(|error| self.note_damage(link, position, &error))?,
         };
         let (key, table) = (chunk.key(link.identity.pool), tags.clone());
-        let verified = offload(read_bytes, move || {
-            let sound = ranges.iter().zip(&parts).all(|(range, bytes)| geometry.verify(key, &table, range, bytes));
-            (sound && ranges.len() == parts.len()).then_some(parts)
-        });
+        let verified = offload(read_bytes, move || geometry.verify_all(key, &table, &ranges, &parts).then_some(parts));
         let parts = verified.await.ok_or_else(|| self.note_damage(link, position, &FormatError::Damaged))?;
         if let (Some(cache), None) = (&self.tags, cached) {
             cache.insert(chunk, tags.clone(), tags.len());
@@ -118,18 +105,18 @@ impl Stripe {
     pub(super) async fn transmit(&self, position: usize, parts: &[Bytes]) {
         let bytes = parts.iter().map(|part| part.len() as u64).sum();
         self.links[position].throttle.pass(bytes).await;
-        self.meter.lock().sent_bytes[position] += bytes;
+        self.meter.lock().moved[position].sent_bytes += bytes;
     }
 
     /// Whether a fault of `link` says anything about the chunk that the record means.
-    fn answers_for(&self, link: &Link, position: usize) -> bool {
+    pub(super) fn answers_for(&self, link: &Link, position: usize) -> bool {
         link.id() == self.links[position].id() && link.is_online()
     }
 
     fn note_error(&self, link: &Link, position: usize, error: &NodeError) -> Miss {
         tracing::debug!(stripe = self.id.0, position, "cannot read a chunk: {}", chain(error));
         match error {
-            _ if !self.answers_for(link, position) => {}
+            _ if error.is_on_the_way() || !self.answers_for(link, position) => {}
             NodeError::NoSuchObject(_) => self.meter.lock().missing.insert(position),
             _ => self.meter.lock().damaged.insert(position),
         }

@@ -15,10 +15,12 @@ use crate::node::NodeId;
 
 /// Wide stripes get shorter chunks, so that a few of them still fit in memory.
 const MOST_STRIPE_BYTES: usize = 12 << 20;
+const MOST_LONG_STRIPE_BYTES: usize = 32 << 20;
+const LONG_CHUNK_FACTOR: usize = 8;
 /// No stripe is longer, whatever its record says.
 const MOST_STORED_BYTES: usize = 256 << 20;
 /// The codes work on multiples of this.
-const SYMBOL_GRAIN_BYTES: usize = 64;
+pub(super) const SYMBOL_GRAIN_BYTES: usize = 64;
 /// From here on, padding a symbol to whole pages wastes little and allows direct I/O.
 const PAGED_SYMBOL_BYTES: usize = 8 * PAGE_BYTES;
 
@@ -111,8 +113,17 @@ impl Layout {
 
     /// The data that a full stripe holds when chunks are about `chunk_bytes` long.
     pub(crate) fn full_bytes(&self, chunk_bytes: usize) -> usize {
+        self.full_bytes_within(chunk_bytes, MOST_STRIPE_BYTES)
+    }
+
+    /// The same for a stripe on buckets, where each chunk costs requests.
+    pub(crate) fn long_bytes(&self, chunk_bytes: usize) -> usize {
+        self.full_bytes_within(LONG_CHUNK_FACTOR * chunk_bytes, MOST_LONG_STRIPE_BYTES)
+    }
+
+    fn full_bytes_within(&self, chunk_bytes: usize, most_bytes: usize) -> usize {
         let most_symbols = (0..self.nodes.len()).map(|position| self.code.symbols_at(position)).max().unwrap_or(1);
-        let symbol_bytes = (chunk_bytes / most_symbols).min(MOST_STRIPE_BYTES / self.code.data_symbols());
+        let symbol_bytes = (chunk_bytes / most_symbols).min(most_bytes / self.code.data_symbols());
         let grain = if chunk_bytes >= PAGED_SYMBOL_BYTES { PAGE_BYTES } else { SYMBOL_GRAIN_BYTES };
         (symbol_bytes / grain).max(1) * grain * self.code.data_symbols()
     }

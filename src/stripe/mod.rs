@@ -4,8 +4,10 @@
 //! and its owner records that.
 
 mod chunk;
+mod delegate;
 mod fetch;
 mod layout;
+pub(crate) mod orders;
 mod read;
 mod rebuild;
 mod write;
@@ -19,6 +21,7 @@ use serde::{Deserialize, Serialize};
 #[cfg(any(test, fuzzing))]
 pub(crate) use chunk::parse_untrusted as parse_untrusted_chunk;
 pub(crate) use chunk::{ChunkId, Geometry, TagCache};
+pub(crate) use delegate::{Hop, Setback};
 pub(crate) use layout::{Layout, LayoutId, LayoutRecord};
 pub(crate) use write::PutOutcome;
 
@@ -62,8 +65,7 @@ pub(crate) struct StripeRecord {
 /// What I/O through one [`Stripe`] did, by position.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Meter {
-    pub read_bytes: Vec<u64>,
-    pub sent_bytes: Vec<u64>,
+    pub moved: Vec<Moved>,
     /// Chunks that were missing from a node that answered.
     pub missing: Positions,
     /// Chunks that failed a check or could not be read.
@@ -72,8 +74,35 @@ pub(crate) struct Meter {
     pub unknown: Positions,
 }
 
-/// The bytes that each node read, and those that it sent.
-pub(crate) type NodeTraffic = BTreeMap<NodeId, (u64, u64)>;
+impl Meter {
+    fn count(&mut self, position: usize, read_bytes: u64, wire_bytes: u64) {
+        self.moved[position] += Moved { read_bytes, wire_bytes, ..Moved::default() };
+    }
+}
+
+/// One node's part in some I/O.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Moved {
+    /// From its storage.
+    pub read_bytes: u64,
+    /// The symbols that the code has it send.
+    pub sent_bytes: u64,
+    /// What really left it. Only a served node can send less than it reads.
+    pub wire_bytes: u64,
+    /// What it handed on to other newcomers.
+    pub passed_bytes: u64,
+}
+
+impl std::ops::AddAssign for Moved {
+    fn add_assign(&mut self, more: Self) {
+        self.read_bytes += more.read_bytes;
+        self.sent_bytes += more.sent_bytes;
+        self.wire_bytes += more.wire_bytes;
+        self.passed_bytes += more.passed_bytes;
+    }
+}
+
+pub(crate) type NodeTraffic = BTreeMap<NodeId, Moved>;
 
 /// One stripe and the nodes that hold it now.
 pub(crate) struct Stripe {
@@ -90,8 +119,7 @@ pub(crate) struct Stripe {
 
 impl Stripe {
     pub(crate) fn new(id: StripeId, record: StripeRecord, layout: Arc<Layout>, links: Vec<Arc<Link>>) -> Self {
-        let zeros = vec![0; links.len()];
-        let meter = Mutex::new(Meter { read_bytes: zeros.clone(), sent_bytes: zeros, ..Meter::default() });
+        let meter = Mutex::new(Meter { moved: vec![Moved::default(); links.len()], ..Meter::default() });
         Self { id, record, layout, links, former: Vec::new(), tags: None, meter }
     }
 
@@ -110,10 +138,8 @@ impl Stripe {
     /// Adds the bytes that each node has read and sent for this handle.
     pub(crate) fn add_traffic_to(&self, traffic: &mut NodeTraffic) {
         let meter = self.meter.lock();
-        for (position, link) in self.links.iter().enumerate().filter(|(position, _)| meter.read_bytes[*position] > 0) {
-            let (read, sent) = traffic.entry(link.id()).or_default();
-            *read += meter.read_bytes[position];
-            *sent += meter.sent_bytes[position];
+        for (link, &moved) in self.links.iter().zip(&meter.moved).filter(|(_, moved)| **moved != Moved::default()) {
+            *traffic.entry(link.id()).or_default() += moved;
         }
     }
 

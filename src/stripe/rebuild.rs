@@ -5,34 +5,43 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::future::join_all;
 
+use super::chunk::split_symbols;
+use super::orders::{fingerprint_bytes, fingerprints};
 use super::read::run;
 use super::write::encode;
 use super::{PutOutcome, Stripe};
-use crate::code::{Positions, Repair};
+use crate::code::{Positions, Repair, Transmission};
 use crate::tasks::offload;
 
 impl Stripe {
     /// Has every helper read, combine and send its share, all at once. `None` if one of them could not.
     pub(crate) async fn hear_helpers(&self, repair: &Arc<Repair>) -> Option<Vec<Bytes>> {
-        let width = self.symbol_bytes();
         let shares = (0..repair.transmissions.len()).map(|turn| async move {
             let transmission = &repair.transmissions[turn];
-            let mut symbols =
-                self.fetch_symbols(transmission.helper, &transmission.reads, &(0..width), false).await.ok()?;
-            if transmission.combine.is_some() {
-                let repair = repair.clone();
-                let combined = offload(symbols.len() * width, move || {
-                    let transmission = &repair.transmissions[turn];
-                    transmission.combine.as_ref().map(|recipe| run(recipe, &symbols, transmission.sent, width))
-                });
-                let combined = combined.await?;
-                symbols = combined.chunks(width).map(|symbol| combined.slice_ref(symbol)).collect();
-            }
+            let symbols = if transmission.combine.is_some() && self.is_served(transmission.helper) {
+                self.ask_to_combine(transmission).await?
+            } else {
+                self.read_and_combine(repair.clone(), turn).await?
+            };
             self.transmit(transmission.helper, &symbols).await;
             Some(symbols)
         });
         let heard: Option<Vec<Vec<Bytes>>> = join_all(shares).await.into_iter().collect();
         heard.map(|shares| shares.concat())
+    }
+
+    /// Does the part of a helper that cannot compute.
+    async fn read_and_combine(&self, repair: Arc<Repair>, turn: usize) -> Option<Vec<Bytes>> {
+        let (Transmission { helper, reads, combine, .. }, width) = (&repair.transmissions[turn], self.symbol_bytes());
+        let symbols = self.fetch_symbols(*helper, reads, &(0..width), false).await.ok()?;
+        if combine.is_none() {
+            return Some(symbols);
+        }
+        let combined = offload(symbols.len() * width, move || {
+            let Transmission { combine, sent, .. } = &repair.transmissions[turn];
+            combine.as_ref().map(|recipe| run(recipe, &symbols, *sent, width))
+        });
+        Some(split_symbols(&[combined.await?], width))
     }
 
     /// Computes the chunks at `lost` from what the helpers sent, and stores them.
@@ -47,19 +56,30 @@ impl Stripe {
     }
 
     /// Reads every chunk that is online, and notes as damaged each that fails its tags or disagrees with the data.
-    pub(crate) async fn verify(&self) {
-        let (code, width) = (self.layout.code.clone(), self.symbol_bytes());
+    ///
+    /// If some are served, they stay where they are, and fingerprints under `seed` stand in for all symbols.
+    pub(crate) async fn verify(&self, seed: u64) {
+        let (code, whole) = (self.layout.code.clone(), self.symbol_bytes());
+        let folds = self.online().iter().any(|position| self.is_served(position));
+        let width = if folds { fingerprint_bytes(whole) } else { whole };
         let reads = self.online().iter().map(|position| async move {
+            if folds && self.is_served(position) {
+                return Some((position, self.ask_to_fold(position, seed).await?));
+            }
             let symbols: Vec<usize> = (0..self.geometry(position).symbols).collect();
-            let symbols = self.fetch_symbols(position, &symbols, &(0..width), false).await.ok()?;
+            let mut symbols = self.fetch_symbols(position, &symbols, &(0..whole), false).await.ok()?;
             self.transmit(position, &symbols).await;
+            if folds {
+                symbols =
+                    split_symbols(&[offload(symbols.len() * whole, move || fingerprints(&symbols, seed)).await], width);
+            }
             Some((position, symbols))
         });
         let mut chunks = vec![Vec::new(); code.width()];
         for (position, symbols) in join_all(reads).await.into_iter().flatten() {
             chunks[position] = symbols;
         }
-        let disagreeing = offload(self.padded_bytes(), move || {
+        let disagreeing = offload(code.data_symbols() * width, move || {
             let sound: Vec<usize> = (0..code.width()).filter(|&position| !chunks[position].is_empty()).collect();
             let reader = code.reader(&sound, &(0..code.data_symbols()).collect::<Vec<_>>())?;
             let inputs: Vec<Bytes> = reader.reads.iter().map(|at| chunks[at.position][at.index].clone()).collect();

@@ -35,6 +35,15 @@ impl Stripe {
         .await
     }
 
+    /// Flips a bit of a chunk's file, and gives it the tags to match.
+    #[cfg(test)]
+    pub(crate) fn miscompute(&self, position: usize, file: &mut Vec<u8>) {
+        let (geometry, key) = (self.geometry(position), self.chunk(position).key(self.links[position].identity.pool));
+        let mut payload = file.split_off(geometry.header_bytes());
+        payload[100] ^= 1;
+        *file = [&geometry.header(key, &[payload.clone().into()])[..], &payload].concat();
+    }
+
     /// Stores the payloads that `make` computes from `work_bytes` of input, one for each of `positions`.
     ///
     /// Coding and hashing share one trip to another thread, while the bytes are still in its cache.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use futures::FutureExt;
 
 use super::Volume;
-use crate::config::{Place, PoolFile};
+use crate::config::PoolFile;
 use crate::environment::Environment;
 use crate::error::Error;
 use crate::file::{FileKind, NewFile};
@@ -38,14 +38,13 @@ impl Volume {
                 Store::create(Arc::new(config.clone()), environment, InodeRecord::new(&root, (environment.clock)()))
                     .await?;
             let roster = store.roster();
-            store.close().await?;
-
-            let mut disks: BTreeMap<u64, Vec<String>> = BTreeMap::new();
-            for (member, node) in roster.view.members.iter().zip(&config.nodes) {
-                if matches!(node.place, Place::Directory(_)) {
-                    disks.entry(member.medium.id).or_default().push(member.name.clone());
+            let mut disks: BTreeMap<_, Vec<String>> = BTreeMap::new();
+            for (member, _) in roster.view.members.iter().zip(&config.nodes).filter(|(_, node)| !node.is_bucket()) {
+                if let Some(seen) = store.members.sighting(member.id) {
+                    disks.entry(seen.survey.disk()).or_default().push(member.name.clone());
                 }
             }
+            store.close().await?;
             let shared = disks.values().filter(|names| names.len() > 1);
             Ok(shared
                 .map(|names| format!("nodes {} share a disk, and would be lost together", listed(names)))

@@ -85,6 +85,11 @@ impl Volume {
     }
 
     #[cfg(test)]
+    pub(crate) fn stripe(&self, id: crate::stripe::StripeId) -> crate::stripe::Stripe {
+        self.store.books.stripe(id).unwrap().unwrap()
+    }
+
+    #[cfg(test)]
     pub(crate) fn voters(&self) -> usize {
         self.store.roster().view.members.iter().filter(|member| member.votes()).count()
     }

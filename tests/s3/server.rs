@@ -31,6 +31,8 @@ pub enum Mood {
     BareTagsOnly,
     /// The keys may only read.
     ReadOnly,
+    /// There are no conditional writes and no bulk delete.
+    Basic,
 }
 
 #[derive(Default)]
@@ -118,7 +120,11 @@ async fn answer(
             return Ok(refusal(StatusCode::PRECONDITION_FAILED));
         }
         Mood::ReadOnly if matches!(kind, "PUT" | "DELETE") => return Ok(refusal(StatusCode::FORBIDDEN)),
-        Mood::Well | Mood::Busy(0) | Mood::BareTagsOnly | Mood::ReadOnly => {}
+        Mood::Basic if request.method() == "POST" => return Ok(refusal(StatusCode::BAD_REQUEST)),
+        Mood::Basic if ["if-match", "if-none-match"].iter().any(|name| request.headers().contains_key(*name)) => {
+            return Ok(refusal(StatusCode::NOT_IMPLEMENTED));
+        }
+        Mood::Well | Mood::Basic | Mood::Busy(0) | Mood::BareTagsOnly | Mood::ReadOnly => {}
     }
     let response = Service::call(&service, request).await.map_err(|_| "the service failed")?;
     if is_get && response.status().is_success() {

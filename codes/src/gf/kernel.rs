@@ -3,13 +3,28 @@
 use std::sync::LazyLock;
 
 use rusty_erasure::kernel::Kernels;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 static FASTEST: LazyLock<Kernels> = LazyLock::new(rusty_erasure::best_kernels);
 
 /// A matrix in the form that a kernel multiplies by.
 pub(crate) struct Multiplier {
     kernels: &'static Kernels,
+    coefficients: Vec<u8>,
     tables: Vec<u8>,
+}
+
+/// As its coefficients, since the tables differ from processor to processor.
+impl Serialize for Multiplier {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.coefficients.serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Multiplier {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Vec::deserialize(deserializer).map(|coefficients| Self::new(&coefficients))
+    }
 }
 
 impl Multiplier {
@@ -19,7 +34,11 @@ impl Multiplier {
     }
 
     fn on(kernels: &'static Kernels, coefficients: &[u8]) -> Self {
-        Self { kernels, tables: (kernels.init)(coefficients) }
+        Self { kernels, coefficients: coefficients.to_vec(), tables: (kernels.init)(coefficients) }
+    }
+
+    pub(crate) fn cells(&self) -> usize {
+        self.coefficients.len()
     }
 
     /// Overwrites each output with its row's combination of the inputs. All slices have one length.
@@ -39,7 +58,7 @@ impl Multiplier {
     }
 
     pub(crate) fn memory_bytes(&self) -> usize {
-        self.tables.len()
+        self.coefficients.len() + self.tables.len()
     }
 }
 

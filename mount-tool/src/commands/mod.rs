@@ -4,6 +4,7 @@ mod demo;
 mod files;
 mod helpers;
 mod mount;
+mod network;
 mod pool;
 mod quota;
 mod reference;
@@ -27,7 +28,9 @@ pub fn run(command: Command) -> Result<ExitCode> {
     let succeeded = match command {
         Command::Demo { dir, keep } => done(demo::run(dir.as_deref(), keep)),
         Command::Init { pool, nodes, .. } if nodes.is_empty() => done(pool::init(&load(&pool.file)?)),
-        Command::Init { pool, nodes, tolerate } => done(starter::init(&pool.file, &nodes, tolerate)),
+        Command::Init { pool, nodes, tolerate, secret_file } => {
+            done(starter::init(&pool.file, &nodes, tolerate, secret_file.as_deref()))
+        }
         Command::Mount(arguments) => mount::mount(&arguments),
         Command::Unmount { dir } => done(unmount(&dir)),
         Command::Sync(pool) => done(pool::sync(&load(&pool.file)?)),
@@ -48,6 +51,9 @@ pub fn run(command: Command) -> Result<ExitCode> {
             pool::mend(&load(&node.pool.file)?, &Request::ReplaceNode { name: node.name }, Format { json: false })
         }
         Command::Node(NodeCommand::Drain(node)) => done(pool::drain(&load(&node.pool.file)?, &node.name)),
+        Command::Secret { file } => done(network::secret(&file)),
+        Command::Serve { dir, listen, secret_file } => done(network::serve(&dir, &listen, &secret_file)),
+        Command::Probe { pool, format } => network::probe(&load(&pool.file)?, format),
         Command::Report { pool, html } => done(report::write(&load(&pool.file)?, &html)),
         Command::Completions { shell } => done(reference::completions(shell)),
         Command::Manual { dir } => done(reference::manual(&dir)),

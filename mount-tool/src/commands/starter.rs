@@ -25,13 +25,15 @@ const HEAD: &str = r#"# A mendfs pool. After an edit, `mendfs plan` shows its ef
 #   spare = true           empty until it replaces a lost node
 "#;
 
-pub fn init(file: &Path, places: &[PathBuf], tolerate: Option<usize>) -> Result<()> {
+pub fn init(file: &Path, places: &[PathBuf], tolerate: Option<usize>, secret_file: Option<&Path>) -> Result<()> {
     let file = std::path::absolute(file)?;
     let folder = file.parent().context("the pool file needs a name")?;
     let tolerate = tolerate.unwrap_or(usual_tolerance(places.len()));
     let (nodes, lost) = (places.len(), count(tolerate as u64, "node"));
     ensure!(tolerate < nodes, "surviving the loss of {lost} takes more than the {nodes} given with --node");
-    let text = pool_text(folder, places, tolerate)?;
+    let is_served = |place: &PathBuf| place.as_os_str().as_encoded_bytes().starts_with(b"mendfs://");
+    ensure!(secret_file.is_some() || !places.iter().any(is_served), "served nodes need --secret-file");
+    let text = pool_text(folder, places, tolerate, secret_file)?;
 
     let unwritable = || format!("cannot write {}", file.display());
     fs::create_dir_all(folder).with_context(unwritable)?;
@@ -65,11 +67,15 @@ fn usual_tolerance(nodes: usize) -> usize {
     }
 }
 
-fn pool_text(folder: &Path, places: &[PathBuf], tolerate: usize) -> Result<String> {
+fn pool_text(folder: &Path, places: &[PathBuf], tolerate: usize, secret_file: Option<&Path>) -> Result<String> {
     let quoted = |text: &str| toml::Value::from(text).to_string();
     let mut text = HEAD.to_owned();
+    if let Some(file) = secret_file {
+        let file = std::path::absolute(file)?;
+        text += &format!("\nsecret_file = {}\n", quoted(file.to_str().context("the secret file's path is not UTF-8")?));
+    }
     for (place, name) in places.iter().zip(names(places)) {
-        let (key, place) = if place.as_os_str().as_encoded_bytes().starts_with(b"s3://") {
+        let (key, place) = if ["s3://", "mendfs://"].iter().any(|scheme| place.to_string_lossy().starts_with(scheme)) {
             ("url", place.clone())
         } else {
             let place = std::path::absolute(place)?;
@@ -102,7 +108,7 @@ mod tests {
 
     fn parsed(places: &[&str], edit: impl Fn(String) -> String) -> PoolFile {
         let places: Vec<PathBuf> = places.iter().map(PathBuf::from).collect();
-        let text = edit(pool_text(Path::new("/pool"), &places, 1).unwrap());
+        let text = edit(pool_text(Path::new("/pool"), &places, 1, None).unwrap());
         PoolFile::parse(&text, Path::new("/pool/pool.toml")).unwrap()
     }
 

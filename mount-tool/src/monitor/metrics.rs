@@ -124,7 +124,9 @@ fn of_repairs(traffic: &Traffic) -> Vec<Metric> {
     });
     vec![
         by_node("repair_read_bytes", "Bytes that repairs read from a helper.", &traffic.total.read_bytes),
-        by_node("repair_sent_bytes", "Bytes of repairs that crossed a helper's link.", &traffic.total.sent_bytes),
+        by_node("repair_sent_bytes", "Bytes that the code had a helper send.", &traffic.total.sent_bytes),
+        by_node("repair_wire_bytes", "Bytes of repairs that really left a helper.", &traffic.total.wire_bytes),
+        by_node("repair_passed_bytes", "Bytes that a newcomer handed on to others.", &traffic.total.passed_bytes),
         by_node("repair_rebuilt_bytes", "Chunks of a lost node that were rebuilt.", &traffic.total.rebuilt_by_node),
         metric(Counter, "repair_stripes", "Stripes repaired.", by_scheme),
         total("repair_cross_rack_bytes", "Bytes of repairs that left their rack.", traffic.total.cross_rack_bytes),

@@ -74,18 +74,40 @@ fn repairs(plan: &Plan, pool: &PoolFile) -> String {
     if plan.repair.is_empty() {
         return "No lost node can be rebuilt.".into();
     }
-    let headings =
-        ["LOST", ">COST", ">BOUND", ">REED-SOLOMON", ">EQUAL-SHARE MSR", ">BYTES", ">CROSS-RACK", "HELPERS SEND"];
+    let headings = [
+        "LOST",
+        ">COST",
+        ">BOUND",
+        ">REED-SOLOMON",
+        ">EQUAL-SHARE MSR",
+        ">BYTES",
+        ">CROSS-RACK",
+        ">WIRE",
+        ">REQUESTS",
+        "HELPERS SEND",
+    ];
     let mut table = Table::new(&headings);
     for (lost, repair) in in_pool_order(&plan.repair, pool) {
         let costs = [repair.cost, repair.bound, repair.reed_solomon.cost, repair.equal_share.cost];
         let cross_rack = if has_racks(pool) { figure(repair.cross_rack) } else { String::new() };
-        let traffic = [figure(bytes_sent(repair)), cross_rack, helpers(&repair.download, pool)];
+        let traffic = [
+            figure(bytes_sent(repair)),
+            cross_rack,
+            figure(repair.wire.values().sum()),
+            format!("{:.0}", repair.requests),
+            helpers(&repair.download, pool),
+        ];
         table.row([lost.clone()].into_iter().chain(costs.map(figure)).chain(traffic));
     }
     let peers = if matches!(plan.code, "rs" | "msr") { "any code of this size" } else { "this family with these keys" };
     let cost = meaning(plan.objective);
-    format!("Repairs, for each byte of data. A cost is {cost}.\nThe bound is the least for {peers}.\n\n{table}")
+    let passed = plan.repair.values().map(|repair| repair.passed).fold(0.0, f64::max);
+    let passed =
+        if passed > 0.0 { format!(" The newcomers pass {} among themselves.", figure(passed)) } else { String::new() };
+    format!(
+        "Repairs, for each byte of data. A cost is {cost}.\nThe bound is the least for {peers}.\n\
+         The wire is what really leaves these helpers, and requests are for one stripe.{passed}\n\n{table}"
+    )
 }
 
 fn meaning(objective: Objective) -> &'static str {
@@ -145,12 +167,20 @@ fn curves(plan: &Plan) -> String {
 
 pub fn comparison(plans: &[Plan]) -> String {
     let Some(best) = plans.first() else { return "No family can store data on this pool.".into() };
-    let mut table =
-        Table::new(&["CODE", ">NODES", ">TOLERATES", ">STORED", ">STORAGE COST", ">REPAIR COST", ">REPAIR BYTES"]);
+    let mut table = Table::new(&[
+        "CODE",
+        ">NODES",
+        ">TOLERATES",
+        ">STORED",
+        ">STORAGE COST",
+        ">REPAIR COST",
+        ">REPAIR BYTES",
+        ">WIRE COST",
+    ]);
     for plan in plans {
         let mean_bytes =
             plan.repair.values().fold(0.0, |sum, repair| sum + bytes_sent(repair) / plan.repair.len() as f64);
-        let figures = [plan.stored, plan.storage_cost, plan.repair_cost, mean_bytes].map(figure);
+        let figures = [plan.stored, plan.storage_cost, plan.repair_cost, mean_bytes, plan.wire_cost].map(figure);
         table.row(
             [plan.code.into(), plan.nodes_used.to_string(), plan.tolerates.to_string()].into_iter().chain(figures),
         );
@@ -161,7 +191,8 @@ pub fn comparison(plans: &[Plan]) -> String {
     paragraphs([
         format!(
             "The families that fit, cheapest to store first, for each byte of data.\n\
-             A repair costs {}; {repair} is shown.",
+             A repair costs {}; {repair} is shown.\n\
+             Ties go to the lower cost on the wire, for these kinds of node.",
             meaning(best.objective)
         ),
         table.to_string(),
@@ -170,6 +201,7 @@ pub fn comparison(plans: &[Plan]) -> String {
         } else {
             String::new()
         },
+        lines(&plans.iter().filter_map(|plan| plan.wire_warning.clone()).collect::<Vec<_>>()),
         format!("Their keys:\n{}", keys.join("\n")),
     ])
 }

@@ -5,7 +5,7 @@ use std::io;
 
 use clap::builder::styling::AnsiColor;
 use mendfs_core::config::PoolFile;
-use mendfs_core::report::{Flow, Health, Mended, Rebalance, Salvaged, Status, Traffic, Whereabouts};
+use mendfs_core::report::{Flow, Health, Mended, Probed, Rebalance, Salvaged, Status, Traffic, Whereabouts};
 use serde::Serialize;
 
 use super::{Table, count, figure, paint, size, text};
@@ -97,11 +97,18 @@ pub fn traffic(traffic: &Traffic, pool: &PoolFile) -> String {
         summary += &format!(" {} crossed racks.", size(total.cross_rack_bytes));
     }
 
-    let mut helpers = Table::new(&["HELPER", ">READ", ">SENT"]);
+    summary += &unless_zero(total.passed_bytes.values().sum(), |bytes| {
+        format!(" Newcomers passed {} among themselves.", size(bytes))
+    });
+
+    let mut helpers = Table::new(&["HELPER", ">READ", ">SENT", ">WIRE"]);
     for (name, &read_bytes) in in_pool_order(&total.read_bytes, pool) {
-        helpers.row([name.clone(), size(read_bytes), size(total.sent_bytes.get(name).copied().unwrap_or(0))]);
+        let [sent, wire] =
+            [&total.sent_bytes, &total.wire_bytes].map(|bytes| size(bytes.get(name).copied().unwrap_or(0)));
+        helpers.row([name.clone(), size(read_bytes), sent, wire]);
     }
-    let mut schemes = Table::new(&["POLICY", "SCHEME", ">STRIPES", ">REBUILT", ">READ", ">SENT", ">READ/REBUILT"]);
+    let mut schemes =
+        Table::new(&["POLICY", "SCHEME", ">STRIPES", ">REBUILT", ">READ", ">SENT", ">READ/REBUILT", ">WIRE"]);
     for entry in &traffic.schemes {
         schemes.row([
             entry.policy.clone(),
@@ -111,9 +118,33 @@ pub fn traffic(traffic: &Traffic, pool: &PoolFile) -> String {
             size(entry.flow.read_bytes.values().sum()),
             size(entry.flow.sent_bytes.values().sum()),
             read_ratio(&entry.flow),
+            size(entry.flow.wire_bytes.values().sum()),
         ]);
     }
     paragraphs([summary, helpers.to_string(), schemes.to_string(), metadata])
+}
+
+/// All of it can be pasted into a pool file.
+pub fn probed(probed: &Probed, pool: &PoolFile) -> String {
+    let table = |(from, costs): (&String, &BTreeMap<String, f64>)| {
+        let (rates, costs) = (&probed.rates[from], in_pool_order(costs, pool));
+        let speeds: Vec<String> = costs.iter().map(|(to, _)| format!("{}/s", size(rates[*to]))).collect();
+        let costs: Vec<String> = costs.iter().map(|(to, cost)| format!("{} = {cost}", toml_string(to))).collect();
+        format!("# For node {}: {}\nlink_cost = {{ {} }}", text(from), speeds.join(", "), costs.join(", "))
+    };
+    let problems: Vec<String> = probed.problems.iter().map(|problem| format!("# {problem}")).collect();
+    let heading = "# The time that a byte takes, in units of the quickest link. Paste each into its [[node]] table.";
+    let tables = in_pool_order(&probed.link_cost, pool).into_iter().map(table);
+    paragraphs([heading.to_owned()].into_iter().chain(tables).chain([lines(&problems)]))
+}
+
+/// In quotes, with all that is not plain escaped as TOML escapes it.
+fn toml_string(name: &str) -> String {
+    let escaped = name.chars().map(|character| match character.to_string() {
+        plain if text(&plain) == plain && !matches!(character, '"' | '\\') => plain,
+        _ => format!("\\u{:04x}", u32::from(character)),
+    });
+    format!("\"{}\"", escaped.collect::<String>())
 }
 
 pub fn whereabouts(file: &Whereabouts) -> String {

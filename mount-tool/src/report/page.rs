@@ -104,24 +104,26 @@ fn measured_repairs(pool: &PoolFile, plan: &Plan, ledger: &[&SchemeTraffic]) -> 
     let flows: Vec<_> = ledger.iter().map(|entry| &entry.flow).collect();
     let schemes = ledger.iter().map(|SchemeTraffic { scheme, fallback, flow, .. }| {
         let scheme = format!("{scheme}{}", if *fallback { " (fallback)" } else { "" });
-        vec![scheme, size(flow.rebuilt_bytes), size(flow.sent_bytes.values().sum()), read_ratio(flow)]
+        let [sent, wire, passed] =
+            [&flow.sent_bytes, &flow.wire_bytes, &flow.passed_bytes].map(|bytes| size(bytes.values().sum()));
+        vec![scheme, size(flow.rebuilt_bytes), sent, wire, passed, read_ratio(flow)]
     });
     Ok(html! {
         p { "All repairs since the ledger was reset, beside what the plan says for the same chunks." }
         (bar_figure("measured", &helpers::measured(pool, plan, &flows))?)
-        (table(&["Scheme", "Rebuilt", "Sent", "Read for each byte rebuilt"], schemes))
+        (table(&["Scheme", "Rebuilt", "Sent", "On the wire", "Among newcomers", "Read for each byte rebuilt"], schemes))
     })
 }
 
 fn planned_repairs(pool: &PoolFile, plan: &Plan) -> Result<Markup> {
     let repairs = in_pool_order(&plan.repair, pool);
     let costs = repairs.iter().map(|&(lost, repair)| {
-        let costs = [repair.cost, repair.bound, repair.equal_share.cost, repair.reed_solomon.cost];
+        let costs = [repair.cost, repair.bound, repair.equal_share.cost, repair.reed_solomon.cost, repair.wire_cost];
         [lost.clone()].into_iter().chain(costs.map(figure)).collect()
     });
     Ok(html! {
         p { "Costs for each byte of user data, under the " (word(plan.objective)) " objective." }
-        (table(&["Lost node", "Planned", "Bound", "Equal-share MSR", "Reed-Solomon"], costs))
+        (table(&["Lost node", "Planned", "Bound", "Equal-share MSR", "Reed-Solomon", "On the wire"], costs))
         @for (number, (lost, repair)) in repairs.iter().enumerate() {
             details open[number == 0] {
                 summary { "If " (text(lost)) " is lost" }

@@ -102,6 +102,33 @@ fn leases_pass_on_in_a_store_that_matches_only_bare_tags() {
 }
 
 #[test]
+fn a_busy_or_basic_store_fails_no_write_takes_long_chunks_and_is_tidied() {
+    let store = Store::start();
+    store.server.set_mood(Mood::Basic);
+    let mut pool = Pool::mounted(&store.host(Spec::new(3, "code = 'rs'\ntolerate = 1"), 1..=3));
+    store.server.set_mood(Mood::Busy(20));
+    pool.write("file", 30 * MIB);
+    pool.sync();
+    store.server.set_mood(Mood::Basic);
+    let chunks = || {
+        let files = files_under(&store.server.path("node1"));
+        files
+            .iter()
+            .filter(|(path, _)| path.to_string_lossy().contains("/chunks-"))
+            .map(|(_, len)| *len)
+            .collect::<Vec<_>>()
+    };
+    assert!(chunks().iter().any(|&len| len > MIB as u64 * 3 / 2), "{:?}", chunks());
+    pool.remount();
+    pool.verify();
+    fs::remove_file(pool.file("file")).unwrap();
+    wait_until("the chunks are gone", || {
+        pool.sync();
+        chunks().is_empty()
+    });
+}
+
+#[test]
 fn keys_that_may_only_read_mount_read_only_and_are_named() {
     let store = Store::start();
     let mut pool = Pool::mounted(&store.host(Spec::new(3, "code = 'rs'\ntolerate = 1"), 1..=3));

@@ -27,6 +27,7 @@ mod quotas;
 #[path = "../../../tests/s3/server.rs"]
 mod s3_server;
 mod salvaging;
+mod served;
 mod space;
 mod starting;
 mod terminal;

@@ -21,7 +21,7 @@ pub use error::ConfigError;
 pub(crate) use error::Origin;
 pub use node::NodeConfig;
 pub(crate) use number::{Exact, decimal_text};
-pub use place::Place;
+pub use place::{Place, Server};
 pub(crate) use policy::{BroadcastPoint, ClusterKeys, Family, LocalGroup};
 pub use policy::{Policy, is_stand_in, stand_in};
 use walk::Source;
@@ -45,6 +45,7 @@ const KEYS: &[&str] = &[
     "scrub_rate",
     "metrics",
     "on_change",
+    "secret_file",
 ];
 
 /// A pool file that has been read and checked. Nodes are referred to by their index in [`PoolFile::nodes`].

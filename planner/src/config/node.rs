@@ -1,9 +1,10 @@
 //! The `[[node]]` tables.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 
 use super::walk::{Field, Table};
-use super::{ConfigError, Exact, MAX_NODES, Origin, Place, number, place, quoted, suggestion, units};
+use super::{ConfigError, Exact, MAX_NODES, Origin, Place, Server, number, place, quoted, suggestion, units};
 
 const KEYS: &[&str] = &[
     "name",
@@ -11,6 +12,7 @@ const KEYS: &[&str] = &[
     "url",
     "endpoint",
     "region",
+    "profile",
     "storage_cost",
     "egress_cost",
     "link_cost",
@@ -28,6 +30,10 @@ pub struct NodeConfig {
     pub name: String,
     /// Where it keeps its files.
     pub place: Place,
+    /// The server that offers it, if one does.
+    pub server: Option<Server>,
+    /// For a bucket, the AWS profile that holds its keys.
+    pub profile: Option<String>,
     /// Its rack's label, spelt as the rack's first node spells it.
     pub rack: Option<String>,
     /// The most bytes that it may hold; `None` for whatever its disk has free.
@@ -46,6 +52,11 @@ pub struct NodeConfig {
 }
 
 impl NodeConfig {
+    /// Whether it is in an S3-compatible store.
+    pub fn is_bucket(&self) -> bool {
+        self.server.is_none() && matches!(self.place, Place::Bucket { .. })
+    }
+
     /// The cost of keeping one byte here.
     pub fn storage_cost(&self) -> f64 {
         self.exact_storage_cost.rounded()
@@ -59,9 +70,9 @@ pub fn read_all(top: &Table, cross_rack_cost: &Exact) -> Result<Vec<NodeConfig>,
         return Err(extra.error(format!("a pool may have at most {MAX_NODES} nodes; this one has {}", items.len())));
     }
     let tables = items.iter().map(Field::table).collect::<Result<Vec<_>, _>>()?;
-    let mut nodes = Vec::new();
+    let (mut nodes, secret_file) = (Vec::new(), top.optional("secret_file", place::local_path)?);
     for table in &tables {
-        nodes.push(read(table, &nodes, cross_rack_cost)?);
+        nodes.push(read(table, &nodes, cross_rack_cost, secret_file.as_deref())?);
     }
     // Links come second, because they may name a node that is further down.
     for (sender, table) in tables.iter().enumerate() {
@@ -77,7 +88,12 @@ pub fn read_all(top: &Table, cross_rack_cost: &Exact) -> Result<Vec<NodeConfig>,
     Ok(nodes)
 }
 
-fn read(table: &Table, earlier: &[NodeConfig], cross_rack_cost: &Exact) -> Result<NodeConfig, ConfigError> {
+fn read(
+    table: &Table,
+    earlier: &[NodeConfig],
+    cross_rack_cost: &Exact,
+    secret_file: Option<&Path>,
+) -> Result<NodeConfig, ConfigError> {
     table.allow_only(KEYS)?;
     let name_field = table.required("name", "every node needs a name of its own")?;
     let name = name_field.name()?;
@@ -89,10 +105,13 @@ fn read(table: &Table, earlier: &[NodeConfig], cross_rack_cost: &Exact) -> Resul
     let folded = |label: &Option<String>| label.as_deref().map(str::to_lowercase);
     let rack_mate = earlier.iter().find(|node| rack.is_some() && folded(&node.rack) == folded(&rack));
     let egress_cost = table.optional("egress_cost", number::cost)?.unwrap_or_else(Exact::one);
-    let (place, place_origin) = place::read(table)?;
+    let server = place::read_server(table, secret_file)?;
+    let (place, place_origin) = place::read(table, server.as_ref())?;
     Ok(NodeConfig {
         name,
         place,
+        server,
+        profile: table.optional("profile", Field::name)?,
         place_origin,
         rack_id: rack_mate.map_or(earlier.len(), |mate| mate.rack_id),
         rack: rack_mate.map_or(rack, |mate| mate.rack.clone()),

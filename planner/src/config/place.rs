@@ -4,6 +4,8 @@
 //! place inside it.
 
 use std::fmt;
+use std::net::Ipv6Addr;
+use std::num::NonZeroU16;
 use std::path::{Component, Path, PathBuf};
 use std::sync::mpsc;
 use std::time::Duration;
@@ -22,7 +24,8 @@ const MAX_LINKS: usize = 40;
 pub enum Place {
     /// A directory, by its absolute path.
     Directory(PathBuf),
-    /// A prefix in an S3-compatible store.
+    /// A prefix in an S3-compatible store. A node that `mendfs serve` offers has its URL as the endpoint, and no bucket;
+    /// [`NodeConfig::server`](super::NodeConfig::server) describes it.
     Bucket {
         /// The bucket's name.
         bucket: String,
@@ -39,23 +42,58 @@ impl fmt::Display for Place {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Directory(path) => path.display().fmt(formatter),
+            Self::Bucket { bucket, endpoint: Some(url), .. } if bucket.is_empty() => url.fmt(formatter),
             Self::Bucket { bucket, prefix, .. } if prefix.is_empty() => write!(formatter, "s3://{bucket}"),
             Self::Bucket { bucket, prefix, .. } => write!(formatter, "s3://{bucket}/{prefix}"),
         }
     }
 }
 
+/// A node that `mendfs serve` offers.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Server {
+    /// Its host and port.
+    pub address: String,
+    /// The file with the secret that it shares with the pool. Absolute.
+    pub secret_file: PathBuf,
+}
+
+/// The server that a node's table names, if it names one.
+pub(super) fn read_server(node: &Table, secret_file: Option<&Path>) -> Result<Option<Server>, ConfigError> {
+    let Some(url) = node.get("url") else { return Ok(None) };
+    let (scheme, rest) = url.text()?.trim().split_once("://").unwrap_or_default();
+    if !scheme.eq_ignore_ascii_case("mendfs") {
+        return Ok(None);
+    }
+    let (host, port) = rest.trim_end_matches('/').rsplit_once(':').unwrap_or_default();
+    let is_host = match host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
+        Some(inside) => inside.parse::<Ipv6Addr>().is_ok(),
+        None => !host.is_empty() && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte)),
+    };
+    let port = port.parse::<NonZeroU16>().ok().filter(|_| is_host);
+    let port = port.ok_or_else(|| url.error("expected mendfs://host:port, with an IPv6 address in brackets"))?;
+    let secret_file = secret_file.ok_or_else(|| {
+        url.error("a served node needs secret_file, above the first table; `mendfs secret` writes such a file")
+    })?;
+    Ok(Some(Server { address: format!("{}:{port}", host.to_ascii_lowercase()), secret_file: secret_file.to_owned() }))
+}
+
 /// The place in a node's table.
-pub(super) fn read(node: &Table) -> Result<(Place, Origin), ConfigError> {
+pub(super) fn read(node: &Table, server: Option<&Server>) -> Result<(Place, Origin), ConfigError> {
     node.refuse_both("path", "url")?;
-    if let Some(url) = node.get("url") {
+    if let Some(url) = node.get("url").filter(|_| server.is_none()) {
         let (bucket, prefix) = bucket_and_prefix(url)?;
         let endpoint = node.optional("endpoint", endpoint)?;
         let region = node.optional("region", Field::name)?;
         return Ok((Place::Bucket { bucket, prefix, endpoint, region }, url.origin.clone()));
     }
-    if let Some(field) = node.get("endpoint").or(node.get("region")) {
+    if let Some(field) = ["endpoint", "region", "profile"].into_iter().find_map(|key| node.get(key)) {
         return Err(field.error(r#"this key goes with url = "s3://bucket/prefix""#));
+    }
+    if let Some(Server { address, .. }) = server {
+        let (bucket, prefix, endpoint) = (String::new(), String::new(), Some(format!("mendfs://{address}")));
+        return Ok((Place::Bucket { bucket, prefix, endpoint, region: None }, node.origin_of("url")));
     }
     let path = node.required("path", r#"give the node a directory, or url = "s3://bucket/prefix""#)?;
     Ok((Place::Directory(local_path(path)?), path.origin.clone()))
@@ -63,7 +101,9 @@ pub(super) fn read(node: &Table) -> Result<(Place, Origin), ConfigError> {
 
 /// The messages do not repeat the address, which may hold a secret.
 fn bucket_and_prefix(field: &Field) -> Result<(String, String), ConfigError> {
-    let malformed = || field.error("expected s3://bucket/prefix, with any credentials in the AWS_* variables");
+    let malformed = || {
+        field.error("expected s3://bucket/prefix, with any credentials in the AWS_* variables, or mendfs://host:port")
+    };
     let (scheme, rest) = field.text()?.trim().split_once("://").ok_or_else(malformed)?;
     let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
     let bucket_is_plain = bucket.starts_with(|first: char| first.is_ascii_alphanumeric())
@@ -92,7 +132,7 @@ fn endpoint(field: &Field) -> Result<String, ConfigError> {
 pub(super) fn local_path(field: &Field) -> Result<PathBuf, ConfigError> {
     let written = field.text()?;
     if written.contains("://") {
-        return Err(field.error("expected a directory; a node in a bucket takes the key url"));
+        return Err(field.error("expected a directory; a node in a bucket or on a server takes the key url"));
     }
     let path = match Path::new(written).strip_prefix("~") {
         Ok(rest) => std::env::home_dir().ok_or_else(|| field.error("~ is used, but HOME is not set"))?.join(rest),
@@ -197,8 +237,9 @@ pub(super) fn check_apart(pool: &PoolFile, mount_point: Option<&Path>, links: Li
     for [outer, inner] in claims.array_windows() {
         if outer.server == inner.server && inner.path.starts_with(&outer.path) {
             let relation = if inner.path == outer.path { "at the same place as" } else { "inside" };
-            let problem =
-                format!("{} is {relation} {} ({}); each needs its own", inner.what, outer.what, outer.path.display());
+            let is_server = outer.path.as_os_str().is_empty();
+            let place = outer.server.clone().filter(|_| is_server).unwrap_or_else(|| outer.path.display().to_string());
+            let problem = format!("{} is {relation} {} ({place}); each needs its own", inner.what, outer.what);
             let origin = if outer.origin.line > inner.origin.line { &outer.origin } else { &inner.origin };
             return Err(origin.error(&pool.path, problem));
         }

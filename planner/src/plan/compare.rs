@@ -13,7 +13,7 @@ const LARGEST_GROUP: usize = 8;
 
 impl Plan {
     /// A plan for each family that can store this pool's data as safely as its default policy does, cheapest to
-    /// store first, then cheapest to repair. All repairs are priced under the default policy's objective.
+    /// store first, then cheapest to repair on the wire. All repairs are priced under the default policy's objective.
     pub fn compare(pool: &PoolFile) -> Result<Vec<Self>, PlanError> {
         let (current, policy) = (Self::new(pool, DEFAULT_POLICY)?, &pool.policies[DEFAULT_POLICY]);
         let plan_of = |keys: &Vec<String>| {
@@ -24,7 +24,7 @@ impl Plan {
         };
         let order = |a: &Self, b: &Self| {
             let ties = (a.storage_cost / b.storage_cost - 1.0).abs() < ROUNDING;
-            if ties { a.repair_cost.total_cmp(&b.repair_cost) } else { a.storage_cost.total_cmp(&b.storage_cost) }
+            if ties { a.wire_cost.total_cmp(&b.wire_cost) } else { a.storage_cost.total_cmp(&b.storage_cost) }
         };
         let families = candidates(pool, policy, current.tolerates);
         let mut plans: Vec<Self> =

@@ -33,6 +33,8 @@ pub struct Plan {
     pub repair: BTreeMap<String, NodeRepair>,
     /// The mean cost of those repairs, or under `worst-case` the largest.
     pub repair_cost: f64,
+    /// The same for what really leaves the helpers, given their kinds.
+    pub wire_cost: f64,
     /// The kinds of stripe that data is dealt to.
     pub stripe_kinds: usize,
     /// The most user bytes that fit, if every node has a capacity.
@@ -66,6 +68,9 @@ pub struct Plan {
     pub point: Option<Point>,
     /// Whether a pool can store data this way. If not, a note says why.
     pub storable: bool,
+    /// The one among the notes that says that repairs cost more on the wire than under `rs`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub wire_warning: Option<String>,
     /// Whole sentences on what the figures do not show.
     pub notes: Vec<String>,
 }
@@ -76,6 +81,14 @@ pub struct Plan {
 pub struct NodeRepair {
     /// What each helper sends. Nodes that send nothing are left out.
     pub download: BTreeMap<String, f64>,
+    /// What really leaves each helper. One that is not served cannot combine, and sends all that it reads.
+    pub wire: BTreeMap<String, f64>,
+    /// The cost of that.
+    pub wire_cost: f64,
+    /// What the newcomers of a round pass among themselves, if they are served.
+    pub passed: f64,
+    /// The ranged reads for one stripe, those of checksums included, as a mean.
+    pub requests: f64,
     /// The sum, or the largest, of link cost times bytes.
     pub cost: f64,
     /// The least cost that theory allows for this family on these nodes; for `rs`, that of `msr`.

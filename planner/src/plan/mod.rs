@@ -22,6 +22,7 @@ mod summary;
 #[cfg(test)]
 mod tests;
 mod two_valued;
+mod wire;
 
 pub use brief::Seat;
 pub use design::Shape;

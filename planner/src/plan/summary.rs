@@ -6,7 +6,7 @@ use super::brief::Brief;
 use super::broadcast::Round;
 use super::design::{Design, ROUNDING, Stripe, combine};
 use super::{Baseline, NodeRepair, Plan, PlanError, Seat, Shape};
-use super::{broadcast, cluster, lrc, mds, placement, racks_tolerated, service, two_valued, usable_bytes};
+use super::{broadcast, cluster, lrc, mds, placement, racks_tolerated, service, two_valued, usable_bytes, wire};
 use crate::config::{Family, Policy, PoolFile, suggestion};
 use mendfs_codes::{Code, CodeSpec, Objective, Positions, RepairRule};
 
@@ -26,7 +26,10 @@ impl Plan {
         let brief = Brief::new(pool, policy, &seats);
         let design = placement::cheapest(&brief)?;
         let (allocation, repair) = (design.allocation(&brief), repairs(&brief, &design));
-        let costs = combine(policy.objective(), repair.values().map(|repair| repair.cost));
+        let over_repairs = |cost: fn(&NodeRepair) -> f64| {
+            let count = if policy.objective() == Objective::Average { repair.len().max(1) } else { 1 };
+            combine(policy.objective(), repair.values().map(cost)) / count as f64
+        };
         let refusal = placement::check_storable(&design, &brief).err();
         let same_nodes = design.stripes.chunk_by(|a, b| a.shape.nodes == b.shape.nodes);
         let mut plan = Self {
@@ -39,11 +42,8 @@ impl Plan {
             tolerates_racks: same_nodes.map(|same| racks_of(pool, &same[0].shape, design.tolerates)).min().unwrap_or(0),
             nodes_used: allocation.iter().filter(|&&share| share > 0.0).count(),
             allocation: pool.nodes.iter().map(|node| node.name.clone()).zip(allocation).collect(),
-            repair_cost: if policy.objective() == Objective::Average {
-                costs / repair.len().max(1) as f64
-            } else {
-                costs
-            },
+            repair_cost: over_repairs(|repair| repair.cost),
+            wire_cost: over_repairs(|repair| repair.wire_cost),
             repair,
             stripe_kinds: design.stripes.len(),
             usable_bytes: seats
@@ -54,6 +54,8 @@ impl Plan {
             ..Self::default()
         };
         plan.describe_family(&brief, &design);
+        plan.wire_warning = wire::warning(&plan);
+        plan.notes.extend(plan.wire_warning.clone());
         plan.notes.extend(refusal.map(|problem| format!("No pool can store this policy: {problem}.")));
         Ok(plan)
     }
@@ -118,12 +120,13 @@ impl Downloads {
 
 fn repairs(brief: &Brief, design: &Design) -> BTreeMap<String, NodeRepair> {
     let (pool, count) = (brief.pool, brief.pool.nodes.len());
-    let [mut sent, mut least, mut reed_solomon, mut equal_share] =
-        [(); 4].map(|()| Downloads(vec![vec![0.0; count]; count]));
+    let [mut sent, mut least, mut reed_solomon, mut equal_share, mut on_wire] =
+        [(); 5].map(|()| Downloads(vec![vec![0.0; count]; count]));
     for same_nodes in design.stripes.chunk_by(|a, b| a.shape.nodes == b.shape.nodes) {
         let nodes = &same_nodes[0].shape.nodes;
         for stripe in same_nodes {
             sent.add(nodes, stripe.shape.weight, &stripe.sent);
+            on_wire.add(nodes, stripe.shape.weight, &wire::amounts(brief, stripe));
             least.add(nodes, stripe.shape.weight, &stripe.least);
         }
         let weight = same_nodes.iter().map(|stripe| stripe.shape.weight).sum();
@@ -139,7 +142,16 @@ fn repairs(brief: &Brief, design: &Design) -> BTreeMap<String, NodeRepair> {
         let bound = Some(least.repair_of(brief, lost)).filter(|bound| bound.cost < planned.cost * (1.0 - ROUNDING));
         let bound = bound.unwrap_or_else(|| planned.clone());
         let from_afar = sent.helpers_of(lost).filter(|&(helper, _)| !pool.same_rack(helper, lost));
+        let on_wire = on_wire.repair_of(brief, lost);
+        let over_stripes = |amount: &dyn Fn(&Stripe, usize) -> f64| -> f64 {
+            let seat = |stripe: &Stripe| stripe.shape.nodes.iter().position(|&node| node == lost);
+            design.stripes.iter().filter_map(|stripe| Some(stripe.shape.weight * amount(stripe, seat(stripe)?))).sum()
+        };
         let repair = NodeRepair {
+            wire: on_wire.download,
+            wire_cost: on_wire.cost,
+            passed: over_stripes(&|stripe, lost| wire::passed(brief, stripe, lost)),
+            requests: over_stripes(&wire::requests) / over_stripes(&|_, _| 1.0),
             download: planned.download,
             cost: planned.cost,
             bound: bound.cost,

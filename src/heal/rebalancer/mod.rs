@@ -100,7 +100,7 @@ impl Rebalancer {
         for target in targets.values() {
             for (layout, shape) in target.dealer.layouts.iter().zip(&target.dealer.placement.shapes) {
                 let slack = (target.stored_bytes / SLACK_DIVISOR)
-                    .max(2 * layout.full_bytes(self.store.world.tuning.chunk_bytes) as u64);
+                    .max(2 * target.dealer.stripe_bytes(layout, self.store.world.tuning.chunk_bytes) as u64);
                 let bytes = surplus.entry(layout.shape).or_default();
                 let excess = bytes.saturating_sub((shape.weight * total(target) as f64) as u64);
                 *bytes = if excess > slack { excess } else { 0 };

@@ -1,5 +1,6 @@
 //! A pass of repair: every stripe with a bad chunk on a node that is online, the most endangered first.
 
+mod courier;
 mod rebuild;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -10,6 +11,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
+use self::courier::Courier;
 use self::rebuild::{Outcome, Run};
 use super::drainer::Drainer;
 use super::flights::Flights;
@@ -170,7 +172,8 @@ impl Repairer {
             .map_or(FIRST_RETRY, |(.., pause)| (2 * pause).min(LAST_RETRY));
         let gauge = self.scheduler.show(Job::Repair, backlog.data_bytes);
         self.reporter.announce();
-        let run = Arc::new(Run::new(self.store.clone()).await);
+        let run =
+            Arc::new(Run::new(self.store.clone(), Courier::new(self.store.clone(), self.reporter.rates.clone())).await);
         let mut flights = Flights::new(CHUNKS_IN_FLIGHT * self.store.world.tuning.chunk_bytes as u64);
         let (mut rebuilt_bytes, mut wrecks) = (0, Vec::new());
         let mut land = |(data_bytes, outcome): (u64, Result<Outcome, Error>)| {

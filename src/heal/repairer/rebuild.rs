@@ -3,8 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use bytes::Bytes;
-
+use super::courier::{Courier, Delivery};
 use crate::code::{Positions, Repair, RepairRequest, Scheme};
 use crate::error::Error;
 use crate::heal::ledger::Entry;
@@ -30,12 +29,13 @@ pub(super) struct Run {
     seed: u64,
     /// What each helper's link has cost so far. Held while a scheme is chosen, so that each is worked out once.
     spent: tokio::sync::Mutex<BTreeMap<NodeId, f64>>,
+    courier: Courier,
 }
 
 impl Run {
-    pub(super) async fn new(store: Arc<Store>) -> Self {
+    pub(super) async fn new(store: Arc<Store>, courier: Courier) -> Self {
         let planned = store.space.planned_helpers().await;
-        Self { planned, seed: store.world.entropy.next(), spent: Default::default(), store }
+        Self { planned, seed: store.world.entropy.next(), spent: Default::default(), courier, store }
     }
 
     pub(super) async fn repair_stripe(self: Arc<Self>, id: StripeId) -> Result<Outcome, Error> {
@@ -52,13 +52,13 @@ impl Run {
                 return Ok(Outcome::Rebuilt(0));
             }
             let Some(repair) = self.choose(&roster, &stripe, lost).await else { break };
-            if let Some(heard) = stripe.hear_helpers(&repair).await {
-                done = Some((repair.scheme, self.store_chunks(&stripe, repair, heard, lost).await?));
+            if let Some(delivery) = self.carry_out(&stripe, &repair, lost).await? {
+                done = Some((repair.scheme, delivery));
                 break;
             }
             store.books.note_faults(&stripe)?;
         }
-        let (scheme, stored) = match done {
+        let (scheme, Delivery { stored, is_relayed }) = match done {
             Some(done) => done,
             // Chunks that are bad in some blocks can still help with the others.
             None => {
@@ -70,11 +70,12 @@ impl Run {
                 };
                 let stored = stripe.write(data, wanted()).await.stored;
                 self.mark_good(&stripe, stored)?;
-                (Scheme::FullDecode, stored)
+                (Scheme::FullDecode, Delivery::through_mount(&stripe, stored))
             }
         };
         let entry = Entry::of_repair(&roster, &stripe, stored);
-        let account = entry.account(&roster, &stripe.layout.policy, scheme.name(), scheme.is_fallback());
+        let name = format!("{}{}", scheme.name(), if is_relayed { "-relayed" } else { "" });
+        let account = entry.account(&roster, &stripe.layout.policy, &name, scheme.is_fallback() || is_relayed);
         store.books.change(|change| change.add_to_ledger(&account))?;
         // A newcomer that was emptied or replaced meanwhile has lost the chunk again.
         let has_moved = stripe.links.iter().any(|link| store.roster().holder(link.id()) != link.id());
@@ -115,17 +116,16 @@ impl Run {
         Some(repair)
     }
 
-    /// Returns the positions that are good now.
-    async fn store_chunks(
+    /// `None` if some helper could not do its part.
+    async fn carry_out(
         &self,
         stripe: &Stripe,
-        repair: Arc<Repair>,
-        heard: Vec<Bytes>,
+        repair: &Arc<Repair>,
         lost: Positions,
-    ) -> Result<Positions, Error> {
+    ) -> Result<Option<Delivery>, Error> {
         let Some(successor) = repair.successor.clone() else {
-            let stored = stripe.store_rebuilt(repair, heard, lost).await.stored;
-            return self.mark_good(stripe, stored).map(|()| stored);
+            let Some(delivery) = self.courier.deliver(stripe, repair, stripe, lost).await else { return Ok(None) };
+            return self.mark_good(stripe, delivery.stored).map(|()| Some(delivery));
         };
         // New coefficients give new chunks under new names. One record makes both current, or neither.
         let layout = self.layout_for(LayoutRecord { code: successor, ..stripe.layout.record() })?;
@@ -133,15 +133,15 @@ impl Run {
         lost.iter().for_each(|position| record.generations[position] = self.store.world.entropy.next());
         let next = Stripe::new(stripe.id, record, layout, stripe.links.clone());
         let unrecorded = self.store.garbage.expect(&next, lost);
-        if next.store_rebuilt(repair, heard, lost).await.stored != lost {
-            return Ok(Positions::NONE);
-        }
+        let Some(delivery) = self.courier.deliver(stripe, repair, &next, lost).await else { return Ok(None) };
         let mut change = self.store.books.begin();
-        let Some(current) = change.record(stripe.id)? else { return Ok(Positions::NONE) };
+        let Some(current) = change.record(stripe.id)?.filter(|_| delivery.stored == lost) else {
+            return Ok(Some(Delivery { stored: Positions::NONE, ..delivery }));
+        };
         change.put_record(next.id, &StripeRecord { bad: current.bad - lost, ..next.record.clone() }, &next.layout)?;
         change.publish();
         unrecorded.recorded();
-        Ok(lost)
+        Ok(Some(delivery))
     }
 
     fn mark_good(&self, stripe: &Stripe, stored: Positions) -> Result<(), Error> {

@@ -48,6 +48,7 @@ impl Reporter {
                 plan::tolerates(&roster.config, policy)
             )
         }));
+        advice.extend(self.rates.drift(roster));
         advice
     }
 

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use tokio::sync::watch;
 
+use super::rates::Rates;
 use super::scheduler::{Base, Job, Scheduler};
 use super::stocktaker::Stocktaker;
 use crate::code::Positions;
@@ -41,11 +42,12 @@ pub(crate) struct Reporter {
     scheduler: Arc<Scheduler>,
     stocktaker: Arc<Stocktaker>,
     health: watch::Sender<Health>,
+    pub(super) rates: Arc<Rates>,
 }
 
 impl Reporter {
     pub(super) fn new((store, scheduler): Base, stocktaker: Arc<Stocktaker>) -> Self {
-        Self { store, scheduler, stocktaker, health: watch::Sender::new(Health::Healthy) }
+        Self { store, scheduler, stocktaker, health: watch::Sender::new(Health::Healthy), rates: Arc::default() }
     }
 
     /// Looks at the nodes, and then reports.

@@ -21,6 +21,8 @@ impl Transaction<'_> {
         for (name, more) in &more.nodes {
             let key = HelpedKey { policy: policy.clone(), scheme: scheme.clone(), fallback, node: name.clone().into() };
             let mut part = self.get(&key)?.unwrap_or_default();
+            part.wire_bytes = Some(part.wire_bytes() + more.wire_bytes());
+            part.passed_bytes += more.passed_bytes;
             part.read_bytes += more.read_bytes;
             part.sent_bytes += more.sent_bytes;
             part.rebuilt_bytes += more.rebuilt_bytes;

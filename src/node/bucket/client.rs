@@ -1,20 +1,38 @@
 //! The requests that a node in a bucket is made of.
 
 use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::aws::{AmazonS3, AmazonS3Builder};
+use object_store::client::{HttpConnector, ReqwestConnector};
 use object_store::list::{PaginatedListOptions, PaginatedListStore};
 use object_store::path::Path;
 use object_store::{
     BackoffConfig, ClientOptions, GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, RetryConfig,
     UpdateVersion,
 };
+use tokio::time::timeout;
 
+use super::keys::Keys;
+use super::transport::{PATIENCE, Transport, Unsupported};
 use crate::buffer::Buffer;
+use crate::net::Progress;
 use crate::node::backend::{MOST_READ_BYTES, NodeError};
+
+/// A request that has been going for longer is not made again.
+const LONGEST_UPLOAD: Duration = Duration::from_secs(300);
+/// Shorter objects are markers and leases, which say nothing about the flow of data.
+const BULK_BYTES: u64 = 4 << 10;
+
+/// Each pause is drawn at random, from 200 ms up to three times the last.
+fn retries(max_backoff: Duration, max_retries: usize, retry_timeout: Duration) -> RetryConfig {
+    let backoff = BackoffConfig { init_backoff: Duration::from_millis(200), max_backoff, base: 3.0 };
+    RetryConfig { backoff, max_retries, retry_timeout }
+}
 
 /// Where a node is.
 #[derive(Clone, Copy)]
@@ -23,11 +41,17 @@ pub(crate) struct Address<'a> {
     pub prefix: &'a str,
     pub endpoint: Option<&'a str>,
     pub region: Option<&'a str>,
+    pub profile: Option<&'a str>,
 }
 
 /// A prefix in a bucket. Keys are relative to it.
 pub(super) struct Client {
     store: AmazonS3,
+    /// Gives up before a survey's deadline, so that its error is heard. It deletes one object at a time.
+    plain_store: AmazonS3,
+    lacks_conditions: AtomicBool,
+    lacks_bulk_delete: AtomicBool,
+    pub progress: Arc<Progress>,
     url: String,
     /// Empty, or ending in a slash.
     prefix: String,
@@ -41,27 +65,25 @@ impl Client {
         let setting = |given: Option<&str>, names: &[&str]| {
             given.map(str::to_owned).or_else(|| names.iter().find_map(|name| variable(name)))
         };
-        let required = |name| variable(name).ok_or(NodeError::NoCredentials(name));
+        let keys = Keys::find(address.profile, variable)?;
         let endpoint = setting(address.endpoint, &["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"]);
         let is_plain = endpoint.as_ref().is_some_and(|endpoint| endpoint.starts_with("http://"));
         let options = ClientOptions::new()
             .with_allow_http(is_plain)
             .with_no_system_certificates(is_plain)
+            .with_timeout_disabled()
             .with_connect_timeout(Duration::from_secs(3));
-        // The other nodes can stand in for this one, so it is better to fail soon than to insist.
-        let backoff =
-            BackoffConfig { init_backoff: Duration::from_millis(50), max_backoff: Duration::from_secs(1), base: 2.0 };
         // With explicit keys, object_store never asks a cloud's metadata service for any.
         let mut builder = AmazonS3Builder::new()
-            .with_access_key_id(required("AWS_ACCESS_KEY_ID")?)
-            .with_secret_access_key(required("AWS_SECRET_ACCESS_KEY")?)
+            .with_access_key_id(keys.id)
+            .with_secret_access_key(keys.secret)
             .with_bucket_name(address.bucket)
-            .with_client_options(options)
-            .with_retry(RetryConfig { backoff, max_retries: 3, retry_timeout: Duration::from_secs(5) });
-        if let Some(token) = variable("AWS_SESSION_TOKEN") {
+            .with_client_options(options.clone());
+        if let Some(token) = keys.token {
             builder = builder.with_token(token);
         }
-        if let Some(region) = setting(address.region, &["AWS_REGION", "AWS_DEFAULT_REGION"]) {
+        if let Some(region) = setting(address.region.or(keys.region.as_deref()), &["AWS_REGION", "AWS_DEFAULT_REGION"])
+        {
             builder = builder.with_region(region);
         }
         if let Some(endpoint) = &endpoint {
@@ -73,10 +95,17 @@ impl Client {
 
         let prefix: String = Path::from(address.prefix).parts().map(|part| format!("{}/", part.as_ref())).collect();
         let url = format!("s3://{}/{prefix}", address.bucket);
-        let store = builder.build().map_err(|source| store_error("set up", url.clone(), source))?;
+        let (failed, progress) = (|source| store_error("set up", url.clone(), source), Arc::<Progress>::default());
+        let http = ReqwestConnector::default().connect(&options).map_err(failed)?;
+        let builder = builder.with_http_connector(Transport { http, progress: progress.clone() });
+        let store =
+            builder.clone().with_retry(retries(Duration::from_secs(2), 12, LONGEST_UPLOAD)).build().map_err(failed)?;
+        let plain_store = builder.with_retry(retries(Duration::from_millis(500), 20, Duration::from_secs(3)));
+        let plain_store = plain_store.with_disable_bulk_delete(true).build().map_err(failed)?;
         let medium = blake3::hash(format!("{}/{}", endpoint.unwrap_or_default(), address.bucket).as_bytes());
         let medium_id = u64::from_le_bytes(std::array::from_fn(|at| medium.as_bytes()[at]));
-        Ok(Self { store, url, prefix, medium_id })
+        let (lacks_conditions, lacks_bulk_delete) = Default::default();
+        Ok(Self { store, plain_store, lacks_conditions, lacks_bulk_delete, progress, url, prefix, medium_id })
     }
 
     fn path(&self, key: &str) -> Path {
@@ -88,6 +117,11 @@ impl Client {
         E: Into<Box<dyn std::error::Error + Send + Sync>>,
     {
         move |source| store_error(action, format!("{}{key}", self.url), source)
+    }
+
+    /// Fails soon, and with the cause, if the store does not answer for `key`.
+    pub(super) async fn is_there(&self, key: &str) -> Result<bool, NodeError> {
+        Ok(found(self.plain_store.head(&self.path(key)).await).map_err(self.failed("examine", key))?.is_some())
     }
 
     /// An object's length; `None` if the store says that there is none.
@@ -105,7 +139,7 @@ impl Client {
             Ok(None) => return Ok(None),
             // A range that is empty or starts past the end is an error in HTTP.
             Err(error) => {
-                return match found(self.store.head(&path).await) {
+                return match found(self.plain_store.head(&path).await) {
                     Ok(None) => Ok(None),
                     Ok(Some(object)) if range.start >= object.size.min(range.end) => Ok(Some((Bytes::new(), object))),
                     _ => Err(self.failed("read", key)(error)),
@@ -119,7 +153,12 @@ impl Client {
         let (mut buffer, mut filled) = (Buffer::for_overwrite(len as usize), 0);
         let object = response.meta.clone();
         let mut body = response.into_stream();
-        while let Some(piece) = body.try_next().await.map_err(self.failed("read", key))? {
+        loop {
+            let next = timeout(PATIENCE, body.try_next()).await.map_err(|_| NodeError::TimedOut(PATIENCE))?;
+            let Some(piece) = next.map_err(self.failed("read", key))? else { break };
+            if len > BULK_BYTES {
+                self.progress.note();
+            }
             let room = buffer.get_mut(filled..filled + piece.len());
             room.ok_or("the answer is too long").map_err(self.failed("read", key))?.copy_from_slice(&piece);
             filled += piece.len();
@@ -132,7 +171,7 @@ impl Client {
         self.store.put(&self.path(key), parts.into_iter().collect()).await.map(drop).map_err(self.failed("write", key))
     }
 
-    /// Writes only if the object is still as `seen`, and says whether it was.
+    /// Writes only if the object is still as `seen`, and says whether it was. A store with no conditions just writes.
     pub(super) async fn replace(&self, key: &str, seen: Option<ObjectMeta>, text: String) -> Result<bool, NodeError> {
         let Some(ObjectMeta { e_tag, version, .. }) = seen else {
             return self.put_if(key, PutMode::Create, text).await;
@@ -146,11 +185,19 @@ impl Client {
 
     async fn put_if(&self, key: &str, mode: PutMode, text: String) -> Result<bool, NodeError> {
         use object_store::Error::{AlreadyExists, Precondition};
-        match self.store.put_opts(&self.path(key), text.into(), mode.into()).await {
-            Ok(_) => Ok(true),
-            Err(AlreadyExists { .. } | Precondition { .. }) => Ok(false),
-            Err(error) => Err(self.failed("write", key)(error)),
+        if !self.lacks_conditions.load(Relaxed) {
+            match self.store.put_opts(&self.path(key), text.clone().into(), mode.into()).await {
+                Ok(_) => return Ok(true),
+                Err(AlreadyExists { .. } | Precondition { .. }) => return Ok(false),
+                Err(error) if is_unsupported(&error) => {}
+                Err(error) => return Err(self.failed("write", key)(error)),
+            }
         }
+        self.put(key, vec![text.into()]).await?;
+        if !self.lacks_conditions.swap(true, Relaxed) {
+            tracing::warn!("{} has no conditional writes, so two machines must not mount at one moment", self.url);
+        }
+        Ok(true)
     }
 
     /// Every object below `folder`, by its key within it, with its length.
@@ -186,10 +233,28 @@ impl Client {
     }
 
     pub(super) async fn delete(&self, keys: &[String]) -> Result<(), NodeError> {
+        if keys.len() > 1 && !self.lacks_bulk_delete.load(Relaxed) {
+            if self.delete_from(&self.store, keys).await.is_ok() {
+                return Ok(());
+            }
+            // Stores refuse a bulk delete in many ways, and all that they have in common is that single ones work.
+            return self
+                .delete_from(&self.plain_store, keys)
+                .await
+                .map(|()| self.lacks_bulk_delete.store(true, Relaxed));
+        }
+        self.delete_from(&self.plain_store, keys).await
+    }
+
+    async fn delete_from(&self, store: &AmazonS3, keys: &[String]) -> Result<(), NodeError> {
         let paths: Vec<_> = keys.iter().map(|key| Ok(self.path(key))).collect();
-        let deleted = self.store.delete_stream(stream::iter(paths).boxed());
+        let deleted = store.delete_stream(stream::iter(paths).boxed());
         deleted.map(found).try_for_each(async |_| Ok(())).await.map_err(self.failed("delete from", ""))
     }
+}
+
+fn is_unsupported(error: &(dyn std::error::Error + 'static)) -> bool {
+    std::iter::successors(Some(error), |error| error.source()).any(<dyn std::error::Error>::is::<Unsupported>)
 }
 
 fn found<T>(result: object_store::Result<T>) -> object_store::Result<Option<T>> {

@@ -19,6 +19,7 @@ use crate::node::backend::NodeError;
 
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(10);
 pub(super) const LIFETIME: Duration = Duration::from_secs(60);
+const RELEASED: &str = "released\n";
 const MOST_LEASE_BYTES: u64 = 512;
 
 pub(super) struct Lease {
@@ -56,6 +57,18 @@ impl Lease {
     /// Whether the object at `key` is this lease.
     pub(super) async fn is_held_at(&self, key: &str) -> Result<bool, NodeError> {
         Ok(self.terms.key == key && self.terms.renew().await?)
+    }
+
+    /// Spares the next machine its wait.
+    pub(super) async fn give_up(&self) {
+        self.renewal.abort();
+        let Terms { client, key, holder, .. } = &*self.terms;
+        if let Ok(Some((text, object))) = self.terms.read().await
+            && text.starts_with(holder)
+            && let Err(error) = client.replace(key, Some(object), RELEASED.to_owned()).await
+        {
+            tracing::debug!(?error, "a lease is left to run out");
+        }
     }
 
     pub(super) fn is_taken_over(&self) -> bool {
@@ -106,6 +119,7 @@ impl Terms {
 fn is_live(text: &str, object: &ObjectMeta) -> bool {
     let mut lines = text.lines();
     match (lines.next(), lines.next(), machine()) {
+        _ if text == RELEASED => false,
         (Some(theirs), Some(socket), Ok(ours)) if theirs == ours => bind(socket).is_err(),
         _ => SystemTime::from(object.last_modified).elapsed().map_or(true, |age| age < LIFETIME),
     }

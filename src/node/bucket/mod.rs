@@ -5,6 +5,7 @@
 //! durable when it answers a `PUT`, and to show it to every later `GET` and listing.
 
 mod client;
+mod keys;
 mod lease;
 mod log;
 #[cfg(test)]
@@ -12,6 +13,7 @@ mod log;
 mod server;
 #[cfg(test)]
 mod tests;
+mod transport;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -135,13 +137,14 @@ fn folder_key(home: Identity, folder: Folder) -> String {
 #[async_trait]
 impl Backend for Bucket {
     async fn survey(&self) -> Result<Survey, NodeError> {
-        let occupant = match self.read_marker().await? {
+        let marked = if self.client.is_there(MARKER_NAME).await? { self.read_marker().await? } else { None };
+        let occupant = match marked {
             Some(identity) if self.has_home(identity).await? => Occupant::Marked(identity),
             // A missing bucket or a wrong endpoint also answers "not found". Only a listing proves emptiness.
             marked => marker::occupant_of_parts(marked, &self.client.names_in("", MOST_TOP_NAMES).await?),
         };
         let medium = Medium { id: self.client.medium_id, is_mount_point: false, mount_depth: None };
-        Ok(Survey { occupant, medium, space: None, has_changed_hands: false })
+        Ok(Survey { occupant, medium, space: None, has_changed_hands: false, machine: 0 })
     }
 
     fn forget_marker(&self) {
@@ -171,6 +174,17 @@ impl Backend for Bucket {
             outcome => outcome?,
         }
         Ok(())
+    }
+
+    async fn unlock(&self) {
+        let held = self.lease.lock().take();
+        if let Some(lease) = held {
+            lease.give_up().await;
+        }
+    }
+
+    fn progress(&self) -> Option<tokio::time::Instant> {
+        self.client.progress.last()
     }
 
     async fn own(&self, home: Identity) -> Result<(), NodeError> {

@@ -15,7 +15,7 @@ fn dummy_keys(variable: &str) -> Option<String> {
 
 impl Server {
     fn address<'a>(&'a self, bucket: &'a str, prefix: &'a str) -> Address<'a> {
-        Address { bucket, prefix, endpoint: Some(&self.endpoint), region: None }
+        Address { bucket, prefix, endpoint: Some(&self.endpoint), region: None, profile: None }
     }
 
     fn node(&self, bucket: &str, prefix: &str) -> Bucket {
@@ -72,7 +72,7 @@ async fn a_store_that_cannot_be_seen_is_never_vacant() {
 #[tokio::test]
 async fn a_slow_or_briefly_busy_store_is_waited_for() {
     let (server, node) = filled().await;
-    for mood in [Mood::Slow(Duration::from_millis(100)), Mood::Busy(2)] {
+    for mood in [Mood::Slow(Duration::from_millis(100)), Mood::Busy(6)] {
         server.set_mood(mood);
         node.put(OURS, &chunk("b"), vec![pattern(100)]).await.unwrap();
         server.set_mood(mood);
@@ -156,6 +156,55 @@ async fn a_lease_is_renewed_in_a_store_that_matches_only_bare_tags() {
     assert_ne!(lease(), first);
 }
 
+#[tokio::test]
+async fn a_store_without_conditional_writes_or_bulk_delete_keeps_the_contract() {
+    let server = Server::start().await;
+    server.make_bucket("pool");
+    server.set_mood(Mood::Basic);
+    let node = server.node("pool", "n1");
+    contract::check(&node).await;
+    assert!(matches!(server.node("pool", "n1").lock(OURS).await, Err(NodeError::InUse)));
+}
+
+#[tokio::test]
+async fn a_lease_that_is_given_up_keeps_no_machine_waiting() {
+    let (server, node) = filled().await;
+    node.lock(OURS).await.unwrap();
+    node.unlock().await;
+    assert_eq!(fs::read(server.path(&format!("pool/n1/{}/lease", home_name(OURS)))).unwrap(), b"released\n");
+    server.node("pool", "n1").lock(OURS).await.unwrap();
+}
+
+#[tokio::test]
+async fn an_upload_counts_as_progress_and_a_survey_does_not() {
+    let (_server, node) = filled().await;
+    node.survey().await.unwrap();
+    assert_eq!(node.progress(), None);
+    node.put(OURS, &chunk("b"), vec![pattern(200_000)]).await.unwrap();
+    assert!(node.progress().is_some());
+    assert_eq!(read_whole(&node, &chunk("b")).await.unwrap(), pattern(200_000));
+}
+
+#[tokio::test]
+async fn a_profile_gives_its_own_keys_and_never_those_of_the_environment() {
+    let (server, _) = filled().await;
+    let keys = format!("aws_access_key_id = {DUMMY_KEY}\r\naws_secret_access_key={DUMMY_KEY}\r\n");
+    fs::create_dir(server.path(".aws")).unwrap();
+    fs::write(server.path(".aws/credentials"), format!("\u{feff}# Keys\r\n[Far]\r\n{keys}")).unwrap();
+    fs::write(server.path(".aws/config"), format!("[profile near]\n{keys}[profile role]\nrole_arn = x\n")).unwrap();
+    let with = |profile| {
+        let variable = |name: &str| match name {
+            "HOME" => server.path("").to_str().map(str::to_owned),
+            _ => dummy_keys(name).map(|key| key + "!"),
+        };
+        Bucket::new(Address { profile: Some(profile), ..server.address("pool", "n1") }, variable)
+    };
+    for profile in ["Far", "near"] {
+        assert_eq!(occupant(&with(profile).unwrap()).await, Occupant::Marked(OURS));
+    }
+    assert!(["far", "role"].into_iter().all(|profile| matches!(with(profile), Err(NodeError::Profile { .. }))));
+}
+
 /// The table of requests in `docs/scale.md`.
 #[tokio::test]
 async fn each_call_makes_the_documented_requests() {
@@ -168,7 +217,7 @@ async fn each_call_makes_the_documented_requests() {
         server.take_counts()
     };
     let (name, log) = (chunk("a"), log());
-    assert_eq!(requests(Box::pin(async { node.survey().await.map(drop) })).await.0, "1 GET, 1 HEAD");
+    assert_eq!(requests(Box::pin(async { node.survey().await.map(drop) })).await.0, "1 GET, 2 HEAD");
     let two_ranges = async { node.read(OURS, &name, &[0..4096, 8192..12288]).await.map(drop) };
     assert_eq!(requests(Box::pin(two_ranges)).await, ("2 GET".to_owned(), 8192));
     assert_eq!(requests(node.put(OURS, &name, vec![pattern(9)])).await.0, "1 GET, 1 PUT");

@@ -78,7 +78,7 @@ impl Checkpointer {
             let (record, own) = (part.record(), part.clone());
             let Some(placed) = &record.shards else { continue };
             let Ok(stripe) = self.members.roster().shards(record, placed) else { continue };
-            stripe.verify().await;
+            stripe.verify(self.world.entropy.next()).await;
             // The shards of a part that was merged meanwhile are rightly gone.
             if self.members.roster().view.shards().any(|(_, current)| current == placed) {
                 let faults = stripe.meter().damaged | stripe.meter().missing;

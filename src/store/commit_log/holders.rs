@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 
 use super::CommitLog;
-use crate::config::Place;
 use crate::error::Error;
 use crate::membership::{Member, Tolerance};
 use crate::node::NodeId;
@@ -49,7 +48,7 @@ impl CommitLog {
                 Member::racks(&chosen) <= tolerance.racks && candidates.iter().any(|member| mates(member) == 0);
             let rank = |member: &Member| {
                 let config = roster.node_config(member.id);
-                let is_bucket = config.is_some_and(|config| matches!(config.place, Place::Bucket { .. }));
+                let is_bucket = config.is_some_and(|config| config.is_bucket());
                 let flaws = [
                     needs_rack && mates(member) > 0,
                     rooms.of(member.id) == Some(0),

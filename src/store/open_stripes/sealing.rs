@@ -46,8 +46,13 @@ impl OpenStripes {
         })
     }
 
-    /// Starts to seal the open stripes if the log has no room for them. Their own room is booked.
+    /// Starts to seal the open stripes if the log has no room for them, and any that is long enough to be worth its
+    /// requests. Their own room is booked.
     pub(in crate::store) fn seal_unloggable(self: &Arc<Self>, change: &mut Change) -> Result<(), IndexError> {
+        self.seal_where(change, |stripe| match &stripe.body {
+            Body::Open { booking, .. } => stripe.len > booking.layout().full_bytes(self.world.tuning.chunk_bytes),
+            _ => false,
+        })?;
         let is_open = |stripe: &Unsealed| stripe.room().is_some();
         let bytes = self.stripes.lock().values().filter(|stripe| is_open(stripe)).map(|stripe| stripe.len as u64).sum();
         if self.space.log_has_room_for(change.census(), bytes) { Ok(()) } else { self.seal_where(change, is_open) }

@@ -68,7 +68,9 @@ impl Reader {
                 (range.clone(), seen.parts(inode, range, usize::MAX)?)
             };
             // A stripe may be freed while it is being read, but only after its data has moved.
-            if let Some((_, error)) = failed.filter(|(tried, _)| *tried == parts) {
+            if let Some((_, error)) = failed.filter(|(tried, _)| *tried == parts)
+                && !self.members.outwait(&error).await
+            {
                 return Err(error);
             }
             match self.read_parts(&parts).await.into_iter().collect::<Result<Vec<_>, _>>() {

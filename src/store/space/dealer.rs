@@ -17,6 +17,7 @@ pub(crate) struct Dealer {
     pub layouts: Vec<Arc<Layout>>,
     /// The bytes of each shape that the proportions leave out.
     baseline: Vec<u64>,
+    has_buckets: bool,
 }
 
 impl Dealer {
@@ -28,7 +29,14 @@ impl Dealer {
             Layout::new(LayoutRecord { policy: policy.to_owned(), code: shape.code.clone(), nodes })
         });
         let layouts: Vec<_> = layouts.collect::<Result<_, _>>()?;
-        Ok(Self { placement, baseline: vec![0; layouts.len()], layouts })
+        let has_buckets =
+            placement.shapes.iter().flat_map(|shape| &shape.nodes).any(|&entry| roster.config.nodes[entry].is_bucket());
+        Ok(Self { placement, baseline: vec![0; layouts.len()], layouts, has_buckets })
+    }
+
+    /// The data in a full stripe, while there is room.
+    pub(crate) fn stripe_bytes(&self, layout: &Layout, chunk_bytes: usize) -> usize {
+        if self.has_buckets { layout.long_bytes(chunk_bytes) } else { layout.full_bytes(chunk_bytes) }
     }
 
     /// What `data_bytes` of data would put on each node.
@@ -58,12 +66,14 @@ impl Dealer {
         rooms: &Rooms,
         full_chunk_bytes: usize,
     ) -> Option<Booking> {
-        let full_bytes = |layout: &Layout| layout.full_bytes(full_chunk_bytes);
+        let full_bytes = |layout: &Layout| self.stripe_bytes(layout, full_chunk_bytes);
         let stored = self.stored(census, bookings).zip(&self.baseline).map(|(bytes, base)| bytes.saturating_sub(*base));
         let turn = self.placement.deal(&stored.collect::<Vec<_>>(), full_bytes(&self.layouts[0]) as u64);
-        let mut layouts = self.layouts.iter().cycle().skip(turn).take(self.layouts.len());
-        let layout = layouts.find(|layout| rooms.fit(&chunk_bytes(layout, full_bytes(layout))))?;
-        Some(bookings.book(layout, full_bytes(layout)))
+        let layouts = self.layouts.iter().cycle().skip(turn).take(self.layouts.len());
+        let mut choices = layouts
+            .flat_map(|layout| [full_bytes(layout), layout.full_bytes(full_chunk_bytes)].map(|bytes| (layout, bytes)));
+        let (layout, bytes) = choices.find(|(layout, bytes)| rooms.fit(&chunk_bytes(layout, *bytes)))?;
+        Some(bookings.book(layout, bytes))
     }
 
     fn stored(&self, census: &Census, bookings: &Bookings) -> impl Iterator<Item = u64> {

@@ -124,7 +124,7 @@ impl Space {
             Some(i128::from(inodes.saturating_sub(kept)) * self.tuning.chunk_bytes as i128)
         };
         let mut within_capacity = BTreeMap::new();
-        let mut media: BTreeMap<u64, Vec<Sharer>> = BTreeMap::new();
+        let mut media: BTreeMap<(u64, u64), Vec<Sharer>> = BTreeMap::new();
         for (member, link) in roster.members().filter(|(member, _)| member.holds_data()) {
             let node = member.id;
             if let Some(capacity) = roster.node_config(node).and_then(|config| config.capacity) {
@@ -138,7 +138,7 @@ impl Space {
                 self.members.sighting(node).filter(|seen| link.is_online() || seen.survey.medium.is(member.medium));
             if let Some((sighting, space)) = sighting.and_then(|seen| seen.survey.space.map(|space| (seen, space))) {
                 let written_since = link.counters.written().since(sighting.written);
-                media.entry(sighting.survey.medium.id).or_default().push((node, space, written_since));
+                media.entry(sighting.survey.disk()).or_default().push((node, space, written_since));
             }
         }
         let disk = |nodes: Vec<Sharer>| {

@@ -23,8 +23,7 @@ use tempfile::TempDir;
 
 pub use self::data::{KIB, MIB, errno, files_under, noise, snapshot};
 pub use self::nodes::{Disk, flip_bytes};
-use self::process::Daemon;
-pub use self::process::{Outcome, ending_of, is_mounted, run};
+pub use self::process::{Daemon, Outcome, ending_of, is_mounted, run};
 pub use self::spec::{MSR, Spec, every_family};
 use crate::s3_server::DUMMY_KEY;
 

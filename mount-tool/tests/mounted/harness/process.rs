@@ -77,16 +77,20 @@ pub struct Daemon {
 
 impl Daemon {
     /// `None` if the daemon ends instead of mounting.
-    pub fn start(mut command: Command, log: &Path, mount_point: &Path) -> Option<Self> {
-        let log = File::options().append(true).create(true).open(log).unwrap();
-        let child = command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log).spawn().unwrap();
-        let mut daemon = Self { _leash: watch(&child), child };
+    pub fn start(command: Command, log: &Path, mount_point: &Path) -> Option<Self> {
+        let mut daemon = Self::spawn(command, log);
         let mut ended = false;
         wait_until("the daemon mounts or ends", || {
             ended = daemon.child.try_wait().unwrap().is_some();
             ended || rustix::fs::statfs(mount_point).is_ok_and(|found| found.f_type == FUSE_MAGIC)
         });
         (!ended).then_some(daemon)
+    }
+
+    pub fn spawn(mut command: Command, log: &Path) -> Self {
+        let log = File::options().append(true).create(true).open(log).unwrap();
+        let child = command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log).spawn().unwrap();
+        Self { _leash: watch(&child), child }
     }
 
     pub fn pid(&self) -> u32 {

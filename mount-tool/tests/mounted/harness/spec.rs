@@ -28,6 +28,11 @@ impl Spec {
         Self { top: "repair_after = '200ms'".into(), ..self }
     }
 
+    pub fn top(mut self, keys: &str) -> Self {
+        self.top += &format!("\n{keys}");
+        self
+    }
+
     pub fn policy(mut self, name: &str, keys: &str) -> Self {
         self.policies += &format!("\n[policy.{name}]\n{keys}\n");
         self

@@ -11,6 +11,7 @@ use mendfs_codes::{Code, MAX_SUB_CHUNKS, Positions, RepairRequest};
 fn assert_codes_follow_the_plan(pool: &PoolFile) {
     let (policy, count) = (&pool.policies["default"], pool.nodes.len());
     let mut sent = vec![vec![0.0; count]; count];
+    let (mut requests, mut weights) = (vec![0.0; count], vec![0.0; count]);
     let mut seen = std::collections::HashSet::new();
     for shape in placed(pool).shapes {
         assert!(seen.insert((shape.code.clone(), shape.nodes.clone())), "a stripe must tell its shape");
@@ -30,12 +31,16 @@ fn assert_codes_follow_the_plan(pool: &PoolFile) {
             };
             let repair = code.repair(&request).unwrap();
             assert!(!repair.scheme.is_fallback(), "{shape:?}");
+            weights[lost] += shape.weight;
             for from in &repair.transmissions {
+                requests[lost] += shape.weight * (1 + from.reads.chunk_by(|a, b| a + 1 == *b).count()) as f64;
                 sent[lost][shape.nodes[from.helper]] += shape.weight * from.sent as f64 / code.data_symbols() as f64;
             }
         }
     }
     for (lost, repair) in Plan::new(pool, "default").unwrap().repair {
+        let node = pool.node(&lost).unwrap();
+        assert!((requests[node] / weights[node] - repair.requests).abs() < 1e-6, "{lost} takes other requests");
         for (helper, &bytes) in pool.nodes.iter().zip(&sent[pool.node(&lost).unwrap()]) {
             let planned = repair.download.get(&helper.name).copied().unwrap_or(0.0);
             assert!((bytes - planned).abs() < 1e-9, "{} sends {bytes} to {lost}, not {planned}", helper.name);
@@ -62,6 +67,22 @@ fn in_every_family() {
     ] {
         assert_codes_follow_the_plan(&pool(links(keys), policy));
     }
+}
+
+#[test]
+fn only_served_helpers_combine_before_they_send() {
+    let plan_with = |served: usize| {
+        let place = |n| if n < served { format!("url = 'mendfs://n{n}:1'") } else { format!("path = 'n{n}'") };
+        let nodes: String = (0..7).map(|n| format!("[[node]]\nname = 'n{n}'\n{}\n", place(n))).collect();
+        let text = format!(
+            "secret_file = 's'\n{nodes}[policy.default]\ncode = 'broadcast'\ntolerate = 3\nhelpers = 5\nbatch = 2"
+        );
+        let plan = Plan::new(&PoolFile::parse(&text, "/pool.toml".as_ref()).unwrap(), "default").unwrap();
+        let twelfths = |bytes: f64| (bytes * 12.0).round();
+        let warns = plan.notes.concat().contains("more than under rs");
+        (twelfths(plan.repair["n6"].wire.values().sum()), twelfths(plan.repair["n6"].passed), warns)
+    };
+    assert_eq!([0, 4, 7].map(plan_with), [(15.0, 0.0, true), (11.0, 0.0, false), (10.0, 3.0, false)]);
 }
 
 #[test]

@@ -82,7 +82,7 @@ impl<D: Disk> Place<D> {
         let (mut medium, space) = self.disk.medium(nearest).map_err(self.failed("examine", &[]))?;
         medium.is_mount_point &= is_place;
         let occupant = if is_place { self.occupant(nearest)? } else { Occupant::Vacant };
-        Ok(Survey { occupant, medium, space, has_changed_hands: false })
+        Ok(Survey { occupant, medium, space, has_changed_hands: false, machine: 0 })
     }
 
     /// Opens the place or its nearest ancestor, and gives the names that are missing below that.

@@ -1,0 +1,39 @@
+//! `secret`, `serve` and `probe`.
+
+use std::path::Path;
+
+use anyhow::Result;
+use mendfs_core::config::PoolFile;
+use mendfs_core::serve::{self, Server};
+
+use crate::logging;
+use crate::output::{self, Format, views};
+use crate::runtime::{RUNTIME, interruption};
+
+pub fn secret(file: &Path) -> Result<()> {
+    serve::write_secret(file)?;
+    output::say(&format!(
+        "Wrote {}. Copy it to each server, and name it as secret_file in the pool file.",
+        output::path(file)
+    ))
+}
+
+pub fn serve(dir: &Path, address: &str, secret_file: &Path) -> Result<()> {
+    logging::become_daemon();
+    let (dir, interrupted) = (std::path::absolute(dir)?, interruption()?);
+    let server = RUNTIME.block_on(Server::bind(&dir, address, secret_file))?;
+    tracing::info!("serving {dir:?} at mendfs://{}", server.address());
+    if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
+        tracing::warn!(%error, "cannot tell the service manager");
+    }
+    RUNTIME.spawn(server.run());
+    RUNTIME.block_on(interrupted);
+    Ok(())
+}
+
+/// Whether every link was measured.
+pub fn probe(pool: &PoolFile, format: Format) -> Result<bool> {
+    let probed = RUNTIME.block_on(serve::probe(pool))?;
+    output::show(&probed, format, |probed| views::probed(probed, pool))?;
+    Ok(probed.problems.is_empty())
+}

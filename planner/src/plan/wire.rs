@@ -1,0 +1,48 @@
+//! What a repair really moves and asks for, which depends on the kinds of node.
+
+use super::Plan;
+use super::brief::Brief;
+use super::design::{ROUNDING, Stripe};
+use mendfs_codes::CodeSpec;
+
+/// As `[lost][helper]`. A functional repair reads whole chunks, and only a served helper can send less.
+pub(super) fn amounts(brief: &Brief, stripe: &Stripe) -> Vec<Vec<f64>> {
+    let is_functional = matches!(stripe.shape.code, CodeSpec::Regenerating { .. });
+    let amount = |(helper, &sent): (usize, &f64)| {
+        let sends_all = is_functional && sent > 0.0 && brief.pool.nodes[stripe.shape.nodes[helper]].server.is_none();
+        if sends_all { stripe.stored[helper] } else { sent }
+    };
+    stripe.sent.iter().map(|row| row.iter().enumerate().map(amount).collect()).collect()
+}
+
+/// The ranged reads that rebuild one chunk: from each helper, its checksums and each run of its symbols.
+pub(super) fn requests(stripe: &Stripe, lost: usize) -> f64 {
+    let runs = match &stripe.shape.code {
+        CodeSpec::Coupled { sections, .. } => {
+            let own = sections.iter().position(|section| section.members.contains(&(lost as u8)));
+            let earlier = &sections[..own.filter(|&own| sections[own].seats > 1).unwrap_or(0)];
+            earlier.iter().map(|section| usize::from(section.seats)).product()
+        }
+        _ => 1,
+    };
+    (stripe.sent[lost].iter().filter(|&&sent| sent > 0.0).count() * (runs + 1)) as f64
+}
+
+/// One newcomer of a round computes all its chunks, and hands the others theirs.
+pub(super) fn passed(brief: &Brief, stripe: &Stripe, lost: usize) -> f64 {
+    let are_served = stripe.shape.nodes.iter().all(|&node| brief.pool.nodes[node].server.is_some());
+    if are_served { (brief.policy.batch() - 1) as f64 * stripe.stored[lost] } else { 0.0 }
+}
+
+pub(super) fn warning(plan: &Plan) -> Option<String> {
+    let mut repairs = plan.repair.values();
+    let is_dearer =
+        repairs.any(|repair| repair.wire_cost > repair.cost.max(repair.reed_solomon.cost) * (1.0 + ROUNDING));
+    is_dearer.then(|| {
+        format!(
+            "On these nodes a repair under {} costs more than under rs: a directory or a bucket cannot combine its \
+             symbols, and sends them all. Serve the nodes with `mendfs serve`, or use msr.",
+            plan.code
+        )
+    })
+}

@@ -1,0 +1,146 @@
+//! The transport over real sockets on loopback.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::time::timeout;
+
+use super::listener::MOST_HANDSHAKES;
+use super::stream::{HANDSHAKE_DEADLINE, SILENCE};
+use super::*;
+
+#[derive(Default)]
+struct Echo {
+    answered: Mutex<usize>,
+    hung_up: tokio::sync::Notify,
+}
+
+#[async_trait]
+impl Responder for Echo {
+    async fn answer(&self, _: Caller, request: Message) -> Message {
+        *self.answered.lock() += 1;
+        request
+    }
+
+    fn hang_up(&self, _: Caller) {
+        self.hung_up.notify_one();
+    }
+}
+
+fn secret() -> Secret {
+    Secret::of(b"ours")
+}
+
+async fn start() -> (String, Arc<Echo>) {
+    let (listener, echo) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), Arc::new(Echo::default()));
+    let address = listener.local_addr().unwrap().to_string();
+    tokio::spawn(listen(listener, secret(), echo.clone()));
+    (address, echo)
+}
+
+fn hello() -> Message {
+    Message::new("hello", Vec::new())
+}
+
+#[tokio::test]
+async fn messages_of_every_length_come_back_whole_although_they_outgrow_the_servers_memory() {
+    let wire = Channel::dial(&secret())(&start().await.0);
+    let data: Bytes = (0..MOST_BODY_BYTES).map(|at| (at % 251) as u8).collect();
+    let lengths = [(0, 0), (0, 1), (9, 0), (MOST_HEAD_BYTES, 70_000), (1, MOST_BODY_BYTES)];
+    let calls = lengths.into_iter().chain([(3, 500_000); 70]).map(async |(head, body)| {
+        let parts = vec![data.slice(..body / 2), Bytes::new(), data.slice(body / 2..body)];
+        let answer = wire.call(Message::new(data.slice(..head), parts)).await.unwrap();
+        assert!(answer.head == data[..head] && answer.into_body() == data[..body]);
+    });
+    futures::future::join_all(calls).await;
+    let too_long = wire.call(Message::new("", vec![data.clone(), data.slice(..1)])).await;
+    assert!(matches!(too_long, Err(NetError::TooLong)));
+}
+
+#[tokio::test]
+async fn another_secret_is_named_and_gets_nothing_through() {
+    let (address, echo) = start().await;
+    assert!(matches!(Channel::dial(&Secret::of(b"theirs"))(&address).call(hello()).await, Err(NetError::WrongSecret)));
+    let (mut stranger, mut said) = (TcpStream::connect(&address).await.unwrap(), Vec::new());
+    stranger.write_all(b"GET / HTTP/1.1\r\n\r\n").await.unwrap();
+    stranger.read_to_end(&mut said).await.ok();
+    assert!(said.len() <= 7, "more than a TLS alert: {said:?}");
+    assert_eq!(*echo.answered.lock(), 0);
+}
+
+#[tokio::test]
+async fn idle_strangers_are_dropped_and_keep_nobody_out() {
+    let (address, mut strangers) = (start().await.0, Vec::new());
+    for _ in 0..2 * MOST_HANDSHAKES {
+        strangers.push(TcpStream::connect(&address).await.unwrap());
+    }
+    Channel::dial(&secret())(&address).call(hello()).await.unwrap();
+    for mut stranger in strangers {
+        assert_eq!(timeout(6 * HANDSHAKE_DEADLINE, stranger.read(&mut [0])).await.unwrap().unwrap_or(0), 0);
+    }
+}
+
+#[tokio::test]
+async fn a_request_of_another_version_or_beyond_the_limits_is_refused_unread() {
+    let (address, echo) = start().await;
+    let socket = TcpStream::connect(address).await.unwrap();
+    let socket = tls::connector(&secret()).connect("node".try_into().unwrap(), socket).await.unwrap();
+    let (mut requests, connection) = h2::client::handshake(socket).await.unwrap();
+    tokio::spawn(connection);
+    for (version, head, body, status) in [(2, 0, 0, 400), (1, 1u32 << 31, 0, 413), (1, 0, 1u32 << 31, 413)] {
+        let request = http::Request::post("https://node/").header("mendfs-version", version);
+        let request = request.header("mendfs-head", head).header("mendfs-body", body).body(()).unwrap();
+        let (response, _unsent) = requests.send_request(request, false).unwrap();
+        let response = response.await.unwrap();
+        assert_eq!((response.status().as_u16(), response.headers()["mendfs-version"].as_bytes()), (status, &b"1"[..]));
+    }
+    assert_eq!(*echo.answered.lock(), 0);
+
+    let later = [("mendfs-version".try_into().unwrap(), 2.into())].into_iter().collect();
+    let refusal = stream::Lengths::parse(&later, channel::LONGEST_REQUEST).err().unwrap().to_string();
+    assert!(refusal.contains("version 2 of the protocol, and this mendfs version 1"), "{refusal}");
+}
+
+#[tokio::test]
+async fn both_ends_give_up_a_half_open_connection_and_the_next_call_makes_a_new_one() {
+    let ((address, echo), relay) = (start().await, TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let wire = Channel::dial(&secret())(&relay.local_addr().unwrap().to_string());
+    let relay_one_call = async || {
+        let calling = wire.call(hello());
+        tokio::pin!(calling);
+        let mut near =
+            tokio::select! { accepted = relay.accept() => accepted.unwrap().0, _ = &mut calling => panic!() };
+        let mut far = TcpStream::connect(&address).await.unwrap();
+        tokio::select! { answer = calling => drop(answer.unwrap()), _ = tokio::io::copy_bidirectional(&mut near, &mut far) => panic!() };
+        (near, far)
+    };
+    let _neither_closed_nor_read = relay_one_call().await;
+    let patience = SILENCE + Duration::from_secs(30);
+    assert!(matches!(timeout(patience, wire.call(hello())).await.unwrap(), Err(NetError::Silent(_))));
+    timeout(patience, echo.hung_up.notified()).await.unwrap();
+    relay_one_call().await;
+}
+
+#[test]
+fn a_secret_file_is_private_is_never_overwritten_and_survives_an_editor() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("secret");
+    Secret::create(&path).unwrap();
+    let (text, secret) = (fs::read_to_string(&path).unwrap(), Secret::read(&path).unwrap());
+    assert!(matches!(Secret::create(&path), Err(SecretError::Exists(_))));
+    fs::write(&path, format!("\u{feff}{}\r\n\r\n", text.trim())).unwrap();
+    assert_eq!(Secret::read(&path).unwrap().seed(), secret.seed());
+    fs::write(&path, "password\n").unwrap();
+    assert!(matches!(Secret::read(&path), Err(SecretError::Unfit(_))));
+    for mode in [0o640, 0o604, 0o620] {
+        fs::set_permissions(&path, fs::Permissions::from_mode(mode)).unwrap();
+        assert!(matches!(Secret::read(&path), Err(SecretError::Exposed(_))));
+    }
+}

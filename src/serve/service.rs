@@ -1,0 +1,129 @@
+//! Answering the calls to a served node. It has no opinion on membership: the mount decides everything.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use serde::Serialize;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::newcomer::Newcomer;
+use super::peers::Peers;
+use super::probe;
+use super::tenancy::{Open, Tenancy};
+use crate::format;
+use crate::net::{Caller, Dial, Message, Responder};
+use crate::node::protocol::{self, Call, Change, PIECE_BYTES, Token};
+use crate::node::{Backend, Identity, NodeError, Survey, asked_bytes};
+use crate::stripe::orders::{Order, senseless};
+
+/// What has been read for all answers that are not sent yet. A longer one has it all to itself.
+const OUTFLOW_BYTES: usize = 12 << 20;
+/// Shorter answers do not queue behind the long ones.
+const SMALL_ANSWER_BYTES: usize = 64 << 10;
+
+pub(crate) struct Service {
+    /// For all that needs no lock.
+    node: Arc<dyn Backend>,
+    tenancy: Arc<Tenancy>,
+    peers: Arc<Peers>,
+    newcomer: Newcomer,
+    outflow: Arc<Semaphore>,
+}
+
+fn plain(value: impl Serialize) -> Message {
+    protocol::answer(Ok(value), Vec::new())
+}
+
+fn report(value: impl Serialize, body: Vec<Bytes>) -> Message {
+    protocol::answer(Ok(Bytes::from(format::encode(&value))), body)
+}
+
+impl Service {
+    /// `epoch` must be unlike any that an earlier process had for this node.
+    pub(crate) fn new(open: Open, dial: Dial, epoch: u64) -> Self {
+        let (node, peers) = (open(), Arc::new(Peers::new(dial)));
+        let tenancy = Arc::new(Tenancy::new(open, epoch));
+        let newcomer = Newcomer::new(tenancy.clone(), peers.clone());
+        Self { node, tenancy, peers, newcomer, outflow: Semaphore::new(OUTFLOW_BYTES).into() }
+    }
+
+    async fn carry_out(&self, caller: Caller, request: Message) -> Result<Message, NodeError> {
+        Ok(match postcard::from_bytes(&request.head).map_err(|_| senseless())? {
+            Call::Survey { token, reads_marker } => plain(self.survey(token, reads_marker).await?),
+            Call::Claim { token, identity, medium } => {
+                let node = self.tenancy.held_by(token)?.unwrap_or_else(|| self.node.clone());
+                node.claim(identity, medium).await.map(plain)?
+            }
+            Call::Lock { token, home } => self.tenancy.lock(token, caller, home).await.map(plain)?,
+            Call::Unlock { token } => {
+                self.tenancy.unlock(token);
+                plain(())
+            }
+            Call::Own { token, home } => plain(self.tenancy.own(token, home).await?),
+            Call::Read { name, ranges, .. } if asked_bytes(&ranges) > PIECE_BYTES => {
+                Err(NodeError::TooLarge(name.file))?
+            }
+            Call::Read { home, name, ranges } => {
+                let room = self.book(asked_bytes(&ranges) as usize).await;
+                let pieces = self.node.read(home, &name, &ranges).await?;
+                Message { room, ..protocol::answer(Ok(pieces.iter().map(Bytes::len).collect::<Vec<_>>()), pieces) }
+            }
+            Call::List { home, folder } => plain(self.node.list(home, folder).await?),
+            Call::ChunkFolders { home } => plain(self.node.chunk_folders(home).await?),
+            Call::Change { epoch, home, change } => {
+                self.tenancy.change(epoch, |node| make(node, home, change, request)).await.map(plain)?
+            }
+            Call::Work(order) => self.work(Order::decode(&order).ok_or_else(senseless)?).await?,
+        })
+    }
+
+    /// With whether `token` holds the lock.
+    async fn survey(&self, token: Token, reads_marker: bool) -> Result<(Survey, bool), NodeError> {
+        self.peers.forget_idle();
+        let held = self.tenancy.held_by(token).ok().flatten();
+        let node = held.as_ref().unwrap_or(&self.node);
+        if reads_marker {
+            node.forget_marker();
+        }
+        Ok((Survey { machine: protocol::this_machine(), ..node.survey().await? }, held.is_some()))
+    }
+
+    async fn work(&self, order: Order) -> Result<Message, NodeError> {
+        Ok(match order {
+            Order::Send(share) => {
+                let room = self.book(share.work_bytes()).await;
+                let (sent, symbols) = share.carry_out(&*self.node).await?;
+                Message { room, ..report(sent, symbols) }
+            }
+            Order::Rebuild(order) => report(self.newcomer.rebuild(order).await?, Vec::new()),
+            Order::Probe(address) => report(probe::rate_from(&self.peers.at(&address).remote).await?, Vec::new()),
+            Order::Fill(bytes) => report((), probe::filler(bytes as usize)),
+        })
+    }
+
+    async fn book(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
+        let booked_bytes = if bytes > SMALL_ANSWER_BYTES { bytes.min(OUTFLOW_BYTES) } else { 0 };
+        self.outflow.clone().acquire_many_owned(booked_bytes as u32).await.ok()
+    }
+}
+
+async fn make(node: Arc<dyn Backend>, home: Identity, change: Change, request: Message) -> Result<(), NodeError> {
+    match change {
+        Change::Put(name) => node.put(home, &name, request.body).await,
+        Change::Append(name, offset) => node.append(home, &name, offset, request.into_body()).await,
+        Change::Remove(names) => node.remove(home, &names).await,
+        Change::Disown => node.disown(home).await,
+    }
+}
+
+#[async_trait]
+impl Responder for Service {
+    async fn answer(&self, caller: Caller, request: Message) -> Message {
+        self.carry_out(caller, request).await.unwrap_or_else(|error| protocol::answer(Err::<(), _>(error), Vec::new()))
+    }
+
+    fn hang_up(&self, caller: Caller) {
+        self.tenancy.hang_up(caller);
+    }
+}

@@ -1,0 +1,89 @@
+//! Who has a served node, and the epoch that fences everybody else.
+//!
+//! A tenant holds the directory's own lock, for as long as its connection lasts. A change is made only in the tenant's
+//! latest epoch, and a new epoch begins only when every change of the last has ended. So whoever takes the node sees all
+//! that was ever done to it before, and nothing older can follow. A restart ends the epoch too.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::RwLock;
+
+use crate::net::Caller;
+use crate::node::protocol::Token;
+use crate::node::{Backend, Identity, NodeError};
+use crate::tasks::joined;
+
+/// Gives a new back end for the node, which has no lock yet.
+pub(crate) type Open = Box<dyn Fn() -> Arc<dyn Backend> + Send + Sync>;
+
+#[derive(Clone)]
+struct Tenant {
+    token: Token,
+    caller: Caller,
+    backend: Arc<dyn Backend>,
+    epoch: Option<u64>,
+}
+
+pub(super) struct Tenancy {
+    open: Open,
+    tenant: Mutex<Option<Tenant>>,
+    /// The last epoch. Each change holds it for reading.
+    last_epoch: Arc<RwLock<u64>>,
+}
+
+impl Tenancy {
+    /// Epochs count on from `start`, which must be unlike that of an earlier process.
+    pub(super) fn new(open: Open, start: u64) -> Self {
+        Self { open, tenant: Mutex::default(), last_epoch: Arc::new(start.into()) }
+    }
+
+    /// The back end that `token` has locked, if any. Fails if somebody else has the node.
+    pub(super) fn held_by(&self, token: Token) -> Result<Option<Arc<dyn Backend>>, NodeError> {
+        match &*self.tenant.lock() {
+            Some(tenant) if tenant.token != token => Err(NodeError::InUse),
+            tenant => Ok(tenant.as_ref().map(|tenant| tenant.backend.clone())),
+        }
+    }
+
+    pub(super) async fn lock(&self, token: Token, caller: Caller, home: Identity) -> Result<(), NodeError> {
+        self.held_by(token)?;
+        let _no_change_is_under_way = self.last_epoch.write().await;
+        let backend = self.held_by(token)?.unwrap_or_else(&self.open);
+        backend.lock(home).await?;
+        *self.tenant.lock() = Some(Tenant { token, caller, backend, epoch: None });
+        Ok(())
+    }
+
+    /// Begins an epoch.
+    pub(super) async fn own(&self, token: Token, home: Identity) -> Result<u64, NodeError> {
+        let mut last_epoch = self.last_epoch.write().await;
+        // A full disk may have no room to note its owner, and must still take deletions.
+        match self.held_by(token)?.ok_or(NodeError::Fenced)?.own(home).await {
+            Ok(()) | Err(NodeError::Full(_)) => *last_epoch += 1,
+            Err(error) => return Err(error),
+        }
+        self.tenant.lock().as_mut().ok_or(NodeError::Fenced)?.epoch = Some(*last_epoch);
+        Ok(*last_epoch)
+    }
+
+    /// Makes a change if `epoch` is the current one. It runs to its end even if the future is dropped.
+    pub(super) async fn change<F: Future<Output = Result<(), NodeError>> + Send + 'static>(
+        &self,
+        epoch: u64,
+        make: impl FnOnce(Arc<dyn Backend>) -> F,
+    ) -> Result<(), NodeError> {
+        let under_way = self.last_epoch.clone().read_owned().await;
+        let tenant = self.tenant.lock().clone().filter(|tenant| tenant.epoch == Some(epoch));
+        let change = make(tenant.ok_or(NodeError::Fenced)?.backend);
+        joined(tokio::spawn(async move { (change.await, drop(under_way)).0 })).await
+    }
+
+    pub(super) fn unlock(&self, token: Token) {
+        self.tenant.lock().take_if(|tenant| tenant.token == token);
+    }
+
+    pub(super) fn hang_up(&self, caller: Caller) {
+        self.tenant.lock().take_if(|tenant| tenant.caller == caller);
+    }
+}

@@ -1,0 +1,142 @@
+//! Stories of served nodes: where a repair's bytes go, and what a network does to a pool.
+
+use std::time::Duration;
+
+use tokio::time::sleep;
+
+use super::filled::{FILE_BYTES, Filled};
+use super::machine::{Ailment, Fault};
+use super::pools::{DESIGNS, Design, FOUR_PLUS_TWO, Pool};
+use crate::report::{Health, NodeBytes, Traffic};
+use crate::stripe::ChunkId;
+
+async fn served(design: Design) -> Filled {
+    let mut pool = Pool { first_served: Some(0), has_background_work: false, ..Pool::new(design) };
+    pool.tuning.chunk_bytes = 64 << 10;
+    Filled::of(pool).await
+}
+
+fn total(bytes: &NodeBytes) -> f64 {
+    bytes.values().sum::<u64>() as f64
+}
+
+impl Filled {
+    /// The ledger, and the bytes that passed the mount.
+    async fn lose_and_repair(&self, drives: &[usize]) -> (Traffic, u64) {
+        self.volume.traffic(true).await.unwrap();
+        drives.iter().for_each(|&drive| self.strike(Fault::Wipe(drive)));
+        self.machine.lock().mount_bytes = 0;
+        assert_eq!(self.volume.repair().await.unwrap().degraded_stripes, 0);
+        let mount_bytes = self.machine.lock().mount_bytes;
+        (self.volume.traffic(false).await.unwrap(), mount_bytes)
+    }
+
+    async fn assert_is_sound(&self) {
+        let scrubbed = self.volume.scrub().await.unwrap();
+        assert!(scrubbed.damage_found.is_empty() && scrubbed.verified_bytes > FILE_BYTES as u64, "{scrubbed:?}");
+        self.verify().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn in_every_family_helpers_send_what_the_code_counts_and_no_chunk_passes_the_mount() {
+    for design in &DESIGNS[..6] {
+        let filled = served(*design).await;
+        let lost: &[usize] = if design.nodes.len() == 7 { &[1, 2] } else { &[2] };
+        let (Traffic { total: flow, schemes, .. }, mount_bytes) = filled.lose_and_repair(lost).await;
+        assert!(schemes.iter().all(|scheme| !scheme.fallback), "{schemes:?}");
+        assert!((1.0..1.01).contains(&(total(&flow.wire_bytes) / total(&flow.sent_bytes))), "{flow:?}");
+        assert_eq!(flow.passed_bytes.len(), if lost.len() == 2 { 2 } else { 0 }, "{flow:?}");
+        assert!(mount_bytes < flow.rebuilt_bytes, "{mount_bytes} bytes passed the mount: {flow:?}");
+        filled.machine.lock().mount_bytes = 0;
+        filled.volume.scrub().await.unwrap();
+        assert!(filled.machine.lock().mount_bytes < FILE_BYTES as u64 / 4);
+        filled.assert_is_sound().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_helper_that_only_the_mount_reaches_makes_a_fallback_in_which_helpers_still_combine() {
+    let filled = served(DESIGNS[5]).await;
+    filled.ail([0], Ailment::Firewalled);
+    let (traffic, _) = filled.lose_and_repair(&[2]).await;
+    let [scheme] = &traffic.schemes[..] else { panic!("{traffic:?}") };
+    assert_eq!((scheme.scheme.as_str(), scheme.fallback), ("cluster-relayed", true));
+    assert!(total(&scheme.flow.wire_bytes) < total(&scheme.flow.read_bytes) / 2.0, "{scheme:?}");
+    filled.assert_is_sound().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_helper_verifies_what_it_sends() {
+    let filled = served(FOUR_PLUS_TWO).await;
+    for (_, file) in filled.machine.lock().drives[0].files().iter().filter(|(path, _)| path.contains("/chunks-")) {
+        file.lock().bytes.iter_mut().skip(4096).step_by(1000).for_each(|byte| *byte ^= 1);
+    }
+    filled.lose_and_repair(&[2]).await;
+    assert!(filled.volume.summary().nodes["n0"].damage_found > 0);
+    filled.assert_is_sound().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_scrub_on_the_nodes_finds_a_chunk_that_is_wrong_under_sound_tags() {
+    for design in &DESIGNS[..2] {
+        let (filled, last) = (served(*design).await, design.nodes.len() - 1);
+        let files = filled.machine.lock().drives[last].files();
+        let (path, file) = files.iter().find(|(path, _)| path.contains("/chunks-")).unwrap();
+        let chunk = ChunkId::parse(path.rsplit('/').next().unwrap()).unwrap();
+        filled.volume.stripe(chunk.stripe).miscompute(chunk.position.into(), &mut file.lock().bytes);
+        assert_eq!(filled.volume.scrub().await.unwrap().damage_found, [(format!("n{last}"), 1)].into());
+        filled.assert_is_sound().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_helper_or_a_newcomer_that_dies_at_any_point_of_a_repair_loses_nothing() {
+    for (victim, changes) in [0, 2].into_iter().flat_map(|victim| (0..90).step_by(6).map(move |at| (victim, at))) {
+        let filled = served(DESIGNS[5]).await;
+        filled.strike(Fault::Wipe(2));
+        filled.machine.lock().strike_after(changes, Fault::Restart(victim));
+        let _cut_short = filled.volume.repair().await;
+        filled.machine.lock().defuse();
+        assert_eq!(filled.volume.repair().await.unwrap().degraded_stripes, 0);
+        filled.assert_is_sound().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn programs_wait_out_a_short_outage_of_all_servers_and_are_told_of_a_long_one() {
+    for (seconds, passes) in [(20, true), (200, false)] {
+        let filled = served(FOUR_PLUS_TWO).await;
+        filled.ail(0..6, Ailment::Deaf);
+        (0..6).for_each(|drive| filled.strike(Fault::Restart(drive)));
+        let curing = async {
+            sleep(Duration::from_secs(seconds)).await;
+            filled.cure();
+        };
+        let (put, read, ()) = tokio::join!(filled.put("new", 3000), filled.volume.fs().read(filled.file, 0, 9), curing);
+        assert_eq!((put.is_ok(), read.is_ok()), (passes, passes));
+        sleep(Duration::from_secs(5)).await;
+        filled.put("later", 3000).await.unwrap();
+        assert_eq!(filled.volume.repair().await.unwrap().degraded_stripes, 0);
+        assert_eq!(filled.volume.status().await.unwrap().state, Health::Healthy);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn status_names_a_link_that_is_far_slower_than_its_cost() {
+    for is_slow in [false, true] {
+        let filled = served(DESIGNS[0]).await;
+        for number in 1..40 {
+            filled.volume.fs().write(filled.file, number * FILE_BYTES as u64, &filled.data.0, true).await.unwrap();
+        }
+        filled.volume.sync().await.unwrap();
+        filled.ail(is_slow.then_some(0), Ailment::Lagging(Duration::from_millis(1500)));
+        filled.lose_and_repair(&[4]).await;
+        let advice = filled.volume.summary().advice.concat();
+        assert_eq!(
+            advice.contains("from \"n0\" at a cost of 1") && advice.contains("mendfs probe"),
+            is_slow,
+            "{advice}"
+        );
+    }
+}

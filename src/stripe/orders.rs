@@ -1,0 +1,247 @@
+//! The work that a served node does on chunks, so that they need not pass through the mount.
+//!
+//! Orders and reports cross the wire, so any change here needs a new version of the protocol.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+use serde::{Deserialize, Serialize};
+
+use super::chunk::{ChunkId, Geometry, split_symbols};
+use super::layout::SYMBOL_GRAIN_BYTES;
+use super::read::run;
+use crate::code::Recipe;
+use crate::format::{self, FormatError};
+use crate::net::MOST_BODY_BYTES;
+use crate::node::{Backend, Contact, Identity, NodeError};
+use crate::tasks::offload;
+
+/// A fingerprint is one part in this many of its symbol, within the bounds below.
+const FINGERPRINT_DIVISOR: usize = 64;
+const FINGERPRINT_GRAINS: Range<usize> = 4..16;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Order {
+    /// Reported as a [`Sent`], with the symbols as the body.
+    Send(Share),
+    /// Reported as a [`Rebuilt`].
+    Rebuild(Rebuild),
+    /// Reported as the bytes a second that come from this address.
+    Probe(String),
+    /// Reported as nothing, with this many bytes as the body.
+    Fill(u32),
+}
+
+/// What one helper makes of its chunk.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Share {
+    pub home: Identity,
+    pub chunk: ChunkId,
+    pub geometry: Geometry,
+    /// The symbols to read, rising.
+    pub reads: Vec<usize>,
+    pub treatment: Treatment,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Treatment {
+    AsRead,
+    /// By an encoded recipe, into this many symbols.
+    Combine(Bytes, usize),
+    /// Into fingerprints under this seed.
+    Fold(u64),
+}
+
+/// The bytes that a helper read, and what was wrong with its chunk if it sends nothing.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Sent {
+    pub read_bytes: u64,
+    pub flaw: Option<Flaw>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Flaw {
+    Missing,
+    Damaged,
+    LaterFormat,
+}
+
+/// One newcomer hears the helpers, computes every lost chunk, and hands the others theirs.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Rebuild {
+    /// Each helper's address and share.
+    pub helpers: Vec<(String, Share)>,
+    /// Encoded. From all that is heard to all symbols of the new chunks.
+    pub recipe: Bytes,
+    pub newcomers: Vec<(Contact, ChunkId, Geometry)>,
+    /// Which of them the order is for.
+    pub lead: usize,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Rebuilt {
+    /// For each helper; `None` if it could not be reached.
+    pub pulls: Vec<Option<Pull>>,
+    /// For each newcomer, whether its chunk is durable. Empty if nothing was computed.
+    pub stored: Vec<bool>,
+    /// The chunks that went to the other newcomers.
+    pub passed_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Pull {
+    pub sent: Sent,
+    /// The message, as it arrived.
+    pub wire_bytes: u64,
+    /// The time that the link has been in use since the last pull over it ended.
+    pub busy_micros: u64,
+}
+
+impl Order {
+    pub(crate) fn encode(&self) -> Bytes {
+        format::encode(self).into()
+    }
+
+    /// `None` unless it can be carried out, in bounded memory.
+    pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
+        postcard::from_bytes(bytes).ok().filter(|order| match order {
+            Self::Send(share) => share.is_sound(),
+            Self::Rebuild(rebuild) => rebuild.is_sound(),
+            Self::Probe(_) => true,
+            Self::Fill(bytes) => *bytes as usize <= MOST_BODY_BYTES,
+        })
+    }
+}
+
+fn is_chunk(Geometry { symbols, symbol_bytes }: Geometry) -> bool {
+    let payload_bytes = symbols.saturating_mul(symbol_bytes);
+    symbol_bytes.is_multiple_of(SYMBOL_GRAIN_BYTES) && (1..=MOST_BODY_BYTES).contains(&payload_bytes)
+}
+
+fn decode_recipe(encoded: &[u8], inputs: usize, outputs: usize) -> Option<Recipe> {
+    postcard::from_bytes(encoded)
+        .ok()
+        .filter(|recipe: &Recipe| (recipe.inputs(), recipe.outputs()) == (inputs, outputs))
+}
+
+impl Share {
+    fn is_sound(&self) -> bool {
+        is_chunk(self.geometry)
+            && self.reads.is_sorted_by(|left, right| left < right)
+            && self.reads.last().is_some_and(|&last| last < self.geometry.symbols)
+            && self.sent_symbols() <= self.reads.len()
+    }
+
+    fn sent_symbols(&self) -> usize {
+        if let Treatment::Combine(_, sent) = self.treatment { sent } else { self.reads.len() }
+    }
+
+    /// The length of each symbol that is sent.
+    pub(crate) fn width(&self) -> usize {
+        let symbol_bytes = self.geometry.symbol_bytes;
+        if let Treatment::Fold(_) = self.treatment { fingerprint_bytes(symbol_bytes) } else { symbol_bytes }
+    }
+
+    pub(crate) fn sent_bytes(&self) -> usize {
+        self.sent_symbols() * self.width()
+    }
+
+    /// The memory that the helper needs.
+    pub(crate) fn work_bytes(&self) -> usize {
+        let is_copied = !matches!(self.treatment, Treatment::AsRead);
+        self.reads.len() * self.geometry.symbol_bytes + if is_copied { self.sent_bytes() } else { 0 }
+    }
+
+    /// Reads, verifies and treats the symbols. An error is the node's, and says nothing about the chunk.
+    pub(crate) async fn carry_out(self, node: &dyn Backend) -> Result<(Sent, Vec<Bytes>), NodeError> {
+        let (geometry, width) = (self.geometry, self.geometry.symbol_bytes);
+        let ranges = geometry.runs(&self.reads, &(0..width));
+        let flawed = |read_bytes, flaw| Ok((Sent { read_bytes, flaw: Some(flaw) }, Vec::new()));
+        let mut parts = match node.read(self.home, &self.chunk.name(), &geometry.in_file(&ranges, true)).await {
+            Ok(parts) => parts,
+            Err(NodeError::NoSuchObject(_)) => return flawed(0, Flaw::Missing),
+            Err(NodeError::Io { .. }) => return flawed(0, Flaw::Damaged),
+            Err(error) => return Err(error),
+        };
+        let read_bytes = parts.iter().map(|part| part.len() as u64).sum();
+        offload(read_bytes as usize, move || {
+            let key = self.chunk.key(self.home.pool);
+            match geometry.tags(&parts.remove(0)) {
+                Ok(tags) if geometry.verify_all(key, &tags, &ranges, &parts) => {}
+                Err(FormatError::UnknownVersion(_)) => return flawed(read_bytes, Flaw::LaterFormat),
+                _ => return flawed(read_bytes, Flaw::Damaged),
+            }
+            let sent = match self.treatment {
+                Treatment::AsRead => parts,
+                Treatment::Combine(recipe, sent) => {
+                    let recipe = decode_recipe(&recipe, self.reads.len(), sent).ok_or_else(senseless)?;
+                    vec![run(&recipe, &split_symbols(&parts, width), sent, width)]
+                }
+                Treatment::Fold(seed) => vec![fingerprints(&split_symbols(&parts, width), seed)],
+            };
+            Ok((Sent { read_bytes, flaw: None }, sent))
+        })
+        .await
+    }
+}
+
+impl Rebuild {
+    fn is_sound(&self) -> bool {
+        let Some(&(_, _, Geometry { symbol_bytes, .. })) = self.newcomers.get(self.lead) else { return false };
+        let is_plain = |share: &Share| share.is_sound() && share.width() == symbol_bytes;
+        self.helpers.len() + self.newcomers.len() <= crate::code::MAX_WIDTH
+            && self.helpers.iter().all(|(_, share)| is_plain(share))
+            && self
+                .newcomers
+                .iter()
+                .all(|&(_, _, geometry)| is_chunk(geometry) && geometry.symbol_bytes == symbol_bytes)
+    }
+
+    /// The memory that the newcomer needs.
+    pub(crate) fn work_bytes(&self) -> usize {
+        let heard = self.helpers.iter().map(|(_, share)| share.sent_bytes());
+        heard.chain(self.newcomers.iter().map(|(_, _, geometry)| geometry.payload_bytes())).sum()
+    }
+
+    /// The file of each new chunk, from what the helpers sent.
+    pub(crate) fn compute(&self, heard: &[Bytes]) -> Result<Vec<Vec<Bytes>>, NodeError> {
+        let width = self.newcomers[self.lead].2.symbol_bytes;
+        let (heard, outputs) = (split_symbols(heard, width), self.newcomers.iter().map(|new| new.2.symbols).sum());
+        let recipe = decode_recipe(&self.recipe, heard.len(), outputs).ok_or_else(senseless)?;
+        let mut rebuilt = run(&recipe, &heard, outputs, width);
+        let file = |(contact, chunk, geometry): &(Contact, ChunkId, Geometry)| {
+            let payload = rebuilt.split_to(geometry.payload_bytes());
+            vec![geometry.header(chunk.key(contact.home.pool), std::slice::from_ref(&payload)), payload]
+        };
+        Ok(self.newcomers.iter().map(file).collect())
+    }
+}
+
+pub(crate) fn senseless() -> NodeError {
+    NodeError::Server("the request makes no sense".into())
+}
+
+pub(super) fn fingerprint_bytes(symbol_bytes: usize) -> usize {
+    let grains = symbol_bytes / SYMBOL_GRAIN_BYTES;
+    (grains / FINGERPRINT_DIVISOR).clamp(FINGERPRINT_GRAINS.start, FINGERPRINT_GRAINS.end) * SYMBOL_GRAIN_BYTES
+}
+
+/// Short stand-ins for symbols, side by side. Each grain of a symbol is added to one of its fingerprint, which the seed
+/// picks alike for all symbols. Every code treats each grain on its own and linearly, so the fingerprints of a stripe
+/// are a stripe too.
+pub(super) fn fingerprints(symbols: &[Bytes], seed: u64) -> Bytes {
+    let symbol_bytes = symbols.first().map_or(0, Bytes::len);
+    let (width, mut random) = (fingerprint_bytes(symbol_bytes), Xoshiro256PlusPlus::seed_from_u64(seed));
+    let grains = (width / SYMBOL_GRAIN_BYTES) as u8;
+    let picks: Vec<u8> = (0..symbol_bytes / SYMBOL_GRAIN_BYTES).map(|_| random.random_range(0..grains)).collect();
+    let mut folded = vec![0; symbols.len() * width];
+    for (symbol, print) in symbols.iter().zip(folded.chunks_mut(width)) {
+        let print = print.as_chunks_mut::<SYMBOL_GRAIN_BYTES>().0;
+        for (grain, &pick) in symbol.as_chunks::<SYMBOL_GRAIN_BYTES>().0.iter().zip(&picks) {
+            print[usize::from(pick)].iter_mut().zip(grain).for_each(|(sum, byte)| *sum ^= byte);
+        }
+    }
+    folded.into()
+}
