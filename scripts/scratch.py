@@ -154,7 +154,7 @@ class Pool:
 
     def describe(self, throttled: bool = True) -> None:
         """Writes the pool file, for the next mount. Nothing is repaired until asked."""
-        dropped = ["url", "endpoint", "region"] + ([] if throttled else ["bandwidth"])
+        dropped = ["url", "endpoint", "region", "profile"] + ([] if throttled else ["bandwidth"])
         nodes = [without(node, *dropped) | {"path": str(self.place(node["name"]))} for node in self.description["node"]]
         kept = {key: value for key, value in self.description.items() if key in ("cross_rack_cost", "policy")}
         keys = kept | {"repair_after": "1h", "node": nodes}

@@ -27,10 +27,10 @@ static FREE_SLOTS: LazyLock<Mutex<Vec<&'static mut [u8]>>> = LazyLock::new(|| {
     Mutex::new(slots.unwrap_or_default())
 });
 
-/// For a process that must stay small: at most 16 MiB of buffers are kept while unused.
+/// For a process that must stay small: at most 8 MiB of buffers are kept while unused.
 pub(crate) fn keep_few_idle() {
-    MOST_IDLE_BYTES.store(8 << 20, Relaxed);
-    FREE_SLOTS.lock().truncate(8);
+    MOST_IDLE_BYTES.store(4 << 20, Relaxed);
+    FREE_SLOTS.lock().truncate(4);
 }
 
 /// Bytes that start on a page boundary.

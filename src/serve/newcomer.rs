@@ -15,7 +15,7 @@ use crate::tasks::offload;
 use crate::text::chain;
 
 /// What is heard and computed for all stripes at once. A larger one has it all to itself.
-const WORK_BYTES: usize = 20 << 20;
+const WORK_BYTES: usize = 16 << 20;
 
 pub(super) struct Newcomer {
     tenancy: Arc<Tenancy>,
