@@ -148,7 +148,13 @@ impl SimulatedWire {
 impl Wire for SimulatedWire {
     async fn call(&self, request: Message) -> Result<Message, NetError> {
         let (line, request_bytes) = (self.connect()?, request.bytes());
-        let answer = self.exchange(&line, request).await.inspect_err(|_| self.disconnect(&line))?;
+        let answer = self.exchange(&line, request).await.inspect_err(|error| {
+            self.disconnect(&line);
+            // The server has heard nothing for as long.
+            if let (NetError::Silent(_), Some(service)) = (error, line.service.upgrade()) {
+                service.hang_up(line.caller);
+            }
+        })?;
         if let Origin::Mount(_) = self.origin {
             self.machine.lock().mount_bytes += request_bytes + answer.bytes();
         }
