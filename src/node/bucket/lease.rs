@@ -17,7 +17,7 @@ use tokio::task::JoinHandle;
 use super::client::Client;
 use crate::node::backend::NodeError;
 
-const RENEWAL_INTERVAL: Duration = Duration::from_secs(10);
+const RENEWAL_INTERVAL: Duration = Duration::from_secs(20);
 pub(super) const LIFETIME: Duration = Duration::from_secs(60);
 const RELEASED: &str = "released\n";
 const MOST_LEASE_BYTES: u64 = 512;

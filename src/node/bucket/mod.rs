@@ -15,7 +15,7 @@ mod server;
 mod tests;
 mod transport;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -36,7 +36,8 @@ const PARALLEL_REQUESTS: usize = 16;
 /// Far more than a home folder has, and no more than a store lists at once.
 const MOST_HOME_NAMES: usize = 1000;
 /// For this long, the look at the marker after one change serves as the look before the next.
-const MARKER_TRUSTED_FOR: Duration = Duration::from_secs(1);
+const MARKER_TRUSTED_FOR: Duration = Duration::from_secs(30);
+const MARKER_TRUSTED_TO_DELETE: Duration = Duration::from_secs(1);
 
 pub(crate) struct Bucket {
     client: Arc<Client>,
@@ -46,14 +47,16 @@ pub(crate) struct Bucket {
     lacks_lease: AtomicBool,
     /// The last segment of each log that this process has added to, which saves listing it.
     log_ends: Mutex<BTreeMap<String, Range<u64>>>,
+    /// The names that the last listing of the metadata showed to be no logs, which saves listing each to delete it.
+    plain_names: Mutex<BTreeSet<String>>,
 }
 
 impl Bucket {
     /// Sends no request. `variable` looks up the environment.
     pub(crate) fn new(address: Address, variable: impl Fn(&str) -> Option<String>) -> Result<Self, NodeError> {
         let client = Arc::new(Client::new(address, variable)?);
-        let (marker_seen, lease, lacks_lease, log_ends) = Default::default();
-        Ok(Self { client, marker_seen, lease, lacks_lease, log_ends })
+        let (marker_seen, lease, lacks_lease, log_ends, plain_names) = Default::default();
+        Ok(Self { client, marker_seen, lease, lacks_lease, log_ends, plain_names })
     }
 
     fn key(&self, home: Identity, name: &ObjectName) -> Result<String, NodeError> {
@@ -89,13 +92,12 @@ impl Bucket {
         Ok(())
     }
 
-    async fn before_change(&self, home: Identity) -> Result<(), NodeError> {
+    async fn before_change(&self, home: Identity, trusted_for: Duration) -> Result<(), NodeError> {
         self.own(home).await?;
         if self.lease.lock().as_ref().is_some_and(|lease| lease.is_taken_over()) {
             return Err(NodeError::InUse);
         }
-        let is_fresh =
-            self.marker_seen.lock().is_some_and(|(seen, at)| seen == home && at.elapsed() < MARKER_TRUSTED_FOR);
+        let is_fresh = self.marker_seen.lock().is_some_and(|(seen, at)| seen == home && at.elapsed() < trusted_for);
         if is_fresh { Ok(()) } else { self.require_marker(home).await }
     }
 
@@ -203,14 +205,14 @@ impl Backend for Bucket {
 
     async fn put(&self, home: Identity, name: &ObjectName, parts: Vec<Bytes>) -> Result<(), NodeError> {
         let key = self.key(home, name)?;
-        self.before_change(home).await?;
+        self.before_change(home, MARKER_TRUSTED_FOR).await?;
         self.client.put(&key, parts).await?;
         self.require_marker(home).await
     }
 
     async fn append(&self, home: Identity, name: &ObjectName, offset: u64, bytes: Bytes) -> Result<(), NodeError> {
         let key = self.key(home, name)?;
-        self.before_change(home).await?;
+        self.before_change(home, MARKER_TRUSTED_FOR).await?;
         // Taken out, so that after a failure the store is asked.
         let remembered = self.log_ends.lock().remove(&key);
         let last = match remembered {
@@ -237,15 +239,22 @@ impl Backend for Bucket {
     }
 
     async fn list(&self, home: Identity, folder: Folder) -> Result<Vec<(String, u64)>, NodeError> {
-        let mut lengths = BTreeMap::new();
-        for (key, len) in self.client.list(&folder_key(home, folder)).await? {
+        let (listed, mut lengths) = (self.client.list(&folder_key(home, folder)).await?, BTreeMap::new());
+        if folder == Folder::Meta {
+            *self.plain_names.lock() =
+                listed.iter().map(|(key, _)| key.clone()).filter(|key| is_object_name(key)).collect();
+        }
+        for (key, len) in listed {
             let (file, end) = log::parse_segment(&key, len).map_or((key.as_str(), len), |(log, span)| (log, span.end));
             if is_object_name(file) {
                 let longest = lengths.entry(file.to_owned()).or_default();
                 *longest = end.max(*longest);
             }
         }
-        self.require_home(home).await?;
+        // A node that is gone must not pass for one that holds nothing.
+        if lengths.is_empty() {
+            self.require_home(home).await?;
+        }
         Ok(lengths.into_iter().collect())
     }
 
@@ -254,12 +263,14 @@ impl Backend for Bucket {
     }
 
     async fn remove(&self, home: Identity, names: &[ObjectName]) -> Result<(), NodeError> {
-        self.before_change(home).await?;
+        // A deletion has no look after it.
+        self.before_change(home, MARKER_TRUSTED_TO_DELETE).await?;
         let mut keys = Vec::new();
         for name in names {
             let key = self.key(home, name)?;
             self.log_ends.lock().remove(&key);
-            let segments = self.segments(&key, name.folder).await?;
+            let is_plain = self.plain_names.lock().remove(&name.file);
+            let segments = if is_plain { Vec::new() } else { self.segments(&key, name.folder).await? };
             keys.extend(segments.iter().map(|segment| log::segment_key(&key, segment.start)));
             keys.push(key);
         }

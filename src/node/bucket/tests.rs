@@ -112,7 +112,7 @@ async fn a_listing_goes_on_past_its_first_page() {
     (0..1100).for_each(|number| fs::write(folder.join(number.to_string()), "x").unwrap());
     server.take_counts();
     assert_eq!(node.list(OURS, chunk("a").folder).await.unwrap().len(), 1101);
-    assert_eq!(server.take_counts().0, "1 HEAD, 2 LIST");
+    assert_eq!(server.take_counts().0, "2 LIST");
 }
 
 #[tokio::test]
