@@ -47,7 +47,7 @@ pub mod config {
 
 /// What a policy stores and what its repairs cost, from [`mendfs_planner::plan`].
 pub mod plan {
-    pub use mendfs_planner::plan::{Baseline, Curve, NodeRepair, Plan, PlanError, Point, Service};
+    pub use mendfs_planner::plan::{Baseline, Curve, NodeRepair, Plan, PlanError, Point, Service, TwoLosses};
     pub(crate) use mendfs_planner::plan::{
         Placement, Seat, may_use, place, racks_tolerated, tolerates, usable_bytes, widest,
     };

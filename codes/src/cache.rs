@@ -29,6 +29,8 @@ impl<K: Hash + Eq, V> Default for Cache<K, V> {
 }
 
 impl<K: Hash + Eq, V: Footprint> Cache<K, V> {
+    /// The two latest entries always stay, since a repair weighs two recipes against each other for each stripe.
+    ///
     /// Builds outside the lock. When two threads race, both get the value that arrived first.
     pub(super) fn get_or_build(&self, key: K, build: impl FnOnce(&K) -> Option<V>) -> Option<Arc<V>> {
         if let Some((value, _)) = self.0.lock().recent.get(&key) {
@@ -41,6 +43,7 @@ impl<K: Hash + Eq, V: Footprint> Cache<K, V> {
             return Some(Arc::clone(first));
         }
         while entries.held_bytes + bytes > BUDGET_BYTES
+            && entries.recent.len() > 1
             && let Some((_, (_, freed_bytes))) = entries.recent.pop_lru()
         {
             entries.held_bytes -= freed_bytes;

@@ -198,7 +198,9 @@ impl Family for LocalGroups {
             Some(rebuilds) => (Scheme::LocalGroup, rebuilds),
             None => {
                 let helpers = self.first_decodable(&request.cheapest_first(request.available, 1.0))?;
-                (Scheme::FullDecode, vec![(request.lost, helpers)])
+                // A global parity is a group of one, and has no other way.
+                let is_global = self.groups_touching(request.lost).all(|group| group.positions.len() == 1);
+                (if is_global { Scheme::WholeChunks } else { Scheme::FullDecode }, vec![(request.lost, helpers)])
             }
         };
         self.repairs.get_or_build(route, |(scheme, rebuilds)| {

@@ -68,6 +68,9 @@ pub enum Command {
         /// Rank the code families that fit this pool
         #[arg(long, conflicts_with = "policy")]
         compare: bool,
+        /// Compare at equal space: each family's best keys among those that store at most X bytes a byte
+        #[arg(long, value_name = "X", requires = "compare", value_parser = stored_ratio)]
+        max_stored: Option<f64>,
         #[command(flatten)]
         format: Format,
     },
@@ -231,6 +234,10 @@ pub enum QuotaCommand {
         #[command(flatten)]
         format: Format,
     },
+}
+
+fn stored_ratio(word: &str) -> Result<f64, &'static str> {
+    word.parse().ok().filter(|ratio| *ratio >= 1.0).ok_or("give a number of at least 1, such as 1.5")
 }
 
 /// `None` is no limit.

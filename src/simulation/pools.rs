@@ -64,7 +64,7 @@ pub(super) const MIRROR: Design = design(&[""; 2], 1, "code = 'rs'\ntolerate = 1
 pub(super) const TWO_SITES: Design =
     design(&[EAST, EAST, WEST, WEST], 2, "code = 'rs'\ntolerate = 2\ntolerate_racks = 1");
 
-pub(super) const DESIGNS: [Design; 15] = [
+pub(super) const DESIGNS: [Design; 16] = [
     elastic(&[""; 5], 2, "code = 'rs'\ntolerate = 2"),
     FOUR_PLUS_TWO,
     TWO_VALUED,
@@ -89,6 +89,12 @@ pub(super) const DESIGNS: [Design; 15] = [
     MIRROR,
     TWO_SITES,
     elastic(&[""; 5], 3, "code = 'rs'\ntolerate = 3"),
+    design(
+        &[""; 7],
+        2,
+        "code = 'lrc'\ndata = 4\nglobal = ['n6']
+         groups = [{ nodes = ['n0', 'n1', 'n2'], locality = 2 }, { nodes = ['n3', 'n4', 'n5'], locality = 2 }]",
+    ),
 ];
 
 /// A design with the settings that a seed chose for it. Node `n3` is on drive 3.

@@ -3,23 +3,27 @@
 //! With sections of one size it is the ordinary Clay code. A member of a section with q seats is rebuilt from one
 //! part in q of any `data` + q - 1 chunks that include the rest of its section.
 
+mod grid;
 mod seating;
 mod solver;
 
 use std::sync::Arc;
 
+use self::grid::Grid;
 use self::seating::Seating;
 use self::solver::Solver;
 use super::cache::Cache;
 use super::circuit::{Circuit, Wire};
 use super::family::{Family, first_sorted};
 use super::layout::Layout;
-use super::{CodeError, Positions, Repair, RepairRequest, Scheme, Section};
+use super::{CodeError, Positions, Repair, RepairRequest, Scheme, Section, Transmission};
 
 pub(super) struct Coupled {
     seating: Seating,
     layout: Layout,
     repairs: Cache<(Positions, Route), Repair>,
+    /// What each search has found, by lost positions and helpers. It outlasts the recipes, which are large.
+    cells: Cache<(Positions, Positions), Vec<usize>>,
 }
 
 #[derive(PartialEq, Eq, Hash)]
@@ -28,13 +32,15 @@ enum Route {
     Decode(Scheme, Positions),
     /// Each lost position, in order, has its own helpers. A symbol that several need is sent once.
     Layers(Vec<Positions>),
+    /// Whatever a search finds among these helpers.
+    Grid(Positions),
 }
 
 impl Coupled {
     pub(super) fn new(parity: u8, sections: &[Section]) -> Result<Self, CodeError> {
         let seating = Seating::new(parity, sections)?;
         let layout = Layout::uniform(seating.width(), seating.planes);
-        Ok(Self { seating, layout, repairs: Cache::default() })
+        Ok(Self { seating, layout, repairs: Cache::default(), cells: Cache::default() })
     }
 
     fn data(&self) -> usize {
@@ -74,6 +80,24 @@ impl Coupled {
             !whole_price.is_below(request.price(shares))
         };
         Some(layers.filter(is_no_dearer).map_or(Route::Decode(Scheme::FullDecode, whole), Route::Layers))
+    }
+
+    fn build(&self, lost: Positions, route: Route) -> Option<Arc<Repair>> {
+        self.repairs.get_or_build((lost, route), |(lost, route)| match route {
+            Route::Grid(helpers) => Repair::exact(Scheme::CoupledLayers, &self.layout, |circuit| {
+                let grid = Grid::new(&self.seating, *lost, *helpers)?;
+                grid.rebuild(circuit, &self.cells.get_or_build((*lost, *helpers), |_| grid.search())?)
+            }),
+            Route::Decode(scheme, helpers) => Repair::exact(*scheme, &self.layout, |circuit| {
+                Some(self.derive(Solver::decoding(&self.seating, circuit, *helpers), &self.layout.numbers(lost.iter())))
+            }),
+            Route::Layers(layers) => Repair::exact(Scheme::CoupledLayers, &self.layout, |circuit| {
+                let rebuild = |(lost, &helpers)| {
+                    self.derive(Solver::repairing(&self.seating, circuit, lost, helpers), &self.layout.numbers([lost]))
+                };
+                Some(lost.iter().zip(layers).flat_map(rebuild).collect())
+            }),
+        })
     }
 
     fn helper_count(&self, lost: usize) -> usize {
@@ -128,16 +152,16 @@ impl Family for Coupled {
     }
 
     fn repair(&self, request: &RepairRequest) -> Option<Arc<Repair>> {
-        self.repairs.get_or_build((request.lost, self.route(request)?), |(lost, route)| match route {
-            Route::Decode(scheme, helpers) => Repair::exact(*scheme, &self.layout, |circuit| {
-                Some(self.derive(Solver::decoding(&self.seating, circuit, *helpers), &self.layout.numbers(lost.iter())))
-            }),
-            Route::Layers(layers) => Repair::exact(Scheme::CoupledLayers, &self.layout, |circuit| {
-                let rebuild = |(lost, &helpers)| {
-                    self.derive(Solver::repairing(&self.seating, circuit, lost, helpers), &self.layout.numbers([lost]))
-                };
-                Some(lost.iter().zip(layers).flat_map(rebuild).collect())
-            }),
-        })
+        let route = self.route(request)?;
+        let is_fallback = matches!(route, Route::Decode(Scheme::FullDecode, _));
+        // With no chunk to spare, all of each is needed.
+        let is_worth_a_search = (is_fallback || request.lost.len() > 1) && request.available.len() > self.data();
+        let searched = is_worth_a_search.then(|| self.build(request.lost, Route::Grid(request.available))).flatten();
+        let price = |repair: &Repair| {
+            let chunks = |sent: &Transmission| (sent.helper, sent.sent as f64 / self.seating.planes as f64);
+            request.price(repair.transmissions.iter().map(chunks))
+        };
+        let usual = self.build(request.lost, route)?;
+        Some(searched.filter(|searched| price(searched).is_below(price(&usual))).unwrap_or(usual))
     }
 }

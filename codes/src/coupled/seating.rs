@@ -25,7 +25,7 @@ pub(super) struct Seat {
 }
 
 /// One seat in one plane.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(super) struct Vertex {
     pub(super) seat: usize,
     pub(super) plane: usize,
@@ -76,11 +76,16 @@ impl Seating {
         members.filter(|&member| member != position).collect()
     }
 
+    /// The digit of `plane` that belongs to the section of `seat`.
+    pub(super) fn digit(&self, seat: usize, plane: usize) -> usize {
+        plane / self.seats[seat].digit_weight % self.seats[seat].section.len()
+    }
+
     /// The vertex that `vertex` is coupled with; `None` if its plane's digit names its own seat.
     pub(super) fn partner(&self, vertex: Vertex) -> Option<Vertex> {
         let Seat { section, digit_weight, .. } = &self.seats[vertex.seat];
         let own = vertex.seat - section.start;
-        let named = vertex.plane / digit_weight % section.len();
+        let named = self.digit(vertex.seat, vertex.plane);
         (own != named).then(|| Vertex {
             seat: section.start + named,
             plane: vertex.plane - named * digit_weight + own * digit_weight,

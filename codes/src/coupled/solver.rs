@@ -13,7 +13,7 @@ use crate::gf::{self, Matrix};
 use crate::{Positions, Symbol};
 
 /// The g of the coupling. It is part of the stored format.
-const COUPLING: u8 = 2;
+pub(super) const COUPLING: u8 = 2;
 
 pub(super) struct Solver<'a> {
     seating: &'a Seating,

@@ -116,3 +116,29 @@ fn a_small_degraded_read_fetches_a_small_part_of_the_stripe() {
         assert!(stripe.read(&survivors, &[wanted]).unwrap().len() < stripe.code.data_symbols() / 10);
     }
 }
+
+#[test]
+fn two_losses_meet_the_bound_in_one_section_and_stay_well_below_a_decode_in_two() {
+    for (data, parity, most) in [(6, 3, 0.89), (8, 3, 0.89), (9, 3, 0.89), (8, 4, 0.73)] {
+        let mut stripe = Stripe::with_symbol_bytes(&regular(data, parity), 64);
+        let (width, parity) = (stripe.code.width(), usize::from(parity));
+        for (first, second) in (0..width).flat_map(|second| (0..second).map(move |first| (first, second))) {
+            let repair = stripe.repair(set([first, second]));
+            let (sent, all) = (symbols_sent(&repair), stripe.code.data_symbols());
+            assert_eq!(repair.scheme, Scheme::CoupledLayers);
+            if first / parity == second / parity {
+                assert_eq!(sent * parity, 2 * (width - 2) * stripe.code.symbols_at(0));
+            }
+            assert!(sent as f64 <= most * all as f64, "{data}+{parity} without {first} and {second}: {sent} of {all}");
+        }
+    }
+}
+
+#[test]
+fn one_loss_with_a_helper_away_needs_no_decode() {
+    let mut stripe = Stripe::with_symbol_bytes(&regular(8, 4), 64);
+    for away in [1, 5] {
+        let repair = stripe.repair_without(set([0]), set([away])).unwrap();
+        assert!(repair.scheme == Scheme::CoupledLayers && 10 * symbols_sent(&repair) < 7 * stripe.code.data_symbols());
+    }
+}

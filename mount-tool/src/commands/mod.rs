@@ -36,7 +36,9 @@ pub fn run(command: Command) -> Result<ExitCode> {
         Command::Sync(pool) => done(pool::sync(&load(&pool.file)?)),
         Command::Status { pool, watch: true, format } => done(monitor::watch(&load(&pool.file)?, format)),
         Command::Status { pool, format, .. } => pool::status(&load(&pool.file)?, format),
-        Command::Plan { pool, compare: true, format, .. } => done(pool::compare(&load(&pool.file)?, format)),
+        Command::Plan { pool, compare: true, max_stored, format, .. } => {
+            done(pool::compare(&load(&pool.file)?, max_stored, format))
+        }
         Command::Plan { pool, policy, format, .. } => done(pool::plan(&load(&pool.file)?, &policy, format)),
         Command::Repair { pool, format } => pool::mend(&load(&pool.file)?, &Request::Repair, format),
         Command::Scrub { pool, format } => pool::mend(&load(&pool.file)?, &Request::Scrub, format),

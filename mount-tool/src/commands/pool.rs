@@ -39,8 +39,9 @@ pub fn plan(pool: &PoolFile, policy: &str, format: Format) -> Result<()> {
     output::show(&Plan::new(pool, policy)?, format, |plan| plans::plan(plan, pool))
 }
 
-pub fn compare(pool: &PoolFile, format: Format) -> Result<()> {
-    output::show(&Plan::compare(pool)?, format, |plans| plans::comparison(plans))
+pub fn compare(pool: &PoolFile, most_stored: Option<f64>, format: Format) -> Result<()> {
+    let plans = most_stored.map_or_else(|| Plan::compare(pool), |most| Plan::compare_within(pool, most))?;
+    output::show(&plans, format, |plans| plans::comparison(plans, most_stored))
 }
 
 /// Whether everything is whole again.

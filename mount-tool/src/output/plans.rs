@@ -46,6 +46,10 @@ fn summary(plan: &Plan, pool: &PoolFile) -> String {
         let (kinds, parts) = (count(plan.stripe_kinds as u64, "kind"), count(most as u64, "sub-chunk"));
         format!("It uses {kinds} of stripe, with at most {parts} in a chunk.")
     }));
+    sentences.extend(plan.two_losses.map(|two| {
+        let [least, most, bound] = [two.least, two.most, two.bound].map(figure);
+        format!("Two lost nodes are rebuilt together from {least} to {most} bytes; the bound is {bound}.")
+    }));
     sentences.extend(plan.stripe_symbols.map(|symbols| format!("A stripe has a capacity of {symbols} data symbols.")));
     sentences
         .extend(plan.sent_per_newcomer.map(|sent| format!("A full round sends {} for each newcomer.", figure(sent))));
@@ -165,8 +169,10 @@ fn curves(plan: &Plan) -> String {
     format!("The trade-off between bytes stored on a node and bytes sent for a newcomer:\n\n{table}")
 }
 
-pub fn comparison(plans: &[Plan]) -> String {
-    let Some(best) = plans.first() else { return "No family can store data on this pool.".into() };
+pub fn comparison(plans: &[Plan], most_stored: Option<f64>) -> String {
+    let limit = most_stored.map(|most| format!(" in {} bytes a byte", figure(most))).unwrap_or_default();
+    let Some(best) = plans.first() else { return format!("No family can store data on this pool{limit}.") };
+    let order = if most_stored.is_some() { "cheapest on the wire for a byte rebuilt" } else { "cheapest to store" };
     let mut table = Table::new(&[
         "CODE",
         ">NODES",
@@ -190,9 +196,9 @@ pub fn comparison(plans: &[Plan]) -> String {
     let keys: Vec<String> = plans.iter().map(|plan| format!("  {}", text(&plan.policy))).collect();
     paragraphs([
         format!(
-            "The families that fit, cheapest to store first, for each byte of data.\n\
+            "The families that fit{limit}, {order} first, for each byte of data.\n\
              A repair costs {}; {repair} is shown.\n\
-             Ties go to the lower cost on the wire, for these kinds of node.",
+             The wire cost is what it comes to with these kinds of node.",
             meaning(best.objective)
         ),
         table.to_string(),

@@ -27,7 +27,7 @@ const FAMILIES: &[(&str, (&[&str], ReadFamily))] = &[
     ("rs", (&["tolerate_racks"], |_, _| Ok(Family::ReedSolomon))),
     ("msr", (&["tolerate_racks", "objective"], |_, _| Ok(Family::Msr))),
     ("two-valued", (&["objective"], |_, _| Ok(Family::TwoValued))),
-    ("lrc", (&["data", "groups"], read_lrc)),
+    ("lrc", (&["data", "groups", "global"], read_lrc)),
     ("broadcast", (&["helpers", "batch", "point", "alpha", "beta"], read_broadcast)),
     ("cluster", (&["cross_helpers", "alpha", "beta_intra", "beta_cross"], read_cluster)),
     ("service-rate", (&["demands"], read_service_rate)),
@@ -56,7 +56,7 @@ pub(crate) enum Family {
     ReedSolomon,
     Msr,
     TwoValued,
-    Lrc { data: usize, groups: Vec<LocalGroup> },
+    Lrc { data: usize, groups: Vec<LocalGroup>, global: Vec<usize> },
     Broadcast { helpers: usize, batch: usize, point: BroadcastPoint },
     Cluster(ClusterKeys),
     ServiceRate { demands: Vec<Vec<BigRational>> },
@@ -194,7 +194,9 @@ pub fn read(table: &Table, nodes: &[NodeConfig]) -> Result<Policy, ConfigError> 
 
     let code = read_family(table, nodes)?;
     let (tolerate, mut members) = match &code {
-        Family::Lrc { groups, .. } => (0, groups.iter().flat_map(|group| group.nodes.clone()).collect()),
+        Family::Lrc { groups, global, .. } => {
+            (0, groups.iter().flat_map(|group| &group.nodes).chain(global).copied().collect())
+        }
         _ => (
             number::whole(table.required("tolerate", "say how many nodes may be lost")?, 0..=MAX_WIDTH - 1)?,
             (table.optional("nodes", |field| node_list(field, nodes, &[]))?)
@@ -272,7 +274,13 @@ fn read_lrc(table: &Table, nodes: &[NodeConfig]) -> Result<Family, ConfigError> 
         let locality = count(&group, "locality", members.len() - 1, "of the group's nodes rebuild another")?;
         groups.push(LocalGroup { nodes: members, locality });
     }
-    Ok(Family::Lrc { data, groups })
+    let global = table.optional("global", |field| match node_list(field, nodes, &taken)? {
+        list if list.len() + taken.len() > MAX_WIDTH => {
+            Err(field.error(format!("a stripe may have at most {MAX_WIDTH} nodes")))
+        }
+        list => Ok(list),
+    })?;
+    Ok(Family::Lrc { data, groups, global: global.unwrap_or_default() })
 }
 
 fn read_broadcast(table: &Table, _: &[NodeConfig]) -> Result<Family, ConfigError> {

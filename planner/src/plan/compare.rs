@@ -15,22 +15,47 @@ impl Plan {
     /// A plan for each family that can store this pool's data as safely as its default policy does, cheapest to
     /// store first, then cheapest to repair on the wire. All repairs are priced under the default policy's objective.
     pub fn compare(pool: &PoolFile) -> Result<Vec<Self>, PlanError> {
+        Self::rank(pool, None)
+    }
+
+    /// The same at equal space: for each family the keys that repair most cheaply, among those that store at most
+    /// `most_stored` bytes for a byte of data. The cheapest to repair comes first.
+    pub fn compare_within(pool: &PoolFile, most_stored: f64) -> Result<Vec<Self>, PlanError> {
+        Self::rank(pool, Some(most_stored))
+    }
+
+    fn rank(pool: &PoolFile, most_stored: Option<f64>) -> Result<Vec<Self>, PlanError> {
         let (current, policy) = (Self::new(pool, DEFAULT_POLICY)?, &pool.policies[DEFAULT_POLICY]);
         let plan_of = |keys: &Vec<String>| {
             let candidate = pool.parse_policy(&keys.join("\n")).ok()?.on_terms_of(policy);
-            let plan = Self::of(pool, &candidate, &keys.join(", ")).ok()?;
+            let (plan, _) = Self::with_code(pool, &candidate, &keys.join(", ")).ok()?;
             let is_as_safe = plan.tolerates >= current.tolerates && plan.tolerates_racks >= policy.tolerate_racks();
-            (plan.storable && is_as_safe).then_some(plan)
+            let fits = most_stored.is_none_or(|most| plan.stored <= most * (1.0 + ROUNDING));
+            (plan.storable && is_as_safe && fits).then_some(plan)
         };
         let order = |a: &Self, b: &Self| {
-            let ties = (a.storage_cost / b.storage_cost - 1.0).abs() < ROUNDING;
-            if ties { a.wire_cost.total_cmp(&b.wire_cost) } else { a.storage_cost.total_cmp(&b.storage_cost) }
+            let keys = |plan: &Self| match most_stored {
+                None => (plan.storage_cost, plan.wire_cost),
+                Some(_) => (plan.wire_cost / plan.rebuilt_bytes(), plan.storage_cost),
+            };
+            let (a, b) = (keys(a), keys(b));
+            if (a.0 / b.0 - 1.0).abs() < ROUNDING { a.1.total_cmp(&b.1) } else { a.0.total_cmp(&b.0) }
         };
-        let families = candidates(pool, policy, current.tolerates);
+        let mut families = candidates(pool, policy, current.tolerates);
+        if let Some(most) = most_stored {
+            widen(&mut families, pool, policy, current.tolerates, most);
+        }
         let mut plans: Vec<Self> =
             families.iter().filter_map(|family| family.iter().filter_map(plan_of).min_by(order)).collect();
         plans.sort_by(order);
         Ok(plans)
+    }
+
+    /// What a repair rebuilds, as a mean. Plans on different numbers of nodes are compared for a byte rebuilt.
+    fn rebuilt_bytes(&self) -> f64 {
+        let newcomers = self.sent_per_newcomer.zip(self.repair.values().next());
+        let newcomers = newcomers.map_or(1.0, |(each, round)| round.download.values().sum::<f64>() / each);
+        newcomers * self.stored / self.nodes_used as f64
     }
 }
 
@@ -61,27 +86,48 @@ fn candidates(pool: &PoolFile, policy: &Policy, tolerate: usize) -> Vec<Vec<Vec<
         (2..=(2 * tolerate).min(mendfs_codes::FIELD_ORDER / count))
             .map(|alpha| keys("cluster", cluster(alpha)))
             .collect(),
-        local_groups(pool, policy, tolerate),
+        local_groups(pool, policy, tolerate, count.min(MAX_WIDTH).div_ceil(LARGEST_GROUP).max(2), 0),
     ]
 }
 
+/// Adds the keys that spend more space on cheaper repair: the narrowest stripes that fit, and other local groups.
+fn widen(families: &mut [Vec<Vec<String>>], pool: &PoolFile, policy: &Policy, tolerate: usize, most_stored: f64) {
+    let count = policy.nodes.len().min(MAX_WIDTH);
+    let fits = |&width: &usize| width as f64 <= most_stored * (1.0 + ROUNDING) * (width - tolerate) as f64;
+    let [rs, msr, .., lrc] = families else { return };
+    for family in [rs, msr] {
+        let narrowed = |width| {
+            let others = family[0].iter().filter(|key| !key.starts_with("max_width")).cloned();
+            others.chain([format!("max_width = {width}")]).collect()
+        };
+        let more: Vec<Vec<String>> = (tolerate + 1..=count).filter(fits).take(2).map(narrowed).collect();
+        family.extend(more);
+    }
+    for (groups, global) in (2..=count / 3).flat_map(|groups| (0..tolerate).map(move |global| (groups, global))) {
+        lrc.extend(local_groups(pool, policy, tolerate, groups, global));
+    }
+}
+
 /// Groups of nearly equal size with one local parity each, rack mates together, and as much data as stays safe.
-fn local_groups(pool: &PoolFile, policy: &Policy, tolerate: usize) -> Vec<Vec<String>> {
+fn local_groups(pool: &PoolFile, policy: &Policy, tolerate: usize, groups: usize, global: usize) -> Vec<Vec<String>> {
     let mut nodes = policy.nodes.clone();
     nodes.sort_by_key(|&node| pool.nodes[node].rack_id);
     nodes.truncate(MAX_WIDTH);
-    let groups = nodes.len().div_ceil(LARGEST_GROUP).max(2);
-    if nodes.len() < 3 * groups {
+    if nodes.len() < 3 * groups + global {
         return Vec::new();
     }
+    let (nodes, global) = nodes.split_at(nodes.len() - global);
+    let names = |members: &[usize]| {
+        let name = |&node: &usize| toml::Value::from(pool.nodes[node].name.as_str()).to_string();
+        members.iter().map(name).collect::<Vec<_>>().join(", ")
+    };
     let group = |number: usize| {
         let members = &nodes[number * nodes.len() / groups..(number + 1) * nodes.len() / groups];
-        let name = |&node: &usize| toml::Value::from(pool.nodes[node].name.as_str()).to_string();
-        let names: Vec<String> = members.iter().map(name).collect();
-        format!("{{ nodes = [{}], locality = {} }}", names.join(", "), members.len() - 1)
+        format!("{{ nodes = [{}], locality = {} }}", names(members), members.len() - 1)
     };
-    let listed = format!("groups = [{}]", (0..groups).map(group).collect::<Vec<_>>().join(", "));
+    let mut listed = vec![format!("groups = [{}]", (0..groups).map(group).collect::<Vec<_>>().join(", "))];
+    listed.extend((!global.is_empty()).then(|| format!("global = [{}]", names(global))));
     let most = nodes.len() - groups;
-    let keys = |data: usize| vec![r#"code = "lrc""#.into(), format!("data = {data}"), listed.clone()];
-    (most.saturating_sub(tolerate).max(1)..=most).map(keys).collect()
+    let keys = |data: usize| [vec![r#"code = "lrc""#.into(), format!("data = {data}")], listed.clone()].concat();
+    ((most + global.len()).saturating_sub(tolerate).max(1)..=most).map(keys).collect()
 }

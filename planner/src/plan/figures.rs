@@ -43,6 +43,9 @@ pub struct Plan {
     /// For `msr`, the most sub-chunks in a chunk.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sub_chunks: Option<usize>,
+    /// For `msr` with more than two parities, what rebuilding two nodes together moves.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub two_losses: Option<TwoLosses>,
     /// For `broadcast`, `cluster` and `two-valued`, the data symbols in a stripe: the min-cut.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub stripe_symbols: Option<usize>,
@@ -101,6 +104,18 @@ pub struct NodeRepair {
     pub reed_solomon: Baseline,
     /// The same under an ordinary MSR code, in which all other nodes of a stripe send equal shares.
     pub equal_share: Baseline,
+}
+
+/// The bytes sent to rebuild two chunks of the commonest kind of stripe together, over equal links.
+#[derive(Clone, Copy, Debug, Serialize)]
+#[non_exhaustive]
+pub struct TwoLosses {
+    /// For the cheapest kind of pair.
+    pub least: f64,
+    /// For the dearest.
+    pub most: f64,
+    /// The least that any code of this size could send.
+    pub bound: f64,
 }
 
 /// A repair under another code, for comparison.

@@ -21,12 +21,13 @@ mod spread;
 mod summary;
 #[cfg(test)]
 mod tests;
+mod two_losses;
 mod two_valued;
 mod wire;
 
 pub use brief::Seat;
 pub use design::Shape;
 pub use error::PlanError;
-pub use figures::{Baseline, Curve, NodeRepair, Plan, Point, Service};
+pub use figures::{Baseline, Curve, NodeRepair, Plan, Point, Service, TwoLosses};
 pub use placement::{Placement, may_use, place, tolerates, usable_bytes, widest};
 pub use racks::racks_tolerated;

@@ -64,7 +64,7 @@ pub(super) fn cheapest(brief: &Brief) -> Result<Design, PlanError> {
     match &brief.policy.code {
         Family::ReedSolomon | Family::Msr => mds::cheapest(brief),
         Family::TwoValued => two_valued::design(brief),
-        Family::Lrc { data, groups } => lrc::design(brief, *data, groups),
+        Family::Lrc { data, groups, global } => lrc::design(brief, *data, groups, global),
         &Family::Broadcast { helpers, batch, point } => broadcast::design(brief, helpers, batch, point),
         &Family::Cluster(keys) => cluster::design(brief, keys),
         Family::ServiceRate { demands } => service::design(brief, demands),

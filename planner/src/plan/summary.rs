@@ -6,7 +6,9 @@ use super::brief::Brief;
 use super::broadcast::Round;
 use super::design::{Design, ROUNDING, Stripe, combine};
 use super::{Baseline, NodeRepair, Plan, PlanError, Seat, Shape};
-use super::{broadcast, cluster, lrc, mds, placement, racks_tolerated, service, two_valued, usable_bytes, wire};
+use super::{
+    broadcast, cluster, lrc, mds, placement, racks_tolerated, service, two_losses, two_valued, usable_bytes, wire,
+};
 use crate::config::{Family, Policy, PoolFile, suggestion};
 use mendfs_codes::{Code, CodeSpec, Objective, Positions, RepairRule};
 
@@ -17,10 +19,13 @@ impl Plan {
             name: policy.into(),
             advice: suggestion(policy, pool.policies.keys().map(String::as_str)),
         };
-        Self::of(pool, pool.policies.get(policy).ok_or_else(unknown)?, policy)
+        let (mut plan, commonest) = Self::with_code(pool, pool.policies.get(policy).ok_or_else(unknown)?, policy)?;
+        plan.two_losses = two_losses::of(&commonest);
+        Ok(plan)
     }
 
-    pub(super) fn of(pool: &PoolFile, policy: &Policy, name: &str) -> Result<Self, PlanError> {
+    /// All but the figures that take a search, and the code of the commonest kind of stripe.
+    pub(super) fn with_code(pool: &PoolFile, policy: &Policy, name: &str) -> Result<(Self, CodeSpec), PlanError> {
         let seat = |&node: &usize| Seat { node, stands_for: None, room_bytes: pool.nodes[node].capacity };
         let seats: Vec<Seat> = policy.nodes.iter().map(seat).collect();
         let brief = Brief::new(pool, policy, &seats);
@@ -57,7 +62,8 @@ impl Plan {
         plan.wire_warning = wire::warning(&plan);
         plan.notes.extend(plan.wire_warning.clone());
         plan.notes.extend(refusal.map(|problem| format!("No pool can store this policy: {problem}.")));
-        Ok(plan)
+        let shapes = design.stripes.into_iter().map(|stripe| stripe.shape);
+        Ok((plan, shapes.max_by(|a, b| a.weight.total_cmp(&b.weight)).expect("a design has a stripe").code))
     }
 
     fn describe_family(&mut self, brief: &Brief, design: &Design) {

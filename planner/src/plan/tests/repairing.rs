@@ -60,6 +60,10 @@ fn in_every_family() {
     for (keys, policy) in [
         (plain(7), "code = 'rs'; tolerate = 3"),
         (plain(7), GROUPS),
+        (
+            plain(7),
+            "code = 'lrc'; data = 3; global = ['n1', 'n7']; groups = [{ nodes = ['n2', 'n3', 'n4'], locality = 2 }, { nodes = ['n5', 'n6'], locality = 1 }]",
+        ),
         (plain(7), "code = 'broadcast'; tolerate = 3; helpers = 4; batch = 1; max_width = 6"),
         ([each("rack", [1, 1, 1, 2, 2]), plain(2)].concat(), cluster),
         (each("storage_cost", [2, 1, 1, 1, 1]), "code = 'two-valued'; tolerate = 2"),
@@ -83,6 +87,24 @@ fn only_served_helpers_combine_before_they_send() {
         (twelfths(plan.repair["n6"].wire.values().sum()), twelfths(plan.repair["n6"].passed), warns)
     };
     assert_eq!([0, 4, 7].map(plan_with), [(15.0, 0.0, true), (11.0, 0.0, false), (10.0, 3.0, false)]);
+}
+
+#[test]
+fn two_losses_are_shown_beside_their_bound() {
+    let two = Plan::new(&pool(plain(12), "code = 'msr'; tolerate = 4"), "default").unwrap().two_losses.unwrap();
+    assert!((two.least, two.bound) == (0.625, 0.625) && (0.625..0.73).contains(&two.most), "{two:?}");
+}
+
+#[test]
+fn at_equal_space_global_parities_give_the_shape_of_the_large_clouds() {
+    let plans = Plan::compare_within(&pool(plain(16), "code = 'rs'; tolerate = 3"), 4.0 / 3.0).unwrap();
+    assert!(plans.iter().all(|plan| plan.stored < 1.334 && plan.tolerates == 3));
+    let (rs, lrc) = ["rs", "lrc"].map(|code| plans.iter().find(|plan| plan.code == code).unwrap()).into();
+    assert!(rs.policy.contains("max_width = 12"), "{}", rs.policy);
+    assert!(lrc.policy.contains("data = 12") && lrc.distance == lrc.distance_bound, "{}", lrc.policy);
+    let keys = lrc.policy.split_once("groups").unwrap().1;
+    assert!(keys.matches("locality").count() == 2, "{keys}");
+    assert!(Plan::compare_within(&pool(plain(6), "code = 'rs'; tolerate = 2"), 1.4).unwrap().is_empty());
 }
 
 #[test]
