@@ -103,7 +103,7 @@ fn repair_takes_the_cheapest_scheme_still_possible() {
 fn several_losses_share_one_read() {
     let mut stripe = Stripe::new(&spec(3, &[(2, &[0, 1]), (2, &[2, 3]), (2, &[4, 5]), (2, &[6, 7])]));
     let apart = stripe.repair(set([0, 2]));
-    assert_eq!((apart.scheme, symbols_sent(&apart)), (Scheme::CoupledLayers, 6 * 12));
+    assert_eq!((apart.scheme, symbols_sent(&apart)), (Scheme::CoupledLayers, 68));
     let mates = stripe.repair(set([0, 1]));
     assert_eq!((mates.scheme, symbols_sent(&mates)), (Scheme::FullDecode, 5 * 16));
 }

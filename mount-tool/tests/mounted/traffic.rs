@@ -80,3 +80,17 @@ fn two_losses_are_rebuilt_from_one_read_of_the_helpers() {
     assert_near("the bytes read", total(&ledger["read_bytes"]), (16 * MIB) as f64, 0.03);
     pool.assert_survives(&[2, 3]);
 }
+
+#[test]
+fn with_three_parities_two_losses_read_less_than_a_decode() {
+    let mut pool = Pool::mounted(&Spec::new(9, "code = 'msr'\ntolerate = 3"));
+    pool.write("file", 12 * MIB);
+    pool.sync();
+    let two = &pool.json(&["plan", "pool.toml"])["two_losses"];
+    for (lost, planned) in [([1, 2], "bound"), ([3, 9], "most")] {
+        let ledger = pool.lose_and_repair(&lost);
+        assert_near("the bytes read", total(&ledger["read_bytes"]) / (12 * MIB) as f64, number(&two[planned]), 0.02);
+        assert_eq!(ledger["schemes"][0]["fallback"], false);
+    }
+    pool.assert_survives(&[4, 5, 6]);
+}
