@@ -54,7 +54,7 @@ async fn messages_of_every_length_come_back_whole_although_they_outgrow_the_serv
     let wire = Channel::dial(&secret())(&start().await.0);
     let data: Bytes = (0..MOST_BODY_BYTES).map(|at| (at % 251) as u8).collect();
     let lengths = [(0, 0), (0, 1), (9, 0), (MOST_HEAD_BYTES, 70_000), (1, MOST_BODY_BYTES)];
-    let calls = lengths.into_iter().chain([(3, 500_000); 70]).map(async |(head, body)| {
+    let calls = lengths.into_iter().chain([(3, 300_000); 110]).map(async |(head, body)| {
         let parts = vec![data.slice(..body / 2), Bytes::new(), data.slice(body / 2..body)];
         let answer = wire.call(Message::new(data.slice(..head), parts)).await.unwrap();
         assert!(answer.head == data[..head] && answer.into_body() == data[..body]);
