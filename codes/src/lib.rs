@@ -52,6 +52,6 @@ pub use layout::Symbol;
 pub use positions::{MAX_WIDTH, Positions};
 pub use recipe::Recipe;
 pub use repair::{Repair, RepairRequest, Scheme, Transmission};
-pub use spec::{CodeSpec, Group, MAX_SUB_CHUNKS, RepairRule, Section};
+pub use spec::{CodeSpec, Digit, DigitMember, Group, MAX_SUB_CHUNKS, RepairRule, Section};
 pub use stripe_code::{Code, Encoder, Reader};
 pub use xor::MAX_RECOVERY_SET;

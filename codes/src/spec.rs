@@ -50,6 +50,69 @@ pub enum CodeSpec {
         /// The coefficients after a repair; `None` for the systematic ones that a stripe starts with.
         generator: Option<Vec<u8>>,
     },
+    /// A minimum-storage code in which any number of positions share a digit of the plane, so that wide stripes need
+    /// few sub-chunks. All but the last `parity` positions hold the data. [`Self::shared_digits`] draws one.
+    SharedDigits {
+        /// Chunks of parity, which is how many may be lost.
+        parity: u8,
+        /// Each position sits at exactly one digit. The first is the most significant.
+        digits: Vec<Digit>,
+    },
+}
+
+impl CodeSpec {
+    /// The same seating with its digits moved `steps` places towards the most significant. Each position is rebuilt from
+    /// the same amounts, but from other ranges: the later its digit, the more and shorter they are.
+    #[must_use]
+    pub fn turned(&self, steps: usize) -> Self {
+        fn turn<T>(digits: &mut [T], steps: usize, is_cut: impl Fn(&T) -> bool) {
+            let places: Vec<usize> = (0..digits.len()).filter(|&place| is_cut(&digits[place])).collect();
+            for _ in 0..steps.checked_rem(places.len()).unwrap_or(0) {
+                places.windows(2).for_each(|pair| digits.swap(pair[0], pair[1]));
+            }
+        }
+        let mut turned = self.clone();
+        match &mut turned {
+            Self::Coupled { sections, .. } => turn(sections, steps, |section| section.seats > 1),
+            Self::SharedDigits { digits, .. } => turn(digits, steps, |digit| digit.seats > 1),
+            _ => {}
+        }
+        turned
+    }
+
+    /// What this has in common with all its turns, and with the codes that functional repairs make of it.
+    #[must_use]
+    pub fn original(mut self) -> Self {
+        match &mut self {
+            Self::Coupled { sections, .. } => sections.sort_by_key(|section| section.members.first().copied()),
+            Self::SharedDigits { digits, .. } => {
+                digits.sort_by_key(|digit| digit.members.first().map(|member| member.position));
+            }
+            Self::Regenerating { generator, .. } => *generator = None,
+            _ => {}
+        }
+        self
+    }
+}
+
+/// Positions that are rebuilt from the planes in which one digit names their seat.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Digit {
+    /// Its base. A member is rebuilt from one part in `seats` of each helper's chunk, and all of each twin's.
+    pub seats: u8,
+    /// Those in one seat are twins.
+    pub members: Vec<DigitMember>,
+}
+
+/// One position at a [`Digit`].
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct DigitMember {
+    /// Its chunk.
+    pub position: u8,
+    /// The value of the digit that names it.
+    pub seat: u8,
+    /// A field element for each value of the digit. No element occurs twice in a code.
+    pub points: Vec<u8>,
 }
 
 /// Positions of a coupled-layer code that are coupled with each other.

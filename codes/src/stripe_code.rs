@@ -1,8 +1,8 @@
 //! The one interface to all code families: it validates a specification, and builds and caches its recipes.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
-use super::cache::{Cache, Footprint};
+use super::cache::{Cache, ENCODERS, Footprint, RECIPES};
 use super::circuit::{Circuit, Wire};
 use super::coupled::Coupled;
 use super::family::Family;
@@ -18,7 +18,7 @@ use super::{CodeError, CodeSpec, Positions, Recipe, Repair, RepairRequest, Symbo
 pub struct Code {
     spec: CodeSpec,
     family: Box<dyn Family>,
-    encoder: OnceLock<Arc<Encoder>>,
+    encoder: Cache<(), Encoder>,
     readers: Cache<ReaderKey, Reader>,
 }
 
@@ -42,7 +42,7 @@ pub struct Reader {
     pub recipe: Recipe,
 }
 
-#[derive(PartialEq, Eq, Hash)]
+#[derive(Hash)]
 struct ReaderKey {
     /// Runs of consecutive data symbols, as first and last, which keeps the keys of long reads small.
     wanted: Vec<(usize, usize)>,
@@ -63,14 +63,15 @@ impl Code {
     pub fn new(spec: &CodeSpec) -> Result<Self, CodeError> {
         let family: Box<dyn Family> = match spec {
             CodeSpec::ReedSolomon { data, parity } => Box::new(ReedSolomon::new(*data, *parity)?),
-            CodeSpec::Coupled { parity, sections } => Box::new(Coupled::new(*parity, sections)?),
+            CodeSpec::Coupled { parity, sections } => Box::new(Coupled::in_sections(*parity, sections)?),
+            CodeSpec::SharedDigits { parity, digits } => Box::new(Coupled::at_digits(*parity, digits)?),
             CodeSpec::LocalGroups { data, groups } => Box::new(LocalGroups::new(*data, groups)?),
             CodeSpec::Xor { files, stored } => Box::new(Xor::new(*files, stored)?),
             CodeSpec::Regenerating { needed, data_symbols, rule, generator } => {
                 Box::new(Regenerating::new(*needed, *data_symbols, rule, generator.as_deref())?)
             }
         };
-        Ok(Self { spec: spec.clone(), family, encoder: OnceLock::new(), readers: Cache::default() })
+        Ok(Self { spec: spec.clone(), family, encoder: Cache::within(&ENCODERS), readers: Cache::within(&RECIPES) })
     }
 
     /// What a stripe records about this code.
@@ -115,7 +116,7 @@ impl Code {
 
     /// How to encode a stripe.
     pub fn encoder(&self) -> Arc<Encoder> {
-        Arc::clone(self.encoder.get_or_init(|| {
+        let encoder = self.encoder.get_or_build((), |()| {
             let layout = self.family.layout();
             let mut is_home = vec![false; layout.stored_symbols()];
             for home in (0..self.data_symbols()).filter_map(|data_symbol| self.home(data_symbol)) {
@@ -125,8 +126,9 @@ impl Code {
             let mut circuit = Circuit::new(self.data_symbols());
             let wires = self.family.encode(&mut circuit, &numbers);
             let outputs = numbers.into_iter().map(|number| layout.symbol(number)).collect();
-            Arc::new(Encoder { outputs, recipe: circuit.compile_for_all_inputs(&wires) })
-        }))
+            Some(Encoder { outputs, recipe: circuit.compile_for_all_inputs(&wires) })
+        });
+        encoder.expect("every code has an encoder")
     }
 
     /// How to get the `wanted` data symbols, given in rising order, from the positions in `preference`, best first.
@@ -188,6 +190,12 @@ impl Code {
             return Repair::exact(super::Scheme::WholeChunks, self.family.layout(), |_| Some(Vec::new())).map(Arc::new);
         }
         self.family.repair(&RepairRequest { lost, available: (request.available & all) - lost, ..*request })
+    }
+}
+
+impl Footprint for Encoder {
+    fn memory_bytes(&self) -> usize {
+        size_of_val(self.outputs.as_slice()) + self.recipe.memory_bytes()
     }
 }
 

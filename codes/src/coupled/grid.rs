@@ -10,10 +10,9 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::SliceRandom;
 
 use super::seating::{Seating, Vertex};
-use super::solver::COUPLING;
 use crate::Positions;
 use crate::circuit::{Circuit, Sum, Wire, tabulate};
-use crate::gf::{self, Matrix};
+use crate::gf::Matrix;
 
 /// Together these bound the search, to a fraction of a second.
 const MOST_UNKNOWNS: usize = 256;
@@ -97,11 +96,8 @@ impl<'a> Grid<'a> {
 
     /// The part that `seats` have in one check of a plane.
     fn terms(&self, seats: &[usize], plane: usize, exponent: usize) -> impl Iterator<Item = (Vertex, u8)> {
-        seats.iter().flat_map(move |&seat| {
-            let (vertex, factor) = (Vertex { seat, plane }, gf::power(seat as u8, exponent));
-            let partner = self.seating.partner(vertex).map(|partner| (partner, gf::multiply(factor, COUPLING)));
-            [(vertex, factor)].into_iter().chain(partner)
-        })
+        let terms = seats.iter().flat_map(move |&seat| self.seating.terms(Vertex { seat, plane }));
+        terms.map(move |term| (term.vertex, term.in_check(exponent)))
     }
 
     /// Leaves out one cell after another while the rest suffice, in several orders. The cells that name a lost seat go
@@ -109,7 +105,7 @@ impl<'a> Grid<'a> {
     pub(super) fn search(&self) -> Option<Vec<usize>> {
         let (mut random, mut order) = (Xoshiro256PlusPlus::seed_from_u64(0), self.cells.clone());
         let names_a_loss =
-            |&plane: &usize| self.lost.iter().any(|&lost| lost.plane == plane && self.seating.partner(lost).is_none());
+            |&plane: &usize| self.lost.iter().any(|&lost| lost.plane == plane && self.seating.is_named(lost));
         let mut attempt = || {
             order.shuffle(&mut random);
             order.sort_by_key(names_a_loss);

@@ -1,22 +1,26 @@
-//! The coupled-layer code, with sections that may differ in size: its interface, and its choice of helpers.
+//! The two minimum-storage codes in planes: their interface, and their choice of helpers.
 //!
-//! With sections of one size it is the ordinary Clay code. A member of a section with q seats is rebuilt from one
-//! part in q of any `data` + q - 1 chunks that include the rest of its section.
+//! In both, a position at a digit with q seats is rebuilt from one part in q of `data` + q - 1 chunks. In the
+//! coupled-layer code each digit is one section, all of which must help; with sections of one size it is the ordinary
+//! Clay code. With shared digits any helpers will do, but positions may share a seat, and such *twins* send all they have.
 
+mod blocks;
 mod grid;
+mod points;
 mod seating;
 mod solver;
 
 use std::sync::Arc;
 
+use self::blocks::BlockSolver;
 use self::grid::Grid;
 use self::seating::Seating;
 use self::solver::Solver;
-use super::cache::Cache;
+use super::cache::{Cache, RECIPES};
 use super::circuit::{Circuit, Wire};
 use super::family::{Family, first_sorted};
 use super::layout::Layout;
-use super::{CodeError, Positions, Repair, RepairRequest, Scheme, Section, Transmission};
+use super::{CodeError, Digit, Positions, Repair, RepairRequest, Scheme, Section, Symbol, Transmission};
 
 pub(super) struct Coupled {
     seating: Seating,
@@ -37,26 +41,42 @@ enum Route {
 }
 
 impl Coupled {
-    pub(super) fn new(parity: u8, sections: &[Section]) -> Result<Self, CodeError> {
-        let seating = Seating::new(parity, sections)?;
+    pub(super) fn in_sections(parity: u8, sections: &[Section]) -> Result<Self, CodeError> {
+        Seating::in_sections(parity, sections).map(Self::new)
+    }
+
+    pub(super) fn at_digits(parity: u8, digits: &[Digit]) -> Result<Self, CodeError> {
+        let seating = Seating::at_digits(parity, digits)?;
+        points::check(seating.parity, digits)?;
+        Ok(Self::new(seating))
+    }
+
+    fn new(seating: Seating) -> Self {
         let layout = Layout::uniform(seating.width(), seating.planes);
-        Ok(Self { seating, layout, repairs: Cache::default(), cells: Cache::default() })
+        Self { seating, layout, repairs: Cache::within(&RECIPES), cells: Cache::default() }
     }
 
     fn data(&self) -> usize {
         self.seating.width() - self.seating.parity
     }
 
-    /// Derives the stored symbols with the given numbers.
-    fn derive(&self, mut solver: Solver, numbers: &[usize]) -> Vec<Wire> {
+    /// Derives the stored symbols with the given numbers: those of `lost` from its own planes, or any by a decode.
+    fn derive(&self, circuit: &mut Circuit, helpers: Positions, lost: Option<usize>, numbers: &[usize]) -> Vec<Wire> {
+        let mut solve: Box<dyn FnMut(Symbol) -> Wire> = if self.seating.is_paired() {
+            let mut solver = Solver::new(&self.seating, circuit, helpers, lost);
+            Box::new(move |symbol| solver.symbol(symbol))
+        } else {
+            let mut solver = BlockSolver::new(&self.seating, circuit, helpers, lost);
+            Box::new(move |symbol| solver.symbol(symbol))
+        };
         let symbols: Vec<_> = numbers.iter().map(|&number| self.layout.symbol(number)).collect();
         // Plane by plane, so that what a plane leaves behind is used while it is still in the cache.
         let mut by_plane = symbols.clone();
         by_plane.sort_by_key(|symbol| symbol.index);
         for symbol in by_plane {
-            solver.symbol(symbol);
+            solve(symbol);
         }
-        symbols.into_iter().map(|symbol| solver.symbol(symbol)).collect()
+        symbols.into_iter().map(solve).collect()
     }
 
     fn route(&self, request: &RepairRequest) -> Option<Route> {
@@ -64,13 +84,13 @@ impl Coupled {
             if planned.len() == self.data() {
                 return Some(Route::Decode(Scheme::WholeChunks, planned));
             }
-            if planned.len() == self.helper_count(lost) && (self.seating.mates(lost) - planned).is_empty() {
+            if planned.len() == self.helper_count(lost) && (self.seating.needed_by(lost) - planned).is_empty() {
                 return Some(Route::Layers(vec![planned]));
             }
         }
         let whole: Positions =
             request.cheapest_first(request.available, 1.0).get(..self.data())?.iter().copied().collect();
-        if request.lost.iter().all(|lost| self.seating.section_of(lost).len() == 1) {
+        if request.lost.iter().all(|lost| self.seating.parts(lost) == 1) {
             return Some(Route::Decode(Scheme::WholeChunks, whole));
         }
         let layers: Option<Vec<_>> = request.lost.iter().map(|lost| self.cheapest_helpers(request, lost)).collect();
@@ -89,36 +109,48 @@ impl Coupled {
                 grid.rebuild(circuit, &self.cells.get_or_build((*lost, *helpers), |_| grid.search())?)
             }),
             Route::Decode(scheme, helpers) => Repair::exact(*scheme, &self.layout, |circuit| {
-                Some(self.derive(Solver::decoding(&self.seating, circuit, *helpers), &self.layout.numbers(lost.iter())))
+                Some(self.derive(circuit, *helpers, None, &self.layout.numbers(lost.iter())))
             }),
             Route::Layers(layers) => Repair::exact(Scheme::CoupledLayers, &self.layout, |circuit| {
-                let rebuild = |(lost, &helpers)| {
-                    self.derive(Solver::repairing(&self.seating, circuit, lost, helpers), &self.layout.numbers([lost]))
-                };
+                let rebuild =
+                    |(lost, &helpers)| self.derive(circuit, helpers, Some(lost), &self.layout.numbers([lost]));
                 Some(lost.iter().zip(layers).flat_map(rebuild).collect())
             }),
         })
     }
 
     fn helper_count(&self, lost: usize) -> usize {
-        self.data() + self.seating.section_of(lost).len() - 1
+        self.data() + self.seating.parts(lost) - 1
     }
 
     fn cheapest_helpers(&self, request: &RepairRequest, lost: usize) -> Option<Positions> {
-        let mates = self.seating.mates(lost);
-        if !(mates - request.available).is_empty() {
+        let needed = self.seating.needed_by(lost);
+        if !(needed - request.available).is_empty() {
             return None;
         }
-        let others =
-            request.cheapest_first(request.available - mates, 1.0 / self.seating.section_of(lost).len() as f64);
-        Some(mates | others.get(..self.helper_count(lost) - mates.len())?.iter().copied().collect())
+        let others = request.cheapest_first(request.available - needed, 1.0 / self.seating.parts(lost) as f64);
+        Some(needed | others.get(..self.helper_count(lost).checked_sub(needed.len())?)?.iter().copied().collect())
     }
 
-    /// The part of its chunk that `helper` sends. The losses are in different sections, so their planes overlap as
-    /// independent events do.
+    /// The part of its chunk that `helper` sends, if the planes of the losses overlap as independent events do.
     fn share(&self, lost: Positions, layers: &[Positions], helper: usize) -> f64 {
         let served = lost.iter().zip(layers).filter(|(_, helpers)| helpers.contains(helper));
-        1.0 - served.map(|(lost, _)| 1.0 - 1.0 / self.seating.section_of(lost).len() as f64).product::<f64>()
+        let part = |lost| if self.seating.twins(lost).contains(helper) { 1 } else { self.seating.parts(lost) };
+        1.0 - served.map(|(lost, _)| 1.0 - 1.0 / part(lost) as f64).product::<f64>()
+    }
+
+    /// The sets of helpers among which a search may beat `route`.
+    fn worth_a_search(&self, request: &RepairRequest, route: &Route) -> Vec<Positions> {
+        let is_fallback = matches!(route, Route::Decode(Scheme::FullDecode, _));
+        if !is_fallback && request.lost.len() == 1 {
+            return Vec::new();
+        }
+        // A helper that is merely slow is better left out, as if it were away.
+        let ranked = request.cheapest_first(request.available, 1.0);
+        let is_slow = |pair: &&[usize; 2]| request.cost_from(pair[1]) > request.cost_from(pair[0]);
+        let quick = ranked.last_chunk().filter(is_slow).map(|pair| request.available - Positions::only(pair[1]));
+        // With no chunk to spare, all of each is needed.
+        [request.available].into_iter().chain(quick).filter(|helpers| helpers.len() > self.data()).collect()
     }
 }
 
@@ -140,7 +172,7 @@ impl Family for Coupled {
     }
 
     fn encode(&self, circuit: &mut Circuit, outputs: &[usize]) -> Vec<Wire> {
-        self.derive(Solver::decoding(&self.seating, circuit, Positions::all(self.data())), outputs)
+        self.derive(circuit, Positions::all(self.data()), None, outputs)
     }
 
     fn sources(&self, preference: &[usize], _missing: &[usize]) -> Option<Vec<usize>> {
@@ -148,20 +180,18 @@ impl Family for Coupled {
     }
 
     fn decode(&self, circuit: &mut Circuit, sources: &[usize], missing: &[usize]) -> Option<Vec<Wire>> {
-        Some(self.derive(Solver::decoding(&self.seating, circuit, sources.iter().copied().collect()), missing))
+        Some(self.derive(circuit, sources.iter().copied().collect(), None, missing))
     }
 
     fn repair(&self, request: &RepairRequest) -> Option<Arc<Repair>> {
         let route = self.route(request)?;
-        let is_fallback = matches!(route, Route::Decode(Scheme::FullDecode, _));
-        // With no chunk to spare, all of each is needed.
-        let is_worth_a_search = (is_fallback || request.lost.len() > 1) && request.available.len() > self.data();
-        let searched = is_worth_a_search.then(|| self.build(request.lost, Route::Grid(request.available))).flatten();
+        let searches = self.worth_a_search(request, &route);
         let price = |repair: &Repair| {
             let chunks = |sent: &Transmission| (sent.helper, sent.sent as f64 / self.seating.planes as f64);
             request.price(repair.transmissions.iter().map(chunks))
         };
         let usual = self.build(request.lost, route)?;
-        Some(searched.filter(|searched| price(searched).is_below(price(&usual))).unwrap_or(usual))
+        let searched = searches.into_iter().filter_map(|helpers| self.build(request.lost, Route::Grid(helpers)));
+        Some(searched.fold(usual, |best, other| if price(&other).is_below(price(&best)) { other } else { best }))
     }
 }

@@ -31,23 +31,12 @@ pub(super) struct Solver<'a> {
 }
 
 impl<'a> Solver<'a> {
-    /// Derives any symbol from `sources`, which are as many as the code has data chunks.
-    pub(super) fn decoding(seating: &'a Seating, circuit: &'a mut Circuit, sources: Positions) -> Self {
-        Self::new(seating, circuit, sources, 0..0)
-    }
-
-    /// Derives the symbols of `lost` from only the planes whose digit names its seat. In those, every other seat of
-    /// its section is coupled with it, and so unknown although its C is at hand.
-    pub(super) fn repairing(seating: &'a Seating, circuit: &'a mut Circuit, lost: usize, helpers: Positions) -> Self {
-        Self::new(seating, circuit, helpers, seating.section_of(lost))
-    }
-
-    fn new(
-        seating: &'a Seating,
-        circuit: &'a mut Circuit,
-        helpers: Positions,
-        section_in_repair: std::ops::Range<usize>,
-    ) -> Self {
+    /// With no `lost`, derives any symbol from `helpers`, which are as many as the code has data chunks.
+    ///
+    /// Otherwise derives the symbols of `lost` from only the planes whose digit names its seat. In those, every other
+    /// seat of its section is coupled with it, and so unknown although its C is at hand.
+    pub(super) fn new(seating: &'a Seating, circuit: &'a mut Circuit, helpers: Positions, lost: Option<usize>) -> Self {
+        let section_in_repair = lost.map_or(0..0, |lost| seating.section_of(lost));
         let is_absent = |seat: usize| seating.seats[seat].position.is_some_and(|position| !helpers.contains(position));
         let (unknown, known): (Vec<usize>, Vec<usize>) =
             (0..seating.seats.len()).partition(|seat| section_in_repair.contains(seat) || is_absent(*seat));

@@ -1,7 +1,7 @@
 //! What each code stores is a format. If one of these digests changes, existing stripes no longer decode.
 
 use super::stripe::{Stripe, run};
-use super::{coupled, local_groups, reed_solomon, regenerating, xor};
+use super::{coupled, local_groups, reed_solomon, regenerating, shared_digits, xor};
 use crate::CodeSpec;
 
 /// A spec with arbitrary coefficients in place of those that repairs would have drawn.
@@ -21,6 +21,7 @@ fn cases() -> Vec<(CodeSpec, &'static str)> {
         (coupled::regular(4, 2), "b9e742c03760c02e"),
         (coupled::regular(6, 3), "e47bd8d3103fa0f1"),
         (coupled::spec(3, &[(3, &[4, 0]), (1, &[2]), (2, &[1, 5]), (2, &[3])]), "94b72485ba3fa252"),
+        (shared_digits::written_out(), "42a0f09a1d12604b"),
         (local_groups::spec(6, &[(4, 2), (4, 3), (4, 3)]), "8b23cef2ced17d5f"),
         (local_groups::spec(4, &[(3, 2), (4, 2)]), "d7f0de40af677988"),
         (local_groups::spec(2, &[(2, 1), (1, 1), (2, 1)]), "13c01ec57a6efc75"),

@@ -5,6 +5,7 @@ mod golden;
 mod local_groups;
 mod reed_solomon;
 mod regenerating;
+mod shared_digits;
 mod specs;
 mod stripe;
 mod xor;

@@ -3,7 +3,7 @@
 use rand::RngExt;
 
 use super::stripe::{Stripe, seeded, set};
-use super::{coupled, local_groups, reed_solomon, regenerating, xor};
+use super::{coupled, local_groups, reed_solomon, regenerating, shared_digits, xor};
 use crate::{Code, CodeSpec, Positions, Scheme};
 
 #[test]
@@ -12,6 +12,7 @@ fn damaged_specifications_are_refused_or_work() {
     let sound = [
         reed_solomon::spec(4, 2),
         coupled::spec(2, &[(2, &[0, 3]), (1, &[2]), (2, &[1])]),
+        shared_digits::dealt(3, 2, &[2]),
         local_groups::spec(3, &[(3, 2), (4, 2)]),
         xor::simplex(),
         regenerating::broadcast([6, 3, 4, 1], [4, 1, 9]),
