@@ -16,7 +16,9 @@ use crate::gf::Matrix;
 
 /// Together these bound the search, to a fraction of a second.
 const MOST_UNKNOWNS: usize = 256;
-const ORDERS_TRIED: usize = 12;
+const MOST_ORDERS: usize = 12;
+/// Orders tried, times cells, times the square of the unknowns.
+const EFFORT: usize = 3 << 20;
 
 pub(super) struct Grid<'a> {
     seating: &'a Seating,
@@ -116,7 +118,8 @@ impl<'a> Grid<'a> {
             }
             Some(solution)
         };
-        (0..ORDERS_TRIED).filter_map(|_| attempt()).min_by_key(|solution| solution.read_symbols).map(|best| best.cells)
+        let orders = (EFFORT / (self.cells.len() * self.unknowns.len().pow(2))).clamp(1, MOST_ORDERS);
+        (0..orders).filter_map(|_| attempt()).min_by_key(|solution| solution.read_symbols).map(|best| best.cells)
     }
 
     fn solve(&self, cells: Vec<usize>) -> Option<Solution> {

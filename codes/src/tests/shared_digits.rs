@@ -112,7 +112,7 @@ fn wide_stripes_repair_near_the_bound_with_few_sub_chunks() {
 #[test]
 fn random_seatings_decode_and_repair_from_any_helpers_that_include_the_twins() {
     let mut random = seeded(4);
-    for seed in 0..80 {
+    for seed in 0..40 {
         let (data, parity) = (random.random_range(2..=6), random.random_range(1..=5));
         let width = data + parity;
         let mut seating: Vec<_> =

@@ -19,8 +19,12 @@ const KEYS: &[&str] = &[
     "rack",
     "capacity",
     "bandwidth",
+    "request_cost",
     "spare",
 ];
+
+/// About what a store sends in the time that it takes to answer, when a few dozen requests overlap.
+const BUCKET_REQUEST_BYTES: u64 = 64 << 10;
 
 /// One node of the pool file.
 #[derive(Clone, Debug)]
@@ -42,6 +46,7 @@ pub struct NodeConfig {
     pub bandwidth: Option<u64>,
     /// Whether it holds nothing until it replaces a lost node.
     pub spare: bool,
+    request_bytes: Option<u64>,
     pub(crate) exact_storage_cost: Exact,
     pub(crate) egress_cost: Exact,
     /// The index of the first node of its rack.
@@ -55,6 +60,16 @@ impl NodeConfig {
     /// Whether it is in an S3-compatible store.
     pub fn is_bucket(&self) -> bool {
         self.server.is_none() && matches!(self.place, Place::Bucket { .. })
+    }
+
+    /// The bytes that cost as much to read as one more request does.
+    pub fn request_bytes(&self) -> u64 {
+        self.request_bytes.unwrap_or(if self.is_bucket() { BUCKET_REQUEST_BYTES } else { 0 })
+    }
+
+    /// Whether requests cost enough for long chunks to be worth their memory.
+    pub fn wants_long_chunks(&self) -> bool {
+        self.is_bucket() || self.request_bytes() >= BUCKET_REQUEST_BYTES
     }
 
     /// The cost of keeping one byte here.
@@ -117,6 +132,7 @@ fn read(
         rack: rack_mate.map_or(rack, |mate| mate.rack.clone()),
         capacity: table.optional("capacity", units::size)?,
         bandwidth: table.optional("bandwidth", units::rate)?,
+        request_bytes: table.optional("request_cost", units::size_or_zero)?,
         spare: table.optional("spare", Field::flag)?.unwrap_or(false),
         exact_storage_cost: table.optional("storage_cost", number::cost)?.unwrap_or_else(Exact::one),
         egress_cost_across_racks: Exact::new(egress_cost.value() * cross_rack_cost.value()),

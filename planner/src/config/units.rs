@@ -18,6 +18,10 @@ pub fn size(field: &Field) -> Result<u64, ConfigError> {
     bytes(field, "").ok_or_else(|| field.expected(r#"a size above 0 and below 16 EiB, such as "10 GiB" or "500MB""#))
 }
 
+pub fn size_or_zero(field: &Field) -> Result<u64, ConfigError> {
+    if number::exact(field).is_some_and(|number| number.is_zero()) { Ok(0) } else { size(field) }
+}
+
 /// Bytes a second.
 pub fn rate(field: &Field) -> Result<u64, ConfigError> {
     let in_bits = |text: &str| ["Kb", "Mb", "Gb", "bit", "bps"].iter().any(|unit| text.contains(unit));

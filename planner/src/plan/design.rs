@@ -32,13 +32,15 @@ pub(super) struct Stripe {
     pub sent: Vec<Vec<f64>>,
     /// The same for the cheapest repair that theory allows.
     pub least: Vec<Vec<f64>>,
+    /// The same under `msr` if all links were alike; `None` for plain equal shares.
+    pub equal: Option<Vec<Vec<f64>>>,
 }
 
 impl Stripe {
     /// A stripe whose code picks its own helpers, and can do no better.
     pub fn new(weight: f64, code: CodeSpec, nodes: Vec<usize>, stored: Vec<f64>, sent: Vec<Vec<f64>>) -> Self {
         let shape = Shape { weight, code, helpers: vec![None; nodes.len()], nodes };
-        Self { shape, stored, least: sent.clone(), sent }
+        Self { shape, stored, least: sent.clone(), equal: None, sent }
     }
 }
 

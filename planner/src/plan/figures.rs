@@ -102,7 +102,8 @@ pub struct NodeRepair {
     pub cross_rack: f64,
     /// The same repair under Reed-Solomon on the same nodes, from the cheapest helpers.
     pub reed_solomon: Baseline,
-    /// The same under an ordinary MSR code, in which all other nodes of a stripe send equal shares.
+    /// The same under an ordinary MSR code, in which all other nodes of a stripe send equal shares. Under `msr` it has
+    /// the same limit on sub-chunks as the plan.
     pub equal_share: Baseline,
 }
 

@@ -5,7 +5,7 @@ use super::brief::{Brief, Member};
 use super::broadcast::Round;
 use super::capacity::Fullest;
 use super::design::{Design, ROUNDING, Stripe, combine};
-use super::layered::{self, Ideal};
+use super::layered::{self, Company, Ideal, Mix};
 use super::spread::{self, NodeSet, Share};
 use super::{Plan, PlanError, Point};
 use crate::config::{Family, quoted};
@@ -97,22 +97,34 @@ fn design(brief: &Brief, shares: &[Share], limits: Limits) -> Design {
     sets.retain(|set| set.nodes.len() > parity);
     let data_in = |set: &NodeSet| set.share * (set.nodes.len() - parity) as f64;
     let all_data: f64 = sets.iter().map(data_in).sum();
-    let mut stripes = Vec::new();
-    for set in &sets {
-        let (nodes, weight, data) = (&set.nodes, data_in(set) / all_data, set.nodes.len() - parity);
-        let stripe = |share: f64, code, sent| {
-            Stripe::new(weight * share, code, nodes.clone(), vec![1.0 / data as f64; nodes.len()], sent)
+    let company = |set: &NodeSet| Company {
+        weight: data_in(set) / all_data,
+        nodes: set.nodes.clone(),
+        ideal: Ideal::new(brief, &set.nodes, parity),
+    };
+    let companies: Vec<Company> = sets.iter().map(company).collect();
+    let stripe = |Company { weight, nodes, ideal }: &Company, share: f64, code, sent| {
+        let stored = vec![1.0 / (nodes.len() - parity) as f64; nodes.len()];
+        Stripe { least: ideal.sent(), ..Stripe::new(weight * share, code, nodes.clone(), stored, sent) }
+    };
+    if let Family::ReedSolomon = brief.policy.code {
+        let plain = |company: &Company| {
+            let code = CodeSpec::ReedSolomon { data: (company.nodes.len() - parity) as u8, parity: parity as u8 };
+            stripe(company, 1.0, code, whole_chunks(brief, &company.nodes, parity))
         };
-        let ideal = Ideal::new(brief, nodes, parity);
-        let least = ideal.sent();
-        if let Family::ReedSolomon = brief.policy.code {
-            let code = CodeSpec::ReedSolomon { data: data as u8, parity: parity as u8 };
-            stripes.push(Stripe { least, ..stripe(1.0, code, whole_chunks(brief, nodes, parity)) });
-            continue;
+        return Design { stripes: companies.iter().map(plain).collect(), tolerates: parity };
+    }
+    let mut stripes = Vec::new();
+    for (company, Mix { profiles, equal }) in companies.iter().zip(layered::mixes(brief, &companies)) {
+        let (width, data) = (company.nodes.len(), company.nodes.len() - parity);
+        let mut mean = vec![vec![0.0; width]; width];
+        for profile in &equal {
+            let amounts = mean.iter_mut().flatten().zip(profile.sent(data).concat());
+            amounts.for_each(|(mean, sent)| *mean += profile.share * sent);
         }
-        for profile in layered::profiles(&ideal, sets.len()) {
+        for (profile, code) in profiles {
             let mut stripe =
-                Stripe { least: least.clone(), ..stripe(profile.share, profile.code(parity), profile.sent(data)) };
+                Stripe { equal: Some(mean.clone()), ..stripe(company, profile.share, code, profile.sent(data)) };
             stripe.shape.helpers = profile.helpers.iter().map(|&set| (!set.is_empty()).then_some(set)).collect();
             stripes.push(stripe);
         }
@@ -121,11 +133,8 @@ fn design(brief: &Brief, shares: &[Share], limits: Limits) -> Design {
 }
 
 pub(super) fn describe(brief: &Brief, design: &Design, plan: &mut Plan) {
-    let sub_chunks = |stripe: &Stripe| match &stripe.shape.code {
-        CodeSpec::Coupled { sections, .. } => Some(sections.iter().map(|section| usize::from(section.seats)).product()),
-        _ => None,
-    };
-    plan.sub_chunks = design.stripes.iter().filter_map(sub_chunks).max();
+    let seatings = design.stripes.iter().filter_map(|stripe| layered::seating_of(&stripe.shape.code));
+    plan.sub_chunks = seatings.map(|seating| layered::sub_chunks(&seating)).max();
     let (width, parity) = (design.stripes[0].shape.nodes.len(), design.tolerates);
     if parity > 0 {
         let sent = |stripe: &Stripe| stripe.shape.weight * stripe.sent.iter().flatten().sum::<f64>() / width as f64;
@@ -138,9 +147,6 @@ pub(super) fn describe(brief: &Brief, design: &Design, plan: &mut Plan) {
     if plan.nodes_used > width {
         plan.notes.push(format!("Stripes are {width} nodes wide, and take turns on {} nodes.", plan.nodes_used));
     }
-    if plan.nodes_used > width && plan.objective == Objective::WorstCase {
-        plan.notes.push("The bound is for each stripe's own quickest repair; helpers shared by many add up.".into());
-    }
     if plan.nodes_used < brief.members.len() {
         plan.notes.push("Nodes that would not make storage cheaper are left out until the others fill.".into());
     }
@@ -148,9 +154,15 @@ pub(super) fn describe(brief: &Brief, design: &Design, plan: &mut Plan) {
     let above: Vec<(f64, &String)> = excesses.filter(|(excess, _)| *excess > 1e-6).collect();
     if let Some((excess, name)) = above.iter().max_by(|a, b| a.0.total_cmp(&b.0)).filter(|_| plan.sub_chunks.is_some())
     {
+        let cause = if brief.members.iter().any(|member| member.config.request_bytes() > 0) {
+            "Sparing requests, with fewer sub-chunks,".into()
+        } else if plan.nodes_used > width && plan.objective == Objective::WorstCase {
+            "The small number of kinds of stripe".into()
+        } else {
+            format!("The cap of {MAX_SUB_CHUNKS} sub-chunks")
+        };
         plan.notes.push(format!(
-            "The cap of {MAX_SUB_CHUNKS} sub-chunks keeps {} of {} repairs above the bound, that of {} by the most: {:.1}%. \
-             A smaller max_width needs fewer.",
+            "{cause} keeps {} of {} repairs above the bound, that of {} by the most: {:.1}%.",
             above.len(),
             plan.repair.len(),
             quoted(name),

@@ -21,6 +21,7 @@ mod spread;
 mod summary;
 #[cfg(test)]
 mod tests;
+mod turns;
 mod two_losses;
 mod two_valued;
 mod wire;

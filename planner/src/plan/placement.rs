@@ -2,7 +2,7 @@
 
 use super::brief::{Brief, Seat};
 use super::design::{Design, Shape};
-use super::{PlanError, broadcast, cluster, lrc, mds, service, two_valued};
+use super::{PlanError, broadcast, cluster, lrc, mds, service, turns, two_valued};
 use crate::config::{Family, Policy, PoolFile};
 use mendfs_codes::CodeSpec;
 
@@ -16,6 +16,12 @@ pub struct Placement {
 }
 
 impl Placement {
+    /// For each shape, the codes that its stripes should have in turn, so that no node's repair takes far more requests
+    /// than another's. Each is [`CodeSpec::turned`] from the shape's own.
+    pub fn turns(&self) -> Vec<Vec<CodeSpec>> {
+        turns::of(self.shapes.iter().map(|shape| &shape.code))
+    }
+
     /// The shape for the next stripe: the one furthest behind its weight, given the user bytes that each has had.
     pub fn deal(&self, stored_bytes: &[u64], stripe_bytes: u64) -> usize {
         let stored = |shape: usize| stored_bytes.get(shape).map_or(0.0, |&bytes| bytes as f64);

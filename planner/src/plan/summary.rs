@@ -4,13 +4,17 @@ use std::collections::BTreeMap;
 
 use super::brief::Brief;
 use super::broadcast::Round;
-use super::design::{Design, ROUNDING, Stripe, combine};
+use super::design::{Design, Stripe, combine};
 use super::{Baseline, NodeRepair, Plan, PlanError, Seat, Shape};
 use super::{
-    broadcast, cluster, lrc, mds, placement, racks_tolerated, service, two_losses, two_valued, usable_bytes, wire,
+    broadcast, cluster, layered, lrc, mds, placement, racks_tolerated, service, turns, two_losses, two_valued,
+    usable_bytes, wire,
 };
 use crate::config::{Family, Policy, PoolFile, suggestion};
 use mendfs_codes::{Code, CodeSpec, Objective, Positions, RepairRule};
+
+/// A bound this near to a cost is that cost.
+const SOLVER_ROUNDING: f64 = 1e-7;
 
 impl Plan {
     /// The plan of the policy called `policy`, on all nodes but the spares.
@@ -128,6 +132,7 @@ fn repairs(brief: &Brief, design: &Design) -> BTreeMap<String, NodeRepair> {
     let (pool, count) = (brief.pool, brief.pool.nodes.len());
     let [mut sent, mut least, mut reed_solomon, mut equal_share, mut on_wire] =
         [(); 5].map(|()| Downloads(vec![vec![0.0; count]; count]));
+    let mut companies = Vec::new();
     for same_nodes in design.stripes.chunk_by(|a, b| a.shape.nodes == b.shape.nodes) {
         let nodes = &same_nodes[0].shape.nodes;
         for stripe in same_nodes {
@@ -140,24 +145,36 @@ fn repairs(brief: &Brief, design: &Design) -> BTreeMap<String, NodeRepair> {
         let share = if parity == 0 { 0.0 } else { 1.0 / ((nodes.len() - parity) * parity) as f64 };
         let from_all = |lost| (0..nodes.len()).map(|helper| if helper == lost { 0.0 } else { share }).collect();
         reed_solomon.add(nodes, weight, &mds::whole_chunks(brief, nodes, parity));
-        equal_share.add(nodes, weight, &(0..nodes.len()).map(from_all).collect::<Vec<_>>());
+        let equal = same_nodes[0].equal.clone();
+        equal_share.add(nodes, weight, &equal.unwrap_or_else(|| (0..nodes.len()).map(from_all).collect()));
+        companies.push((weight, &nodes[..]));
     }
+    let is_mds = matches!(brief.policy.code, Family::ReedSolomon | Family::Msr) && design.tolerates > 0;
+    if is_mds && companies.len() > 1 && brief.policy.objective() == Objective::WorstCase {
+        // Stripes that share helpers can together do better than each at its own best.
+        for lost in (0..count).filter(|lost| companies.iter().any(|(_, nodes)| nodes.contains(lost))) {
+            least.0[lost] = layered::least_largest(pool, &companies, design.tolerates, lost).unwrap_or_default();
+        }
+    }
+    let turns = turns::of(design.stripes.iter().map(|stripe| &stripe.shape.code));
     let repair = |lost: usize| {
         let planned = sent.repair_of(brief, lost);
-        // Rounding aside, stripes on different nodes can together do a little better than each alone.
-        let bound = Some(least.repair_of(brief, lost)).filter(|bound| bound.cost < planned.cost * (1.0 - ROUNDING));
+        let differs = |bound: &Baseline| (bound.cost / planned.cost - 1.0).abs() > SOLVER_ROUNDING;
+        let bound = Some(least.repair_of(brief, lost)).filter(differs);
         let bound = bound.unwrap_or_else(|| planned.clone());
         let from_afar = sent.helpers_of(lost).filter(|&(helper, _)| !pool.same_rack(helper, lost));
         let on_wire = on_wire.repair_of(brief, lost);
-        let over_stripes = |amount: &dyn Fn(&Stripe, usize) -> f64| -> f64 {
+        let over_stripes = |amount: &dyn Fn(&Stripe, &[CodeSpec], usize) -> f64| -> f64 {
             let seat = |stripe: &Stripe| stripe.shape.nodes.iter().position(|&node| node == lost);
-            design.stripes.iter().filter_map(|stripe| Some(stripe.shape.weight * amount(stripe, seat(stripe)?))).sum()
+            let stripes = design.stripes.iter().zip(&turns);
+            stripes.filter_map(|(stripe, turns)| Some(stripe.shape.weight * amount(stripe, turns, seat(stripe)?))).sum()
         };
         let repair = NodeRepair {
             wire: on_wire.download,
             wire_cost: on_wire.cost,
-            passed: over_stripes(&|stripe, lost| wire::passed(brief, stripe, lost)),
-            requests: over_stripes(&wire::requests) / over_stripes(&|_, _| 1.0),
+            passed: over_stripes(&|stripe, _, lost| wire::passed(brief, stripe, lost)),
+            requests: over_stripes(&|stripe, turns, lost| turns::requests(turns, lost, &stripe.sent[lost]))
+                / over_stripes(&|_, _, _| 1.0),
             download: planned.download,
             cost: planned.cost,
             bound: bound.cost,

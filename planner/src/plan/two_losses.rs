@@ -3,26 +3,34 @@
 use std::collections::BTreeMap;
 
 use super::TwoLosses;
+use super::layered::seating_of;
 use mendfs_codes::{Code, CodeSpec, Objective, Positions, RepairRequest};
 
-/// `None` unless the code is a coupled one with a chunk to spare after two losses.
+/// `None` unless the code is cut into planes, and has a chunk to spare after two losses.
 pub(super) fn of(spec: &CodeSpec) -> Option<TwoLosses> {
-    let CodeSpec::Coupled { parity: parity @ 3.., sections } = spec else { return None };
-    // Sections with as many seats and as many members cost the same.
+    let (seating, code) = (seating_of(spec)?, Code::new(spec).ok()?);
+    let width = code.width();
+    let parity = code.margin(Positions::all(width)).filter(|&parity| parity > 2)?;
+    // Positions cost the same if their digits have as many seats and members, and they have as many twins.
+    let mut places = Vec::new();
+    for (digit, seats) in seating.iter().enumerate() {
+        let members: usize = seats.iter().map(|seat| seat.len()).sum();
+        places.extend(
+            seats
+                .iter()
+                .flat_map(|seat| seat.iter().map(move |at| ((seats.len(), members, seat.len()), digit, *seat, at))),
+        );
+    }
+    places.sort_unstable();
     let mut pairs = BTreeMap::new();
-    for (number, one) in sections.iter().enumerate() {
-        let kind = (one.seats, one.members.len());
-        pairs.extend(one.members.get(1).map(|&mate| ((kind, None), [one.members[0], mate])));
-        for other in &sections[..number] {
-            let other_kind = (other.seats, other.members.len());
-            pairs.insert((kind.min(other_kind), Some(kind.max(other_kind))), [one.members[0], other.members[0]]);
+    for (number, one) in places.iter().enumerate() {
+        for other in &places[..number] {
+            pairs.entry((one.0, other.0, one.1 == other.1, one.2 == other.2)).or_insert([one.3, other.3]);
         }
     }
-    let code = Code::new(spec).ok()?;
-    let (width, parity) = (code.width(), usize::from(*parity));
     let link_cost = vec![vec![1.0; width]; width];
-    let sent = |pair: &[u8; 2]| {
-        let (lost, available) = (pair.iter().map(|&position| position.into()).collect(), Positions::all(width));
+    let sent = |pair: &[usize; 2]| {
+        let (lost, available) = (pair.iter().copied().collect(), Positions::all(width));
         let (objective, planned) = (Objective::Average, None);
         let repair = code.repair(&RepairRequest {
             lost,

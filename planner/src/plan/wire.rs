@@ -15,19 +15,6 @@ pub(super) fn amounts(brief: &Brief, stripe: &Stripe) -> Vec<Vec<f64>> {
     stripe.sent.iter().map(|row| row.iter().enumerate().map(amount).collect()).collect()
 }
 
-/// The ranged reads that rebuild one chunk: from each helper, its checksums and each run of its symbols.
-pub(super) fn requests(stripe: &Stripe, lost: usize) -> f64 {
-    let runs = match &stripe.shape.code {
-        CodeSpec::Coupled { sections, .. } => {
-            let own = sections.iter().position(|section| section.members.contains(&(lost as u8)));
-            let earlier = &sections[..own.filter(|&own| sections[own].seats > 1).unwrap_or(0)];
-            earlier.iter().map(|section| usize::from(section.seats)).product()
-        }
-        _ => 1,
-    };
-    (stripe.sent[lost].iter().filter(|&&sent| sent > 0.0).count() * (runs + 1)) as f64
-}
-
 /// One newcomer of a round computes all its chunks, and hands the others theirs.
 pub(super) fn passed(brief: &Brief, stripe: &Stripe, lost: usize) -> f64 {
     let are_served = stripe.shape.nodes.iter().all(|&node| brief.pool.nodes[node].server.is_some());

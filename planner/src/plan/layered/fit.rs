@@ -1,175 +1,155 @@
-//! The search for a good profile when the ideal one needs too many sub-chunks.
+//! The search for good profiles, where the ideal ones take too many sub-chunks or overload a helper that many share.
 //!
-//! It forms the sections that save the most for the sub-chunks that they take, then moves positions about while that
-//! helps. The result is not proved best; the plan shows how far it is from the bound.
+//! One profile after another is taken out, and replaced by the best that can be found given what all the others send.
+//! The result is not proved best; the plan shows how far it is from the bound.
 
-use super::{Ideal, Profile, Seated, sub_chunks};
-use crate::plan::design::ROUNDING;
-use mendfs_codes::{MAX_SUB_CHUNKS, Objective, Positions};
+use super::arrange::{FORBIDDEN, Offer, Prices};
+use super::{Company, Profile};
+use crate::plan::design::{ROUNDING, combine};
+use mendfs_codes::{Objective, Positions};
 
-/// The sum of the terms to this power stands in for the largest term, and unlike it rewards every improvement.
-const WORST_CASE_POWER: i32 = 8;
+/// The sum of the terms to a high power stands in for the largest term, and unlike it rewards every improvement.
+/// Each pass has its own, and the low ones find the rough shape.
+const WORST_CASE_POWERS: [i32; 6] = [3, 6, 12, 24, 24, 48];
+const AVERAGE_POWERS: [i32; 2] = [1, 1];
 
-const MOST_PASSES: usize = 4;
+/// Amounts as `[lost][helper]`, by the nodes of the pool.
+type Costs = Vec<Vec<f64>>;
 
 pub(super) struct Fitter<'a> {
-    ideal: &'a Ideal,
-    /// As `sent[lost][helper]`, over all profiles as they stand.
-    sent: Vec<Vec<f64>>,
+    companies: &'a [Company],
+    objective: Objective,
+    most_sub_chunks: usize,
+    /// For each node, the most that its repair may cost.
+    ceilings: Vec<f64>,
+}
+
+/// What all other profiles cost, and how more would be priced.
+struct Market<'a> {
+    fitter: &'a Fitter<'a>,
+    costs: Costs,
+    /// For each node, the cost that counts as 1.
+    units: Vec<f64>,
+    power: i32,
 }
 
 impl<'a> Fitter<'a> {
-    pub fn new(ideal: &'a Ideal, profiles: &[Profile]) -> Self {
-        let width = ideal.layers.len();
-        let mut fitter = Self { ideal, sent: vec![vec![0.0; width]; width] };
-        profiles.iter().for_each(|profile| fitter.count(profile, profile.share));
-        fitter
+    pub fn new(companies: &'a [Company], most_sub_chunks: usize) -> Self {
+        let nodes = companies.iter().flat_map(|company| &company.nodes).max().map_or(0, |last| last + 1);
+        Self {
+            companies,
+            objective: companies[0].ideal.objective,
+            most_sub_chunks,
+            ceilings: vec![f64::INFINITY; nodes],
+        }
     }
 
-    /// Replaces `profile` by one that fits, and that suits what all the others send.
-    pub fn refit(&mut self, profile: &mut Profile) {
-        self.count(profile, -profile.share);
-        let prices = self.prices(profile.share);
-        if !profile.fits() {
-            profile.sections = prices.first_sections();
-        }
-        for _ in 0..MOST_PASSES {
-            if !prices.improve(&mut profile.sections) {
-                break;
+    pub fn no_dearer_than(self, profiles: &[Vec<Profile>]) -> Self {
+        let ceilings =
+            self.repair_costs(&self.costs(profiles)).iter().map(|cost| cost * (1.0 + ROUNDING / 10.0)).collect();
+        Self { ceilings, ..self }
+    }
+
+    pub fn fit(&self, profiles: &mut [Vec<Profile>]) {
+        let mut ideal = self.costs(&[]);
+        self.companies.iter().for_each(|company| add(&mut ideal, company, 1.0, &company.ideal.sent()));
+        let ideal = self.repair_costs(&ideal);
+        let powers: &[i32] = if self.objective == Objective::Average { &AVERAGE_POWERS } else { &WORST_CASE_POWERS };
+        for &power in powers {
+            let costs = self.costs(profiles);
+            let mut market = Market { fitter: self, units: self.units(&costs, &ideal), costs, power };
+            for (company, profiles) in self.companies.iter().zip(&mut *profiles) {
+                profiles.iter_mut().for_each(|profile| market.refit(company, profile));
             }
         }
-        for &section in &profile.sections {
-            for lost in section.members.iter() {
-                profile.helpers[lost] = prices.helpers(lost, section).map(|(helper, _)| helper).collect();
-            }
-        }
-        self.count(profile, profile.share);
     }
 
-    fn count(&mut self, profile: &Profile, share: f64) {
-        for (total, added) in self.sent.iter_mut().flatten().zip(profile.sent(self.ideal.data).concat()) {
-            *total += share * added;
+    /// The sum counts every byte alike. The largest term of each node counts against that node's ideal.
+    fn units(&self, costs: &Costs, ideal: &[f64]) -> Vec<f64> {
+        let now = self.repair_costs(costs);
+        if self.objective == Objective::Average {
+            return vec![now.iter().sum(); ideal.len()];
         }
+        let worst = now.iter().zip(ideal).map(|(now, ideal)| now / ideal).fold(1.0, f64::max);
+        ideal.iter().map(|ideal| ideal * worst).collect()
     }
 
-    fn prices(&self, share: f64) -> Prices {
-        let Ideal { data, parity, objective, link_cost, .. } = self.ideal;
-        let power = if *objective == Objective::WorstCase { WORST_CASE_POWER } else { 1 };
-        let dearest = link_cost.iter().flatten().copied().fold(0.0, f64::max);
-        let rank = |lost: usize, parts: usize| {
-            let price = |helper: usize| {
-                let term = |sent: f64| (link_cost[lost][helper] / dearest * sent).powi(power);
-                let before = self.sent[lost][helper].max(0.0);
-                (helper, term(before + share / (parts * data) as f64) - term(before))
-            };
-            let mut ranked: Vec<_> = (0..link_cost.len()).filter(|&helper| helper != lost).map(price).collect();
-            ranked.sort_by(|(a, _), (b, _)| link_cost[lost][*a].total_cmp(&link_cost[lost][*b]));
-            ranked
+    fn costs(&self, profiles: &[Vec<Profile>]) -> Costs {
+        let mut costs = vec![vec![0.0; self.ceilings.len()]; self.ceilings.len()];
+        for (company, profiles) in self.companies.iter().zip(profiles) {
+            profiles
+                .iter()
+                .for_each(|profile| add(&mut costs, company, profile.share, &profile.sent(company.ideal.data)));
+        }
+        costs
+    }
+
+    fn repair_costs(&self, costs: &Costs) -> Vec<f64> {
+        costs.iter().map(|terms| combine(self.objective, terms.iter().copied())).collect()
+    }
+}
+
+fn add(costs: &mut Costs, company: &Company, share: f64, sent: &[Vec<f64>]) {
+    for ((&lost, sent), link_costs) in company.nodes.iter().zip(sent).zip(&company.ideal.link_cost) {
+        for ((&helper, sent), link_cost) in company.nodes.iter().zip(sent).zip(link_costs) {
+            costs[lost][helper] += company.weight * share * sent * link_cost;
+        }
+    }
+}
+
+impl Market<'_> {
+    fn refit(&mut self, company: &Company, profile: &mut Profile) {
+        let (data, share) = (company.ideal.data, profile.share);
+        add(&mut self.costs, company, -share, &profile.sent(data));
+        let prices = self.prices(company, share);
+        let seating = prices.cheapest_seating(&profile.seating, self.fitter.most_sub_chunks);
+        let found = Profile { share, helpers: prices.helpers(&seating), seating };
+        let (before, after) = (self.price_of(company, profile), self.price_of(company, &found));
+        if after < before.min(FORBIDDEN) * (1.0 - ROUNDING) {
+            *profile = found;
+        }
+        add(&mut self.costs, company, share, &profile.sent(data));
+    }
+
+    fn price_of(&self, company: &Company, profile: &Profile) -> f64 {
+        let repair = |(lost, sent): (usize, &Vec<f64>)| {
+            let parts = sent.iter().enumerate().filter(|(_, sent)| **sent > 0.0);
+            let price: f64 = parts.map(|(helper, sent)| self.price(company, lost, helper, profile.share * sent)).sum();
+            if price > self.allowance(company.nodes[lost]) { FORBIDDEN } else { price }
         };
-        let ranked = (0..link_cost.len()).map(|lost| (1..=*parity).map(|parts| rank(lost, parts)).collect()).collect();
-        Prices { data: *data, most_seats: *parity, ranked }
-    }
-}
-
-struct Prices {
-    data: usize,
-    most_seats: usize,
-    /// As `ranked[lost][seats - 1]`: each helper and what its help adds to the objective, cheapest link first.
-    ranked: Vec<Vec<Vec<(usize, f64)>>>,
-}
-
-impl Prices {
-    /// The rest of the section, and the cheapest others.
-    fn helpers(&self, lost: usize, section: Seated) -> impl Iterator<Item = (usize, f64)> {
-        let mut others = self.data + section.seats - section.members.len();
-        self.ranked[lost][section.seats - 1].iter().copied().filter(move |&(helper, _)| {
-            let is_other = !section.members.contains(helper) && others > 0;
-            others -= usize::from(is_other);
-            is_other || section.members.contains(helper)
-        })
+        profile.sent(company.ideal.data).iter().enumerate().map(repair).sum()
     }
 
-    fn of(&self, section: Seated) -> f64 {
-        section.members.iter().map(|lost| self.helpers(lost, section).map(|(_, price)| price).sum::<f64>()).sum()
+    /// What it adds to the objective if one position sends another so much more of the company's bytes.
+    fn price(&self, company: &Company, lost: usize, helper: usize, amount: f64) -> f64 {
+        let node = company.nodes[lost];
+        let before = self.costs[node][company.nodes[helper]].max(0.0);
+        let after = before + company.weight * amount * company.ideal.link_cost[lost][helper];
+        let term = |cost: f64| (cost / self.units[node]).powi(self.power);
+        if after > self.fitter.ceilings[node] { FORBIDDEN } else { (term(after) - term(before)).min(FORBIDDEN / 1e3) }
     }
 
-    fn first_sections(&self) -> Vec<Seated> {
-        let alone: Vec<f64> = (0..self.ranked.len()).map(|position| self.of(Seated::alone(position, 1))).collect();
-        let saving =
-            |section: Seated| section.members.iter().map(|member| alone[member]).sum::<f64>() - self.of(section);
-        let mut waiting = Positions::all(alone.len());
-        let mut sections = Vec::new();
-        loop {
-            let grow = |seats: usize| {
-                let mut best = (0.0, Seated { seats, members: Positions::NONE });
-                while best.1.members.len() < seats {
-                    let larger = (waiting - best.1.members).iter().map(|position| best.1.with(position));
-                    let Some(next) = first_largest(larger.map(|section| (saving(section), section)), best.0) else {
-                        break;
-                    };
-                    best = next;
-                }
-                (best.0 / (seats as f64).ln(), best.1)
-            };
-            let most_seats = self.most_seats.min(MAX_SUB_CHUNKS / sub_chunks(&sections));
-            let Some((_, section)) = first_largest((2..=most_seats).map(grow), 0.0) else { break };
-            waiting = waiting - section.members;
-            sections.push(section);
-        }
-        sections.extend(waiting.iter().map(|position| Seated::alone(position, 1)));
-        sections
-    }
-
-    /// Tries each position in a section of its own, in every empty seat, and in exchange for every other.
-    fn improve(&self, sections: &mut Vec<Seated>) -> bool {
-        let mut improved = false;
-        for position in 0..self.ranked.len() {
-            let home = sections.iter().position(|section| section.members.contains(position)).expect("all are seated");
-            let (old, all_sub_chunks) = (sections[home], sub_chunks(sections));
-            let (left, old_price) = (old.without(position), self.of(old));
-            let nobody = Seated { seats: 1, members: Positions::NONE };
-            let budget = MAX_SUB_CHUNKS / (all_sub_chunks / if left.members.is_empty() { old.seats } else { 1 });
-            let own = (1..=self.most_seats.min(budget)).map(|seats| (nobody, left, Seated::alone(position, seats)));
-            let mut moves: Vec<_> = own.collect();
-            let resized = (old.members.len()..=self.most_seats.min(MAX_SUB_CHUNKS / (all_sub_chunks / old.seats)))
-                .map(|seats| Seated { seats, ..old });
-            moves.extend(resized.map(|section| (nobody, section, nobody)));
-            for &other in sections.iter().filter(|&&other| other != old && other.seats > 1) {
-                moves.extend((other.members.len() < other.seats).then(|| (other, left, other.with(position))));
-                moves
-                    .extend(other.members.iter().map(|out| (other, left.with(out), other.without(out).with(position))));
+    /// The price that takes the sum of a node's terms to its ceiling.
+    fn allowance(&self, node: usize) -> f64 {
+        match self.fitter.objective {
+            Objective::Average => {
+                (self.fitter.ceilings[node] - self.costs[node].iter().sum::<f64>()) / self.units[node]
             }
-            let saving = |(other, first, second): (Seated, Seated, Seated)| {
-                let before = (old_price + self.of(other)) * (1.0 - ROUNDING);
-                (before - self.of(first) - self.of(second), (other, first, second))
-            };
-            if let Some((_, (other, first, second))) = first_largest(moves.into_iter().map(saving), 0.0) {
-                sections[home] = first;
-                sections.retain(|&section| section != other);
-                sections.push(second);
-                sections.retain(|section| !section.members.is_empty());
-                improved = true;
-            }
+            Objective::WorstCase => f64::INFINITY,
         }
-        improved
-    }
-}
-
-/// The first of the choices with the largest value, if that is above `floor`.
-fn first_largest<T>(choices: impl Iterator<Item = (f64, T)>, floor: f64) -> Option<(f64, T)> {
-    choices.filter(|(value, _)| *value > floor).min_by(|(a, _), (b, _)| b.total_cmp(a))
-}
-
-impl Seated {
-    fn alone(position: usize, seats: usize) -> Self {
-        Self { seats, members: Positions::only(position) }
     }
 
-    fn with(self, position: usize) -> Self {
-        Self { members: self.members | Positions::only(position), ..self }
-    }
-
-    fn without(self, position: usize) -> Self {
-        Self { members: self.members - Positions::only(position), ..self }
+    fn prices(&self, company: &Company, share: f64) -> Prices {
+        let (width, data, parity) = (company.nodes.len(), company.ideal.data, company.ideal.parity);
+        let offers = |lost: usize| {
+            let others = Positions::all(width) - Positions::only(lost);
+            let at = |parts: usize| -> Vec<(usize, f64)> {
+                others.iter().map(|at| (at, self.price(company, lost, at, share / (parts * data) as f64))).collect()
+            };
+            let (whole, allowance) = (at(1), self.allowance(company.nodes[lost]));
+            let offer = |parts| Offer::new(at(parts), &whole, data + parts - 1, allowance);
+            (1..=super::profile::most_seats(width, parity)).map(offer).collect()
+        };
+        Prices { parity, offers: (0..width).map(offers).collect() }
     }
 }

@@ -51,6 +51,19 @@ impl Ideal {
         Self { data, parity, objective, link_cost, layers: (0..nodes.len()).map(layers_of).collect() }
     }
 
+    /// All other positions send equal shares.
+    pub(super) fn on_equal_links(width: usize, parity: usize, objective: Objective) -> Self {
+        let helpers = |lost| if parity == 0 { Positions::NONE } else { Positions::all(width) - Positions::only(lost) };
+        let layers = (0..width).map(|lost| vec![Layer { share: 1.0, parts: parity.max(1), helpers: helpers(lost) }]);
+        Self {
+            data: width - parity,
+            parity,
+            objective,
+            link_cost: vec![vec![1.0; width]; width],
+            layers: layers.collect(),
+        }
+    }
+
     /// As `sent[lost][helper]`, for one byte of user data.
     pub fn sent(&self) -> Vec<Vec<f64>> {
         let row = |layers: &Vec<Layer>| {

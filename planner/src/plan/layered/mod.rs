@@ -1,128 +1,125 @@
 //! Layered repair as real stripes.
 //!
 //! Each position's layers are laid along one interval. A piece between two break points is a *profile*: one helper
-//! set for each position, served by one coupled-layer code. Positions share a section if each helps the other. The
-//! helpers are always the rest of the section and the cheapest others, so a stripe's code records its profile.
+//! set for each position, served by one code. Those ideal profiles are used where they fit in the limit on sub-chunks,
+//! and where each stripe's own optimum is the pool's. Elsewhere a search starts from equal shares, and takes only steps
+//! that leave no node's repair dearer than it was there.
 
+mod arrange;
 mod fit;
 mod ideal;
+mod pooled;
+mod profile;
+
+use std::collections::BTreeMap;
 
 use self::fit::Fitter;
 pub(super) use self::ideal::Ideal;
-use self::ideal::Layer;
-use super::spread::{self, Piece};
-use mendfs_codes::{CodeSpec, MAX_SUB_CHUNKS, Objective, Positions, Section};
+pub(super) use self::pooled::least_largest;
+pub(super) use self::profile::{Profile, seating_of, sub_chunks};
+use super::brief::Brief;
+use super::{spread, turns};
+use mendfs_codes::{CodeSpec, MAX_SUB_CHUNKS, Objective};
 
-/// Above the cap, the worst case is evened out by letting positions take turns over at least this many profiles.
-const TURNS: usize = 8;
+/// Under `worst-case`, the nodes of a set take turns in up to this many profiles, and all sets in about twice as many.
+const MOST_TURNS: usize = 16;
 
-/// Bounds the search above the cap: profiles to fit, times their parity and the square of their width.
-const FITTING_EFFORT: usize = 1 << 19;
+/// What a mount makes of a stripe on nodes whose requests are dear: the length of a chunk, and the most data.
+const LONG_CHUNK_BYTES: usize = 8 << 20;
+const LONG_STRIPE_BYTES: usize = 32 << 20;
 
-pub(super) struct Profile {
-    pub share: f64,
-    /// For each position.
-    pub helpers: Vec<Positions>,
-    sections: Vec<Seated>,
+/// The stripes on one set of nodes.
+pub(super) struct Company {
+    /// Their share of the user's bytes.
+    pub weight: f64,
+    pub nodes: Vec<usize>,
+    pub ideal: Ideal,
 }
 
-/// A section in the making.
-#[derive(Clone, Copy, PartialEq)]
-struct Seated {
-    seats: usize,
-    members: Positions,
+/// For each company: its profiles with their codes, and the profiles that it would have if all links were alike.
+pub(super) struct Mix {
+    pub profiles: Vec<(Profile, CodeSpec)>,
+    pub equal: Vec<Profile>,
 }
 
-fn sub_chunks(sections: &[Seated]) -> usize {
-    sections.iter().fold(1, |product, section| product.saturating_mul(section.seats))
-}
-
-impl Profile {
-    pub fn code(&self, parity: usize) -> CodeSpec {
-        let section = |seated: &Seated| Section {
-            seats: seated.seats as u8,
-            members: seated.members.iter().map(|position| position as u8).collect(),
-        };
-        let mut sections: Vec<Section> = self.sections.iter().map(section).collect();
-        sections.sort_by_key(|section| section.members[0]);
-        CodeSpec::Coupled { parity: parity as u8, sections }
-    }
-
-    /// As `sent[lost][helper]`, for one byte in a stripe with `data` chunks of data.
-    pub fn sent(&self, data: usize) -> Vec<Vec<f64>> {
-        let mut sent = vec![vec![0.0; self.helpers.len()]; self.helpers.len()];
-        for section in &self.sections {
-            for lost in section.members.iter() {
-                self.helpers[lost].iter().for_each(|helper| sent[lost][helper] = 1.0 / (section.seats * data) as f64);
-            }
-        }
-        sent
-    }
-
-    fn exact(ideal: &Ideal, piece: &Piece) -> Self {
-        let layers = ideal.layers_at(piece.middle);
-        Self {
-            share: piece.length,
-            helpers: layers.iter().map(|layer| layer.helpers).collect(),
-            sections: seat(&layers),
-        }
-    }
-
-    fn fits(&self) -> bool {
-        sub_chunks(&self.sections) <= MAX_SUB_CHUNKS
-    }
-}
-
-/// The profiles for one of a placement's `node_sets`: the ideal ones, or the best found within the cap on sub-chunks.
-pub(super) fn profiles(ideal: &Ideal, node_sets: usize) -> Vec<Profile> {
-    let at = |cuts: Vec<f64>| -> Vec<Profile> {
-        spread::pieces(cuts).iter().map(|piece| Profile::exact(ideal, piece)).collect()
+pub(super) fn mixes(brief: &Brief, companies: &[Company]) -> Vec<Mix> {
+    let (first, objective) = (&companies[0], brief.policy.objective());
+    let (parity, cap) = (first.ideal.parity, most_sub_chunks(brief, first));
+    let count =
+        if objective == Objective::Average { 1 } else { (2 * MOST_TURNS / companies.len()).clamp(1, MOST_TURNS) };
+    let mut by_width = BTreeMap::new();
+    let mut equal_for = |company: &Company| {
+        let width = company.nodes.len();
+        by_width.entry(width).or_insert_with(|| equal_shares(width, parity, objective, count, cap)).clone()
     };
-    let ends: Vec<f64> = ideal.layers.iter().flat_map(|layers| Ideal::ends(layers)).collect();
-    let mut profiles = at(ends.clone());
-    if profiles.iter().all(Profile::fits) {
-        return profiles;
+    let equal: Vec<Vec<Profile>> = companies.iter().map(&mut equal_for).collect();
+
+    let is_separable = objective == Objective::Average || companies.len() == 1 || parity < 2;
+    let exact = |company: &Company| ideal_profiles(&company.ideal, cap).filter(|_| is_separable);
+    let exact: Vec<Option<Vec<Profile>>> = companies.iter().map(exact).collect();
+    let is_done = exact.iter().all(Option::is_some);
+    let start = exact.into_iter().zip(&equal).map(|(exact, equal)| exact.unwrap_or_else(|| equal.clone()));
+    let mut profiles: Vec<Vec<Profile>> = start.collect();
+    if !is_done {
+        Fitter::new(companies, cap).no_dearer_than(&equal).fit(&mut profiles);
     }
-    let affordable = (FITTING_EFFORT / (node_sets * ideal.parity * ideal.layers.len().pow(2))).max(2);
-    let is_coarse = profiles.len() + TURNS > affordable;
-    if ideal.objective == Objective::WorstCase {
-        let even = |count: usize| (1..count).map(move |cut| cut as f64 / count as f64);
-        profiles = at(if is_coarse { even(affordable).collect() } else { even(TURNS).chain(ends).collect() });
+    profiles
+        .into_iter()
+        .zip(equal)
+        .map(|(profiles, equal)| Mix { profiles: with_codes(profiles, parity), equal })
+        .collect()
+}
+
+/// `None` if one of them does not fit.
+fn ideal_profiles(ideal: &Ideal, cap: usize) -> Option<Vec<Profile>> {
+    let ends = ideal.layers.iter().flat_map(|layers| Ideal::ends(layers));
+    spread::pieces(ends).iter().map(|piece| Profile::exact(ideal, piece, cap)).collect()
+}
+
+/// The `count` profiles that are best if all links cost the same.
+fn equal_shares(width: usize, parity: usize, objective: Objective, count: usize, cap: usize) -> Vec<Profile> {
+    let company =
+        Company { weight: 1.0, nodes: (0..width).collect(), ideal: Ideal::on_equal_links(width, parity, objective) };
+    let share = 1.0 / count as f64;
+    if let Some([only]) = ideal_profiles(&company.ideal, cap).as_deref() {
+        return vec![Profile { share, ..only.clone() }; count];
     }
-    let mut fitter = Fitter::new(ideal, &profiles);
-    for profile in profiles.iter_mut().filter(|profile| is_coarse || !profile.fits()) {
-        fitter.refit(profile);
+    let mut profiles = [vec![Profile::whole_chunks(width, width - parity, share); count]];
+    Fitter::new(&[company], cap).fit(&mut profiles);
+    let [profiles] = profiles;
+    profiles
+}
+
+/// More digits save bytes and take more requests. This is the limit at which the two together cost least.
+fn most_sub_chunks(brief: &Brief, company: &Company) -> usize {
+    let (data, parity, width) = (company.ideal.data, company.ideal.parity, company.nodes.len());
+    let request_bytes: f64 = company.nodes.iter().map(|&node| brief.pool.nodes[node].request_bytes() as f64).sum();
+    if request_bytes == 0.0 {
+        return MAX_SUB_CHUNKS;
     }
-    let mut distinct: Vec<Profile> = Vec::new();
+    let request = request_bytes / width as f64 / (data * LONG_CHUNK_BYTES).min(LONG_STRIPE_BYTES) as f64;
+    let cost = |&cap: &usize| -> f64 {
+        let (profile, code) = with_codes(equal_shares(width, parity, Objective::Average, 1, cap), parity).remove(0);
+        let (sent, turns) = (profile.sent(data), turns::all(&code));
+        let of = |lost: usize| sent[lost].iter().sum::<f64>() + request * turns::requests(&turns, lost, &sent[lost]);
+        (0..width).map(of).sum()
+    };
+    let caps = std::iter::successors(Some(MAX_SUB_CHUNKS), |&cap| (cap > 1).then_some(cap / 2));
+    let cheaper = |best: (f64, usize), next: (f64, usize)| if next.0 < best.0 * 0.999 { next } else { best };
+    caps.map(|cap| (cost(&cap), cap)).reduce(cheaper).map_or(MAX_SUB_CHUNKS, |(_, cap)| cap)
+}
+
+/// Equal profiles become one, and all others get codes that differ, so that a stripe's code tells its helpers.
+fn with_codes(profiles: Vec<Profile>, parity: usize) -> Vec<(Profile, CodeSpec)> {
+    let mut coded: Vec<(Profile, CodeSpec)> = Vec::new();
     for profile in profiles {
-        match distinct.iter_mut().find(|known| known.code(ideal.parity) == profile.code(ideal.parity)) {
-            Some(known) => known.share += profile.share,
-            None => distinct.push(profile),
+        if let Some((known, _)) = coded.iter_mut().find(|(known, _)| known.repairs_as(&profile)) {
+            known.share += profile.share;
+            continue;
         }
+        let is_new = |code: &CodeSpec| coded.iter().all(|(_, known)| known != code);
+        let code = profile.codes(parity).find(is_new).expect("points can be drawn for any seating within the limits");
+        coded.push((profile, code));
     }
-    distinct
-}
-
-/// Few sections in which all members help each other. The positions with the fewest partners choose first.
-fn seat(layers: &[Layer]) -> Vec<Seated> {
-    let partners_of = |position: usize| -> Positions {
-        let suits =
-            |&other: &usize| layers[other].parts == layers[position].parts && layers[other].helpers.contains(position);
-        layers[position].helpers.iter().filter(suits).collect()
-    };
-    let partners: Vec<Positions> = (0..layers.len()).map(partners_of).collect();
-    let mut waiting = Positions::all(layers.len());
-    let mut sections = Vec::new();
-    while !waiting.is_empty() {
-        let (mut section, mut candidates) = (Seated { seats: 1, members: Positions::NONE }, waiting);
-        while section.members.len() < section.seats
-            && let Some(next) = candidates.iter().min_by_key(|&position| (partners[position] & waiting).len())
-        {
-            section = Seated { seats: layers[next].parts, members: section.members | Positions::only(next) };
-            candidates = candidates & partners[next];
-        }
-        waiting = waiting - section.members;
-        sections.push(section);
-    }
-    sections
+    coded
 }

@@ -4,8 +4,8 @@ use proptest::prelude::*;
 
 use super::{each, placed, plain, pool, seats};
 use crate::config::PoolFile;
-use crate::plan::{Plan, PlanError, Seat, place, usable_bytes};
-use mendfs_codes::{Code, MAX_SUB_CHUNKS, Positions, RepairRequest};
+use crate::plan::{Plan, PlanError, Seat, Shape, place, usable_bytes};
+use mendfs_codes::{Code, CodeSpec, MAX_SUB_CHUNKS, Positions, RepairRequest};
 
 /// Asks each shape's code to rebuild each node, and compares the sum with the plan.
 fn assert_codes_follow_the_plan(pool: &PoolFile) {
@@ -13,8 +13,16 @@ fn assert_codes_follow_the_plan(pool: &PoolFile) {
     let mut sent = vec![vec![0.0; count]; count];
     let (mut requests, mut weights) = (vec![0.0; count], vec![0.0; count]);
     let mut seen = std::collections::HashSet::new();
-    for shape in placed(pool).shapes {
+    let placement = placed(pool);
+    let turned = |(shape, turns): (&Shape, Vec<_>)| {
         assert!(seen.insert((shape.code.clone(), shape.nodes.clone())), "a stripe must tell its shape");
+        let (shape, weight) = (shape.clone(), shape.weight / turns.len() as f64);
+        turns.into_iter().map(move |code: CodeSpec| {
+            assert_eq!(code.clone().original(), shape.code);
+            Shape { weight, code, ..shape.clone() }
+        })
+    };
+    for shape in placement.shapes.iter().zip(placement.turns()).flat_map(turned) {
         let code = Code::new(&shape.code).unwrap();
         assert!(code.symbols_at(0) <= MAX_SUB_CHUNKS);
         let from = |&helper: &usize| shape.nodes.iter().map(|&to| pool.link_cost(helper, to)).collect();
@@ -112,6 +120,17 @@ fn above_the_cap_on_sub_chunks() {
     let pool = pool(each("egress_cost", (0..16).map(|node| 8 + node % 3)), "code = 'msr'; tolerate = 3");
     assert!(Plan::new(&pool, "default").unwrap().repair.values().any(|repair| repair.cost > repair.bound));
     assert_codes_follow_the_plan(&pool);
+}
+
+#[test]
+fn with_few_sub_chunks_and_in_pools_wider_than_a_stripe() {
+    for objective in ["average", "worst-case"] {
+        let keys =
+            |more: &str| (0..9).map(|node| format!("egress_cost = {}\n{more}", 1 + node % 4)).collect::<Vec<_>>();
+        let policy = format!("code = 'msr'; tolerate = 3; objective = '{objective}'");
+        assert_codes_follow_the_plan(&pool(keys("request_cost = '300 KiB'"), &policy));
+        assert_codes_follow_the_plan(&pool(keys(""), &format!("{policy}; max_width = 6")));
+    }
 }
 
 #[test]
