@@ -70,6 +70,9 @@ pub struct Status {
     pub lost_stripes: u64,
     /// User data stored.
     pub data_bytes: u64,
+    /// User data in stripes that functional repairs have mixed, so that reads must decode. `apply` makes it plain again.
+    #[serde(default)]
+    pub mixed_bytes: u64,
     /// User data that still fits under the default policy.
     pub free_bytes: u64,
     /// The long job in hand.
@@ -263,6 +266,9 @@ pub struct Rebalance {
     pub removed: Vec<String>,
     /// User data to re-encode.
     pub move_bytes: u64,
+    /// The part of it that functional repairs have mixed, and that becomes plain again.
+    #[serde(default)]
+    pub mixed_bytes: u64,
     /// Storage cost of a byte of user data, as it is stored.
     pub cost_before: f64,
     /// Storage cost of a byte of user data, once moved.

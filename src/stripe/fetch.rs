@@ -14,7 +14,7 @@ use crate::tasks::offload;
 use crate::text::chain;
 
 /// How long a read that has other chunks to turn to waits for a node.
-const PATIENCE: Duration = Duration::from_millis(500);
+pub(super) const PATIENCE: Duration = Duration::from_millis(500);
 
 /// Why a chunk gave no bytes. The stripe's meter has the details.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

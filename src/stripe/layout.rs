@@ -42,18 +42,15 @@ impl LayoutRecord {
         LayoutId(id)
     }
 
-    /// The id that it had before any functional repair.
-    pub(crate) fn shape(mut self) -> LayoutId {
-        if let CodeSpec::Regenerating { generator, .. } = &mut self.code {
-            *generator = None;
-        }
-        self.id()
+    /// The id of the plan's own layout: before any turn of its digits, and any functional repair.
+    pub(crate) fn shape(self) -> LayoutId {
+        Self { code: self.code.original(), ..self }.id()
     }
 }
 
 pub(crate) struct Layout {
     pub id: LayoutId,
-    /// The same for layouts that differ only in the coefficients that repairs gave them.
+    /// The same for layouts that differ only in their turn, or in the coefficients that repairs gave them.
     pub shape: LayoutId,
     /// How many nodes a whole stripe can lose.
     pub tolerates: usize,
@@ -88,6 +85,12 @@ impl Layout {
         matches!(self.code.spec(), CodeSpec::Xor { .. }) && self.policy != DEFAULT_POLICY
     }
 
+    /// Whether functional repairs have left some of the data with no plain copy, so that reading it takes a decode.
+    pub(crate) fn is_mixed(&self) -> bool {
+        matches!(self.code.spec(), CodeSpec::Regenerating { generator: Some(_), .. })
+            && (0..self.code.data_symbols()).any(|symbol| self.code.home(symbol).is_none())
+    }
+
     /// Into how many equal parts the data falls: one for each hot file, or else one in all.
     pub(crate) fn lanes(&self) -> usize {
         if self.is_hot() { self.code.data_symbols() } else { 1 }
@@ -116,7 +119,7 @@ impl Layout {
         self.full_bytes_within(chunk_bytes, MOST_STRIPE_BYTES)
     }
 
-    /// The same for a stripe on buckets, where each chunk costs requests.
+    /// The same for a stripe on nodes whose requests are dear.
     pub(crate) fn long_bytes(&self, chunk_bytes: usize) -> usize {
         self.full_bytes_within(LONG_CHUNK_FACTOR * chunk_bytes, MOST_LONG_STRIPE_BYTES)
     }

@@ -11,7 +11,7 @@ use super::fetch::{Awaited, Miss};
 use super::{Geometry, Stripe};
 use crate::buffer::Buffer;
 use crate::code::{Positions, Reader, Recipe};
-use crate::node::{Link, in_place};
+use crate::node::in_place;
 use crate::tasks::offload;
 
 /// A node with no `bandwidth` is weighed as one of this many bytes a second.
@@ -66,7 +66,7 @@ impl Stripe {
     /// Tries ever less promising sets of chunks, leaving out each that fails.
     async fn read_around(&self, range: Range<usize>) -> Option<Vec<Bytes>> {
         let wanted: Vec<usize> = (range.start / self.symbol_bytes()..range.end.div_ceil(self.symbol_bytes())).collect();
-        let (mut failed, mut slow) = (Positions::NONE, self.positions_where(Link::is_shunned));
+        let (mut failed, mut slow) = (Positions::NONE, self.shunned());
         loop {
             let (candidates, sound) = (self.reachable() - failed, self.intact() - failed);
             let tiers = [sound - slow, sound, candidates];

@@ -1,21 +1,28 @@
 //! Rebuilding chunks from helpers, and checking a whole stripe against its code.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::join_all;
+use tokio::time::Instant;
 
 use super::chunk::split_symbols;
+use super::fetch::PATIENCE;
 use super::orders::{fingerprint_bytes, fingerprints};
 use super::read::run;
 use super::write::encode;
 use super::{PutOutcome, Stripe};
 use crate::code::{Positions, Repair, Transmission};
+use crate::node::Link;
 use crate::tasks::offload;
+
+const STRAGGLER_FACTOR: u32 = 8;
 
 impl Stripe {
     /// Has every helper read, combine and send its share, all at once. `None` if one of them could not.
     pub(crate) async fn hear_helpers(&self, repair: &Arc<Repair>) -> Option<Vec<Bytes>> {
+        let began = Instant::now();
         let shares = (0..repair.transmissions.len()).map(|turn| async move {
             let transmission = &repair.transmissions[turn];
             let symbols = if transmission.combine.is_some() && self.is_served(transmission.helper) {
@@ -23,11 +30,26 @@ impl Stripe {
             } else {
                 self.read_and_combine(repair.clone(), turn).await?
             };
+            let wait = (began.elapsed(), transmission.helper);
             self.transmit(transmission.helper, &symbols).await;
-            Some(symbols)
+            Some((symbols, wait))
         });
-        let heard: Option<Vec<Vec<Bytes>>> = join_all(shares).await.into_iter().collect();
-        heard.map(|shares| shares.concat())
+        let (shares, waits): (Vec<_>, Vec<_>) = join_all(shares).await.into_iter().collect::<Option<_>>()?;
+        self.shun_stragglers(waits);
+        Some(shares.concat())
+    }
+
+    /// The positions whose nodes have lately been slow.
+    pub(crate) fn shunned(&self) -> Positions {
+        self.positions_where(Link::is_shunned)
+    }
+
+    /// Judges each helper against the others, since a large share from a far node takes long by itself.
+    fn shun_stragglers(&self, mut waits: Vec<(Duration, usize)>) {
+        waits.sort_unstable();
+        let Some(&(usual, _)) = waits.get(waits.len() / 2) else { return };
+        let stragglers = waits.iter().filter(|(wait, _)| *wait > PATIENCE.max(STRAGGLER_FACTOR * usual));
+        stragglers.for_each(|&(_, helper)| self.links[helper].shun());
     }
 
     /// Does the part of a helper that cannot compute.

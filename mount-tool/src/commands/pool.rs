@@ -4,7 +4,7 @@ use anyhow::Result;
 use mendfs_core::Volume;
 use mendfs_core::config::PoolFile;
 use mendfs_core::plan::Plan;
-use mendfs_core::report::{Health, Mended, Status};
+use mendfs_core::report::{Health, Mended, Rebalance, Status};
 use serde::Serialize;
 
 use crate::control::{Request, ask_pool};
@@ -68,7 +68,12 @@ pub fn traffic(pool: &PoolFile, reset: bool, format: Format) -> Result<()> {
 }
 
 pub fn apply(pool: &PoolFile, dry_run: bool, format: Format) -> Result<()> {
-    let rebalance = ask_pool(pool, &Request::Apply { pool_file: pool.path.clone().into(), dry_run })?;
+    let ask = |dry_run| ask_pool::<Rebalance>(pool, &Request::Apply { pool_file: pool.path.clone().into(), dry_run });
+    // Whatever stops the forecast also stops the real thing, which reports it.
+    if !dry_run && let Some(forecast) = ask(true).ok().filter(|forecast| forecast.move_bytes > 0) {
+        output::complain("note", &views::movement("about to move", &forecast));
+    }
+    let rebalance = ask(dry_run)?;
     output::show(&rebalance, format, |rebalance| views::rebalance(rebalance, dry_run))
 }
 

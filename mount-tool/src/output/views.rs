@@ -60,6 +60,9 @@ pub fn status(status: &Status, pool: &PoolFile) -> String {
     summary += &unless_zero(status.degraded_stripes, |stripes| format!(", {stripes} degraded"));
     summary += &unless_zero(status.lost_stripes, |stripes| format!(", {stripes} lost"));
     summary += &format!("; {} free", size(status.free_bytes));
+    summary += &unless_zero(status.mixed_bytes, |bytes| {
+        format!("\n{} is slow to read, since repairs have mixed it; `mendfs apply` makes it plain again", size(bytes))
+    });
     if let Some(progress) = &status.progress {
         summary +=
             &format!("\n{}: {} of {}", text(&progress.job), size(progress.done_bytes), size(progress.total_bytes));
@@ -199,6 +202,12 @@ fn lost(paths: &[Vec<u8>], fate: &str) -> String {
     })
 }
 
+pub fn movement(verb: &str, rebalance: &Rebalance) -> String {
+    let mixed =
+        unless_zero(rebalance.mixed_bytes, |bytes| format!(", {} of it to undo the mixing of repairs", size(bytes)));
+    format!("{verb} {} of data{mixed}.", size(rebalance.move_bytes))
+}
+
 pub fn rebalance(rebalance: &Rebalance, dry_run: bool) -> String {
     let (add, remove, shift) =
         if dry_run { ("Would add", "Would remove", "Would move") } else { ("Added", "Removed", "Moved") };
@@ -207,7 +216,7 @@ pub fn rebalance(rebalance: &Rebalance, dry_run: bool) -> String {
         .filter(|(_, nodes)| !nodes.is_empty())
         .map(|(verb, nodes)| format!("{verb} {}.", nodes.join(", ")))
         .collect();
-    summary.push(format!("{shift} {} of data.", size(rebalance.move_bytes)));
+    summary.push(movement(shift, rebalance));
     let (before, after) = (figure(rebalance.cost_before), figure(rebalance.cost_after));
     summary.push(format!("Storage cost of a byte: {before} before, {after} after."));
     lines(&summary)

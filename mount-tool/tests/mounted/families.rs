@@ -64,6 +64,27 @@ fn two_valued_repairs_the_small_node_for_less() {
     assert_repairs(&spec, &[(&[1], 0.4), (&[2], 0.6), (&[5], 0.6), (&[1], 0.4)], &[3, 4]);
 }
 
+#[test]
+fn apply_makes_plain_again_what_a_functional_repair_has_mixed() {
+    let mut pool = Pool::mounted(&Spec::new(5, "code = 'two-valued'\ntolerate = 2").node(1, "storage_cost = 2"));
+    pool.write("file", 8 * MIB);
+    pool.sync();
+    pool.lose_and_repair(&[2]);
+    assert_eq!(pool.status()["mixed_bytes"], 8 * MIB);
+    assert!(pool.ok(&["status", "pool.toml"]).contains("`mendfs apply` makes it plain"));
+    let forecast = pool.json(&["apply", "pool.toml", "--dry-run"]);
+    assert!(forecast["move_bytes"] == 8 * MIB && forecast["mixed_bytes"] == 8 * MIB, "{forecast}");
+    assert!(pool.run(&["apply", "pool.toml"]).stderr.contains("about to move 8"));
+    assert_eq!(pool.status()["mixed_bytes"], 0);
+    pool.remount();
+    let (file, before) = (pool.open("file"), pool.daemon_figure("io", "rchar"));
+    (0..32).for_each(|piece| file.read_exact_at(&mut [0; 4 * KIB], piece * 252 * KIB as u64 + 8192).unwrap());
+    let fetched = (pool.daemon_figure("io", "rchar") - before) / 32;
+    assert!(fetched < 40 * KIB as u64, "{fetched}");
+    drop(file);
+    pool.assert_survives(&[3, 4]);
+}
+
 /// A pool with one file in a directory of each family.
 fn mixed_pool(spec: impl FnOnce(Spec) -> Spec) -> (Pool, Vec<&'static str>) {
     let (every, families) = every_family();

@@ -94,3 +94,29 @@ fn with_three_parities_two_losses_read_less_than_a_decode() {
     }
     pool.assert_survives(&[4, 5, 6]);
 }
+
+#[test]
+fn in_a_wide_stripe_every_node_repairs_near_the_bound() {
+    let mut pool = filled(&Spec::new(20, "code = 'msr'\ntolerate = 3\nmax_width = 20"), 32 * MIB);
+    let plan = pool.json(&["plan", "pool.toml"]);
+    for lost in [1, 20] {
+        let (planned, (_, kernel_bytes)) =
+            (total(&plan["repair"][format!("n{lost}")]["download"]), measure(&mut pool, lost));
+        assert!(planned < 0.42, "{planned}");
+        assert_near("the bytes read", kernel_bytes / (32 * MIB) as f64, planned, 0.05);
+    }
+    pool.assert_survives(&[2, 7, 17]);
+}
+
+#[test]
+fn turns_give_the_first_and_the_last_node_equally_many_reads() {
+    let mut pool = filled(&Spec::new(9, "code = 'msr'\ntolerate = 3"), 36 * MIB);
+    let [first, last] = [1, 9].map(|lost| {
+        pool.remount();
+        let before = pool.daemon_figure("io", "syscr");
+        pool.lose_and_repair(&[lost]);
+        (pool.daemon_figure("io", "syscr") - before) as f64
+    });
+    assert_near("the calls to read", last, first, 0.3);
+    assert_eq!(pool.json(&["apply", "pool.toml", "--dry-run"])["move_bytes"], 0);
+}

@@ -65,10 +65,6 @@ fn slow_nodes_at_real_widths_leave_every_repair_near_its_bound() {
                 &format!("code = 'msr'; tolerate = {tolerate}; objective = '{objective}'"),
             );
             let worst = plan.repair.values().map(|repair| repair.cost / repair.bound).fold(0.0, f64::max);
-            println!(
-                "{width} {tolerate} {slow:?} {objective} {worst:.3} kinds {} sub {:?}",
-                plan.stripe_kinds, plan.sub_chunks
-            );
             assert!(
                 worst < if objective == "average" { 1.3 } else { 1.15 },
                 "{width} nodes, {tolerate} parities, {slow:?}, {objective}: {worst}"

@@ -176,10 +176,12 @@ impl Rebalancer {
             (self.target(before, DEFAULT_POLICY, false).await.map_or(new, |old| planned(&old)), new)
         };
         let leaving = changes.roles.iter().filter(|(_, role)| *role != Role::Active);
+        let surplus = self.surplus(&after, &targets, false);
         Ok(Rebalance {
             added: changes.newcomers().map(|member| member.name.clone()).collect(),
             removed: leaving.map(|&(node, _)| before.member(node).name.clone()).collect(),
-            move_bytes: self.surplus(&after, &targets, |target| target.stored_bytes).values().sum(),
+            move_bytes: surplus.bytes(),
+            mixed_bytes: surplus.mixed.values().sum(),
             cost_before,
             cost_after,
         })

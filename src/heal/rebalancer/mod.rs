@@ -14,7 +14,7 @@ use crate::error::Error;
 use crate::membership::Roster;
 use crate::plan::{self, Seat};
 use crate::store::{Dealer, Purpose, Store, known_policy};
-use crate::stripe::LayoutId;
+use crate::stripe::{Layout, LayoutId};
 use crate::tasks::offload;
 
 /// A shape may be over its share by one part in this many of the policy's data, or by two stripes.
@@ -30,8 +30,25 @@ struct Target {
     pub usable_bytes: u64,
 }
 
-/// The data to move, by the shape that it has now.
-type Surplus = BTreeMap<LayoutId, u64>;
+/// The data to move.
+#[derive(Default)]
+struct Surplus {
+    /// By the shape that it has now.
+    misplaced: BTreeMap<LayoutId, u64>,
+    /// By layout, what functional repairs have mixed. It moves wherever it lies.
+    mixed: BTreeMap<LayoutId, u64>,
+}
+
+impl Surplus {
+    fn bytes(&self) -> u64 {
+        self.misplaced.values().chain(self.mixed.values()).sum()
+    }
+
+    /// What is yet to move from stripes like this one.
+    fn left_of(&mut self, roster: &Roster, layout: &Layout) -> Option<&mut u64> {
+        self.mixed.get_mut(&layout.id).or_else(|| self.misplaced.get_mut(&roster.shape_of(layout)))
+    }
+}
 
 pub(crate) struct Rebalancer {
     store: Arc<Store>,
@@ -89,19 +106,27 @@ impl Rebalancer {
         Ok(targets)
     }
 
-    /// What the policies of `targets` hold beyond each shape's share of `total`.
-    fn surplus(&self, roster: &Roster, targets: &BTreeMap<String, Target>, total: fn(&Target) -> u64) -> Surplus {
-        let mut surplus = Surplus::new();
+    /// What the policies of `targets` hold beyond each shape's share: of their data, or if `spreads` of all that fits.
+    fn surplus(&self, roster: &Roster, targets: &BTreeMap<String, Target>, spreads: bool) -> Surplus {
+        let total = |target: &Target| if spreads { target.usable_bytes } else { target.stored_bytes };
+        // Mixed data is safe where it is, so it waits for all nodes to be there.
+        let restores = !spreads && roster.absent().is_empty();
+        let mut surplus = Surplus::default();
         for (layout, _, tally) in self.store.read().census().classes() {
             if targets.contains_key(known_policy(&layout.policy, &roster.config)) {
-                *surplus.entry(roster.shape_of(layout)).or_default() += tally.data_bytes;
+                let entry = if restores && layout.is_mixed() {
+                    surplus.mixed.entry(layout.id)
+                } else {
+                    surplus.misplaced.entry(roster.shape_of(layout))
+                };
+                *entry.or_default() += tally.data_bytes;
             }
         }
         for target in targets.values() {
             for (layout, shape) in target.dealer.layouts.iter().zip(&target.dealer.placement.shapes) {
                 let slack = (target.stored_bytes / SLACK_DIVISOR)
                     .max(2 * target.dealer.stripe_bytes(layout, self.store.world.tuning.chunk_bytes) as u64);
-                let bytes = surplus.entry(layout.shape).or_default();
+                let bytes = surplus.misplaced.entry(layout.shape).or_default();
                 let excess = bytes.saturating_sub((shape.weight * total(target) as f64) as u64);
                 *bytes = if excess > slack { excess } else { 0 };
             }
@@ -118,7 +143,7 @@ impl Rebalancer {
         store.open.seal_all().await?;
         let roster = store.roster();
         let targets = self.targets(&roster).await?;
-        let surplus = self.surplus(&roster, &targets, |target| target.stored_bytes);
+        let surplus = self.surplus(&roster, &targets, false);
         self.move_surplus(&roster, &targets, surplus, Purpose::Move, u64::MAX).await?;
         store.books.edit(|change| change.set_rebalancing(false));
         store.settle_space().await
@@ -136,7 +161,7 @@ impl Rebalancer {
             return Ok(false);
         }
         let targets = BTreeMap::from([(policy.to_owned(), target)]);
-        let surplus = self.surplus(&roster, &targets, |target| target.usable_bytes);
+        let surplus = self.surplus(&roster, &targets, true);
         let moved_bytes =
             self.move_surplus(&roster, &targets, surplus, Purpose::Reclaim, SPREAD_CHUNKS * chunk_bytes as u64).await?;
         self.store.settle_space().await?;
@@ -152,16 +177,15 @@ impl Rebalancer {
         purpose: Purpose,
         most_bytes: u64,
     ) -> Result<u64, Error> {
-        let gauge = (most_bytes == u64::MAX).then(|| self.scheduler.show(Job::Recode, surplus.values().sum()));
+        let gauge = (most_bytes == u64::MAX).then(|| self.scheduler.show(Job::Recode, surplus.bytes()));
         let mut movers = Movers::new(&self.store, purpose);
         movers.targets = targets.iter().map(|(name, target)| (name.clone(), target.dealer.clone())).collect();
         let newest = self.store.read().last_stripe_id()?;
         let (mut walk, mut moved_bytes) = (Walk::all(), 0);
         while let Some(stripes) = walk.step(&self.store.books, |id, record, layout| {
             let bytes = u64::from(record.data_bytes);
-            let left = surplus
-                .get_mut(&roster.shape_of(layout))
-                .filter(|left| **left > 0 && id <= newest && moved_bytes < most_bytes);
+            let left =
+                surplus.left_of(roster, layout).filter(|left| **left > 0 && id <= newest && moved_bytes < most_bytes);
             left.map(|left| (*left, moved_bytes) = (left.saturating_sub(bytes), moved_bytes + bytes)).is_some()
         })? {
             for (stripe, record) in stripes {

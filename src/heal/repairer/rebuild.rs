@@ -23,7 +23,7 @@ pub(super) enum Outcome {
 /// What the repairs of one pass share.
 pub(super) struct Run {
     store: Arc<Store>,
-    /// The plan's helpers for each position of each layout that it has.
+    /// The plan's helpers for each position of each shape that it has.
     planned: BTreeMap<LayoutId, Vec<Option<Positions>>>,
     /// One seed, so that one draw of coefficients serves all stripes that share a matrix.
     seed: u64,
@@ -91,21 +91,27 @@ impl Run {
         let objective =
             roster.config.policies.get(&stripe.layout.policy).map(|policy| policy.objective()).unwrap_or_default();
         let newcomer = lost.iter().next()?;
-        let planned = self.planned.get(&stripe.layout.id).and_then(|helpers| *helpers.get(newcomer)?);
+        let planned = self.planned.get(&stripe.layout.shape).and_then(|helpers| *helpers.get(newcomer)?);
         let (code, available, seed) = (stripe.layout.code.clone(), stripe.intact(), self.seed);
 
         let mut spent = self.spent.lock().await;
         let load: Vec<f64> = nodes.iter().map(|node| spent.get(node).copied().unwrap_or(0.0)).collect();
+        let quick = available - stripe.shunned();
         let repair = offload(usize::MAX, move || {
-            code.repair(&RepairRequest {
-                lost,
-                available,
-                link_cost: &link_cost,
-                objective,
-                planned,
-                load: &load,
-                seed,
-            })
+            let from = |available| {
+                code.repair(&RepairRequest {
+                    lost,
+                    available,
+                    link_cost: &link_cost,
+                    objective,
+                    planned,
+                    load: &load,
+                    seed,
+                })
+            };
+            // A helper that has been slow is left out, unless that would take a decode.
+            let without_slow = (quick != available).then(|| from(quick)).flatten();
+            without_slow.filter(|repair| !repair.scheme.is_fallback()).or_else(|| from(available))
         })
         .await?;
         for transmission in &repair.transmissions {

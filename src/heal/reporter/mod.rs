@@ -31,6 +31,7 @@ struct Condition {
     stripes: u64,
     degraded: u64,
     lost: u64,
+    mixed_bytes: u64,
     can_lose: usize,
     /// Whether a part of the checkpoint lacks a shard.
     lacks_shards: bool,
@@ -94,6 +95,7 @@ impl Reporter {
             degraded_stripes: condition.degraded,
             lost_stripes: condition.lost,
             data_bytes: usage.total_bytes - usage.free_bytes,
+            mixed_bytes: condition.mixed_bytes,
             free_bytes: usage.free_bytes,
             progress: self.scheduler.progress(),
             advice: self.advice(&roster, condition.lost > 0, state),
@@ -118,6 +120,7 @@ impl Reporter {
                 layout.code.margin(Positions::all(layout.nodes.len()) - missing)
             };
             condition.stripes += tally.stripes;
+            condition.mixed_bytes += if layout.is_mixed() { tally.data_bytes } else { 0 };
             condition.can_lose = condition.can_lose.min(margin.unwrap_or(0));
             match margin {
                 None if layout.code.decodable(roster.readable(&layout.nodes, bad)) => {

@@ -8,35 +8,45 @@ use crate::error::Error;
 use crate::membership::Roster;
 use crate::meta::Census;
 use crate::node::NodeBytes;
-use crate::plan::Placement;
+use crate::plan::{Placement, Shape};
 use crate::stripe::{Layout, LayoutRecord};
 
 /// A placement, with a layout for each of its shapes.
 pub(crate) struct Dealer {
     pub placement: Placement,
     pub layouts: Vec<Arc<Layout>>,
+    /// For each shape, the layouts that its stripes have in turn.
+    turns: Vec<Vec<Arc<Layout>>>,
     /// The bytes of each shape that the proportions leave out.
     baseline: Vec<u64>,
-    has_buckets: bool,
+    has_long_chunks: bool,
 }
 
 impl Dealer {
     /// A dealer that brings all of a policy's data, old and new, into the placement's proportions.
     pub(crate) fn new(policy: &str, placement: Placement, roster: &Roster) -> Result<Self, Error> {
         let member = |&entry: &usize| roster.member_at(entry).expect("every seat is a member's").id;
-        let layouts = placement.shapes.iter().map(|shape| {
-            let nodes = shape.nodes.iter().map(member).collect();
-            Layout::new(LayoutRecord { policy: policy.to_owned(), code: shape.code.clone(), nodes })
-        });
-        let layouts: Vec<_> = layouts.collect::<Result<_, _>>()?;
-        let has_buckets =
-            placement.shapes.iter().flat_map(|shape| &shape.nodes).any(|&entry| roster.config.nodes[entry].is_bucket());
-        Ok(Self { placement, baseline: vec![0; layouts.len()], layouts, has_buckets })
+        let layout = |shape: &Shape, code| {
+            Layout::new(LayoutRecord {
+                policy: policy.to_owned(),
+                code,
+                nodes: shape.nodes.iter().map(member).collect(),
+            })
+        };
+        let shapes = || placement.shapes.iter();
+        let layouts: Vec<_> = shapes().map(|shape| layout(shape, shape.code.clone())).collect::<Result<_, _>>()?;
+        let turns = shapes()
+            .zip(placement.turns())
+            .map(|(shape, codes)| codes.into_iter().map(|code| layout(shape, code)).collect());
+        let turns = turns.collect::<Result<_, _>>()?;
+        let has_long_chunks =
+            shapes().flat_map(|shape| &shape.nodes).any(|&entry| roster.config.nodes[entry].wants_long_chunks());
+        Ok(Self { baseline: vec![0; layouts.len()], placement, layouts, turns, has_long_chunks })
     }
 
     /// The data in a full stripe, while there is room.
     pub(crate) fn stripe_bytes(&self, layout: &Layout, chunk_bytes: usize) -> usize {
-        if self.has_buckets { layout.long_bytes(chunk_bytes) } else { layout.full_bytes(chunk_bytes) }
+        if self.has_long_chunks { layout.long_bytes(chunk_bytes) } else { layout.full_bytes(chunk_bytes) }
     }
 
     /// What `data_bytes` of data would put on each node.
@@ -67,9 +77,14 @@ impl Dealer {
         full_chunk_bytes: usize,
     ) -> Option<Booking> {
         let full_bytes = |layout: &Layout| self.stripe_bytes(layout, full_chunk_bytes);
-        let stored = self.stored(census, bookings).zip(&self.baseline).map(|(bytes, base)| bytes.saturating_sub(*base));
-        let turn = self.placement.deal(&stored.collect::<Vec<_>>(), full_bytes(&self.layouts[0]) as u64);
-        let layouts = self.layouts.iter().cycle().skip(turn).take(self.layouts.len());
+        let stored: Vec<u64> = self.stored(census, bookings).collect();
+        let dealt = stored.iter().zip(&self.baseline).map(|(bytes, base)| bytes.saturating_sub(*base));
+        let first = self.placement.deal(&dealt.collect::<Vec<_>>(), full_bytes(&self.layouts[0]) as u64);
+        let in_turn = |shape: usize| {
+            let (turns, stripe_bytes) = (&self.turns[shape], full_bytes(&self.layouts[shape]) as u64);
+            &turns[((stored[shape] + stripe_bytes / 2) / stripe_bytes) as usize % turns.len()]
+        };
+        let layouts = (first..self.layouts.len()).chain(0..first).map(in_turn);
         let mut choices = layouts
             .flat_map(|layout| [full_bytes(layout), layout.full_bytes(full_chunk_bytes)].map(|bytes| (layout, bytes)));
         let (layout, bytes) = choices.find(|(layout, bytes)| rooms.fit(&chunk_bytes(layout, *bytes)))?;

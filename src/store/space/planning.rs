@@ -119,11 +119,15 @@ impl Space {
         booking.filter(|booking| roster.all_in_service(&booking.layout().nodes))
     }
 
-    /// For the layouts that the policies have when room is no concern, the plan's helpers of each position.
+    /// For the shapes that the policies have in an empty pool, the plan's helpers of each position.
     pub(crate) async fn planned_helpers(&self) -> BTreeMap<LayoutId, Vec<Option<Positions>>> {
         let roster = self.members.roster();
-        let layered =
-            |layout: &Layout| matches!(layout.code.spec(), CodeSpec::Coupled { .. } | CodeSpec::ReedSolomon { .. });
+        let layered = |layout: &Layout| {
+            matches!(
+                layout.code.spec(),
+                CodeSpec::Coupled { .. } | CodeSpec::SharedDigits { .. } | CodeSpec::ReedSolomon { .. }
+            )
+        };
         let names: BTreeSet<String> = self
             .books
             .read()
@@ -133,7 +137,8 @@ impl Space {
             .map(|layout| layout.policy.clone())
             .collect();
         offload(usize::MAX, move || {
-            let seats: Vec<Seat> = roster.seats().map(|(_, seat)| seat).collect();
+            let sized = |(_, seat): (_, Seat)| Seat { room_bytes: roster.config.nodes[seat.node].capacity, ..seat };
+            let seats: Vec<Seat> = roster.seats().map(sized).collect();
             let dealer = |name: &String| {
                 Dealer::new(name, plan::place(&roster.config, roster.config.policies.get(name)?, &seats).ok()?, &roster)
                     .ok()
@@ -142,7 +147,7 @@ impl Space {
                 .iter()
                 .filter_map(dealer)
                 .flat_map(|dealer| dealer.layouts.into_iter().zip(dealer.placement.shapes));
-            shapes.map(|(layout, shape)| (layout.id, shape.helpers)).collect()
+            shapes.map(|(layout, shape)| (layout.shape, shape.helpers)).collect()
         })
         .await
     }
