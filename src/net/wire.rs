@@ -92,8 +92,8 @@ pub(crate) trait Wire: Send + Sync {
 /// Gives the wire to an address. Touches nothing.
 pub(crate) type Dial = Arc<dyn Fn(&str) -> Arc<dyn Wire> + Send + Sync>;
 
-/// One connection to a server.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// One connection to a server. A later one is greater.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Caller(pub u64);
 
 #[async_trait]

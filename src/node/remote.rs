@@ -1,7 +1,8 @@
 //! A node that a server offers.
 //!
-//! Its lock lasts as long as the connection that took it. After a break the server refuses changes, so the member is
-//! away until it has been admitted again, and nothing that was sent before can take effect after that.
+//! Its lock lasts as long as the connection that took it, or a later one that has asked after it in time. A change that
+//! gets no answer leaves the member away until it has been admitted again, in a new epoch. So nothing that was sent
+//! before can take effect after that.
 
 use std::ops::Range;
 use std::sync::Arc;

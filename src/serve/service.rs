@@ -50,9 +50,9 @@ impl Service {
 
     async fn carry_out(&self, caller: Caller, request: Message) -> Result<Message, NodeError> {
         Ok(match postcard::from_bytes(&request.head).map_err(|_| senseless())? {
-            Call::Survey { token, reads_marker } => plain(self.survey(token, reads_marker).await?),
+            Call::Survey { token, reads_marker } => plain(self.survey(token, caller, reads_marker).await?),
             Call::Claim { token, identity, medium } => {
-                let node = self.tenancy.held_by(token)?.unwrap_or_else(|| self.node.clone());
+                let node = self.tenancy.held_by(token, caller)?.unwrap_or_else(|| self.node.clone());
                 node.claim(identity, medium).await.map(plain)?
             }
             Call::Lock { token, home } => self.tenancy.lock(token, caller, home).await.map(plain)?,
@@ -60,7 +60,7 @@ impl Service {
                 self.tenancy.unlock(token);
                 plain(())
             }
-            Call::Own { token, home } => plain(self.tenancy.own(token, home).await?),
+            Call::Own { token, home } => plain(self.tenancy.own(token, caller, home).await?),
             Call::Read { name, ranges, .. } if asked_bytes(&ranges) > PIECE_BYTES => {
                 Err(NodeError::TooLarge(name.file))?
             }
@@ -79,9 +79,9 @@ impl Service {
     }
 
     /// With whether `token` holds the lock.
-    async fn survey(&self, token: Token, reads_marker: bool) -> Result<(Survey, bool), NodeError> {
+    async fn survey(&self, token: Token, caller: Caller, reads_marker: bool) -> Result<(Survey, bool), NodeError> {
         self.peers.forget_idle();
-        let held = self.tenancy.held_by(token).ok().flatten();
+        let held = self.tenancy.held_by(token, caller).ok().flatten();
         let node = held.as_ref().unwrap_or(&self.node);
         if reads_marker {
             node.forget_marker();

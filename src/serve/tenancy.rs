@@ -1,8 +1,8 @@
 //! Who has a served node, and the epoch that fences everybody else.
 //!
-//! A tenant holds the directory's own lock, for as long as its connection lasts. A change is made only in the tenant's
-//! latest epoch, and a new epoch begins only when every change of the last has ended. So whoever takes the node sees all
-//! that was ever done to it before, and nothing older can follow. A restart ends the epoch too.
+//! A tenant holds the directory's own lock, for as long as its latest connection lasts. A change is made only in the
+//! tenant's latest epoch, and a new epoch begins only when every change of the last has ended. So whoever takes the node
+//! sees all that was ever done to it before, and nothing older can follow. A restart ends the epoch too.
 
 use std::sync::Arc;
 
@@ -39,27 +39,35 @@ impl Tenancy {
     }
 
     /// The back end that `token` has locked, if any. Fails if somebody else has the node.
-    pub(super) fn held_by(&self, token: Token) -> Result<Option<Arc<dyn Backend>>, NodeError> {
-        match &*self.tenant.lock() {
+    ///
+    /// A connection that the tenant has given up may live on here for a while. So the lock passes to a later one, and
+    /// neither the end of the earlier one nor a request that it still delivers takes the node away.
+    pub(super) fn held_by(&self, token: Token, caller: Caller) -> Result<Option<Arc<dyn Backend>>, NodeError> {
+        match &mut *self.tenant.lock() {
+            None => Ok(None),
             Some(tenant) if tenant.token != token => Err(NodeError::InUse),
-            tenant => Ok(tenant.as_ref().map(|tenant| tenant.backend.clone())),
+            Some(tenant) if tenant.caller > caller => Err(NodeError::Fenced),
+            Some(tenant) => {
+                tenant.caller = caller;
+                Ok(Some(tenant.backend.clone()))
+            }
         }
     }
 
     pub(super) async fn lock(&self, token: Token, caller: Caller, home: Identity) -> Result<(), NodeError> {
-        self.held_by(token)?;
+        self.held_by(token, caller)?;
         let _no_change_is_under_way = self.last_epoch.write().await;
-        let backend = self.held_by(token)?.unwrap_or_else(&self.open);
+        let backend = self.held_by(token, caller)?.unwrap_or_else(&self.open);
         backend.lock(home).await?;
         *self.tenant.lock() = Some(Tenant { token, caller, backend, epoch: None });
         Ok(())
     }
 
     /// Begins an epoch.
-    pub(super) async fn own(&self, token: Token, home: Identity) -> Result<u64, NodeError> {
+    pub(super) async fn own(&self, token: Token, caller: Caller, home: Identity) -> Result<u64, NodeError> {
         let mut last_epoch = self.last_epoch.write().await;
         // A full disk may have no room to note its owner, and must still take deletions.
-        match self.held_by(token)?.ok_or(NodeError::Fenced)?.own(home).await {
+        match self.held_by(token, caller)?.ok_or(NodeError::Fenced)?.own(home).await {
             Ok(()) | Err(NodeError::Full(_)) => *last_epoch += 1,
             Err(error) => return Err(error),
         }

@@ -27,6 +27,7 @@ mod seeds;
 mod splits;
 mod steps;
 mod streaming_tests;
+mod tenancy_tests;
 mod trials;
 mod workload;
 

@@ -23,6 +23,8 @@ const MOST_LATE_MILLIS: u64 = 4000;
 pub(super) struct Process {
     pub service: Weak<Service>,
     pub life: u64,
+    /// The connections that it has taken.
+    pub callers: u64,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -78,7 +80,7 @@ impl SimulatedWire {
         if let Some(line) = line.as_ref().filter(|line| self.is_current(line)) {
             return Ok(line.clone());
         }
-        let (running, number) = {
+        let (running, epoch) = {
             let mut state = self.machine.lock();
             let process = &state.drives[self.drive].process;
             let running = process.service.upgrade().filter(|_| process.life == state.life);
@@ -88,12 +90,15 @@ impl SimulatedWire {
         let service = running.or_else(|| {
             let peers = dial(&machine, Origin::Server(drive));
             let open = move || Arc::new(machine.node(drive)) as Arc<dyn Backend>;
-            is_mount.then(|| Arc::new(Service::new(Box::new(open), peers, number)))
+            is_mount.then(|| Arc::new(Service::new(Box::new(open), peers, epoch)))
         });
         let service = service.ok_or_else(broken)?;
-        self.machine.lock().drives[drive].process = Process { service: Arc::downgrade(&service), life: self.life };
-        let new =
-            Line { service: Arc::downgrade(&service), _kept: is_mount.then_some(service), caller: Caller(number) };
+        let caller = {
+            let process = &mut self.machine.lock().drives[drive].process;
+            *process = Process { service: Arc::downgrade(&service), life: self.life, callers: process.callers + 1 };
+            Caller(process.callers)
+        };
+        let new = Line { service: Arc::downgrade(&service), _kept: is_mount.then_some(service), caller };
         Ok(line.insert(new.into()).clone())
     }
 
