@@ -120,3 +120,19 @@ async fn a_drain_leaves_no_file_out_of_a_group_that_is_being_made() {
         }
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn apply_takes_in_a_new_node_that_was_given_up_half_marked() {
+    for inodes in 0..4 {
+        let mut filled = Filled::of(Pool { has_background_work: false, ..Pool::new(FOUR_PLUS_TWO) }).await;
+        filled.pool.has_grown = true;
+        filled.ail([6], Ailment::FewInodes(inodes));
+        filled.volume.apply(filled.pool.file(), false).await.unwrap_err();
+        filled.volume.repair().await.unwrap();
+        assert_eq!(filled.volume.summary().nodes["n6"].state, NodeState::Retired);
+        filled.cure();
+        filled.volume.apply(filled.pool.file(), false).await.unwrap();
+        assert!(is_whole(&filled.volume.status().await.unwrap()), "{inodes} inodes");
+        filled.assert_survives([0, 1]).await;
+    }
+}

@@ -18,7 +18,7 @@ use crate::stripe::Layout;
 #[derive(Clone, Default)]
 struct Changes {
     joining: Vec<Member>,
-    /// Members that were given up, and whose place is there and empty: an earlier `apply` may have failed to mark it.
+    /// Members that were given up, and whose place is there and unmarked: an earlier `apply` may have failed to mark it.
     returning: Vec<Member>,
     roles: Vec<(NodeId, Role)>,
 }
@@ -94,7 +94,9 @@ impl Rebalancer {
                 changes.roles.extend((member.role == Role::Spare && !node.spare).then_some((member.id, Role::Active)));
                 if member.given_up
                     && matches!(member.role, Role::Draining | Role::Retired)
-                    && self.vacant_medium(node).await.is_ok_and(|medium| medium.is(member.medium))
+                    && let Ok(survey) = self.store.members.survey_place(node).await
+                    && [Occupant::Vacant, Occupant::Remains(before.link(member.id).identity)].contains(&survey.occupant)
+                    && survey.medium.is(member.medium)
                 {
                     changes.returning.push(member.clone());
                 }
