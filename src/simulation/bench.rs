@@ -15,7 +15,7 @@ use crate::stripe::ChunkId;
 use crate::{OpenOptions, Volume};
 
 pub(crate) struct Bench {
-    machine: Machine,
+    pub(super) machine: Machine,
     pool: Pool,
     pub store: Arc<Store>,
     pub random: Random,

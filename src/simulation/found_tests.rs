@@ -4,12 +4,14 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
+use super::bench::Bench;
 use super::filled::{FILE_BYTES, Filled, create};
 use super::machine::{Ailment, Fault};
 use super::pools::{FOUR_PLUS_TWO, Pool, TWO_VALUED, WITH_HOT_POLICY};
 use super::run::ends;
 use crate::Error;
 use crate::fs::FsError;
+use crate::node::NodeId;
 use crate::report::{Health, NodeState};
 
 impl Filled {
@@ -187,4 +189,21 @@ async fn no_node_is_given_up_that_an_unfinished_drain_needs() {
     let nodes = volume.summary().nodes;
     assert_eq!((nodes["n0"].state, nodes["n5"].state), (NodeState::Retired, NodeState::Online));
     filled.assert_healthy().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stripe_goes_round_a_full_node_from_which_something_was_deleted_meanwhile() {
+    let bench = Bench::new(0, None).await;
+    let (file, data) = (bench.new_file(), [7; 3000]);
+    assert!(bench.write(file, 0, &data).await);
+    bench.fill(Some(3));
+    bench.machine.lock().strike(Fault::Ail(5, Ailment::Slow(Duration::from_millis(400))));
+    let link = bench.store.roster().link(NodeId(4)).clone();
+    let deleting = async {
+        sleep(Duration::from_millis(100)).await;
+        assert!(link.is_full());
+        link.remove(Vec::new()).await.unwrap();
+    };
+    tokio::join!(bench.store.open.seal_all(), deleting).0.unwrap();
+    assert_eq!(bench.read(file).await, data);
 }

@@ -10,6 +10,7 @@ mod tests;
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use bytes::Bytes;
 use futures::future::{BoxFuture, Shared};
@@ -86,6 +87,8 @@ pub(crate) struct OpenStripes {
     books: Arc<Books>,
     space: Arc<Space>,
     stripes: Mutex<Stripes>,
+    /// How often a stripe was booked, and a node then had no room for its chunk.
+    refusals: AtomicU64,
 }
 
 impl OpenStripes {
@@ -105,6 +108,7 @@ impl OpenStripes {
             books,
             space,
             stripes: Mutex::new(remnants.into_iter().map(stuck).collect()),
+            refusals: AtomicU64::new(0),
         }
     }
 

@@ -1,6 +1,7 @@
 //! Writing stripes to their nodes, several at a time.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -16,6 +17,9 @@ use crate::store::space::{Booking, Purpose};
 use crate::stripe::{Layout, StripeId, StripeRecord};
 use crate::tasks::joined;
 use crate::text::chain;
+
+/// Bounds the attempts at a stripe while nodes keep turning out to be full.
+const MOST_ROUNDS: usize = 6;
 
 impl OpenStripes {
     /// Waits for what kept [`Self::append`] from taking data.
@@ -65,15 +69,18 @@ impl OpenStripes {
         }
         let Some(newest) = self.stripes.lock().keys().next_back().copied() else { return Ok(()) };
         let mut outcome = Ok(());
-        // An attempt that was already under way may fail for a reason that has passed.
-        for _ in 0..2 {
+        for round in 0..MOST_ROUNDS {
+            let refusals = self.refusals.load(Relaxed);
             let attempts: Vec<Sealed> = {
                 let mut change = self.books.begin();
                 self.seal_where(&mut change, |_| true)?;
                 self.stripes.lock().range(..=newest).filter_map(|(_, stripe)| stripe.sealing()).collect()
             };
             outcome = join_all(attempts).await.into_iter().try_for_each(|sealed| sealed.map(drop));
-            if outcome.is_ok() {
+            // An attempt that was already under way may fail for a reason that has passed. And that one node is full
+            // does not mean that the pool is: the next booking goes round it.
+            let may_pass = round == 0 || refusals != self.refusals.load(Relaxed);
+            if outcome.is_ok() || !may_pass {
                 break;
             }
         }
@@ -164,6 +171,7 @@ impl OpenStripes {
         let record = StripeRecord { bad: all - put.stored, ..stripe.record.clone() };
         if !put.full.is_empty() || !layout.code.decodable(put.stored) {
             self.garbage.discard(id, &record, &layout, put.stored);
+            self.refusals.fetch_add(u64::from(!put.full.is_empty()), Relaxed);
             return Err(self.members.roster().refusal(&stripe, &put));
         }
         let mut change = self.books.begin();
