@@ -11,7 +11,7 @@ use super::pools::{FOUR_PLUS_TWO, Pool, TWO_VALUED, WITH_HOT_POLICY};
 use super::run::ends;
 use crate::Error;
 use crate::fs::FsError;
-use crate::node::NodeId;
+use crate::node::{Backend, NodeError, NodeId, Occupant};
 use crate::report::{Health, NodeState};
 
 impl Filled {
@@ -206,4 +206,19 @@ async fn a_stripe_goes_round_a_full_node_from_which_something_was_deleted_meanwh
     };
     tokio::join!(bench.store.open.seal_all(), deleting).0.unwrap();
     assert_eq!(bench.read(file).await, data);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_node_whose_owner_file_was_damaged_keeps_a_rival_out_after_a_scrub() {
+    for first_served in [None, Some(0)] {
+        let filled = Filled::of(Pool { client: Some(1), first_served, ..Pool::new(FOUR_PLUS_TWO) }).await;
+        sleep(Duration::from_secs(2)).await;
+        let files = filled.machine.lock().drives[0].files();
+        files.iter().find(|(path, _)| path.ends_with("/owner")).unwrap().1.lock().bytes[20] ^= 8;
+        filled.volume.scrub().await.unwrap();
+        filled.assert_healthy().await;
+        let rival = filled.machine.node_through(0, Some(2));
+        let Occupant::Marked(home) = rival.survey().await.unwrap().occupant else { panic!("the node is gone") };
+        assert!(matches!(rival.own(home).await, Err(NodeError::InUse)));
+    }
 }

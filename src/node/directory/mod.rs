@@ -84,6 +84,7 @@ impl<D: Disk> Backend for Directory<D> {
 
     fn forget_marker(&self) {
         self.place.forget_marker();
+        self.place.tenure.forget_files();
     }
 
     async fn claim(&self, identity: Identity, medium: Medium) -> Result<(), NodeError> {

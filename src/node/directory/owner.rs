@@ -3,6 +3,8 @@
 //! The home folder's `owner` file names the last process to take the node. Whoever would take it from one that a lock
 //! does not show writes to `knock`, and a live owner answers there at its next survey. One that does not answer loses
 //! the node. That is safe, because no change to the metadata counts unless `owner` is unchanged after it.
+//!
+//! An `owner` that is damaged or deleted keeps nobody out. Its process has lost the node, and writes it by a new bid.
 
 use std::io;
 
@@ -49,8 +51,10 @@ pub(super) struct Tenure {
 #[derive(Clone, Copy, Default)]
 struct State {
     home: Option<FileId>,
+    /// Whether `owner` took this process's claim. A full disk may have no room for it.
+    is_recorded: bool,
     /// `owner` and `knock` when they were last found in order.
-    seen: [Option<Stat>; 2],
+    seen: Option<[Option<Stat>; 2]>,
 }
 
 impl Tenure {
@@ -71,21 +75,29 @@ impl Tenure {
         }
         *self.state.lock() = State { home: Some(disk.stat(home)?.id), ..State::default() };
         write(disk, home, OWNER, own)?;
+        let is_recorded = read(disk, home, OWNER)?.is_some();
+        self.state.lock().is_recorded = is_recorded;
         write(disk, home, KNOCK, own).map(|()| Bid::Won)
     }
 
-    /// Whether `home` is not the folder that was taken, or somebody has taken it since.
+    /// Whether `home` is not the folder that was taken, or somebody may have taken it since.
     pub(super) fn is_lost<D: Disk>(&self, disk: &D, home: &D::Handle) -> io::Result<bool> {
-        let Some(taken) = self.state.lock().home else { return Ok(false) };
-        Ok(disk.stat(home)?.id != taken || read(disk, home, OWNER)?.is_some_and(|owner| owner.token != self.token))
+        let State { home: Some(taken), is_recorded, .. } = *self.state.lock() else { return Ok(false) };
+        Ok(disk.stat(home)?.id != taken
+            || read(disk, home, OWNER)?.map_or(is_recorded, |owner| owner.token != self.token))
+    }
+
+    /// Makes the next watch read `owner` again. Rot changes nothing else that it could notice.
+    pub(super) fn forget_files(&self) {
+        self.state.lock().seen = None;
     }
 
     /// Answers a knock. Returns [`Self::is_lost`], and reads nothing while nothing changes.
     pub(super) fn keep_watch<D: Disk>(&self, disk: &D, home: &D::Handle) -> io::Result<bool> {
-        let State { home: Some(taken), seen } = *self.state.lock() else { return Ok(false) };
+        let State { home: Some(taken), seen, .. } = *self.state.lock() else { return Ok(false) };
         // Only opening a file makes a client of NFS ask the server about it.
         let stat = |name| open(disk, home, name).and_then(|file| file.map(|file| disk.stat(&file)).transpose());
-        let now = [stat(OWNER)?, stat(KNOCK)?];
+        let now = Some([stat(OWNER)?, stat(KNOCK)?]);
         if (disk.stat(home)?.id, now) == (taken, seen) {
             return Ok(false);
         } else if self.is_lost(disk, home)? {

@@ -24,7 +24,7 @@ pub(super) struct Place<D> {
     synced_marker: Mutex<Option<Stat>>,
     housekeeping: Mutex<Housekeeping>,
     ballast: Ballast,
-    tenure: Tenure,
+    pub tenure: Tenure,
 }
 
 impl<D: Disk> Place<D> {
