@@ -209,7 +209,8 @@ impl Members {
             Occupant::Marked(found) if found == link.identity => {
                 let has_moved = earlier.is_some_and(|earlier| !Arc::ptr_eq(&earlier.backend, &backend));
                 if has_moved || survey.has_changed_hands && link.is_online() {
-                    link.set_away(Absence::Unreachable(NodeError::Gone.into()));
+                    let why = if has_moved || backend.worker().is_none() { NodeError::Gone } else { NodeError::Fenced };
+                    link.set_away(Absence::Unreachable(why.into()));
                 }
                 return Some(backend);
             }

@@ -223,8 +223,8 @@ pub enum NodeError {
         /// What became of the call.
         source: NetError,
     },
-    /// A served node has been restarted or taken by another mount, and so refuses this one's changes.
-    #[error("it is in a later epoch than this mount")]
+    /// A served node refuses this mount's changes: the connection broke, the server restarted, or another mount took it.
+    #[error("this mount has lost its hold on it, as after a broken connection or a restart of its server")]
     Fenced,
     /// A served node failed, and said this.
     #[error("its server says: {0}")]
@@ -267,7 +267,7 @@ pub(crate) trait Backend: Send + Sync {
     /// Looks at the place, and changes nothing. A place that cannot be seen is an error, never vacant.
     async fn survey(&self) -> Result<Survey, NodeError>;
 
-    /// Makes the next call read the marker again. Rot changes nothing else that a back end could notice.
+    /// Makes the next call read the marker and the owner again. Rot changes nothing else that a back end could notice.
     fn forget_marker(&self);
 
     /// Marks a place that is vacant, or holds only this identity or its remains, and that is on `medium`.
