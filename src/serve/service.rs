@@ -120,7 +120,12 @@ async fn make(node: Arc<dyn Backend>, home: Identity, change: Change, request: M
 #[async_trait]
 impl Responder for Service {
     async fn answer(&self, caller: Caller, request: Message) -> Message {
-        self.carry_out(caller, request).await.unwrap_or_else(|error| protocol::answer(Err::<(), _>(error), Vec::new()))
+        let outcome = self.carry_out(caller, request).await;
+        // Reads have a back end of their own. The tenant's must not go on vouching for a marker that they find damaged.
+        if matches!(outcome, Err(NodeError::Gone)) {
+            self.tenancy.forget_marker();
+        }
+        outcome.unwrap_or_else(|error| protocol::answer(Err::<(), _>(error), Vec::new()))
     }
 
     fn hang_up(&self, caller: Caller) {

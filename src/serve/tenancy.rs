@@ -87,6 +87,12 @@ impl Tenancy {
         joined(tokio::spawn(async move { (change.await, drop(under_way)).0 })).await
     }
 
+    pub(super) fn forget_marker(&self) {
+        if let Some(tenant) = &*self.tenant.lock() {
+            tenant.backend.forget_marker();
+        }
+    }
+
     pub(super) fn unlock(&self, token: Token) {
         self.tenant.lock().take_if(|tenant| tenant.token == token);
     }

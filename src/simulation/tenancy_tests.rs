@@ -1,4 +1,4 @@
-//! A served node whose mount has connected anew, while the server still has the connection before.
+//! One served node, whose mount has connected anew while the server still has the connection before.
 
 use std::sync::Arc;
 
@@ -9,8 +9,8 @@ use tokio::time::Instant;
 use super::machine::Machine;
 use super::network::{Origin, dial};
 use crate::net::{Caller, Dial, Message, NetError, Responder, Wire};
-use crate::node::contract::{OURS, chunk, claim, pattern};
-use crate::node::{Backend, NodeError, Remote};
+use crate::node::contract::{OURS, chunk, claim, pattern, read_whole};
+use crate::node::{Backend, NodeError, Occupant, Remote};
 use crate::serve::Service;
 
 const EARLIER: Caller = Caller(1);
@@ -18,6 +18,7 @@ const LATER: Caller = Caller(2);
 
 /// Delivers each request on the connection that the test has chosen.
 struct Switch {
+    machine: Machine,
     service: Service,
     caller: Mutex<Caller>,
 }
@@ -34,14 +35,18 @@ impl Wire for Switch {
     }
 }
 
+fn remote(wire: Arc<dyn Wire>) -> Remote {
+    let dial: Dial = Arc::new(move |_| wire.clone());
+    Remote::new("n0:1", &dial)
+}
+
 /// The node has been taken on the earlier connection, and requests now go on the later.
 async fn reconnected() -> (Remote, Arc<Switch>) {
     let machine = Machine::new(0, 1);
-    let peers = dial(&machine, Origin::Server(0));
-    let service = Service::new(Box::new(move || Arc::new(machine.node(0))), peers, 0);
-    let switch = Arc::new(Switch { service, caller: EARLIER.into() });
-    let wire = switch.clone();
-    let node = Remote::new("n0:1", &(Arc::new(move |_: &str| wire.clone() as Arc<dyn Wire>) as Dial));
+    let (peers, own) = (dial(&machine, Origin::Server(0)), machine.clone());
+    let service = Service::new(Box::new(move || Arc::new(own.node(0))), peers, 0);
+    let switch = Arc::new(Switch { machine, service, caller: EARLIER.into() });
+    let node = remote(switch.clone());
     claim(&node, OURS).await.unwrap();
     node.lock(OURS).await.unwrap();
     node.own(OURS).await.unwrap();
@@ -75,4 +80,17 @@ async fn a_late_request_on_an_earlier_connection_ends_no_epoch() {
     switch.service.hang_up(EARLIER);
     *switch.caller.lock() = LATER;
     put(&node).await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_survey_shows_the_damaged_marker_that_a_read_has_found() {
+    let (node, switch) = reconnected().await;
+    let files = switch.machine.lock().drives[0].files();
+    files.iter().find(|(path, _)| path == "mendfs-node").unwrap().1.lock().bytes[30] ^= 8;
+    // Another mount's look makes only the back end for reads forget the marker.
+    let onlooker = remote(switch);
+    onlooker.forget_marker();
+    onlooker.survey().await.unwrap();
+    assert!(matches!(read_whole(&node, &chunk("a")).await, Err(NodeError::Gone)));
+    assert_eq!(node.survey().await.unwrap().occupant, Occupant::Remains(OURS));
 }
