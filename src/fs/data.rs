@@ -82,7 +82,7 @@ impl Filesystem {
     }
 
     async fn write_whole(&self, inode: Inode, offset: u64, data: &[u8], touch: bool) -> Result<(), FsError> {
-        let (mut search, mut may_overlap) = (None, false);
+        let (mut search, mut may_overlap, mut waits_since) = (None, false, None);
         loop {
             self.store.gate.admit().await?;
             let (way, policy) = match self.try_write(inode, offset, data, touch, may_overlap)? {
@@ -102,7 +102,7 @@ impl Filesystem {
             match (way, &mut search) {
                 (Err(Error::NoSpace), None) => search = Some(self.reclaimer.search_for_space().await),
                 (Err(Error::NoSpace), Some(search)) => search.widen(&policy).await?,
-                (Err(error), _) if self.store.members.outwait(&error).await => {}
+                (Err(error), _) if self.store.members.outwait(&error, &mut waits_since).await => {}
                 (way, _) => way?,
             }
         }

@@ -50,13 +50,14 @@ impl Filesystem {
 
     /// Returns once every change so far, to any file, is durable.
     pub async fn fsync(&self) -> Result<(), FsError> {
+        let mut waits_since = None;
         loop {
             match self.store.log.commit().await {
                 // Data that is coded takes less room than its copies in the journal.
                 Err(Error::NoSpace) if self.store.open.seal_all().await.is_ok() => {
                     return Ok(self.store.log.commit().await?);
                 }
-                Err(error) if self.store.members.outwait(&error).await => {}
+                Err(error) if self.store.members.outwait(&error, &mut waits_since).await => {}
                 outcome => return Ok(outcome?),
             }
         }

@@ -13,6 +13,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
+use tokio::time::Instant;
 
 pub(crate) use election::found;
 pub(crate) use roster::{Roster, promised_by};
@@ -67,11 +68,14 @@ impl Members {
     }
 
     /// Whether `error` may be that of a passing outage of the network. If so, this takes a pause before the next try.
-    pub(crate) async fn outwait(&self, error: &Error) -> bool {
+    ///
+    /// The caller keeps when it `began` to wait, since a member that comes and goes would hold it for ever.
+    pub(crate) async fn outwait(&self, error: &Error, began: &mut Option<Instant>) -> bool {
         let is_recent = |(_, link): (_, &Arc<Link>)| link.cut_off_at().is_some_and(|at| at.elapsed() < OUTAGE_PATIENCE);
         let may_pass =
             matches!(error, Error::TooFew(_) | Error::Minority(_) | Error::Incomplete(_) | Error::Unreadable(_))
-                && self.roster().members().any(is_recent);
+                && self.roster().members().any(is_recent)
+                && began.get_or_insert_with(Instant::now).elapsed() < OUTAGE_PATIENCE;
         if may_pass {
             Box::pin(tokio::time::sleep(OUTAGE_PAUSE)).await;
         }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::filled::{FILE_BYTES, Filled};
 use super::machine::{Ailment, Fault};
@@ -120,6 +120,21 @@ async fn programs_wait_out_a_short_outage_of_all_servers_and_are_told_of_a_long_
         assert_eq!(filled.volume.repair().await.unwrap().degraded_stripes, 0);
         assert_eq!(filled.volume.status().await.unwrap().state, Health::Healthy);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_server_that_keeps_restarting_holds_no_call_for_ever() {
+    let filled = served(FOUR_PLUS_TWO).await;
+    filled.ail(0..4, Ailment::Unmounted);
+    let restarting = async {
+        for _ in 0..20 {
+            filled.strike(Fault::Restart(5));
+            sleep(Duration::from_secs(5)).await;
+        }
+    };
+    let calling = async { tokio::join!(filled.put("new", 3000), filled.volume.fs().read(filled.file, 0, 9)) };
+    let (outcomes, ()) = tokio::join!(timeout(Duration::from_secs(40), calling), restarting);
+    assert!(matches!(outcomes, Ok((Err(_), Err(_)))), "{outcomes:?}");
 }
 
 #[tokio::test(start_paused = true)]

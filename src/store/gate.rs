@@ -33,9 +33,10 @@ impl Gate {
 
     /// Returns when a change may be made.
     pub(crate) async fn admit(&self) -> Result<(), Error> {
+        let mut waits_since = None;
         loop {
             match self.try_admit().await {
-                Err(error) if self.members.outwait(&error).await => {}
+                Err(error) if self.members.outwait(&error, &mut waits_since).await => {}
                 outcome => return outcome,
             }
         }

@@ -58,6 +58,7 @@ impl Reader {
     /// Up to `len` bytes of a file.
     pub(crate) async fn read_file(self: &Arc<Self>, inode: Inode, offset: u64, len: usize) -> Result<Bytes, Error> {
         let mut failed: Option<(Vec<Extent>, Error)> = None;
+        let mut waits_since = None;
         loop {
             let (range, parts) = {
                 self.activity.note_served();
@@ -69,7 +70,7 @@ impl Reader {
             };
             // A stripe may be freed while it is being read, but only after its data has moved.
             if let Some((_, error)) = failed.filter(|(tried, _)| *tried == parts)
-                && !self.members.outwait(&error).await
+                && !self.members.outwait(&error, &mut waits_since).await
             {
                 return Err(error);
             }
