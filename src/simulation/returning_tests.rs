@@ -136,3 +136,13 @@ async fn apply_takes_in_a_new_node_that_was_given_up_half_marked() {
         filled.assert_survives([0, 1]).await;
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_node_that_has_yet_to_join_costs_new_data_no_tolerance() {
+    let mut filled = Filled::of(Pool { has_background_work: false, ..Pool::new(FOUR_PLUS_TWO) }).await;
+    filled.pool.has_grown = true;
+    filled.ail([6], Ailment::ReadOnly);
+    filled.volume.apply(filled.pool.file(), false).await.unwrap_err();
+    filled.rewrite().await;
+    filled.assert_survives([0, 1]).await;
+}

@@ -175,6 +175,17 @@ impl Space {
 
 /// A dealer for the nodes as they are, and whether their room shaped it.
 fn plan_for(name: &str, purpose: Purpose, basis: &Basis, roster: &Roster) -> Result<(Dealer, bool), Error> {
+    // A member that has yet to join is no loss, so a stripe does without it before it does without a chunk.
+    let is_awaited =
+        |node| basis.away.contains(&node) && roster.member_at(node).is_some_and(|member| member.written_off);
+    let seats: Vec<Seat> = basis.seats.iter().filter(|seat| !is_awaited(seat.node)).cloned().collect();
+    if purpose == Purpose::Write
+        && seats.len() < basis.seats.len()
+        && let Ok(planned) =
+            plan_for(name, purpose, &Basis { config: basis.config.clone(), seats, away: basis.away.clone() }, roster)
+    {
+        return Ok(planned);
+    }
     let policy = &basis.config.policies[name];
     let attempt = |seats: &[Seat]| {
         let (placement, room_binds) = place_in_room(&basis.config, policy, seats)
