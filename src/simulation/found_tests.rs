@@ -4,12 +4,14 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
+use super::bench::Bench;
 use super::filled::{FILE_BYTES, Filled, create};
 use super::machine::{Ailment, Fault};
 use super::pools::{FOUR_PLUS_TWO, Pool, TWO_VALUED, WITH_HOT_POLICY};
 use super::run::ends;
 use crate::Error;
 use crate::fs::FsError;
+use crate::node::{Backend, NodeError, NodeId, Occupant};
 use crate::report::{Health, NodeState};
 
 impl Filled {
@@ -187,4 +189,36 @@ async fn no_node_is_given_up_that_an_unfinished_drain_needs() {
     let nodes = volume.summary().nodes;
     assert_eq!((nodes["n0"].state, nodes["n5"].state), (NodeState::Retired, NodeState::Online));
     filled.assert_healthy().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stripe_goes_round_a_full_node_from_which_something_was_deleted_meanwhile() {
+    let bench = Bench::new(0, None).await;
+    let (file, data) = (bench.new_file(), [7; 3000]);
+    assert!(bench.write(file, 0, &data).await);
+    bench.fill(Some(3));
+    bench.machine.lock().strike(Fault::Ail(5, Ailment::Slow(Duration::from_millis(400))));
+    let link = bench.store.roster().link(NodeId(4)).clone();
+    let deleting = async {
+        sleep(Duration::from_millis(100)).await;
+        assert!(link.is_full());
+        link.remove(Vec::new()).await.unwrap();
+    };
+    tokio::join!(bench.store.open.seal_all(), deleting).0.unwrap();
+    assert_eq!(bench.read(file).await, data);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_node_whose_owner_file_was_damaged_keeps_a_rival_out_after_a_scrub() {
+    for first_served in [None, Some(0)] {
+        let filled = Filled::of(Pool { client: Some(1), first_served, ..Pool::new(FOUR_PLUS_TWO) }).await;
+        sleep(Duration::from_secs(2)).await;
+        let files = filled.machine.lock().drives[0].files();
+        files.iter().find(|(path, _)| path.ends_with("/owner")).unwrap().1.lock().bytes[20] ^= 8;
+        filled.volume.scrub().await.unwrap();
+        filled.assert_healthy().await;
+        let rival = filled.machine.node_through(0, Some(2));
+        let Occupant::Marked(home) = rival.survey().await.unwrap().occupant else { panic!("the node is gone") };
+        assert!(matches!(rival.own(home).await, Err(NodeError::InUse)));
+    }
 }
