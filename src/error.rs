@@ -72,6 +72,16 @@ pub enum Error {
     NoSuchPolicy { name: String, hint: String },
     #[error("there is no node called {name:?}; {hint}")]
     NoSuchNode { name: String, hint: String },
+    #[error("there is no snapshot called {name:?}; {hint}")]
+    NoSuchSnapshot { name: String, hint: String },
+    #[error("there is already a snapshot called {0:?}")]
+    SnapshotExists(String),
+    #[error("{0:?} cannot name a snapshot; use a file name of at most 255 bytes, with no slash or control character")]
+    SnapshotName(String),
+    #[error("the pool can take no more snapshots; delete some")]
+    TooManySnapshots,
+    #[error("what lies in a snapshot cannot be changed")]
+    Frozen,
     #[error("the file no longer exists")]
     NoSuchFile,
     #[error("policy {0:?} codes files across each other; use `mendfs hot`")]

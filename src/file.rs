@@ -11,6 +11,40 @@ pub struct Inode(pub u64);
 impl Inode {
     /// The root directory.
     pub const ROOT: Self = Self(1);
+    /// The directory that holds the snapshots.
+    pub const SNAPSHOTS: Self = Self::ROOT.in_snapshot(0);
+
+    /// A file in a snapshot has its own number in these low bits, the snapshot's above them, and the top bit set.
+    pub(crate) const MOST_SERIAL: u64 = (1 << 40) - 1;
+    pub(crate) const MOST_SNAPSHOT: u32 = (1 << 23) - 1;
+
+    /// Whether it lies among the snapshots, and so cannot change.
+    pub fn is_frozen(self) -> bool {
+        self.snapshot().is_some()
+    }
+
+    /// Whether it is the root of a snapshot, or the directory that holds those.
+    pub fn is_snapshot_root(self) -> bool {
+        self.is_frozen() && self.plain() == Self::ROOT
+    }
+
+    pub(crate) const fn in_snapshot(self, number: u32) -> Self {
+        Self(1 << 63 | (number as u64) << 40 | self.0)
+    }
+
+    pub(crate) fn snapshot(self) -> Option<u32> {
+        (self.0 >> 63 == 1).then_some((self.0 >> 40) as u32 & Self::MOST_SNAPSHOT)
+    }
+
+    /// The file that it is a state of.
+    pub(crate) fn plain(self) -> Self {
+        if self.is_frozen() { Self(self.0 & Self::MOST_SERIAL) } else { self }
+    }
+
+    /// This file, in the same state of the tree as `other`.
+    pub(crate) fn beside(self, other: Self) -> Self {
+        other.snapshot().map_or(self, |number| self.in_snapshot(number))
+    }
 }
 
 /// What a file is.
@@ -81,6 +115,8 @@ pub struct Attributes {
     /// Unknown for a file that was made in format 1.
     pub born: Option<Timestamp>,
     pub flags: FileFlags,
+    /// Changes when restoring a snapshot replaces the file under its old number.
+    pub revision: u32,
 }
 
 /// What `chattr` sets.

@@ -2,6 +2,8 @@
 //!
 //! The preamble has a checksum of its own, so that a flipped bit is never taken for a later version.
 
+use serde::{Deserialize, Deserializer};
+
 /// The version of everything that this build stores. It reads every earlier one too.
 pub(crate) const VERSION: u32 = 2;
 pub(crate) const PREAMBLE_BYTES: usize = 16;
@@ -56,6 +58,11 @@ fn split_version(magic: Magic, bytes: &[u8]) -> Result<(u32, &[u8]), FormatError
 
 pub(crate) fn encode(value: &impl serde::Serialize) -> Vec<u8> {
     postcard::to_stdvec(value).expect("stored types have lengths known in advance")
+}
+
+/// Reads a field that older records end before.
+pub(crate) fn unless_ended<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(record: D) -> Result<T, D::Error> {
+    Ok(T::deserialize(record).unwrap_or_default())
 }
 
 /// A small object that is read whole: preamble, checksum, value.

@@ -32,8 +32,8 @@ pub use volume::Volume;
 /// Encoding, decoding and repair for every code family, from [`mendfs_codes`].
 pub mod code {
     pub use mendfs_codes::{
-        Code, CodeError, CodeSpec, Encoder, Group, MAX_SUB_CHUNKS, MAX_WIDTH, Objective, Positions, Reader, Recipe,
-        Repair, RepairRequest, RepairRule, Scheme, Section, Symbol, Transmission,
+        Code, CodeError, CodeSpec, Digit, DigitMember, Encoder, Group, MAX_SUB_CHUNKS, MAX_WIDTH, Objective, Positions,
+        Reader, Recipe, Repair, RepairRequest, RepairRule, Scheme, Section, Symbol, Transmission,
     };
 }
 
@@ -49,6 +49,6 @@ pub mod config {
 pub mod plan {
     pub use mendfs_planner::plan::{Baseline, Curve, NodeRepair, Plan, PlanError, Point, Service, TwoLosses};
     pub(crate) use mendfs_planner::plan::{
-        Placement, Seat, may_use, place, racks_tolerated, tolerates, usable_bytes, widest,
+        Placement, Seat, Shape, may_use, place, racks_tolerated, tolerates, usable_bytes, widest,
     };
 }

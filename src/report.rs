@@ -256,6 +256,20 @@ pub struct Salvaged {
     pub advice: Vec<String>,
 }
 
+/// A state of the whole tree that is kept.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Snapshot {
+    /// Its name under `/.snapshots`.
+    pub name: String,
+    /// When it was taken, in the form of RFC 3339.
+    pub created: String,
+    /// User data that nothing else has, and that deleting it would free.
+    pub own_bytes: u64,
+    /// Whether the schedule took it, and will delete it.
+    pub is_scheduled: bool,
+}
+
 /// What taking up a pool file moves.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -269,6 +283,9 @@ pub struct Rebalance {
     /// The part of it that functional repairs have mixed, and that becomes plain again.
     #[serde(default)]
     pub mixed_bytes: u64,
+    /// The policies that survive fewer losses than their stored data did, while there are snapshots. Those follow.
+    #[serde(default)]
+    pub weakened_in_snapshots: Vec<String>,
     /// Storage cost of a byte of user data, as it is stored.
     pub cost_before: f64,
     /// Storage cost of a byte of user data, once moved.

@@ -94,6 +94,9 @@ pub enum Command {
         pool: Pool,
         /// An empty or new directory to copy into
         dir: PathBuf,
+        /// Copy out this snapshot, and not the present tree
+        #[arg(long, value_name = "NAME")]
+        snapshot: Option<String>,
         #[command(flatten)]
         format: Format,
     },
@@ -120,6 +123,9 @@ pub enum Command {
     /// Limit the bytes and files under a directory
     #[command(subcommand)]
     Quota(QuotaCommand),
+    /// Keep, list, restore and delete read-only states of the whole pool
+    #[command(subcommand)]
+    Snapshot(SnapshotCommand),
     /// Code files across each other, so that any of them can be read at a high rate
     Hot {
         /// A service-rate policy of the pool file
@@ -199,6 +205,31 @@ pub enum PolicyCommand {
         /// A policy of the pool file
         name: String,
     },
+}
+
+#[derive(Debug, Subcommand)]
+pub enum SnapshotCommand {
+    /// Keep the tree as it is, under /.snapshots/NAME in the mount
+    Create(NamedSnapshot),
+    /// Show the snapshots, the oldest first
+    List {
+        #[command(flatten)]
+        pool: Pool,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Make the tree what it was, after taking a snapshot of what it is
+    Restore(NamedSnapshot),
+    /// Delete a snapshot, and free what only it holds
+    Delete(NamedSnapshot),
+}
+
+#[derive(Debug, Args)]
+pub struct NamedSnapshot {
+    #[command(flatten)]
+    pub pool: Pool,
+    /// The snapshot's name
+    pub name: String,
 }
 
 #[derive(Debug, Subcommand)]

@@ -27,6 +27,7 @@ pub(super) fn attributes(inode: Inode, record: &InodeRecord) -> Attributes {
         changed: record.changed,
         born: record.born,
         flags: record.flags,
+        revision: record.revision,
     }
 }
 

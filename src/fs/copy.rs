@@ -1,9 +1,15 @@
 //! Copying between files, one run of data or one hole at a time. Each such step is committed whole or not at all.
+//!
+//! Data that is stored under the target's policy is shared, not copied.
 
 use std::pin::pin;
 
-use super::data::{ATOMIC_WRITE_BYTES, EXTENTS_A_STEP, span};
-use super::{Filesystem, FsError, Inode, flags, regular};
+use futures::FutureExt;
+
+use super::data::{ATOMIC_WRITE_BYTES, EXTENTS_A_STEP, span, untaken_bytes};
+use super::{Filesystem, FsError, Inode, flags, quotas, regular};
+use crate::meta::Extent;
+use crate::store::policy_of;
 
 impl Filesystem {
     /// Copies up to `len` bytes between files, keeping holes. Returns how many; fewer only at the end of `from`.
@@ -37,6 +43,15 @@ impl Filesystem {
             }
             while done < len {
                 let (hole_bytes, data_bytes) = self.next_run(from, from_offset + done, len - done)?;
+                if data_bytes > 0 && stop.as_mut().now_or_never().is_some() {
+                    break;
+                } else if data_bytes > 0
+                    && self.share((from, from_offset + done), (to, to_offset + done), data_bytes as u64).await?
+                {
+                    done += data_bytes as u64;
+                    tokio::task::coop::consume_budget().await;
+                    continue;
+                }
                 let data = tokio::select! {
                     biased;
                     () = &mut stop => break,
@@ -67,6 +82,40 @@ impl Filesystem {
         let parts = txn.parts(inode, offset..offset + len.min(ATOMIC_WRITE_BYTES as u64), EXTENTS_A_STEP)?;
         let end = parts.iter().fold(offset, |end, part| if part.start == end { part.end() } else { end });
         Ok((0, (end - offset) as usize))
+    }
+
+    /// Gives `to` the extents of a run of `from`. Returns `false` if it takes a real copy.
+    async fn share(
+        &self,
+        (from, from_offset): (Inode, u64),
+        (to, to_offset): (Inode, u64),
+        len: u64,
+    ) -> Result<bool, FsError> {
+        self.grow(|txn, now| {
+            let (mut record, parts) =
+                (regular(txn, to)?, txn.parts(from, from_offset..from_offset + len, EXTENTS_A_STEP)?);
+            flags::check_extensible(&record)?;
+            let policy = policy_of(&record, &self.store.roster().config).to_owned();
+            let mut shared_bytes = 0;
+            for part in &parts {
+                shared_bytes +=
+                    if self.store.policy_at(txn, part.stripe)?.as_ref() == Some(&policy) { part.len.into() } else { 0 };
+            }
+            if shared_bytes < len || (record.flags.append_only && to_offset < record.size) {
+                return Ok(false);
+            }
+            quotas::check_growth(txn, &record, untaken_bytes(txn, to, &record, to_offset..to_offset + len)?)?;
+            for part in parts {
+                txn.write_shared(
+                    &mut record,
+                    Extent { inode: to, start: to_offset + (part.start - from_offset), ..part },
+                )?;
+            }
+            record.touch(now);
+            txn.put_file(to, &record);
+            Ok(true)
+        })
+        .await
     }
 
     /// Clears up to `len` bytes and lengthens the file over them, leaving any kept room. Returns how many.

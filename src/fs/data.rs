@@ -27,6 +27,8 @@ enum HeldUp {
     KeptRoom(String, u64),
     /// It covers data of an append-only file.
     Overlap,
+    /// A snapshot is being restored.
+    Restoring,
 }
 
 pub(super) fn span(offset: u64, len: u64) -> Result<Range<u64>, FsError> {
@@ -92,6 +94,10 @@ impl Filesystem {
                     may_overlap = true;
                     continue;
                 }
+                Some(HeldUp::Restoring) => {
+                    self.store.finish_restoring().await?;
+                    continue;
+                }
                 Some(HeldUp::KeptRoom(policy, bytes)) => {
                     let fits = self.headroom.reckon(&self.store, &policy, bytes).await?;
                     (if fits { Ok(()) } else { Err(Error::NoSpace) }, policy)
@@ -118,6 +124,9 @@ impl Filesystem {
         may_overlap: bool,
     ) -> Result<Option<HeldUp>, FsError> {
         let mut txn = self.store.books.begin();
+        if txn.restoring().is_some() {
+            return Ok(Some(HeldUp::Restoring));
+        }
         let mut record = regular(&txn, inode)?;
         let (len, range) = (data.len() as u64, offset..offset + data.len() as u64);
         flags::check_extensible(&record)?;

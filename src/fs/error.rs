@@ -77,7 +77,7 @@ impl FsError {
             Self::XattrName => Errno::RANGE,
             Self::XattrTooLarge => Errno::TOOBIG,
             Self::TooManyXattrs | Self::Volume(Error::NoSpace) => Errno::NOSPC,
-            Self::Volume(Error::ReadOnly) => Errno::ROFS,
+            Self::Volume(Error::ReadOnly | Error::Frozen) => Errno::ROFS,
             Self::Volume(_) => Errno::IO,
         };
         errno.raw_os_error()

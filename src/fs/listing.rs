@@ -2,18 +2,20 @@
 
 use super::attributes::attributes;
 use super::names::find;
-use super::{Attributes, DirEntry, Filesystem, FsError, Inode, directory, file};
+use super::{Attributes, DirEntry, Filesystem, FsError, Inode, directory, file, snapshots};
 use crate::meta::Listed;
 
 impl Filesystem {
     /// The file called `name` in a directory.
     pub fn lookup(&self, parent: Inode, name: &[u8]) -> Result<Attributes, FsError> {
         let txn = self.store.read();
-        let Some(entry) = find(&txn, parent, name)? else {
-            return directory(&txn, parent).and(Err(FsError::NotFound));
+        let inode = match find(&txn, parent, name)? {
+            Some(entry) => Some(entry.inode),
+            None => snapshots::find(&txn, parent, name)?,
         };
-        let found = attributes(entry.inode, &file(&txn, entry.inode)?);
-        self.store.books.holds.remember(entry.inode);
+        let Some(inode) = inode else { return directory(&txn, parent).and(Err(FsError::NotFound)) };
+        let found = attributes(inode, &file(&txn, inode)?);
+        self.store.books.holds.remember(inode);
         Ok(found)
     }
 
@@ -44,7 +46,8 @@ impl Filesystem {
         let txn = self.store.read();
         directory(&txn, dir)?;
         let mut entries = Vec::new();
-        for row in txn.listing(dir, after.saturating_add(1)).take(limit) {
+        let shelved = if dir == Inode::SNAPSHOTS { snapshots::listing(&txn, after)? } else { Vec::new() };
+        for row in shelved.into_iter().map(Ok).chain(txn.listing(dir, after.saturating_add(1))).take(limit) {
             let Listed { cookie, name, inode, .. } = row?;
             if cookie > end {
                 break;

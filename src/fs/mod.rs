@@ -17,12 +17,14 @@ mod listing;
 mod names;
 mod quotas;
 mod rename;
+mod snapshots;
 mod xattrs;
 
 use std::sync::Arc;
 
 pub use self::access_list::{ACCESS_LIST_XATTR, DEFAULT_LIST_XATTR};
 pub use self::error::FsError;
+pub use self::snapshots::SNAPSHOTS_NAMES;
 pub use self::xattrs::POLICY_XATTR;
 use crate::config::DEFAULT_POLICY;
 use crate::error::Error;
@@ -30,7 +32,7 @@ pub use crate::file::{
     AttrChange, Attributes, DirEntry, FileFlags, FileKind, Inode, Limits, NewFile, Quota, RenameMode, Seek, Timestamp,
     Usage, XattrMode,
 };
-use crate::heal::Reclaimer;
+use crate::heal::{Reclaimer, Snapshotter};
 use crate::meta::{InodeRecord, Transaction};
 use crate::store::Store;
 use crate::tasks::joined;
@@ -40,12 +42,13 @@ use crate::tasks::joined;
 pub struct Filesystem {
     store: Arc<Store>,
     reclaimer: Arc<Reclaimer>,
+    snapshotter: Arc<Snapshotter>,
     headroom: Arc<headroom::Headroom>,
 }
 
 impl Filesystem {
-    pub(crate) fn new(store: Arc<Store>, reclaimer: Arc<Reclaimer>) -> Self {
-        Self { store, reclaimer, headroom: headroom::Headroom::new().into() }
+    pub(crate) fn new(store: Arc<Store>, reclaimer: Arc<Reclaimer>, snapshotter: Arc<Snapshotter>) -> Self {
+        Self { store, reclaimer, snapshotter, headroom: headroom::Headroom::new().into() }
     }
 
     /// Returns once every change so far, to any file, is durable.
@@ -85,11 +88,11 @@ impl Filesystem {
         &self,
         make: impl FnOnce(&mut Transaction, Timestamp) -> Result<T, FsError>,
     ) -> Result<T, FsError> {
-        self.store.gate.admit().await?;
-        self.store.books.change(|change| {
+        let made = self.store.change_tree(|change| {
             self.store.activity.note_changed();
             make(change, self.now())
-        })
+        });
+        made.await
     }
 
     /// Makes one change that adds to the metadata, if the journal has room for that.

@@ -123,6 +123,7 @@ impl Filesystem {
     async fn remove(&self, parent: Inode, name: &[u8], is_directory: bool) -> Result<(), FsError> {
         self.change(|txn, now| {
             let dir = directory(txn, parent)?;
+            flags::check_thawed(&dir)?;
             let entry = find(txn, parent, name)?.ok_or(FsError::NotFound)?;
             check_detachable(txn, &dir, entry.inode)?;
             check_removable(txn, entry.inode, is_directory)?;

@@ -77,6 +77,7 @@ impl Filesystem {
     ) -> Result<(), FsError> {
         let attempt = |txn: &mut Transaction, _| {
             let mut record = Some(directory(txn, dir)?).filter(|record| record.links > 0).ok_or(FsError::NotFound)?;
+            super::flags::check_thawed(&record)?;
             if txn.is_joining()? {
                 return Ok(false);
             }

@@ -50,6 +50,7 @@ fn rename(
     now: Timestamp,
 ) -> Result<(), FsError> {
     let (old_dir, new_dir) = (directory(txn, parent)?, host(txn, new_parent, new_name)?);
+    super::flags::check_thawed(&old_dir)?;
     let target = find(txn, new_parent, new_name)?;
     let source = find(txn, parent, name)?.ok_or(FsError::NotFound)?;
     match (mode, target) {

@@ -174,7 +174,7 @@ fn needed_bytes(seen: &Transaction, id: StripeId, record: &StripeRecord) -> Resu
         return seen.live(id).map(u64::from);
     }
     for extent in seen.users(id)? {
-        let lane = (extent.offset / record.symbol_bytes) as usize % lanes.len();
+        let lane = record.lane_of(extent.offset, lanes.len());
         lanes[lane] += extent.len as usize;
     }
     Ok(seen.layout_of(record).padded_bytes(lanes.iter().max().unwrap_or(&0) * lanes.len()) as u64)
@@ -189,7 +189,7 @@ fn queue(
     queued: &mut BTreeSet<(Inode, u64)>,
 ) -> Result<(), Error> {
     let mut extents = vec![extent];
-    let start = window_bytes.map(|bytes| (extent.start / bytes * bytes, bytes));
+    let start = window_bytes.filter(|_| !extent.life.is_past()).map(|bytes| (extent.start / bytes * bytes, bytes));
     if let Some((start, bytes)) = start.filter(|(start, bytes)| extent.end() <= start + bytes) {
         if queued.contains(&(extent.inode, start)) {
             return Ok(());
@@ -201,9 +201,9 @@ fn queue(
         }
     }
     for extent in extents {
-        if let Some(record) =
-            seen.record(extent.stripe)?.filter(|_| seen.unchanged_parts(extent).is_ok_and(|parts| !parts.is_empty()))
-        {
+        // What its file has lost meanwhile, a snapshot may have gained.
+        let is_wanted = seen.has_snapshots() || !seen.unchanged_parts(extent)?.is_empty();
+        if let Some(record) = seen.record(extent.stripe)?.filter(|_| is_wanted) {
             movers.push_as_is(seen, extent, &record)?;
         }
     }

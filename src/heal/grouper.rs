@@ -29,6 +29,9 @@ impl Grouper {
         let (mut regular, mut data_bytes) = (BTreeSet::new(), 0);
         for &inode in files {
             let record = store.read().file(inode)?.ok_or(Error::NoSuchFile)?;
+            if record.is_frozen {
+                return Err(Error::Frozen);
+            }
             regular.extend((record.kind == FileKind::Regular).then_some(inode));
             data_bytes += record.data_bytes;
         }
@@ -62,7 +65,7 @@ impl Grouper {
                     for part in parts {
                         let part = part.within(0..part.start + (goal - *queued_bytes));
                         if part.len > 0 {
-                            movers.push(policy, lane, part);
+                            movers.push(&self.store.read(), policy, lane, part)?;
                             gauge.advance(part.len.into());
                             (*next, *queued_bytes, is_done) = (part.end(), *queued_bytes + u64::from(part.len), false);
                         }

@@ -14,10 +14,12 @@ mod rates;
 mod rebalancer;
 mod reclaimer;
 mod recoder;
+mod relocation;
 mod repairer;
 mod reporter;
 mod scheduler;
 mod scrubber;
+mod snapshotter;
 mod stocktaker;
 mod walk;
 pub(crate) mod workers;
@@ -26,6 +28,7 @@ use std::sync::Arc;
 
 pub(crate) use self::compactor::Zeal;
 pub(crate) use self::reclaimer::Reclaimer;
+pub(crate) use self::snapshotter::Snapshotter;
 use crate::store::Store;
 
 /// Each uses only those above it.
@@ -42,6 +45,7 @@ pub(crate) struct Healer {
     pub rebalancer: Arc<rebalancer::Rebalancer>,
     pub compactor: Arc<compactor::Compactor>,
     pub reclaimer: Arc<Reclaimer>,
+    pub snapshotter: Arc<Snapshotter>,
 }
 
 impl Healer {
@@ -65,6 +69,7 @@ impl Healer {
         let rebalancer = Arc::new(rebalancer::Rebalancer::new(base(), drainer.clone()));
         let compactor = Arc::new(compactor::Compactor::new(base()));
         let reclaimer = Arc::new(Reclaimer::new(base(), rebalancer.clone(), compactor.clone()));
+        let snapshotter = Arc::new(Snapshotter::new(base()));
         reporter.announce();
         Arc::new(Self {
             store,
@@ -79,6 +84,7 @@ impl Healer {
             rebalancer,
             compactor,
             reclaimer,
+            snapshotter,
         })
     }
 }

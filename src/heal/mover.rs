@@ -6,19 +6,14 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use bytes::Bytes;
-use parking_lot::Mutex;
-
 use super::flights::Flights;
-use super::ledger::Entry;
-use crate::buffer::Buffer;
-use crate::code::Positions;
+use super::relocation::relocate;
 use crate::config::DEFAULT_POLICY;
 use crate::error::Error;
 use crate::membership::SURVEY_DEADLINE;
 use crate::meta::{Extent, Transaction};
 use crate::store::{Booking, Dealer, Purpose, Store, policy_of};
-use crate::stripe::{Layout, StripeId, StripeRecord};
+use crate::stripe::{StripeId, StripeRecord};
 
 /// The data of the stripes that one mover has under way, in chunks.
 const CHUNKS_IN_FLIGHT: u64 = 16;
@@ -28,6 +23,27 @@ pub(super) const MOST_EXTENTS: usize = 8192;
 struct Queue {
     lanes: Vec<(VecDeque<Extent>, usize)>,
     booking: Option<Booking>,
+    /// The shared data that has been queued, so that it moves once: by lane, stripe and end, where each range starts.
+    shared: BTreeMap<(usize, StripeId, usize), usize>,
+}
+
+impl Queue {
+    /// The parts of an extent that have not been queued through another, which now count as queued.
+    fn claim(&mut self, lane: usize, extent: Extent) -> Vec<Extent> {
+        let (span, key) = (extent.in_stripe(), |end| (lane, extent.stripe, end));
+        let later = self.shared.range(key(span.start)..=key(usize::MAX)).map(|(key, &start)| start..key.2);
+        let touching: Vec<_> = later.take_while(|queued| queued.start <= span.end).collect();
+        let (mut whole, mut next, mut parts) = (span.clone(), span.start, Vec::new());
+        for queued in touching {
+            self.shared.remove(&key(queued.end));
+            parts.push(extent.within_stripe(next..queued.start));
+            (next, whole) = (queued.end, whole.start.min(queued.start)..whole.end.max(queued.end));
+        }
+        self.shared.insert(key(whole.end), whole.start);
+        parts.push(extent.within_stripe(next..span.end));
+        parts.retain(|part| part.len > 0);
+        parts
+    }
 }
 
 /// Moves extents, each to the policy given with it.
@@ -59,15 +75,19 @@ impl Movers {
     }
 
     /// Queues an extent for one lane of a policy. Call [`Self::pump`] soon after.
-    pub(super) fn push(&mut self, policy: &str, lane: usize, extent: Extent) {
-        if !self.queues.contains_key(policy) {
-            let lanes = vec![Default::default(); lanes_of(&self.store, policy)];
-            self.queues.insert(policy.to_owned(), Queue { lanes, booking: None });
+    pub(super) fn push(&mut self, seen: &Transaction, policy: &str, lane: usize, extent: Extent) -> Result<(), Error> {
+        let empty = || Queue {
+            lanes: vec![Default::default(); lanes_of(&self.store, policy)],
+            booking: None,
+            shared: BTreeMap::new(),
+        };
+        let queue = self.queues.entry(policy.to_owned()).or_insert_with(empty);
+        let parts = if seen.shared_bytes(extent)? > 0 { queue.claim(lane, extent) } else { vec![extent] };
+        if let Some((extents, bytes)) = queue.lanes.get_mut(lane) {
+            *bytes += parts.iter().map(|part| part.len as usize).sum::<usize>();
+            extents.extend(parts);
         }
-        if let Some((extents, bytes)) = self.queues.get_mut(policy).and_then(|queue| queue.lanes.get_mut(lane)) {
-            extents.push_back(extent);
-            *bytes += extent.len as usize;
-        }
+        Ok(())
     }
 
     /// Queues an extent for the policy that it has, and if it is hot, for the lane that it has.
@@ -80,16 +100,10 @@ impl Movers {
         let (layout, config) = (seen.layout_of(record), self.store.roster().config.clone());
         let lanes = lanes_of(&self.store, &layout.policy);
         if config.policies.contains_key(&layout.policy) && lanes == layout.lanes() {
-            self.push(
-                &layout.policy,
-                if lanes > 1 { (extent.offset / record.symbol_bytes) as usize } else { 0 },
-                extent,
-            );
-        } else {
-            let file = seen.known_file(extent.inode)?;
-            self.push(policy_of(&file, &config), 0, extent);
+            return self.push(seen, &layout.policy, record.lane_of(extent.offset, lanes), extent);
         }
-        Ok(())
+        let file = seen.file(extent.inode)?.filter(|_| !extent.life.is_past());
+        self.push(seen, file.as_ref().map_or(DEFAULT_POLICY, |file| policy_of(file, &config)), 0, extent)
     }
 
     /// Moves everything out of a stripe.
@@ -203,83 +217,4 @@ fn take_front((extents, queued_bytes): &mut (VecDeque<Extent>, usize), mut bytes
         taken.push(front);
     }
     taken
-}
-
-/// Writes one stripe and turns the extents to it. Returns why some could not be read, if so.
-async fn relocate(
-    store: Arc<Store>,
-    booking: Booking,
-    lanes: Vec<Vec<Extent>>,
-    is_repair: bool,
-) -> Result<Option<Error>, Error> {
-    let (layout, tap) = (booking.layout(), Mutex::default());
-    let mut fetched = store.reader.read_extents(&lanes.concat(), Some(&tap)).await.into_iter();
-    let (mut readable, mut unreadable) = (vec![Vec::new(); lanes.len()], None);
-    for (lane, extents) in lanes.iter().enumerate() {
-        for (&extent, outcome) in extents.iter().zip(&mut fetched) {
-            match outcome {
-                Ok(pieces) => readable[lane].push((extent, pieces)),
-                Err(error) if !store.read().unchanged_parts(extent)?.is_empty() => unreadable = Some(error),
-                Err(_) => {}
-            }
-        }
-    }
-    let Some(Packed { data, data_bytes, offsets }) = pack(layout, readable) else { return Ok(unreadable) };
-
-    let (admissions, id) = (store.members.admissions(), store.books.change(|change| change.new_stripe_id())?);
-    let stripe = store.roster().draft(id, layout, data_bytes, store.world.entropy.next());
-    let all = Positions::all(layout.nodes.len());
-    let unrecorded = store.garbage.expect(&stripe, all);
-    let put = stripe.write(data, all).await;
-    store.gate.admit().await?;
-    if put.stored & stripe.online() != all {
-        return Err(store.roster().refusal(&stripe, &put));
-    }
-    let mut change = store.books.begin();
-    change.put_record(id, &stripe.record, layout)?;
-    for (old, offset) in offsets {
-        for part in change.unchanged_parts(old)? {
-            change.repoint(part, id, offset + (part.start - old.start) as u32)?;
-        }
-    }
-    change.note_sealed(id, booking.data_bytes())?;
-    if is_repair {
-        let (roster, mut entry) = (store.roster(), Entry { helpers: tap.into_inner(), ..Entry::default() });
-        entry.count_stored(&roster, &stripe, all);
-        change.add_to_ledger(&entry.account(&roster, &layout.policy, "re-encode", true))?;
-    }
-    change.publish();
-    unrecorded.recorded();
-    drop(booking);
-    store.doubts.want_stock_if(admissions != store.members.admissions());
-    Ok(unreadable)
-}
-
-struct Packed {
-    data: Bytes,
-    data_bytes: usize,
-    /// Where each extent went.
-    offsets: Vec<(Extent, u32)>,
-}
-
-/// Lays the extents of each lane side by side. Several lanes each start at a data symbol of their own.
-fn pack(layout: &Layout, lanes: Vec<Vec<(Extent, Vec<Bytes>)>>) -> Option<Packed> {
-    let lengths = lanes.iter().map(|lane| lane.iter().map(|(extent, _)| extent.len as usize).sum::<usize>());
-    let longest = lengths.max().filter(|&bytes| bytes > 0)?;
-    let padded_bytes = layout.padded_bytes(longest * lanes.len());
-    let data_bytes = if lanes.len() == 1 { longest } else { padded_bytes };
-    let (mut buffer, mut offsets) = (Buffer::for_overwrite(padded_bytes), Vec::new());
-    let lane_bytes = padded_bytes / lanes.len();
-    for (start, lane) in (0..).step_by(lane_bytes).zip(lanes) {
-        let mut filled = start;
-        for (extent, pieces) in lane {
-            offsets.push((extent, filled as u32));
-            for piece in pieces {
-                buffer[filled..filled + piece.len()].copy_from_slice(&piece);
-                filled += piece.len();
-            }
-        }
-        buffer[filled..start + lane_bytes].fill(0);
-    }
-    Some(Packed { data: buffer.freeze(), data_bytes, offsets })
 }

@@ -77,6 +77,7 @@ impl Search<'_> {
     async fn settle(&self) -> Result<(), Error> {
         let store = &self.reclaimer.store;
         store.reap_orphans().await?;
+        store.finish_sweeping().await?;
         store.open.seal_all().await.ok();
         store.checkpointer.commit_tidily(true).await?;
         store.settle_space().await

@@ -27,10 +27,13 @@ impl Recoder {
         find_policy(&self.store.roster().config, name, false)?;
         self.store.gate.admit().await?;
         self.store.space.dealer(name, Purpose::Move).await?;
-        self.store.books.change(|change| {
-            change.file(inode)?.ok_or(Error::NoSuchFile)?;
-            Ok::<_, Error>(change.choose_policy(inode, name, None)?)
-        })?;
+        let chosen = self.store.change_tree(|change| {
+            if change.file(inode)?.ok_or(Error::NoSuchFile)?.is_frozen {
+                return Err(Error::Frozen);
+            }
+            Ok(change.choose_policy(inode, name, None)?)
+        });
+        chosen.await?;
         self.store.log.commit().await?;
         persist(&self.store, || self.recode()).await
     }
@@ -38,10 +41,12 @@ impl Recoder {
     /// Returns when no file is left in the queue, or only those that cannot be read.
     pub(super) async fn recode(&self) -> Result<(), Error> {
         let _recoding = self.scheduler.turn(Job::Recode).await;
-        // The other walk that a restart may have cut short.
-        if self.store.can_write() {
-            self.store.finish_joining().await?;
+        // The other walks that a restart may have cut short. No restoring begins during this turn.
+        if !self.store.can_write() {
+            return Ok(());
         }
+        self.store.finish_restoring().await?;
+        self.store.finish_joining().await?;
         while !self.tasks(Inode::ROOT)?.is_empty() && self.store.can_write() {
             let gauge = self.scheduler.show(Job::Recode, self.spread_through_directories().await?);
             let (mut next, mut unreadable) = (Inode::ROOT, Ok(()));
@@ -56,7 +61,7 @@ impl Recoder {
                     while let Some(start) = from {
                         let (policy, strays) = self.strays(task, start, &mut from)?;
                         for extent in strays {
-                            movers.push(&policy, 0, extent);
+                            movers.push(&self.store.read(), &policy, 0, extent)?;
                             movers.pump().await?;
                             gauge.advance(extent.len.into());
                         }
@@ -105,9 +110,7 @@ impl Recoder {
         *from = extents.last().filter(|_| extents.len() == ROWS_A_STEP).map(|last| last.end());
         let mut strays = Vec::new();
         for extent in extents {
-            // A stripe leaves memory only after its record has been published, which this reader holds up.
-            let sealed = seen.record(extent.stripe)?.map(|record| seen.layout_of(&record).policy.clone());
-            let own = sealed.or_else(|| self.store.open.policy(extent.stripe));
+            let own = self.store.policy_at(&seen, extent.stripe)?;
             strays.extend((own.as_ref() != Some(&policy)).then_some(extent));
         }
         Ok((policy, strays))

@@ -28,13 +28,14 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 
 type Chore = fn(&Healer) -> BoxFuture<'_, Result<(), Error>>;
 
-const CHORES: [(&str, Duration, Chore); 5] = [
+const CHORES: [(&str, Duration, Chore); 6] = [
     ("keep the members", CLOSE_WATCH_PERIOD, |healer| healer.keeper.keep(false).boxed()),
     ("drain", TICK, |healer| healer.drainer.drain().boxed()),
     ("re-encode", TICK, |healer| {
         async { healer.recoder.recode().await.and(healer.rebalancer.rebalance().await) }.boxed()
     }),
     ("compact", TICK, |healer| healer.compactor.tidy().boxed()),
+    ("keep the snapshots", TICK, |healer| healer.snapshotter.tend().boxed()),
     ("scrub", TICK, |healer| healer.scrubber.scrub_if_due().boxed()),
 ];
 

@@ -24,9 +24,9 @@ pub(crate) struct Catalog {
 }
 
 /// A transaction that can only read. Holding it keeps writers from publishing, so never take two.
-pub(crate) struct Snapshot<'a>(Transaction<'a>);
+pub(crate) struct Reading<'a>(Transaction<'a>);
 
-impl<'a> Deref for Snapshot<'a> {
+impl<'a> Deref for Reading<'a> {
     type Target = Transaction<'a>;
 
     fn deref(&self) -> &Self::Target {
@@ -49,8 +49,8 @@ impl Catalog {
         Ok(catalog)
     }
 
-    pub(crate) fn read(&self) -> Snapshot<'_> {
-        Snapshot(Transaction::reading(self.published.read()))
+    pub(crate) fn read(&self) -> Reading<'_> {
+        Reading(Transaction::reading(self.published.read()))
     }
 
     /// Waits for the other writers.

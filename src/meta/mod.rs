@@ -22,7 +22,7 @@ mod tables;
 mod totals;
 mod transaction;
 
-pub(crate) use catalog::{Catalog, Snapshot};
+pub(crate) use catalog::{Catalog, Reading};
 pub(crate) use census::Census;
 pub(crate) use checkpoint::{Checkpoint, Manifest, Press};
 pub(crate) use error::IndexError;
@@ -33,11 +33,13 @@ pub(crate) use index::Index;
 pub(crate) use index_folder::IndexFolder;
 pub(crate) use journal::{Journal, Refusals, Segment};
 pub(crate) use part::{Part, PartId, PartRecord, Shards};
-pub(crate) use records::{Entry, Helped, InodeRecord, QuotaId, QuotaRecord, Repaired};
+pub(crate) use records::{Entry, Helped, InodeRecord, QuotaId, QuotaRecord, Repaired, SnapshotRecord};
 pub(crate) use replay::{Remnant, Replay, ReplayError, Replayed};
 pub(crate) use replica::Replica;
 pub(crate) use rows::Changes;
-pub(crate) use transaction::{Account, Extent, Listed, Recoding, Transaction, stripe_rows};
+pub(crate) use transaction::{
+    Account, Extent, Life, Listed, Recoding, Rewind, Sharers, Sweep, Transaction, stripe_rows,
+};
 
 /// What the fuzzer needs.
 #[cfg(any(test, fuzzing))]

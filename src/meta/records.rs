@@ -1,11 +1,12 @@
 //! Every table and its records. All of this is stored: add tables, or fields at the end of a record, and change none.
 
 use bytes::Bytes;
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Serialize};
 
 use super::keys::table;
 use crate::code::Positions;
 use crate::file::{FileFlags, FileKind, Inode, Limits, NewFile, Timestamp};
+use crate::format::unless_ended;
 use crate::stripe::{LayoutId, StripeId, StripeRecord};
 
 table!(1 InodeKey { inode: Inode } => InodeRecord);
@@ -78,6 +79,25 @@ table!(
     23 JoiningKey { dir: Inode } => u64
 );
 
+table!(24 SnapshotKey { number: u32 } => SnapshotRecord);
+table!(
+    /// Extents that files no longer have, and snapshots do. Those that died in one era of one file do not overlap.
+    25 PastExtentKey { inode: Inode, died: Era, end: u64 } => ExtentRecord
+);
+table!(
+    /// The reverse of the table before.
+    26 PastUserKey { stripe: StripeId, inode: Inode, died: Era, end: u64 } => ()
+);
+table!(
+    /// Ranges of a stripe that several extents point to, keyed by where they end.
+    27 ShareKey { stripe: StripeId, end: u32 } => ShareRecord
+);
+/// Rows of the tree as they were at the end of an era. A key is this number, the row's own key, and the era.
+pub(super) const PAST_ROWS_TABLE: u8 = 28;
+
+/// The time from a snapshot until the next, named by the serial number of that snapshot; 0 while there is none.
+pub(crate) type Era = u64;
+
 impl StripeKey {
     pub(crate) fn of(stripe: StripeId) -> Self {
         Self { folder: stripe.folder(), stripe }
@@ -101,6 +121,14 @@ pub(crate) enum Counter {
     ScrubEnded = 6,
     /// The quota that a tree is joining, or 0.
     JoiningQuota = 20,
+    /// The last number given to a snapshot.
+    LastSnapshot = 21,
+    /// The number of the snapshot that the tree is being taken back to, or 0.
+    Restoring = 22,
+    /// Above 0 while rows are left that only deleted snapshots had. It rises with each deletion.
+    Sweeps = 23,
+    /// 1 once extents have shared data.
+    HasShared = 24,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -137,11 +165,11 @@ pub(crate) struct InodeRecord {
     /// The quota on what lies under this directory.
     #[serde(deserialize_with = "unless_ended")]
     pub own_quota: Option<QuotaId>,
-}
-
-/// Reads a field that the records of format 1 end before.
-fn unless_ended<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(record: D) -> Result<T, D::Error> {
-    Ok(T::deserialize(record).unwrap_or_default())
+    #[serde(deserialize_with = "unless_ended")]
+    pub revision: u32,
+    /// Whether it was read from a snapshot.
+    #[serde(skip)]
+    pub is_frozen: bool,
 }
 
 impl InodeRecord {
@@ -170,6 +198,8 @@ impl InodeRecord {
             kept_bytes: 0,
             quota: None,
             own_quota: None,
+            revision: 0,
+            is_frozen: false,
         }
     }
 
@@ -203,6 +233,29 @@ pub(crate) struct ExtentRecord {
     pub stripe: StripeId,
     /// Where the extent starts in the stripe's data.
     pub offset: u32,
+    /// The era in which it was written. Only later snapshots have it.
+    #[serde(deserialize_with = "unless_ended")]
+    pub born: Era,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct ShareRecord {
+    pub start: u32,
+    /// The extents beyond the first.
+    pub others: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct SnapshotRecord {
+    pub name: String,
+    pub era: Era,
+    pub created: Timestamp,
+    /// Whether the schedule took it, and may delete it.
+    pub is_scheduled: bool,
+    /// These totals change too often to keep their past rows.
+    pub files: u64,
+    pub joining_quota: u64,
+    pub kept_totals: Vec<(String, u64)>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::model::{Change, Data, File, Ranges, Slot, Tree, UMASK};
+use super::model::{BEFORE_RESTORE, Change, Data, File, Ranges, Slot, Tree, UMASK};
 use crate::fs::{AttrChange, Attributes, FileKind, Filesystem, FsError, Inode, NewFile, RenameMode, Seek, XattrMode};
 
 fn new_file(kind: FileKind, mode: u16, target: &[u8]) -> NewFile<'_> {
@@ -60,6 +60,19 @@ pub(super) async fn apply(fs: &Filesystem, change: &Change) -> Result<Option<Ino
         }
         Change::ZeroRange { file, offset, len } => fs.zero_range(file, offset as u64, len as u64, false).await?,
         Change::PunchHole { file, offset, len } => fs.punch_hole(file, offset as u64, len as u64).await?,
+        Change::TakeSnapshot(_) | Change::DeleteSnapshot(_) | Change::Restore(..) => {
+            let before = fs.snapshots().await?;
+            let outcome = match change {
+                Change::TakeSnapshot(name) => fs.take_snapshot(name).await,
+                Change::Restore(name, _) => fs.restore_snapshot(name).await.map(drop),
+                &Change::DeleteSnapshot(place) => fs.delete_snapshot(&before[place].name).await,
+                _ => unreachable!(),
+            };
+            // It holds even if its commit has failed.
+            if fs.snapshots().await?.len() == before.len() {
+                outcome?;
+            }
+        }
         Change::Copy { from, from_offset, to, offset, ref len } => {
             let (from, to) = ((from, from_offset as u64), (to, offset as u64));
             match fs.copy_until(from, to, len.get() as u64, std::future::pending()).await {
@@ -85,18 +98,31 @@ fn written_ranges(fs: &Filesystem, inode: Inode) -> Ranges {
 pub(super) struct Seen {
     /// An unreadable file appears as zeros.
     pub tree: Tree,
+    /// A file in a snapshot has that one's place in the list for its number.
     pub unreadable: BTreeSet<Inode>,
 }
 
 impl Seen {
     pub(super) async fn of(fs: &Filesystem) -> Self {
+        let mut seen = Self::under(fs, fs.attributes(Inode::ROOT).unwrap()).await;
+        seen.add_quotas(fs).await;
+        for (place, entry) in fs.list(Inode::SNAPSHOTS, 0, u64::MAX, usize::MAX).unwrap().into_iter().enumerate() {
+            let (name, frozen) = (String::from_utf8(entry.name).unwrap(), Self::under(fs, entry.attributes).await);
+            let name = if name.starts_with(BEFORE_RESTORE) { BEFORE_RESTORE.into() } else { name };
+            seen.unreadable.extend(frozen.unreadable.iter().map(|inode| inode.in_snapshot(place as u32)));
+            Arc::make_mut(seen.tree.0.get_mut(&Inode::ROOT).unwrap()).snapshots.push((name, frozen.tree));
+        }
+        seen
+    }
+
+    /// One tree, by the files' own numbers.
+    async fn under(fs: &Filesystem, root: Attributes) -> Self {
         let mut seen = Self { tree: Tree::default(), unreadable: BTreeSet::new() };
-        let mut links = BTreeMap::new();
-        let mut found = vec![fs.attributes(Inode::ROOT).unwrap()];
+        let (mut links, mut found) = (BTreeMap::new(), vec![root]);
         while let Some(Attributes { inode, kind, mode, size, links: count, flags, data_bytes, kept_bytes, .. }) =
             found.pop()
         {
-            if links.insert(inode, count as usize).is_some() {
+            if links.insert(inode.plain(), count as usize).is_some() {
                 continue;
             }
             let mut file = File { flags, ..File::new(kind, mode, Data::default()) };
@@ -105,7 +131,7 @@ impl Seen {
                     for entry in fs.list(inode, 0, fs.listing_end(inode).unwrap(), usize::MAX).unwrap() {
                         assert_eq!(fs.lookup(inode, &entry.name).unwrap(), entry.attributes);
                         fs.forget(entry.attributes.inode, 1);
-                        assert!(file.entries.insert(entry.name, entry.attributes.inode).is_none());
+                        assert!(file.entries.insert(entry.name, entry.attributes.inode.plain()).is_none());
                         found.push(entry.attributes);
                     }
                 }
@@ -113,15 +139,14 @@ impl Seen {
                 _ => {
                     let read = fs.read(inode, 0, size as usize + 1).await.inspect_err(|error| {
                         tracing::info!("cannot read {inode:?}: {error:?}");
-                        seen.unreadable.insert(inode);
+                        seen.unreadable.insert(inode.plain());
                     });
                     file.data = Data(Arc::new(read.map_or_else(|_| vec![0; size as usize], |bytes| bytes.to_vec())));
                     assert_eq!(file.data.0.len() as u64, size);
                     file.written = written_ranges(fs, inode);
-                    fs.kept_room(inode)
-                        .0
-                        .into_iter()
-                        .for_each(|kept| file.kept.insert(kept.start as usize..kept.end as usize));
+                    for kept in if inode.is_frozen() { Vec::new() } else { fs.kept_room(inode).0 } {
+                        file.kept.insert(kept.start as usize..kept.end as usize);
+                    }
                     assert_eq!((file.written.total() as u64, file.kept.total() as u64), (data_bytes, kept_bytes));
                 }
             }
@@ -129,10 +154,9 @@ impl Seen {
                 let value = fs.xattr(inode, &name).unwrap().to_vec();
                 file.xattrs.insert(name.to_vec(), Data(Arc::new(value)));
             }
-            seen.tree.0.insert(inode, Arc::new(file));
+            seen.tree.0.insert(inode.plain(), Arc::new(file));
         }
         links.into_iter().for_each(|(inode, count)| assert_eq!(count, seen.tree.links(inode), "links of {inode:?}"));
-        seen.add_quotas(fs).await;
         seen
     }
 
@@ -164,14 +188,24 @@ impl Seen {
 
     /// Whether this is `tree`, as far as it can be read.
     pub(super) fn agrees_with(&self, tree: &Tree) -> bool {
-        let agrees = |inode, seen: &File, expected: &File| {
-            if self.unreadable.contains(inode) {
+        let (own, expected) = (self.tree.snapshots(), tree.snapshots());
+        let is_alike = |place: usize| {
+            own[place].0 == expected[place].0
+                && self.is_like(&own[place].1, &expected[place].1, Inode::ROOT.in_snapshot(place as u32))
+        };
+        own.len() == expected.len() && self.is_like(&self.tree, tree, Inode::ROOT) && (0..own.len()).all(is_alike)
+    }
+
+    fn is_like(&self, own: &Tree, expected: &Tree, root: Inode) -> bool {
+        let agrees = |inode: Inode, seen: &File, expected: &File| {
+            if self.unreadable.contains(&inode.beside(root)) {
                 *seen == File { data: Data(Arc::new(vec![0; expected.data.0.len()])), ..expected.clone() }
+            } else if inode == Inode::ROOT {
+                *seen == File { snapshots: seen.snapshots.clone(), ..expected.clone() }
             } else {
                 seen == expected
             }
         };
-        self.tree.0.keys().eq(tree.0.keys())
-            && self.tree.0.iter().all(|(inode, file)| agrees(inode, file, &tree.0[inode]))
+        own.0.keys().eq(expected.0.keys()) && own.0.iter().all(|(inode, file)| agrees(*inode, file, &expected.0[inode]))
     }
 }

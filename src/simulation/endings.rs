@@ -25,6 +25,9 @@ impl Run {
             client::apply(mount.volume.fs(), &change).await.unwrap();
             tree = tree.after(&change, Inode(0)).unwrap();
         }
+        for _ in self.history.now().snapshots() {
+            client::apply(mount.volume.fs(), &Change::DeleteSnapshot(0)).await.unwrap();
+        }
         while let Some(slot) = tree.slots().into_iter().find(|slot| tree.0[&tree.at(slot).unwrap()].entries.is_empty())
         {
             let change =

@@ -4,6 +4,7 @@ mod access_list;
 mod contents;
 mod names;
 mod quotas;
+mod snapshots;
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -14,6 +15,7 @@ use rustix::io::Errno;
 
 pub(super) use self::access_list::{UMASK, list_value};
 pub(super) use self::contents::Ranges;
+pub(super) use self::snapshots::BEFORE_RESTORE;
 use super::files::grow;
 use crate::fs::{FileFlags, FileKind, Inode, Limits, RenameMode};
 
@@ -67,6 +69,8 @@ pub(super) struct File {
     pub limits: Option<Limits>,
     /// The directory of the innermost quota that it counts towards.
     pub counted_by: Option<Inode>,
+    /// For the root, the snapshots as they show themselves, the oldest first.
+    pub snapshots: Vec<(String, Tree)>,
 }
 
 impl File {
@@ -82,6 +86,7 @@ impl File {
             kept: Ranges::default(),
             limits: None,
             counted_by: None,
+            snapshots: Vec::new(),
         }
     }
 
@@ -175,6 +180,11 @@ pub(super) enum Change {
         offset: usize,
         len: usize,
     },
+    TakeSnapshot(String),
+    /// By its place in the list.
+    DeleteSnapshot(usize),
+    /// With the whole tree that it was taken of.
+    Restore(String, Tree),
     /// A fault may stop it after any run of data or hole. The client then cuts `len` down to what was copied.
     Copy {
         from: Inode,
@@ -265,6 +275,9 @@ impl Tree {
                 tree.edit_unprotected(file)?.clear(offset..offset + len);
                 tree.edit(file).kept.remove(offset..offset + len);
             }
+            Change::TakeSnapshot(ref name) => tree.edit(Inode::ROOT).snapshots.push((name.clone(), self.frozen())),
+            Change::DeleteSnapshot(place) => drop(tree.edit(Inode::ROOT).snapshots.remove(place)),
+            Change::Restore(_, ref earlier) => return Ok(self.restored(earlier)),
             Change::Copy { .. } => return Ok(self.stages_of_copy(change)?.pop().unwrap_or(tree)),
         }
         Ok(tree)

@@ -40,7 +40,7 @@ const fn elastic(nodes: &'static [&'static str], tolerate: usize, default: &'sta
 impl Design {
     /// Whether a rebuilt chunk is always the one that was lost, and not another that serves as well.
     pub(super) fn repairs_exactly(&self) -> bool {
-        !["'two-valued'", "'broadcast'", "'cluster'"].iter().any(|family| self.default.contains(family))
+        !["'two-valued'", "'broadcast'", "alpha = 4"].iter().any(|family| self.default.contains(family))
     }
 }
 
@@ -64,7 +64,10 @@ pub(super) const MIRROR: Design = design(&[""; 2], 1, "code = 'rs'\ntolerate = 1
 pub(super) const TWO_SITES: Design =
     design(&[EAST, EAST, WEST, WEST], 2, "code = 'rs'\ntolerate = 2\ntolerate_racks = 1");
 
-pub(super) const DESIGNS: [Design; 16] = [
+/// Dear requests leave few digits, and so make twins.
+pub(super) const SHARED_DIGITS: Design = elastic(&["request_cost = '512 KiB'"; 7], 2, "code = 'msr'\ntolerate = 2");
+
+pub(super) const DESIGNS: [Design; 19] = [
     elastic(&[""; 5], 2, "code = 'rs'\ntolerate = 2"),
     FOUR_PLUS_TWO,
     TWO_VALUED,
@@ -94,6 +97,17 @@ pub(super) const DESIGNS: [Design; 16] = [
         2,
         "code = 'lrc'\ndata = 4\nglobal = ['n6']
          groups = [{ nodes = ['n0', 'n1', 'n2'], locality = 2 }, { nodes = ['n3', 'n4', 'n5'], locality = 2 }]",
+    ),
+    SHARED_DIGITS,
+    elastic(
+        &["egress_cost = 4", "egress_cost = 2", "", "", "", ""],
+        2,
+        "code = 'msr'\ntolerate = 2\nmax_width = 5\nobjective = 'worst-case'",
+    ),
+    design(
+        &[EAST, EAST, WEST, WEST, ""],
+        2,
+        "code = 'cluster'\ntolerate = 2\ncross_helpers = 3\nalpha = 2\nbeta_intra = 2\nbeta_cross = 1",
     ),
 ];
 

@@ -20,6 +20,8 @@ enum Step {
     /// The seed from which a change is drawn to suit the tree. So any step can be shrunk away.
     Change(u64),
     TightQuota(u64),
+    Snapshot(u64),
+    SetPolicy(u64),
     Sync,
     Remount,
 }
@@ -27,12 +29,16 @@ enum Step {
 async fn follow(pool: Pool, steps: Vec<Step>) {
     let machine = Machine::new(0, pool.drives());
     let mut volume = pool.start(&machine).await;
-    let mut tree = History::new().now().clone();
+    let (mut tree, mut album) = (History::new().now().clone(), workload::Album::default());
     for step in steps {
         match step {
-            Step::Change(seed) | Step::TightQuota(seed) => {
-                let draw = if matches!(step, Step::Change(_)) { workload::change } else { workload::tight_quota };
-                let change = draw(&mut Random::seed_from_u64(seed), &tree);
+            Step::Change(seed) | Step::TightQuota(seed) | Step::Snapshot(seed) => {
+                let random = &mut Random::seed_from_u64(seed);
+                let change = match step {
+                    Step::Change(_) => workload::change(random, &tree),
+                    Step::TightQuota(_) => workload::tight_quota(random, &tree),
+                    _ => album.change(random, &tree),
+                };
                 // A clone, so that the model works out for itself where a copy stops.
                 let outcome = client::apply(volume.fs(), &change.clone()).await;
                 let named = outcome.as_ref().ok().copied().flatten();
@@ -40,6 +46,10 @@ async fn follow(pool: Pool, steps: Vec<Step>) {
                 let expected = expected.map_err(|errno| errno.raw_os_error());
                 assert_eq!(outcome.map(drop).map_err(|error| error.errno()), expected, "{change:?}");
                 named.into_iter().for_each(|inode| volume.fs().forget(inode, 1));
+            }
+            Step::SetPolicy(seed) => {
+                let (files, policy) = (tree.0.keys(), ["default", "other"][seed as usize % 2]);
+                volume.set_policy(*files.clone().nth(seed as usize / 2 % files.len()).unwrap(), policy).await.unwrap();
             }
             Step::Sync => volume.sync().await.unwrap(),
             Step::Remount => {
@@ -56,6 +66,8 @@ fn step() -> impl Strategy<Value = Step> {
     prop_oneof![
         60 => seed().prop_map(Step::Change),
         2 => seed().prop_map(Step::TightQuota),
+        3 => seed().prop_map(Step::Snapshot),
+        2 => seed().prop_map(Step::SetPolicy),
         4 => Just(Step::Sync),
         2 => Just(Step::Remount),
     ]

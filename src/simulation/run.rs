@@ -16,6 +16,7 @@ use super::history::History;
 use super::machine::Machine;
 use super::model::Change;
 use super::pools::{DESIGNS, Pool};
+use super::workload::Album;
 use super::{Random, runtime};
 use crate::fs::Inode;
 use crate::report::{Health, NodeState};
@@ -37,6 +38,8 @@ pub(super) struct Run {
     pub pool: Pool,
     pub history: History,
     pub budget: Budget,
+    /// `None` in a run that takes no snapshots.
+    pub album: Option<Album>,
     /// Whether more nodes may ail at once than the pool tolerates.
     pub goes_beyond_tolerance: bool,
     /// Whether a node has been told to leave.
@@ -87,6 +90,7 @@ impl Run {
             budget: Budget::new(pool.design.tolerate),
             goes_beyond_tolerance: random.random_ratio(1, 3),
             history: History::new(),
+            album: random.random_ratio(1, 3).then(Album::default),
             has_drained: false,
             keeps_ailments: false,
             has_filled: false,

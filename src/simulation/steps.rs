@@ -54,8 +54,16 @@ impl Run {
         }
     }
 
-    async fn change(&mut self, mount: &Mount) {
-        let change = workload::change(&mut self.random, self.history.now());
+    async fn change(&mut self, mount: &mut Mount) {
+        let change = match &mut self.album {
+            Some(album) if self.random.random_ratio(1, 5) => album.change(&mut self.random, self.history.now()),
+            _ => workload::change(&mut self.random, self.history.now()),
+        };
+        if let Change::Restore(..) = change {
+            // It would take their files from under these.
+            self.finish_calls(mount).await;
+            self.harm();
+        }
         self.make(mount, change).await;
     }
 

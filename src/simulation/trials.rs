@@ -36,6 +36,7 @@ impl Run {
             0..4 if !spares.is_empty() && design.repairs_exactly() && members.len() > 2 * design.tolerate => {
                 self.replace_a_node(&volume, &members, spares[0]).await
             }
+            1 | 3 if !design.repairs_exactly() && !self.pool.has_spare => self.mix_and_apply(&volume, members[0]).await,
             0 | 2 | 4 => self.turn_read_only(&volume, &members).await,
             _ => self.keep_a_third(&volume, &members).await,
         }
@@ -77,6 +78,17 @@ impl Run {
         self.machine.lock().cure_all();
         self.ail(&[&members[1..self.pool.design.tolerate + 1], &[spare]].concat(), Ailment::Unmounted);
         self.assert_all_is_read(&self.open_read_only().await).await;
+    }
+
+    /// What a functional repair has mixed, `apply` makes plain.
+    async fn mix_and_apply(&self, volume: &Volume, drive: usize) {
+        self.machine.lock().strike(Fault::Wipe(drive));
+        volume.repair().await.unwrap();
+        let mixed_bytes = volume.apply(self.pool.file(), true).await.unwrap().mixed_bytes;
+        assert!(mixed_bytes >= volume.summary().mixed_bytes);
+        volume.apply(self.pool.file(), false).await.unwrap();
+        assert_eq!(volume.summary().mixed_bytes, 0);
+        self.assert_all_is_read(volume).await;
     }
 
     async fn keep_a_third(&self, volume: &Volume, members: &[usize]) {

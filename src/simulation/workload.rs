@@ -119,3 +119,29 @@ pub(super) fn tight_quota(random: &mut Random, tree: &Tree) -> Change {
     let files = random.random_ratio(2, 3).then(|| files + random.random_range(0..4));
     Change::SetQuota { dir, limits: Some(Limits { bytes, files }) }
 }
+
+/// The trees that snapshots were taken of, by their names.
+#[derive(Default)]
+pub(super) struct Album(Vec<Tree>);
+
+impl Album {
+    const MOST_KEPT: usize = 3;
+
+    pub(super) fn change(&mut self, random: &mut Random, tree: &Tree) -> Change {
+        let kept = tree.snapshots();
+        let place = random.random_range(0..kept.len().max(1));
+        let known = kept
+            .get(place)
+            .and_then(|(name, _)| Some((name.clone(), self.0.get(name.parse::<usize>().ok()?)?.clone())));
+        match (random.random_range(0..4), known) {
+            (turn, _) if kept.len() >= Self::MOST_KEPT || (turn == 0 && !kept.is_empty()) => {
+                Change::DeleteSnapshot(place)
+            }
+            (1, Some((name, earlier))) => Change::Restore(name, earlier),
+            _ => {
+                self.0.push(tree.clone());
+                Change::TakeSnapshot((self.0.len() - 1).to_string())
+            }
+        }
+    }
+}

@@ -14,7 +14,7 @@ use super::holds::Holds;
 use super::signals::Doubts;
 use crate::file::Inode;
 use crate::membership::{Members, Tolerance};
-use crate::meta::{Catalog, IndexError, Snapshot, Transaction};
+use crate::meta::{Catalog, IndexError, Reading, Transaction};
 use crate::stripe::{Stripe, StripeId};
 
 /// With this many rows changed, further changes wait for a commit.
@@ -42,7 +42,7 @@ impl Books {
         Self { catalog, members, garbage, doubts, holds: Holds::new(), wear: Wear::default() }
     }
 
-    pub(crate) fn read(&self) -> Snapshot<'_> {
+    pub(crate) fn read(&self) -> Reading<'_> {
         self.catalog.read()
     }
 
@@ -102,7 +102,7 @@ impl Books {
 
     /// Gives up references to a file, and deletes it if they were the last and it has no name.
     pub(crate) fn forget(&self, inode: Inode, count: u64) {
-        if self.holds.forget(inode, count) {
+        if self.holds.forget(inode, count) || inode.is_frozen() {
             return;
         } else if self.members.check_writable().is_err() {
             self.holds.set_loose_orphans(true);
@@ -137,7 +137,9 @@ impl Change<'_> {
             return;
         }
         // A fault of the index stays with it, and the next operation reports it.
-        let is_gone = self.backlog().0 < MOST_FRESH_ROWS && matches!(self.reap_some(inode), Ok(true));
+        let is_gone = self.backlog().0 < MOST_FRESH_ROWS
+            && self.restoring().is_none()
+            && matches!(self.reap_some(inode), Ok(true));
         self.publish();
         if !is_gone {
             self.books.holds.set_loose_orphans(true);

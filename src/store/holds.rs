@@ -52,6 +52,15 @@ impl Holds {
         self.set_loose_orphans(true);
     }
 
+    /// Every file of the present tree that is held.
+    pub(crate) fn held(&self) -> Vec<Inode> {
+        let of_page = |(&page, counts): (&u64, &[u32; PAGE_INODES as usize])| -> Vec<Inode> {
+            (page * PAGE_INODES..).zip(counts).filter(|(_, count)| **count > 0).map(|(inode, _)| Inode(inode)).collect()
+        };
+        let pages = self.pages.lock();
+        pages.iter().flat_map(|(page, counts)| of_page((page, counts))).filter(|inode| !inode.is_frozen()).collect()
+    }
+
     pub(super) fn is_held(&self, inode: Inode) -> bool {
         let (page, slot) = place(inode);
         self.pages.lock().get(&page).is_some_and(|counts| counts[slot] > 0)

@@ -147,6 +147,7 @@ impl Store {
             checkpointer,
             gate,
             epoch,
+            rewind: Default::default(),
         }))
     }
 

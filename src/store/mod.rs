@@ -30,7 +30,8 @@ pub(crate) use self::signals::Activity;
 pub(crate) use self::space::{Booking, Dealer, Purpose};
 use crate::environment::World;
 use crate::membership::{Members, Roster};
-use crate::meta::Snapshot;
+use crate::meta::{IndexError, Reading, Rewind, Transaction};
+use crate::stripe::StripeId;
 
 pub(crate) struct Store {
     pub world: World,
@@ -46,6 +47,8 @@ pub(crate) struct Store {
     pub checkpointer: Arc<checkpointer::Checkpointer>,
     pub gate: gate::Gate,
     pub epoch: Arc<epoch::Epoch>,
+    /// How far the restoring of a snapshot is. Locked only under a transaction.
+    rewind: parking_lot::Mutex<Rewind>,
 }
 
 impl Store {
@@ -53,8 +56,15 @@ impl Store {
         self.members.roster()
     }
 
-    pub(crate) fn read(&self) -> Snapshot<'_> {
+    pub(crate) fn read(&self) -> Reading<'_> {
         self.books.read()
+    }
+
+    /// The policy of a stripe, sealed or not. It leaves memory only after its record has been published, which `seen`
+    /// holds up.
+    pub(crate) fn policy_at(&self, seen: &Transaction, stripe: StripeId) -> Result<Option<String>, IndexError> {
+        let sealed = seen.record(stripe)?.map(|record| seen.layout_of(&record).policy.clone());
+        Ok(sealed.or_else(|| self.open.policy(stripe)))
     }
 
     /// Whether changes could be committed now.

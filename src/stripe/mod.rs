@@ -62,6 +62,13 @@ pub(crate) struct StripeRecord {
     pub bad: Positions,
 }
 
+impl StripeRecord {
+    /// Which of the equal parts of its data has this offset.
+    pub(crate) fn lane_of(&self, offset: u32, lanes: usize) -> usize {
+        (offset as usize / (self.data_bytes as usize / lanes).max(1)).min(lanes - 1)
+    }
+}
+
 /// What I/O through one [`Stripe`] did, by position.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Meter {

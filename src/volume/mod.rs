@@ -48,7 +48,12 @@ impl Volume {
             let store = Store::open(Arc::new(config), &options, &environment).await?;
             let healer = Healer::new(store.clone());
             let workers = Arc::new(Mutex::new(Some(workers::start(&healer, options.background))));
-            Ok(Self { fs: Filesystem::new(store.clone(), healer.reclaimer.clone()), store, healer, workers })
+            Ok(Self {
+                fs: Filesystem::new(store.clone(), healer.reclaimer.clone(), healer.snapshotter.clone()),
+                store,
+                healer,
+                workers,
+            })
         }
         .boxed()
     }
@@ -101,6 +106,7 @@ impl Volume {
                 return Ok(());
             }
             self.store.reap_orphans().await?;
+            self.store.finish_sweeping().await?;
             let sealed = self.store.open.seal_all().await;
             self.store.log.commit().await?;
             sealed?;

@@ -9,6 +9,7 @@ mod pool;
 mod quota;
 mod reference;
 mod salvage;
+mod snapshot;
 mod starter;
 
 use std::path::Path;
@@ -42,11 +43,12 @@ pub fn run(command: Command) -> Result<ExitCode> {
         Command::Plan { pool, policy, format, .. } => done(pool::plan(&load(&pool.file)?, &policy, format)),
         Command::Repair { pool, format } => pool::mend(&load(&pool.file)?, &Request::Repair, format),
         Command::Scrub { pool, format } => pool::mend(&load(&pool.file)?, &Request::Scrub, format),
-        Command::Salvage { pool, dir, format } => salvage::run(&pool.file, &dir, format),
+        Command::Salvage { pool, dir, snapshot, format } => salvage::run(&pool.file, snapshot.as_deref(), &dir, format),
         Command::Traffic { pool, reset, format } => done(pool::traffic(&load(&pool.file)?, reset, format)),
         Command::Where { path, format } => done(files::locate(&path, format)),
         Command::Policy(PolicyCommand::Set { path, name }) => done(files::set_policy(&path, name)),
         Command::Quota(command) => done(quota::run(command)),
+        Command::Snapshot(command) => done(snapshot::run(command)),
         Command::Hot { name, files } => done(files::hot(name, &files)),
         Command::Apply { pool, dry_run, format } => done(pool::apply(&load(&pool.file)?, dry_run, format)),
         Command::Node(NodeCommand::Replace(node)) => {

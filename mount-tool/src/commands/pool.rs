@@ -72,6 +72,7 @@ pub fn apply(pool: &PoolFile, dry_run: bool, format: Format) -> Result<()> {
     // Whatever stops the forecast also stops the real thing, which reports it.
     if !dry_run && let Some(forecast) = ask(true).ok().filter(|forecast| forecast.move_bytes > 0) {
         output::complain("note", &views::movement("about to move", &forecast));
+        views::weakening(&forecast).inspect(|warning| output::complain("warning", warning));
     }
     let rebalance = ask(dry_run)?;
     output::show(&rebalance, format, |rebalance| views::rebalance(rebalance, dry_run))

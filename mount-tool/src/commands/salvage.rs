@@ -10,11 +10,15 @@ use crate::output::{Format, ProgressLine, views};
 use crate::runtime::RUNTIME;
 
 /// Whether every file came out. Root stays root here: it writes to no node, and gives the files their owners.
-pub fn run(pool_file: &Path, dir: &Path, format: Format) -> Result<bool> {
+pub fn run(pool_file: &Path, snapshot: Option<&str>, dir: &Path, format: Format) -> Result<bool> {
     let pool = PoolFile::load(&std::path::absolute(pool_file)?)?;
     let salvaged = {
         let mut progress_line = ProgressLine::default();
-        RUNTIME.block_on(Volume::salvage(pool, dir, |progress| progress_line.follow(&progress)))?
+        let follow = |progress| progress_line.follow(&progress);
+        match snapshot {
+            Some(name) => RUNTIME.block_on(Volume::salvage_snapshot(pool, name, dir, follow)),
+            None => RUNTIME.block_on(Volume::salvage(pool, dir, follow)),
+        }?
     };
     super::pool::show_with_lost_paths(&salvaged, &salvaged.lost_paths, format, views::salvaged)?;
     Ok(salvaged.is_complete)

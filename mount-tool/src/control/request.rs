@@ -9,7 +9,7 @@ use anyhow::{Result, bail};
 use mendfs_core::Volume;
 use mendfs_core::config::PoolFile;
 use mendfs_core::fs::Quota;
-use mendfs_core::report::{Mended, Progress, Rebalance, Status, Traffic, Whereabouts};
+use mendfs_core::report::{Mended, Progress, Rebalance, Snapshot, Status, Traffic, Whereabouts};
 use serde::Serialize;
 
 use super::Request;
@@ -28,6 +28,8 @@ pub enum Answer {
     Whereabouts(Whereabouts),
     Rebalance(Rebalance),
     Quotas(Vec<Quota>),
+    Snapshots(Vec<Snapshot>),
+    Name(String),
 }
 
 impl Request {
@@ -35,7 +37,11 @@ impl Request {
     pub fn only_looks(&self) -> bool {
         matches!(
             self,
-            Self::Status | Self::Traffic { reset: false } | Self::Apply { dry_run: true, .. } | Self::Quotas { .. }
+            Self::Status
+                | Self::Traffic { reset: false }
+                | Self::Apply { dry_run: true, .. }
+                | Self::Quotas { .. }
+                | Self::Snapshots
         )
     }
 
@@ -48,6 +54,8 @@ impl Request {
                 | Self::SetPolicy { .. }
                 | Self::Hot { .. }
                 | Self::SetQuota { .. }
+                | Self::TakeSnapshot { .. }
+                | Self::RestoreSnapshot { .. }
                 | Self::Quotas { .. }
         )
     }
@@ -82,6 +90,10 @@ impl Request {
             Self::RemoveQuota { dir } => Answer::Nothing(volume.fs().remove_quota(*dir).await?),
             Self::Quotas { over: Some(file) } => Answer::Quotas(volume.fs().quotas_over(*file).await?),
             Self::Quotas { over: None } => Answer::Quotas(volume.fs().quotas().await?),
+            Self::TakeSnapshot { name } => Answer::Nothing(volume.fs().take_snapshot(name).await?),
+            Self::DeleteSnapshot { name } => Answer::Nothing(volume.fs().delete_snapshot(name).await?),
+            Self::RestoreSnapshot { name } => Answer::Name(volume.fs().restore_snapshot(name).await?),
+            Self::Snapshots => Answer::Snapshots(volume.fs().snapshots().await?),
             Self::MountPoint | Self::Remount { .. } | Self::Unmount => bail!("the pool is not mounted"),
         })
     }

@@ -12,7 +12,7 @@ use tokio::sync::{Mutex, OnceCell, watch};
 use tokio::time::timeout;
 
 use crate::control::{Answer, Host, Request};
-use crate::fuse::{Barrier, Durability, Options, Session};
+use crate::fuse::{Barrier, CachedTree, Durability, Options, Session};
 use crate::mounts::{self, Mounted, WhenBusy};
 use crate::output::one_line;
 use crate::owner;
@@ -37,6 +37,7 @@ pub struct Service {
     /// Locked for the length of a flush.
     barrier: Mutex<Arc<Barrier>>,
     durability: Arc<Durability>,
+    cached_tree: CachedTree,
     /// Those that the pool was opened for.
     options: Options,
     leaving: watch::Sender<Leaving>,
@@ -50,6 +51,7 @@ impl Service {
             mounted: session.mounted.clone(),
             barrier: Mutex::new(session.barrier.clone()),
             durability: session.durability(),
+            cached_tree: session.cached_tree(),
             options,
             leaving: watch::Sender::default(),
             closed: OnceCell::new(),
@@ -141,7 +143,12 @@ impl Host for Service {
                 if request.needs_dirty_pages() && !self.volume.is_read_only() {
                     self.flush_pages(FLUSH_TIMEOUT).await?;
                 }
-                request.run(&self.volume, report).await
+                let work = request.run(&self.volume, report);
+                if matches!(request, Request::RestoreSnapshot { .. }) {
+                    self.cached_tree.across(work).await
+                } else {
+                    work.await
+                }
             }
         }
     }

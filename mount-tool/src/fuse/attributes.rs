@@ -39,8 +39,10 @@ fn has_set_id(file: &Attributes) -> bool {
 }
 
 /// A number that was given out and lost in a crash is given out again, so a file handle also holds the time of birth.
+/// And the kernel believes a new size only of a new generation, which is why a restored file has one.
 fn generation(file: &Attributes) -> Generation {
-    Generation(file.born.filter(|_| file.inode != Inode::ROOT).map_or(0, |born| (born.0 as u32).into()))
+    let born = file.born.map_or(0, |born| born.0 as u32);
+    Generation(if file.inode == Inode::ROOT { 0 } else { born.wrapping_add(file.revision).into() })
 }
 
 impl Shared {
@@ -68,10 +70,14 @@ impl Shared {
     fn exact(&self, file: &Attributes, valid_for: Duration) -> Shown {
         // A write may clear set-id bits without the kernel's hearing of it. And under `allow_root`, asking about each
         // directory on the way is what keeps other users from all that is cached beneath it.
-        let is_uncacheable = has_set_id(file) || (self.guards_entry && file.kind == FileKind::Directory);
+        let is_uncacheable = has_set_id(file)
+            || file.inode == Inode::SNAPSHOTS
+            || (self.guards_entry && file.kind == FileKind::Directory);
         Shown {
             attr: convert::file_attr(file),
             valid_for: if is_uncacheable { Duration::ZERO } else { valid_for },
+            // Snapshots come and go behind the kernel's back.
+            name_valid_for: if file.inode.is_snapshot_root() { Duration::ZERO } else { CACHE_TIME },
             generation: generation(file),
             is_birth_known: file.born.is_some(),
             flags: file.flags,

@@ -68,6 +68,7 @@ impl From<Errno> for Refusal {
 pub struct Shown {
     pub attr: FileAttr,
     pub valid_for: Duration,
+    pub name_valid_for: Duration,
     pub generation: fuser::Generation,
     pub is_birth_known: bool,
     pub flags: mendfs_core::fs::FileFlags,

@@ -1,7 +1,9 @@
 //! Telling the kernel to give up what it has cached.
 
+use std::ffi::OsStr;
 use std::io;
 use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
 use std::sync::{Arc, OnceLock};
 
 use fuser::{INodeNo, Notifier};
@@ -32,6 +34,15 @@ impl KernelCache {
 
     pub fn forget_attributes(&self, inode: Inode) -> io::Result<()> {
         self.notifier().inval_inode(INodeNo(inode.0), -1, 0)
+    }
+
+    pub fn forget_name(&self, dir: Inode, name: &[u8]) -> io::Result<()> {
+        self.notifier().inval_entry(INodeNo(dir.0), OsStr::from_bytes(name))
+    }
+
+    /// As [`Self::evict`], on this thread.
+    pub fn evict_now(&self, inode: Inode, range: Range<u64>) -> io::Result<()> {
+        evict(self.notifier(), inode, range)
     }
 
     /// Does nothing before Linux 6.16.

@@ -10,7 +10,7 @@ use mendfs_core::fs::{Filesystem, FsError, Inode};
 use parking_lot::Mutex;
 
 use super::Shared;
-use super::convert::{CACHE_TIME, Shown};
+use super::convert::Shown;
 
 /// What an entry with a one-letter name takes in a reply.
 const SMALLEST_ENTRY_BYTES: usize = 160;
@@ -71,5 +71,13 @@ impl Listings {
 /// Whether the entry fitted.
 fn add(reply: &mut ReplyDirectoryPlus, cookie: u64, name: &[u8], file: &Shown) -> bool {
     let name = OsStr::from_bytes(name);
-    !reply.add_with_ttls(file.attr.ino, cookie, name, &file.valid_for, &CACHE_TIME, &file.attr, file.generation)
+    !reply.add_with_ttls(
+        file.attr.ino,
+        cookie,
+        name,
+        &file.valid_for,
+        &file.name_valid_for,
+        &file.attr,
+        file.generation,
+    )
 }

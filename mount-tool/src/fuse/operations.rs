@@ -12,7 +12,7 @@ use fuser::{
     ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, RequestId,
     StatxMask, TimeOrNow, WriteFlags,
 };
-use mendfs_core::fs::{AttrChange, FileKind, FsError, Inode, NewFile, RenameMode, Seek};
+use mendfs_core::fs::{AttrChange, FileKind, FsError, Inode, NewFile, RenameMode, SNAPSHOTS_NAMES, Seek};
 use rustix::fs::FallocateFlags;
 
 use super::call::{Call, Ends};
@@ -87,8 +87,10 @@ impl fuser::Filesystem for Adapter {
             b".." => fs.lookup_number(fs.parent(parent)?),
             name => fs.lookup(parent, name),
         });
+        let may_appear =
+            parent == Inode::SNAPSHOTS || (parent == Inode::ROOT && SNAPSHOTS_NAMES.iter().any(|own| name == *own));
         match found {
-            Err(Refusal(Errno::ENOENT)) => reply.entry(&CACHE_TIME, &ABSENT, Generation(0)),
+            Err(Refusal(Errno::ENOENT)) if !may_appear => reply.entry(&CACHE_TIME, &ABSENT, Generation(0)),
             found => reply.answer(found),
         }
     }

@@ -15,7 +15,7 @@ use tokio::sync::oneshot;
 use super::attach::{Attached, attach};
 use super::sentinel::Sentinel;
 use super::short_reads::ShortReads;
-use super::{Adapter, Barrier, Durability, Options, Shared};
+use super::{Adapter, Barrier, CachedTree, Durability, Options, Shared};
 use crate::mounts::{self, Mounted};
 use crate::owner;
 use crate::runtime::RUNTIME;
@@ -62,6 +62,10 @@ impl Session {
         let (end, threads_ended) = oneshot::channel();
         thread::Builder::new().name("fuse-session".into()).spawn(move || end.send(session.run()))?;
         Ok(Self { mounted, barrier, shared, short_reads, connection, sentinel, hears_syncfs, threads_ended })
+    }
+
+    pub fn cached_tree(&self) -> CachedTree {
+        CachedTree(self.shared.clone())
     }
 
     pub fn durability(&self) -> Arc<Durability> {

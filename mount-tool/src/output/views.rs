@@ -208,6 +208,12 @@ pub fn movement(verb: &str, rebalance: &Rebalance) -> String {
     format!("{verb} {} of data{mixed}.", size(rebalance.move_bytes))
 }
 
+pub fn weakening(rebalance: &Rebalance) -> Option<String> {
+    let policies = rebalance.weakened_in_snapshots.join(", ");
+    (!policies.is_empty())
+        .then(|| format!("What snapshots hold under {policies} follows, and survives fewer losses than before."))
+}
+
 pub fn rebalance(rebalance: &Rebalance, dry_run: bool) -> String {
     let (add, remove, shift) =
         if dry_run { ("Would add", "Would remove", "Would move") } else { ("Added", "Removed", "Moved") };
@@ -217,6 +223,7 @@ pub fn rebalance(rebalance: &Rebalance, dry_run: bool) -> String {
         .map(|(verb, nodes)| format!("{verb} {}.", nodes.join(", ")))
         .collect();
     summary.push(movement(shift, rebalance));
+    summary.extend(weakening(rebalance));
     let (before, after) = (figure(rebalance.cost_before), figure(rebalance.cost_after));
     summary.push(format!("Storage cost of a byte: {before} before, {after} after."));
     lines(&summary)

@@ -46,6 +46,8 @@ const KEYS: &[&str] = &[
     "metrics",
     "on_change",
     "secret_file",
+    "snapshot_every",
+    "snapshot_keep",
 ];
 
 /// A pool file that has been read and checked. Nodes are referred to by their index in [`PoolFile::nodes`].
@@ -70,6 +72,10 @@ pub struct PoolFile {
     pub metrics: Option<SocketAddr>,
     /// A shell command to run when the pool's state changes.
     pub on_change: Option<String>,
+    /// The time between scheduled snapshots; `None` for never.
+    pub snapshot_every: Option<Duration>,
+    /// How many scheduled snapshots are kept.
+    pub snapshot_keep: usize,
     index_origin: Origin,
 }
 
@@ -103,6 +109,8 @@ impl PoolFile {
             scrub_rate: top.optional("scrub_rate", units::rate)?,
             metrics: top.optional("metrics", units::listen_address)?,
             on_change: top.optional("on_change", |field| field.text().map(str::to_owned))?,
+            snapshot_every: top.optional("snapshot_every", units::period)?.flatten(),
+            snapshot_keep: top.optional("snapshot_keep", |field| number::whole(field, 1..=5000))?.unwrap_or(24),
             path: path.clone(),
         };
         place::check_apart(&pool, None, place::Links::Ignore)?;

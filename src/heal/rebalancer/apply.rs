@@ -11,7 +11,7 @@ use crate::membership::{Member, Role, Roster, SURVEY_DEADLINE, View};
 use crate::node::{Medium, NodeId, Occupant, Survey};
 use crate::plan::{self, Seat};
 use crate::report::Rebalance;
-use crate::store::with_stand_ins;
+use crate::store::{known_policy, with_stand_ins};
 use crate::stripe::Layout;
 
 /// How the members change.
@@ -179,7 +179,17 @@ impl Rebalancer {
         };
         let leaving = changes.roles.iter().filter(|(_, role)| *role != Role::Active);
         let surplus = self.surplus(&after, &targets, false);
+        let weakened_in_snapshots = {
+            let seen = self.store.read();
+            let is_weakened = |(name, target): &(&String, &Target)| {
+                let mut own =
+                    seen.census().layouts().filter(|layout| known_policy(&layout.policy, &after.config) == *name);
+                seen.has_snapshots() && own.any(|layout| layout.tolerates > target.dealer.placement.tolerates)
+            };
+            targets.iter().filter(is_weakened).map(|(name, _)| name.clone()).collect()
+        };
         Ok(Rebalance {
+            weakened_in_snapshots,
             added: changes.newcomers().map(|member| member.name.clone()).collect(),
             removed: leaving.map(|&(node, _)| before.member(node).name.clone()).collect(),
             move_bytes: surplus.bytes(),

@@ -6,7 +6,7 @@ use super::Reporter;
 use crate::error::Error;
 use crate::file::Inode;
 use crate::heal::walk::Walk;
-use crate::meta::{IndexError, Listed};
+use crate::meta::{Extent, IndexError, Listed, SnapshotRecord};
 use crate::stripe::Layout;
 
 /// Bounds the memory of an answer.
@@ -20,16 +20,23 @@ impl Reporter {
         let (mut walk, mut lost, mut unnamed) = (Walk::all(), BTreeSet::new(), 0);
         let is_in_doubt = |layout: &Layout, bad| !layout.code.decodable(roster.online(&layout.nodes) - bad);
         let is_whole = !self.store.read().census().classes().any(|(layout, bad, _)| is_in_doubt(layout, bad));
+        let snapshots = self.store.read().snapshots()?;
+        // The file, and its states in snapshots.
+        let files_with = |&extent: &Extent| {
+            let holders = extent.holders(&snapshots, |(_, snapshot)| snapshot.era).iter();
+            let frozen = holders.map(move |(number, _)| extent.inode.in_snapshot(*number));
+            frozen.chain((!extent.life.is_past()).then_some(extent.inode))
+        };
         let mut stripes = self.store.read().lost_stripes();
         loop {
             for stripe in stripes {
                 // Much of a stripe that cannot be decoded can still be read, so each extent is tried.
                 let mut users = self.store.read().users(stripe)?;
-                users.retain(|extent| !lost.contains(&extent.inode));
+                users.retain(|extent| files_with(extent).any(|inode| !lost.contains(&inode)));
                 for (extent, outcome) in users.iter().zip(self.store.reader.read_extents(&users, None).await) {
                     if outcome.is_err() && !self.store.read().unchanged_parts(*extent)?.is_empty() {
                         if lost.len() < MOST_NAMED {
-                            lost.insert(extent.inode);
+                            lost.extend(files_with(extent));
                         } else {
                             unnamed += 1;
                         }
@@ -44,21 +51,29 @@ impl Reporter {
                 None => break,
             }
         }
-        Ok((self.paths(&lost).await?, unnamed))
+        let in_snapshot = |(number, snapshot): &(u32, SnapshotRecord)| {
+            (Inode::ROOT.in_snapshot(*number), format!(".snapshots/{}/", snapshot.name))
+        };
+        let mut paths = Vec::new();
+        for (root, prefix) in [(Inode::ROOT, String::new())].into_iter().chain(snapshots.iter().map(in_snapshot)) {
+            let files = lost.iter().copied().filter(|inode| inode.snapshot() == root.snapshot()).collect();
+            paths.extend(self.paths(root, &files).await?.into_iter().map(|path| [prefix.as_bytes(), &path].concat()));
+        }
+        Ok((paths, unnamed))
     }
 
-    /// Every path of each file, from the pool's root.
-    async fn paths(&self, files: &BTreeSet<Inode>) -> Result<Vec<Vec<u8>>, IndexError> {
-        let entries = self.entries_of(files).await?;
+    /// Every path of each file, from the root of their tree.
+    async fn paths(&self, root: Inode, files: &BTreeSet<Inode>) -> Result<Vec<Vec<u8>>, IndexError> {
+        let entries = self.entries_of(root, files).await?;
         let mut ancestors = BTreeSet::new();
         for entry in &entries {
             let mut dir = Some(entry.dir);
-            while let Some(inode) = dir.filter(|&dir| dir != Inode::ROOT && ancestors.insert(dir)) {
+            while let Some(inode) = dir.filter(|&dir| dir != root && ancestors.insert(dir)) {
                 dir = self.store.read().file(inode)?.and_then(|record| record.parent);
             }
         }
         let dirs: BTreeMap<Inode, Listed> =
-            self.entries_of(&ancestors).await?.into_iter().map(|entry| (entry.inode, entry)).collect();
+            self.entries_of(root, &ancestors).await?.into_iter().map(|entry| (entry.inode, entry)).collect();
         let path = |entry: &Listed| {
             // Renames during the search could make a loop.
             let upwards = std::iter::successors(Some(entry), |entry| dirs.get(&entry.dir)).take(dirs.len() + 1);
@@ -72,8 +87,8 @@ impl Reporter {
     }
 
     /// Files do not record their names, so every entry is looked at.
-    async fn entries_of(&self, files: &BTreeSet<Inode>) -> Result<Vec<Listed>, IndexError> {
-        let (mut found, mut next) = (Vec::new(), (!files.is_empty()).then_some((Inode::ROOT, 0)));
+    async fn entries_of(&self, root: Inode, files: &BTreeSet<Inode>) -> Result<Vec<Listed>, IndexError> {
+        let (mut found, mut next) = (Vec::new(), (!files.is_empty()).then_some((root, 0)));
         while let Some((dir, cookie)) = next {
             let mut entries: Vec<_> =
                 self.store.read().listings(dir, cookie).take(ROWS_A_STEP + 1).collect::<Result<_, _>>()?;

@@ -1,15 +1,38 @@
 //! The extent map: from a file's bytes to stripes, and back.
 //!
-//! A file's extents never overlap. Each has a row in the reverse map, and counts towards the live bytes of its stripe
-//! and of the pool, its file's `data_bytes`, and that file's quotas.
+//! A file's extents never overlap. Each has a row in the reverse map, and counts towards its file's `data_bytes` and
+//! that file's quotas. The live bytes of a stripe, and of the pool, count each byte once however many extents have it.
+//! What a file loses and a snapshot still has becomes a *past* extent, and stays live.
 
 use std::ops::Range;
 
 use super::Transaction;
 use crate::file::Inode;
 use crate::meta::error::IndexError;
-use crate::meta::records::{ExtentKey, ExtentRecord, InodeRecord, LiveKey, UserKey};
+use crate::meta::keys::Key;
+use crate::meta::records::{Era, ExtentKey, ExtentRecord, InodeRecord, LiveKey, PastExtentKey, PastUserKey, UserKey};
 use crate::stripe::StripeId;
+
+type Found = Result<Extent, IndexError>;
+
+/// The eras in which an extent was written, and in which its file lost it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Life {
+    pub(super) born: Era,
+    pub(super) died: Option<Era>,
+}
+
+impl Life {
+    /// Whether the snapshot that began `era` has it.
+    pub(super) fn spans(self, era: Era) -> bool {
+        self.born < era && self.died.is_none_or(|died| era <= died)
+    }
+
+    /// Whether only snapshots have it.
+    pub(crate) fn is_past(self) -> bool {
+        self.died.is_some()
+    }
+}
 
 /// A run of a file's bytes that lies in one piece in one stripe.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,12 +44,13 @@ pub(crate) struct Extent {
     pub stripe: StripeId,
     /// Where it starts in the stripe's data.
     pub offset: u32,
+    pub life: Life,
 }
 
 impl Extent {
-    fn stored(key: &ExtentKey, record: ExtentRecord) -> Self {
-        let start = key.end.saturating_sub(record.len.into());
-        Self { inode: key.inode, start, len: record.len, stripe: record.stripe, offset: record.offset }
+    pub(super) fn stored(inode: Inode, died: Option<Era>, end: u64, record: ExtentRecord) -> Self {
+        let ExtentRecord { len, stripe, offset, born } = record;
+        Self { inode, start: end.saturating_sub(len.into()), len, stripe, offset, life: Life { born, died } }
     }
 
     pub(crate) fn end(self) -> u64 {
@@ -48,6 +72,12 @@ impl Extent {
         Self { start, len, offset: self.offset + (start - self.start) as u32, ..self }
     }
 
+    /// The part that lies in `range` of its stripe, which may be empty.
+    pub(crate) fn within_stripe(self, range: Range<usize>) -> Self {
+        let in_file = |at: usize| self.start + at.saturating_sub(self.offset as usize) as u64;
+        self.within(in_file(range.start)..in_file(range.end))
+    }
+
     /// Whether both would put any one byte of the file at the same place.
     fn lines_up_with(self, other: Self) -> bool {
         let shift = |extent: Self| extent.start.wrapping_sub(extent.offset.into());
@@ -57,20 +87,33 @@ impl Extent {
 
 impl Transaction<'_> {
     /// The whole extents that overlap `range`, in order.
-    pub(crate) fn extents(
+    pub(crate) fn extents(&self, inode: Inode, range: Range<u64>) -> impl Iterator<Item = Found> + use<'_> {
+        let (past, now) = match self.era_of(inode).transpose() {
+            Some(era) => (Some(self.extents_in(era, inode, range)), None),
+            None => (None, Some(self.present_extents(inode, range))),
+        };
+        past.into_iter().flatten().chain(now.into_iter().flatten())
+    }
+
+    pub(super) fn present_extents(&self, inode: Inode, range: Range<u64>) -> impl Iterator<Item = Found> + use<'_> {
+        let rows = self.onward(&ExtentKey { inode, end: range.start.saturating_add(1) });
+        up_to(rows.map(|row| row.map(|(key, record)| Extent::stored(key.inode, None, key.end, record))), range)
+    }
+
+    /// The file's own, or those that it lost in one era.
+    pub(super) fn extents_that(
         &self,
+        died: Option<Era>,
         inode: Inode,
         range: Range<u64>,
-    ) -> impl Iterator<Item = Result<Extent, IndexError>> + use<'_> {
-        let rows = self.onward(&ExtentKey { inode, end: range.start.saturating_add(1) });
-        let mut extents = rows.map(|row| row.map(|(key, record)| Extent::stored(&key, record)));
-        // Stopping at the range's end spares a look at the row after it.
-        let mut is_done = range.is_empty();
-        std::iter::from_fn(move || {
-            let extent = if is_done { None } else { extents.next() }?;
-            is_done = extent.as_ref().is_ok_and(|extent| extent.end() >= range.end);
-            Some(extent).filter(|extent| extent.as_ref().map_or(true, |extent| extent.start < range.end))
-        })
+    ) -> Box<dyn Iterator<Item = Found> + '_> {
+        let Some(died) = died else { return Box::new(self.present_extents(inode, range)) };
+        let rows = self.onward(&PastExtentKey { inode, died, end: range.start.saturating_add(1) });
+        let own = rows.take_while(move |row| row.as_ref().map_or(true, |(key, _)| key.died == died));
+        Box::new(up_to(
+            own.map(|row| row.map(|(key, record)| Extent::stored(key.inode, Some(key.died), key.end, record))),
+            range,
+        ))
     }
 
     /// The parts of extents that lie in `range`, up to `limit` of them.
@@ -93,32 +136,50 @@ impl Transaction<'_> {
         Ok(self.kept(inode, range.start..end).nth(limit).transpose()?.map_or(end, |(kept, _)| kept.start))
     }
 
-    /// The parts of an extent that its file still has in the same place.
+    /// The parts of an extent that are still in the same place.
     pub(crate) fn unchanged_parts(&self, extent: Extent) -> Result<Vec<Extent>, IndexError> {
-        let mut parts = self.parts(extent.inode, extent.in_file(), usize::MAX)?;
+        let found = self.extents_that(extent.life.died, extent.inode, extent.in_file());
+        let mut parts =
+            found.map(|found| Ok(found?.within(extent.in_file()))).collect::<Result<Vec<_>, IndexError>>()?;
         parts.retain(|part| part.lines_up_with(extent));
         Ok(parts)
     }
 
-    /// The extents that point into a stripe, by file.
+    /// The extents that point into a stripe, by file, and then the past ones.
     pub(crate) fn users(&self, stripe: StripeId) -> Result<Vec<Extent>, IndexError> {
-        let extent_of = |row: Result<(UserKey, ()), IndexError>| {
+        let present = |row: Result<(UserKey, ()), IndexError>| {
             let (UserKey { inode, end, .. }, ()) = row?;
-            let key = ExtentKey { inode, end };
-            Ok(Extent::stored(&key, self.require(&key)?))
+            Ok(Extent::stored(inode, None, end, self.require(&ExtentKey { inode, end })?))
         };
-        self.under(&stripe).map(extent_of).collect()
+        let past = |row: Result<(PastUserKey, ()), IndexError>| {
+            let (PastUserKey { inode, died, end, .. }, ()) = row?;
+            Ok(Extent::stored(inode, Some(died), end, self.require(&PastExtentKey { inode, died, end })?))
+        };
+        self.under(&stripe).map(present).chain(self.under(&stripe).map(past)).collect()
     }
 
     /// Whether more than `count` extents point into a stripe.
     pub(crate) fn has_more_users(&self, stripe: StripeId, count: usize) -> bool {
-        self.under::<UserKey>(&stripe).nth(count).is_some()
+        self.under::<UserKey>(&stripe)
+            .map(drop)
+            .chain(self.under::<PastUserKey>(&stripe).map(drop))
+            .nth(count)
+            .is_some()
     }
 
-    /// Lays an extent over whatever its file had there, lengthening the file. The caller stores `record`.
+    /// Lays an extent of new data over whatever its file had there, lengthening the file. The caller stores `record`.
     pub(crate) fn write(&mut self, record: &mut InodeRecord, extent: Extent) -> Result<(), IndexError> {
+        self.lay(record, extent, 0)
+    }
+
+    /// The same for data that another extent has, and keeps.
+    pub(crate) fn write_shared(&mut self, record: &mut InodeRecord, extent: Extent) -> Result<(), IndexError> {
+        self.lay(record, extent, extent.len)
+    }
+
+    fn lay(&mut self, record: &mut InodeRecord, extent: Extent, shared_bytes: u32) -> Result<(), IndexError> {
         let replaced_bytes = self.unmap(extent.inode, extent.start..extent.end().min(record.size))?;
-        self.map(extent)?;
+        self.map(self.newborn(extent), shared_bytes)?;
         record.size = record.size.max(extent.end());
         self.count_data(record, i64::from(extent.len) - replaced_bytes as i64)?;
         self.stop_keeping(extent.inode, record, extent.in_file())
@@ -135,10 +196,36 @@ impl Transaction<'_> {
         self.count_data(record, -(freed_bytes as i64))
     }
 
-    /// Points a part of an extent at a copy of its data.
-    pub(crate) fn repoint(&mut self, part: Extent, stripe: StripeId, offset: u32) -> Result<(), IndexError> {
+    /// Points a part of an extent at a copy of its data, whose first `shared_bytes` other extents have already.
+    pub(crate) fn repoint(
+        &mut self,
+        part: Extent,
+        stripe: StripeId,
+        offset: u32,
+        shared_bytes: u32,
+    ) -> Result<(), IndexError> {
+        for gone in self.cut_out(part.life.died, part.inode, part.in_file())? {
+            self.release(gone)?;
+        }
+        self.map(Extent { stripe, offset, ..part }, shared_bytes)
+    }
+
+    /// The same for the file alone. Its snapshots keep the data where it is.
+    pub(crate) fn repoint_present(
+        &mut self,
+        part: Extent,
+        stripe: StripeId,
+        offset: u32,
+        shared_bytes: u32,
+    ) -> Result<(), IndexError> {
         self.unmap(part.inode, part.in_file())?;
-        self.map(Extent { stripe, offset, ..part })
+        // Restoring a snapshot finds the files that have changed by their records.
+        self.put_file(part.inode, &self.known_file(part.inode)?);
+        self.map(self.newborn(Extent { stripe, offset, ..part }), shared_bytes)
+    }
+
+    pub(super) fn newborn(&self, extent: Extent) -> Extent {
+        Extent { life: Life { born: self.eras.latest, died: None }, ..extent }
     }
 
     fn count_data(&mut self, record: &mut InodeRecord, step: i64) -> Result<(), IndexError> {
@@ -146,17 +233,25 @@ impl Transaction<'_> {
         self.charge(record.quota, step, 0)
     }
 
-    /// Points a hole of a file at a stripe.
-    fn map(&mut self, mut extent: Extent) -> Result<(), IndexError> {
-        let live = self.live(extent.stripe)? + extent.len;
-        self.put(&LiveKey { stripe: extent.stripe }, &live);
-        self.more_live_bytes += i64::from(extent.len);
-        let key = ExtentKey { inode: extent.inode, end: extent.start };
-        if extent.start > 0
-            && extent.offset > 0
-            && let Some(before) = self.get(&key)?.map(|record| Extent::stored(&key, record))
-            && before.lines_up_with(extent)
-        {
+    /// Points a hole at a stripe.
+    pub(super) fn map(&mut self, extent: Extent, shared_bytes: u32) -> Result<(), IndexError> {
+        let (live, fresh_bytes) = (self.live(extent.stripe)?, extent.len - shared_bytes);
+        self.put(&LiveKey { stripe: extent.stripe }, &(live + fresh_bytes));
+        self.more_live_bytes += i64::from(fresh_bytes);
+        self.add_sharer(extent.stripe, extent.offset..extent.offset + shared_bytes)?;
+        self.put_joined(extent)
+    }
+
+    /// Stores an extent, as one with the extent before it if they line up.
+    fn put_joined(&mut self, mut extent: Extent) -> Result<(), IndexError> {
+        let (inode, end) = (extent.inode, extent.start);
+        let before = match extent.life.died {
+            _ if extent.start == 0 || extent.offset == 0 => None,
+            Some(died) => self.get(&PastExtentKey { inode, died, end })?,
+            None => self.get(&ExtentKey { inode, end })?,
+        };
+        let before = before.map(|record| Extent::stored(inode, extent.life.died, end, record));
+        if let Some(before) = before.filter(|before| before.lines_up_with(extent) && before.life == extent.life) {
             self.delete_rows(before);
             extent = Extent { len: before.len + extent.len, ..before };
         }
@@ -165,26 +260,40 @@ impl Transaction<'_> {
     }
 
     /// Makes `range` of a file a hole. Returns how many bytes were there.
-    fn unmap(&mut self, inode: Inode, range: Range<u64>) -> Result<u64, IndexError> {
-        let mut freed_bytes = 0;
-        for extent in self.extents(inode, range.clone()).collect::<Result<Vec<_>, _>>()? {
-            self.delete_rows(extent);
-            let rest = [extent.within(0..range.start), extent.within(range.end..u64::MAX)];
-            rest.into_iter().filter(|part| part.len > 0).for_each(|part| self.put_rows(part));
-            let gone = extent.within(range.clone()).len;
-            freed_bytes += u64::from(gone);
-            self.release(extent.stripe, gone)?;
+    pub(super) fn unmap(&mut self, inode: Inode, range: Range<u64>) -> Result<u64, IndexError> {
+        let (mut freed_bytes, era) = (0, self.eras.latest);
+        for gone in self.cut_out(None, inode, range)? {
+            freed_bytes += u64::from(gone.len);
+            if gone.life.spans(era) {
+                self.put_joined(Extent { life: Life { died: Some(era), ..gone.life }, ..gone })?;
+            } else {
+                self.release(gone)?;
+            }
         }
         Ok(freed_bytes)
     }
 
-    fn release(&mut self, stripe: StripeId, bytes: u32) -> Result<(), IndexError> {
+    /// Takes a range out of the map, and returns the parts that were there. They still count as live.
+    fn cut_out(&mut self, died: Option<Era>, inode: Inode, range: Range<u64>) -> Result<Vec<Extent>, IndexError> {
+        let extents = self.extents_that(died, inode, range.clone()).collect::<Result<Vec<_>, _>>()?;
+        for &extent in &extents {
+            self.delete_rows(extent);
+            let rest = [extent.within(0..range.start), extent.within(range.end..u64::MAX)];
+            rest.into_iter().filter(|part| part.len > 0).for_each(|part| self.put_rows(part));
+        }
+        Ok(extents.into_iter().map(|extent| extent.within(range.clone())).collect())
+    }
+
+    pub(super) fn release(&mut self, gone: Extent) -> Result<(), IndexError> {
+        let stripe = gone.stripe;
+        let bytes = gone.len - self.remove_sharer(stripe, gone.offset..gone.offset + gone.len)?;
         self.more_live_bytes -= i64::from(bytes);
         match self.live(stripe)?.saturating_sub(bytes) {
             0 => {
                 self.delete(&LiveKey { stripe });
                 self.free(stripe)?;
             }
+            _ if bytes == 0 => {}
             live => {
                 self.put(&LiveKey { stripe }, &live);
                 self.effects.worn.push(stripe);
@@ -194,13 +303,35 @@ impl Transaction<'_> {
     }
 
     fn put_rows(&mut self, extent: Extent) {
-        let Extent { inode, len, stripe, offset, .. } = extent;
-        self.put(&ExtentKey { inode, end: extent.end() }, &ExtentRecord { len, stripe, offset });
-        self.put(&UserKey { stripe, inode, end: extent.end() }, &());
+        let record =
+            ExtentRecord { len: extent.len, stripe: extent.stripe, offset: extent.offset, born: extent.life.born };
+        let [own, reverse] = keys(extent);
+        self.change((own.into(), Some(crate::format::encode(&record).into())));
+        self.change((reverse.into(), Some(bytes::Bytes::new())));
     }
 
-    fn delete_rows(&mut self, extent: Extent) {
-        self.delete(&ExtentKey { inode: extent.inode, end: extent.end() });
-        self.delete(&UserKey { stripe: extent.stripe, inode: extent.inode, end: extent.end() });
+    pub(super) fn delete_rows(&mut self, extent: Extent) {
+        keys(extent).into_iter().for_each(|key| self.change((key.into(), None)));
     }
+}
+
+/// An extent's key in the map, and in the reverse map.
+fn keys(extent: Extent) -> [Vec<u8>; 2] {
+    let (Extent { inode, stripe, .. }, end) = (extent, extent.end());
+    match extent.life.died {
+        None => [ExtentKey { inode, end }.to_bytes(), UserKey { stripe, inode, end }.to_bytes()],
+        Some(died) => {
+            [PastExtentKey { inode, died, end }.to_bytes(), PastUserKey { stripe, inode, died, end }.to_bytes()]
+        }
+    }
+}
+
+/// Ends extents that are in order with the last that overlaps `range`, which spares a look at the row after it.
+fn up_to(mut extents: impl Iterator<Item = Found>, range: Range<u64>) -> impl Iterator<Item = Found> {
+    let mut is_done = range.is_empty();
+    std::iter::from_fn(move || {
+        let extent = if is_done { None } else { extents.next() }?;
+        is_done = extent.as_ref().is_ok_and(|extent| extent.end() >= range.end);
+        Some(extent).filter(|extent| extent.as_ref().map_or(true, |extent| extent.start < range.end))
+    })
 }

@@ -1,12 +1,20 @@
 //! Files' records, extended attributes and link targets.
 
 use super::Transaction;
-use crate::file::Inode;
+use crate::file::{Inode, NewFile};
 use crate::meta::error::IndexError;
+use crate::meta::keys::Key;
 use crate::meta::records::{Counter, InodeKey, InodeRecord, QuotaId, TargetKey, XattrKey};
 
 fn xattr_keys(inode: Inode, name: &[u8]) -> impl Fn(u16) -> XattrKey {
     move |part| XattrKey { inode, name: name.into(), part }
+}
+
+/// A record as a snapshot shows it. It takes no room, and is under no quota.
+fn frozen(inode: Inode, record: InodeRecord) -> InodeRecord {
+    let is_root = inode.plain() == Inode::ROOT;
+    let parent = if is_root { Some(Inode::SNAPSHOTS) } else { record.parent.map(|parent| parent.beside(inode)) };
+    InodeRecord { parent, kept_bytes: 0, quota: None, own_quota: None, is_frozen: true, ..record }
 }
 
 impl Transaction<'_> {
@@ -20,12 +28,32 @@ impl Transaction<'_> {
     }
 
     pub(crate) fn file(&self, inode: Inode) -> Result<Option<InodeRecord>, IndexError> {
-        self.get(&InodeKey { inode })
+        if inode == Inode::SNAPSHOTS {
+            return self.snapshots_directory();
+        }
+        Ok(self.get(&InodeKey { inode })?.map(|record| if inode.is_frozen() { frozen(inode, record) } else { record }))
     }
 
     /// A file that another record points to.
     pub(crate) fn known_file(&self, inode: Inode) -> Result<InodeRecord, IndexError> {
-        self.require(&InodeKey { inode })
+        self.base.tables.watched(self.file(inode)?.ok_or(IndexError::Inconsistent { table: InodeKey::TABLE }))
+    }
+
+    /// It has no row. Whoever may enter the root may enter it, and each snapshot's own root decides from there.
+    fn snapshots_directory(&self) -> Result<Option<InodeRecord>, IndexError> {
+        let Some(root) = self.file(Inode::ROOT)? else { return Ok(None) };
+        let (new, snapshots) = (
+            NewFile { kind: root.kind, mode: 0o555, uid: root.uid, gid: root.gid, device: 0, target: &[] },
+            self.snapshots()?,
+        );
+        let record = InodeRecord::new(&new, snapshots.last().map_or(root.changed, |(_, newest)| newest.created));
+        Ok(Some(InodeRecord {
+            links: 2 + snapshots.len() as u32,
+            parent: Some(Inode::ROOT),
+            born: None,
+            is_frozen: true,
+            ..record
+        }))
     }
 
     pub(crate) fn put_file(&mut self, inode: Inode, record: &InodeRecord) {

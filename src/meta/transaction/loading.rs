@@ -34,7 +34,11 @@ impl Transaction<'_> {
                 None => thorough = true,
             }
         }
-        self.base.edit(|published| (published.census, published.live_bytes) = (census, totals.live_bytes));
+        let eras = self.stored_eras()?;
+        self.eras = eras;
+        self.base.edit(|published| {
+            (published.census, published.live_bytes, published.eras) = (census, totals.live_bytes, eras)
+        });
         for id in self.suspects(thorough)? {
             self.check_stripe(id, remnants.contains_key(&id))?;
         }
@@ -96,7 +100,7 @@ impl Transaction<'_> {
         };
         for extent in self.users(id)?.into_iter().filter(is_in_gap) {
             let stripe = self.new_stripe_id()?;
-            self.repoint(extent, stripe, extent.offset)?;
+            self.repoint(extent, stripe, extent.offset, 0)?;
             self.note_lost(stripe);
         }
         Ok(())

@@ -1,7 +1,7 @@
 //! The only way to the tables: typed reads and changes, which keep every total that follows from the rows.
 //!
 //! A transaction reads its own changes. Nobody else sees them until it publishes, and dropping it takes them back.
-//! All rows pass through `get`, `scan` and `change` in `rows`, which is where versions of rows would be told apart.
+//! All rows pass through `get`, `scan` and `change` in `rows`, where `past` tells their versions apart.
 
 mod chores;
 mod extents;
@@ -11,10 +11,16 @@ mod ledger;
 mod loading;
 mod names;
 mod orphans;
+mod past;
+mod past_extents;
 mod policies;
 mod quotas;
+mod rewind;
 mod rows;
+mod shares;
+mod snapshots;
 mod stripes;
+mod sweep;
 #[cfg(test)]
 mod tests;
 
@@ -23,11 +29,15 @@ use std::sync::Arc;
 
 use parking_lot::{RwLockReadGuard, RwLockUpgradableReadGuard};
 
-pub(crate) use self::extents::Extent;
+pub(crate) use self::extents::{Extent, Life};
 pub(crate) use self::ledger::Account;
 pub(crate) use self::names::Listed;
 pub(crate) use self::policies::Recoding;
+pub(crate) use self::rewind::Rewind;
+pub(crate) use self::shares::Sharers;
+use self::snapshots::Eras;
 pub(crate) use self::stripes::stripe_rows;
+pub(crate) use self::sweep::Sweep;
 use super::census::Census;
 use super::error::IndexError;
 use super::index::Index;
@@ -43,13 +53,14 @@ use crate::stripe::{Layout, StripeId, StripeRecord};
 pub(super) struct Published {
     pub tables: Tables,
     census: Census,
-    /// The total length of all extents.
+    /// The bytes of all stripes that extents point to.
     live_bytes: u64,
+    eras: Eras,
 }
 
 impl Published {
     pub(super) fn new(index: Index) -> Self {
-        Self { tables: Tables::new(index), census: Census::default(), live_bytes: 0 }
+        Self { tables: Tables::new(index), census: Census::default(), live_bytes: 0, eras: Eras::default() }
     }
 }
 
@@ -72,7 +83,7 @@ impl Deref for Base<'_> {
 impl Base<'_> {
     /// Readers wait meanwhile, so `edit` must do no I/O.
     fn edit<T>(&mut self, edit: impl FnOnce(&mut Published) -> T) -> T {
-        let Self::Writing(published) = self else { unreachable!("a snapshot lends no way to change it") };
+        let Self::Writing(published) = self else { unreachable!("a reading lends no way to change it") };
         published.with_upgraded(edit)
     }
 }
@@ -105,6 +116,7 @@ pub(crate) struct Transaction<'a> {
     /// Records that join the census, or with `false` leave it, in that order.
     counted: Vec<(Arc<Layout>, StripeRecord, bool)>,
     more_live_bytes: i64,
+    eras: Eras,
     effects: Effects,
 }
 
@@ -118,7 +130,14 @@ impl<'a> Transaction<'a> {
     }
 
     fn over(base: Base<'a>) -> Self {
-        Self { base, rows: Changes::new(), counted: Vec::new(), more_live_bytes: 0, effects: Effects::default() }
+        Self {
+            eras: base.eras,
+            base,
+            rows: Changes::new(),
+            counted: Vec::new(),
+            more_live_bytes: 0,
+            effects: Effects::default(),
+        }
     }
 
     /// Shows the changes so far to readers and to the next cut. Other writers go on waiting.
@@ -128,6 +147,7 @@ impl<'a> Transaction<'a> {
         if !rows.is_empty() {
             self.base.edit(|published| {
                 published.tables.change(rows);
+                published.eras = self.eras;
                 published.live_bytes = published.live_bytes.saturating_add_signed(more_live_bytes);
                 counted.iter().for_each(|(layout, record, joins)| stripes::count(published, layout, record, *joins));
             });
@@ -155,7 +175,7 @@ impl<'a> Transaction<'a> {
         &self.base.census
     }
 
-    /// The total length of all extents.
+    /// The bytes of all stripes that extents point to, each counted once.
     pub(crate) fn live_bytes(&self) -> u64 {
         self.base.live_bytes.saturating_add_signed(self.more_live_bytes)
     }

@@ -17,7 +17,8 @@ pub(crate) struct Listed {
 
 impl Transaction<'_> {
     pub(crate) fn entry(&self, dir: Inode, name: &[u8]) -> Result<Option<Entry>, IndexError> {
-        self.get(&EntryKey { dir, name: name.into() })
+        let entry = self.get(&EntryKey { dir, name: name.into() })?;
+        Ok(entry.map(|entry| Entry { inode: entry.inode.beside(dir), ..entry }))
     }
 
     pub(crate) fn enter(&mut self, dir: Inode, name: &[u8], entry: Entry) {
@@ -50,5 +51,5 @@ impl Transaction<'_> {
 }
 
 fn listed((ListingKey { dir, cookie }, (name, inode)): (ListingKey, (Bytes, Inode))) -> Listed {
-    Listed { dir, name: name.into(), inode, cookie }
+    Listed { dir, name: name.into(), inode: inode.beside(dir), cookie }
 }

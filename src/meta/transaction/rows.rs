@@ -6,32 +6,56 @@ use super::Transaction;
 use crate::meta::error::IndexError;
 use crate::meta::keys::{Field, Key, LONG_VALUE_PIECE_BYTES, decode, long_rows, row};
 use crate::meta::records::{Counter, CounterKey};
-use crate::meta::rows::{layer, overlay};
+use crate::meta::rows::{Row, layer, overlay};
 
 type Found<K> = Result<(K, <K as Key>::Value), IndexError>;
 
 impl Transaction<'_> {
     pub(super) fn get<K: Key>(&self, key: &K) -> Result<Option<K::Value>, IndexError> {
-        let (key, tables, read) = (key.to_bytes(), &self.base.tables, |value: &[u8]| postcard::from_bytes(value));
-        let value = match self.rows.get(&key[..]) {
-            Some(own) => Ok(own.as_deref().map(read)),
-            None => tables.get(&key, read),
+        let (key, read) = (key.to_bytes(), |value: &[u8]| postcard::from_bytes(value));
+        let value = if self.reads_the_past(&key) {
+            self.past_value(&key).map(|value| value.as_deref().map(read))
+        } else {
+            self.stored(&key, read)
         };
-        tables.watched(value.and_then(|value| value.transpose().map_err(IndexError::Malformed)))
+        self.base.tables.watched(value.and_then(|value| value.transpose().map_err(IndexError::Malformed)))
     }
 
-    fn scan<K: Key>(&self, prefix: Vec<u8>, start: Option<Vec<u8>>) -> impl Iterator<Item = Found<K>> + use<'_, K> {
-        let (prefix, tables) = (Bytes::from(prefix), &self.base.tables);
-        let start = start.map_or_else(|| prefix.clone(), Bytes::from);
-        overlay(layer(&self.rows, &start), tables.scan(&prefix, &start))
+    /// What `read` makes of a key's value as it is now.
+    pub(super) fn stored<T>(&self, key: &[u8], read: impl Fn(&[u8]) -> T) -> Result<Option<T>, IndexError> {
+        match self.rows.get(key) {
+            Some(own) => Ok(own.as_deref().map(read)),
+            None => self.base.tables.watched(self.base.tables.get(key, read)),
+        }
+    }
+
+    /// The rows with `prefix` as they are now, from `start` on, without deletions.
+    pub(super) fn stored_rows(&self, prefix: Bytes, start: &Bytes) -> impl Iterator<Item = Row> + use<'_> {
+        let tables = &self.base.tables;
+        overlay(layer(&self.rows, start), tables.scan(&prefix, start))
             .take_while(move |row| row.as_ref().map_or(true, |(key, _)| key.starts_with(&prefix)))
-            .filter_map(|row| {
-                row.and_then(|(key, value)| value.map(|value| decode(&key, &value)).transpose()).transpose()
-            })
+            .filter(|row| !matches!(row, Ok((_, None))))
             .map(|row| tables.watched(row))
     }
 
-    fn change(&mut self, (key, value): (Bytes, Option<Bytes>)) {
+    fn scan<K: Key>(&self, prefix: Vec<u8>, start: Option<Vec<u8>>) -> impl Iterator<Item = Found<K>> + use<'_, K> {
+        let prefix = Bytes::from(prefix);
+        let start = start.map_or_else(|| prefix.clone(), Bytes::from);
+        let (past, now) = if self.reads_the_past(&start) {
+            (Some(self.past_rows(&prefix, &start)), None)
+        } else {
+            (None, Some(self.stored_rows(prefix, &start)))
+        };
+        let rows = past.into_iter().flatten().chain(now.into_iter().flatten());
+        rows.filter_map(|row| {
+            row.and_then(|(key, value)| value.map(|value| decode(&key, &value)).transpose()).transpose()
+        })
+        .map(|row| self.base.tables.watched(row))
+    }
+
+    pub(super) fn change(&mut self, (key, value): (Bytes, Option<Bytes>)) {
+        // A fault stays with the index, and nothing is committed after it.
+        self.keep_past(&key, value.is_none()).ok();
         self.rows.insert(key, value);
     }
 

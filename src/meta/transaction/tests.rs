@@ -82,12 +82,14 @@ fn the_extent_map_and_its_totals_follow_a_map_of_single_bytes() {
             }
             1 => {
                 for part in change.parts(inode, range.clone(), usize::MAX).unwrap() {
-                    change.repoint(part, stripe, offset + (part.start - start) as u32).unwrap();
+                    change.repoint(part, stripe, offset + (part.start - start) as u32, 0).unwrap();
                     model.extend(part.in_file().map(place));
                 }
             }
             _ => {
-                change.write(&mut file, Extent { inode, start, len: len as u32, stripe, offset }).unwrap();
+                change
+                    .write(&mut file, Extent { inode, start, len: len as u32, stripe, offset, life: Life::default() })
+                    .unwrap();
                 model.extend(range.map(place));
             }
         }
@@ -120,7 +122,7 @@ fn the_extent_map_and_its_totals_follow_a_map_of_single_bytes() {
 fn nothing_is_committed_that_points_into_an_unknown_stripe() {
     let catalog = catalog();
     let mut change = catalog.begin();
-    let extent = Extent { inode: Inode(3), start: 0, len: 1, stripe: StripeId(1), offset: 0 };
+    let extent = Extent { inode: Inode(3), start: 0, len: 1, stripe: StripeId(1), offset: 0, life: Life::default() };
     change.write(&mut record(FileKind::Regular), extent).unwrap();
     change.publish();
     assert!(matches!(change.cut(|_| false), Err(IndexError::Inconsistent { .. })));

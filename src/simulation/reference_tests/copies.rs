@@ -16,6 +16,8 @@ async fn a_copy_that_meets_unreadable_data_reports_exactly_what_it_changed() {
     for readable_runs in 0..5 {
         let mut filled = Filled::new().await;
         let (fs, from, to) = (filled.volume.fs(), filled.file, create(&filled.volume, "target").await);
+        // Within one policy nothing would be read.
+        filled.volume.set_policy(to, "other").await.unwrap();
         fs.write(to, 0, &[1; 2 * RUN_BYTES], true).await.unwrap();
         // Holes and data that is still in memory take turns, and neither needs a node.
         for run in 0..readable_runs {

@@ -26,7 +26,7 @@ use crate::environment::World;
 use crate::error::Error;
 use crate::file::Inode;
 use crate::membership::Members;
-use crate::meta::{Extent, Piece, Remnant, Transaction};
+use crate::meta::{Extent, Life, Piece, Remnant, Transaction};
 use crate::stripe::{Layout, StripeId, StripeRecord};
 
 /// Writers wait while this many chunks' worth of data is on its way to the nodes.
@@ -139,7 +139,14 @@ impl OpenStripes {
                 && !part.is_empty()
             {
                 buffer[*len..][..part.len()].copy_from_slice(part);
-                extents.push(Extent { inode, start, len: part.len() as u32, stripe, offset: *len as u32 });
+                extents.push(Extent {
+                    inode,
+                    start,
+                    len: part.len() as u32,
+                    stripe,
+                    offset: *len as u32,
+                    life: Life::default(),
+                });
                 (*len, start, *touched) = (*len + part.len(), start + part.len() as u64, Instant::now());
             }
         }

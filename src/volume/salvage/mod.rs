@@ -29,11 +29,22 @@ impl Volume {
     ///
     /// It works with any nodes that are there, and changes none. It blocks its thread while it writes.
     pub async fn salvage(config: PoolFile, dir: &Path, progress: impl FnMut(Progress)) -> Result<Salvaged, Error> {
-        Self::salvage_in(config, dir, progress, Environment::default()).await
+        Self::salvage_in(config, None, dir, progress, Environment::default()).await
+    }
+
+    /// The same for the tree of a snapshot.
+    pub async fn salvage_snapshot(
+        config: PoolFile,
+        name: &str,
+        dir: &Path,
+        progress: impl FnMut(Progress),
+    ) -> Result<Salvaged, Error> {
+        Self::salvage_in(config, Some(name), dir, progress, Environment::default()).await
     }
 
     pub(crate) async fn salvage_in(
         config: PoolFile,
+        snapshot: Option<&str>,
         dir: &Path,
         progress: impl FnMut(Progress),
         environment: Environment,
@@ -47,18 +58,23 @@ impl Volume {
         };
         let volume =
             Self::open_in(config, OpenOptions { read_only: true, ..OpenOptions::default() }, environment).await?;
-        let copied = volume.copy_out(dir, progress).await;
+        let copied = match snapshot.map_or(Ok(Inode::ROOT), |name| volume.healer.snapshotter.root_of(name)) {
+            Ok(top) => {
+                volume.copy_out(top, dir, progress).await.map_err(|error| Error::Target(dir.to_owned(), error.into()))
+            }
+            Err(error) => Err(error),
+        };
         // Only what was found bad can have changed, and that is of no use now.
         drop(volume.close().await);
-        copied.map_err(|error| Error::Target(dir.to_owned(), error.into()))
+        copied
     }
 
-    async fn copy_out(&self, dir: &Path, progress: impl FnMut(Progress)) -> io::Result<Salvaged> {
+    async fn copy_out(&self, top: Inode, dir: &Path, progress: impl FnMut(Progress)) -> io::Result<Salvaged> {
         let (root, total_bytes) = (Folder::open_root(dir)?, self.store.read().live_bytes());
-        let (fs, found, links, seen) = (&self.fs, Salvaged::default(), HashMap::new(), HashSet::from([Inode::ROOT]));
+        let (fs, found, links, seen) = (&self.fs, Salvaged::default(), HashMap::new(), HashSet::from([top]));
         let mut copier =
             Copier { fs, found, links, seen, undressed: 0, refusal: None, progress, done_bytes: 0, total_bytes };
-        copier.copy_tree(root).await?;
+        copier.copy_tree(top, root).await?;
 
         let Copier { mut found, undressed, refusal, .. } = copier;
         let (roster, is_behind) = (self.store.roster(), self.store.epoch.is_behind());
@@ -72,6 +88,8 @@ impl Volume {
         found.advice.extend(
             is_behind.then(|| "The journal cannot be read to its end, so the latest changes are missing.".into()),
         );
+        let has_others = top == Inode::ROOT && self.store.read().has_snapshots();
+        found.advice.extend(has_others.then(|| "The pool has snapshots too; `--snapshot NAME` copies one out.".into()));
         if roster.view.check_quorum(&roster.present()).is_err() {
             let absent = listed(&Member::names(&roster.absent()));
             found.advice.push(format!("This is the newest state on the nodes that are there; {absent} may hold more."));
@@ -123,8 +141,8 @@ impl From<io::Error> for Failure {
 }
 
 impl<P: FnMut(Progress)> Copier<'_, P> {
-    async fn copy_tree(&mut self, root: Folder) -> io::Result<()> {
-        let Ok(attributes) = self.fs.attributes(Inode::ROOT) else {
+    async fn copy_tree(&mut self, top: Inode, root: Folder) -> io::Result<()> {
+        let Ok(attributes) = self.fs.attributes(top) else {
             self.found.lost_paths.push(b".".into());
             return Ok(());
         };

@@ -1,0 +1,62 @@
+//! Snapshots, and the directory that shows them. It is in no listing, so that nothing walks into it unasked.
+
+use super::{Filesystem, FsError, Inode};
+use crate::meta::{Listed, Transaction};
+use crate::report::Snapshot;
+
+/// The names of that directory in the root, from the first snapshot on. A real file of such a name hides it.
+pub const SNAPSHOTS_NAMES: [&str; 2] = [".snapshots", ".mendfs-snapshots"];
+
+/// What a name that has no entry stands for.
+pub(super) fn find(txn: &Transaction, dir: Inode, name: &[u8]) -> Result<Option<Inode>, FsError> {
+    Ok(match dir {
+        Inode::ROOT if SNAPSHOTS_NAMES.iter().any(|own| own.as_bytes() == name) => {
+            txn.has_had_snapshots()?.then_some(Inode::SNAPSHOTS)
+        }
+        Inode::SNAPSHOTS => txn.snapshot_named(name)?.map(|(number, _)| Inode::ROOT.in_snapshot(number)),
+        _ => None,
+    })
+}
+
+/// The snapshots whose cookies are above `after`.
+pub(super) fn listing(txn: &Transaction, after: u64) -> Result<Vec<Listed>, FsError> {
+    let later = txn.snapshots()?.into_iter().filter(|(_, snapshot)| snapshot.era > after);
+    let listed = later.map(|(number, snapshot)| Listed {
+        dir: Inode::SNAPSHOTS,
+        name: snapshot.name.into(),
+        inode: Inode::ROOT.in_snapshot(number),
+        cookie: snapshot.era,
+    });
+    Ok(listed.collect())
+}
+
+impl Filesystem {
+    /// Keeps the whole tree as it is, and returns once that is durable.
+    pub async fn take_snapshot(&self, name: &str) -> Result<(), FsError> {
+        self.snapshotter.take(name).await?;
+        self.fsync().await
+    }
+
+    /// Returns once what only that snapshot held has been freed.
+    pub async fn delete_snapshot(&self, name: &str) -> Result<(), FsError> {
+        Ok(self.snapshotter.delete(name).await?)
+    }
+
+    /// Makes the tree what it was, all at once. Returns the name of a snapshot that is first taken of what it is.
+    pub async fn restore_snapshot(&self, name: &str) -> Result<String, FsError> {
+        let outcome = self.snapshotter.restore(name).await;
+        self.headroom.forget();
+        let kept = outcome?;
+        self.fsync().await.map(|()| kept)
+    }
+
+    /// The oldest first.
+    pub async fn snapshots(&self) -> Result<Vec<Snapshot>, FsError> {
+        Ok(self.snapshotter.list().await?)
+    }
+
+    /// The files of the present tree that have been handed out and not forgotten.
+    pub fn remembered(&self) -> Vec<Inode> {
+        self.store.books.holds.held()
+    }
+}

@@ -1,0 +1,86 @@
+//! Deleting what only deleted snapshots had, in bounded steps. A sweep that is cut short starts again.
+
+use bytes::Bytes;
+
+use super::past::{PastRow, past_key, serial_of};
+use super::{Extent, Transaction};
+use crate::meta::error::IndexError;
+use crate::meta::records::{Counter, Era};
+
+const ROWS_A_STEP: usize = 512;
+
+/// How far a sweep is.
+#[derive(Default)]
+pub(crate) struct Sweep {
+    /// The count of deletions that it began under.
+    round: u64,
+    stage: Stage,
+}
+
+/// Extents come first, since they free the most.
+enum Stage {
+    Extents(Option<Extent>),
+    Rows(Bytes),
+}
+
+impl Default for Stage {
+    fn default() -> Self {
+        Self::Extents(None)
+    }
+}
+
+impl Transaction<'_> {
+    pub(crate) fn is_sweeping(&self) -> bool {
+        self.eras.is_sweeping
+    }
+
+    pub(crate) fn sweep_some(&mut self, sweep: &mut Sweep) -> Result<(), IndexError> {
+        let eras: Vec<Era> = self.snapshots()?.into_iter().map(|(_, snapshot)| snapshot.era).collect();
+        if let Stage::Extents(None) = sweep.stage {
+            sweep.round = self.counter(Counter::Sweeps)?;
+        }
+        sweep.stage = match &sweep.stage {
+            &Stage::Extents(after) => {
+                self.sweep_extents(after, &eras)?.map_or(Stage::Rows(Bytes::new()), |last| Stage::Extents(Some(last)))
+            }
+            Stage::Rows(start) => self.sweep_rows(start, &eras)?.map_or_else(Stage::default, Stage::Rows),
+        };
+        // What a later deletion has freed may lie behind.
+        if matches!(sweep.stage, Stage::Extents(None)) && sweep.round == self.counter(Counter::Sweeps)? {
+            self.set_counter(Counter::Sweeps, 0);
+            self.eras.is_sweeping = false;
+        }
+        Ok(())
+    }
+
+    /// Returns the last that it looked at.
+    fn sweep_extents(&mut self, after: Option<Extent>, eras: &[Era]) -> Result<Option<Extent>, IndexError> {
+        let extents = self.past_extents(after).take(ROWS_A_STEP).collect::<Result<Vec<_>, _>>()?;
+        for &extent in extents.iter().filter(|extent| extent.holders(eras, |&era| era).is_empty()) {
+            self.delete_rows(extent);
+            self.release(extent)?;
+        }
+        Ok(extents.last().copied())
+    }
+
+    /// Returns the key to go on from. A past row serves the snapshots since the past row before it.
+    fn sweep_rows(&mut self, start: &Bytes, eras: &[Era]) -> Result<Option<Bytes>, IndexError> {
+        let (mut before, mut unneeded, mut next): (Option<PastRow>, _, _) = (None, Vec::new(), None);
+        for (count, row) in self.all_past(&[], start).enumerate() {
+            let row = row?;
+            let earlier = before.filter(|before| before.key == row.key).map(|before| before.era);
+            if earlier.is_none() && count >= ROWS_A_STEP {
+                next = Some(row.key);
+                break;
+            }
+            let first =
+                eras.partition_point(|&era| earlier.map_or(era < serial_of(&row.key), |earlier| era <= earlier));
+            if eras.get(first).is_none_or(|&era| era > row.era) {
+                unneeded.push(past_key(&row.key, row.era));
+            }
+            before = Some(row);
+        }
+        unneeded.into_iter().for_each(|key| self.change((key, None)));
+        Ok(next)
+    }
+}
