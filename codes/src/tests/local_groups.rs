@@ -84,3 +84,11 @@ fn a_degraded_read_takes_one_symbol_from_each_of_a_few_group_mates() {
     let reads = stripe.read(&(1..12).rev().collect::<Vec<_>>(), &[1]).unwrap();
     assert_eq!(reads.iter().map(|read| (read.position, read.index)).collect::<Vec<_>>(), [(2, 1), (3, 1)]);
 }
+
+/// Example 6 of Kim and Lee, with its five nodes cut into 3 and 2, and its ten into 4, 3 and 3.
+#[test]
+fn groups_cut_short_survive_any_eight_of_fifteen_losses() {
+    let stripe = Stripe::new(&spec(5, &[(2, 1), (3, 2), (3, 2), (3, 2), (4, 3)]));
+    assert!(all_sets(15).filter(|available| available.len() == 7).all(|available| stripe.decodes_from(available)));
+    assert!(!stripe.decodes_from(set(0..6)));
+}
