@@ -58,6 +58,17 @@ pub enum CodeSpec {
         /// Each position sits at exactly one digit. The first is the most significant.
         digits: Vec<Digit>,
     },
+    /// An MDS code with one exact repair for each position. The first `needed` positions hold the data.
+    Aligned {
+        /// Any this many positions decode the stripe.
+        needed: u8,
+        /// Symbols that each position stores.
+        stored: u8,
+        /// For each parity symbol in turn, a coefficient for each data symbol.
+        parity: Vec<u8>,
+        /// `sent[lost][helper]` has `stored` coefficients for each symbol that `helper` sends to rebuild `lost`.
+        sent: Vec<Vec<Vec<u8>>>,
+    },
 }
 
 impl CodeSpec {

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::aligned::Aligned;
 use super::cache::{Cache, ENCODERS, Footprint, RECIPES};
 use super::circuit::{Circuit, Wire};
 use super::coupled::Coupled;
@@ -69,6 +70,9 @@ impl Code {
             CodeSpec::Xor { files, stored } => Box::new(Xor::new(*files, stored)?),
             CodeSpec::Regenerating { needed, data_symbols, rule, generator } => {
                 Box::new(Regenerating::new(*needed, *data_symbols, rule, generator.as_deref())?)
+            }
+            CodeSpec::Aligned { needed, stored, parity, sent } => {
+                Box::new(Aligned::new(*needed, *stored, parity, sent)?)
             }
         };
         Ok(Self { spec: spec.clone(), family, encoder: Cache::within(&ENCODERS), readers: Cache::within(&RECIPES) })

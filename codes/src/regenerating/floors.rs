@@ -159,7 +159,7 @@ impl Demands {
     }
 }
 
-pub(super) fn binomial(all: usize, chosen: usize) -> u128 {
+pub(crate) fn binomial(all: usize, chosen: usize) -> u128 {
     (0..chosen).fold(1, |ways, taken| ways * (all - taken) as u128 / (taken + 1) as u128)
 }
 

@@ -13,7 +13,8 @@ mod rule;
 use std::sync::{Arc, OnceLock};
 
 use self::draw::{Draw, Lottery};
-use self::floors::{Floors, binomial};
+use self::floors::Floors;
+pub(super) use self::floors::binomial;
 use self::rule::Rule;
 use super::cache::Cache;
 use super::circuit::{Circuit, Wire};

@@ -1,5 +1,6 @@
 //! Tests of all families through [`Code`], on real bytes.
 
+mod aligned;
 mod coupled;
 mod golden;
 mod local_groups;
