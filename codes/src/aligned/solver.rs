@@ -20,11 +20,12 @@ const MOST_UNKNOWNS: usize = 256;
 /// Bounds a whole search: the unknowns of all the systems that it solves.
 const MOST_WORK: usize = 1 << 18;
 const MOST_DRAWS_WHEN_TIGHT: usize = 512;
-/// Wider tight shapes mostly use up all the work for nothing.
+/// Larger tight shapes mostly use up all the work for nothing.
 const MOST_WIDTH_WHEN_TIGHT: usize = 10;
+const MOST_UNKNOWNS_WHEN_TIGHT: usize = 32;
 /// Each set of losses that a new block is part of fails to decode about once in 256.
 const MOST_DRAWS: usize = 32;
-const MOST_ATTEMPTS_WHEN_LOOSE: usize = 3;
+const MOST_ATTEMPTS_WHEN_LOOSE: usize = 5;
 
 /// Which shapes to try.
 #[derive(Clone, Copy)]
@@ -69,10 +70,11 @@ pub(super) fn find(shape: &Shape, fit: Fit) -> Option<CodeSpec> {
     };
     let (early, late) = order.split_at((0..=order.len()).rfind(|&count| leave_room(&order[..count]))?);
     let load = late.first().map_or(0, |&position| solver.load(position));
+    let unknowns = checks * shape.stored;
+    let is_small = shape.width() <= MOST_WIDTH_WHEN_TIGHT && unknowns <= MOST_UNKNOWNS_WHEN_TIGHT;
     let attempts = match fit {
-        _ if checks * shape.stored > MOST_UNKNOWNS => 0,
-        Fit::Loose if load < checks => MOST_ATTEMPTS_WHEN_LOOSE,
-        Fit::Tight if load == checks && shape.width() <= MOST_WIDTH_WHEN_TIGHT => MOST_WORK / MOST_DRAWS_WHEN_TIGHT,
+        Fit::Loose if load < checks && unknowns <= MOST_UNKNOWNS => MOST_ATTEMPTS_WHEN_LOOSE,
+        Fit::Tight if load == checks && is_small => MOST_WORK / MOST_DRAWS_WHEN_TIGHT,
         _ => 0,
     };
     (0..attempts).find_map(|_| solver.attempt(early, late))
