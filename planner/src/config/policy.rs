@@ -66,6 +66,8 @@ pub(crate) enum Family {
 pub(crate) struct LocalGroup {
     pub nodes: Vec<usize>,
     pub locality: usize,
+    /// The losses that are always rebuilt from `locality` nodes. With fewer than the nodes allow, the group is cut up.
+    pub tolerate: usize,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -261,7 +263,7 @@ fn read_lrc(table: &Table, nodes: &[NodeConfig]) -> Result<Family, ConfigError> 
     let (mut groups, mut taken) = (Vec::new(), Vec::new());
     for item in table.required("groups", &format!("give {FORM}"))?.items(FORM)? {
         let group = item.table()?;
-        group.allow_only(&["nodes", "locality"])?;
+        group.allow_only(&["nodes", "locality", "tolerate"])?;
         let list = group.required("nodes", "list the group's nodes")?;
         let members = node_list(list, nodes, &taken)?;
         taken.extend(&members);
@@ -272,7 +274,8 @@ fn read_lrc(table: &Table, nodes: &[NodeConfig]) -> Result<Family, ConfigError> 
             return Err(list.error(format!("the groups together may have at most {MAX_WIDTH} nodes")));
         }
         let locality = count(&group, "locality", members.len() - 1, "of the group's nodes rebuild another")?;
-        groups.push(LocalGroup { nodes: members, locality });
+        let tolerate = group.optional("tolerate", |field| number::whole(field, 1..=members.len() - 1))?;
+        groups.push(LocalGroup { tolerate: tolerate.unwrap_or(members.len() - locality), nodes: members, locality });
     }
     let global = table.optional("global", |field| match node_list(field, nodes, &taken)? {
         list if list.len() + taken.len() > MAX_WIDTH => {

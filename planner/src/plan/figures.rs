@@ -55,7 +55,7 @@ pub struct Plan {
     /// For `lrc`, the fewest losses that can lose data.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub distance: Option<usize>,
-    /// For `lrc`, what no code with these groups exceeds.
+    /// For `lrc`, what no linear code with these localities and local tolerances exceeds.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub distance_bound: Option<usize>,
     /// For `cluster` with separate nodes, whether the racks alone would hold more in a stripe.

@@ -73,7 +73,7 @@ impl Plan {
     fn describe_family(&mut self, brief: &Brief, design: &Design) {
         let stripe = &design.stripes[0];
         match (&brief.policy.code, &stripe.shape.code) {
-            (_, CodeSpec::LocalGroups { data, groups }) => lrc::describe((*data).into(), groups, self),
+            (Family::Lrc { data, groups, global }, _) => lrc::describe(brief, *data, groups, global, self),
             (Family::ServiceRate { demands }, _) => service::describe(brief, demands, stripe, self),
             (family, CodeSpec::Regenerating { needed, data_symbols, rule, .. }) => {
                 self.stripe_symbols = Some((*data_symbols).into());

@@ -1,5 +1,7 @@
 //! The other five families, and the comparison of all.
 
+mod unequal_locality;
+
 use mendfs_planner::plan::Plan;
 
 use crate::{assert_close, assert_downloads, each, example, parse, plain, plan, pool_text};

@@ -1,25 +1,22 @@
 //! `lrc`: local groups of unequal locality, after Kim and Lee.
 
-use std::cmp::Reverse;
+mod bound;
+mod cut;
 
+use self::bound::Source;
 use super::brief::Brief;
 use super::design::{Design, Stripe};
 use super::{Plan, PlanError};
 use crate::config::{LocalGroup, quoted};
-use mendfs_codes::{Code, CodeSpec, Group, Positions};
+use mendfs_codes::{Code, Positions};
 
-pub(super) fn design(brief: &Brief, data: usize, groups: &[LocalGroup], global: &[usize]) -> Result<Design, PlanError> {
-    let localities: usize = groups.iter().map(|group| group.locality).sum();
+pub(super) fn design(brief: &Brief, data: usize, listed: &[LocalGroup], global: &[usize]) -> Result<Design, PlanError> {
+    let localities = cut::most_data(listed);
     if data > localities {
         let problem = format!("data cannot exceed the sum of the localities; use data = {localities}, or raise them");
         return Err(brief.refuse("data", problem));
     }
-    // Data fills the groups from the front, and is safest where repair is cheapest.
-    let mut groups: Vec<&LocalGroup> = groups.iter().collect();
-    groups.sort_by_key(|group| (group.locality, Reverse(group.nodes.len())));
-    // A global node is a group of one that comes after all data.
-    let alone: Vec<LocalGroup> = global.iter().map(|&node| LocalGroup { nodes: vec![node], locality: 1 }).collect();
-    groups.extend(&alone);
+    let groups = cut::in_stripe_order(&cut::safest(data, listed, global), global);
     let node_at = |&place: &usize| {
         brief.members.iter().find(|member| member.place == place).map(|member| member.node).ok_or_else(|| {
             let name = quoted(&brief.pool.nodes[place].name);
@@ -28,8 +25,7 @@ pub(super) fn design(brief: &Brief, data: usize, groups: &[LocalGroup], global: 
     };
     let nodes = groups.iter().flat_map(|group| &group.nodes).map(node_at).collect::<Result<Vec<_>, _>>()?;
 
-    let group = |group: &&LocalGroup| Group { size: group.nodes.len() as u8, locality: group.locality as u8 };
-    let spec = CodeSpec::LocalGroups { data: data as u8, groups: groups.iter().map(group).collect() };
+    let spec = cut::spec(data, &groups);
     let code = Code::new(&spec).map_err(|fault| brief.refuse("groups", fault.to_string()))?;
     let chunk = 1.0 / data as f64;
     let mut sent = Vec::new();
@@ -45,7 +41,7 @@ pub(super) fn design(brief: &Brief, data: usize, groups: &[LocalGroup], global: 
 }
 
 /// The cheapest `data` helpers, with no more of a group than its locality.
-fn from_whole_stripe(brief: &Brief, nodes: &[usize], lost: usize, groups: &[&LocalGroup], data: usize) -> Vec<f64> {
+fn from_whole_stripe(brief: &Brief, nodes: &[usize], lost: usize, groups: &[LocalGroup], data: usize) -> Vec<f64> {
     let group_at: Vec<usize> =
         groups.iter().enumerate().flat_map(|(number, group)| vec![number; group.nodes.len()]).collect();
     let (mut sent, mut taken) = (vec![0.0; nodes.len()], vec![0; groups.len()]);
@@ -62,27 +58,29 @@ fn from_whole_stripe(brief: &Brief, nodes: &[usize], lost: usize, groups: &[&Loc
     sent
 }
 
-pub(super) fn describe(data: usize, groups: &[Group], plan: &mut Plan) {
-    let groups = &groups[..groups.partition_point(|group| group.size > 1)];
-    let parities = |group: &Group| usize::from(group.size - group.locality);
-    let is_ordered = groups.is_sorted_by_key(|group| Reverse(parities(group)));
-    let wasted = if is_ordered {
-        // Theorem 2: the local parities of each group that the data fills before the last.
-        let mut rank = 0;
-        let is_filled = |group: &&Group| {
-            rank += usize::from(group.locality);
-            rank < data
+pub(super) fn describe(brief: &Brief, data: usize, listed: &[LocalGroup], global: &[usize], plan: &mut Plan) {
+    let (bound, source) = bound::on_distance(data, listed, global.len());
+    plan.distance = Some(plan.tolerates + 1);
+    plan.distance_bound = Some(bound);
+    let name = |&node: &usize| quoted(&brief.pool.nodes[node].name);
+    for parts in cut::safest(data, listed, global).iter().filter(|parts| parts.len() > 1) {
+        let part = |part: &LocalGroup| {
+            format!("{} with locality {}", part.nodes.iter().map(name).collect::<Vec<_>>().join(", "), part.locality)
         };
-        groups.iter().take_while(is_filled).map(parities).sum()
-    } else {
+        let parts: Vec<String> = parts.iter().map(part).collect();
+        plan.notes.push(format!("A group is cut into {}: {}.", parts.len(), parts.join("; ")));
+    }
+    if source == Source::EqualGroups {
         plan.notes.push(
             "A group of larger locality has more local parities than one of smaller locality, so the bound on the \
              distance is the one for equal groups, which may be out of reach."
                 .into(),
         );
-        let locality = groups.iter().map(|group| usize::from(group.locality)).max().unwrap_or(1);
-        (data.div_ceil(locality) - 1) * groups.iter().map(parities).min().unwrap_or(0)
-    };
-    plan.distance = Some(plan.tolerates + 1);
-    plan.distance_bound = Some(plan.nodes_used - data + 1 - wasted);
+    } else if listed.iter().any(|group| !group.nodes.len().is_multiple_of(group.locality + group.tolerate)) {
+        plan.notes.push(format!(
+            "A group's size is no multiple of its locality plus tolerate, so the bound on the distance may be out of \
+             reach. It is {} of Kim and Lee.",
+            if source == Source::Proposition4 { "Proposition 4" } else { "Theorem 2" }
+        ));
+    }
 }
