@@ -5,6 +5,8 @@
 
 use std::collections::BTreeMap;
 
+use num_integer::Integer;
+
 use super::brief::Brief;
 use super::design::{Design, Stripe};
 use super::{Curve, Plan, PlanError, Point};
@@ -102,20 +104,24 @@ pub(super) fn design(brief: &Brief, keys: ClusterKeys) -> Result<Design, PlanErr
     let too_varied = "these racks differ in too many ways to find the capacity; make them equal in size, or use fewer";
     let orders = Orders::new(&sites, keys, needed).ok_or_else(|| brief.refuse("nodes", too_varied))?;
     let data_symbols = orders.min_cut(keys.stored);
-    let share = |symbols: usize| symbols.min(keys.stored) as f64 / data_symbols as f64;
 
     let nodes: Vec<usize> = brief.members.iter().map(|member| member.node).collect();
     let repair = |lost: usize| {
         let is_mate = |helper: usize| racks[lost].is_some() && racks[helper] == racks[lost];
         let others = keys.cross_helpers + if racks[lost].is_some() { 0 } else { sites.largest() - 1 };
-        let mut sent = brief.cheapest_send(&nodes, lost, |helper| !is_mate(helper), others, share(keys.sent_across));
-        (0..width)
-            .filter(|&helper| helper != lost && is_mate(helper))
-            .for_each(|at| sent[at] = share(keys.sent_inside));
+        let (mates, strangers): (Vec<usize>, Vec<usize>) =
+            brief.links_into(&nodes, lost).into_iter().map(|(helper, _)| helper).partition(|&helper| is_mate(helper));
+        let mut sent = vec![0; width];
+        mates.iter().for_each(|&helper| sent[helper] = keys.sent_inside.min(keys.stored));
+        strangers.iter().take(others).for_each(|&helper| sent[helper] = keys.sent_across.min(keys.stored));
         sent
     };
-    let (code, sent) = (code(&racks, keys, needed, data_symbols), (0..width).map(repair).collect());
-    let stripe = Stripe::new(1.0, code, nodes, vec![share(keys.stored); width], sent);
+    let sent: Vec<Vec<usize>> = (0..width).map(repair).collect();
+    let exact = (data_symbols == needed * keys.stored).then(|| exact_code(needed, keys.stored, &sent)).flatten();
+    let code = exact.unwrap_or_else(|| functional_code(&racks, keys, needed, data_symbols));
+    let shares = |symbols: &[usize]| symbols.iter().map(|&count| count as f64 / data_symbols as f64).collect();
+    let sent = sent.iter().map(|row| shares(row)).collect();
+    let stripe = Stripe::new(1.0, code, nodes, shares(&vec![keys.stored; width]), sent);
     Ok(Design { stripes: vec![stripe], tolerates: brief.policy.tolerate })
 }
 
@@ -126,7 +132,14 @@ fn racks_of(brief: &Brief) -> Vec<Option<u8>> {
     labels.iter().map(number).collect()
 }
 
-fn code(racks: &[Option<u8>], keys: ClusterKeys, needed: usize, data_symbols: usize) -> CodeSpec {
+/// In lowest terms, which moves the same bytes and keeps the search small.
+fn exact_code(needed: usize, stored: usize, sent: &[Vec<usize>]) -> Option<CodeSpec> {
+    let common = sent.iter().flatten().fold(stored, |common, symbols| common.gcd(symbols));
+    let sent: Vec<Vec<usize>> = sent.iter().map(|row| row.iter().map(|symbols| symbols / common).collect()).collect();
+    CodeSpec::find_aligned(needed, stored / common, &sent)
+}
+
+fn functional_code(racks: &[Option<u8>], keys: ClusterKeys, needed: usize, data_symbols: usize) -> CodeSpec {
     let rule = RepairRule::Cluster {
         racks: racks.to_vec(),
         cross_helpers: keys.cross_helpers as u8,
@@ -177,17 +190,32 @@ pub(super) fn nearest_storable(brief: &Brief, keys: ClusterKeys) -> Option<Strin
     let racks = racks_of(brief);
     let needed = racks.len() - brief.policy.tolerate;
     let orders = Orders::new(&Sites::of(&racks), keys, needed)?;
-    let works =
-        |&stored: &usize| code(&racks, ClusterKeys { stored, ..keys }, needed, orders.min_cut(stored)).check().is_ok();
+    let works = |&stored: &usize| {
+        functional_code(&racks, ClusterKeys { stored, ..keys }, needed, orders.min_cut(stored)).check().is_ok()
+    };
     (1..keys.stored.min(mendfs_codes::FIELD_ORDER / racks.len() + 1))
         .rev()
         .find(works)
         .map(|stored| format!("alpha = {stored}"))
 }
 
-pub(super) fn describe(brief: &Brief, keys: ClusterKeys, data_symbols: usize, plan: &mut Plan) {
+pub(super) fn describe(brief: &Brief, keys: ClusterKeys, code: &CodeSpec, plan: &mut Plan) {
     let sites = Sites::of(&racks_of(brief));
     let needed = brief.members.len() - brief.policy.tolerate;
+    let (data_symbols, note) = match *code {
+        CodeSpec::Regenerating { data_symbols, .. } => {
+            let reason = if usize::from(data_symbols) < needed * keys.stored {
+                "Exact repair needs keys that store no more than rs."
+            } else {
+                "No code with exact repair was found for these keys."
+            };
+            let note = "Repair is functional: a rebuilt chunk holds no plain data, so reading it takes a decode.";
+            (data_symbols.into(), format!("{note} {reason}"))
+        }
+        _ => (needed * keys.stored, "Repair is exact: a rebuilt chunk is the lost one, so reads stay plain.".into()),
+    };
+    plan.stripe_symbols = Some(data_symbols);
+    plan.notes.push(note);
     let point = |stored: usize, data: usize| {
         let heard =
             (sites.largest() - 1) * keys.sent_inside.min(stored) + keys.cross_helpers * keys.sent_across.min(stored);

@@ -74,6 +74,7 @@ impl Plan {
         let stripe = &design.stripes[0];
         match (&brief.policy.code, &stripe.shape.code) {
             (Family::Lrc { data, groups, global }, _) => lrc::describe(brief, *data, groups, global, self),
+            (&Family::Cluster(keys), code) => cluster::describe(brief, keys, code, self),
             (Family::ServiceRate { demands }, _) => service::describe(brief, demands, stripe, self),
             (family, CodeSpec::Regenerating { needed, data_symbols, rule, .. }) => {
                 self.stripe_symbols = Some((*data_symbols).into());
@@ -82,7 +83,6 @@ impl Plan {
                         let round = Round { needed: (*needed).into(), helpers, batch };
                         broadcast::describe(round, stripe.stored[0], f64::from(sent) / f64::from(*data_symbols), self);
                     }
-                    (&Family::Cluster(keys), _) => cluster::describe(brief, keys, (*data_symbols).into(), self),
                     _ => two_valued::describe(brief, stripe, self),
                 }
             }

@@ -5,11 +5,11 @@ use super::brief::Brief;
 use super::design::{ROUNDING, Stripe};
 use mendfs_codes::CodeSpec;
 
-/// As `[lost][helper]`. A functional repair reads whole chunks, and only a served helper can send less.
+/// As `[lost][helper]`. A helper that combines reads its whole chunk, and only a served one can send less.
 pub(super) fn amounts(brief: &Brief, stripe: &Stripe) -> Vec<Vec<f64>> {
-    let is_functional = matches!(stripe.shape.code, CodeSpec::Regenerating { .. });
+    let combines = matches!(stripe.shape.code, CodeSpec::Regenerating { .. } | CodeSpec::Aligned { .. });
     let amount = |(helper, &sent): (usize, &f64)| {
-        let sends_all = is_functional && sent > 0.0 && brief.pool.nodes[stripe.shape.nodes[helper]].server.is_none();
+        let sends_all = combines && sent > 0.0 && brief.pool.nodes[stripe.shape.nodes[helper]].server.is_none();
         if sends_all { stripe.stored[helper] } else { sent }
     };
     stripe.sent.iter().map(|row| row.iter().enumerate().map(amount).collect()).collect()

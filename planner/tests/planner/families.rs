@@ -1,5 +1,6 @@
 //! The other five families, and the comparison of all.
 
+mod clusters;
 mod unequal_locality;
 
 use mendfs_planner::plan::Plan;
