@@ -65,6 +65,26 @@ fn broadcast_runs_between_its_two_named_points_below_the_other_repairs() {
 }
 
 #[test]
+fn broadcast_sends_two_packets_where_cooperation_sends_three_and_plain_repair_four() {
+    let plan = plan(plain(4), "code = 'broadcast'; tolerate = 2; helpers = 2; batch = 2");
+    for (curve, packets) in [(0, 2.0), (1, 3.0), (2, 4.0)] {
+        assert_close(plan.curves[curve].points[0].sent, packets / 4.0);
+    }
+}
+
+#[test]
+fn broadcast_holds_what_theorem_4_says_when_the_batch_divides_the_needed_nodes() {
+    for (needed, batch) in [(4, 1), (4, 2), (6, 2), (6, 3)] {
+        for (helpers, stored) in (needed..=10 - batch).flat_map(|helpers| (2..9).map(move |stored| (helpers, stored))) {
+            let keys = format!("tolerate = {}; helpers = {helpers}; batch = {batch}; alpha = {stored}", 10 - needed);
+            let rounds = (0..needed).step_by(batch).map(|before| (batch * stored).min((helpers - before) * 2));
+            let plan = plan(plain(10), &format!("code = 'broadcast'; beta = 2; {keys}"));
+            assert_eq!(plan.stripe_symbols, Some(rounds.sum()), "{keys}");
+        }
+    }
+}
+
+#[test]
 fn cluster_sends_more_inside_a_rack() {
     let plan = Plan::new(&example("cluster"), "default").unwrap();
     assert_downloads(&plan, "n1", &[0.0, 2.0, 1.0, 1.0, 1.0].map(|symbols| symbols / 6.0));
@@ -92,6 +112,35 @@ fn two_valued_takes_the_share_of_theorem_9() {
     assert_downloads(&small, "n2", &[0.0, 0.0, 0.2, 0.2, 0.2]);
     let wider = plan(each("storage_cost", [2, 1, 1, 1, 1, 1, 1]), "code = 'two-valued'; tolerate = 3");
     assert_close(wider.allocation["n1"], 2.0 / 11.0);
+}
+
+#[test]
+fn on_equal_links_the_quickest_two_valued_repair_is_that_of_an_exact_code() {
+    let [two_valued, msr] = ["two-valued", "msr"].map(|code| {
+        plan(each("storage_cost", [2, 1, 1, 1, 1]), &format!("code = '{code}'; tolerate = 2; objective = 'worst-case'"))
+    });
+    assert_close(two_valued.allocation["n1"], 1.0 / 3.0);
+    assert_close(two_valued.repair_cost, msr.repair_cost);
+    assert_close(two_valued.storage_cost, msr.storage_cost);
+}
+
+#[test]
+fn the_lower_bounds_on_nodes_are_those_of_examples_1_and_2() {
+    let bounds = |demands: &str| {
+        let plan = hot(12, &format!("tolerate = 0; demands = {demands}"));
+        let bounds = plan.service.unwrap().lower_bounds;
+        (["theorem 1", "theorem 2", "theorem 3", "corollary 1"].map(|name| bounds[name]), plan.nodes_used)
+    };
+    assert_eq!(bounds("[[2, 1, 1], [1, 2, 1], [1, 1, 2]]"), ([5, 5, 5, 6], 6));
+    assert_eq!(bounds("[[4, 0, 0], [0, 4, 4]]"), ([9, 9, 10, 10], 10));
+    // Only Theorem 2 rounds twice: leaving out file 2, the hyperplanes need 5 and 7 nodes.
+    assert_eq!(bounds("[[2, 0, 0], [0, 1, 1]]").0[..3], [3, 4, 3]);
+}
+
+#[test]
+fn demands_between_or_below_others_take_no_more_nodes() {
+    let nodes = |more: &str| hot(9, &format!("tolerate = 0; demands = [[4, 1], [1, 4]{more}]")).nodes_used;
+    assert_eq!(["", ", [2.5, 2.5]", ", [3, 1]", ", [3, 4]"].map(nodes), [7, 7, 7, 8]);
 }
 
 #[test]
