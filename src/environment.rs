@@ -33,11 +33,13 @@ pub(crate) struct Tuning {
     pub checkpoint_bytes: u64,
     /// How many of its ancestors a view lists.
     pub listed_ancestors: usize,
+    /// The memory that it takes to try a new passphrase.
+    pub lock_kib: u32,
 }
 
 impl Default for Tuning {
     fn default() -> Self {
-        Self { chunk_bytes: 1 << 20, checkpoint_bytes: 12 << 20, listed_ancestors: 256 }
+        Self { chunk_bytes: 1 << 20, checkpoint_bytes: 12 << 20, listed_ancestors: 256, lock_kib: 64 << 10 }
     }
 }
 
@@ -74,6 +76,10 @@ pub(crate) struct Entropy(Mutex<StdRng>);
 impl Entropy {
     pub(crate) fn new(seed: Option<u64>) -> Self {
         Self(Mutex::new(seed.map_or_else(rand::make_rng, StdRng::seed_from_u64)))
+    }
+
+    pub(crate) fn key(&self) -> [u8; 32] {
+        self.0.lock().random()
     }
 
     pub(crate) fn next(&self) -> u64 {

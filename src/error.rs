@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use crate::cipher::KeyError;
 use crate::code::CodeError;
 use crate::format::FormatError;
 use crate::meta::{IndexError, ReplayError};
@@ -104,6 +105,10 @@ pub enum Error {
     UnfitTarget(PathBuf, &'static str),
     #[error(transparent)]
     Secret(Arc<SecretError>),
+    #[error(transparent)]
+    Key(#[from] KeyError),
+    #[error("the list of the checkpoint's parts was not made with this pool's key: someone has changed the nodes")]
+    Forged,
     #[error("cannot serve {0:?}")]
     Unservable(PathBuf, #[source] Arc<NodeError>),
     #[error("cannot listen on {0:?}")]

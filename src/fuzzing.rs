@@ -143,11 +143,17 @@ mod tests {
         for code in [
             CodeSpec::ReedSolomon { data: 2, parity: 2 },
             CodeSpec::Coupled { parity: 2, sections: vec![pair(0), pair(2)] },
+            CodeSpec::shared_digits(2, &[vec![[0, 2].into_iter().collect(), [1, 3].into_iter().collect()]], 1).unwrap(),
             CodeSpec::LocalGroups { data: 2, groups: vec![Group { size: 2, locality: 1 }; 2] },
             CodeSpec::Xor { files: 2, stored: vec![1, 2, 3, 3] },
             CodeSpec::Regenerating { needed: 2, data_symbols: 4, rule, generator: None },
         ] {
-            let record = LayoutRecord { policy: "p".into(), code, nodes: (1..=4).map(NodeId).collect() };
+            let record = LayoutRecord {
+                policy: "p".into(),
+                code,
+                nodes: (1..=4).map(NodeId).collect(),
+                packing: Default::default(),
+            };
             mangle(checkpoint, &row(&LayoutKey { layout: record.id(), part: 0 }, &record));
         }
     }

@@ -8,6 +8,7 @@ pub mod serve;
 
 mod buffer;
 mod cache;
+mod cipher;
 mod environment;
 mod error;
 mod file;
@@ -25,6 +26,7 @@ mod tasks;
 mod text;
 mod volume;
 
+pub use cipher::{KeyError, read_key_file};
 pub use error::Error;
 pub use store::OpenOptions;
 pub use volume::Volume;
@@ -40,7 +42,8 @@ pub mod code {
 /// The pool file, from [`mendfs_planner::config`].
 pub mod config {
     pub use mendfs_planner::config::{
-        ConfigError, DEFAULT_POLICY, MAX_FILE_BYTES, MAX_NODES, NodeConfig, Place, Policy, PoolFile, Server,
+        Compression, ConfigError, DEFAULT_POLICY, MAX_FILE_BYTES, MAX_NODES, NodeConfig, Passphrase, Place, Policy,
+        PoolFile, Server,
     };
     pub(crate) use mendfs_planner::config::{is_stand_in, stand_in, suggestion};
 }

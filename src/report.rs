@@ -73,6 +73,12 @@ pub struct Status {
     /// User data in stripes that functional repairs have mixed, so that reads must decode. `apply` makes it plain again.
     #[serde(default)]
     pub mixed_bytes: u64,
+    /// What is stored under policies that compress, over what it takes before redundancy; `None` if nothing is.
+    #[serde(default)]
+    pub compression_ratio: Option<f64>,
+    /// Whether all that is on the nodes is encrypted.
+    #[serde(default)]
+    pub is_encrypted: bool,
     /// User data that still fits under the default policy.
     pub free_bytes: u64,
     /// The long job in hand.

@@ -38,6 +38,9 @@ pub enum Command {
         /// The secret that the served ones among those nodes have
         #[arg(long, value_name = "FILE", requires = "nodes")]
         secret_file: Option<PathBuf>,
+        /// Encrypt the pool under a passphrase from the terminal; a `key_file` in the pool file does so unasked
+        #[arg(long)]
+        encrypt: bool,
     },
     /// Mount a pool; returns once the mount is usable
     Mount(Mount),
@@ -123,6 +126,9 @@ pub enum Command {
     /// Limit the bytes and files under a directory
     #[command(subcommand)]
     Quota(QuotaCommand),
+    /// Change the passphrase of an encrypted pool
+    #[command(subcommand)]
+    Key(KeyCommand),
     /// Keep, list, restore and delete read-only states of the whole pool
     #[command(subcommand)]
     Snapshot(SnapshotCommand),
@@ -222,6 +228,18 @@ pub enum SnapshotCommand {
     Restore(NamedSnapshot),
     /// Delete a snapshot, and free what only it holds
     Delete(NamedSnapshot),
+}
+
+#[derive(Debug, Subcommand)]
+pub enum KeyCommand {
+    /// Lock the pool with another passphrase or key file; rewrites no data
+    Change {
+        #[command(flatten)]
+        pool: Pool,
+        /// The file with the new passphrase or key [default: ask on the terminal]
+        #[arg(long, value_name = "FILE")]
+        new_key_file: Option<PathBuf>,
+    },
 }
 
 #[derive(Debug, Args)]

@@ -5,6 +5,7 @@ mod commands;
 mod control;
 mod daemon;
 mod fuse;
+mod keys;
 mod logging;
 mod monitor;
 mod mounts;

@@ -141,7 +141,8 @@ pub(super) async fn check_dispensable(store: &Store, roster: &Arc<Roster>, leavi
     let mut seats = {
         let seen = store.read();
         for (layout, _, tally) in seen.census().classes().filter(|(layout, ..)| touches(layout)) {
-            *amounts.entry(known_policy(&layout.policy, &roster.config).to_owned()).or_default() += tally.data_bytes;
+            let name = known_policy(&layout.policy, &roster.config);
+            *amounts.entry(name.to_owned()).or_default() += tally.bytes_under(&roster.config.policies[name]);
         }
         let credit = roster.placed(seen.census(), touches);
         store.space.seats(roster, &store.space.rooms(seen.census(), roster, Purpose::Move, &credit))

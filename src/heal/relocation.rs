@@ -16,7 +16,7 @@ use crate::error::Error;
 use crate::membership::Roster;
 use crate::meta::{Extent, IndexError, Sharers, Transaction};
 use crate::plan;
-use crate::store::{Booking, Store, policy_of};
+use crate::store::{Booking, Store, draft, policy_of};
 use crate::stripe::{Layout, Stripe, StripeId};
 
 /// Writes one stripe and turns the extents to it. Returns why some could not be read, if so.
@@ -38,10 +38,10 @@ pub(super) async fn relocate(
             }
         }
     }
-    let Some(Packed { data, data_bytes, offsets }) = pack(layout, readable) else { return Ok(unreadable) };
+    let Some(Joined { data, data_bytes, offsets }) = join(layout, readable) else { return Ok(unreadable) };
 
     let (admissions, id) = (store.members.admissions(), store.books.change(|change| change.new_stripe_id())?);
-    let stripe = store.roster().draft(id, layout, data_bytes, store.world.entropy.next());
+    let (stripe, data) = draft((&store.world, &store.members), id, layout, data, data_bytes).await;
     let all = Positions::all(layout.nodes.len());
     let unrecorded = store.garbage.expect(&stripe, all);
     let put = stripe.write(data, all).await;
@@ -141,7 +141,7 @@ impl Step {
     }
 }
 
-struct Packed {
+struct Joined {
     data: Bytes,
     data_bytes: usize,
     /// Where each extent went.
@@ -149,10 +149,12 @@ struct Packed {
 }
 
 /// Lays the extents of each lane side by side. Several lanes each start at a data symbol of their own.
-fn pack(layout: &Layout, lanes: Vec<Vec<(Extent, Vec<Bytes>)>>) -> Option<Packed> {
+fn join(layout: &Layout, lanes: Vec<Vec<(Extent, Vec<Bytes>)>>) -> Option<Joined> {
     let lengths = lanes.iter().map(|lane| lane.iter().map(|(extent, _)| extent.len as usize).sum::<usize>());
     let longest = lengths.max().filter(|&bytes| bytes > 0)?;
-    let padded_bytes = layout.padded_bytes(longest * lanes.len());
+    // Frames have padding of their own.
+    let padded_bytes =
+        if layout.is_always_framed() { longest * lanes.len() } else { layout.padded_bytes(longest * lanes.len()) };
     let data_bytes = if lanes.len() == 1 { longest } else { padded_bytes };
     let (mut buffer, mut offsets) = (Buffer::for_overwrite(padded_bytes), Vec::new());
     let lane_bytes = padded_bytes / lanes.len();
@@ -167,5 +169,5 @@ fn pack(layout: &Layout, lanes: Vec<Vec<(Extent, Vec<Bytes>)>>) -> Option<Packed
         }
         buffer[filled..start + lane_bytes].fill(0);
     }
-    Some(Packed { data: buffer.freeze(), data_bytes, offsets })
+    Some(Joined { data: buffer.freeze(), data_bytes, offsets })
 }

@@ -162,7 +162,7 @@ impl Scrubber {
         let (roster, mut findings) = (self.store.roster(), Findings::default());
         let Some(stripe) = self.store.books.stripe(id)? else { return Ok((id, 0, findings)) };
         throttle.pass(stripe.online().iter().map(|position| stripe.geometry(position).file_bytes()).sum()).await;
-        stripe.verify(self.store.world.entropy.next()).await;
+        stripe.verify(self.store.world.entropy.next(), &self.store.members.cipher()).await;
         self.store.books.note_faults(&stripe)?;
         let meter = stripe.meter();
         for (link, moved) in stripe.links.iter().zip(&meter.moved) {

@@ -39,6 +39,7 @@ pub(crate) async fn found(
     environment: &Environment,
     entropy: &Arc<Entropy>,
 ) -> Result<Arc<Members>, Error> {
+    let (cipher, lock) = super::keys::mint(&config, entropy, environment.tuning.lock_kib).await?.unzip();
     let mut watch = Watch::default();
     watch.follow(&config, &environment.connect)?;
     watch.survey(SURVEY_DEADLINE, true).await;
@@ -59,8 +60,10 @@ pub(crate) async fn found(
         claimed.map_err(|source| Error::Node { name: member.name.clone(), source: source.into() })?;
     }
     let journal = JournalPlace { id: JournalId(0), holders: Vec::new(), opening_end: 0, least_end: 0, start: 0 };
-    let view = View::new(pool, Lineage::new(entropy.next()), members, journal);
-    Ok(Members::assemble(config, view, watch, environment, entropy).await)
+    let view = View { lock, ..View::new(pool, Lineage::new(entropy.next()), members, journal) };
+    let members = Members::assemble(config, view, watch, environment, entropy).await;
+    cipher.map(|cipher| members.cipher.get_or_init(|| cipher.into()));
+    Ok(members)
 }
 
 impl Members {
@@ -103,6 +106,7 @@ impl Members {
         entropy: &Arc<Entropy>,
     ) -> Arc<Self> {
         let members = Arc::new(Self {
+            cipher: Default::default(),
             roster: RwLock::new(Arc::new(Roster::new(config, view, None))),
             watch: watch.into(),
             sightings: Mutex::default(),

@@ -1,6 +1,7 @@
 //! Who is in the pool, where each member is now, and which history is the true one.
 
 mod election;
+mod keys;
 mod possession;
 mod publish;
 mod roster;
@@ -8,8 +9,8 @@ mod view;
 mod watch;
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
@@ -20,6 +21,7 @@ pub(crate) use roster::{Roster, promised_by};
 pub(crate) use view::{JournalPlace, Lineage, Member, Role, Standing, Tolerance, View, ViewId};
 pub(crate) use watch::{SURVEY_DEADLINE, Sighting};
 
+use crate::cipher::Cipher;
 use crate::environment::Connect;
 use crate::error::Error;
 use crate::node::{Identity, Link, Medium, NodeId, Occupant};
@@ -42,6 +44,7 @@ pub(crate) struct Members {
     is_owner: AtomicBool,
     is_writable: AtomicBool,
     admissions: AtomicU64,
+    cipher: OnceLock<Arc<Cipher>>,
 }
 
 impl Members {

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::code::Positions;
+use crate::config::{Compression, Policy};
 use crate::node::NodeBytes;
 use crate::stripe::{Layout, LayoutId, StripeRecord};
 
@@ -11,11 +12,27 @@ use crate::stripe::{Layout, LayoutId, StripeRecord};
 pub(crate) struct Tally {
     pub stripes: u64,
     pub data_bytes: u64,
+    /// What the codes have room for.
+    padded_bytes: u64,
 }
 
 impl Tally {
     fn of(record: &StripeRecord) -> Self {
-        Self { stripes: 1, data_bytes: record.data_bytes.into() }
+        Self::new(1, record.data_bytes.into())
+    }
+
+    pub(super) fn new(stripes: u64, data_bytes: u64) -> Self {
+        Self { stripes, data_bytes, padded_bytes: 0 }
+    }
+
+    /// The data as it is coded: less than its length if it is compressed.
+    pub(crate) fn coded_bytes(self) -> u64 {
+        self.data_bytes.min(self.padded_bytes)
+    }
+
+    /// About what it would take to code the data anew under a policy.
+    pub(crate) fn bytes_under(self, policy: &Policy) -> u64 {
+        if policy.compression() == Compression::None { self.data_bytes } else { self.coded_bytes() }
     }
 }
 
@@ -118,7 +135,12 @@ impl Census {
     ) {
         let population = self.populations.get_mut(&layout).expect("every stripe's layout is counted");
         let tally = population.classes.entry(bad).or_default();
-        *tally = Tally { stripes: step(tally.stripes, by.stripes), data_bytes: step(tally.data_bytes, by.data_bytes) };
+        let padded_bytes = by.stripes * u64::from(symbol_bytes) * population.layout.code.data_symbols() as u64;
+        *tally = Tally {
+            stripes: step(tally.stripes, by.stripes),
+            data_bytes: step(tally.data_bytes, by.data_bytes),
+            padded_bytes: step(tally.padded_bytes, padded_bytes),
+        };
         population.classes.retain(|_, tally| tally.stripes > 0);
         for (position, (all, owed)) in population.chunk_bytes.iter_mut().enumerate() {
             let bytes = by.stripes * population.layout.geometry(position, symbol_bytes as usize).file_bytes();

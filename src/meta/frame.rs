@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::keys::Key;
 use super::records::StripeKey;
 use super::rows::{Changes, row_bytes};
+use crate::cipher::{Purpose, Secrecy};
 use crate::format::{self, FormatError, Magic, PREAMBLE_BYTES};
 use crate::stripe::StripeId;
 
@@ -45,11 +46,15 @@ pub(super) struct Spot {
 }
 
 impl Spot {
-    fn hash(self, bytes: &[u8]) -> blake3::Hash {
+    fn key(self) -> [u8; 32] {
         let mut key = [0; 32];
         key[..8].copy_from_slice(&self.journal.0.to_le_bytes());
         key[8..16].copy_from_slice(&self.offset.to_le_bytes());
-        blake3::keyed_hash(&key, bytes)
+        key
+    }
+
+    fn hash(self, bytes: &[u8]) -> blake3::Hash {
+        blake3::keyed_hash(&self.key(), bytes)
     }
 
     /// The length of the frame whose header `bytes` start with.
@@ -75,21 +80,26 @@ impl Frame {
         self.changes.contains_key(&StripeKey::of(stripe).to_bytes()[..])
     }
 
-    pub(super) fn encode(&self, spot: Spot) -> Bytes {
+    pub(super) fn encode(&self, spot: Spot, cipher: &Secrecy) -> Bytes {
         let mut bytes = Vec::with_capacity(HEADER_BYTES + self.weight());
         bytes.resize(HEADER_BYTES, 0);
         let mut bytes = postcard::to_io(&(&*self.changes, &self.pieces), bytes).expect("a vector takes any length");
+        if let Some(cipher) = cipher {
+            cipher.seal(Purpose::Journal, &spot.key(), &mut bytes, HEADER_BYTES);
+        }
         finish(&mut bytes, spot);
         bytes.into()
     }
 
-    pub(super) fn decode(spot: Spot, bytes: &[u8]) -> Result<Self, FormatError> {
+    pub(super) fn decode(spot: Spot, bytes: &[u8], cipher: &Secrecy) -> Result<Self, FormatError> {
         let whole = bytes.get(..spot.frame_bytes(bytes)?).ok_or(FormatError::Damaged)?;
         let (header, body) = whole.split_at(HEADER_BYTES);
         if spot.hash(body) != header[CHECK_END..] {
             return Err(FormatError::Damaged);
         }
-        let (changes, pieces) = postcard::from_bytes(body)?;
+        let opened =
+            cipher.as_ref().map(|cipher| cipher.open(Purpose::Journal, &spot.key(), body).ok_or(FormatError::Damaged));
+        let (changes, pieces) = postcard::from_bytes(opened.transpose()?.as_deref().unwrap_or(body))?;
         Ok(Self { changes: Arc::new(changes), pieces })
     }
 }
@@ -111,7 +121,7 @@ pub(crate) fn parse_untrusted(bytes: &[u8]) -> [Result<Frame, FormatError>; 2] {
     let spot = Spot { journal: JournalId(1), offset: 0 };
     let mut framed = [&[0; HEADER_BYTES][..], bytes].concat();
     finish(&mut framed, spot);
-    [Frame::decode(spot, bytes), Frame::decode(spot, &framed)]
+    [Frame::decode(spot, bytes, &None), Frame::decode(spot, &framed, &None)]
 }
 
 /// Edits the frames of a segment in a way that keeps their lengths, and mends their checks.
@@ -119,10 +129,10 @@ pub(crate) fn parse_untrusted(bytes: &[u8]) -> [Result<Frame, FormatError>; 2] {
 pub(crate) fn tamper(journal: JournalId, start: u64, bytes: &mut [u8], mut edit: impl FnMut(&mut Frame)) {
     let mut at = 0;
     while let spot = (Spot { journal, offset: start + at as u64 })
-        && let Ok(mut frame) = Frame::decode(spot, &bytes[at..])
+        && let Ok(mut frame) = Frame::decode(spot, &bytes[at..], &None)
     {
         edit(&mut frame);
-        let edited = frame.encode(spot);
+        let edited = frame.encode(spot, &None);
         bytes[at..at + edited.len()].copy_from_slice(&edited);
         at += edited.len();
     }
@@ -137,15 +147,15 @@ mod tests {
         let piece = Piece { stripe: StripeId(1), policy: "default".into(), offset: 3, bytes: "data".into() };
         let changes = Arc::new(Changes::from([("kept".into(), Some("value".into())), ("gone".into(), None)]));
         let (frame, spot) = (Frame { changes, pieces: vec![piece] }, Spot { journal: JournalId(7), offset: 64 });
-        let bytes = frame.encode(spot);
-        assert_eq!(Frame::decode(spot, &bytes).unwrap(), frame);
-        assert!(Frame::decode(Spot { offset: 65, ..spot }, &bytes).is_err());
-        assert!(Frame::decode(Spot { journal: JournalId(8), ..spot }, &bytes).is_err());
+        let bytes = frame.encode(spot, &None);
+        assert_eq!(Frame::decode(spot, &bytes, &None).unwrap(), frame);
+        assert!(Frame::decode(Spot { offset: 65, ..spot }, &bytes, &None).is_err());
+        assert!(Frame::decode(Spot { journal: JournalId(8), ..spot }, &bytes, &None).is_err());
         for at in 0..bytes.len() {
             let mut flipped = bytes.to_vec();
             flipped[at] ^= 4;
-            assert!(matches!(Frame::decode(spot, &flipped), Err(FormatError::Damaged)), "byte {at}");
-            assert!(matches!(Frame::decode(spot, &bytes[..at]), Err(FormatError::Damaged)), "length {at}");
+            assert!(matches!(Frame::decode(spot, &flipped, &None), Err(FormatError::Damaged)), "byte {at}");
+            assert!(matches!(Frame::decode(spot, &bytes[..at], &None), Err(FormatError::Damaged)), "length {at}");
         }
     }
 }

@@ -14,7 +14,8 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 
 use super::IndexError;
-use super::part::{Caches, Part, PartId, PartRecord, Source};
+use super::part::{Caches, Part, PartId, PartRecord, PartWriter, Source};
+use crate::cipher::Secrecy;
 
 const PREFIX: &str = "part-";
 /// Also what the index of format 1 consisted of.
@@ -30,7 +31,15 @@ pub(crate) struct IndexFolder {
 
 impl IndexFolder {
     pub(crate) fn in_memory() -> Self {
-        Self { disk: None, caches: Arc::new(Caches::new()) }
+        Self { disk: None, caches: Arc::new(Caches::new(None)) }
+    }
+
+    pub(crate) fn with_cipher(self, cipher: Secrecy) -> Self {
+        Self { caches: Arc::new(Caches::new(cipher)), ..self }
+    }
+
+    pub(super) fn new_part(&self) -> PartWriter {
+        PartWriter::new(self.caches.cipher.clone())
     }
 
     pub(crate) fn lock(path: &Path) -> Result<Self, IndexError> {
@@ -67,7 +76,7 @@ impl IndexFolder {
 
     /// Keeps a copy of a part that was read from the nodes.
     pub(crate) fn restore(&self, record: PartRecord, bytes: Bytes) -> Result<Arc<Part>, IndexError> {
-        if record.describes(&bytes) { self.keep(record, bytes) } else { Err(IndexError::Missing) }
+        if record.describes(&bytes, &self.caches.cipher) { self.keep(record, bytes) } else { Err(IndexError::Missing) }
     }
 
     pub(super) fn keep(&self, record: PartRecord, bytes: Bytes) -> Result<Arc<Part>, IndexError> {
@@ -124,12 +133,11 @@ fn make_private(path: &Path) -> io::Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::meta::part::PartWriter;
 
     #[test]
     fn a_copy_is_taken_up_until_it_is_written_to() {
         let dir = tempfile::tempdir().unwrap();
-        let mut writer = PartWriter::new();
+        let mut writer = PartWriter::new(None);
         writer.push("key".into(), Some(b"value"));
         let (record, bytes) = writer.finish(PartId(5)).unwrap();
         IndexFolder::lock(dir.path()).unwrap().keep(record.clone(), bytes.clone()).unwrap();

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use futures::future::join_all;
 
 use super::frame::{Frame, JournalId, Spot};
+use crate::cipher::Secrecy;
 use crate::node::{Folder, Link, NodeError, NodeId, ObjectName};
 use crate::tasks::offload;
 
@@ -43,14 +44,15 @@ pub(crate) struct Journal {
     segment: Segment,
     end: u64,
     holders: Vec<Arc<Link>>,
+    cipher: Secrecy,
     /// Whether every holder is known to have every frame.
     is_sound: bool,
 }
 
 impl Journal {
     /// A journal whose last segment ends at `end` on every holder.
-    pub(crate) fn new(segment: Segment, end: u64, holders: Vec<Arc<Link>>) -> Self {
-        Self { segment, end, holders, is_sound: true }
+    pub(crate) fn new(segment: Segment, end: u64, holders: Vec<Arc<Link>>, cipher: Secrecy) -> Self {
+        Self { segment, end, holders, cipher, is_sound: true }
     }
 
     pub(crate) fn segment(&self) -> Segment {
@@ -79,7 +81,8 @@ impl Journal {
         assert!(self.is_sound, "a journal takes nothing after a failure");
         self.is_sound = false;
         let spot = Spot { journal: self.segment.journal, offset: self.end };
-        let bytes = offload(frame.weight(), move || frame.encode(spot)).await;
+        let cipher = self.cipher.clone();
+        let bytes = offload(frame.weight(), move || frame.encode(spot, &cipher)).await;
         let appends = self.holders.iter().map(|link| async {
             let appended = link.append(self.segment.name(), self.end - self.segment.start, bytes.clone()).await;
             appended.err().map(|error| (link.id(), error))

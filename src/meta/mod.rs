@@ -24,7 +24,7 @@ mod transaction;
 
 pub(crate) use catalog::{Catalog, Reading};
 pub(crate) use census::Census;
-pub(crate) use checkpoint::{Checkpoint, Manifest, Press};
+pub(crate) use checkpoint::{Checkpoint, Manifest, Press, unveiled};
 pub(crate) use error::IndexError;
 #[cfg(test)]
 pub(crate) use frame::tamper;

@@ -1,6 +1,7 @@
 //! A part: an immutable file of sorted rows. It holds a preamble, blocks, and a directory of those blocks.
 //!
 //! Nothing is taken from a part unchecked. Its record has the hash of the directory, which has that of each block.
+//! In an encrypted pool each of those is sealed by itself, and the hashes are of what is stored.
 
 use std::fs::File;
 use std::ops::Range;
@@ -16,6 +17,7 @@ use super::block::{self, Cursor};
 use super::filter::{self, KeyHash};
 use super::rows::Row;
 use crate::cache::Cache;
+use crate::cipher::{Purpose, Secrecy};
 use crate::format::{self, Magic, PREAMBLE_BYTES};
 use crate::node::NodeId;
 
@@ -68,8 +70,16 @@ fn digest(bytes: &[u8]) -> Digest {
     std::array::from_fn(|at| hash.as_bytes()[at])
 }
 
+fn opened(cipher: &Secrecy, stored: Bytes) -> Option<Bytes> {
+    match cipher {
+        Some(cipher) => cipher.open(Purpose::Part, &[], &stored).map(Bytes::from),
+        None => Some(stored),
+    }
+}
+
 /// Packs rows that come in order.
 pub(super) struct PartWriter {
+    cipher: Secrecy,
     bytes: Vec<u8>,
     block_start: usize,
     blocks: Vec<(Bytes, u32, Digest)>,
@@ -80,9 +90,18 @@ pub(super) struct PartWriter {
 }
 
 impl PartWriter {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(cipher: Secrecy) -> Self {
         let (bytes, first, last) = (format::preamble(MAGIC).to_vec(), Bytes::new(), Bytes::new());
-        Self { block_start: bytes.len(), bytes, blocks: Vec::new(), keys: Vec::new(), deletions: 0, first, last }
+        Self {
+            cipher,
+            block_start: bytes.len(),
+            bytes,
+            blocks: Vec::new(),
+            keys: Vec::new(),
+            deletions: 0,
+            first,
+            last,
+        }
     }
 
     pub(super) fn bytes(&self) -> usize {
@@ -105,6 +124,7 @@ impl PartWriter {
 
     fn end_block(&mut self) {
         if self.bytes.len() > self.block_start {
+            self.cipher.as_ref().inspect(|cipher| cipher.seal(Purpose::Part, &[], &mut self.bytes, self.block_start));
             self.blocks.push((self.last.clone(), self.bytes.len() as u32, digest(&self.bytes[self.block_start..])));
             self.block_start = self.bytes.len();
         }
@@ -113,8 +133,9 @@ impl PartWriter {
     /// `None` if there were no rows.
     pub(super) fn finish(mut self, id: PartId) -> Option<(PartRecord, Bytes)> {
         self.end_block();
-        let Self { mut bytes, blocks, keys, deletions, first, last, .. } = self;
-        let directory = format::encode(&Directory { blocks, filter: filter::build(&keys).into() });
+        let Self { mut bytes, blocks, keys, deletions, first, last, cipher, .. } = self;
+        let mut directory = format::encode(&Directory { blocks, filter: filter::build(&keys).into() });
+        cipher.inspect(|cipher| cipher.seal(Purpose::Part, &[], &mut directory, 0));
         let (directory_offset, digest) = (bytes.len() as u32, digest(&directory));
         bytes.extend(directory);
         let (len, rows) = (bytes.len() as u32, keys.len() as u32);
@@ -133,15 +154,16 @@ pub(super) enum Source {
     Missing,
 }
 
-/// What all parts of an index have read lately.
+/// What all parts of an index have read lately, and the key that they are read with.
 pub(super) struct Caches {
     directories: Cache<PartId, Arc<Directory>>,
     blocks: Cache<(PartId, usize), Bytes>,
+    pub(super) cipher: Secrecy,
 }
 
 impl Caches {
-    pub(super) fn new() -> Self {
-        Self { directories: Cache::new(DIRECTORY_CACHE_BYTES), blocks: Cache::new(BLOCK_CACHE_BYTES) }
+    pub(super) fn new(cipher: Secrecy) -> Self {
+        Self { cipher, directories: Cache::new(DIRECTORY_CACHE_BYTES), blocks: Cache::new(BLOCK_CACHE_BYTES) }
     }
 }
 
@@ -211,7 +233,7 @@ impl Part {
     /// All its bytes, checked.
     pub(crate) fn whole(&self) -> Result<Bytes, IndexError> {
         let bytes = self.read(0..self.record.bytes)?;
-        if self.record.describes(&bytes) { Ok(bytes) } else { Err(self.damaged()) }
+        if self.record.describes(&bytes, &self.caches.cipher) { Ok(bytes) } else { Err(self.damaged()) }
     }
 
     fn directory(&self) -> Result<Arc<Directory>, IndexError> {
@@ -219,7 +241,7 @@ impl Part {
             return Ok(directory);
         }
         let bytes = self.read(self.record.directory_offset..self.record.bytes)?;
-        let directory = Arc::new(self.record.directory(&bytes).ok_or_else(|| self.damaged())?);
+        let directory = Arc::new(self.record.directory(&bytes, &self.caches.cipher).ok_or_else(|| self.damaged())?);
         let weight = bytes.len() + directory.blocks.len() * size_of::<Bytes>();
         self.caches.directories.insert(self.record.id, directory.clone(), weight);
         Ok(directory)
@@ -231,7 +253,8 @@ impl Part {
         if let Some(block) = self.caches.blocks.get(&(self.record.id, number)) {
             return Ok(Some(block));
         }
-        let block = Some(self.read(span)?).filter(|block| digest(block) == hash).ok_or_else(|| self.damaged())?;
+        let block = Some(self.read(span)?).filter(|block| digest(block) == hash);
+        let block = block.and_then(|block| opened(&self.caches.cipher, block)).ok_or_else(|| self.damaged())?;
         self.caches.blocks.insert((self.record.id, number), block.clone(), block.len());
         Ok(Some(block))
     }
@@ -264,8 +287,9 @@ impl Part {
 
 impl PartRecord {
     /// Whether `bytes` are this part.
-    pub(super) fn describes(&self, bytes: &[u8]) -> bool {
-        let Some(directory) = bytes.get(self.directory_offset as usize..).and_then(|tail| self.directory(tail)) else {
+    pub(super) fn describes(&self, bytes: &[u8], cipher: &Secrecy) -> bool {
+        let Some(directory) = bytes.get(self.directory_offset as usize..).and_then(|tail| self.directory(tail, cipher))
+        else {
             return false;
         };
         let is_sound = |(span, hash): (Range<u32>, Digest)| {
@@ -276,8 +300,9 @@ impl PartRecord {
             && (0..).map_while(|number| directory.span(number)).all(is_sound)
     }
 
-    fn directory(&self, bytes: &[u8]) -> Option<Directory> {
-        (digest(bytes) == self.digest).then(|| postcard::from_bytes(bytes).ok())?
+    fn directory(&self, bytes: &[u8], cipher: &Secrecy) -> Option<Directory> {
+        let stored = (digest(bytes) == self.digest).then(|| Bytes::copy_from_slice(bytes))?;
+        postcard::from_bytes(&opened(cipher, stored)?).ok()
     }
 }
 
@@ -305,7 +330,7 @@ pub(crate) fn parse_untrusted(bytes: &[u8]) -> bool {
         let digest = digest(directory);
         let record =
             PartRecord { id, first, last, bytes, rows: 1, deletions: 0, directory_offset, digest, shards: None };
-        let part = Part::new(record, Source::Memory(whole), Arc::new(Caches::new()));
+        let part = Part::new(record, Source::Memory(whole), Arc::new(Caches::new(None)));
         let is_usable = part.whole().is_ok() & part.get(b"key", KeyHash::of(b"key")).is_ok();
         part.rows_from(&Bytes::new()).last().is_some_and(|row| row.is_ok()) && is_usable
     };
@@ -321,14 +346,14 @@ mod tests {
         let rows: Vec<(Bytes, Option<Bytes>)> = (0..300u16)
             .map(|number| (number.to_be_bytes().to_vec().into(), (number % 3 > 0).then(|| vec![7; 20].into())))
             .collect();
-        let mut writer = PartWriter::new();
+        let mut writer = PartWriter::new(None);
         rows.iter().for_each(|(key, value)| writer.push(key.clone(), value.as_deref()));
         let (record, sound) = writer.finish(PartId(1)).unwrap();
-        assert!(record.describes(&sound) && (record.rows, record.deletions) == (300, 100));
+        assert!(record.describes(&sound, &None) && (record.rows, record.deletions) == (300, 100));
         for at in (0..sound.len()).step_by(7) {
             let mut bytes = sound.to_vec();
             bytes[at] ^= 1;
-            let part = Part::new(record.clone(), Source::Memory(bytes.into()), Arc::new(Caches::new()));
+            let part = Part::new(record.clone(), Source::Memory(bytes.into()), Arc::new(Caches::new(None)));
             assert!(part.whole().is_err(), "byte {at}");
             let read: Vec<_> = part.rows_from(&Bytes::new()).collect();
             assert!(read.iter().zip(&rows).all(|(found, row)| found.as_ref().ok().is_none_or(|found| found == row)));

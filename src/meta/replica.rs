@@ -7,6 +7,7 @@ use bytes::Bytes;
 
 use super::frame::{HEADER_BYTES, MAGIC, Spot};
 use super::{Frame, JournalId, Segment};
+use crate::cipher::Secrecy;
 use crate::format::FormatError;
 use crate::node::{Link, NodeError, NodeId};
 use crate::tasks::offload;
@@ -16,6 +17,7 @@ const WINDOW_BYTES: usize = 1 << 20;
 pub(crate) struct Replica {
     link: Arc<Link>,
     journal: JournalId,
+    cipher: Secrecy,
     /// What each segment holds, in order.
     segments: Vec<Range<u64>>,
     window_start: u64,
@@ -24,7 +26,7 @@ pub(crate) struct Replica {
 
 impl Replica {
     /// The copy from `first` on, among the objects that a node lists.
-    pub(crate) fn among(link: Arc<Link>, first: Segment, objects: &[(String, u64)]) -> Self {
+    pub(crate) fn among(link: Arc<Link>, first: Segment, objects: &[(String, u64)], cipher: Secrecy) -> Self {
         let span = |(file, bytes): &(String, u64)| {
             let segment =
                 Segment::parse(file).filter(|found| found.journal == first.journal && found.start >= first.start)?;
@@ -32,7 +34,7 @@ impl Replica {
         };
         let mut segments: Vec<Range<u64>> = objects.iter().filter_map(span).filter(|span| !span.is_empty()).collect();
         segments.sort_by_key(|segment| segment.start);
-        Self { link, journal: first.journal, segments, window_start: 0, window: Bytes::new() }
+        Self { link, journal: first.journal, cipher, segments, window_start: 0, window: Bytes::new() }
     }
 
     pub(crate) fn node(&self) -> NodeId {
@@ -87,8 +89,8 @@ impl Replica {
             Ok(len) => len,
             Err(error) => return Ok(Err(error)),
         };
-        let bytes = self.bytes_at(offset, len).await?;
-        Ok(offload(len, move || Frame::decode(spot, &bytes)).await.map(|frame| (frame, len as u64)))
+        let (bytes, cipher) = (self.bytes_at(offset, len).await?, self.cipher.clone());
+        Ok(offload(len, move || Frame::decode(spot, &bytes, &cipher)).await.map(|frame| (frame, len as u64)))
     }
 
     pub(super) async fn has_frame_after(&mut self, offset: u64) -> bool {

@@ -10,7 +10,7 @@ use super::Random;
 use super::machine::Machine;
 use super::network::{Origin, dial};
 use super::workload::pick;
-use crate::config::PoolFile;
+use crate::config::{Passphrase, PoolFile};
 use crate::environment::{Environment, Tuning};
 use crate::fs::Timestamp;
 use crate::node::Remote;
@@ -125,11 +125,14 @@ pub(super) struct Pool {
     pub client: Option<u64>,
     /// The drives from this one on are behind servers.
     pub first_served: Option<usize>,
+    /// That of the policies `default` and `hot`.
+    pub compress: &'static str,
+    pub passphrase: Option<&'static str>,
 }
 
 impl Pool {
     pub(super) fn new(design: Design) -> Self {
-        let tuning = Tuning { chunk_bytes: 4096, checkpoint_bytes: 30_000, listed_ancestors: 64 };
+        let tuning = Tuning { chunk_bytes: 4096, checkpoint_bytes: 30_000, listed_ancestors: 64, lock_kib: 8 };
         Self {
             design,
             has_spare: false,
@@ -139,6 +142,8 @@ impl Pool {
             tuning,
             client: None,
             first_served: None,
+            compress: "none",
+            passphrase: None,
         }
     }
 
@@ -152,6 +157,8 @@ impl Pool {
         pool.tuning.listed_ancestors = pick(random, &[3, 64]);
         pool.client = random.random_ratio(1, 4).then_some(1);
         pool.first_served = random.random_ratio(1, 3).then(|| pick(random, &[0, 0, 0, 2]));
+        pool.compress = pick(random, &["none", "none", "none", "lz4", "zstd"]);
+        pool.passphrase = random.random_ratio(1, 4).then_some("open sesame");
         pool
     }
 
@@ -187,13 +194,16 @@ impl Pool {
 
     pub(super) fn file(&self) -> PoolFile {
         let (Design { tolerate, default, other, has_hot_policy, .. }, mut text) = (self.design, self.nodes_text());
-        writeln!(text, "[policy.default]\n{default}\n[policy.other]\ncode = 'rs'\ntolerate = {tolerate}\n{other}")
+        let compress = self.compress;
+        writeln!(text, "[policy.default]\n{default}\ncompress = '{compress}'\n[policy.other]\ncode = 'rs'\ntolerate = {tolerate}\n{other}")
             .unwrap();
         if has_hot_policy {
-            writeln!(text, "[policy.hot]\ncode = 'service-rate'\ntolerate = {tolerate}\ndemands = [[2, 1], [1, 2]]")
+            writeln!(text, "[policy.hot]\ncode = 'service-rate'\ntolerate = {tolerate}\ndemands = [[2, 1], [1, 2]]\ncompress = '{compress}'")
                 .unwrap();
         }
-        PoolFile::parse(&text, Path::new("/pool/pool.toml")).unwrap()
+        let mut file = PoolFile::parse(&text, Path::new("/pool/pool.toml")).unwrap();
+        file.passphrase = self.passphrase.and_then(|text| Passphrase::new(text.as_bytes()));
+        file
     }
 
     /// Makes the pool and opens it.

@@ -28,10 +28,13 @@ pub(super) fn offset(random: &mut Random, tree: &Tree, file: Inode) -> usize {
     pick(random, &[0, size, anywhere, anywhere, anywhere / 4096 * 4096])
 }
 
-/// Bytes that occur nowhere else, so that misplaced data shows.
+/// Bytes that occur nowhere else, so that misplaced data shows. An odd length of them can be compressed.
 pub(super) fn data(random: &mut Random, len: usize) -> Data {
     let mut bytes = vec![0; len];
     blake3::Hasher::new().update(&random.random::<[u8; 8]>()).finalize_xof().fill(&mut bytes);
+    for run in bytes.chunks_exact_mut(200).filter(|_| len % 2 == 1) {
+        run.copy_within(..100, 100);
+    }
     Data(Arc::new(bytes))
 }
 

@@ -192,8 +192,11 @@ impl Epoch {
     /// A holder that was away, or whose owner was still alive, may have frames that the replay did not see.
     async fn check_log_is_as_read(&self) -> Result<(), Error> {
         let (roster, read) = (self.members.roster(), self.opened.log_ends.clone());
-        let replicas =
-            if roster.view.journal.id == self.opened.journal { recovery::replicas(&roster).await } else { Vec::new() };
+        let replicas = if roster.view.journal.id == self.opened.journal {
+            recovery::replicas(&roster, &self.members.cipher()).await
+        } else {
+            Vec::new()
+        };
         let known_end = |node| read.get(&node).copied().unwrap_or(self.opened.replayed_end);
         let longer =
             replicas.iter().filter(|replica| replica.end() > known_end(replica.node()) && !roster.view.is_closed);

@@ -32,7 +32,8 @@ impl Store {
         let world = World::new(environment);
         let members = membership::found(config, environment, &world.entropy).await?;
         members.take_possession(true).await?;
-        let (folder, nothing) = (IndexFolder::in_memory().into(), Recovered::of(Checkpoint::default()));
+        let (folder, nothing) =
+            (IndexFolder::in_memory().with_cipher(members.cipher()).into(), Recovered::of(Checkpoint::default()));
         let store = Self::assemble(world, members, folder, nothing, (true, Standing::Current))?;
         store.books.edit(|change| change.plant(&root));
         store.members.set_writable(true);
@@ -64,8 +65,10 @@ impl Store {
         if let (Standing::TooFew(names), false) = (&standing, options.read_only || options.accept_loss) {
             return Err(Error::TooFew(names.clone()));
         }
+        members.unlock(&world.entropy).await?;
         let index_path = &members.roster().config.index;
-        let folder = Arc::new(if index_on_disk { IndexFolder::lock(index_path)? } else { IndexFolder::in_memory() });
+        let folder = if index_on_disk { IndexFolder::lock(index_path)? } else { IndexFolder::in_memory() };
+        let folder = Arc::new(folder.with_cipher(members.cipher()));
         let may_write =
             |standing: &Standing| !options.read_only && (*standing == Standing::Current || options.accept_loss);
         if may_write(&standing) {
@@ -76,7 +79,9 @@ impl Store {
             }?;
         }
         let roster = members.roster();
-        let recovered = Recovery { roster: &roster, folder: &folder, world: &world, options }.run().await?;
+        let recovered = Recovery { roster: &roster, cipher: members.cipher(), folder: &folder, world: &world, options }
+            .run()
+            .await?;
         let store = Self::assemble(world, members, folder, recovered, (!options.read_only, standing.clone()))?;
         store.checkpointer.prune_index_folder();
         store.members.set_policies(with_stand_ins(&roster.config, &roster, store.read().census()));

@@ -8,6 +8,7 @@ mod books;
 mod checkpointer;
 mod chores;
 mod commit_log;
+mod drafts;
 mod epoch;
 mod garbage;
 mod gate;
@@ -23,6 +24,7 @@ mod space;
 use std::sync::Arc;
 
 pub(crate) use self::books::Books;
+pub(crate) use self::drafts::draft;
 pub(crate) use self::epoch::Hindrance;
 pub(crate) use self::policies::{find_policy, known_policy, policy_of, with_stand_ins};
 pub use self::recovery::OpenOptions;

@@ -6,10 +6,13 @@ use std::sync::Arc;
 use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 
+use crate::cipher::Secrecy;
 use crate::environment::World;
 use crate::error::Error;
 use crate::membership::{Member, Roster};
-use crate::meta::{Checkpoint, Index, IndexError, IndexFolder, Part, PartRecord, Press, Replay, Replayed, Replica};
+use crate::meta::{
+    Checkpoint, Index, IndexError, IndexFolder, Part, PartRecord, Press, Replay, Replayed, Replica, unveiled,
+};
 use crate::node::Folder;
 use crate::tasks::offload;
 
@@ -57,6 +60,7 @@ impl Recovered {
 
 pub(super) struct Recovery<'a> {
     pub roster: &'a Roster,
+    pub cipher: Secrecy,
     pub folder: &'a Arc<IndexFolder>,
     pub world: &'a World,
     pub options: &'a OpenOptions,
@@ -84,7 +88,8 @@ impl Recovery<'_> {
 
     async fn checkpoint(&self) -> Result<Checkpoint, Error> {
         let (mut runs, mut bytes) = (Vec::new(), 0);
-        for run in &self.roster.view.checkpoint {
+        let manifest = unveiled(&self.roster.view.checkpoint, &self.cipher).ok_or(Error::Forged)?;
+        for run in &manifest {
             let part = |record| {
                 let record: &PartRecord = record;
                 bytes += u64::from(record.bytes);
@@ -112,7 +117,7 @@ impl Recovery<'_> {
     }
 
     async fn replay(&self, checkpoint: Checkpoint) -> Result<Recovered, Error> {
-        let (place, replicas) = (&self.roster.view.journal, replicas(self.roster).await);
+        let (place, replicas) = (&self.roster.view.journal, replicas(self.roster, &self.cipher).await);
         if replicas.iter().all(|replica| replica.last_segment().is_none()) {
             let holders: Vec<&Member> = place.holders.iter().map(|&node| self.roster.member(node)).collect();
             return Err(Error::NoJournal(Member::names(&holders)));
@@ -153,10 +158,10 @@ impl Recovery<'_> {
 }
 
 /// The copy of the log on each holder that answers.
-pub(super) async fn replicas(roster: &Roster) -> Vec<Replica> {
+pub(super) async fn replicas(roster: &Roster, cipher: &Secrecy) -> Vec<Replica> {
     let place = &roster.view.journal;
     let list = place.holders.iter().map(|&node| roster.link(node)).map(|link| async {
-        Some(Replica::among(link.clone(), place.first_segment(), &link.list(Folder::Meta).await.ok()?))
+        Some(Replica::among(link.clone(), place.first_segment(), &link.list(Folder::Meta).await.ok()?, cipher.clone()))
     });
     join_all(list.collect::<Vec<_>>()).await.into_iter().flatten().collect()
 }

@@ -6,7 +6,7 @@ use std::sync::{Arc, LazyLock, Weak};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::Geometry;
+use super::{Geometry, Packing, StripeRecord};
 use crate::buffer::PAGE_BYTES;
 use crate::code::{Code, CodeError, CodeSpec, Positions};
 use crate::config::DEFAULT_POLICY;
@@ -33,6 +33,9 @@ pub(crate) struct LayoutRecord {
     pub policy: String,
     pub code: CodeSpec,
     pub nodes: Vec<NodeId>,
+    /// Left out if it is plain, so that such a layout has the id that it had in format 1.
+    #[serde(skip_serializing_if = "Packing::is_plain", deserialize_with = "format::unless_ended")]
+    pub packing: Packing,
 }
 
 impl LayoutRecord {
@@ -57,6 +60,7 @@ pub(crate) struct Layout {
     pub policy: String,
     pub code: Arc<Code>,
     pub nodes: Vec<NodeId>,
+    pub packing: Packing,
 }
 
 impl Layout {
@@ -73,11 +77,17 @@ impl Layout {
             policy: record.policy,
             code,
             nodes: record.nodes,
+            packing: record.packing,
         }))
     }
 
     pub(crate) fn record(&self) -> LayoutRecord {
-        LayoutRecord { policy: self.policy.clone(), code: self.code.spec().clone(), nodes: self.nodes.clone() }
+        LayoutRecord {
+            policy: self.policy.clone(),
+            code: self.code.spec().clone(),
+            nodes: self.nodes.clone(),
+            packing: self.packing,
+        }
     }
 
     /// Whether the stripes hold several files coded across each other.
@@ -103,11 +113,31 @@ impl Layout {
     }
 
     /// Whether a stripe could have these lengths.
-    pub(crate) fn holds(&self, data_bytes: usize, symbol_bytes: usize) -> bool {
+    pub(crate) fn holds(&self, record: &StripeRecord) -> bool {
+        let (data_bytes, symbol_bytes) = (record.data_bytes as usize, record.symbol_bytes as usize);
         let padded_bytes = symbol_bytes * self.code.data_symbols();
+        let needed_bytes = if record.salt.is_some() {
+            self.lanes() * self.packing.table_bytes(data_bytes / self.lanes())
+        } else {
+            data_bytes
+        };
         symbol_bytes.is_multiple_of(SYMBOL_GRAIN_BYTES)
-            && (1..=padded_bytes).contains(&data_bytes)
-            && padded_bytes <= MOST_STORED_BYTES
+            && (1..=padded_bytes).contains(&needed_bytes)
+            && padded_bytes.max(data_bytes) <= MOST_STORED_BYTES
+    }
+
+    /// Whether its stripes are cut into frames even if none of those shrinks.
+    pub(crate) fn is_always_framed(&self) -> bool {
+        self.packing.is_encrypted || (self.is_hot() && !self.packing.is_plain())
+    }
+
+    /// The data that surely fits in a stripe which codes `coded_bytes`.
+    pub(crate) fn capacity(&self, coded_bytes: usize) -> usize {
+        if self.is_always_framed() {
+            self.lanes() * self.packing.capacity(coded_bytes / self.lanes())
+        } else {
+            coded_bytes
+        }
     }
 
     pub(crate) fn geometry(&self, position: usize, symbol_bytes: usize) -> Geometry {

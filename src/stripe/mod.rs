@@ -4,12 +4,15 @@
 //! and its owner records that.
 
 mod chunk;
+mod compress;
 mod delegate;
 mod fetch;
+mod frames;
 mod layout;
 pub(crate) mod orders;
 mod read;
 mod rebuild;
+mod unpack;
 mod write;
 
 use std::collections::BTreeMap;
@@ -22,9 +25,12 @@ use serde::{Deserialize, Serialize};
 pub(crate) use chunk::parse_untrusted as parse_untrusted_chunk;
 pub(crate) use chunk::{ChunkId, Geometry, TagCache};
 pub(crate) use delegate::{Hop, Setback};
+pub(crate) use frames::{Packed, Packing, pack};
 pub(crate) use layout::{Layout, LayoutId, LayoutRecord};
+pub(crate) use unpack::TableCache;
 pub(crate) use write::PutOutcome;
 
+use crate::cipher::Salt;
 use crate::code::Positions;
 use crate::node::{CHUNK_FOLDERS, Link, NodeId};
 
@@ -54,12 +60,15 @@ impl StripeId {
 pub(crate) struct StripeRecord {
     pub layout: LayoutId,
     pub symbol_bytes: u32,
-    /// The length of the data, without padding.
+    /// The length of the data, without padding and before any compression.
     pub data_bytes: u32,
     /// For each position, a random number that changes whenever the chunk's content does.
     pub generations: Vec<u64>,
     /// Chunks that were never written, or were found missing or damaged.
     pub bad: Positions,
+    /// Present if the data is cut into frames; zeros unless those are encrypted.
+    #[serde(deserialize_with = "crate::format::unless_ended")]
+    pub salt: Option<Salt>,
 }
 
 impl StripeRecord {
@@ -121,13 +130,15 @@ pub(crate) struct Stripe {
     former: Vec<(usize, Arc<Link>)>,
     /// `None` makes every read take the tags from the node.
     tags: Option<Arc<TagCache>>,
+    /// Chunks that no read uses.
+    avoided: Positions,
     meter: Mutex<Meter>,
 }
 
 impl Stripe {
     pub(crate) fn new(id: StripeId, record: StripeRecord, layout: Arc<Layout>, links: Vec<Arc<Link>>) -> Self {
         let meter = Mutex::new(Meter { moved: vec![Moved::default(); links.len()], ..Meter::default() });
-        Self { id, record, layout, links, former: Vec::new(), tags: None, meter }
+        Self { id, record, layout, links, former: Vec::new(), tags: None, avoided: Positions::NONE, meter }
     }
 
     pub(crate) fn with_former_holders(self, former: Vec<(usize, Arc<Link>)>) -> Self {
@@ -136,6 +147,15 @@ impl Stripe {
 
     pub(crate) fn with_tag_cache(self, tags: Arc<TagCache>) -> Self {
         Self { tags: Some(tags), ..self }
+    }
+
+    /// Another handle, with a meter of its own.
+    fn avoiding(&self, avoided: Positions) -> Self {
+        Self {
+            avoided,
+            former: self.former.clone(),
+            ..Self::new(self.id, self.record.clone(), self.layout.clone(), self.links.clone())
+        }
     }
 
     pub(crate) fn meter(&self) -> Meter {

@@ -66,7 +66,7 @@ impl Stripe {
     /// Tries ever less promising sets of chunks, leaving out each that fails.
     async fn read_around(&self, range: Range<usize>) -> Option<Vec<Bytes>> {
         let wanted: Vec<usize> = (range.start / self.symbol_bytes()..range.end.div_ceil(self.symbol_bytes())).collect();
-        let (mut failed, mut slow) = (Positions::NONE, self.shunned());
+        let (mut failed, mut slow) = (self.avoided, self.shunned());
         loop {
             let (candidates, sound) = (self.reachable() - failed, self.intact() - failed);
             let tiers = [sound - slow, sound, candidates];

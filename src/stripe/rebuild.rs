@@ -13,6 +13,7 @@ use super::orders::{fingerprint_bytes, fingerprints};
 use super::read::run;
 use super::write::encode;
 use super::{PutOutcome, Stripe};
+use crate::cipher::Secrecy;
 use crate::code::{Positions, Repair, Transmission};
 use crate::node::Link;
 use crate::tasks::offload;
@@ -80,7 +81,7 @@ impl Stripe {
     /// Reads every chunk that is online, and notes as damaged each that fails its tags or disagrees with the data.
     ///
     /// If some are served, they stay where they are, and fingerprints under `seed` stand in for all symbols.
-    pub(crate) async fn verify(&self, seed: u64) {
+    pub(crate) async fn verify(&self, seed: u64, cipher: &Secrecy) {
         let (code, whole) = (self.layout.code.clone(), self.symbol_bytes());
         let folds = self.online().iter().any(|position| self.is_served(position));
         let width = if folds { fingerprint_bytes(whole) } else { whole };
@@ -114,7 +115,10 @@ impl Stripe {
             };
             Some(sound.into_iter().filter(|&position| !agrees(position)).collect::<Positions>())
         });
-        let disagreeing = disagreeing.await.unwrap_or_default();
+        let mut disagreeing = disagreeing.await.unwrap_or_default();
+        if !disagreeing.is_empty() && self.layout.packing.is_encrypted {
+            disagreeing = Box::pin(self.forged(cipher)).await;
+        }
         let mut meter = self.meter.lock();
         meter.damaged = meter.damaged | disagreeing;
     }

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
-use crate::config::PoolFile;
+use crate::config::{Passphrase, PoolFile};
 use crate::environment::Environment;
 use crate::error::Error;
 use crate::fs::{Filesystem, Inode};
@@ -170,6 +170,17 @@ impl Volume {
     /// Takes up an edited pool file and moves data to the new optimum; with `dry_run`, only says what would move.
     pub fn apply(&self, config: PoolFile, dry_run: bool) -> impl Future<Output = Result<Rebalance, Error>> + Send {
         self.healer.rebalancer.apply(config, dry_run).boxed()
+    }
+
+    /// Puts the master key of an encrypted pool under a new passphrase. After a failure either may be the one in force.
+    pub fn change_key(&self, passphrase: Passphrase) -> impl Future<Output = Result<(), Error>> + Send {
+        async move {
+            let lock = self.store.members.new_lock(passphrase, self.store.world.tuning.lock_kib).await?;
+            self.store.gate.admit().await?;
+            self.store.activity.note_changed();
+            self.store.log.change_view(move |view| view.lock = Some(lock)).await
+        }
+        .boxed()
     }
 
     /// Adopts the empty place that a node has now, and rebuilds into it.

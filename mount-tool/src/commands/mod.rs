@@ -3,6 +3,7 @@
 mod demo;
 mod files;
 mod helpers;
+mod key;
 mod mount;
 mod network;
 mod pool;
@@ -20,7 +21,7 @@ use mendfs_core::config::PoolFile;
 
 pub use self::helpers::run_as_helper;
 pub use self::mount::unmount;
-use crate::cli::{Command, NodeCommand, PolicyCommand};
+use crate::cli::{Command, KeyCommand, NodeCommand, PolicyCommand};
 use crate::control::Request;
 use crate::output::Format;
 use crate::{fuse, monitor, owner, report};
@@ -28,9 +29,11 @@ use crate::{fuse, monitor, owner, report};
 pub fn run(command: Command) -> Result<ExitCode> {
     let succeeded = match command {
         Command::Demo { dir, keep } => done(demo::run(dir.as_deref(), keep)),
-        Command::Init { pool, nodes, .. } if nodes.is_empty() => done(pool::init(&load(&pool.file)?)),
-        Command::Init { pool, nodes, tolerate, secret_file } => {
-            done(starter::init(&pool.file, &nodes, tolerate, secret_file.as_deref()))
+        Command::Init { pool, nodes, encrypt, .. } if nodes.is_empty() => {
+            done(pool::init(&key::for_init(load(&pool.file)?, encrypt)?))
+        }
+        Command::Init { pool, nodes, tolerate, secret_file, encrypt } => {
+            done(starter::init(&pool.file, &nodes, tolerate, secret_file.as_deref(), encrypt))
         }
         Command::Mount(arguments) => mount::mount(&arguments),
         Command::Unmount { dir } => done(unmount(&dir)),
@@ -48,6 +51,9 @@ pub fn run(command: Command) -> Result<ExitCode> {
         Command::Where { path, format } => done(files::locate(&path, format)),
         Command::Policy(PolicyCommand::Set { path, name }) => done(files::set_policy(&path, name)),
         Command::Quota(command) => done(quota::run(command)),
+        Command::Key(KeyCommand::Change { pool, new_key_file }) => {
+            done(key::change(&pool.file, new_key_file.as_deref()))
+        }
         Command::Snapshot(command) => done(snapshot::run(command)),
         Command::Hot { name, files } => done(files::hot(name, &files)),
         Command::Apply { pool, dry_run, format } => done(pool::apply(&load(&pool.file)?, dry_run, format)),

@@ -25,7 +25,13 @@ const HEAD: &str = r#"# A mendfs pool. After an edit, `mendfs plan` shows its ef
 #   spare = true           empty until it replaces a lost node
 "#;
 
-pub fn init(file: &Path, places: &[PathBuf], tolerate: Option<usize>, secret_file: Option<&Path>) -> Result<()> {
+pub fn init(
+    file: &Path,
+    places: &[PathBuf],
+    tolerate: Option<usize>,
+    secret_file: Option<&Path>,
+    encrypt: bool,
+) -> Result<()> {
     let file = std::path::absolute(file)?;
     let folder = file.parent().context("the pool file needs a name")?;
     let tolerate = tolerate.unwrap_or(usual_tolerance(places.len()));
@@ -45,7 +51,7 @@ pub fn init(file: &Path, places: &[PathBuf], tolerate: Option<usize>, secret_fil
     };
     let written = writer.write_all(text.as_bytes()).and_then(|()| writer.sync_all()).with_context(unwritable);
     // With the file gone, the same command can be given again once the fault is mended.
-    let made = written.and_then(|()| super::pool::create(&super::load(&file)?));
+    let made = written.and_then(|()| super::pool::create(&super::key::for_init(super::load(&file)?, encrypt)?));
     made.inspect_err(|_| drop(fs::remove_file(&file)))?;
 
     if tolerate == 0 {

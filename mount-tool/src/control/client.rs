@@ -13,6 +13,7 @@ use serde::de::DeserializeOwned;
 use super::Frame;
 use super::address::SocketPath;
 use super::message::{Envelope, PROTOCOL_VERSION, Request};
+use crate::keys;
 use crate::output::ProgressLine;
 use crate::runtime::RUNTIME;
 
@@ -72,12 +73,12 @@ impl Connection {
 
 /// The pool's daemon, or failing that the pool itself.
 pub fn reach(pool: &PoolFile, options: &OpenOptions) -> Result<Reached> {
-    let deadline = Instant::now() + PATIENCE;
+    let (deadline, mut pool) = (Instant::now() + PATIENCE, pool.clone());
     loop {
         if let Some(connection) = Connection::open(&pool.index)? {
             return Ok(Reached::Daemon(connection));
         }
-        match RUNTIME.block_on(Volume::open(pool.clone(), options.clone())) {
+        match keys::unlocking(&mut pool, |pool| RUNTIME.block_on(Volume::open(pool.clone(), options.clone())))? {
             Err(error) if error.is_in_use() && Instant::now() < deadline => std::thread::sleep(RETRY_PAUSE),
             outcome => return Ok(Reached::Opened(outcome?)),
         }

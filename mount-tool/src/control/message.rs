@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 
 use anyhow::{Context, Result, ensure};
+use mendfs_core::config::Passphrase;
 use mendfs_core::fs::{Inode, Limits};
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
@@ -39,6 +40,7 @@ pub enum Request {
     DeleteSnapshot { name: String },
     RestoreSnapshot { name: String },
     Snapshots,
+    ChangeKey { passphrase: Passphrase },
     MountPoint,
     Remount { read_only: bool, sync: bool },
     Unmount,

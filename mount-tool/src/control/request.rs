@@ -93,6 +93,7 @@ impl Request {
             Self::TakeSnapshot { name } => Answer::Nothing(volume.fs().take_snapshot(name).await?),
             Self::DeleteSnapshot { name } => Answer::Nothing(volume.fs().delete_snapshot(name).await?),
             Self::RestoreSnapshot { name } => Answer::Name(volume.fs().restore_snapshot(name).await?),
+            Self::ChangeKey { passphrase } => Answer::Nothing(volume.change_key(passphrase.clone()).await?),
             Self::Snapshots => Answer::Snapshots(volume.fs().snapshots().await?),
             Self::MountPoint | Self::Remount { .. } | Self::Unmount => bail!("the pool is not mounted"),
         })

@@ -59,6 +59,8 @@ pub fn status(status: &Status, pool: &PoolFile) -> String {
     summary += &format!("\n{} in {}", size(status.data_bytes), count(status.stripes, "stripe"));
     summary += &unless_zero(status.degraded_stripes, |stripes| format!(", {stripes} degraded"));
     summary += &unless_zero(status.lost_stripes, |stripes| format!(", {stripes} lost"));
+    summary += &status.compression_ratio.map(|ratio| format!(", compressed {ratio:.2} to 1")).unwrap_or_default();
+    summary += if status.is_encrypted { ", encrypted" } else { "" };
     summary += &format!("; {} free", size(status.free_bytes));
     summary += &unless_zero(status.mixed_bytes, |bytes| {
         format!("\n{} is slow to read, since repairs have mixed it; `mendfs apply` makes it plain again", size(bytes))

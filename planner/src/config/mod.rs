@@ -7,6 +7,7 @@ mod encoding;
 mod error;
 mod node;
 mod number;
+mod passphrase;
 mod place;
 mod policy;
 mod units;
@@ -21,9 +22,10 @@ pub use error::ConfigError;
 pub(crate) use error::Origin;
 pub use node::NodeConfig;
 pub(crate) use number::{Exact, decimal_text};
+pub use passphrase::Passphrase;
 pub use place::{Place, Server};
 pub(crate) use policy::{BroadcastPoint, ClusterKeys, Family, LocalGroup};
-pub use policy::{Policy, is_stand_in, stand_in};
+pub use policy::{Compression, Policy, is_stand_in, stand_in};
 use walk::Source;
 
 /// The most nodes in one pool, spares included.
@@ -46,6 +48,7 @@ const KEYS: &[&str] = &[
     "metrics",
     "on_change",
     "secret_file",
+    "key_file",
     "snapshot_every",
     "snapshot_keep",
 ];
@@ -76,6 +79,10 @@ pub struct PoolFile {
     pub snapshot_every: Option<Duration>,
     /// How many scheduled snapshots are kept.
     pub snapshot_keep: usize,
+    /// The file with the passphrase of an encrypted pool.
+    pub key_file: Option<PathBuf>,
+    /// A passphrase from elsewhere, which takes the place of that file's. No pool file sets it.
+    pub passphrase: Option<Passphrase>,
     index_origin: Origin,
 }
 
@@ -111,6 +118,8 @@ impl PoolFile {
             on_change: top.optional("on_change", |field| field.text().map(str::to_owned))?,
             snapshot_every: top.optional("snapshot_every", units::period)?.flatten(),
             snapshot_keep: top.optional("snapshot_keep", |field| number::whole(field, 1..=5000))?.unwrap_or(24),
+            key_file: top.optional("key_file", place::local_path)?,
+            passphrase: None,
             path: path.clone(),
         };
         place::check_apart(&pool, None, place::Links::Ignore)?;

@@ -18,7 +18,7 @@ const MAX_HOT_FILES: usize = 8;
 const MAX_DEMANDS: usize = 32;
 
 /// The keys of every family that has `tolerate`.
-const COMMON_KEYS: &[&str] = &["code", "tolerate", "nodes", "max_width"];
+const COMMON_KEYS: &[&str] = &["code", "tolerate", "nodes", "max_width", "compress"];
 
 type ReadFamily = fn(&Table, &[NodeConfig]) -> Result<Family, ConfigError>;
 
@@ -46,9 +46,23 @@ pub struct Policy {
     pub(crate) max_width: usize,
     tolerate_racks: usize,
     objective: Objective,
+    compression: Compression,
     /// Whether it is not in the pool file, and only keeps the tolerance of data that is still stored under its name.
     is_stand_in: bool,
     origins: BTreeMap<&'static str, Origin>,
+}
+
+/// How data is compressed. It is stored: append variants, and never reorder them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[non_exhaustive]
+pub enum Compression {
+    /// Not at all.
+    #[default]
+    None,
+    /// Quickly.
+    Lz4,
+    /// Well.
+    Zstd,
 }
 
 #[derive(Clone, Debug)]
@@ -102,6 +116,11 @@ impl Policy {
     /// What its repairs make least.
     pub fn objective(&self) -> Objective {
         self.objective
+    }
+
+    /// The value of its `compress` key.
+    pub fn compression(&self) -> Compression {
+        self.compression
     }
 
     /// How many files a `service-rate` policy codes across each other.
@@ -190,7 +209,7 @@ pub fn read(table: &Table, nodes: &[NodeConfig]) -> Result<Policy, ConfigError> 
     }
     let (own_keys, read_family) = table.required("code", r#"name a code, such as "msr" or "rs""#)?.choice(FAMILIES)?;
     let has_groups = own_keys.contains(&"groups");
-    let keys = [if has_groups { &["code"] } else { COMMON_KEYS }, own_keys].concat();
+    let keys = [if has_groups { &["code", "compress"] } else { COMMON_KEYS }, own_keys].concat();
     refuse_keys_of_other_families(table, &keys)?;
     table.allow_only(&keys)?;
 
@@ -208,6 +227,7 @@ pub fn read(table: &Table, nodes: &[NodeConfig]) -> Result<Policy, ConfigError> 
     members.sort_unstable();
     let usual_width = if matches!(code, Family::ReedSolomon | Family::Msr) { USUAL_MAX_WIDTH } else { MAX_WIDTH };
     let objectives = [("average", Objective::Average), ("worst-case", Objective::WorstCase)];
+    let compressions = [("none", Compression::None), ("lz4", Compression::Lz4), ("zstd", Compression::Zstd)];
     Ok(Policy {
         code,
         tolerate,
@@ -216,6 +236,7 @@ pub fn read(table: &Table, nodes: &[NodeConfig]) -> Result<Policy, ConfigError> 
         max_width: table.optional("max_width", |field| number::whole(field, 1..=MAX_WIDTH))?.unwrap_or(usual_width),
         tolerate_racks: table.optional("tolerate_racks", |field| number::whole(field, 0..=MAX_WIDTH - 1))?.unwrap_or(0),
         objective: table.optional("objective", |field| field.choice(&objectives))?.unwrap_or(Objective::Average),
+        compression: table.optional("compress", |field| field.choice(&compressions))?.unwrap_or_default(),
         is_stand_in: false,
         origins: keys.iter().map(|key| (*key, table.origin_of(key))).collect(),
     })

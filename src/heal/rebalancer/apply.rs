@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::{Rebalancer, Target};
+use crate::cipher::KeyError;
 use crate::config::{DEFAULT_POLICY, PoolFile};
 use crate::error::Error;
 use crate::heal::mover::persist;
@@ -51,6 +52,9 @@ impl Rebalancer {
         let config = with_stand_ins(&Arc::new(config), &before, store.read().census());
         if config.index != before.config.index {
             return Err(Error::IndexMoved);
+        }
+        if config.key_file.is_some() && before.view.lock.is_none() {
+            return Err(KeyError::NotEncrypted.into());
         }
         let changes = self.changes(&before, &config).await?;
         let mut view = before.view.clone();
@@ -141,7 +145,7 @@ impl Rebalancer {
                 return Err(Error::plan(name, error));
             }
         }
-        if targets.values().map(|target| target.stored_bytes as f64 / target.usable_bytes.max(1) as f64).sum::<f64>()
+        if targets.values().map(|target| target.coded_bytes as f64 / target.usable_bytes.max(1) as f64).sum::<f64>()
             > 1.0
         {
             return Err(Error::NoSpace);

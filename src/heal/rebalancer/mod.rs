@@ -26,6 +26,8 @@ const SPREAD_CHUNKS: u64 = 64;
 struct Target {
     pub dealer: Arc<Dealer>,
     pub stored_bytes: u64,
+    /// The same after compression, as far as that is known.
+    pub coded_bytes: u64,
     /// The most that the policy could hold.
     pub usable_bytes: u64,
 }
@@ -63,16 +65,14 @@ impl Rebalancer {
 
     /// The cheapest placement that holds a policy's data; or, if `roomiest`, the one that holds the most.
     async fn target(&self, roster: &Arc<Roster>, name: &str, roomiest: bool) -> Result<Target, Error> {
-        let (rooms, stored_bytes) = {
+        let (rooms, stored_bytes, coded_bytes) = {
             let seen = self.store.read();
             let is_its = |policy: &str| known_policy(policy, &roster.config) == name;
             let credit = roster.placed(seen.census(), |layout| is_its(&layout.policy));
-            let stored = seen
-                .census()
-                .classes()
-                .filter(|(layout, ..)| is_its(&layout.policy))
-                .map(|(.., tally)| tally.data_bytes);
-            (self.store.space.rooms(seen.census(), roster, Purpose::Move, &credit), stored.sum())
+            let own = || seen.census().classes().filter(|(layout, ..)| is_its(&layout.policy)).map(|(.., tally)| tally);
+            let coded_bytes = own().map(|tally| tally.bytes_under(&roster.config.policies[name])).sum();
+            let rooms = self.store.space.rooms(seen.census(), roster, Purpose::Move, &credit);
+            (rooms, own().map(|tally| tally.data_bytes).sum(), coded_bytes)
         };
         let seats: Vec<Seat> = self.store.space.seats(roster, &rooms);
         let (roster, name) = (roster.clone(), name.to_owned());
@@ -82,9 +82,14 @@ impl Rebalancer {
                 Dealer::new(&name, placement.map_err(|error| Error::plan(&name, error))?, &roster)
             };
             let cheapest = dealer(plan::place(config, policy, &seats))?;
-            let fits = !roomiest && rooms.fit(&cheapest.spread(stored_bytes));
+            let fits = !roomiest && rooms.fit(&cheapest.spread(coded_bytes));
             let dealer = if fits { cheapest } else { dealer(plan::widest(config, policy, &seats))? };
-            Ok(Target { dealer: dealer.into(), stored_bytes, usable_bytes: plan::usable_bytes(config, policy, &seats) })
+            Ok(Target {
+                dealer: dealer.into(),
+                stored_bytes,
+                coded_bytes,
+                usable_bytes: plan::usable_bytes(config, policy, &seats),
+            })
         })
         .await
     }
@@ -108,7 +113,10 @@ impl Rebalancer {
 
     /// What the policies of `targets` hold beyond each shape's share: of their data, or if `spreads` of all that fits.
     fn surplus(&self, roster: &Roster, targets: &BTreeMap<String, Target>, spreads: bool) -> Surplus {
-        let total = |target: &Target| if spreads { target.usable_bytes } else { target.stored_bytes };
+        let total = |target: &Target| {
+            let fullness = if spreads { target.coded_bytes as f64 / target.usable_bytes as f64 } else { 1.0 };
+            target.stored_bytes as f64 / fullness
+        };
         // Mixed data is safe where it is, so it waits for all nodes to be there.
         let restores = !spreads && roster.absent().is_empty();
         let mut surplus = Surplus::default();
@@ -127,7 +135,7 @@ impl Rebalancer {
                 let slack = (target.stored_bytes / SLACK_DIVISOR)
                     .max(2 * target.dealer.stripe_bytes(layout, self.store.world.tuning.chunk_bytes) as u64);
                 let bytes = surplus.misplaced.entry(layout.shape).or_default();
-                let excess = bytes.saturating_sub((shape.weight * total(target) as f64) as u64);
+                let excess = bytes.saturating_sub((shape.weight * total(target)) as u64);
                 *bytes = if excess > slack { excess } else { 0 };
             }
         }
@@ -157,7 +165,7 @@ impl Rebalancer {
         let chunk_bytes = self.store.world.tuning.chunk_bytes;
         let least_gain =
             (target.usable_bytes / SLACK_DIVISOR).max(2 * target.dealer.layouts[0].full_bytes(chunk_bytes) as u64);
-        if target.usable_bytes < target.stored_bytes + least_gain || !roster.absent().is_empty() {
+        if target.usable_bytes < target.coded_bytes + least_gain || !roster.absent().is_empty() {
             return Ok(false);
         }
         let targets = BTreeMap::from([(policy.to_owned(), target)]);

@@ -14,6 +14,7 @@ use super::rates::Rates;
 use super::scheduler::{Base, Job, Scheduler};
 use super::stocktaker::Stocktaker;
 use crate::code::Positions;
+use crate::config::Compression;
 use crate::error::Error;
 use crate::membership::{Member, Role, Roster, SURVEY_DEADLINE};
 use crate::node::{Absence, NodeId};
@@ -96,10 +97,19 @@ impl Reporter {
             lost_stripes: condition.lost,
             data_bytes: usage.total_bytes - usage.free_bytes,
             mixed_bytes: condition.mixed_bytes,
+            compression_ratio: self.compression_ratio(),
+            is_encrypted: roster.view.lock.is_some(),
             free_bytes: usage.free_bytes,
             progress: self.scheduler.progress(),
             advice: self.advice(&roster, condition.lost > 0, state),
         }
+    }
+
+    fn compression_ratio(&self) -> Option<f64> {
+        let seen = self.store.read();
+        let compressed = seen.census().classes().filter(|(layout, ..)| layout.packing.compression != Compression::None);
+        let sizes = compressed.map(|(.., tally)| (tally.data_bytes, tally.coded_bytes()));
+        sizes.reduce(|sum, more| (sum.0 + more.0, sum.1 + more.1)).map(|(data, coded)| data as f64 / coded as f64)
     }
 
     fn condition(&self, roster: &Roster) -> Condition {

@@ -8,7 +8,7 @@ use crate::error::Error;
 use crate::membership::view::Tolerance;
 use crate::meta::{Census, PartRecord, Shards};
 use crate::node::NodeBytes;
-use crate::stripe::{Layout, LayoutRecord, PutOutcome, Stripe, StripeId, StripeRecord};
+use crate::stripe::{Layout, LayoutRecord, Packing, PutOutcome, Stripe, StripeId, StripeRecord};
 
 impl Roster {
     /// A handle for I/O on a stripe.
@@ -25,6 +25,7 @@ impl Roster {
             data_bytes: data_bytes as u32,
             generations: vec![generation; layout.nodes.len()],
             bad: Positions::NONE,
+            salt: None,
         };
         self.stripe(id, record, layout.clone())
     }
@@ -33,7 +34,12 @@ impl Roster {
     pub(crate) fn shards(&self, part: &PartRecord, shards: &Shards) -> Result<Stripe, Error> {
         let parity = (shards.nodes.len() - usize::from(shards.needed)).try_into().unwrap_or(u8::MAX);
         let code = CodeSpec::ReedSolomon { data: shards.needed, parity };
-        let layout = Layout::new(LayoutRecord { policy: String::new(), code, nodes: shards.nodes.clone() })?;
+        let layout = Layout::new(LayoutRecord {
+            policy: String::new(),
+            code,
+            nodes: shards.nodes.clone(),
+            packing: Packing::default(),
+        })?;
         Ok(self.draft(StripeId::of_part(part.id.0), &layout, part.bytes as usize, shards.generation))
     }
 

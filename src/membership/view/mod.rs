@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 pub(super) use self::first_format::MOST_ANCESTORS as MOST_UNCOUNTED_ANCESTORS;
 pub(crate) use self::quorum::Standing;
+use crate::cipher::Lock;
 use crate::code::MAX_WIDTH;
 use crate::config::NodeConfig;
 use crate::format::{self, FormatError, Magic};
@@ -42,6 +43,9 @@ pub(crate) struct View {
     pub is_closed: bool,
     /// Set by a mount that ends without having changed a file: the view under which one last may have been.
     pub unchanged_since: Option<ViewId>,
+    /// The master key of an encrypted pool.
+    #[serde(deserialize_with = "format::unless_ended")]
+    pub lock: Option<Lock>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -218,6 +222,7 @@ impl View {
             journal,
             is_closed: false,
             unchanged_since: None,
+            lock: None,
         }
     }
 
@@ -314,7 +319,7 @@ impl View {
         are_members(&successors.collect::<Vec<_>>())
             && are_members(&self.journal.holders)
             && self.checkpoint.iter().flatten().all(is_placed)
-            && self.checkpoint.iter().all(is_sorted)
+            && (self.lock.is_some() || self.checkpoint.iter().all(is_sorted))
     }
 }
 

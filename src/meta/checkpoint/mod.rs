@@ -3,15 +3,18 @@
 //! A value never changes. Adding a run or merging gives a new one, which shares the parts that stay.
 
 mod merge;
+mod veil;
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 
+pub(crate) use self::veil::unveiled;
 use super::filter::KeyHash;
-use super::part::{Part, PartId, PartRecord, PartWriter};
+use super::part::{Part, PartId, PartRecord};
 use super::rows::{Row, Rows, overlay};
 use super::{IndexError, IndexFolder};
+use crate::cipher::Secrecy;
 
 type Run = Arc<[Arc<Part>]>;
 
@@ -32,12 +35,12 @@ pub(crate) struct Press<'a> {
 impl Press<'_> {
     /// Cuts sorted rows into parts.
     fn parts(&self, rows: impl Iterator<Item = Row>) -> Result<Vec<Arc<Part>>, IndexError> {
-        let (mut parts, mut writer, mut rows) = (Vec::new(), PartWriter::new(), rows.peekable());
+        let (mut parts, mut writer, mut rows) = (Vec::new(), self.folder.new_part(), rows.peekable());
         while let Some(row) = rows.next() {
             let (key, value) = row?;
             writer.push(key, value.as_deref());
             if writer.bytes() >= self.part_bytes || rows.peek().is_none() {
-                let finished = std::mem::replace(&mut writer, PartWriter::new()).finish(PartId((self.new_id)()));
+                let finished = std::mem::replace(&mut writer, self.folder.new_part()).finish(PartId((self.new_id)()));
                 parts.extend(finished.map(|(record, bytes)| self.folder.keep(record, bytes)).transpose()?);
             }
         }
@@ -50,8 +53,8 @@ impl Checkpoint {
         Self(runs.into_iter().filter(|run| !run.is_empty()).map(Run::from).collect())
     }
 
-    pub(crate) fn manifest(&self) -> Manifest {
-        self.0.iter().map(|run| run.iter().map(|part| part.record().clone()).collect()).collect()
+    pub(crate) fn manifest(&self, cipher: &Secrecy) -> Manifest {
+        veil::veiled(self.0.iter().map(|run| run.iter().map(|part| part.record().clone()).collect()).collect(), cipher)
     }
 
     fn runs(&self) -> &[Run] {

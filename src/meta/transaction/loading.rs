@@ -30,7 +30,7 @@ impl Transaction<'_> {
         for ((id, bad, symbol_bytes), (stripes, data_bytes)) in totals.kinds {
             let layout = census.layout(id).cloned().map_or_else(|| self.load_layout::<E>(id), |own| Ok(Some(own)))?;
             match layout.filter(|layout| layout.nodes.iter().copied().all(&is_member)) {
-                Some(layout) => census.add_kind(&layout, bad, symbol_bytes, Tally { stripes, data_bytes }),
+                Some(layout) => census.add_kind(&layout, bad, symbol_bytes, Tally::new(stripes, data_bytes)),
                 None => thorough = true,
             }
         }
@@ -117,7 +117,5 @@ impl Transaction<'_> {
 
 fn fits(record: &StripeRecord, layout: &Layout) -> bool {
     let width = layout.nodes.len();
-    record.generations.len() == width
-        && (record.bad - Positions::all(width)).is_empty()
-        && layout.holds(record.data_bytes as usize, record.symbol_bytes as usize)
+    record.generations.len() == width && (record.bad - Positions::all(width)).is_empty() && layout.holds(record)
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use futures::future::join_all;
 
 use super::{Checkpointer, Turn};
+use crate::cipher::Secrecy;
 use crate::code::Positions;
 use crate::membership::{Roster, View};
 use crate::meta::{Replica, Segment};
@@ -35,8 +36,8 @@ impl Checkpointer {
         let listings = self.sweep(turn).await;
         let checks =
             listings.iter().filter(|(link, _)| roster.member(link.id()).holds_data()).map(|(link, objects)| async {
-                let is_whole =
-                    has_view(link, objects, read).await && has_log(&roster, before, link, objects, read).await;
+                let is_whole = has_view(link, objects, read).await
+                    && has_log(&roster, before, link, objects, read.then(|| self.members.cipher())).await;
                 (!is_whole && link.is_online()).then_some(link.id())
             });
         let mut short: BTreeSet<NodeId> = join_all(checks.collect::<Vec<_>>()).await.into_iter().flatten().collect();
@@ -78,7 +79,7 @@ impl Checkpointer {
             let (record, own) = (part.record(), part.clone());
             let Some(placed) = &record.shards else { continue };
             let Ok(stripe) = self.members.roster().shards(record, placed) else { continue };
-            stripe.verify(self.world.entropy.next()).await;
+            stripe.verify(self.world.entropy.next(), &None).await;
             // The shards of a part that was merged meanwhile are rightly gone.
             if self.members.roster().view.shards().any(|(_, current)| current == placed) {
                 let faults = stripe.meter().damaged | stripe.meter().missing;
@@ -144,11 +145,18 @@ async fn has_view(link: &Link, objects: &Objects, read: bool) -> bool {
 }
 
 /// Commits go on meanwhile, so a copy may well be longer than the log was.
-async fn has_log(roster: &Roster, log: LogSummary, link: &Arc<Link>, objects: &Objects, read: bool) -> bool {
+async fn has_log(
+    roster: &Roster,
+    log: LogSummary,
+    link: &Arc<Link>,
+    objects: &Objects,
+    read_with: Option<Secrecy>,
+) -> bool {
+    let read = read_with.is_some();
     let place = &roster.view.journal;
     if !log.is_sound || !place.holders.contains(&link.id()) {
         return true;
     }
-    let mut replica = Replica::among(link.clone(), place.first_segment(), objects);
+    let mut replica = Replica::among(link.clone(), place.first_segment(), objects, read_with.flatten());
     replica.spans(place.start..replica.end().max(log.end)) && (!read || replica.is_sound(place.start..log.end).await)
 }

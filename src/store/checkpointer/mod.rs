@@ -289,7 +289,8 @@ impl Checkpointer {
 
     /// Publishes a checkpoint whose parts are on the nodes.
     async fn adopt(&self, turn: &mut Turn, next: Checkpoint, holds_frozen: bool) -> Result<(), Error> {
-        let (manifest, follows, mut edited) = (next.manifest(), turn.0.filter(|_| holds_frozen), None);
+        let (manifest, follows, mut edited) =
+            (next.manifest(&self.members.cipher()), turn.0.filter(|_| holds_frozen), None);
         let published = self.members.publish(|view| {
             view.checkpoint.clone_from(&manifest);
             // A journal that was begun meanwhile holds the frozen rows too, which does no harm.

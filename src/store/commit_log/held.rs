@@ -204,7 +204,7 @@ impl<'a> Held<'a> {
             self.writer.has_lost_a_copy() || old_holders.iter().any(|&node| !roster.link(node).is_online());
         let (holders, id) = (self.log.choose_holders(tolerance, full)?, JournalId(world.entropy.next()));
         let links = holders.iter().map(|&node| roster.link(node).clone()).collect();
-        let mut next = Writer::new(Journal::new(Segment { journal: id, start: 0 }, 0, links));
+        let mut next = Writer::new(Journal::new(Segment { journal: id, start: 0 }, 0, links, members.cipher()));
         let opening = index.unflushed(OPENING_FRAME_BYTES)?;
         let opening = opening.map(|rows| Cut { number: 0, frame: Frame { changes: rows.into(), pieces: Vec::new() } });
         for Cut { number, frame } in opening.chain([last]) {
@@ -220,7 +220,7 @@ impl<'a> Held<'a> {
         let spilled = self.log.has_spilled().then(|| index.checkpoint()).transpose()?;
         let published = members.publish(|view| {
             (view.journal, view.tolerance) = (place, tolerance);
-            spilled.inspect(|checkpoint| view.checkpoint = checkpoint.manifest());
+            spilled.inspect(|checkpoint| view.checkpoint = checkpoint.manifest(&members.cipher()));
         });
         let published = published.await;
         if members.roster().view.journal.id == id {

@@ -69,7 +69,8 @@ impl CommitLog {
         let roster = members.roster();
         let (place, Range { start, end }) = (&roster.view.journal, last_segment);
         let holders = place.holders.iter().map(|&node| roster.link(node).clone()).collect();
-        let mut writer = Writer::new(Journal::new(Segment { journal: place.id, start }, end, holders));
+        let mut writer =
+            Writer::new(Journal::new(Segment { journal: place.id, start }, end, holders, members.cipher()));
         if !can_go_on {
             writer.distrust(false);
         }

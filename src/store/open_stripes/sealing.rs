@@ -13,6 +13,7 @@ use crate::code::Positions;
 use crate::error::Error;
 use crate::meta::IndexError;
 use crate::store::books::Change;
+use crate::store::drafts::draft;
 use crate::store::space::{Booking, Purpose};
 use crate::stripe::{Layout, StripeId, StripeRecord};
 use crate::tasks::joined;
@@ -163,10 +164,8 @@ impl OpenStripes {
         booking: Booking,
     ) -> Result<(StripeRecord, Arc<Layout>), Error> {
         let (admissions, layout) = (self.members.admissions(), booking.layout().clone());
-        let (stripe, all) = (
-            self.members.roster().draft(id, &layout, len, self.world.entropy.next()),
-            Positions::all(layout.nodes.len()),
-        );
+        let (stripe, data) = draft((&self.world, &self.members), id, &layout, data, len).await;
+        let all = Positions::all(layout.nodes.len());
         let put = stripe.write(data, all).await;
         let record = StripeRecord { bad: all - put.stored, ..stripe.record.clone() };
         if !put.full.is_empty() || !layout.code.decodable(put.stored) {

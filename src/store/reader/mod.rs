@@ -20,9 +20,10 @@ use crate::error::Error;
 use crate::file::Inode;
 use crate::membership::Members;
 use crate::meta::Extent;
-use crate::stripe::{NodeTraffic, StripeId, TagCache};
+use crate::stripe::{NodeTraffic, StripeId, TableCache, TagCache};
 
 const TAG_CACHE_BYTES: usize = 8 << 20;
+const TABLE_CACHE_BYTES: usize = 8 << 20;
 /// Extents this close together in a stripe are fetched as one range.
 const GAP_BYTES: usize = 32 << 10;
 const PARALLEL_READS: usize = 24;
@@ -40,6 +41,7 @@ pub(crate) struct Reader {
     books: Arc<Books>,
     open: Arc<OpenStripes>,
     tags: Arc<TagCache>,
+    tables: TableCache,
     ahead: ahead::ReadAhead,
 }
 
@@ -52,7 +54,7 @@ impl Reader {
         open: Arc<OpenStripes>,
     ) -> Self {
         let (tags, ahead) = (Arc::new(TagCache::new(TAG_CACHE_BYTES)), ahead::ReadAhead::new());
-        Self { runtime, members, activity, books, open, tags, ahead }
+        Self { runtime, members, activity, books, open, tags, tables: TableCache::new(TABLE_CACHE_BYTES), ahead }
     }
 
     /// Up to `len` bytes of a file.
@@ -140,7 +142,7 @@ impl Reader {
             if chunks == tried {
                 return Err(unreadable());
             }
-            let outcome = stripe.read(range.clone()).await;
+            let outcome = stripe.read_data(range.clone(), &self.members.cipher(), &self.tables).await;
             tap.inspect(|tap| stripe.add_traffic_to(&mut tap.lock()));
             self.books.note_faults(&stripe)?;
             match outcome {

@@ -48,8 +48,9 @@ impl Booking {
         &self.layout
     }
 
+    /// The data that it takes.
     pub(crate) fn data_bytes(&self) -> usize {
-        self.data_bytes
+        self.layout.capacity(self.data_bytes)
     }
 }
 

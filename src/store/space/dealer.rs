@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use super::bookings::{Booking, Bookings, chunk_bytes};
 use super::rooms::Rooms;
+use crate::config::Policy;
 use crate::error::Error;
 use crate::membership::Roster;
 use crate::meta::Census;
 use crate::node::NodeBytes;
 use crate::plan::{Placement, Shape};
-use crate::stripe::{Layout, LayoutRecord};
+use crate::stripe::{Layout, LayoutRecord, Packing};
 
 /// A placement, with a layout for each of its shapes.
 pub(crate) struct Dealer {
@@ -26,9 +27,12 @@ impl Dealer {
     /// A dealer that brings all of a policy's data, old and new, into the placement's proportions.
     pub(crate) fn new(policy: &str, placement: Placement, roster: &Roster) -> Result<Self, Error> {
         let member = |&entry: &usize| roster.member_at(entry).expect("every seat is a member's").id;
+        let compression = roster.config.policies.get(policy).map(Policy::compression).unwrap_or_default();
+        let packing = Packing { compression, is_encrypted: roster.view.lock.is_some() };
         let layout = |shape: &Shape, code| {
             Layout::new(LayoutRecord {
                 policy: policy.to_owned(),
+                packing,
                 code,
                 nodes: shape.nodes.iter().map(member).collect(),
             })

@@ -1,0 +1,27 @@
+//! A new stripe, from its data to the bytes that are coded.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::environment::World;
+use crate::membership::Members;
+use crate::stripe::{Layout, Packed, Stripe, StripeId, pack};
+use crate::tasks::offload;
+
+/// The stripe that would hold `data_bytes` of `data`, and what to write to it.
+pub(crate) async fn draft(
+    (world, members): (&World, &Members),
+    id: StripeId,
+    layout: &Arc<Layout>,
+    data: Bytes,
+    data_bytes: usize,
+) -> (Stripe, Bytes) {
+    let (own, cipher, work_bytes) =
+        (layout.clone(), members.cipher(), if layout.packing.is_plain() { 0 } else { data_bytes });
+    let Packed { bytes, symbol_bytes, salt } =
+        offload(work_bytes, move || pack(&own, &cipher, id, data, data_bytes)).await;
+    let mut stripe = members.roster().draft(id, layout, data_bytes, world.entropy.next());
+    (stripe.record.symbol_bytes, stripe.record.salt) = (symbol_bytes as u32, salt);
+    (stripe, bytes)
+}

@@ -1,0 +1,221 @@
+//! Compressing and encrypting a stripe's data before it is coded, in frames that keep a small read small.
+//!
+//! Each lane is cut into frames of one length. They are stored side by side, then zeros, then a table of their stored
+//! lengths and tags. So frames that do not shrink stay where they would be in a plain stripe. A frame's own length follows
+//! from its place: nothing stored can claim more memory.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::compress::{Squeezer, expand};
+use super::{Layout, StripeId, StripeRecord};
+use crate::buffer::Buffer;
+use crate::cipher::{Cipher, Key, Purpose, Salt, Secrecy, TAG_BYTES, Tag};
+use crate::config::Compression;
+
+/// What is only encrypted has frames as long as the blocks that a read must fetch anyway.
+const SHORT_FRAME_BYTES: usize = 16 << 10;
+const LONG_FRAME_BYTES: usize = 32 << 10;
+const LENGTH_BYTES: usize = 2;
+/// A lane of this many frames can spare a whole one for its table, and so keeps later data in line with the frames.
+const ROOMY_FRAMES: usize = 32;
+/// Data that would shrink by less than one part in this many is stored as it is.
+const LEAST_SAVING_DIVISOR: usize = 32;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Packing {
+    pub compression: Compression,
+    pub is_encrypted: bool,
+}
+
+impl Packing {
+    pub(crate) fn is_plain(&self) -> bool {
+        *self == Self::default()
+    }
+
+    fn frame_bytes(self) -> usize {
+        if self.compression == Compression::None { SHORT_FRAME_BYTES } else { LONG_FRAME_BYTES }
+    }
+
+    fn entry_bytes(self) -> usize {
+        LENGTH_BYTES + if self.is_encrypted { TAG_BYTES } else { 0 }
+    }
+
+    pub(super) fn table_bytes(self, lane_bytes: usize) -> usize {
+        lane_bytes.div_ceil(self.frame_bytes()) * self.entry_bytes()
+    }
+
+    /// The data that leaves room for its table in a lane of this length.
+    pub(super) fn capacity(self, stored_bytes: usize) -> usize {
+        let grain = if stored_bytes >= ROOMY_FRAMES * self.frame_bytes() { self.frame_bytes() } else { 1 };
+        (stored_bytes - self.table_bytes(stored_bytes)) / grain * grain
+    }
+}
+
+/// A stripe's data as it is to be coded.
+pub(crate) struct Packed {
+    pub bytes: Bytes,
+    pub symbol_bytes: usize,
+    /// `None` if it is stored as it is.
+    pub salt: Option<Salt>,
+}
+
+/// `data` is the lanes side by side, `data_bytes` in all, and may go on with zeros.
+pub(crate) fn pack(layout: &Layout, cipher: &Secrecy, id: StripeId, data: Bytes, data_bytes: usize) -> Packed {
+    let (packing, lanes) = (layout.packing, layout.lanes());
+    let as_it_is = |bytes| Packed { bytes, symbol_bytes: layout.symbol_bytes(data_bytes), salt: None };
+    if packing.is_plain() {
+        return as_it_is(data);
+    }
+    let mut squeezer = Squeezer::new(packing.compression);
+    let mut squeezed =
+        |lane| -> Vec<_> { <[u8]>::chunks(lane, packing.frame_bytes()).map(|frame| squeezer.squeeze(frame)).collect() };
+    let frames: Vec<_> = data[..data_bytes].chunks(data_bytes / lanes).map(&mut squeezed).collect();
+    let table_bytes = packing.table_bytes(data_bytes / lanes);
+    let longest = frames.iter().map(|lane| lane.iter().map(|frame| frame.len()).sum::<usize>()).max().unwrap_or(0);
+    let packed_bytes = lanes * (longest + table_bytes);
+    if !layout.is_always_framed() && packed_bytes + data_bytes / LEAST_SAVING_DIVISOR >= data_bytes {
+        drop(frames);
+        return as_it_is(data);
+    }
+    let cipher = packing.is_encrypted.then(|| cipher.as_deref().expect("an encrypted pool opens only with its key"));
+    let salt = cipher.map(Cipher::salt).unwrap_or_default();
+    let (key, mut numbers) = (cipher.map(|cipher| stripe_key(cipher, id, &salt)), 0..);
+    let mut buffer = Buffer::for_overwrite(layout.padded_bytes(packed_bytes));
+    let stride = buffer.len() / lanes;
+    for (stored, lane) in buffer.chunks_mut(stride).zip(&frames) {
+        let (mut rest, table) = stored.split_at_mut(stride - table_bytes);
+        for ((frame, entry), number) in lane.iter().zip(table.chunks_mut(packing.entry_bytes())).zip(&mut numbers) {
+            let place;
+            (place, rest) = rest.split_at_mut(frame.len());
+            place.copy_from_slice(frame);
+            entry[..LENGTH_BYTES].copy_from_slice(&(frame.len() as u16).to_le_bytes());
+            key.as_ref().inspect(|key| entry[LENGTH_BYTES..].copy_from_slice(&key.seal(number, place)));
+        }
+        rest.fill(0);
+    }
+    Packed { bytes: buffer.freeze(), symbol_bytes: layout.symbol_bytes(packed_bytes), salt: Some(salt) }
+}
+
+fn stripe_key(cipher: &Cipher, id: StripeId, salt: &Salt) -> Key {
+    cipher.key(Purpose::Stripe, salt, &id.0.to_le_bytes())
+}
+
+/// One lane of a stripe that is cut into frames.
+#[derive(Clone, Copy)]
+pub(super) struct Lane {
+    packing: Packing,
+    number: usize,
+    data_bytes: usize,
+    stored_bytes: usize,
+}
+
+/// Where a lane's frames are.
+pub(crate) struct Table {
+    lane: Lane,
+    key: Option<Key>,
+    /// Each frame's end in the stripe, and its tag.
+    frames: Vec<(usize, Tag)>,
+}
+
+impl Lane {
+    /// The lane that has this offset of the data.
+    pub(super) fn at(layout: &Layout, record: &StripeRecord, offset: usize) -> Self {
+        let (lanes, padded_bytes) = (layout.lanes(), record.symbol_bytes as usize * layout.code.data_symbols());
+        let number = record.lane_of(offset as u32, lanes);
+        Self {
+            packing: layout.packing,
+            number,
+            data_bytes: record.data_bytes as usize / lanes,
+            stored_bytes: padded_bytes / lanes,
+        }
+    }
+
+    pub(super) fn in_data(self) -> Range<usize> {
+        self.number * self.data_bytes..(self.number + 1) * self.data_bytes
+    }
+
+    pub(super) fn table_range(self) -> Range<usize> {
+        let end = (self.number + 1) * self.stored_bytes;
+        end - self.packing.table_bytes(self.data_bytes)..end
+    }
+
+    /// `None` if the frames would not fit before their table, or there is no key for them.
+    pub(super) fn table(self, stored: &[u8], cipher: &Secrecy, id: StripeId, salt: &Salt) -> Option<Table> {
+        let key = if self.packing.is_encrypted { Some(stripe_key(cipher.as_ref()?, id, salt)) } else { None };
+        let mut end = self.number * self.stored_bytes;
+        let frame = |entry: &[u8]| {
+            end += usize::from(u16::from_le_bytes([entry[0], entry[1]]));
+            (end, entry[LENGTH_BYTES..].try_into().unwrap_or_default())
+        };
+        let frames = stored.chunks_exact(self.packing.entry_bytes()).map(frame).collect();
+        (end <= self.table_range().start).then_some(Table { lane: self, key, frames })
+    }
+}
+
+impl Table {
+    pub(super) fn memory_bytes(&self) -> usize {
+        size_of::<Self>() + size_of_val(&self.frames[..])
+    }
+
+    /// The frames that hold `range` of the data, which lies in this lane.
+    fn covering(&self, range: &Range<usize>) -> Range<usize> {
+        let (start, frame_bytes) = (self.lane.in_data().start, self.lane.packing.frame_bytes());
+        (range.start - start) / frame_bytes..(range.end - start).div_ceil(frame_bytes)
+    }
+
+    fn start_of(&self, frame: usize) -> usize {
+        frame.checked_sub(1).map_or(self.lane.number * self.lane.stored_bytes, |before| self.frames[before].0)
+    }
+
+    /// What must be read for `range` of the data.
+    pub(super) fn stored_range(&self, range: &Range<usize>) -> Range<usize> {
+        let frames = self.covering(range);
+        self.start_of(frames.start)..self.start_of(frames.end)
+    }
+
+    /// `range` of the data, from its stored range in pieces. `None` if a frame is not what was written.
+    pub(super) fn unpack(&self, range: &Range<usize>, stored: Vec<Bytes>) -> Option<Bytes> {
+        let (frames, frame_bytes) = (self.covering(range), self.lane.packing.frame_bytes());
+        let span = frames.start * frame_bytes..(frames.end * frame_bytes).min(self.lane.data_bytes);
+        let (mut data, mut squeezed) = (Buffer::for_overwrite(span.len()), Vec::new());
+        let mut source = Pieces(stored.into_iter(), Bytes::new());
+        for (frame, target) in frames.zip(data.chunks_mut(frame_bytes)) {
+            let ((end, tag), number) = (self.frames[frame], (self.lane.number * self.frames.len() + frame) as u64);
+            let mut take = |bytes: &mut [u8]| {
+                source.fill(bytes) && self.key.as_ref().is_none_or(|key| key.open(number, bytes, tag))
+            };
+            let is_sound = match end - self.start_of(frame) {
+                len if len == target.len() => take(target),
+                len => {
+                    squeezed.resize(len, 0);
+                    take(&mut squeezed) && expand(self.lane.packing.compression, &squeezed, target)
+                }
+            };
+            is_sound.then_some(())?;
+        }
+        let skipped = range.start - self.lane.in_data().start - span.start;
+        Some(data.freeze().slice(skipped..skipped + range.len()))
+    }
+}
+
+/// The rest of some pieces, and of the one in hand.
+struct Pieces(std::vec::IntoIter<Bytes>, Bytes);
+
+impl Pieces {
+    fn fill(&mut self, mut target: &mut [u8]) -> bool {
+        while !target.is_empty() {
+            if self.1.is_empty() {
+                let Some(next) = self.0.next() else { return false };
+                self.1 = next;
+            }
+            let len = self.1.len().min(target.len());
+            let front;
+            (front, target) = target.split_at_mut(len);
+            front.copy_from_slice(&self.1.split_to(front.len()));
+        }
+        true
+    }
+}
