@@ -156,7 +156,11 @@ class Pool:
         """Writes the pool file, for the next mount. Nothing is repaired until asked."""
         dropped = ["url", "endpoint", "region", "profile"] + ([] if throttled else ["bandwidth"])
         nodes = [without(node, *dropped) | {"path": str(self.place(node["name"]))} for node in self.description["node"]]
-        kept = {key: value for key, value in self.description.items() if key in ("cross_rack_cost", "policy")}
+        carried = ("cross_rack_cost", "policy", "snapshot_every", "snapshot_keep")
+        kept = {key: value for key, value in self.description.items() if key in carried}
+        if "key_file" in self.description:
+            (self.folder / "key").write_text("only for a scratch pool")
+            kept["key_file"] = "key"
         keys = kept | {"repair_after": "1h", "node": nodes}
         self.file.write_text("".join(f"{key} = {toml(value)}\n" for key, value in keys.items()), encoding="utf-8")
 

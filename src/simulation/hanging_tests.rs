@@ -7,6 +7,7 @@ use tokio::time::{Instant, timeout};
 use super::client::Seen;
 use super::filled::{FILE_BYTES, Filled};
 use super::machine::{Ailment, Fault};
+use super::pools::{Pool, SIX_PLUS_THREE};
 use super::run::ends;
 use crate::OpenOptions;
 use crate::report::{Health, NodeState};
@@ -32,6 +33,18 @@ async fn reads_go_round_a_node_that_is_slow_or_hangs() {
         let taken = filled.time_to_read().await;
         assert!(taken < Duration::from_secs(2), "twenty reads take {taken:?} with a node {ailment:?}");
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_repair_goes_round_a_helper_that_has_been_slow_without_a_decode() {
+    let filled = Filled::of(Pool { has_background_work: false, ..Pool::new(SIX_PLUS_THREE) }).await;
+    filled.ail([4], Ailment::Slow(Duration::from_millis(600)));
+    filled.time_to_read().await;
+    filled.strike(Fault::Wipe(0));
+    assert_eq!(filled.volume.repair().await.unwrap().degraded_stripes, 0);
+    let traffic = filled.volume.traffic(false).await.unwrap();
+    let sent = |node: &str| traffic.total.sent_bytes.get(node).copied().unwrap_or(0);
+    assert!(4 * sent("n4") < sent("n8") && traffic.schemes.iter().all(|scheme| !scheme.fallback), "{traffic:?}");
 }
 
 #[tokio::test(start_paused = true)]

@@ -48,6 +48,7 @@ const EAST: &str = "rack = 'east'";
 const WEST: &str = "rack = 'west'";
 
 pub(super) const FOUR_PLUS_TWO: Design = elastic(&[""; 6], 2, "code = 'msr'\ntolerate = 2");
+pub(super) const SIX_PLUS_THREE: Design = elastic(&[""; 9], 3, "code = 'msr'\ntolerate = 3");
 pub(super) const TWO_VALUED: Design =
     design(&["storage_cost = 2", "", "", "", ""], 2, "code = 'two-valued'\ntolerate = 2");
 pub(super) const WITH_HOT_POLICY: Design =

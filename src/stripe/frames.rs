@@ -7,52 +7,15 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 
 use super::compress::{Squeezer, expand};
+use super::packing::{LENGTH_BYTES, Packing};
 use super::{Layout, StripeId, StripeRecord};
 use crate::buffer::Buffer;
-use crate::cipher::{Cipher, Key, Purpose, Salt, Secrecy, TAG_BYTES, Tag};
-use crate::config::Compression;
+use crate::cipher::{Cipher, Key, Purpose, Salt, Secrecy, Tag};
 
-/// What is only encrypted has frames as long as the blocks that a read must fetch anyway.
-const SHORT_FRAME_BYTES: usize = 16 << 10;
-const LONG_FRAME_BYTES: usize = 32 << 10;
-const LENGTH_BYTES: usize = 2;
-/// A lane of this many frames can spare a whole one for its table, and so keeps later data in line with the frames.
-const ROOMY_FRAMES: usize = 32;
 /// Data that would shrink by less than one part in this many is stored as it is.
 const LEAST_SAVING_DIVISOR: usize = 32;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Packing {
-    pub compression: Compression,
-    pub is_encrypted: bool,
-}
-
-impl Packing {
-    pub(crate) fn is_plain(&self) -> bool {
-        *self == Self::default()
-    }
-
-    fn frame_bytes(self) -> usize {
-        if self.compression == Compression::None { SHORT_FRAME_BYTES } else { LONG_FRAME_BYTES }
-    }
-
-    fn entry_bytes(self) -> usize {
-        LENGTH_BYTES + if self.is_encrypted { TAG_BYTES } else { 0 }
-    }
-
-    pub(super) fn table_bytes(self, lane_bytes: usize) -> usize {
-        lane_bytes.div_ceil(self.frame_bytes()) * self.entry_bytes()
-    }
-
-    /// The data that leaves room for its table in a lane of this length.
-    pub(super) fn capacity(self, stored_bytes: usize) -> usize {
-        let grain = if stored_bytes >= ROOMY_FRAMES * self.frame_bytes() { self.frame_bytes() } else { 1 };
-        (stored_bytes - self.table_bytes(stored_bytes)) / grain * grain
-    }
-}
 
 /// A stripe's data as it is to be coded.
 pub(crate) struct Packed {

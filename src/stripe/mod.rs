@@ -10,6 +10,7 @@ mod fetch;
 mod frames;
 mod layout;
 pub(crate) mod orders;
+mod packing;
 mod read;
 mod rebuild;
 mod unpack;
@@ -25,8 +26,9 @@ use serde::{Deserialize, Serialize};
 pub(crate) use chunk::parse_untrusted as parse_untrusted_chunk;
 pub(crate) use chunk::{ChunkId, Geometry, TagCache};
 pub(crate) use delegate::{Hop, Setback};
-pub(crate) use frames::{Packed, Packing, pack};
+pub(crate) use frames::{Packed, pack};
 pub(crate) use layout::{Layout, LayoutId, LayoutRecord};
+pub(crate) use packing::Packing;
 pub(crate) use unpack::TableCache;
 pub(crate) use write::PutOutcome;
 

@@ -94,6 +94,24 @@ impl Volume {
         self.store.books.stripe(id).unwrap().unwrap()
     }
 
+    /// The rows that only snapshots have a use for.
+    #[cfg(test)]
+    pub(crate) fn past_rows(&self) -> usize {
+        self.store.read().count_past()
+    }
+
+    /// Begins to restore a snapshot, and stops after so many steps.
+    #[cfg(test)]
+    pub(crate) fn restore_in_part(&self, name: &str, steps: usize) {
+        let (mut change, mut rewind) = (self.store.books.begin(), crate::meta::Rewind::default());
+        let (number, snapshot) = change.snapshot_named(name.as_bytes()).unwrap().unwrap();
+        change.take_snapshot("before-restore", snapshot.created, false).unwrap();
+        change.begin_rewind(number, &snapshot).unwrap();
+        (0..steps).for_each(|_| change.rewind_some(&mut rewind).unwrap());
+        assert!(change.restoring().is_some(), "it has ended within {steps} steps");
+        change.publish();
+    }
+
     #[cfg(test)]
     pub(crate) fn voters(&self) -> usize {
         self.store.roster().view.members.iter().filter(|member| member.votes()).count()

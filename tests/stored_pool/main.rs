@@ -1,7 +1,9 @@
 //! Every build must open, whole, the pools that earlier builds stored.
 //!
-//! `format-1.tar` is a pool as [`store`] leaves it. Once a format is released, its archive and
-//! what [`check`] expects of it never change.
+//! `format-N.tar` is a pool as [`store`] leaves it, and `format-N-encrypted.tar` one with what format 1 lacks. Once a
+//! format is released, its archives and what the checks expect of them never change.
+
+mod encrypted;
 
 use std::fs;
 use std::path::Path;
@@ -82,10 +84,15 @@ async fn store() -> Vec<u8> {
     fs.fsync().await.unwrap();
     assert_eq!(volume.locate(file).await.unwrap().unsealed_bytes, FILE_BYTES as u64);
 
+    archived(root.path(), volume).await
+}
+
+/// The nodes as a crash would leave them.
+async fn archived(root: &Path, volume: Volume) -> Vec<u8> {
     let mut archive = tar::Builder::new(Vec::new());
     archive.mode(tar::HeaderMode::Deterministic);
-    archive.append_path_with_name(at("pool.toml"), "pool.toml").unwrap();
-    archive.append_dir_all("nodes", at("nodes")).unwrap();
+    archive.append_path_with_name(root.join("pool.toml"), "pool.toml").unwrap();
+    archive.append_dir_all("nodes", root.join("nodes")).unwrap();
     volume.close().await.unwrap();
     archive.into_inner().unwrap()
 }
@@ -151,17 +158,29 @@ async fn check(archive: &[u8]) {
     volume.close().await.unwrap();
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn a_pool_of_format_1_opens_whole() {
-    check(&fs::read(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/stored_pool/format-1.tar")).unwrap()).await;
+fn kept(name: &str) -> Vec<u8> {
+    fs::read(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/stored_pool").join(name)).unwrap()
 }
 
-/// `scripts/store-pool` keeps this archive.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_pool_of_format_1_opens_whole() {
+    check(&kept("format-1.tar")).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn pools_of_format_2_open_whole() {
+    check(&kept("format-2.tar")).await;
+    encrypted::check(&kept("format-2-encrypted.tar")).await;
+}
+
+/// `scripts/store-pool` keeps these archives.
 #[tokio::test(flavor = "multi_thread")]
 async fn a_pool_of_this_build_opens_whole() {
-    let archive = store().await;
-    check(&archive).await;
-    if let Some(path) = std::env::var_os("MENDFS_KEEP_ARCHIVE") {
-        fs::write(path, archive).unwrap();
+    let (plain, encrypted) = (store().await, encrypted::store().await);
+    check(&plain).await;
+    encrypted::check(&encrypted).await;
+    if let Ok(stem) = std::env::var("MENDFS_KEEP_ARCHIVE") {
+        fs::write(format!("{stem}.tar"), plain).unwrap();
+        fs::write(format!("{stem}-encrypted.tar"), encrypted).unwrap();
     }
 }

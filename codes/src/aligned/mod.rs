@@ -7,6 +7,7 @@
 mod independence;
 mod product_matrix;
 mod search;
+mod shape;
 mod solver;
 
 use std::sync::Arc;

@@ -3,7 +3,7 @@
 //! Its helpers all send alike, and any of them will do. Where a shape asks a helper for more, that is padding.
 
 use super::identity;
-use super::search::Shape;
+use super::shape::Shape;
 use crate::CodeSpec;
 use crate::gf::{self, Matrix};
 

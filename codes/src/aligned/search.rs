@@ -2,19 +2,12 @@
 
 use std::sync::LazyLock;
 
+use super::shape::Shape;
 use super::solver::{self, Fit};
 use super::{check_shape, product_matrix};
 use crate::CodeSpec;
 use crate::cache::{Cache, Footprint};
 use crate::gf::Matrix;
-
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub(super) struct Shape {
-    pub(super) needed: usize,
-    pub(super) stored: usize,
-    /// As `[lost][helper]`, the symbols that cross in a repair; at most `stored`, and 0 for the lost position.
-    pub(super) sent: Vec<Vec<usize>>,
-}
 
 impl CodeSpec {
     /// An [`Aligned`](Self::Aligned) code with `stored` symbols in a chunk, in which `sent[lost][helper]` of them cross

@@ -10,7 +10,7 @@
 use std::cmp::Reverse;
 
 use super::independence::every_set_is_independent;
-use super::search::Shape;
+use super::shape::Shape;
 use super::{identity, rows_of};
 use crate::CodeSpec;
 use crate::gf::{self, Matrix};

@@ -5,9 +5,11 @@
 
 use std::ops::Range;
 
-use super::solver::COUPLING;
 use crate::error::{require, valid_width, within};
 use crate::{CodeError, Digit, MAX_SUB_CHUNKS, Positions, Section};
+
+/// The g of the coupling. It is part of the stored format.
+pub(super) const COUPLING: u8 = 2;
 
 pub(super) struct Seating {
     pub(super) parity: usize,

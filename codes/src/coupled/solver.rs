@@ -7,13 +7,10 @@
 
 use std::collections::HashMap;
 
-use super::seating::{Seating, Vertex};
+use super::seating::{COUPLING, Seating, Vertex};
 use crate::circuit::{Circuit, Sum, Wire, tabulate};
 use crate::gf::{self, Matrix};
 use crate::{Positions, Symbol};
-
-/// The g of the coupling. It is part of the stored format.
-pub(super) const COUPLING: u8 = 2;
 
 pub(super) struct Solver<'a> {
     seating: &'a Seating,

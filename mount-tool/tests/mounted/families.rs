@@ -59,6 +59,21 @@ fn cluster_sends_more_inside_a_rack_than_across() {
 }
 
 #[test]
+fn cluster_repairs_exactly_where_its_keys_allow_that() {
+    for (alpha, is_exact) in [(2, true), (3, false)] {
+        let policy = format!(
+            "code = 'cluster'\ntolerate = 2\ncross_helpers = 3\nalpha = {alpha}\nbeta_intra = 2\nbeta_cross = 1"
+        );
+        let mut pool = Pool::mounted(&Spec::new(5, &policy).each("rack", ["a", "a", "b", "b"]));
+        pool.write("file", 2 * MIB);
+        pool.sync();
+        assert_eq!(pool.lose_and_repair(&[1])["schemes"][0]["scheme"], "cluster");
+        assert_eq!(pool.status()["mixed_bytes"] == 0, is_exact);
+        pool.assert_survives(&[2, 3]);
+    }
+}
+
+#[test]
 fn two_valued_repairs_the_small_node_for_less() {
     let spec = Spec::new(5, "code = 'two-valued'\ntolerate = 2").node(1, "storage_cost = 2");
     assert_repairs(&spec, &[(&[1], 0.4), (&[2], 0.6), (&[5], 0.6), (&[1], 0.4)], &[3, 4]);

@@ -22,12 +22,14 @@ mod monitoring;
 mod open_files;
 mod options;
 mod owners;
+mod packing;
 mod posix;
 mod quotas;
 #[path = "../../../tests/s3/server.rs"]
 mod s3_server;
 mod salvaging;
 mod served;
+mod snapshots;
 mod space;
 mod starting;
 mod terminal;

@@ -1,11 +1,11 @@
 //! What commands add on a terminal: colour and progress.
 
 use std::fs::File;
-use std::io::Read;
+use std::io::{Read, Write};
 use std::process::{Command, Stdio};
 
 use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer, openpt, unlockpt};
-use rustix::termios::{Winsize, tcsetwinsize};
+use rustix::termios::{LocalModes, Winsize, tcgetattr, tcsetwinsize};
 
 use crate::harness::*;
 
@@ -24,6 +24,42 @@ fn screen_of(mut command: Command, no_color: &str) -> String {
     File::from(screen).read_to_end(&mut drawn).ok();
     assert!(child.wait().unwrap().success());
     String::from_utf8(drawn).unwrap()
+}
+
+/// Types a line at each prompt, and returns whether the command succeeded, and the screen.
+fn answer(mut command: Command, lines: &[&str]) -> (bool, String) {
+    let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
+    let screen = openpt(flags).unwrap();
+    unlockpt(&screen).unwrap();
+    let terminal = || ioctl_tiocgptpeer(&screen, flags).unwrap();
+    let mut child =
+        command.env("TERM", "xterm").stdin(terminal()).stdout(terminal()).stderr(terminal()).spawn().unwrap();
+    drop(command);
+    let (mut screen, mut drawn) = (File::from(screen), Vec::new());
+    for line in lines {
+        let start = drawn.len();
+        while !drawn[start..].ends_with(b": ") {
+            let mut byte = [0];
+            screen.read_exact(&mut byte).unwrap();
+            drawn.extend(byte);
+        }
+        wait_until("the echo is off", || !tcgetattr(&screen).unwrap().local_modes.contains(LocalModes::ECHO));
+        writeln!(screen, "{line}").unwrap();
+    }
+    screen.read_to_end(&mut drawn).ok();
+    (ending_of(&mut child).success(), String::from_utf8(drawn).unwrap())
+}
+
+#[test]
+fn a_passphrase_is_asked_for_and_never_shown() {
+    let pool = Pool::described(&Spec::usual());
+    let init = ["init", "pool.toml", "--encrypt"];
+    pool.run(&init).fails_with(&["no terminal"]);
+    assert!(answer(pool.command(&init), &["sesame", "sesami"]).1.contains("differ"));
+    let (succeeded, screen) = answer(pool.command(&init), &["sesame", "sesame"]);
+    assert!(succeeded && !screen.contains("sesame"), "{screen}");
+    let status = |typed| answer(pool.command(&["status", "pool.toml"]), &[typed]).1;
+    assert!(status("barley").contains("wrong passphrase") && status("sesame").contains("encrypted"));
 }
 
 #[test]

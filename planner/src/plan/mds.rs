@@ -6,6 +6,7 @@ use super::broadcast::Round;
 use super::capacity::Fullest;
 use super::design::{Design, ROUNDING, Stripe, combine};
 use super::layered::{self, Company, Ideal, Mix};
+use super::seating::{seating_of, sub_chunks};
 use super::spread::{self, NodeSet, Share};
 use super::{Plan, PlanError, Point};
 use crate::config::{Family, quoted};
@@ -133,8 +134,8 @@ fn design(brief: &Brief, shares: &[Share], limits: Limits) -> Design {
 }
 
 pub(super) fn describe(brief: &Brief, design: &Design, plan: &mut Plan) {
-    let seatings = design.stripes.iter().filter_map(|stripe| layered::seating_of(&stripe.shape.code));
-    plan.sub_chunks = seatings.map(|seating| layered::sub_chunks(&seating)).max();
+    let seatings = design.stripes.iter().filter_map(|stripe| seating_of(&stripe.shape.code));
+    plan.sub_chunks = seatings.map(|seating| sub_chunks(&seating)).max();
     let (width, parity) = (design.stripes[0].shape.nodes.len(), design.tolerates);
     if parity > 0 {
         let sent = |stripe: &Stripe| stripe.shape.weight * stripe.sent.iter().flatten().sum::<f64>() / width as f64;

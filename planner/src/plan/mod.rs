@@ -16,6 +16,7 @@ mod lrc;
 mod mds;
 mod placement;
 mod racks;
+mod seating;
 mod service;
 mod spread;
 mod summary;

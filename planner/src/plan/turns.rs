@@ -3,7 +3,7 @@
 //! A repair reads one range of each helper if the lost position is at the first digit, and hundreds if it is at the
 //! last. Turns give every node the mean.
 
-use super::layered::{seating_of, sub_chunks};
+use super::seating::{seating_of, sub_chunks};
 use mendfs_codes::{CodeSpec, MAX_SUB_CHUNKS};
 
 /// Every turn is a code of its own, with recipes as large as its sub-chunks are many. One shape always fits.

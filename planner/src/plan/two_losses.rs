@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::TwoLosses;
-use super::layered::seating_of;
+use super::seating::seating_of;
 use mendfs_codes::{Code, CodeSpec, Objective, Positions, RepairRequest};
 
 /// `None` unless the code is cut into planes, and has a chunk to spare after two losses.

@@ -34,6 +34,11 @@ impl Transaction<'_> {
         self.eras.is_sweeping
     }
 
+    #[cfg(test)]
+    pub(crate) fn count_past(&self) -> usize {
+        self.all_past(&[], &[]).count() + self.past_extents(None).count()
+    }
+
     pub(crate) fn sweep_some(&mut self, sweep: &mut Sweep) -> Result<(), IndexError> {
         let eras: Vec<Era> = self.snapshots()?.into_iter().map(|(_, snapshot)| snapshot.era).collect();
         if let Stage::Extents(None) = sweep.stage {

@@ -25,7 +25,7 @@ impl Tree {
         Self(self.0.iter().map(|(&inode, file)| (inode, Arc::new(frozen(file)))).collect())
     }
 
-    pub(super) fn restored(&self, earlier: &Self) -> Self {
+    pub(in crate::simulation) fn restored(&self, earlier: &Self) -> Self {
         let mut tree = earlier.clone();
         tree.edit(Inode::ROOT).snapshots = [self.snapshots(), &[(BEFORE_RESTORE.into(), self.frozen())]].concat();
         tree

@@ -2,8 +2,8 @@
 //!
 //! Each choice of digits is filled greedily. The best few are then improved by moving and exchanging positions.
 
-use super::profile::Seating;
 use crate::plan::design::ROUNDING;
+use crate::plan::seating::Seating;
 use mendfs_codes::{Digit, Positions};
 
 /// The price of what must not be done. It is finite, so that less of that is still better than more.

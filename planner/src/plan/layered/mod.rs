@@ -16,7 +16,7 @@ use std::collections::BTreeMap;
 use self::fit::Fitter;
 pub(super) use self::ideal::Ideal;
 pub(super) use self::pooled::least_largest;
-pub(super) use self::profile::{Profile, seating_of, sub_chunks};
+pub(super) use self::profile::Profile;
 use super::brief::Brief;
 use super::{spread, turns};
 use mendfs_codes::{CodeSpec, MAX_SUB_CHUNKS, Objective};

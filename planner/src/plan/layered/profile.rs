@@ -1,13 +1,11 @@
 //! One choice of helpers for each position, and the code that allows it.
 
 use super::ideal::{Ideal, Layer};
+use crate::plan::seating::{Seating, sub_chunks};
 use crate::plan::spread::Piece;
 use mendfs_codes::{CodeSpec, Digit, FIELD_ORDER, Positions, Section};
 
-/// As `[digit][seat]`, the positions that sit there.
-pub(in crate::plan) type Seating = Vec<Vec<Positions>>;
-
-/// A draw of points fails about once in 10^30.
+/// Seeds are tried until one gives a code that no other profile has.
 const MOST_SEEDS: u64 = 64;
 
 #[derive(Clone)]
@@ -16,27 +14,6 @@ pub(in crate::plan) struct Profile {
     /// For each position.
     pub helpers: Vec<Positions>,
     pub(super) seating: Seating,
-}
-
-pub(in crate::plan) fn sub_chunks(seating: &Seating) -> usize {
-    seating.iter().fold(1, |product, digit| product.saturating_mul(digit.len()))
-}
-
-/// `None` for a code that has no digits.
-pub(in crate::plan) fn seating_of(code: &CodeSpec) -> Option<Seating> {
-    let section = |section: &Section| {
-        let member = |seat| section.members.get(seat).map(|&at| usize::from(at)).into_iter().collect();
-        (0..section.seats.into()).map(member).collect()
-    };
-    let digit = |digit: &Digit| {
-        let members = |seat| digit.members.iter().filter(move |member| member.seat == seat);
-        (0..digit.seats).map(|seat| members(seat).map(|member| usize::from(member.position)).collect()).collect()
-    };
-    match code {
-        CodeSpec::Coupled { sections, .. } => Some(sections.iter().map(section).collect()),
-        CodeSpec::SharedDigits { digits, .. } => Some(digits.iter().map(digit).collect()),
-        _ => None,
-    }
 }
 
 /// The largest base that shared digits can have in a stripe of this size.

@@ -1,0 +1,241 @@
+//! Stories of snapshots and of shared data: what they take on the nodes, and what a crash leaves of them.
+
+use std::time::Duration;
+
+use super::client::Seen;
+use super::filled::{FILE_BYTES, Filled, create};
+use super::machine::{Ailment, Fault};
+use super::pools::{FOUR_PLUS_TWO, Pool};
+use crate::config::PoolFile;
+use crate::fs::{AttrChange, FileFlags, FsError, Inode, Limits, RenameMode, XattrMode};
+use crate::{Error, OpenOptions};
+
+impl Filled {
+    async fn quiet() -> Self {
+        Self::of(Pool { has_background_work: false, ..Pool::new(FOUR_PLUS_TWO) }).await
+    }
+
+    /// In lengths of the file.
+    fn live(&self) -> f64 {
+        self.volume.summary().data_bytes as f64 / FILE_BYTES as f64
+    }
+
+    fn frozen(&self, snapshot: &str, name: &str) -> Inode {
+        let fs = self.volume.fs();
+        let shelf = fs.lookup(Inode::ROOT, b".snapshots").unwrap().inode;
+        fs.lookup(fs.lookup(shelf, snapshot.as_bytes()).unwrap().inode, name.as_bytes()).unwrap().inode
+    }
+
+    async fn copy_to(&self, name: &str) -> Inode {
+        let copy = create(&self.volume, name).await;
+        assert_eq!(self.volume.fs().copy_range(self.file, 0, copy, 0, u64::MAX >> 1).await.unwrap(), FILE_BYTES as u64);
+        copy
+    }
+
+    async fn assert_whole(&self, file: Inode) {
+        assert!(self.volume.fs().read(file, 0, FILE_BYTES).await.unwrap() == self.data.0[..]);
+    }
+
+    async fn policy_at(&self, file: Inode) -> String {
+        self.volume.locate(file).await.unwrap().stripes.remove(0).policy
+    }
+
+    /// With `other` changed to these keys.
+    async fn redefine_other(&self, keys: &str) {
+        let text =
+            format!("{}[policy.default]\ncode = 'msr'\ntolerate = 2\n[policy.other]\n{keys}", self.pool.nodes_text());
+        self.volume.apply(PoolFile::parse(&text, "/pool/pool.toml".as_ref()).unwrap(), false).await.unwrap();
+    }
+
+    fn written_bytes(&self) -> u64 {
+        self.volume.summary().nodes.values().map(|node| node.written_bytes).sum()
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn shared_data_moves_once_and_stays_shared() {
+    let filled = Filled::quiet().await;
+    let copies = [filled.copy_to("one").await, filled.copy_to("two").await];
+    filled.volume.fs().take_snapshot("kept").await.unwrap();
+    filled.volume.fs().punch_hole(copies[1], 0, 100_000).await.unwrap();
+    let before = filled.written_bytes();
+    filled.volume.set_policy(Inode::ROOT, "other").await.unwrap();
+    filled.volume.drain_node("n5").await.unwrap();
+    filled.volume.sync().await.unwrap();
+    assert_eq!(filled.live(), 1.0);
+    // Two moves at 4+2 and 3+2 write 3.2 lengths, and the rest is headers and metadata.
+    assert!(filled.written_bytes() - before < 5 * FILE_BYTES as u64, "{}", filled.written_bytes() - before);
+    for file in [filled.file, copies[0], filled.frozen("kept", "two")] {
+        filled.assert_whole(file).await;
+        assert_eq!(filled.policy_at(file).await, "other");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_weaker_policy_takes_neither_a_snapshot_nor_a_copy_along() {
+    let filled = Filled::quiet().await;
+    filled.redefine_other("code = 'rs'\ntolerate = 1").await;
+    let copy = filled.copy_to("copy").await;
+    filled.volume.fs().take_snapshot("kept").await.unwrap();
+    filled.volume.set_policy(filled.file, "other").await.unwrap();
+    assert_eq!((filled.policy_at(filled.file).await, filled.live()), ("other".into(), 2.0));
+    filled.verify().await;
+    filled.ail([0, 1], Ailment::Unmounted);
+    filled.assert_whole(copy).await;
+    filled.assert_whole(filled.frozen("kept", "file")).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_copy_into_another_policy_is_a_real_one() {
+    let filled = Filled::quiet().await;
+    filled.volume.set_policy(Inode::ROOT, "other").await.unwrap();
+    filled.volume.set_policy(filled.file, "default").await.unwrap();
+    let copy = filled.copy_to("copy").await;
+    filled.volume.sync().await.unwrap();
+    assert_eq!((filled.policy_at(copy).await, filled.live()), ("other".into(), 2.0));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_snapshot_owns_what_nothing_else_has_and_deleting_it_frees_that() {
+    let filled = Filled::quiet().await;
+    let fs = filled.volume.fs();
+    for (name, lost_bytes) in [("first", 1000), ("second", 0), ("third", 5000)] {
+        fs.take_snapshot(name).await.unwrap();
+        fs.punch_hole(filled.file, 0, lost_bytes).await.unwrap();
+    }
+    let own = async || fs.snapshots().await.unwrap().iter().map(|snapshot| snapshot.own_bytes).collect::<Vec<_>>();
+    assert_eq!(own().await, [1000, 0, 0]);
+    for (name, left, freed_bytes) in [("third", &[1000, 0][..], 0), ("first", &[4000], 1000), ("second", &[], 5000)] {
+        fs.delete_snapshot(name).await.unwrap();
+        assert_eq!((own().await, filled.volume.summary().data_bytes), (left.to_vec(), FILE_BYTES as u64 - freed_bytes));
+    }
+    assert_eq!(filled.volume.past_rows(), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn nothing_in_a_snapshot_can_change() {
+    let filled = Filled::quiet().await;
+    let fs = filled.volume.fs();
+    fs.take_snapshot("kept").await.unwrap();
+    let (file, root) = (filled.frozen("kept", "file"), fs.lookup(Inode::SNAPSHOTS, b"kept").unwrap().inode);
+    let attempts = [
+        fs.write(file, 0, b"x", true).await,
+        fs.set_attributes(file, AttrChange::default()).await.map(drop),
+        fs.set_flags(file, FileFlags::default()).await,
+        fs.set_xattr(file, b"user.a", b"", XattrMode::Either).await,
+        fs.remove_xattr(file, b"user.a").await,
+        fs.punch_hole(file, 0, 1).await,
+        fs.allocate(file, 0, 1, false).await,
+        fs.copy_range(filled.file, 0, file, 0, 1).await.map(drop),
+        fs.link(file, Inode::ROOT, b"out").await.map(drop),
+        fs.link(filled.file, root, b"in").await.map(drop),
+        fs.rename(root, b"file", Inode::ROOT, b"out", RenameMode::Replace).await,
+        fs.rename(Inode::ROOT, b"file", Inode::SNAPSHOTS, b"in", RenameMode::Replace).await,
+        fs.unlink(root, b"file").await,
+        fs.remove_dir(Inode::SNAPSHOTS, b"kept").await,
+        fs.set_quota(root, Limits::default()).await,
+        filled.volume.set_policy(file, "other").await.map_err(FsError::from),
+    ];
+    assert!(attempts.iter().all(|outcome| matches!(outcome, Err(FsError::Volume(Error::Frozen)))), "{attempts:#?}");
+    filled.put("later", 10).await.unwrap();
+}
+
+/// Enough rows for a restoring to take many steps, with commits between them.
+async fn changed_since_a_snapshot() -> (Filled, Seen) {
+    let filled = Filled::quiet().await;
+    let fs = filled.volume.fs();
+    for number in 0..200 {
+        fs.forget(create(&filled.volume, &format!("old-{number}")).await, 1);
+    }
+    for offset in (0..60_000).step_by(100) {
+        fs.write(filled.file, offset, b"old", true).await.unwrap();
+    }
+    let before = Seen::of(fs).await;
+    fs.take_snapshot("kept").await.unwrap();
+    for number in 0..200 {
+        fs.unlink(Inode::ROOT, format!("old-{number}").as_bytes()).await.unwrap();
+        let file = create(&filled.volume, &format!("new-{number}")).await;
+        fs.copy_range(filled.file, 0, file, 0, 150).await.unwrap();
+    }
+    for offset in (0..60_000).step_by(70) {
+        fs.write(filled.file, offset, b"new", true).await.unwrap();
+    }
+    fs.fsync().await.unwrap();
+    (filled, before)
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_crash_at_any_step_of_restoring_leaves_the_old_tree_whole() {
+    for steps in [0, 2, 4, 7, 10, 14] {
+        let (mut filled, before) = changed_since_a_snapshot().await;
+        let later = Seen::of(filled.volume.fs()).await.tree;
+        filled.volume.restore_in_part("kept", steps);
+        filled.volume.fs().fsync().await.unwrap();
+        filled.strike(Fault::PowerCut);
+        let as_it_was = async |filled: &Filled| {
+            let seen = Seen::of(filled.volume.fs()).await.tree;
+            assert!(seen == later.restored(&before.tree), "after {steps} steps");
+        };
+        let read_only = OpenOptions { read_only: true, ..OpenOptions::default() };
+        filled.volume = filled.pool.open(&filled.machine, read_only).await.unwrap();
+        as_it_was(&filled).await;
+        filled.volume.close().await.unwrap();
+        filled.mount().await;
+        filled.volume.fs().set_flags(Inode::ROOT, FileFlags::default()).await.unwrap();
+        as_it_was(&filled).await;
+        for snapshot in filled.volume.fs().snapshots().await.unwrap() {
+            filled.volume.fs().delete_snapshot(&snapshot.name).await.unwrap();
+        }
+        assert_eq!((filled.live(), filled.volume.past_rows()), (1.0, 0));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_write_waits_for_a_restoring_and_lands_in_the_restored_tree() {
+    let (filled, _) = changed_since_a_snapshot().await;
+    filled.volume.restore_in_part("kept", 1);
+    filled.volume.fs().write(filled.file, 0, b"after", true).await.unwrap();
+    assert!(filled.volume.fs().lookup(Inode::ROOT, b"new-7").is_err());
+    assert_eq!(
+        filled.volume.fs().read(filled.file, 0, 103).await.unwrap()[..],
+        [b"after", &filled.data.0[5..100], b"old"].concat()
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_full_pool_takes_a_snapshot_and_is_emptied_by_deleting_it() {
+    let filled = Filled::new().await;
+    for drive in &mut filled.machine.lock().drives {
+        drive.size_bytes = Some(drive.root.used_bytes() + filled.pool.reserve().0 + 100_000);
+    }
+    tokio::time::sleep(Duration::from_secs(2)).await;
+    let mut count = 0;
+    while filled.put(&count.to_string(), 30_000).await.is_ok() {
+        count += 1;
+    }
+    let fs = filled.volume.fs();
+    fs.take_snapshot("full").await.unwrap();
+    fs.punch_hole(filled.file, 0, FILE_BYTES as u64).await.unwrap();
+    assert!(filled.put("too much", 200_000).await.is_err());
+    fs.delete_snapshot("full").await.unwrap();
+    filled.put("fits", 200_000).await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn what_is_lost_is_named_in_each_snapshot_that_has_it() {
+    let filled = Filled::quiet().await;
+    let fs = filled.volume.fs();
+    fs.take_snapshot("first").await.unwrap();
+    fs.rename(Inode::ROOT, b"file", Inode::ROOT, b"renamed", RenameMode::Replace).await.unwrap();
+    fs.take_snapshot("second").await.unwrap();
+    fs.unlink(Inode::ROOT, b"renamed").await.unwrap();
+    for drive in &filled.machine.lock().drives[..3] {
+        drive
+            .files()
+            .iter()
+            .filter(|(path, _)| path.contains("/chunks-"))
+            .for_each(|(_, file)| file.lock().bytes.clear());
+    }
+    let lost = filled.volume.scrub().await.unwrap().lost_paths;
+    assert_eq!(lost, [&b".snapshots/first/file"[..], b".snapshots/second/renamed"]);
+}

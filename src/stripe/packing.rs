@@ -1,0 +1,43 @@
+//! How the stripes of a layout are cut into frames, and the room that their tables take.
+
+use serde::{Deserialize, Serialize};
+
+use crate::cipher::TAG_BYTES;
+use crate::config::Compression;
+
+/// What is only encrypted has frames as long as the blocks that a read must fetch anyway.
+const SHORT_FRAME_BYTES: usize = 16 << 10;
+const LONG_FRAME_BYTES: usize = 32 << 10;
+pub(super) const LENGTH_BYTES: usize = 2;
+/// A lane of this many frames can spare a whole one for its table, and so keeps later data in line with the frames.
+const ROOMY_FRAMES: usize = 32;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Packing {
+    pub compression: Compression,
+    pub is_encrypted: bool,
+}
+
+impl Packing {
+    pub(crate) fn is_plain(&self) -> bool {
+        *self == Self::default()
+    }
+
+    pub(super) fn frame_bytes(self) -> usize {
+        if self.compression == Compression::None { SHORT_FRAME_BYTES } else { LONG_FRAME_BYTES }
+    }
+
+    pub(super) fn entry_bytes(self) -> usize {
+        LENGTH_BYTES + if self.is_encrypted { TAG_BYTES } else { 0 }
+    }
+
+    pub(super) fn table_bytes(self, lane_bytes: usize) -> usize {
+        lane_bytes.div_ceil(self.frame_bytes()) * self.entry_bytes()
+    }
+
+    /// The data that leaves room for its table in a lane of this length.
+    pub(super) fn capacity(self, stored_bytes: usize) -> usize {
+        let grain = if stored_bytes >= ROOMY_FRAMES * self.frame_bytes() { self.frame_bytes() } else { 1 };
+        (stored_bytes - self.table_bytes(stored_bytes)) / grain * grain
+    }
+}
