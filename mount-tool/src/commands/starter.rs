@@ -14,6 +14,7 @@ const HEAD: &str = r#"# A mendfs pool. After an edit, `mendfs plan` shows its ef
 
 # repair_after = "1m"    # how long a node may be missing before repair starts
 # scrub_every = "30d"    # verify all data this often
+# snapshot_every = "1h"  # keep the last 24 hours under /.snapshots
 # metrics = 9633         # serve Prometheus metrics on this port of the loopback address
 # on_change = 'logger "mendfs: $MENDFS_POOL is $MENDFS_STATE"'
 
@@ -128,7 +129,7 @@ mod tests {
     #[test]
     fn the_commented_settings_are_valid() {
         let uncommented = |text: String| {
-            let keys = ["repair_after", "scrub_every", "metrics", "on_change"];
+            let keys = ["repair_after", "scrub_every", "snapshot_every", "metrics", "on_change"];
             keys.iter().fold(text, |text, key| text.replace(&format!("# {key} ="), &format!("{key} =")))
         };
         let pool = parsed(&["/a", "/b"], uncommented);
