@@ -47,8 +47,15 @@ impl Filled {
         self.volume.apply(PoolFile::parse(&text, "/pool/pool.toml".as_ref()).unwrap(), false).await.unwrap();
     }
 
-    fn written_bytes(&self) -> u64 {
-        self.volume.summary().nodes.values().map(|node| node.written_bytes).sum()
+    /// What a change of policy and then a drain write to the nodes, headers and metadata included.
+    async fn cost_of_two_moves(&self) -> u64 {
+        let written_bytes = || self.volume.summary().nodes.values().map(|node| node.written_bytes).sum::<u64>();
+        self.volume.sync().await.unwrap();
+        let before = written_bytes();
+        self.volume.set_policy(Inode::ROOT, "other").await.unwrap();
+        self.volume.drain_node("n5").await.unwrap();
+        self.volume.sync().await.unwrap();
+        written_bytes() - before
     }
 }
 
@@ -58,13 +65,10 @@ async fn shared_data_moves_once_and_stays_shared() {
     let copies = [filled.copy_to("one").await, filled.copy_to("two").await];
     filled.volume.fs().take_snapshot("kept").await.unwrap();
     filled.volume.fs().punch_hole(copies[1], 0, 100_000).await.unwrap();
-    let before = filled.written_bytes();
-    filled.volume.set_policy(Inode::ROOT, "other").await.unwrap();
-    filled.volume.drain_node("n5").await.unwrap();
-    filled.volume.sync().await.unwrap();
+    let (shared, alone) = (filled.cost_of_two_moves().await, Filled::quiet().await.cost_of_two_moves().await);
     assert_eq!(filled.live(), 1.0);
-    // Two moves at 4+2 and 3+2 write 3.2 lengths, and the rest is headers and metadata.
-    assert!(filled.written_bytes() - before < 5 * FILE_BYTES as u64, "{}", filled.written_bytes() - before);
+    // To move the data once more would write one and a half lengths, and its headers.
+    assert!(shared < alone + FILE_BYTES as u64 * 3 / 2, "{shared} against {alone}");
     for file in [filled.file, copies[0], filled.frozen("kept", "two")] {
         filled.assert_whole(file).await;
         assert_eq!(filled.policy_at(file).await, "other");
