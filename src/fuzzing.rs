@@ -31,6 +31,7 @@ pub fn checkpoint(bytes: &[u8]) -> bool {
     is_row_of_any!(
         InodeKey EntryKey ListingKey ExtentKey UserKey LiveKey StripeKey XattrKey TargetKey OrphanKey RecodeKey
         CounterKey RepairedKey HelpedKey DamageKey KindKey LiveTotalKey LostKey KeptKey KeptTotalKey QuotaKey JoiningKey
+        SnapshotKey PastExtentKey PastUserKey ShareKey
     )
 }
 
@@ -139,11 +140,13 @@ mod tests {
     #[test]
     fn mangled_layouts_of_every_code() {
         let pair = |first: u8| Section { seats: 2, members: vec![first, first + 1] };
+        let all_but = |lost| (0..4).map(|helper| if helper == lost { vec![] } else { vec![1] }).collect();
         let rule = RepairRule::Broadcast { width: 4, helpers: 3, batch: 1, stored: 2, sent: 1 };
         for code in [
             CodeSpec::ReedSolomon { data: 2, parity: 2 },
             CodeSpec::Coupled { parity: 2, sections: vec![pair(0), pair(2)] },
             CodeSpec::shared_digits(2, &[vec![[0, 2].into_iter().collect(), [1, 3].into_iter().collect()]], 1).unwrap(),
+            CodeSpec::Aligned { needed: 2, stored: 1, parity: vec![1, 1, 1, 2], sent: (0..4).map(all_but).collect() },
             CodeSpec::LocalGroups { data: 2, groups: vec![Group { size: 2, locality: 1 }; 2] },
             CodeSpec::Xor { files: 2, stored: vec![1, 2, 3, 3] },
             CodeSpec::Regenerating { needed: 2, data_symbols: 4, rule, generator: None },
