@@ -108,7 +108,14 @@ impl Run {
         add_file(volume, 3000).await;
         volume.set_policy(Inode::ROOT, "other").await.unwrap();
         let text = self.pool.nodes_text() + "[policy.default]\ncode = 'rs'\ntolerate = 1";
-        volume.apply(PoolFile::parse(&text, Path::new("/pool/pool.toml")).unwrap(), false).await.unwrap();
+        let applied = volume.apply(PoolFile::parse(&text, Path::new("/pool/pool.toml")).unwrap(), false).await.unwrap();
+        // What only snapshots hold stayed under the default. It may become weaker with it, but only if that is said.
+        if applied.weakened_in_snapshots == ["default"] {
+            for snapshot in volume.fs().snapshots().await.unwrap() {
+                volume.fs().delete_snapshot(&snapshot.name).await.unwrap();
+            }
+            volume.sync().await.unwrap();
+        }
         let status = volume.status().await.unwrap();
         assert!(status.can_lose >= self.pool.design.tolerate, "{status:#?}");
     }
