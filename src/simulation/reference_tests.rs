@@ -66,7 +66,7 @@ fn step() -> impl Strategy<Value = Step> {
     prop_oneof![
         60 => seed().prop_map(Step::Change),
         2 => seed().prop_map(Step::TightQuota),
-        3 => seed().prop_map(Step::Snapshot),
+        2 => seed().prop_map(Step::Snapshot),
         2 => seed().prop_map(Step::SetPolicy),
         4 => Just(Step::Sync),
         2 => Just(Step::Remount),

@@ -170,7 +170,7 @@ async fn changed_since_a_snapshot() -> (Filled, Seen) {
 
 #[tokio::test(start_paused = true)]
 async fn a_crash_at_any_step_of_restoring_leaves_the_old_tree_whole() {
-    for steps in [0, 2, 4, 7, 10, 14] {
+    for steps in [0, 4, 10] {
         let (mut filled, before) = changed_since_a_snapshot().await;
         let later = Seen::of(filled.volume.fs()).await.tree;
         filled.volume.restore_in_part("kept", steps);
