@@ -10,7 +10,7 @@ use tokio::runtime::Handle;
 
 use crate::config::NodeConfig;
 use crate::file::Timestamp;
-use crate::node::{self, Backend, NodeError};
+use crate::node::{self, Backend, NodeError, Onlooker};
 
 pub(crate) type Connect = Arc<dyn Fn(&NodeConfig) -> Result<Arc<dyn Backend>, NodeError> + Send + Sync>;
 
@@ -52,6 +52,14 @@ impl Default for Environment {
             clock: || SystemTime::now().into(),
             tuning: Tuning::default(),
         }
+    }
+}
+
+impl Environment {
+    /// The same world, with nodes that can be neither locked nor changed.
+    pub(crate) fn only_looking(self) -> Self {
+        let connect = self.connect.clone();
+        Self { connect: Arc::new(move |node| Ok(Arc::new(Onlooker(connect(node)?)))), ..self }
     }
 }
 

@@ -29,7 +29,7 @@ mod volume;
 pub use cipher::{KeyError, read_key_file};
 pub use error::Error;
 pub use store::OpenOptions;
-pub use volume::Volume;
+pub use volume::{Grip, Lookout, Volume};
 
 /// Encoding, decoding and repair for every code family, from [`mendfs_codes`].
 pub mod code {
@@ -42,8 +42,8 @@ pub mod code {
 /// The pool file, from [`mendfs_planner::config`].
 pub mod config {
     pub use mendfs_planner::config::{
-        Compression, ConfigError, DEFAULT_POLICY, MAX_FILE_BYTES, MAX_NODES, NodeConfig, Passphrase, Place, Policy,
-        PoolFile, Server,
+        Compression, ConfigError, Coordinator, DEFAULT_POLICY, MAX_FILE_BYTES, MAX_NODES, NodeConfig, Passphrase,
+        Place, Policy, PoolFile, Server,
     };
     pub(crate) use mendfs_planner::config::{is_stand_in, stand_in, suggestion};
 }

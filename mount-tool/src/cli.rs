@@ -38,6 +38,9 @@ pub enum Command {
         /// The secret that the served ones among those nodes have
         #[arg(long, value_name = "FILE", requires = "nodes")]
         secret_file: Option<PathBuf>,
+        /// The endpoints of an etcd cluster that is to say which machine owns the pool
+        #[arg(long, value_name = "URL", num_args = 1.., requires = "nodes")]
+        coordinator: Vec<String>,
         /// Encrypt the pool under a passphrase from the terminal; a `key_file` in the pool file does so unasked
         #[arg(long)]
         encrypt: bool,
@@ -48,6 +51,14 @@ pub enum Command {
     Unmount {
         /// The mount point
         dir: PathBuf,
+    },
+    /// Have the owner make way for a standby; returns once that has mounted the pool
+    Handover {
+        #[command(flatten)]
+        pool: Pool,
+        /// The standby [default: the next in line]
+        #[arg(long, value_name = "MACHINE")]
+        to: Option<String>,
     },
     /// Put all data written so far into coded stripes
     Sync(Pool),
@@ -346,6 +357,9 @@ pub struct Mount {
     /// Mount for writing with more nodes gone than the pool tolerates, giving up what only they hold
     #[arg(long)]
     pub accept_loss: bool,
+    /// Wait until no other machine has the pool, and again after losing it; needs `coordinator` in the pool file
+    #[arg(long, conflicts_with = "accept_loss")]
+    pub standby: bool,
     /// Leave the terminal once mounted, and say so on standard output
     #[arg(long, hide = true, requires = "foreground")]
     pub detach: bool,

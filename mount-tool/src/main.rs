@@ -1,6 +1,7 @@
 //! The `mendfs` command: mounts a pool, and looks after it whether or not it is mounted.
 
 mod cli;
+mod cluster;
 mod commands;
 mod control;
 mod daemon;

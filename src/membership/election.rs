@@ -40,9 +40,7 @@ pub(crate) async fn found(
     entropy: &Arc<Entropy>,
 ) -> Result<Arc<Members>, Error> {
     let (cipher, lock) = super::keys::mint(&config, entropy, environment.tuning.lock_kib).await?.unzip();
-    let mut watch = Watch::default();
-    watch.follow(&config, &environment.connect)?;
-    watch.survey(SURVEY_DEADLINE, true).await;
+    let watch = Watch::first_look(&config, &environment.connect).await?;
     let mut members = Vec::new();
     for (place, (node, id)) in watch.places.iter().zip(config.nodes.iter().zip(1..)) {
         let survey = place.survey().map_err(|source| Error::Node { name: node.name.clone(), source })?;
@@ -66,6 +64,11 @@ pub(crate) async fn found(
     Ok(members)
 }
 
+/// The pool that most of the nodes belong to.
+pub(crate) async fn identify(config: &PoolFile, environment: &Environment) -> Result<PoolId, Error> {
+    commonest_pool(config, &Watch::first_look(config, &environment.connect).await?)
+}
+
 impl Members {
     /// Locks the pool's nodes, reads every one that answers, and takes up the newest view.
     pub(crate) async fn elect(
@@ -73,9 +76,7 @@ impl Members {
         environment: &Environment,
         entropy: &Arc<Entropy>,
     ) -> Result<(Arc<Self>, Standing), Error> {
-        let mut watch = Watch::default();
-        watch.follow(&config, &environment.connect)?;
-        watch.survey(SURVEY_DEADLINE, true).await;
+        let watch = Watch::first_look(&config, &environment.connect).await?;
         let pool = commonest_pool(&config, &watch)?;
         let ours = watch.places.iter().zip(&config.nodes).filter_map(|(place, node)| match place.occupant()? {
             Occupant::Marked(identity) if identity.pool == pool => Some((place, node, identity)),

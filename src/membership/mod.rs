@@ -16,7 +16,7 @@ use std::time::Duration;
 use parking_lot::{Mutex, RwLock};
 use tokio::time::Instant;
 
-pub(crate) use election::found;
+pub(crate) use election::{found, identify};
 pub(crate) use roster::{Roster, promised_by};
 pub(crate) use view::{JournalPlace, Lineage, Member, Role, Standing, Tolerance, View, ViewId};
 pub(crate) use watch::{SURVEY_DEADLINE, Sighting};

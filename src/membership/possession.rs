@@ -61,13 +61,20 @@ impl Members {
         // First, since the back end that it had may hold the lock: a directory may have become a served node.
         link.bind(Some(backend.clone()));
         if let Err(error) = backend.lock(link.identity).await {
-            return link.set_away(Absence::Unreachable(error.into()));
+            let is_ahead = matches!(error, NodeError::InUse) && self.has_gone_on(&link, &*backend).await;
+            return link.set_away(if is_ahead { Absence::Ahead } else { Absence::Unreachable(error.into()) });
         }
         link.set_readable();
         match self.bring_up_to_date(&link, &*backend).await {
             Ok(()) => drop(self.admissions.fetch_add(1, SeqCst)),
             Err(why) => link.set_unwritable(why),
         }
+    }
+
+    /// Whether the process that has a member's lock has written to the pool, and is not just looking at it.
+    async fn has_gone_on(&self, link: &Link, backend: &dyn Backend) -> bool {
+        let found = read_view(backend, link.identity, &View::name()).await;
+        matches!(found, Ok(Ok(Some(found))) if self.roster().view.judge(&found).is_err())
     }
 
     async fn bring_up_to_date(&self, link: &Link, backend: &dyn Backend) -> Result<(), Absence> {

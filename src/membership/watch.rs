@@ -53,6 +53,8 @@ pub(super) struct Place {
     asked: Option<Instant>,
     latest: Option<Result<Survey, Arc<NodeError>>>,
     steady: bool,
+    /// Whether the next survey is to leave it out, so that opening a pool waits for it only once.
+    was_just_silent: bool,
 }
 
 impl Place {
@@ -72,8 +74,18 @@ impl Place {
 }
 
 impl Watch {
+    pub(super) async fn first_look(config: &PoolFile, connect: &Connect) -> Result<Self, Error> {
+        let mut watch = Self::default();
+        watch.follow(config, connect)?;
+        watch.survey(SURVEY_DEADLINE, true).await;
+        for place in &mut watch.places {
+            place.was_just_silent = place.survey().is_err_and(|error| error.is_silence());
+        }
+        Ok(watch)
+    }
+
     /// Takes up the places of `config`, keeping the back ends, and so the locks, of those that stay.
-    pub(super) fn follow(&mut self, config: &PoolFile, connect: &Connect) -> Result<(), Error> {
+    fn follow(&mut self, config: &PoolFile, connect: &Connect) -> Result<(), Error> {
         let mut places = Vec::new();
         for node in &config.nodes {
             let kept = self.places.iter().find(|place| place.address == node.place);
@@ -92,6 +104,7 @@ impl Watch {
                 asked: None,
                 latest,
                 steady: false,
+                was_just_silent: false,
             });
         }
         self.places = places;
@@ -99,8 +112,11 @@ impl Watch {
     }
 
     /// Asks each place who is there. One that has not answered yet is not asked again.
-    pub(super) async fn survey(&mut self, patience: Duration, all: bool) {
-        for place in self.places.iter_mut().filter(|place| place.pending.is_none() && (all || place.is_due())) {
+    async fn survey(&mut self, patience: Duration, all: bool) {
+        for place in &mut self.places {
+            if std::mem::take(&mut place.was_just_silent) || place.pending.is_some() || !(all || place.is_due()) {
+                continue;
+            }
             let backend = place.backend.clone();
             place.pending = Some(tokio::spawn(async move { backend.survey().await }));
             place.asked = Some(Instant::now());

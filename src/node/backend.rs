@@ -242,6 +242,10 @@ pub enum NodeError {
 }
 
 impl NodeError {
+    pub(crate) fn is_silence(&self) -> bool {
+        matches!(self, Self::TimedOut(_) | Self::Network { source: NetError::Silent(_), .. })
+    }
+
     /// Whether the fault lies on the way to the node, and so says nothing about what the node holds.
     pub(crate) fn is_on_the_way(&self) -> bool {
         matches!(self, Self::Network { .. } | Self::Store { .. } | Self::Denied { .. } | Self::TimedOut(_))

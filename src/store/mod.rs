@@ -28,6 +28,7 @@ pub(crate) use self::drafts::draft;
 pub(crate) use self::epoch::Hindrance;
 pub(crate) use self::policies::{find_policy, known_policy, policy_of, with_stand_ins};
 pub use self::recovery::OpenOptions;
+pub(crate) use self::recovery::fetch_checkpoint;
 pub(crate) use self::signals::Activity;
 pub(crate) use self::space::{Booking, Dealer, Purpose};
 use crate::environment::World;

@@ -66,34 +66,24 @@ pub(super) struct Recovery<'a> {
     pub options: &'a OpenOptions,
 }
 
-impl Recovery<'_> {
-    pub(super) async fn run(&self) -> Result<Recovered, Error> {
-        let (view, checkpoint) = (&self.roster.view, self.checkpoint().await?);
-        let takes_less = self.options.read_only || self.options.accept_loss;
-        let failure = match self.replay(checkpoint.clone()).await {
-            Ok(found) if !found.replayed.cut_short => return Ok(found),
-            Ok(found) if takes_less && !view.is_closed && found.replayed.end >= view.journal.opening_end => {
-                return Ok(Recovered { is_behind: true, resumable: None, ..found });
-            }
-            Ok(_) => Error::JournalCutShort,
-            Err(error @ (Error::NoJournal(_) | Error::Replay(crate::meta::ReplayError::Unreadable(_)))) => error,
-            Err(error) => return Err(error),
-        };
-        if view.is_closed || takes_less && !view.checkpoint.is_empty() {
-            Ok(Recovered { is_behind: !view.is_closed, ..Recovered::of(checkpoint) })
-        } else {
-            Err(failure)
-        }
-    }
+/// The checkpoint's parts: from the index where it has them, and else from the nodes into the index.
+struct Shelf<'a> {
+    roster: &'a Roster,
+    cipher: &'a Secrecy,
+    folder: &'a Arc<IndexFolder>,
+    checked_bytes: u64,
+    allows_gaps: bool,
+}
 
+impl Shelf<'_> {
     async fn checkpoint(&self) -> Result<Checkpoint, Error> {
         let (mut runs, mut bytes) = (Vec::new(), 0);
-        let manifest = unveiled(&self.roster.view.checkpoint, &self.cipher).ok_or(Error::Forged)?;
+        let manifest = unveiled(&self.roster.view.checkpoint, self.cipher).ok_or(Error::Forged)?;
         for run in &manifest {
             let part = |record| {
                 let record: &PartRecord = record;
                 bytes += u64::from(record.bytes);
-                self.part(record, bytes <= CHECKED_BYTES)
+                self.part(record, bytes <= self.checked_bytes)
             };
             let parts: Vec<_> = run.iter().map(part).collect();
             runs.push(stream::iter(parts).buffered(PARTS_AT_ONCE).try_collect().await?);
@@ -111,9 +101,44 @@ impl Recovery<'_> {
             None => Err(IndexError::Missing),
         };
         match restored {
-            Err(IndexError::Missing) if self.options.read_only => Ok(self.folder.missing(record.clone())),
+            Err(IndexError::Missing) if self.allows_gaps => Ok(self.folder.missing(record.clone())),
             restored => Ok(restored?),
         }
+    }
+}
+
+/// Gives the index every part that it lacks and that can be had, and reads none that it has.
+pub(crate) async fn fetch_checkpoint(
+    roster: &Roster,
+    cipher: &Secrecy,
+    folder: &Arc<IndexFolder>,
+) -> Result<Checkpoint, Error> {
+    Shelf { roster, cipher, folder, checked_bytes: 0, allows_gaps: true }.checkpoint().await
+}
+
+impl Recovery<'_> {
+    pub(super) async fn run(&self) -> Result<Recovered, Error> {
+        let (view, checkpoint) = (&self.roster.view, self.shelf().checkpoint().await?);
+        let takes_less = self.options.read_only || self.options.accept_loss;
+        let failure = match self.replay(checkpoint.clone()).await {
+            Ok(found) if !found.replayed.cut_short => return Ok(found),
+            Ok(found) if takes_less && !view.is_closed && found.replayed.end >= view.journal.opening_end => {
+                return Ok(Recovered { is_behind: true, resumable: None, ..found });
+            }
+            Ok(_) => Error::JournalCutShort,
+            Err(error @ (Error::NoJournal(_) | Error::Replay(crate::meta::ReplayError::Unreadable(_)))) => error,
+            Err(error) => return Err(error),
+        };
+        if view.is_closed || takes_less && !view.checkpoint.is_empty() {
+            Ok(Recovered { is_behind: !view.is_closed, ..Recovered::of(checkpoint) })
+        } else {
+            Err(failure)
+        }
+    }
+
+    fn shelf(&self) -> Shelf<'_> {
+        let Self { roster, cipher, folder, options, .. } = self;
+        Shelf { roster, cipher, folder, checked_bytes: CHECKED_BYTES, allows_gaps: options.read_only }
     }
 
     async fn replay(&self, checkpoint: Checkpoint) -> Result<Recovered, Error> {

@@ -4,6 +4,7 @@
 
 mod init;
 mod locate;
+mod lookout;
 mod salvage;
 
 use std::sync::Arc;
@@ -13,6 +14,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
+pub use self::lookout::Lookout;
 use crate::config::{Passphrase, PoolFile};
 use crate::environment::Environment;
 use crate::error::Error;
@@ -31,6 +33,18 @@ pub struct Volume {
     healer: Arc<Healer>,
     fs: Filesystem,
     workers: Arc<Mutex<Option<JoinSet<()>>>>,
+}
+
+/// How firmly an open pool has its nodes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Grip {
+    /// Enough of them answer.
+    Firm,
+    /// Too few answer for any change to be acknowledged. They may come back.
+    CutOff,
+    /// Another process has gone on with them. No change is ever acknowledged again.
+    Overtaken,
 }
 
 impl Volume {
@@ -81,6 +95,19 @@ impl Volume {
     /// Whether changes are refused, because that was asked for or because too few nodes have been there so far.
     pub fn is_read_only(&self) -> bool {
         !self.store.members.is_writable()
+    }
+
+    /// Goes by the latest look at the nodes.
+    pub fn grip(&self) -> Grip {
+        let roster = self.store.roster();
+        let answering = roster.members().filter(|(_, link)| link.is_readable()).map(|(member, _)| member.id);
+        if roster.is_overtaken() && !self.is_read_only() {
+            Grip::Overtaken
+        } else if roster.view.check_quorum(&answering.collect()).is_ok() {
+            Grip::Firm
+        } else {
+            Grip::CutOff
+        }
     }
 
     /// Returns if a pool that is read-only for want of nodes learns that those which have appeared hold a later state.

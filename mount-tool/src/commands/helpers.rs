@@ -89,7 +89,15 @@ impl MountHelper {
         }
         options.splice(..0, withheld_flags(&self.dir));
         let (pool, dir) = (Pool { file: self.pool }, self.dir);
-        mount::mount(&Mount { pool, dir, options, foreground: false, accept_loss: false, detach: false })
+        mount::mount(&Mount {
+            pool,
+            dir,
+            options,
+            foreground: false,
+            accept_loss: false,
+            standby: false,
+            detach: false,
+        })
     }
 
     fn is_remount(&self) -> bool {

@@ -32,11 +32,12 @@ pub fn run(command: Command) -> Result<ExitCode> {
         Command::Init { pool, nodes, encrypt, .. } if nodes.is_empty() => {
             done(pool::init(&key::for_init(load(&pool.file)?, encrypt)?))
         }
-        Command::Init { pool, nodes, tolerate, secret_file, encrypt } => {
-            done(starter::init(&pool.file, &nodes, tolerate, secret_file.as_deref(), encrypt))
+        Command::Init { pool, nodes, tolerate, secret_file, coordinator, encrypt } => {
+            done(starter::init(&pool.file, &nodes, tolerate, (secret_file.as_deref(), &coordinator), encrypt))
         }
         Command::Mount(arguments) => mount::mount(&arguments),
         Command::Unmount { dir } => done(unmount(&dir)),
+        Command::Handover { pool, to } => done(pool::hand_over(&load(&pool.file)?, to.as_deref())),
         Command::Sync(pool) => done(pool::sync(&load(&pool.file)?)),
         Command::Status { pool, watch: true, format } => done(monitor::watch(&load(&pool.file)?, format)),
         Command::Status { pool, format, .. } => pool::status(&load(&pool.file)?, format),

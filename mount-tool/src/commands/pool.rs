@@ -4,10 +4,11 @@ use anyhow::Result;
 use mendfs_core::Volume;
 use mendfs_core::config::PoolFile;
 use mendfs_core::plan::Plan;
-use mendfs_core::report::{Health, Mended, Rebalance, Status};
+use mendfs_core::report::{Health, Mended, Rebalance};
 use serde::Serialize;
 
-use crate::control::{Request, ask_pool};
+use crate::cluster;
+use crate::control::{Request, ask_pool, ask_status};
 use crate::output::{self, Format, count, plans, text, views};
 use crate::runtime::RUNTIME;
 
@@ -30,9 +31,14 @@ pub fn sync(pool: &PoolFile) -> Result<()> {
 
 /// Whether the pool is healthy.
 pub fn status(pool: &PoolFile, format: Format) -> Result<bool> {
-    let status: Status = ask_pool(pool, &Request::Status)?;
-    output::show(&status, format, |status| views::status(status, pool))?;
-    Ok(status.state == Health::Healthy)
+    let seen = ask_status(pool)?;
+    output::show(&seen, format, |seen| views::status(&seen.status, seen.roles.as_ref(), pool))?;
+    Ok(seen.status.state == Health::Healthy)
+}
+
+pub fn hand_over(pool: &PoolFile, to: Option<&str>) -> Result<()> {
+    let (from, to) = RUNTIME.block_on(cluster::hand_over(pool, to))?;
+    output::say(&format!("{} has handed the pool over to {}.", text(from), text(to)))
 }
 
 pub fn plan(pool: &PoolFile, policy: &str, format: Format) -> Result<()> {

@@ -26,11 +26,14 @@ const HEAD: &str = r#"# A mendfs pool. After an edit, `mendfs plan` shows its ef
 #   spare = true           empty until it replaces a lost node
 "#;
 
+/// The secret file of served nodes, and the coordinator's endpoints.
+type Network<'a> = (Option<&'a Path>, &'a [String]);
+
 pub fn init(
     file: &Path,
     places: &[PathBuf],
     tolerate: Option<usize>,
-    secret_file: Option<&Path>,
+    network @ (secret_file, _): Network,
     encrypt: bool,
 ) -> Result<()> {
     let file = std::path::absolute(file)?;
@@ -40,7 +43,7 @@ pub fn init(
     ensure!(tolerate < nodes, "surviving the loss of {lost} takes more than the {nodes} given with --node");
     let is_served = |place: &PathBuf| place.as_os_str().as_encoded_bytes().starts_with(b"mendfs://");
     ensure!(secret_file.is_some() || !places.iter().any(is_served), "served nodes need --secret-file");
-    let text = pool_text(folder, places, tolerate, secret_file)?;
+    let text = pool_text(folder, places, tolerate, network)?;
 
     let unwritable = || format!("cannot write {}", file.display());
     fs::create_dir_all(folder).with_context(unwritable)?;
@@ -74,12 +77,20 @@ fn usual_tolerance(nodes: usize) -> usize {
     }
 }
 
-fn pool_text(folder: &Path, places: &[PathBuf], tolerate: usize, secret_file: Option<&Path>) -> Result<String> {
+fn pool_text(
+    folder: &Path,
+    places: &[PathBuf],
+    tolerate: usize,
+    (secret_file, coordinator): Network,
+) -> Result<String> {
     let quoted = |text: &str| toml::Value::from(text).to_string();
     let mut text = HEAD.to_owned();
     if let Some(file) = secret_file {
         let file = std::path::absolute(file)?;
         text += &format!("\nsecret_file = {}\n", quoted(file.to_str().context("the secret file's path is not UTF-8")?));
+    }
+    if !coordinator.is_empty() {
+        text += &format!("\ncoordinator = {}\n", toml::Value::from(coordinator.to_vec()));
     }
     for (place, name) in places.iter().zip(names(places)) {
         let (key, place) = if ["s3://", "mendfs://"].iter().any(|scheme| place.to_string_lossy().starts_with(scheme)) {
@@ -115,7 +126,7 @@ mod tests {
 
     fn parsed(places: &[&str], edit: impl Fn(String) -> String) -> PoolFile {
         let places: Vec<PathBuf> = places.iter().map(PathBuf::from).collect();
-        let text = edit(pool_text(Path::new("/pool"), &places, 1, None).unwrap());
+        let text = edit(pool_text(Path::new("/pool"), &places, 1, (None, &[])).unwrap());
         PoolFile::parse(&text, Path::new("/pool/pool.toml")).unwrap()
     }
 

@@ -5,14 +5,17 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use mendfs_core::config::PoolFile;
-use mendfs_core::{Error, OpenOptions, Volume};
+use mendfs_core::report::Status;
+use mendfs_core::{Error, Lookout, OpenOptions, Volume};
+use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::Frame;
 use super::address::SocketPath;
 use super::message::{Envelope, PROTOCOL_VERSION, Request};
+use crate::cluster::Roles;
 use crate::keys;
 use crate::output::ProgressLine;
 use crate::runtime::RUNTIME;
@@ -85,7 +88,43 @@ pub fn reach(pool: &PoolFile, options: &OpenOptions) -> Result<Reached> {
     }
 }
 
+/// What etcd says of a pool that has a coordinator and no daemon here.
+fn roles_elsewhere(pool: &PoolFile) -> Result<Option<Roles>> {
+    if pool.coordinator.is_none() || Connection::open(&pool.index)?.is_some() {
+        return Ok(None);
+    }
+    RUNTIME.block_on(Roles::ask(pool)).map(Some)
+}
+
+/// A pool's status, with who has it if it has a coordinator.
+#[derive(Serialize)]
+pub struct PoolStatus {
+    #[serde(flatten)]
+    pub status: Status,
+    #[serde(flatten)]
+    pub roles: Option<Roles>,
+}
+
+/// Works on any machine, and takes no node from one that is taking over.
+pub fn ask_status(pool: &PoolFile) -> Result<PoolStatus> {
+    let roles = roles_elsewhere(pool)?;
+    if roles.as_ref().is_some_and(|roles| *roles != Roles::default()) {
+        let look = |pool: &PoolFile| RUNTIME.block_on(Lookout::new(pool.clone()).status());
+        return Ok(PoolStatus { status: keys::unlocking(&mut pool.clone(), look)??, roles });
+    }
+    let status = ask_here(pool, &Request::Status)?;
+    let daemon = pool.coordinator.as_ref().map(|_| Connection::open(&pool.index)).transpose()?.flatten();
+    Ok(PoolStatus { status, roles: daemon.map_or(Ok(roles), |daemon| daemon.ask(&Request::Roles))? })
+}
+
 pub fn ask_pool<Value: DeserializeOwned>(pool: &PoolFile, request: &Request) -> Result<Value> {
+    if let Some(owner) = roles_elsewhere(pool)?.and_then(|roles| roles.owner) {
+        ensure!(Connection::open(&pool.index)?.is_some(), "machine {owner:?} has the pool; give this command there");
+    }
+    ask_here(pool, request)
+}
+
+fn ask_here<Value: DeserializeOwned>(pool: &PoolFile, request: &Request) -> Result<Value> {
     let mut options = OpenOptions::default();
     options.read_only = request.only_looks();
     options.background = false;

@@ -12,7 +12,7 @@ use mendfs_core::report::Progress;
 use serde::{Deserialize, Serialize};
 
 pub use self::address::Address;
-pub use self::client::{Connection, Reached, ask_pool, reach};
+pub use self::client::{Connection, PoolStatus, Reached, ask_pool, ask_status, reach};
 pub use self::message::Request;
 pub use self::request::Answer;
 pub use self::server::{Host, Server};

@@ -13,6 +13,7 @@ use mendfs_core::report::{Mended, Progress, Rebalance, Snapshot, Status, Traffic
 use serde::Serialize;
 
 use super::Request;
+use crate::cluster::Roles;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -30,6 +31,7 @@ pub enum Answer {
     Quotas(Vec<Quota>),
     Snapshots(Vec<Snapshot>),
     Name(String),
+    Roles(Option<Roles>),
 }
 
 impl Request {
@@ -38,6 +40,7 @@ impl Request {
         matches!(
             self,
             Self::Status
+                | Self::Roles
                 | Self::Traffic { reset: false }
                 | Self::Apply { dry_run: true, .. }
                 | Self::Quotas { .. }
@@ -95,7 +98,7 @@ impl Request {
             Self::RestoreSnapshot { name } => Answer::Name(volume.fs().restore_snapshot(name).await?),
             Self::ChangeKey { passphrase } => Answer::Nothing(volume.change_key(passphrase.clone()).await?),
             Self::Snapshots => Answer::Snapshots(volume.fs().snapshots().await?),
-            Self::MountPoint | Self::Remount { .. } | Self::Unmount => bail!("the pool is not mounted"),
+            Self::MountPoint | Self::Roles | Self::Remount { .. } | Self::Unmount => bail!("the pool is not mounted"),
         })
     }
 }

@@ -11,6 +11,7 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result};
 use clap::ValueEnum;
+use rustix::process::{Signal, set_parent_process_death_signal};
 
 use crate::cli::Mount;
 use crate::output;
@@ -40,13 +41,32 @@ pub fn start_over(arguments: &Mount, pool_file: &Path, point: &Path) -> Result<(
 }
 
 fn daemon(arguments: &Mount, flags: &[&str], pool_file: &Path, point: &Path) -> Result<Command> {
-    let mut command = Command::new(std::env::current_exe().context("cannot find the mendfs program")?);
+    let program = std::env::current_exe().context("cannot find the mendfs program")?;
+    // After an upgrade the kernel names the running program thus, and the new one is to take its place.
+    let upgraded = program.to_str().and_then(|path| path.strip_suffix(" (deleted)"));
+    let mut command = Command::new(upgraded.map_or(&*program, Path::new));
     command.args(["mount", "--foreground"]).args(flags).args(arguments.accept_loss.then_some("--accept-loss"));
+    command.args(arguments.standby.then_some("--standby"));
     for option in arguments.options.iter().filter_map(ValueEnum::to_possible_value) {
         command.args(["-o", option.get_name()]);
     }
     command.arg("--").args([pool_file, point]);
     Ok(command)
+}
+
+/// While this lives, the end of the command that waits for the mount ends the daemon too.
+pub struct TiedToCommand;
+
+impl TiedToCommand {
+    pub fn new() -> io::Result<Self> {
+        Ok(set_parent_process_death_signal(Some(Signal::TERM)).map(|()| Self)?)
+    }
+}
+
+impl Drop for TiedToCommand {
+    fn drop(&mut self) {
+        set_parent_process_death_signal(None).ok();
+    }
 }
 
 /// Lets go of the terminal, the working directory and the command that is waiting.

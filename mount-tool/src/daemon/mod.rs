@@ -1,47 +1,77 @@
 //! The process behind a mount: opens the pool, serves the kernel and the control socket, and closes the pool.
 //!
-//! It ends in the same way whether it is told by `mendfs unmount`, by a signal or by a plain `umount`.
+//! It ends in the same way whether it is told by `mendfs unmount`, by a signal or by a plain `umount`. With a
+//! coordinator it first wins the election, and may also have to make way for another machine.
 
 mod background;
+mod reign;
 mod service;
+mod standby;
 
 use std::path::{Path, PathBuf};
+use std::pin::Pin;
 use std::sync::Arc;
 use std::{panic, process};
 
 use anyhow::{Result, bail, ensure};
 use mendfs_core::config::PoolFile;
-use mendfs_core::{OpenOptions, Volume};
+use mendfs_core::{Lookout, OpenOptions, Volume};
+use sd_notify::NotifyState;
 
 pub use self::background::launch;
+use self::reign::{Dismissal, reign};
 use self::service::Service;
 use crate::cli::Mount;
-use crate::control::{self, Address, Reached, Request, Server};
+use crate::cluster::{self, Candidate};
+use crate::control::{self, Address, Connection, Reached, Request, Server};
 use crate::fuse::{self, Options, Session};
+use crate::monitor::{self, Metrics, Role, RoleHook};
 use crate::mounts::{self, WhenBusy};
 use crate::runtime::{self, RUNTIME};
-use crate::{logging, monitor, output, owner};
+use crate::{logging, output, owner};
 
 enum Ending {
     Unmounted(Result<()>),
     /// The mount began without a majority, and the nodes that have appeared hold a later state than it shows.
     Outdated,
+    HandedOver(Result<()>),
+    Deposed(String),
+}
+
+struct Daemon<'a> {
+    arguments: &'a Mount,
+    pool: &'a PoolFile,
+    point: PathBuf,
+    metrics: Arc<Metrics>,
+    hook: Arc<RoleHook>,
+    candidate: Option<Candidate>,
+    /// One for the whole life of a standby, so that no signal is lost between waiting and serving.
+    interrupted: Option<Pin<Box<dyn Future<Output = ()> + Send>>>,
 }
 
 /// Serves the mount until it is unmounted.
 pub fn run(arguments: &Mount, pool: &PoolFile) -> Result<()> {
     end_on_panic();
-    let point = owner::as_invoker(|| fuse::check_device().and_then(|()| prepare_mount_point(&arguments.dir)))?;
+    let point = owner::as_invoker(|| fuse::check_device().and_then(|()| mounts::resolve(&arguments.dir)))?;
+    owner::as_invoker(|| prepare_mount_point(&point, arguments.standby))?;
     pool.check_mount_point(&point)?;
-    let volume = open(arguments, pool)?;
-    match serve(arguments, pool, &point, &volume) {
-        Ok(Ending::Unmounted(closed)) => closed,
-        Ok(Ending::Outdated) => background::start_over(arguments, &pool.path, &point),
-        Err(error) => {
-            RUNTIME.block_on(volume.close()).ok();
-            Err(error)
-        }
+    let (metrics, hook) = (Metrics::new(), Arc::new(RoleHook::new(pool, &point)));
+    let mut daemon = Daemon { arguments, pool, point, metrics, hook, candidate: None, interrupted: None };
+    let ending = daemon.live();
+    if let Some(candidate) = &daemon.candidate {
+        RUNTIME.block_on(candidate.resign());
     }
+    let outcome = match ending? {
+        Ending::Unmounted(closed) => return closed,
+        Ending::Outdated => return background::start_over(arguments, &pool.path, &daemon.point),
+        Ending::HandedOver(closed) => closed,
+        Ending::Deposed(why) => Err(anyhow::anyhow!("{why}; changes since the last fsync may be lost")),
+    };
+    if !arguments.standby {
+        return outcome;
+    }
+    outcome.inspect_err(|error| tracing::error!("{}", output::one_line(error))).ok();
+    background::start_over(arguments, &pool.path, &daemon.point)
 }
 
 /// A thread that dies leaves requests unanswered, and whatever touches the mount would hang. Ending the process
@@ -55,58 +85,123 @@ fn end_on_panic() {
     }));
 }
 
-fn prepare_mount_point(dir: &Path) -> Result<PathBuf> {
-    let point = mounts::resolve(dir)?;
-    while let Some(mounted) = mounts::at(&point)?.filter(|mounted| mounted.is_mendfs) {
+/// A dead mount that is kept fails whoever uses it, where the bare directory would take their files.
+fn prepare_mount_point(point: &Path, keeps_dead_mount: bool) -> Result<()> {
+    while let Some(mounted) = mounts::at(point)?.filter(|mounted| mounted.is_mendfs) {
         ensure!(mounted.is_dead(), "a pool is already mounted on {}", point.display());
+        if keeps_dead_mount {
+            return Ok(());
+        }
         mounted.unmount(WhenBusy::Detach)?;
     }
-    ensure!(point.is_dir(), "cannot use {} as a mount point: it is not a directory", dir.display());
-    Ok(point)
+    ensure!(point.is_dir(), "cannot use {} as a mount point: it is not a directory", point.display());
+    Ok(())
 }
 
-fn open(arguments: &Mount, pool: &PoolFile) -> Result<Volume> {
-    let mut options = OpenOptions::default();
-    options.read_only = Options::new(&arguments.options).is_read_only();
-    options.accept_loss = arguments.accept_loss;
-    options.background = true;
-    match control::reach(pool, &options)? {
-        Reached::Opened(volume) => Ok(volume),
-        Reached::Daemon(daemon) => {
-            let point: std::ffi::OsString = daemon.ask(&Request::MountPoint)?;
-            bail!("the pool is already mounted on {}", point.display())
+fn tell_systemd(status: &str) {
+    if let Err(error) = sd_notify::notify(&[NotifyState::Ready, NotifyState::Status(status)]) {
+        tracing::warn!(%error, "cannot tell systemd that the daemon is ready");
+    }
+}
+
+impl Daemon<'_> {
+    fn live(&mut self) -> Result<Ending> {
+        let mut options = OpenOptions::default();
+        options.read_only = Options::new(&self.arguments.options).is_read_only();
+        options.accept_loss = self.arguments.accept_loss;
+        options.background = true;
+        let volume = if self.arguments.standby { self.stand_by(&options)? } else { Some(self.open(&options)?) };
+        let Some(volume) = volume else { return Ok(Ending::Unmounted(Ok(()))) };
+        self.serve(&volume).inspect_err(|_| drop(RUNTIME.block_on(volume.close())))
+    }
+
+    fn open(&mut self, options: &OpenOptions) -> Result<Volume> {
+        if self.pool.coordinator.is_some() && Connection::open(&self.pool.index)?.is_none() {
+            let candidate = self.candidate.insert(RUNTIME.block_on(standby::ask_for(self.pool))?);
+            self.metrics.show_election(candidate.outlook());
+        }
+        match control::reach(self.pool, options)? {
+            Reached::Opened(volume) => Ok(volume),
+            Reached::Daemon(daemon) => {
+                let point: std::ffi::OsString = daemon.ask(&Request::MountPoint)?;
+                bail!("the pool is already mounted on {}", point.display())
+            }
         }
     }
-}
 
-/// An error is a failure to start, with the volume still open.
-fn serve(arguments: &Mount, pool: &PoolFile, point: &Path, volume: &Volume) -> Result<Ending> {
-    let options = Options::new(&arguments.options);
-    // The kernel is not told, so that the mount can become writable without it.
-    if volume.is_read_only() && !options.is_read_only() {
-        output::complain("warning", &format!("mounting read-only. {}", volume.summary().advice.join(" ")));
-    }
-    let interrupted = runtime::interruption()?;
-    let server = Server::bind(&pool.index)?;
-    let address = Address { pid: process::id() as i32, index: pool.index.clone() };
-    let mut session = Session::start(volume, &pool.path, point, &options, address.encode())?;
-    monitor::serve_metrics(pool, volume);
-    if arguments.detach {
-        background::detach(&pool.index);
-    }
-    logging::become_daemon();
-    tracing::info!(pool = ?pool.path, on = ?point, hears_syncfs = session.hears_syncfs(), "mounted");
-    monitor::follow_changes(pool, volume);
-    if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
-        tracing::warn!(%error, "cannot tell systemd that the mount is ready");
+    /// `None` if a signal ends the wait.
+    fn stand_by(&mut self, options: &OpenOptions) -> Result<Option<Volume>> {
+        cluster::check_coordinator(self.pool).map_err(|error| error.context("cannot stand by"))?;
+        let interrupted = self.interrupted.insert(Box::pin(runtime::interruption()?));
+        let _tie = self.arguments.detach.then(background::TiedToCommand::new).transpose()?;
+        logging::become_daemon();
+        self.metrics.listen(self.pool);
+        tell_systemd("Standing by");
+        let lookout = Lookout::new(self.pool.clone());
+        let waiting = async {
+            self.hook.tell(Role::Standby).await;
+            let candidate = self.candidate.insert(standby::enrol(self.pool, &lookout, &self.metrics).await?);
+            standby::take_over(self.pool, options, &lookout, candidate).await
+        };
+        RUNTIME.block_on(async {
+            tokio::select! {
+                volume = waiting => volume.map(Some),
+                () = interrupted => Ok(None),
+            }
+        })
     }
 
-    let service = Arc::new(Service::new(volume.clone(), &session, options));
-    Ok(RUNTIME.block_on(async {
-        let mut is_outdated = false;
+    /// An error is a failure to start, with the volume still open.
+    fn serve(&mut self, volume: &Volume) -> Result<Ending> {
+        let (pool, point, options) = (self.pool, &self.point, Options::new(&self.arguments.options));
+        // The kernel is not told, so that the mount can become writable without it.
+        if volume.is_read_only() && !options.is_read_only() {
+            output::complain("warning", &format!("mounting read-only. {}", volume.summary().advice.join(" ")));
+        }
+        let interrupted = match self.interrupted.take() {
+            Some(interrupted) => interrupted,
+            None => Box::pin(runtime::interruption()?),
+        };
+        let server = Server::bind(&pool.index)?;
+        let address = Address { pid: process::id() as i32, index: pool.index.clone() };
+        owner::as_invoker(|| prepare_mount_point(point, false))?;
+        let session = Session::start(volume, &pool.path, point, &options, address.encode())?;
+        self.metrics.show_volume(volume);
+        self.metrics.listen(pool);
+        if let Some(candidate) = &self.candidate {
+            RUNTIME.block_on(reign::proclaim(candidate));
+        }
+        if self.arguments.detach {
+            background::detach(&pool.index);
+        }
+        logging::become_daemon();
+        tracing::info!(pool = ?pool.path, on = ?point, hears_syncfs = session.hears_syncfs(), "mounted");
+        monitor::follow_changes(pool, volume);
+        tell_systemd("Mounted");
+        let outlook = self.candidate.as_ref().map(Candidate::outlook);
+        let service = Arc::new(Service::new(volume.clone(), &session, options, self.hook.clone(), outlook));
+        Ok(RUNTIME.block_on(self.attend(volume, (session, server, service), interrupted)))
+    }
+
+    async fn attend(
+        &self,
+        volume: &Volume,
+        (mut session, server, service): (Session, Server, Arc<Service>),
+        interrupted: impl Future<Output = ()>,
+    ) -> Ending {
+        self.hook.clone().tell_meanwhile(Role::Owner).await;
+        let (mut is_outdated, mut dismissal) = (false, None);
+        let reigning = async {
+            let Some(candidate) = &self.candidate else { return std::future::pending().await };
+            if let Dismissal::Handover(machine) = dismissal.insert(reign(candidate, volume).await) {
+                tracing::info!("handing the pool over to machine {machine:?}");
+                service.leave_in_haste().await;
+            }
+        };
         tokio::select! {
             () = server.serve(service.clone()) => {}
             () = service.dismissed() => {}
+            () = reigning => {}
             () = async { interrupted.await; service.leave_in_haste().await } => {}
             () = async { volume.outdated().await; is_outdated = true; service.leave_in_haste().await } => {}
             ended = session.ended() => if let Err(error) = ended {
@@ -115,11 +210,17 @@ fn serve(arguments: &Mount, pool: &PoolFile, point: &Path, volume: &Volume) -> R
         }
         // While the pool is still locked, so that this never removes the next daemon's socket.
         drop(server);
+        if let Some(Dismissal::Deposed(why)) = dismissal {
+            // The mount stays, dead. Closing the pool would only wait for nodes that refuse.
+            drop(session);
+            self.hook.tell(Role::Standby).await;
+            return Ending::Deposed(why);
+        }
         let closed = service.finish().await;
         if is_outdated {
             tracing::warn!("nodes have appeared that hold a later state of the pool; mounting that");
             return Ending::Outdated;
         }
-        Ending::Unmounted(closed)
-    }))
+        if dismissal.is_some() { Ending::HandedOver(closed) } else { Ending::Unmounted(closed) }
+    }
 }

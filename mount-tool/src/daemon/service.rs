@@ -11,8 +11,10 @@ use tokio::process::Command;
 use tokio::sync::{Mutex, OnceCell, watch};
 use tokio::time::timeout;
 
+use crate::cluster::Outlook;
 use crate::control::{Answer, Host, Request};
 use crate::fuse::{Barrier, CachedTree, Durability, Options, Session};
+use crate::monitor::{Role, RoleHook};
 use crate::mounts::{self, Mounted, WhenBusy};
 use crate::output::one_line;
 use crate::owner;
@@ -40,12 +42,20 @@ pub struct Service {
     cached_tree: CachedTree,
     /// Those that the pool was opened for.
     options: Options,
+    hook: Arc<RoleHook>,
+    outlook: Option<watch::Receiver<Outlook>>,
     leaving: watch::Sender<Leaving>,
     closed: OnceCell<Result<(), String>>,
 }
 
 impl Service {
-    pub fn new(volume: Volume, session: &Session, options: Options) -> Self {
+    pub fn new(
+        volume: Volume,
+        session: &Session,
+        options: Options,
+        hook: Arc<RoleHook>,
+        outlook: Option<watch::Receiver<Outlook>>,
+    ) -> Self {
         Self {
             volume,
             mounted: session.mounted.clone(),
@@ -53,6 +63,8 @@ impl Service {
             durability: session.durability(),
             cached_tree: session.cached_tree(),
             options,
+            hook,
+            outlook,
             leaving: watch::Sender::default(),
             closed: OnceCell::new(),
         }
@@ -65,6 +77,7 @@ impl Service {
 
     /// Takes the mount down even if programs are using it, saving what they have written so far.
     pub async fn leave_in_haste(&self) {
+        self.hook.tell(Role::Standby).await;
         for outcome in [self.flush_pages(HASTY_FLUSH_TIMEOUT).await, self.unmount(WhenBusy::Detach).await] {
             if let Err(error) = outcome {
                 tracing::warn!("{}", one_line(&error));
@@ -74,6 +87,7 @@ impl Service {
 
     /// Closes the pool, and lets waiting commands hear how that went.
     pub async fn finish(&self) -> Result<()> {
+        self.hook.tell(Role::Standby).await;
         let outcome = self.close().await;
         timeout(FAREWELL_TIMEOUT, self.leaving.subscribe().wait_for(|leaving| leaving.unanswered == 0)).await.ok();
         tracing::info!("unmounted");
@@ -125,6 +139,7 @@ impl Host for Service {
     async fn answer(&self, request: &Request, report: impl FnMut(Progress) + Send) -> Result<Answer> {
         match request {
             Request::MountPoint => Ok(Answer::Path(self.mounted.point.clone().into())),
+            Request::Roles => Ok(Answer::Roles(self.outlook.as_ref().map(|outlook| outlook.borrow().roles()))),
             Request::Remount { read_only, sync } => {
                 ensure!(
                     *read_only || !self.options.is_read_only(),
@@ -135,7 +150,12 @@ impl Host for Service {
             }
             Request::Unmount => {
                 self.leaving.send_modify(|leaving| leaving.unanswered += 1);
-                self.unmount(WhenBusy::Refuse).await?;
+                // First, since what the hook has started may keep the mount busy.
+                self.hook.tell(Role::Standby).await;
+                if let Err(refusal) = self.unmount(WhenBusy::Refuse).await {
+                    self.hook.tell(Role::Owner).await;
+                    return Err(refusal);
+                }
                 self.leaving.send_modify(|leaving| leaving.unmounted = true);
                 self.close().await.map(Answer::Nothing)
             }

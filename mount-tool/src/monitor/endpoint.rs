@@ -1,7 +1,7 @@
 //! The HTTP server behind `/metrics`. Its connections are few and short, so that no client can tie the daemon up.
 
 use std::convert::Infallible;
-use std::sync::Arc;
+use std::sync::{Arc, Once, OnceLock};
 use std::time::Duration;
 
 use hyper::header::{CONTENT_TYPE, HeaderValue};
@@ -10,17 +10,57 @@ use hyper::service::service_fn;
 use hyper::{Method, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 use mendfs_core::Volume;
+use mendfs_core::config::PoolFile;
 use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 use tokio::time::{sleep, timeout};
 
 use super::metrics::{MEDIA_TYPE, Snapshot};
+use crate::cluster::Outlook;
+use crate::output;
+use crate::runtime::RUNTIME;
 
 const MOST_CONNECTIONS: usize = 32;
 const LONGEST_CONNECTION: Duration = Duration::from_secs(10);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
 
-pub async fn serve(listener: TcpListener, volume: Volume) {
+/// A daemon's metrics. A standby has no volume yet, and a pool with no coordinator has no election.
+pub struct Metrics {
+    volume: OnceLock<Volume>,
+    election: OnceLock<watch::Receiver<Outlook>>,
+    listening: Once,
+}
+
+impl Metrics {
+    pub fn new() -> Arc<Self> {
+        Arc::new(Self { volume: OnceLock::new(), election: OnceLock::new(), listening: Once::new() })
+    }
+
+    pub fn show_volume(&self, volume: &Volume) {
+        self.volume.get_or_init(|| volume.clone());
+    }
+
+    pub fn show_election(&self, outlook: watch::Receiver<Outlook>) {
+        self.election.get_or_init(|| outlook);
+    }
+
+    /// Does nothing once it has succeeded. A port that is taken is only a warning, since files matter more than figures
+    /// about them.
+    pub fn listen(self: &Arc<Self>, pool: &PoolFile) {
+        let Some(address) = pool.metrics.filter(|_| !self.listening.is_completed()) else { return };
+        match RUNTIME.block_on(TcpListener::bind(address)) {
+            Ok(listener) => self.listening.call_once(|| drop(RUNTIME.spawn(serve(listener, self.clone())))),
+            Err(error) => output::complain("warning", &format!("serving no metrics on {address}: {error}")),
+        }
+    }
+
+    async fn text(&self) -> String {
+        let outlook = self.election.get().map(|outlook| outlook.borrow().clone());
+        Snapshot::of(self.volume.get(), outlook).await.text()
+    }
+}
+
+async fn serve(listener: TcpListener, metrics: Arc<Metrics>) {
     let seats = Arc::new(Semaphore::new(MOST_CONNECTIONS));
     while let Ok(seat) = seats.clone().acquire_owned().await {
         let stream = match listener.accept().await {
@@ -31,11 +71,11 @@ pub async fn serve(listener: TcpListener, volume: Volume) {
                 continue;
             }
         };
-        let volume = volume.clone();
+        let metrics = metrics.clone();
         tokio::spawn(async move {
             let service = service_fn(|request| {
-                let volume = volume.clone();
-                async move { Ok::<_, Infallible>(answer(request.method(), request.uri().path(), &volume).await) }
+                let metrics = metrics.clone();
+                async move { Ok::<_, Infallible>(answer(request.method(), request.uri().path(), &metrics).await) }
             });
             let connection = http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(stream), service);
             timeout(LONGEST_CONNECTION, connection).await.ok();
@@ -44,10 +84,10 @@ pub async fn serve(listener: TcpListener, volume: Volume) {
     }
 }
 
-async fn answer(method: &Method, path: &str, volume: &Volume) -> Response<String> {
+async fn answer(method: &Method, path: &str, metrics: &Metrics) -> Response<String> {
     const PLAIN: &str = "text/plain; charset=utf-8";
     let (code, media_type, body) = match (method, path) {
-        (&Method::GET | &Method::HEAD, "/metrics") => (StatusCode::OK, MEDIA_TYPE, Snapshot::of(volume).await.text()),
+        (&Method::GET | &Method::HEAD, "/metrics") => (StatusCode::OK, MEDIA_TYPE, metrics.text().await),
         (_, "/metrics") => (StatusCode::METHOD_NOT_ALLOWED, PLAIN, "Metrics can only be read.\n".into()),
         _ => (StatusCode::NOT_FOUND, PLAIN, "The metrics are at /metrics.\n".into()),
     };

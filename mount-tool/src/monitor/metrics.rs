@@ -1,5 +1,6 @@
 //! A pool's figures in the OpenMetrics text format. `docs/monitoring.md` lists them.
 
+use std::collections::BTreeSet;
 use std::fmt;
 
 use mendfs_core::Volume;
@@ -9,6 +10,7 @@ use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
 
+use crate::cluster::Outlook;
 use crate::output::views::word;
 
 pub const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -17,8 +19,9 @@ type Labels = Vec<(&'static str, String)>;
 
 #[derive(Debug)]
 pub struct Snapshot {
-    status: Status,
+    status: Option<Status>,
     traffic: Option<Traffic>,
+    outlook: Option<Outlook>,
 }
 
 /// One name and its samples.
@@ -31,10 +34,11 @@ struct Metric {
 
 impl Snapshot {
     /// From what the daemon already knows, so that a scrape costs no I/O on the nodes.
-    pub async fn of(volume: &Volume) -> Self {
+    pub async fn of(volume: Option<&Volume>, outlook: Option<Outlook>) -> Self {
+        let Some(volume) = volume else { return Self { status: None, traffic: None, outlook } };
         let traffic = volume.traffic(false).await;
         let traffic = traffic.inspect_err(|error| tracing::warn!(%error, "the metrics lack the repair ledger")).ok();
-        Self { status: volume.summary(), traffic }
+        Self { status: Some(volume.summary()), traffic, outlook }
     }
 
     pub fn text(self) -> String {
@@ -49,7 +53,8 @@ impl Snapshot {
 impl Collector for Snapshot {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
         let repairs = self.traffic.iter().flat_map(of_repairs);
-        for metric in of_pool(&self.status).into_iter().chain(of_nodes(&self.status)).chain(repairs) {
+        let pool = self.status.iter().flat_map(|status| of_pool(status).into_iter().chain(of_nodes(status)));
+        for metric in pool.chain(repairs).chain(self.outlook.iter().flat_map(of_election)) {
             let mut family = encoder.encode_descriptor(metric.name, metric.help, None, metric.kind)?;
             for (labels, value) in &metric.samples {
                 let mut sample = family.encode_family(labels)?;
@@ -131,5 +136,19 @@ fn of_repairs(traffic: &Traffic) -> Vec<Metric> {
         metric(Counter, "repair_stripes", "Stripes repaired.", by_scheme),
         total("repair_cross_rack_bytes", "Bytes of repairs that left their rack.", traffic.total.cross_rack_bytes),
         total("repair_metadata_bytes", "Journal and checkpoint copies made after a loss.", traffic.metadata_bytes),
+    ]
+}
+
+fn of_election(outlook: &Outlook) -> Vec<Metric> {
+    let (roles, gauge) = (outlook.roles(), |name, help, value| metric(Gauge, name, help, [(Vec::new(), value)]));
+    let named = |machine: &String| (vec![("machine", machine.clone())], 1);
+    // Two standbys on one machine must not give two samples with the same labels.
+    let standbys: BTreeSet<&String> = roles.standbys.iter().collect();
+    vec![
+        metric(Gauge, "owner", "1 for the machine that has the pool mounted.", roles.owner.iter().map(named)),
+        metric(Gauge, "standby", "1 for each machine that waits for the pool.", standbys.into_iter().map(named)),
+        gauge("standbys", "Standbys that wait for the pool.", roles.standbys.len() as u64),
+        gauge("is_owner", "1 if this process has the pool mounted.", outlook.is_mounted().into()),
+        gauge("coordinator_up", "1 if etcd answers.", (outlook.is_known() && outlook.problem().is_none()).into()),
     ]
 }

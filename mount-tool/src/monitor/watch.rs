@@ -5,21 +5,22 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
 use mendfs_core::config::PoolFile;
-use mendfs_core::report::Status;
 
-use crate::control::{Request, ask_pool};
+use crate::control::{PoolStatus, ask_status};
 use crate::output::{self, Format, views};
 
 const PAUSE: Duration = Duration::from_secs(1);
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 
 pub fn watch(pool: &PoolFile, format: Format) -> Result<()> {
-    let look = || ask_pool::<Status>(pool, &Request::Status);
+    let look = || ask_status(pool);
     // Only the first failure ends the command. Later ones pass, as when the daemon restarts.
     let mut latest = Ok(look()?);
     let mut shown = String::new();
     loop {
-        let view = latest.as_ref().map_or_else(output::one_line, |status| views::status(status, pool));
+        let view = latest
+            .as_ref()
+            .map_or_else(output::one_line, |seen| views::status(&seen.status, seen.roles.as_ref(), pool));
         if view != shown {
             match latest.map(|status| print(&status, &view, format)) {
                 Ok(Err(error)) if error.kind() == io::ErrorKind::BrokenPipe => return Ok(()),
@@ -33,7 +34,7 @@ pub fn watch(pool: &PoolFile, format: Format) -> Result<()> {
     }
 }
 
-fn print(status: &Status, view: &str, format: Format) -> io::Result<()> {
+fn print(status: &PoolStatus, view: &str, format: Format) -> io::Result<()> {
     let mut out = io::stdout().lock();
     if format.json {
         return writeln!(out, "{}", serde_json::to_string(status)?);

@@ -3,6 +3,7 @@
 //! Reading checks each value and how the places lie to each other. Whether a policy's numbers fit together is for
 //! the planner to say, because that also depends on which nodes are in service.
 
+mod coordinator;
 mod encoding;
 mod error;
 mod node;
@@ -18,6 +19,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+pub use coordinator::Coordinator;
 pub use error::ConfigError;
 pub(crate) use error::Origin;
 pub use node::NodeConfig;
@@ -51,6 +53,12 @@ const KEYS: &[&str] = &[
     "key_file",
     "snapshot_every",
     "snapshot_keep",
+    "coordinator",
+    "coordinator_ca_file",
+    "coordinator_cert_file",
+    "coordinator_key_file",
+    "machine",
+    "on_role",
 ];
 
 /// A pool file that has been read and checked. Nodes are referred to by their index in [`PoolFile::nodes`].
@@ -83,6 +91,12 @@ pub struct PoolFile {
     pub key_file: Option<PathBuf>,
     /// A passphrase from elsewhere, which takes the place of that file's. No pool file sets it.
     pub passphrase: Option<Passphrase>,
+    /// What says which machine owns the pool, if several may.
+    pub coordinator: Option<Coordinator>,
+    /// What this machine is called there, if not by its host name.
+    pub machine: Option<String>,
+    /// A shell command to run when this machine has mounted the pool, and when it lets go.
+    pub on_role: Option<String>,
     index_origin: Origin,
 }
 
@@ -120,6 +134,9 @@ impl PoolFile {
             snapshot_keep: top.optional("snapshot_keep", |field| number::whole(field, 1..=5000))?.unwrap_or(24),
             key_file: top.optional("key_file", place::local_path)?,
             passphrase: None,
+            coordinator: coordinator::read(&top)?,
+            machine: top.optional("machine", walk::Field::name)?,
+            on_role: top.optional("on_role", |field| field.text().map(str::to_owned))?,
             path: path.clone(),
         };
         place::check_apart(&pool, None, place::Links::Ignore)?;

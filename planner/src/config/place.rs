@@ -67,16 +67,19 @@ pub(super) fn read_server(node: &Table, secret_file: Option<&Path>) -> Result<Op
         return Ok(None);
     }
     let (host, port) = rest.trim_end_matches('/').rsplit_once(':').unwrap_or_default();
-    let is_host = match host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
-        Some(inside) => inside.parse::<Ipv6Addr>().is_ok(),
-        None => !host.is_empty() && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte)),
-    };
-    let port = port.parse::<NonZeroU16>().ok().filter(|_| is_host);
+    let port = port.parse::<NonZeroU16>().ok().filter(|_| is_host(host));
     let port = port.ok_or_else(|| url.error("expected mendfs://host:port, with an IPv6 address in brackets"))?;
     let secret_file = secret_file.ok_or_else(|| {
         url.error("a served node needs secret_file, above the first table; `mendfs secret` writes such a file")
     })?;
     Ok(Some(Server { address: format!("{}:{port}", host.to_ascii_lowercase()), secret_file: secret_file.to_owned() }))
+}
+
+pub(super) fn is_host(host: &str) -> bool {
+    match host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
+        Some(inside) => inside.parse::<Ipv6Addr>().is_ok(),
+        None => !host.is_empty() && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte)),
+    }
 }
 
 /// The place in a node's table.
@@ -118,7 +121,7 @@ fn bucket_and_prefix(field: &Field) -> Result<(String, String), ConfigError> {
     Ok((bucket.to_owned(), parts.join("/")))
 }
 
-fn endpoint(field: &Field) -> Result<String, ConfigError> {
+pub(super) fn endpoint(field: &Field) -> Result<String, ConfigError> {
     let (scheme, server) = field.text()?.trim().trim_end_matches('/').split_once("://").unwrap_or_default();
     let scheme = scheme.to_ascii_lowercase();
     let plain = server.bytes().all(|byte| byte.is_ascii_graphic() && !b"@?#".contains(&byte));

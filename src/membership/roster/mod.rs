@@ -209,6 +209,11 @@ impl Roster {
         ahead.map(|(member, _)| member.name.clone()).collect()
     }
 
+    /// Whether the members that have gone on under another process leave too few for this one.
+    pub(crate) fn is_overtaken(&self) -> bool {
+        !self.ahead().is_empty() && self.view.check_quorum(&self.present()).is_err()
+    }
+
     /// The active members, as the planner knows them.
     pub(crate) fn seats(&self) -> impl Iterator<Item = (NodeId, Seat)> {
         self.view.members.iter().filter(|member| member.role == Role::Active).filter_map(|member| {

@@ -7,7 +7,6 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
-use std::sync::Arc;
 
 use self::target::{Folder, Name};
 use super::Volume;
@@ -16,7 +15,6 @@ use crate::environment::Environment;
 use crate::error::Error;
 use crate::fs::{Attributes, DirEntry, FileKind, Filesystem, FsError, Inode, Seek};
 use crate::membership::Member;
-use crate::node::Onlooker;
 use crate::report::{Progress, Salvaged};
 use crate::store::OpenOptions;
 use crate::text::{chain, listed};
@@ -50,12 +48,7 @@ impl Volume {
         environment: Environment,
     ) -> Result<Salvaged, Error> {
         target::check(&config, dir)?;
-        let connect = environment.connect.clone();
-        let environment = Environment {
-            connect: Arc::new(move |node| Ok(Arc::new(Onlooker(connect(node)?)))),
-            index_on_disk: false,
-            ..environment
-        };
+        let environment = Environment { index_on_disk: false, ..environment.only_looking() };
         let volume =
             Self::open_in(config, OpenOptions { read_only: true, ..OpenOptions::default() }, environment).await?;
         let copied = match snapshot.map_or(Ok(Inode::ROOT), |name| volume.healer.snapshotter.root_of(name)) {

@@ -60,6 +60,7 @@ impl Trial {
             foreground: false,
             options: Vec::new(),
             accept_loss: false,
+            standby: false,
             detach: false,
         };
         self.unmount_on_drop = daemon::launch(&arguments)?;

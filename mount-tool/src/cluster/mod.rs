@@ -1,0 +1,91 @@
+//! Which machine owns a pool that several could mount. etcd decides; the nodes' epochs enforce.
+
+mod candidate;
+mod etcd;
+mod handover;
+mod roll;
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use mendfs_core::Lookout;
+use mendfs_core::config::PoolFile;
+use serde::{Deserialize, Serialize};
+
+pub use self::candidate::{Candidate, Outlook};
+use self::etcd::{Etcd, EtcdError};
+pub use self::handover::hand_over;
+use self::roll::Roll;
+pub use self::roll::Stance;
+
+/// How long a process that has gone silent keeps its place.
+pub const LEASE_LIFETIME: Duration = Duration::from_secs(5);
+/// How often a lease is renewed, and the roll read.
+const BEAT: Duration = Duration::from_millis(500);
+
+/// What `status` adds for a pool with a coordinator.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Roles {
+    /// The machine that has the pool mounted.
+    pub owner: Option<String>,
+    /// The machines that wait for it, the longest waiting first.
+    pub standbys: Vec<String>,
+    /// Why etcd could not be asked. The others are then unknown.
+    pub coordinator_problem: Option<String>,
+}
+
+impl Roles {
+    fn of(roll: &Roll) -> Self {
+        Self {
+            owner: roll.mounted().map(|owner| owner.record.machine.clone()),
+            standbys: roll.standbys.iter().map(|seat| seat.record.machine.clone()).collect(),
+            coordinator_problem: None,
+        }
+    }
+
+    fn unknown(problem: String) -> Self {
+        Self { coordinator_problem: Some(problem), ..Self::default() }
+    }
+
+    /// What etcd says now.
+    pub async fn ask(pool: &PoolFile) -> Result<Self> {
+        let roll = Election::find(pool).await?.roll().await;
+        Ok(roll.map_or_else(|error| Self::unknown(crate::output::one_line(&error.into())), |roll| Self::of(&roll)))
+    }
+}
+
+impl Etcd {
+    fn of(pool: &PoolFile) -> Result<Self> {
+        let coordinator = pool.coordinator.as_ref().context("this needs `coordinator` in the pool file")?;
+        Ok(Self::new(coordinator)?)
+    }
+}
+
+/// Fails if no wait could ever mend the pool file's coordinator.
+pub fn check_coordinator(pool: &PoolFile) -> Result<()> {
+    Etcd::of(pool).map(drop)
+}
+
+/// One pool's keys in etcd.
+struct Election {
+    etcd: Etcd,
+    folder: String,
+}
+
+impl Election {
+    fn of(etcd: Etcd, pool_id: u128) -> Self {
+        Self { etcd, folder: format!("/mendfs/{pool_id:032x}") }
+    }
+
+    async fn find(pool: &PoolFile) -> Result<Self> {
+        Ok(Self::of(Etcd::of(pool)?, Lookout::new(pool.clone()).pool_id().await?))
+    }
+
+    fn key(&self, name: &str) -> String {
+        format!("{}/{name}", self.folder)
+    }
+
+    async fn roll(&self) -> Result<Roll, EtcdError> {
+        Ok(Roll::of(&self.folder, self.etcd.list(&self.folder).await?))
+    }
+}

@@ -1,0 +1,119 @@
+//! Getting a pool that has a coordinator: at once, or as a standby when its owner is gone.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use mendfs_core::config::{NodeConfig, PoolFile};
+use mendfs_core::{Error, Lookout, OpenOptions, Volume};
+use tokio::time::{Instant, sleep};
+
+use crate::cluster::{Candidate, LEASE_LIFETIME, Outlook, Stance};
+use crate::monitor::Metrics;
+use crate::output::one_line;
+
+const LOOK_PERIOD: Duration = Duration::from_secs(5);
+/// Requests to a bucket cost money.
+const BUCKET_LOOK_PERIOD: Duration = Duration::from_secs(60);
+/// Servers let go of a silent owner within this time, so nodes that stay locked for longer have a live one.
+const EAGER_FOR: Duration = Duration::from_secs(12);
+const EAGER_PAUSE: Duration = Duration::from_millis(250);
+const PAUSE: Duration = Duration::from_secs(2);
+
+/// Wins the election, or fails. It waits only for the lease of an owner that may just have died.
+pub async fn ask_for(pool: &PoolFile) -> Result<Candidate> {
+    let candidate = Candidate::enter(pool, Lookout::new(pool.clone()).pool_id().await?, Stance::Asking)?;
+    let (deadline, mut outlook) = (Instant::now() + LEASE_LIFETIME + PAUSE, candidate.outlook());
+    let is_settled =
+        |seen: &Outlook| seen.is_elected() || seen.problem().is_some() || seen.is_known() && Instant::now() >= deadline;
+    let seen = outlook.wait_for(is_settled).await?.clone();
+    if seen.is_elected() {
+        return Ok(candidate);
+    }
+    candidate.resign().await;
+    match seen.problem() {
+        Some(problem) => bail!("{problem}; to mount without it, take `coordinator` out of the pool file"),
+        None => {
+            let owner = seen.rival().unwrap_or_default().0;
+            bail!("machine {owner:?} has the pool; `mendfs mount --standby` waits for it")
+        }
+    }
+}
+
+/// Says a thing once, until there is another to say.
+#[derive(Default)]
+struct Voice(String);
+
+impl Voice {
+    fn warn(&mut self, about: &str, error: Error) {
+        let message = format!("{about}: {}", one_line(&error.into()));
+        if std::mem::replace(&mut self.0, message) != self.0 {
+            tracing::warn!("{}", self.0);
+        }
+    }
+}
+
+/// Joins the queue as soon as a node says which pool this is.
+pub async fn enrol(pool: &PoolFile, lookout: &Lookout, metrics: &Metrics) -> Result<Candidate> {
+    let mut voice = Voice::default();
+    let (pool_id, is_ready) = loop {
+        match lookout.warm_index().await {
+            // Found out now, and not on the day that it is needed.
+            Err(error @ (Error::Key(_) | Error::Index(_) | Error::Format { .. })) => return Err(error.into()),
+            warmed => match lookout.pool_id().await {
+                Ok(pool_id) => break (pool_id, warmed.unwrap_or(false)),
+                Err(error) => voice.warn("waiting for the nodes", error),
+            },
+        }
+        sleep(PAUSE).await;
+    };
+    let candidate = Candidate::enter(pool, pool_id, Stance::Waiting { is_ready })?;
+    metrics.show_election(candidate.outlook());
+    tracing::info!(pool = ?pool.path, "standing by");
+    Ok(candidate)
+}
+
+/// Returns once this process has been elected and has opened the pool.
+pub async fn take_over(
+    pool: &PoolFile,
+    options: &OpenOptions,
+    lookout: &Lookout,
+    candidate: &Candidate,
+) -> Result<Volume> {
+    let (mut outlook, mut voice) = (candidate.outlook(), Voice::default());
+    loop {
+        tokio::select! {
+            biased;
+            elected = outlook.wait_for(Outlook::is_elected) => drop(elected?),
+            never = keep_warm(pool, lookout, candidate) => match never {},
+        }
+        tracing::info!("no owner has a lease, so this machine tries to take the pool");
+        let began = Instant::now();
+        while outlook.borrow().is_elected() {
+            match Volume::open(pool.clone(), options.clone()).await {
+                Ok(volume) => return Ok(volume),
+                Err(error) if error.is_in_use() && began.elapsed() < EAGER_FOR => sleep(EAGER_PAUSE).await,
+                Err(error) if error.is_in_use() => {
+                    voice.warn("the owner has no lease, and still has the nodes", error);
+                    sleep(PAUSE).await;
+                }
+                Err(error) => {
+                    voice.warn("cannot take the pool", error);
+                    candidate.take_stance(Stance::Waiting { is_ready: false });
+                    candidate.step_back().await;
+                    sleep(PAUSE).await;
+                }
+            }
+        }
+    }
+}
+
+async fn keep_warm(pool: &PoolFile, lookout: &Lookout, candidate: &Candidate) -> Infallible {
+    let period = if pool.nodes.iter().any(NodeConfig::is_bucket) { BUCKET_LOOK_PERIOD } else { LOOK_PERIOD };
+    let mut voice = Voice::default();
+    loop {
+        let warmed = lookout.warm_index().await.map_err(|error| voice.warn("cannot follow the pool", error));
+        candidate.take_stance(Stance::Waiting { is_ready: warmed == Ok(true) });
+        sleep(period).await;
+    }
+}

@@ -1,0 +1,100 @@
+//! Watching a pool that another machine may have open. It takes no lock on any node, and writes to none.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use futures::FutureExt;
+use parking_lot::Mutex;
+
+use super::Volume;
+use crate::cipher::Secrecy;
+use crate::config::{NodeConfig, PoolFile};
+use crate::environment::{Entropy, Environment};
+use crate::error::Error;
+use crate::membership::{self, Members, Standing};
+use crate::meta::{IndexError, IndexFolder};
+use crate::node::Backend;
+use crate::report::Status;
+use crate::store::{OpenOptions, fetch_checkpoint};
+
+/// The owner may delete a journal or a part between the look at its name and the read.
+const MOST_LOOKS: usize = 3;
+
+/// Watches a pool that another machine may have open, and never gets in its way.
+pub struct Lookout {
+    config: Arc<PoolFile>,
+    environment: Environment,
+    /// Kept once it is known, since trying a passphrase is slow on purpose.
+    cipher: tokio::sync::OnceCell<Secrecy>,
+}
+
+impl Lookout {
+    /// Touches nothing.
+    pub fn new(config: PoolFile) -> Self {
+        Self::new_in(config, Environment::default())
+    }
+
+    pub(crate) fn new_in(config: PoolFile, environment: Environment) -> Self {
+        let environment = environment.only_looking();
+        // The back ends, and so their connections, last from one look to the next.
+        let (connect, known) = (environment.connect.clone(), Mutex::new(BTreeMap::<String, Arc<dyn Backend>>::new()));
+        let connect = Arc::new(move |node: &NodeConfig| {
+            let mut known = known.lock();
+            let backend = known.get(&node.name).cloned().map_or_else(|| connect(node), Ok)?;
+            Ok(known.entry(node.name.clone()).or_insert(backend).clone())
+        });
+        Self { config: config.into(), environment: Environment { connect, ..environment }, cipher: Default::default() }
+    }
+
+    /// What the nodes call the pool: the same on every machine, and for no other pool.
+    pub fn pool_id(&self) -> impl Future<Output = Result<u128, Error>> + Send {
+        async { Ok(membership::identify(&self.config, &self.environment).await?.0) }.boxed()
+    }
+
+    /// Brings this machine's index up to the pool's checkpoint, so that opening the pool has little to fetch. Returns
+    /// whether enough nodes answer to open it for writing.
+    pub fn warm_index(&self) -> impl Future<Output = Result<bool, Error>> + Send {
+        async {
+            let entropy = Arc::new(Entropy::new(self.environment.seed));
+            let (members, standing) = Members::elect(self.config.clone(), &self.environment, &entropy).await?;
+            let unlock = async || members.unlock(&entropy).await.map(|()| members.cipher());
+            let cipher = self.cipher.get_or_try_init(unlock).await?;
+            let folder = match IndexFolder::lock(&self.config.index) {
+                // Whoever has it keeps it warm.
+                Err(IndexError::InUse(_)) => return Ok(standing == Standing::Current),
+                folder => Arc::new(folder?.with_cipher(cipher.clone())),
+            };
+            let checkpoint = fetch_checkpoint(&members.roster(), cipher, &folder).await?;
+            folder.keep_only(checkpoint.parts().map(|part| part.record().id));
+            Ok(standing == Standing::Current)
+        }
+        .boxed()
+    }
+
+    /// The pool as of its last commit, with the nodes as they look from here.
+    pub fn status(&self) -> impl Future<Output = Result<Status, Error>> + Send {
+        async {
+            let mut environment = self.environment.clone();
+            for _ in 1..MOST_LOOKS {
+                match self.look(environment.clone()).await {
+                    Ok((status, true)) => return Ok(status),
+                    Err(Error::Index(_)) => environment.index_on_disk = false,
+                    Ok((_, false)) => {}
+                    Err(error) => return Err(error),
+                }
+            }
+            Ok(self.look(environment).await?.0)
+        }
+        .boxed()
+    }
+
+    /// With whether the journal could be read to its end.
+    async fn look(&self, environment: Environment) -> Result<(Status, bool), Error> {
+        let options = OpenOptions { read_only: true, ..OpenOptions::default() };
+        let volume = Volume::open_in((*self.config).clone(), options, environment).await?;
+        let seen = (volume.summary(), !volume.store.epoch.is_behind());
+        // Only what was found bad can have changed, and that is for the owner to find.
+        drop(volume.close().await);
+        Ok(seen)
+    }
+}
