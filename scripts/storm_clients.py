@@ -1,0 +1,220 @@
+"""The writers and readers of a storm. Each is a process that uses one machine's mount point, whatever is there.
+
+    storm_clients.py write|read|audit MOUNT LOGS NAME SEED
+
+A client exits with 1 at the first wrong read. At SIGTERM, or at the end of an audit, it leaves its counts in LOGS.
+"""
+
+import contextlib
+import errno
+import json
+import os
+import random
+import signal
+import sys
+import time
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+from receipts import Book, Change, content, mismatch, noise
+from sandbox import mendfs_mounts, now
+from scratch import MIB, Failure, run_script
+
+# What a mount may answer when it is cut off, fenced or dead.
+EXCUSED = {errno.EIO, errno.EROFS, errno.ENOTCONN, errno.ECONNABORTED}
+MOST_FILES = 24
+MOST_WRITES_TO_A_FILE = 6
+WRITE_PAUSE_SECONDS = 0.25
+READ_PAUSE_SECONDS = 0.05
+
+
+@contextlib.contextmanager
+def opened(path: str | Path, flags: int, folder: int | None = None) -> Iterator[int]:
+    descriptor = os.open(path, flags, 0o644, dir_fd=folder)
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
+
+
+def is_mendfs(descriptor: int) -> bool:
+    return int(Path(f"/proc/self/fdinfo/{descriptor}").read_text().split("mnt_id:")[1].split()[0]) in mendfs_mounts()
+
+
+class Visit:
+    """Works through one descriptor of a mount's root, so never on another mount, nor in the bare directory."""
+
+    def __init__(self, root: int, counts: Counter[str]) -> None:
+        self.root = root
+        self.counts = counts
+        self.since = now()
+
+    def read(self, book: Book, name: str) -> bytes | None:
+        try:
+            descriptor = os.open(f"{book.name}/{name}", os.O_RDONLY, dir_fd=self.root)
+        except FileNotFoundError:
+            return None
+        with open(descriptor, "rb", buffering=0) as file:
+            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+            return file.readall()
+
+    def write(self, path: str, offset: int, data: bytes, flags: int) -> None:
+        with opened(path, os.O_WRONLY | flags, self.root) as file:
+            while data:
+                written = os.pwrite(file, data, offset)
+                offset, data = offset + written, data[written:]
+            os.fsync(file)
+
+    def judge(self, book: Book, name: str, data: bytes | None, mark: int) -> None:
+        """`mark` is from before the read."""
+        book.follow()
+        fault = mismatch(data, book.versions(name, mark))
+        if not fault:
+            self.counts["verified reads"] += 1
+            return
+        complaint = f"at {now():.2f}, {book.name}/{name} {fault}"
+        if mismatch(data, book.versions(name, 0)):
+            raise Failure(complaint)
+        # The file was once so. Only a former owner may still show that, and it can acknowledge nothing.
+        print(f"{complaint}, so this mount must be a former owner's", flush=True)
+        self.counts["old reads from a former owner"] += 1
+        self.write(f"probe-{os.getpid()}", 0, b"?", os.O_CREAT)
+        raise Failure(f"{complaint}: an acknowledged change is lost")
+
+    def verify(self, book: Book, name: str) -> None:
+        mark = book.follow()
+        self.judge(book, name, self.read(book, name), mark)
+
+    def verify_folder(self, book: Book, pause_seconds: float = 0) -> None:
+        mark, expected = book.follow(), set(book.files)
+        with opened(book.name, os.O_DIRECTORY, self.root) as folder:
+            listed = set(os.listdir(folder))
+        for name in expected - listed:
+            self.judge(book, name, None, mark)
+        for name in sorted(listed):
+            self.verify(book, name)
+            time.sleep(pause_seconds)
+
+    def audit(self, book: Book) -> None:
+        """For a book whose writer is at rest."""
+        self.verify_folder(book)
+        if not book.is_settled() and len(rename := book.changes[-1]) == 2:
+            found = [self.read(book, name) for name in rename]
+            before, after = ([content(files.get(name)) for name in rename] for files in (book.files, rename))
+            if found not in (before, after):
+                raise Failure(f"in {book.name}, the rename of {' to '.join(rename)} is half done")
+
+
+class Writer:
+    def __init__(self, visit: Visit, book: Book, chance: random.Random) -> None:
+        self.visit = visit
+        self.book = book
+        self.chance = chance
+
+    @contextlib.contextmanager
+    def changing(self, kind: str, change: Change) -> Iterator[None]:
+        # A change must not hide the loss of an earlier one.
+        for name in change:
+            self.visit.verify(self.book, name)
+        self.book.enter({"change": change})
+        yield
+        self.book.enter({"visit": self.visit.since})
+        self.visit.counts[kind] += 1
+
+    def write(self, kind: str, name: str, offset: int, flags: int) -> None:
+        length, seed = round(MIB ** self.chance.uniform(0.3, 1)), self.chance.getrandbits(48)
+        with self.changing(kind, {name: [*self.book.files.get(name, []), [offset, length, seed]]}):
+            self.visit.write(f"{self.book.name}/{name}", offset, noise(seed, length), flags)
+
+    def rename(self, name: str, target: str) -> None:
+        change: Change = {name: None, target: self.book.files[name]}
+        with opened(self.book.name, os.O_DIRECTORY, self.visit.root) as folder, self.changing("renames", change):
+            os.rename(name, target, src_dir_fd=folder, dst_dir_fd=folder)
+            os.fsync(folder)
+
+    def delete(self, name: str) -> None:
+        with opened(self.book.name, os.O_DIRECTORY, self.visit.root) as folder, self.changing("deletes", {name: None}):
+            # A name in doubt may be gone. Making it first gives `fsync` a change to acknowledge in any case.
+            if name in self.book.in_doubt:
+                os.close(os.open(name, os.O_WRONLY | os.O_CREAT, 0o644, dir_fd=folder))
+            os.unlink(name, dir_fd=folder)
+            os.fsync(folder)
+
+    def step(self) -> None:
+        files, new_name = self.book.files, f"file-{len(self.book.changes)}"
+        if self.book.in_doubt:
+            return self.delete(min(self.book.in_doubt))
+        if len(files) < 2 or self.chance.random() > len(files) / MOST_FILES:
+            return self.write("creates", new_name, 0, os.O_CREAT | os.O_EXCL)
+        name, other = self.chance.sample(sorted(files), 2)
+        length = max(offset + length for offset, length, _ in files[name])
+        kind = self.chance.choice(["append", "append", "overwrite", "overwrite", "rename", "delete"])
+        if kind == "delete" or len(files[name]) >= MOST_WRITES_TO_A_FILE:
+            return self.delete(name)
+        if kind == "rename":
+            return self.rename(name, self.chance.choice([new_name, other]))
+        if kind == "append":
+            return self.write("appends", name, length, os.O_APPEND)
+        return self.write("overwrites", name, self.chance.randrange(length), 0)
+
+
+class Client:
+    def __init__(self, point: Path, logs: Path, name: str, seed: str) -> None:
+        self.point = point
+        self.name = name
+        self.books = {path.stem: Book(path) for path in sorted(logs.glob("*.book"))}
+        self.chance = random.Random(f"{seed} {name}")
+        self.counts: Counter[str] = Counter()
+        self.is_stopped = False
+
+    def stop(self, *_: object) -> None:
+        self.is_stopped = True
+
+    def write(self, visit: Visit) -> None:
+        writer = Writer(visit, self.books[self.name], self.chance)
+        visit.audit(writer.book)
+        while not self.is_stopped:
+            writer.step()
+            time.sleep(self.chance.uniform(0, 2 * WRITE_PAUSE_SECONDS))
+
+    def read(self, visit: Visit) -> None:
+        while not self.is_stopped:
+            visit.verify_folder(self.chance.choice(list(self.books.values())), READ_PAUSE_SECONDS)
+            time.sleep(READ_PAUSE_SECONDS)
+
+    def keep_at(self, job: str) -> None:
+        while not self.is_stopped:
+            try:
+                with opened(self.point, os.O_DIRECTORY) as root:
+                    if is_mendfs(root):
+                        (self.write if job == "write" else self.read)(Visit(root, self.counts))
+            except OSError as error:
+                if error.errno not in EXCUSED:
+                    raise
+                if error.errno != errno.ENOTCONN:
+                    print(f"at {now():.2f}, {error}", flush=True)
+            time.sleep(0.25)
+
+    def audit(self) -> None:
+        """No error is excused."""
+        with opened(self.point, os.O_DIRECTORY) as root:
+            if not is_mendfs(root):
+                raise Failure(f"{self.point} is not mounted")
+            for book in self.books.values():
+                Visit(root, self.counts).audit(book)
+
+
+def main() -> None:
+    job, point, logs, name, seed = sys.argv[1:]
+    client = Client(Path(point), Path(logs), name, seed)
+    signal.signal(signal.SIGTERM, client.stop)
+    if job == "audit":
+        client.audit()
+    else:
+        client.keep_at(job)
+    Path(logs, f"{name}.counts").write_text(json.dumps(client.counts))
+
+
+if __name__ == "__main__":
+    run_script(main)
