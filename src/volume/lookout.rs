@@ -59,7 +59,8 @@ impl Lookout {
             let (members, standing) = Members::elect(self.config.clone(), &self.environment, &entropy).await?;
             let unlock = async || members.unlock(&entropy).await.map(|()| members.cipher());
             let cipher = self.cipher.get_or_try_init(unlock).await?;
-            let folder = match IndexFolder::lock(&self.config.index) {
+            let on_disk = self.environment.index_on_disk.then(|| IndexFolder::lock(&self.config.index));
+            let folder = match on_disk.unwrap_or_else(|| Ok(IndexFolder::in_memory())) {
                 // Whoever has it keeps it warm.
                 Err(IndexError::InUse(_)) => return Ok(standing == Standing::Current),
                 folder => Arc::new(folder?.with_cipher(cipher.clone())),
@@ -92,7 +93,7 @@ impl Lookout {
     async fn look(&self, environment: Environment) -> Result<(Status, bool), Error> {
         let options = OpenOptions { read_only: true, ..OpenOptions::default() };
         let volume = Volume::open_in((*self.config).clone(), options, environment).await?;
-        let seen = (volume.summary(), !volume.store.epoch.is_behind());
+        let seen = (volume.healer.reporter.summary_from_outside(), !volume.store.epoch.is_behind());
         // Only what was found bad can have changed, and that is for the owner to find.
         drop(volume.close().await);
         Ok(seen)

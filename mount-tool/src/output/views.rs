@@ -56,7 +56,8 @@ pub fn status(status: &Status, roles: Option<&Roles>, pool: &PoolFile) -> String
         Health::DataLoss => AnsiColor::Red,
     };
     let mut summary = paint(&word(status.state), colour, &io::stdout());
-    if status.read_only && status.state != Health::Healthy {
+    // Seen from a standby, a pool is read-only whatever its owner can do.
+    if status.read_only && status.state != Health::Healthy && roles.is_none() {
         summary += " (read-only)";
     }
     summary += &match (status.state, status.can_lose) {

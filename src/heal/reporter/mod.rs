@@ -77,15 +77,24 @@ impl Reporter {
     /// Tells those who watch the pool's health if it has changed.
     pub(super) fn announce(&self) {
         let roster = self.store.roster();
-        let now = self.health_of(&roster, &self.condition(&roster));
+        let now = self.health_of(&roster, &self.condition(&roster), self.store.log.is_safe());
         self.health.send_if_modified(|before| std::mem::replace(before, now) != now);
     }
 
     /// Reports what is known, without a look at the nodes.
     pub(crate) fn summary(&self) -> Status {
+        self.summary_given(self.store.log.is_safe())
+    }
+
+    /// The same for a pool that another process has open, whose journal is never at rest.
+    pub(crate) fn summary_from_outside(&self) -> Status {
+        self.summary_given(self.store.log.has_its_holders())
+    }
+
+    fn summary_given(&self, is_log_safe: bool) -> Status {
         let roster = self.store.roster();
         let (condition, usage) = (self.condition(&roster), self.store.space.usage());
-        let state = self.health_of(&roster, &condition);
+        let state = self.health_of(&roster, &condition, is_log_safe);
         Status {
             state,
             can_lose: condition.can_lose,
@@ -147,9 +156,9 @@ impl Reporter {
         condition
     }
 
-    fn health_of(&self, roster: &Roster, condition: &Condition) -> Health {
+    fn health_of(&self, roster: &Roster, condition: &Condition, is_log_safe: bool) -> Health {
         let all_present = roster.members().all(|(member, link)| !member.holds_data() || link.is_online());
-        let is_whole = condition.degraded == 0 && !condition.lacks_shards && self.store.log.is_safe();
+        let is_whole = condition.degraded == 0 && !condition.lacks_shards && is_log_safe;
         let mut unread = roster.absent();
         unread.retain(|member| !roster.link(member.id).is_readable());
         if condition.lost > 0 || !roster.view.tolerance.allows(&unread) {

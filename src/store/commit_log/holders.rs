@@ -22,11 +22,13 @@ impl CommitLog {
 
     /// Whether the journal is whole on as many nodes as it should be.
     pub(crate) fn is_safe(&self) -> bool {
+        self.summary.lock().is_sound && self.has_its_holders()
+    }
+
+    pub(crate) fn has_its_holders(&self) -> bool {
         let roster = self.members.roster();
         let holders = &roster.view.journal.holders;
-        self.summary.lock().is_sound
-            && holders.len() > roster.view.tolerance.nodes
-            && holders.iter().all(|&node| roster.link(node).is_online())
+        holders.len() > roster.view.tolerance.nodes && holders.iter().all(|&node| roster.link(node).is_online())
     }
 
     /// The cheapest nodes that the policies use, with room, over enough racks. Buckets come last: they cannot append.
