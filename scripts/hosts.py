@@ -39,6 +39,10 @@ def counters(interface: str) -> tuple[int, int]:
     return counts["rx"]["bytes"], counts["tx"]["bytes"]
 
 
+def peak_bytes(process: subprocess.Popen[bytes]) -> int:
+    return int(Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0]) << 10
+
+
 class ServedPool(Pool):
     """Make one with `served_pool`."""
 
@@ -46,6 +50,7 @@ class ServedPool(Pool):
         super().__init__(folder, description)
         self.servers: dict[str, subprocess.Popen[bytes]] = {}
         self.addresses: dict[str, str] = {}
+        self.hosts_kept: list[int] = []
 
     def describe(self, throttled: bool = True) -> None:
         dropped = ("path", "endpoint", "region", "profile", "bandwidth")
@@ -85,8 +90,17 @@ class ServedPool(Pool):
         return {name: counters(f"port{number}")[0] for number, name in enumerate(self.names, 1)}
 
     def peak_server_bytes(self) -> int:
-        statuses = (Path(f"/proc/{server.pid}/status").read_text() for server in self.servers.values())
-        return max(int(status.split("VmHWM:")[1].split()[0]) for status in statuses) << 10
+        return max(map(peak_bytes, self.servers.values()))
+
+    def peak_daemon_bytes(self) -> int:
+        assert self.daemon
+        return peak_bytes(self.daemon)
+
+    def kill_server(self, name: str) -> None:
+        """Its host stays up, and refuses connections."""
+        self.hosts_kept.append(os.open(f"/proc/{self.servers[name].pid}/ns/net", os.O_RDONLY))
+        self.servers[name].kill()
+        self.servers[name].wait()
 
     def stop_servers(self) -> None:
         for name, server in self.servers.items():
@@ -94,6 +108,8 @@ class ServedPool(Pool):
             subprocess.run(f"ip link delete port{self.names.index(name) + 1}".split(), capture_output=True, check=False)
             server.kill()
             server.wait()
+        for host in self.hosts_kept:
+            os.close(host)
 
 
 @contextlib.contextmanager

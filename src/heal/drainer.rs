@@ -8,7 +8,7 @@ use super::scheduler::{Base, Job, Scheduler};
 use super::walk::Walk;
 use crate::config::DEFAULT_POLICY;
 use crate::error::Error;
-use crate::membership::{Role, Roster, SURVEY_DEADLINE, View};
+use crate::membership::{Member, Role, Roster, SURVEY_DEADLINE, View};
 use crate::node::NodeId;
 use crate::plan::{self, Seat};
 use crate::store::{Purpose, Store, known_policy};
@@ -52,16 +52,15 @@ impl Drainer {
 
     /// Empties every draining member, and retires it.
     pub(super) async fn drain(&self) -> Result<(), Error> {
+        self.drain_among(|_| true).await
+    }
+
+    pub(super) async fn drain_among(&self, is_meant: impl Fn(NodeId) -> bool) -> Result<(), Error> {
         let (store, _draining) = (&self.store, self.scheduler.turn(Job::Drain).await);
+        let is_leaving = |member: &&Member| member.role == Role::Draining && is_meant(member.id);
         for pass in 0..MOST_PASSES {
             let roster = store.roster();
-            let leaving: Vec<NodeId> = roster
-                .view
-                .members
-                .iter()
-                .filter(|member| member.role == Role::Draining)
-                .map(|member| member.id)
-                .collect();
+            let leaving: Vec<NodeId> = roster.view.members.iter().filter(is_leaving).map(|member| member.id).collect();
             if leaving.is_empty() || !store.can_write() {
                 return Ok(());
             }
@@ -97,7 +96,7 @@ impl Drainer {
             store.log.change_view(retire).await?;
         }
         let roster = store.roster();
-        let left = roster.view.members.iter().find(|member| member.role == Role::Draining);
+        let left = roster.view.members.iter().find(is_leaving);
         left.map_or(Ok(()), |member| Err(Error::StillInUse(member.name.clone())))
     }
 

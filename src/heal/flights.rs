@@ -10,11 +10,16 @@ pub(super) struct Flights<T> {
     tasks: JoinSet<(u64, T)>,
     weight: u64,
     most_weight: u64,
+    most_tasks: usize,
 }
 
 impl<T: Send + 'static> Flights<T> {
     pub(super) fn new(most_weight: u64) -> Self {
-        Self { tasks: JoinSet::new(), weight: 0, most_weight }
+        Self { tasks: JoinSet::new(), weight: 0, most_weight, most_tasks: MOST_FLIGHTS }
+    }
+
+    pub(super) fn widened(self, factor: usize) -> Self {
+        Self { most_weight: self.most_weight * factor as u64, most_tasks: self.most_tasks * factor, ..self }
     }
 
     pub(super) fn launch(&mut self, weight: u64, task: impl Future<Output = T> + Send + 'static) {
@@ -31,7 +36,7 @@ impl<T: Send + 'static> Flights<T> {
 
     /// As [`Self::next`], until there is room for a task of this weight.
     pub(super) async fn make_room(&mut self, weight: u64) -> Option<(u64, T)> {
-        if self.weight + weight > self.most_weight || self.tasks.len() >= MOST_FLIGHTS {
+        if self.weight + weight > self.most_weight || self.tasks.len() >= self.most_tasks {
             self.next().await
         } else {
             None

@@ -30,7 +30,7 @@ type Chore = fn(&Healer) -> BoxFuture<'_, Result<(), Error>>;
 
 const CHORES: [(&str, Duration, Chore); 6] = [
     ("keep the members", CLOSE_WATCH_PERIOD, |healer| healer.keeper.keep(false).boxed()),
-    ("drain", TICK, |healer| healer.drainer.drain().boxed()),
+    ("drain", TICK, |healer| healer.repairer.empty_leavers().boxed()),
     ("re-encode", TICK, |healer| {
         async { healer.recoder.recode().await.and(healer.rebalancer.rebalance().await) }.boxed()
     }),

@@ -140,7 +140,7 @@ async fn a_node_that_another_client_has_taken_refuses_its_former_owner_at_once()
 #[tokio::test(start_paused = true)]
 async fn every_example_pool_heals_unasked_from_as_many_deleted_nodes_as_it_tolerates() {
     let examples = std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("config")).unwrap();
-    for path in examples.map(|entry| entry.unwrap().path()) {
+    for path in examples.map(|entry| entry.unwrap().path()).filter(|path| path.extension() == Some("toml".as_ref())) {
         let (config, pool) = (PoolFile::load(&path).unwrap(), Pool::new(FOUR_PLUS_TWO));
         let names: Vec<String> = config.nodes.iter().map(|node| node.name.clone()).collect();
         let (machine, drives) = (Machine::new(0, names.len()), names.len());

@@ -6,7 +6,8 @@ use tokio::time::{sleep, timeout};
 
 use super::filled::{FILE_BYTES, Filled};
 use super::machine::{Ailment, Fault};
-use super::pools::{DESIGNS, Design, FOUR_PLUS_TWO, Pool};
+use super::pools::{CLUSTER, DESIGNS, Design, FOUR_PLUS_TWO, Pool};
+use crate::Lookout;
 use crate::report::{Health, NodeBytes, Traffic};
 use crate::stripe::ChunkId;
 
@@ -31,6 +32,11 @@ impl Filled {
         (self.volume.traffic(false).await.unwrap(), mount_bytes)
     }
 
+    fn chunks_by_drive(&self) -> Vec<usize> {
+        let chunks = |files: Vec<(String, _)>| files.iter().filter(|(path, _)| path.contains("/chunks-")).count();
+        self.machine.lock().drives.iter().map(|drive| chunks(drive.files())).collect()
+    }
+
     async fn assert_is_sound(&self) {
         let scrubbed = self.volume.scrub().await.unwrap();
         assert!(scrubbed.damage_found.is_empty() && scrubbed.verified_bytes > FILE_BYTES as u64, "{scrubbed:?}");
@@ -51,6 +57,42 @@ async fn in_every_family_helpers_send_what_the_code_counts_and_no_chunk_passes_t
         filled.machine.lock().mount_bytes = 0;
         filled.volume.scrub().await.unwrap();
         assert!(filled.machine.lock().mount_bytes < FILE_BYTES as u64 / 4);
+        filled.assert_is_sound().await;
+    }
+}
+
+async fn cluster_without_a_node() -> Filled {
+    let mut pool = Pool { first_served: Some(0), has_background_work: false, ..Pool::new(CLUSTER) };
+    pool.tuning.chunk_bytes = 2048;
+    let filled = Filled::of(pool).await;
+    filled.ail([0], Ailment::Unmounted);
+    filled
+}
+
+#[tokio::test(start_paused = true)]
+async fn all_the_others_share_the_rebuilding_of_a_node_that_stays_away_and_racks_may_still_be_lost() {
+    let filled = cluster_without_a_node().await;
+    let before = filled.chunks_by_drive();
+    assert_eq!(filled.volume.repair().await.unwrap().degraded_stripes, 0);
+    let (traffic, status) = (filled.volume.traffic(false).await.unwrap(), filled.volume.status().await.unwrap());
+    assert!(traffic.schemes.iter().all(|scheme| !scheme.fallback), "{traffic:?}");
+    assert_eq!(traffic.total.rebuilt_by_node.keys().collect::<Vec<_>>(), ["n0"]);
+    assert_eq!(traffic.total.sent_bytes.len(), 11, "{traffic:?}");
+    let newcomers = filled.chunks_by_drive().into_iter().zip(before).filter(|(now, before)| now > before).count();
+    assert_eq!((newcomers, status.state, status.can_lose, status.can_lose_racks), (11, Health::Healthy, 2, 1));
+    filled.assert_is_sound().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_crash_or_a_second_loss_while_chunks_find_new_nodes_loses_nothing() {
+    let faults = [Fault::Restart(4), Fault::Wipe(4), Fault::PowerCut];
+    for (fault, changes) in faults.into_iter().flat_map(|fault| [150, 300, 450].map(|at| (fault, at))) {
+        let mut filled = cluster_without_a_node().await;
+        filled.machine.lock().strike_after(changes, fault);
+        let _cut_short = timeout(Duration::from_secs(60), filled.volume.repair()).await;
+        filled.machine.lock().defuse();
+        filled.crash_and_mount().await;
+        assert_eq!(filled.volume.repair().await.unwrap().degraded_stripes, 0);
         filled.assert_is_sound().await;
     }
 }
@@ -154,4 +196,18 @@ async fn status_names_a_link_that_is_far_slower_than_its_cost() {
             "{advice}"
         );
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_standby_sees_the_health_that_the_owner_does_and_waits_for_a_silent_node_only_once() {
+    let filled = served(FOUR_PLUS_TWO).await;
+    let lookout = Lookout::new_in(filled.pool.file(), filled.pool.environment(&filled.machine));
+    filled.put("unsealed", 3000).await.unwrap();
+    assert_eq!(lookout.status().await.unwrap().state, Health::Healthy);
+    filled.ail([0], Ailment::Deaf);
+    let seen = timeout(Duration::from_secs(7), lookout.status()).await.unwrap().unwrap();
+    assert_eq!((seen.state, seen.can_lose), (Health::Degraded, 1));
+    assert!(lookout.warm_index().await.unwrap());
+    filled.ail([1, 2], Ailment::Deaf);
+    assert!(!lookout.warm_index().await.unwrap());
 }

@@ -38,6 +38,10 @@ const fn elastic(nodes: &'static [&'static str], tolerate: usize, default: &'sta
 }
 
 impl Design {
+    pub(super) fn max_width(&self) -> Option<usize> {
+        self.default.lines().find_map(|line| line.strip_prefix("max_width = ")?.parse().ok())
+    }
+
     /// Whether a rebuilt chunk is always the one that was lost, and not another that serves as well.
     pub(super) fn repairs_exactly(&self) -> bool {
         !["'two-valued'", "'broadcast'", "alpha = 4"].iter().any(|family| self.default.contains(family))
@@ -67,6 +71,13 @@ pub(super) const TWO_SITES: Design =
 
 /// Dear requests leave few digits, and so make twins.
 pub(super) const SHARED_DIGITS: Design = elastic(&["request_cost = '512 KiB'"; 7], 2, "code = 'msr'\ntolerate = 2");
+
+/// Far more nodes than a stripe is wide, in four racks.
+pub(super) const CLUSTER: Design = elastic(
+    [[EAST; 3], [WEST; 3], ["rack = 'north'"; 3], ["rack = 'south'"; 3]].as_flattened(),
+    2,
+    "code = 'msr'\ntolerate = 2\ntolerate_racks = 1\nmax_width = 5",
+);
 
 pub(super) const DESIGNS: [Design; 19] = [
     elastic(&[""; 5], 2, "code = 'rs'\ntolerate = 2"),

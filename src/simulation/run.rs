@@ -26,7 +26,7 @@ const STEPS: usize = 60;
 /// Simulated time after which something is taken never to end.
 const FOREVER: Duration = Duration::from_secs(1800);
 /// How long a pool may take to accept writes again once its faults have stopped.
-const RECOVERY: Duration = Duration::from_secs(20);
+pub(super) const RECOVERY: Duration = Duration::from_secs(20);
 /// The simulated clock stands still while a call spins, so no timeout would end it.
 const MOST_POLLS_AN_INSTANT: u32 = 2000;
 

@@ -4,15 +4,15 @@ use std::time::Duration;
 
 use rand::RngExt;
 use rand::seq::SliceRandom;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::machine::{Ailment, Fault};
 use super::model::Change;
-use super::run::{Mount, Run};
+use super::run::{Mount, RECOVERY, Run};
 use super::workload::pick;
 use super::{budget, client};
-use crate::OpenOptions;
 use crate::fs::{FileFlags, Inode};
+use crate::{Grip, Lookout, OpenOptions};
 
 impl Run {
     /// One side of the pool goes on writing, and after a crash only the other side is there. Either may refuse, but
@@ -51,13 +51,18 @@ impl Run {
     }
 
     /// Another client of the share opens the pool. It must be refused, unless the owner is cut off; and then the
-    /// owner must acknowledge nothing more.
+    /// owner must acknowledge nothing more, and learn why.
     pub(super) async fn rival(&mut self, mount: &mut Mount) {
         let Some(owner) = self.pool.client.filter(|_| self.budget.touched.is_empty()) else { return };
         self.finish_calls(mount).await;
         self.machine.lock().defuse();
         let mut rival = self.pool.clone();
         rival.client = Some(owner + 1);
+        tracing::info!("a standby looks");
+        let lookout = Lookout::new_in(rival.file(), rival.environment(&self.machine));
+        let (warmed, seen) = (lookout.warm_index().await, lookout.status().await);
+        assert!(matches!((&warmed, &seen), (Ok(true), Ok(_))), "a standby is kept out: {warmed:?}, {seen:?}");
+        assert_eq!(mount.volume.grip(), Grip::Firm, "a standby has got in the owner's way");
         if self.random.random() {
             tracing::info!("a rival knocks");
             let refusal = rival.open(&self.machine, OpenOptions::default()).await.err();
@@ -76,6 +81,12 @@ impl Run {
             let change = client::apply(former.fs(), &Change::SetFlags { file: Inode::ROOT, flags }).await;
             assert!(change.is_err() || former.fs().fsync().await.is_err(), "a former owner acknowledges a write");
         }
+        let told = async {
+            while former.grip() != Grip::Overtaken {
+                sleep(Duration::from_secs(1)).await;
+            }
+        };
+        timeout(RECOVERY, told).await.expect("a former owner never learns that it is one");
         drop(former.close().await);
     }
 }

@@ -12,7 +12,7 @@ use super::machine::{Ailment, Fault};
 use super::run::{Mount, Run};
 use crate::config::PoolFile;
 use crate::fs::{FileFlags, FileKind, Inode, NewFile};
-use crate::report::NodeState;
+use crate::report::{NodeState, SchemeTraffic};
 use crate::{OpenOptions, Volume};
 
 /// By then a mount has seen what became of its nodes.
@@ -30,7 +30,9 @@ impl Run {
         let (mut members, spares) = (has_state(NodeState::Online), has_state(NodeState::Spare));
         members.shuffle(&mut self.random);
         let has_one_to_spare = design.is_elastic && members.len() > design.tolerate + 2;
+        let has_outsiders = design.max_width().is_some_and(|width| members.len() > width) && !self.pool.has_spare;
         match self.random.random_range(0..6) {
+            1 | 3 | 5 if has_outsiders => self.do_without_a_node(&volume, &members).await,
             0 | 1 if has_one_to_spare && design.tolerate > 1 => self.rename_a_policy(&volume).await,
             2 | 3 if has_one_to_spare => self.run_out_of_inodes(&volume, members[0]).await,
             0..4 if !spares.is_empty() && design.repairs_exactly() && members.len() > 2 * design.tolerate => {
@@ -78,6 +80,21 @@ impl Run {
         self.machine.lock().cure_all();
         self.ail(&[&members[1..self.pool.design.tolerate + 1], &[spare]].concat(), Ailment::Unmounted);
         self.assert_all_is_read(&self.open_read_only().await).await;
+    }
+
+    /// The chunks of a node that stays away are rebuilt on others, with no stripe re-encoded and no tolerance lost.
+    async fn do_without_a_node(&self, volume: &Volume, members: &[usize]) {
+        add_file(volume, 60 * self.pool.tuning.chunk_bytes).await;
+        volume.traffic(true).await.unwrap();
+        self.ail(&members[..1], Ailment::Unmounted);
+        assert_eq!(volume.repair().await.unwrap().degraded_stripes, 0);
+        let mut schemes = volume.traffic(false).await.unwrap().schemes;
+        schemes.retain(|scheme| scheme.policy == "default");
+        let is_rebuilt = |scheme: &SchemeTraffic| scheme.scheme != "re-encode";
+        assert!(!schemes.is_empty() && schemes.iter().all(is_rebuilt), "{schemes:?}");
+        self.ail(&members[1..=self.pool.design.tolerate], Ailment::Unmounted);
+        let seen = Seen::of(volume.fs()).await;
+        assert!(seen.unreadable.is_empty(), "{:?} has lost tolerance", seen.unreadable);
     }
 
     /// What a functional repair has mixed, `apply` makes plain.

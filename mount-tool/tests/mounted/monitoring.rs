@@ -154,7 +154,8 @@ fn a_report_needs_only_the_pool_file_and_never_overwrites_it() {
 fn every_example_pool_has_a_report() {
     let pool = Pool::described(&Spec::usual());
     let examples = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../config")).unwrap();
-    let examples: Vec<_> = examples.map(|entry| entry.unwrap().path()).filter(|path| path.is_file()).collect();
+    let examples: Vec<_> =
+        examples.map(|entry| entry.unwrap().path()).filter(|path| path.extension() == Some("toml".as_ref())).collect();
     assert!(examples.len() >= 7);
     for example in examples {
         fs::copy(&example, pool.path("pool.toml")).unwrap();

@@ -14,6 +14,7 @@ mod figures;
 mod layered;
 mod lrc;
 mod mds;
+mod mingling;
 mod placement;
 mod racks;
 mod seating;

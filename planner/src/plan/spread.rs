@@ -10,6 +10,7 @@ use std::collections::BTreeMap;
 use super::allocation::Limits;
 use super::brief::Member;
 use super::design::ROUNDING;
+use super::mingling::{Sets, mingle};
 
 /// Room is compared in this many steps, so that a small change in it leaves the sets as they are.
 const ROOM_STEPS: f64 = 32.0;
@@ -17,6 +18,8 @@ const ROOM_STEPS: f64 = 32.0;
 /// The line is laid out in several orders, so that a node shares stripes, and so its repair, with all the others.
 const MOST_ORDERS: usize = 16;
 const USUAL_SETS: usize = 64;
+/// Served nodes repair among themselves, so in a large pool it pays that each has all the others for helpers.
+const SETS_A_SERVER: usize = 4;
 
 /// A node, and the share of all stripes that have a chunk on it.
 pub(super) type Share<'a> = (Member<'a>, f64);
@@ -74,9 +77,16 @@ pub(super) fn by_rack<'a, T>(items: impl IntoIterator<Item = T>, member: impl Fn
 pub(super) fn node_sets(shares: &[Share], limits: Limits) -> Vec<NodeSet> {
     let sets_in = |order: usize| cut(&line(shares, limits, order));
     let first = sets_in(0);
-    let orders = if first.len() == 1 { 1 } else { (USUAL_SETS / first.len()).clamp(1, MOST_ORDERS) };
+    let is_cluster = shares.len() >= 2 * limits.width && shares.iter().all(|(node, _)| node.config.server.is_some());
+    let wanted_sets = USUAL_SETS.max(if is_cluster { SETS_A_SERVER * shares.len() } else { 0 });
+    let most_orders = if is_cluster { wanted_sets } else { MOST_ORDERS };
+    let orders = if first.len() == 1 { 1 } else { (wanted_sets / first.len()).clamp(1, most_orders) };
+    let mut by_order: Vec<Sets> = [first].into_iter().chain((1..orders).map(sets_in)).collect();
+    if is_cluster {
+        mingle(&mut by_order, limits.per_rack < limits.width);
+    }
     let mut sets: Vec<NodeSet> = Vec::new();
-    for (share, mut members) in first.into_iter().chain((1..orders).flat_map(sets_in)) {
+    for (share, mut members) in by_order.into_iter().flatten() {
         if orders == 1 {
             members.sort_by_key(|member| (member.place, member.node));
         }
@@ -105,7 +115,7 @@ fn line<'a>(shares: &[Share<'a>], limits: Limits, order: usize) -> Vec<Share<'a>
     line
 }
 
-fn cut<'a>(line: &[Share<'a>]) -> Vec<(f64, Vec<Member<'a>>)> {
+fn cut<'a>(line: &[Share<'a>]) -> Sets<'a> {
     let mut ends = vec![0.0];
     for (_, share) in line {
         ends.push(ends[ends.len() - 1] + share);

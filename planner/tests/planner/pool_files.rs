@@ -158,3 +158,25 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_coordinator_is_a_list_of_plain_endpoints_with_certificates_only_for_https() {
+    let with = |keys: &str| format!("{}\n{}", keys.replace("; ", "\n"), clean());
+    let endpoints = |keys| parse(&with(keys)).coordinator.unwrap().endpoints;
+    assert_eq!(endpoints("coordinator = ['HTTP://a:2379/', 'https://[::1]']"), ["http://a:2379", "https://[::1]"]);
+    assert_eq!(endpoints("coordinator = 'http://a:2379'"), ["http://a:2379"]);
+    for (keys, refusal) in [
+        ("coordinator = []", "found an empty list"),
+        ("coordinator = ['a:2379']", "expected http://host:port"),
+        ("coordinator = ['http://root:secret@a']", "no credentials"),
+        ("coordinator = ['http://a:2379,http://b:2379']", "expected one endpoint"),
+        ("coordinator = ['http://a:99999']", "expected one endpoint"),
+        ("coordinator = ['http://a/v3']", "with no path"),
+        ("coordinator_ca_file = 'ca'", "goes with coordinator"),
+        ("coordinator = ['https://a', 'http://b']; coordinator_ca_file = 'ca'", "must begin with https://"),
+        ("coordinator = ['https://a']; coordinator_cert_file = 'own'", "coordinator_key_file: missing"),
+        ("coordinator = ['https://a']; coordinator_key_file = 'own'", "coordinator_cert_file: missing"),
+    ] {
+        assert_refused(&with(keys), refusal);
+    }
+}

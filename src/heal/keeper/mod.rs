@@ -107,7 +107,7 @@ impl Keeper {
         }
         if !unreplaced.is_empty() && check_dispensable(&self.store, &self.store.roster(), &unreplaced).await.is_ok() {
             unreplaced.iter().for_each(|&node| {
-                tracing::warn!("re-encoding the data of node {:?} onto the others", roster.member(node).name)
+                tracing::warn!("giving node {:?} up, and rebuilding its data on the others", roster.member(node).name)
             });
             self.store
                 .log

@@ -1,6 +1,7 @@
-//! A pass of repair: every stripe with a bad chunk on a node that is online, the most endangered first.
+//! A pass of repair: every stripe with a chunk that some node could take anew, the most endangered first.
 
 mod courier;
+mod homes;
 mod rebuild;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -11,7 +12,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
-use self::courier::Courier;
+use self::courier::{CHUNKS_IN_FLIGHT, Courier};
+use self::homes::homeless;
 use self::rebuild::{Outcome, Run};
 use super::drainer::Drainer;
 use super::flights::Flights;
@@ -23,14 +25,14 @@ use super::stocktaker::Stocktaker;
 use super::walk::Walk;
 use crate::code::Positions;
 use crate::error::Error;
-use crate::membership::{SURVEY_DEADLINE, Standing};
+use crate::membership::{Role, SURVEY_DEADLINE, Standing};
 use crate::report::Mended;
 use crate::store::{Purpose, Store};
 use crate::stripe::LayoutId;
 use crate::text::chain;
 
-/// The data of the stripes being repaired at once, in chunks.
-const CHUNKS_IN_FLIGHT: u64 = 64;
+/// It takes this many served nodes to keep as many stripes in flight as the mount's memory could.
+const SERVERS_A_FLIGHT: usize = 16;
 /// While files are in use, one stripe is repaired at a time, with this pause between.
 const COURTESY: Duration = Duration::from_millis(10);
 const FIRST_RETRY: Duration = Duration::from_secs(2);
@@ -136,6 +138,19 @@ impl Repairer {
         self.pass_in(&turn).await
     }
 
+    /// Empties the members that are to leave. The chunks of those that are away are rebuilt on other nodes where that
+    /// can be done, which moves far less than re-encoding their stripes.
+    pub(super) async fn empty_leavers(&self) -> Result<(), Error> {
+        let roster = self.store.roster();
+        let has_homeless = || self.store.read().census().layouts().any(|layout| !homeless(&roster, layout).is_empty());
+        if !roster.given_up().is_empty() && self.store.can_write() && has_homeless() {
+            self.pass().await?;
+        }
+        self.drainer
+            .drain_among(|node| roster.view.member(node).is_some_and(|known| known.role == Role::Draining))
+            .await
+    }
+
     pub(super) async fn pass(&self) -> Result<(), Error> {
         self.pass_in(&self.scheduler.turn(Job::Repair).await).await
     }
@@ -147,9 +162,10 @@ impl Repairer {
     fn backlog(&self) -> Backlog {
         let (roster, seen) = (self.store.roster(), self.store.read());
         let mut backlog = Backlog::default();
-        for (layout, bad, tally) in seen.census().classes().filter(|(_, bad, _)| !bad.is_empty()) {
+        let has_left_chunks = !roster.given_up().is_empty();
+        for (layout, bad, tally) in seen.census().classes().filter(|(_, bad, _)| has_left_chunks || !bad.is_empty()) {
             let online = roster.online(&layout.nodes);
-            if !(bad & online & roster.staying(&layout.nodes)).is_empty() {
+            if !(bad & online & roster.staying(&layout.nodes) | homeless(&roster, layout)).is_empty() {
                 let rank = layout.code.margin(online - bad).unwrap_or(usize::MAX);
                 backlog.ranks.entry(rank).or_default().insert((layout.id, bad));
                 backlog.data_bytes += tally.data_bytes;
@@ -174,7 +190,9 @@ impl Repairer {
         self.reporter.announce();
         let run =
             Arc::new(Run::new(self.store.clone(), Courier::new(self.store.clone(), self.reporter.rates.clone())).await);
-        let mut flights = Flights::new(CHUNKS_IN_FLIGHT * self.store.world.tuning.chunk_bytes as u64);
+        let servers = self.store.roster().members().filter(|(_, link)| link.contact().is_some()).count();
+        let flights = Flights::new((CHUNKS_IN_FLIGHT * self.store.world.tuning.chunk_bytes) as u64);
+        let mut flights = flights.widened((servers / SERVERS_A_FLIGHT).max(1));
         let (mut rebuilt_bytes, mut wrecks) = (0, Vec::new());
         let mut land = |(data_bytes, outcome): (u64, Result<Outcome, Error>)| {
             gauge.advance(data_bytes);
@@ -184,8 +202,8 @@ impl Repairer {
             }
             Ok::<_, Error>(())
         };
-        'ranks: for (&rank, classes) in &backlog.ranks {
-            let mut walk = Walk::all();
+        for (&rank, classes) in &backlog.ranks {
+            let (mut walk, mut is_outranked) = (Walk::all(), false);
             while let Some(stripes) =
                 walk.step(&self.store.books, |_, record, _| classes.contains(&(record.layout, record.bad)))?
             {
@@ -205,12 +223,17 @@ impl Repairer {
                 if self.signature() != signature
                     && self.backlog().ranks.keys().next().is_some_and(|&worst| worst < rank)
                 {
-                    break 'ranks;
+                    is_outranked = true;
+                    break;
                 }
             }
-        }
-        while let Some(landed) = flights.next().await {
-            land(landed)?;
+            // A stripe that is in flight may have come to belong to a later rank, and must not be repaired twice at once.
+            while let Some(landed) = flights.next().await {
+                land(landed)?;
+            }
+            if is_outranked {
+                break;
+            }
         }
         self.rebuilt_bytes.fetch_add(rebuilt_bytes, SeqCst);
         *self.history.lock() = Some((signature, Instant::now(), pause));

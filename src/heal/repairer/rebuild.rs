@@ -4,12 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::courier::{Courier, Delivery};
+use super::homes::{Homes, Resettlement};
 use crate::code::{Positions, Repair, RepairRequest, Scheme};
 use crate::error::Error;
 use crate::heal::ledger::Entry;
 use crate::membership::Roster;
 use crate::node::NodeId;
-use crate::store::Store;
+use crate::store::{Reservation, Store, Unrecorded};
 use crate::stripe::{Layout, LayoutId, LayoutRecord, Stripe, StripeId, StripeRecord};
 use crate::tasks::offload;
 
@@ -30,50 +31,85 @@ pub(super) struct Run {
     /// What each helper's link has cost so far. Held while a scheme is chosen, so that each is worked out once.
     spent: tokio::sync::Mutex<BTreeMap<NodeId, f64>>,
     courier: Courier,
+    homes: Homes,
+}
+
+/// A stripe as it is to be, with the chunks that get new nodes marked bad.
+struct Target {
+    stripe: Stripe,
+    moved: Positions,
+    /// The layout that is stored.
+    former: Arc<Layout>,
+    _room: Option<Reservation>,
 }
 
 impl Run {
     pub(super) async fn new(store: Arc<Store>, courier: Courier) -> Self {
         let planned = store.space.planned_helpers().await;
-        Self { planned, seed: store.world.entropy.next(), spent: Default::default(), courier, store }
+        let (seed, homes) = (store.world.entropy.next(), Homes::new(store.clone()));
+        Self { planned, seed, spent: Default::default(), courier, homes, store }
+    }
+
+    async fn target(&self, roster: &Roster, stripe: Stripe) -> Result<Target, Error> {
+        let former = stripe.layout.clone();
+        let Some(Resettlement { nodes, moved, room }) = self.homes.find(roster, &stripe).await else {
+            return Ok(Target { stripe, moved: Positions::NONE, former, _room: None });
+        };
+        let layout = self.layout_for(LayoutRecord { nodes, ..former.record() })?;
+        let record = StripeRecord { bad: stripe.record.bad | moved, ..self.renamed(&stripe, &layout, moved) };
+        Ok(Target { stripe: roster.stripe(stripe.id, record, layout), moved, former, _room: Some(room) })
+    }
+
+    /// A stripe's record under another layout, with new names for some chunks.
+    fn renamed(&self, stripe: &Stripe, layout: &Layout, positions: Positions) -> StripeRecord {
+        let mut record = StripeRecord { layout: layout.id, ..stripe.record.clone() };
+        positions.iter().for_each(|position| record.generations[position] = self.store.world.entropy.next());
+        record
     }
 
     pub(super) async fn repair_stripe(self: Arc<Self>, id: StripeId) -> Result<Outcome, Error> {
         let (store, roster) = (&self.store, self.store.roster());
         let admissions = store.members.admissions();
         let Some(stripe) = store.books.stripe(id)? else { return Ok(Outcome::Rebuilt(0)) };
-        let roomy = store.space.positions_with_room(&stripe) & roster.staying(&stripe.layout.nodes);
+        let target = self.target(&roster, stripe).await?;
+        let Target { stripe, moved, former, .. } = &target;
+        let roomy = store.space.positions_with_room(stripe) & roster.staying(&stripe.layout.nodes);
         let wanted = || ((stripe.record.bad | stripe.faults()) - stripe.meter().unknown) & stripe.online() & roomy;
         let mut done = None;
         // Each failure rules out a helper, so the schemes run out.
         for _ in 0..stripe.links.len() {
             let lost = wanted();
-            if lost.is_empty() {
+            if lost.is_empty() || !(*moved - lost).is_empty() {
                 return Ok(Outcome::Rebuilt(0));
             }
-            let Some(repair) = self.choose(&roster, &stripe, lost).await else { break };
-            if let Some(delivery) = self.carry_out(&stripe, &repair, lost).await? {
+            let Some(repair) = self.choose(&roster, &target, lost).await else { break };
+            if let Some(delivery) = self.carry_out(&target, &repair, lost).await? {
                 done = Some((repair.scheme, delivery));
                 break;
             }
-            store.books.note_faults(&stripe)?;
+            store.books.note_faults(stripe)?;
         }
         let (scheme, Delivery { stored, is_relayed }) = match done {
             Some(done) => done,
             // Chunks that are bad in some blocks can still help with the others.
             None => {
+                let _memory = self.courier.memory_for(stripe).await;
                 let data = stripe.read_padded().await;
-                store.books.note_faults(&stripe)?;
+                store.books.note_faults(stripe)?;
                 let Some(data) = data else {
-                    let is_final = stripe.online().len() == stripe.links.len();
+                    let is_final = moved.is_empty() && stripe.online().len() == stripe.links.len();
                     return Ok(if is_final { Outcome::Wrecked(id) } else { Outcome::Rebuilt(0) });
                 };
+                let unrecorded = store.garbage.expect(stripe, *moved);
                 let stored = stripe.write(data, wanted()).await.stored;
-                self.mark_good(&stripe, stored)?;
-                (Scheme::FullDecode, Delivery::through_mount(&stripe, stored))
+                (Scheme::FullDecode, Delivery::through_mount(stripe, self.record(unrecorded, *moved, stored)?))
             }
         };
-        let entry = Entry::of_repair(&roster, &stripe, stored);
+        let mut entry = Entry::of_repair(&roster, stripe, stored);
+        // The ledger knows a chunk by the node that lost it.
+        for (position, (node, _)) in stored.iter().zip(&mut entry.newcomers).filter(|(at, _)| moved.contains(*at)) {
+            *node = roster.holder(former.nodes[position]);
+        }
         let name = format!("{}{}", scheme.name(), if is_relayed { "-relayed" } else { "" });
         let account = entry.account(&roster, &stripe.layout.policy, &name, scheme.is_fallback() || is_relayed);
         store.books.change(|change| change.add_to_ledger(&account))?;
@@ -84,14 +120,15 @@ impl Run {
         Ok(Outcome::Rebuilt(entry.totals.rebuilt_bytes))
     }
 
-    async fn choose(&self, roster: &Roster, stripe: &Stripe, lost: Positions) -> Option<Arc<Repair>> {
+    async fn choose(&self, roster: &Roster, target: &Target, lost: Positions) -> Option<Arc<Repair>> {
+        let stripe = &target.stripe;
         let nodes: Vec<NodeId> = stripe.links.iter().map(|link| link.id()).collect();
         let link_cost: Vec<Vec<f64>> =
             nodes.iter().map(|&from| nodes.iter().map(|&to| roster.link_cost(from, to)).collect()).collect();
         let objective =
             roster.config.policies.get(&stripe.layout.policy).map(|policy| policy.objective()).unwrap_or_default();
         let newcomer = lost.iter().next()?;
-        let planned = self.planned.get(&stripe.layout.shape).and_then(|helpers| *helpers.get(newcomer)?);
+        let planned = self.planned.get(&target.former.shape).and_then(|helpers| *helpers.get(newcomer)?);
         let (code, available, seed) = (stripe.layout.code.clone(), stripe.intact(), self.seed);
 
         let mut spent = self.spent.lock().await;
@@ -125,43 +162,42 @@ impl Run {
     /// `None` if some helper could not do its part.
     async fn carry_out(
         &self,
-        stripe: &Stripe,
+        target: &Target,
         repair: &Arc<Repair>,
         lost: Positions,
     ) -> Result<Option<Delivery>, Error> {
-        let Some(successor) = repair.successor.clone() else {
-            let Some(delivery) = self.courier.deliver(stripe, repair, stripe, lost).await else { return Ok(None) };
-            return self.mark_good(stripe, delivery.stored).map(|()| Some(delivery));
-        };
-        // New coefficients give new chunks under new names. One record makes both current, or neither.
-        let layout = self.layout_for(LayoutRecord { code: successor, ..stripe.layout.record() })?;
-        let mut record = StripeRecord { layout: layout.id, ..stripe.record.clone() };
-        lost.iter().for_each(|position| record.generations[position] = self.store.world.entropy.next());
-        let next = Stripe::new(stripe.id, record, layout, stripe.links.clone());
-        let unrecorded = self.store.garbage.expect(&next, lost);
-        let Some(delivery) = self.courier.deliver(stripe, repair, &next, lost).await else { return Ok(None) };
-        let mut change = self.store.books.begin();
-        let Some(current) = change.record(stripe.id)?.filter(|_| delivery.stored == lost) else {
-            return Ok(Some(Delivery { stored: Positions::NONE, ..delivery }));
-        };
-        change.put_record(next.id, &StripeRecord { bad: current.bad - lost, ..next.record.clone() }, &next.layout)?;
-        change.publish();
-        unrecorded.recorded();
-        Ok(Some(delivery))
+        let stripe = &target.stripe;
+        // New coefficients give new chunks under new names.
+        let mixed = repair.successor.clone().map(|code| {
+            let layout = self.layout_for(LayoutRecord { code, ..stripe.layout.record() })?;
+            Ok::<_, Error>(Stripe::new(stripe.id, self.renamed(stripe, &layout, lost), layout, stripe.links.clone()))
+        });
+        let mixed = mixed.transpose()?;
+        let (next, renamed) = mixed.as_ref().map_or((stripe, target.moved), |next| (next, lost));
+        let unrecorded = self.store.garbage.expect(next, renamed);
+        let Some(delivery) = self.courier.deliver(stripe, repair, next, lost).await else { return Ok(None) };
+        Ok(Some(Delivery { stored: self.record(unrecorded, target.moved, delivery.stored)?, ..delivery }))
     }
 
-    fn mark_good(&self, stripe: &Stripe, stored: Positions) -> Result<(), Error> {
-        self.store.books.change(|change| {
-            match change.record(stripe.id)? {
-                Some(record) => change.put_record(
-                    stripe.id,
-                    &StripeRecord { bad: record.bad - stored, ..record },
-                    &stripe.layout,
-                )?,
-                None => self.store.garbage.discard(stripe.id, &stripe.record, &stripe.layout, stored),
-            }
-            Ok(())
-        })
+    /// Returns the chunks that now count. One record makes all that have new names current, or none.
+    fn record(&self, unrecorded: Unrecorded, moved: Positions, stored: Positions) -> Result<Positions, Error> {
+        let ((next, renamed), mut change) = (unrecorded.chunks(), self.store.books.begin());
+        let Some(current) = change.record(next.id)? else {
+            self.store.garbage.discard(next.id, &next.record, &next.layout, stored - renamed);
+            return Ok(stored - renamed);
+        };
+        let newcomers: Vec<NodeId> = moved.iter().map(|position| next.layout.nodes[position]).collect();
+        if (renamed - stored).is_empty() && self.store.roster().all_in_service(&newcomers) {
+            let record = StripeRecord { bad: current.bad - stored, ..next.record.clone() };
+            change.put_record(next.id, &record, &next.layout)?;
+            change.publish();
+            unrecorded.recorded();
+            return Ok(stored);
+        }
+        let (layout, stored) = (change.layout_of(&current).clone(), stored - renamed);
+        change.put_record(next.id, &StripeRecord { bad: current.bad - stored, ..current }, &layout)?;
+        change.publish();
+        Ok(stored)
     }
 
     /// The layout of this record: the one in use, if there is one, so that its code's recipes are shared.

@@ -100,7 +100,7 @@ impl Reporter {
                 "Node {name:?} is left alone ({reason}); `mendfs salvage` with that history's nodes copies out what it holds."
             )
         } else if member.role == Role::Draining {
-            format!("Node {name:?} is away ({reason}), and its data is being re-encoded onto the others.")
+            format!("Node {name:?} is away ({reason}), and its data is being rebuilt on the others.")
         } else if left.as_secs() > 0 && self.store.members.is_writable() {
             let left = humantime::format_duration(Duration::from_secs(left.as_secs()));
             format!("Node {name:?} is away ({reason}); repair starts in {left}, or now with `mendfs repair`.")

@@ -186,6 +186,12 @@ impl Roster {
         self.members().filter(|(member, link)| member.votes() && !link.is_online()).map(|(member, _)| member).collect()
     }
 
+    /// The members that are away, and whose data is to leave them.
+    pub(crate) fn given_up(&self) -> Vec<NodeId> {
+        let away = self.members().filter(|(member, link)| member.role == Role::Draining && !link.is_online());
+        away.map(|(member, _)| member.id).collect()
+    }
+
     pub(crate) fn present(&self) -> BTreeSet<NodeId> {
         self.members().filter(|(_, link)| link.is_online()).map(|(member, _)| member.id).collect()
     }

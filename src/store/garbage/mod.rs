@@ -125,7 +125,11 @@ pub(crate) struct Unrecorded<'a> {
     positions: Positions,
 }
 
-impl Unrecorded<'_> {
+impl<'a> Unrecorded<'a> {
+    pub(crate) fn chunks(&self) -> (&'a Stripe, Positions) {
+        (self.stripe, self.positions)
+    }
+
     /// To be called once their record has been published.
     pub(crate) fn recorded(mut self) {
         self.positions = Positions::NONE;

@@ -19,6 +19,9 @@ pub(crate) struct Booking {
     data_bytes: usize,
 }
 
+/// Room for single chunks, until this is dropped.
+pub(crate) struct Reservation(Arc<Bookings>, NodeBytes);
+
 /// What a stripe puts on each node.
 pub(super) fn chunk_bytes(layout: &Layout, data_bytes: usize) -> NodeBytes {
     let symbol_bytes = layout.symbol_bytes(data_bytes);
@@ -32,6 +35,12 @@ impl Bookings {
         chunk_bytes(layout, data_bytes).iter().for_each(|(node, bytes)| nodes.add(node, bytes));
         *shapes.entry(layout.shape).or_default() += data_bytes as u64;
         Booking { bookings: self.clone(), layout: layout.clone(), data_bytes }
+    }
+
+    pub(super) fn reserve(self: &Arc<Self>, chunks: NodeBytes) -> Reservation {
+        let (nodes, _) = &mut *self.0.lock();
+        chunks.iter().for_each(|(node, bytes)| nodes.add(node, bytes));
+        Reservation(self.clone(), chunks)
     }
 
     pub(super) fn on_nodes(&self) -> NodeBytes {
@@ -59,5 +68,12 @@ impl Drop for Booking {
         let (nodes, shapes) = &mut *self.bookings.0.lock();
         chunk_bytes(&self.layout, self.data_bytes).iter().for_each(|(node, bytes)| nodes.subtract(node, bytes));
         *shapes.entry(self.layout.shape).or_default() -= self.data_bytes as u64;
+    }
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        let (nodes, _) = &mut *self.0.0.lock();
+        self.1.iter().for_each(|(node, bytes)| nodes.subtract(node, bytes));
     }
 }

@@ -18,8 +18,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-pub(crate) use self::bookings::Booking;
 use self::bookings::Bookings;
+pub(crate) use self::bookings::{Booking, Reservation};
 pub(crate) use self::dealer::Dealer;
 pub(crate) use self::rooms::Purpose;
 pub(super) use self::rooms::STEP_PARTS;

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::Space;
-use super::bookings::Booking;
+use super::bookings::{Booking, Reservation};
 use super::dealer::Dealer;
 use super::rooms::{Purpose, Rooms};
 use crate::code::{CodeSpec, Positions};
@@ -117,6 +117,11 @@ impl Space {
         let rooms = self.rooms(change.census(), &roster, purpose, &NodeBytes::default());
         let booking = dealer.deal(change.census(), &self.bookings, &rooms, self.tuning.chunk_bytes);
         booking.filter(|booking| roster.all_in_service(&booking.layout().nodes))
+    }
+
+    /// Keeps room that the caller has found under this same transaction.
+    pub(crate) fn reserve_chunks(&self, _found_under: &Change, chunks: NodeBytes) -> Reservation {
+        self.bookings.reserve(chunks)
     }
 
     /// For the shapes that the policies have in an empty pool, the plan's helpers of each position.

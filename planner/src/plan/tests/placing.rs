@@ -150,3 +150,28 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_server_in_a_large_pool_shares_about_as_many_stripes_with_each_of_the_others() {
+    // Where racks matter, nodes are traded only within them.
+    for (count, racks, most_over_even) in [(16, 0, 1.2), (32, 0, 1.6), (64, 0, 2.2), (63, 0, 2.2), (64, 1, 2.7)] {
+        let node = |at| format!("[[node]]\nname = 'n{at}'\nurl = 'mendfs://n{at}:1'\nrack = 'r{}'\n", at % 8);
+        let nodes: String = (0..count).map(node).collect();
+        let policy = format!("[policy.default]\ncode = 'rs'\ntolerate = 2\nmax_width = 6\ntolerate_racks = {racks}");
+        let pool = PoolFile::parse(&format!("secret_file = 's'\n{nodes}{policy}"), "/pool.toml".as_ref()).unwrap();
+        let shapes = placed(&pool).shapes;
+        let share = |pair: [usize; 2]| -> f64 {
+            let both = shapes.iter().filter(|shape| pair.iter().all(|node| shape.nodes.contains(node)));
+            both.map(|shape| shape.weight).sum()
+        };
+        for lost in 0..count {
+            assert!((share([lost; 2]) - 6.0 / count as f64).abs() < 1e-6);
+            let busiest =
+                (0..count).filter(|&other| other != lost).map(|other| share([lost, other])).fold(0.0, f64::max);
+            let even = share([lost; 2]) * 5.0 / (count - 1) as f64;
+            assert!(busiest < most_over_even * even, "{count} nodes: {}", busiest / even);
+        }
+        let in_rack = |nodes: &[usize], rack| nodes.iter().filter(|&node| node % 8 == rack).count();
+        assert!(racks == 0 || shapes.iter().all(|shape| (0..8).all(|rack| in_rack(&shape.nodes, rack) <= 2)));
+    }
+}
