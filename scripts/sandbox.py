@@ -28,6 +28,8 @@ ROUTER = "10.63.0.254"
 PATIENCE_SECONDS = 90.0
 FOLDER_VARIABLE = "MENDFS_SANDBOX"
 MNT_DETACH = 2
+# It reaps orphans, and ends with the script or with its standard input. It touches no mount, so nothing delays that.
+FIRST_PROCESS = """trap 'exit 130' TERM; exec 3<&0; { read -r _ <&3; kill $$; } & "$@" 3<&- & wait $!"""
 
 Command = Sequence[str | Path]
 Found = TypeVar("Found")
@@ -85,28 +87,25 @@ def sandbox(*arguments: str, output: IO[bytes] | None = None, keep: bool = False
     """Starts this script with `arguments`. Its folder goes afterwards, but for the logs of a failure."""
     if os.geteuid() != 0:
         raise Failure("this needs root")
-    if missing := [tool for tool in ("ip", "etcd", "openssl", "setpriv") if not shutil.which(tool)]:
-        raise Failure(f"cannot find {', '.join(missing)}: install iproute2, etcd-server, openssl and util-linux")
+    if missing := [tool for tool in ("ip", "etcd", "openssl") if not shutil.which(tool)]:
+        raise Failure(f"cannot find {', '.join(missing)}: install iproute2, etcd-server and openssl")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     folder = Path(tempfile.mkdtemp(prefix=f"mendfs-{Path(sys.argv[0]).name}-")).resolve()
     (folder / "logs").mkdir()
     foreign = re.compile(r".*_proxy|etcd.*|notify_socket", re.IGNORECASE)
     variables = {name: value for name, value in os.environ.items() if not foreign.fullmatch(name)}
-    namespaces = ["setpriv", "--pdeathsig", "KILL", "unshare", "--net", "--pid", "--mount-proc", "--kill-child"]
-    # The first process is a shell: it reaps orphans, and as it touches no mount, nothing can delay its end.
-    command = [*namespaces, "sh", "-c", '"$@"; exit', "sh", sys.executable, sys.argv[0], *arguments]
     variables[FOLDER_VARIABLE] = str(folder)
+    # `unshare` is never killed, so the mounts outlive their daemons. The last process of a mount namespace unmounts
+    # what is in it, and a daemon that did that as it died would wait for ever for its own answer.
+    namespaces = ["unshare", "--net", "--pid", "--mount-proc", "--fork"]
+    command = [*namespaces, "sh", "-c", FIRST_PROCESS, "sh", sys.executable, sys.argv[0], *arguments]
     process = subprocess.Popen(
-        command, env=variables, stdin=subprocess.DEVNULL, stdout=output, stderr=output, start_new_session=True
+        command, env=variables, stdin=subprocess.PIPE, stdout=output, stderr=output, start_new_session=True
     )
     try:
         yield process
     finally:
-        if process.poll() is None:
-            os.killpg(process.pid, signal.SIGKILL)
-            process.wait()
-            # The processes in the namespace take a moment longer to end.
-            time.sleep(1)
+        process.communicate(timeout=PATIENCE_SECONDS)
         if keep:
             print(f"Everything is kept in {folder}", file=sys.stderr)
         elif process.returncode == 0:
