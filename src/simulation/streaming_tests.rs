@@ -1,14 +1,18 @@
 //! What a sequential reader costs the nodes. The kernel's threads keep neither writes nor reads quite in order.
 
+use std::ops::Range;
+
 use rand::SeedableRng;
 
 use super::filled::{Filled, create};
 use super::machine::{Ailment, Machine};
 use super::pools::{FOUR_PLUS_TWO, Pool};
 use super::{Random, workload};
+use crate::fs::Inode;
 
 const PIECE_BYTES: usize = 64 << 10;
 const PIECES: usize = 192;
+const SMALL_FILES: usize = 500;
 
 /// Every piece once, but each `period`th comes `delay` turns late.
 fn with_stragglers(period: usize, delay: usize) -> Vec<usize> {
@@ -40,6 +44,33 @@ impl Filled {
         self.volume.status().await.unwrap().nodes.values().map(|node| node.read_bytes).sum()
     }
 
+    /// Cuts the data into small files, of lengths that fit no block.
+    async fn add_small_files(&mut self) -> Vec<(Inode, Range<usize>)> {
+        self.mount().await;
+        let (mut files, mut start) = (Vec::new(), 0);
+        for number in 0..SMALL_FILES {
+            let (file, len) = (create(&self.volume, &format!("{number}")).await, 1 + number * 7919 % 9000);
+            self.volume.fs().write(file, 0, self.data.within(start, len), true).await.unwrap();
+            files.push((file, start..start + len));
+            start += len;
+        }
+        self.volume.close().await.unwrap();
+        files
+    }
+
+    /// Bytes read from the nodes for each byte of these files, on a new mount.
+    async fn cost_of_reading(&mut self, files: impl Iterator<Item = &(Inode, Range<usize>)>) -> f64 {
+        self.mount().await;
+        let (before, mut file_bytes) = (self.nodes_read_bytes().await, 0);
+        for (file, range) in files {
+            assert!(self.volume.fs().read(*file, 0, PIECE_BYTES).await.unwrap() == self.data.0[range.clone()]);
+            file_bytes += range.len();
+        }
+        let cost = (self.nodes_read_bytes().await - before) as f64 / file_bytes as f64;
+        self.volume.close().await.unwrap();
+        cost
+    }
+
     /// Bytes read from the nodes for each byte of the file, on a new mount.
     async fn cost_of_reading_in(&mut self, order: &[usize]) -> f64 {
         self.mount().await;
@@ -65,4 +96,18 @@ async fn a_degraded_stripe_is_decoded_once_however_it_was_filled() {
 async fn reads_that_come_late_fetch_nothing_twice() {
     let cost = Filled::written_in(&in_order()).await.cost_of_reading_in(&with_stragglers(8, 10)).await;
     assert!(cost < 1.06, "{cost}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn small_files_that_are_read_in_order_are_fetched_together_and_others_are_not() {
+    let mut filled = Filled::written_in(&[]).await;
+    let files = filled.add_small_files().await;
+    let (in_order, far_apart) =
+        (filled.cost_of_reading(files.iter()).await, filled.cost_of_reading(files.iter().step_by(40)).await);
+    // A file by itself takes a block or two, and its chunk's header.
+    assert!(in_order < 1.2 && far_apart < 8.0, "{in_order}, {far_apart}");
+    filled.cost_of_reading(files.iter().rev().chain(files.iter().step_by(3))).await;
+    filled.ail([0, 1], Ailment::Unmounted);
+    let degraded = filled.cost_of_reading(files.iter()).await;
+    assert!(degraded < 1.3, "{degraded}");
 }

@@ -18,6 +18,7 @@ use tokio::time::Instant;
 use super::{Reader, slice};
 use crate::file::Inode;
 use crate::meta::{Extent, IndexError, Transaction};
+use crate::stripe::StripeId;
 use crate::tasks::joined;
 
 const MOST_STREAMS: usize = 32;
@@ -34,9 +35,9 @@ const LATENESS: u64 = 16;
 const SCATTER_BYTES: u64 = 32 << 20;
 /// A stream that has been quiet this long leaves its share to the others.
 const QUIET_AFTER: Duration = Duration::from_secs(1);
-const FORGOTTEN_AFTER: Duration = Duration::from_secs(10);
+pub(super) const FORGOTTEN_AFTER: Duration = Duration::from_secs(10);
 
-type Fetch = Shared<BoxFuture<'static, Option<Arc<(Vec<Bytes>, OwnedSemaphorePermit)>>>>;
+pub(super) type Fetch = Shared<BoxFuture<'static, Option<Arc<(Vec<Bytes>, OwnedSemaphorePermit)>>>>;
 
 struct Window {
     extent: Extent,
@@ -163,18 +164,24 @@ impl Reader {
     fn fetch_together(self: &Arc<Self>, extents: &[Extent]) -> Option<Vec<Window>> {
         let spans = extents.iter().map(|extent| extent.in_stripe());
         let span = spans.reduce(|left, right| left.start.min(right.start)..left.end.max(right.end))?;
-        let permit = self.ahead.memory.clone().try_acquire_many_owned(span.len() as u32).ok()?;
-        let (reader, stripe, fetched_from) = (self.clone(), extents[0].stripe, span.start);
-        let task = self.runtime.spawn(async move {
-            let pieces = reader.read_stripe(stripe, span, None).await.ok()?;
-            Some(Arc::new((pieces, permit)))
-        });
-        let fetch = joined(task).boxed().shared();
+        let (fetched_from, fetch) = (span.start, self.start_fetch(extents[0].stripe, span)?);
         let window = |&extent: &Extent| Window { extent, unread_bytes: extent.len, fetch: fetch.clone(), fetched_from };
         Some(extents.iter().map(window).collect())
     }
 
+    /// `None` if there is no memory for it.
+    pub(super) fn start_fetch(self: &Arc<Self>, stripe: StripeId, span: Range<usize>) -> Option<Fetch> {
+        let (reader, permit) =
+            (self.clone(), self.ahead.memory.clone().try_acquire_many_owned(span.len() as u32).ok()?);
+        let task = self.runtime.spawn(async move {
+            let pieces = reader.read_stripe(stripe, span, None).await.ok()?;
+            Some(Arc::new((pieces, permit)))
+        });
+        Some(joined(task).boxed().shared())
+    }
+
     pub(crate) fn forget_quiet_readers(&self) {
+        self.neighbours.forget_quiet_trails();
         self.ahead.streams.lock().retain(|stream| stream.used.elapsed() < FORGOTTEN_AFTER);
     }
 }

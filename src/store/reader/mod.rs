@@ -3,6 +3,7 @@
 //! A read gives the bytes that its range had at one moment, or fails. Data that moves under it is followed.
 
 mod ahead;
+mod neighbours;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -43,6 +44,7 @@ pub(crate) struct Reader {
     tags: Arc<TagCache>,
     tables: TableCache,
     ahead: ahead::ReadAhead,
+    neighbours: neighbours::Neighbours,
 }
 
 impl Reader {
@@ -54,7 +56,8 @@ impl Reader {
         open: Arc<OpenStripes>,
     ) -> Self {
         let (tags, ahead) = (Arc::new(TagCache::new(TAG_CACHE_BYTES)), ahead::ReadAhead::new());
-        Self { runtime, members, activity, books, open, tags, tables: TableCache::new(TABLE_CACHE_BYTES), ahead }
+        let (tables, neighbours) = (TableCache::new(TABLE_CACHE_BYTES), neighbours::Neighbours::default());
+        Self { runtime, members, activity, books, open, tags, tables, ahead, neighbours }
     }
 
     /// Up to `len` bytes of a file.
@@ -68,7 +71,9 @@ impl Reader {
                 let size = seen.file(inode)?.ok_or(Error::NoSuchFile)?.size;
                 let range = offset.min(size)..offset.saturating_add(len as u64).min(size);
                 self.read_ahead(&seen, inode, &range, size)?;
-                (range.clone(), seen.parts(inode, range, usize::MAX)?)
+                let parts = seen.parts(inode, range.clone(), usize::MAX)?;
+                self.read_neighbours(&seen, &parts, size)?;
+                (range, parts)
             };
             // A stripe may be freed while it is being read, but only after its data has moved.
             if let Some((_, error)) = failed.filter(|(tried, _)| *tried == parts)
@@ -86,7 +91,10 @@ impl Reader {
     async fn read_parts(&self, parts: &[Extent]) -> Vec<Fetched> {
         let mut ready = Vec::with_capacity(parts.len());
         for &part in parts {
-            ready.push(self.ahead.take(part).await);
+            ready.push(match self.ahead.take(part).await {
+                None => self.neighbours.take(part).await,
+                pieces => pieces,
+            });
         }
         let rest: Vec<Extent> =
             parts.iter().zip(&ready).filter(|(_, ready)| ready.is_none()).map(|(&part, _)| part).collect();

@@ -1,0 +1,126 @@
+//! Reading ahead across small files. Those that were written together lie together, and `tar` or a build reads them so.
+//!
+//! What is fetched is known by its place in a stripe. Stripes never change, so it cannot go stale.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::ahead::{FORGOTTEN_AFTER, Fetch};
+use super::{Reader, slice};
+use crate::file::Inode;
+use crate::meta::{Extent, IndexError, Transaction};
+use crate::stripe::StripeId;
+
+/// A longer file is read ahead by itself.
+const SMALL_FILE_BYTES: u64 = 1 << 20;
+/// A reader may skip this much, or go back by it, and still be on its trail.
+const STRAY_BYTES: usize = 128 << 10;
+/// Two files may lie near each other by chance.
+const LEAST_FILES: usize = 3;
+/// What is fetched ahead grows by this much with each file, up to the most.
+const BYTES_A_FILE: usize = 32 << 10;
+const MOST_AHEAD_BYTES: usize = 1 << 20;
+const MOST_TRAILS: usize = 8;
+
+/// One reader's way through one stripe.
+struct Trail {
+    stripe: StripeId,
+    last_file: Inode,
+    files: usize,
+    /// The end of the furthest read.
+    next: usize,
+    used: Instant,
+    /// In the order of the stripe.
+    windows: VecDeque<(Range<usize>, Fetch)>,
+}
+
+impl Trail {
+    fn leads_to(&self, part: &Extent) -> bool {
+        self.stripe == part.stripe && self.next.abs_diff(part.in_stripe().start) <= STRAY_BYTES
+    }
+}
+
+/// The least recently used trail comes first.
+#[derive(Default)]
+pub(super) struct Neighbours(Mutex<Vec<Trail>>);
+
+impl Neighbours {
+    /// The bytes of `part`, if they were all fetched ahead.
+    pub(super) async fn take(&self, part: Extent) -> Option<Vec<Bytes>> {
+        let span = part.in_stripe();
+        let windows: Vec<(Range<usize>, Fetch)> = {
+            let trails = self.0.lock();
+            let trail = trails.iter().rfind(|trail| trail.stripe == part.stripe)?;
+            trail.windows.iter().filter(|(held, _)| held.start < span.end && span.start < held.end).cloned().collect()
+        };
+        let overlap =
+            |held: &Range<usize>| span.start.max(held.start) - held.start..span.end.min(held.end) - held.start;
+        if windows.iter().map(|(held, _)| overlap(held).len()).sum::<usize>() != span.len() {
+            return None;
+        }
+        let mut pieces = Vec::new();
+        for (held, fetch) in windows {
+            pieces.extend(slice(&fetch.await?.0, overlap(&held)));
+        }
+        Some(pieces)
+    }
+
+    pub(super) fn forget_quiet_trails(&self) {
+        self.0.lock().retain(|trail| trail.used.elapsed() < FORGOTTEN_AFTER);
+    }
+}
+
+impl Reader {
+    /// Takes note of a read of these parts of a file, and starts to fetch the files that lie beyond them.
+    pub(super) fn read_neighbours(
+        self: &Arc<Self>,
+        seen: &Transaction,
+        parts: &[Extent],
+        size: u64,
+    ) -> Result<(), IndexError> {
+        for part in parts.iter().filter(|_| size <= SMALL_FILE_BYTES) {
+            let (span, mut trails) = (part.in_stripe(), self.neighbours.0.lock());
+            let mut trail = match trails.iter().rposition(|trail| trail.leads_to(part)) {
+                Some(at) => trails.remove(at),
+                None => {
+                    // A reader that comes to the front of a stripe has most likely come off the end of the last.
+                    let files = trails.pop_if(|last| span.start < STRAY_BYTES && last.stripe.0 + 1 == part.stripe.0);
+                    let (files, used) = (files.map_or(1, |last| last.files), Instant::now());
+                    let excess = (trails.len() + 1).saturating_sub(MOST_TRAILS);
+                    trails.drain(..excess);
+                    Trail { stripe: part.stripe, last_file: part.inode, files, next: 0, used, windows: VecDeque::new() }
+                }
+            };
+            trail.files += usize::from(std::mem::replace(&mut trail.last_file, part.inode) != part.inode);
+            (trail.next, trail.used) = (trail.next.max(span.end), Instant::now());
+            trail.windows.retain(|(held, _)| held.end + STRAY_BYTES > span.start);
+            if trail.files >= LEAST_FILES {
+                self.extend(seen, &mut trail, span.start)?;
+            }
+            trails.push(trail);
+        }
+        Ok(())
+    }
+
+    fn extend(self: &Arc<Self>, seen: &Transaction, trail: &mut Trail, from: usize) -> Result<(), IndexError> {
+        let start = trail.windows.back().map_or(from, |(held, _)| held.end.max(from));
+        let depth = (BYTES_A_FILE * trail.files).min(MOST_AHEAD_BYTES);
+        if start > trail.next + depth / 2 {
+            return Ok(());
+        }
+        let Some(record) = seen.record(trail.stripe)? else { return Ok(()) };
+        let (data_bytes, layout) = (record.data_bytes as usize, seen.layout_of(&record).clone());
+        // Any part of a degraded stripe may take most of its chunks to decode, so all of it is decoded at once.
+        let is_degraded = || self.members.roster().stripe(trail.stripe, record, layout).needs_decoding();
+        let end = if start >= data_bytes || is_degraded() { data_bytes } else { data_bytes.min(trail.next + depth) };
+        if start < end {
+            trail.windows.extend(self.start_fetch(trail.stripe, start..end).map(|fetch| (start..end, fetch)));
+        }
+        Ok(())
+    }
+}
