@@ -1,6 +1,7 @@
 """The checks of `check-standby` on what an operator does and sees."""
 
 import signal
+import time
 
 from cluster import Machine
 from etcd import Authority
@@ -109,6 +110,19 @@ def background(trial: Trial) -> None:
     trial.expect_files(standby)
 
 
+def edited(trial: Trial) -> None:
+    """A standby takes up its pool file when that is edited, and outlives an edit that makes no sense."""
+    owner, standby, _ = trial.pair()
+    text = standby.file.read_text()
+    standby.file.write_text("not a pool file")
+    time.sleep(2)
+    trial.expect_listed(owner, owner, standby)
+    standby.file.write_text(text.replace(f'"{standby.name}"', '"renamed"'))
+    wait_for("the new name to be listed", lambda: owner.status()["standbys"] == ["renamed"], every=0.5)
+    owner.mendfs("handover", "--to", "renamed")
+    trial.expect_files(standby)
+
+
 def tls(trial: Trial) -> None:
     """A takeover with TLS and client certificates. A wrong authority, a stranger's certificate and none all fail."""
     ours, strangers = (Authority(trial.network.folder / name) for name in ("ours", "strangers"))
@@ -157,4 +171,4 @@ def encrypted(trial: Trial) -> None:
             expect(not any(secret in data for secret in secrets), f"{file} shows what it should hide")
 
 
-CHECKS = [live_owner, handover, background, tls, encrypted]
+CHECKS = [live_owner, handover, background, edited, tls, encrypted]

@@ -9,6 +9,7 @@ use std::task::Poll;
 use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
 
 use crate::process::Status;
 
@@ -39,4 +40,27 @@ pub fn interruption() -> io::Result<impl Future<Output = ()> + Send> {
             Poll::Pending
         }
     }))
+}
+
+/// An [`interruption`] that is remembered, for a process that goes through several waits.
+#[derive(Clone)]
+pub struct Interrupt(watch::Receiver<bool>);
+
+impl Interrupt {
+    pub fn listen() -> io::Result<Self> {
+        let (interrupted, (tell, heard)) = (interruption()?, watch::channel(false));
+        RUNTIME.spawn(async move {
+            interrupted.await;
+            tell.send_replace(true);
+        });
+        Ok(Self(heard))
+    }
+
+    pub fn has_come(&self) -> bool {
+        *self.0.borrow()
+    }
+
+    pub async fn comes(mut self) {
+        self.0.wait_for(|&has_come| has_come).await.ok();
+    }
 }

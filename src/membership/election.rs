@@ -3,9 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Duration;
 
 use futures::future::join_all;
 use parking_lot::{Mutex, RwLock};
+use tokio::time::{Instant, sleep};
 
 use super::publish::Publisher;
 use super::view::MOST_UNCOUNTED_ANCESTORS;
@@ -17,6 +19,8 @@ use crate::error::Error;
 use crate::format::FormatError;
 use crate::meta::JournalId;
 use crate::node::{Backend, Identity, NodeError, NodeId, ObjectName, Occupant, PoolId};
+
+const LOCK_PAUSE: Duration = Duration::from_millis(100);
 
 /// What one place says about the pool's history.
 pub(super) struct Testimony {
@@ -75,6 +79,7 @@ impl Members {
         config: Arc<PoolFile>,
         environment: &Environment,
         entropy: &Arc<Entropy>,
+        lock_patience: Duration,
     ) -> Result<(Arc<Self>, Standing), Error> {
         let watch = Watch::first_look(&config, &environment.connect).await?;
         let pool = commonest_pool(&config, &watch)?;
@@ -83,7 +88,7 @@ impl Members {
             _ => None,
         });
         let hearings = ours.map(|(place, node, identity)| async move {
-            let heard = hear(&*place.backend, identity, &node.name).await?;
+            let heard = hear(&*place.backend, identity, &node.name, lock_patience).await?;
             Ok(heard.map_err(|source| Error::Node { name: node.name.clone(), source: source.into() }))
         });
         let heard = join_all(hearings.collect::<Vec<_>>()).await.into_iter().collect::<Result<Vec<_>, Error>>()?;
@@ -157,9 +162,20 @@ fn sole_leader<T, S: Ord + Copy>(scores: impl IntoIterator<Item = (T, S)>) -> Op
 }
 
 /// What a node has seen, or why it fails, which makes it one more absent member.
-async fn hear(backend: &dyn Backend, identity: Identity, name: &str) -> Result<Result<Testimony, NodeError>, Error> {
+async fn hear(
+    backend: &dyn Backend,
+    identity: Identity,
+    name: &str,
+    lock_patience: Duration,
+) -> Result<Result<Testimony, NodeError>, Error> {
+    let gives_up_at = Instant::now() + lock_patience.min(SURVEY_DEADLINE);
     let heard = async {
-        backend.lock(identity).await?;
+        loop {
+            match backend.lock(identity).await {
+                Err(NodeError::InUse) if Instant::now() < gives_up_at => sleep(LOCK_PAUSE).await,
+                locked => break locked?,
+            }
+        }
         Testimony::of(backend, identity).await
     };
     let deadline = 2 * SURVEY_DEADLINE;

@@ -7,9 +7,10 @@ use tokio::time::{sleep, timeout};
 use super::filled::{FILE_BYTES, Filled};
 use super::machine::{Ailment, Fault};
 use super::pools::{CLUSTER, DESIGNS, Design, FOUR_PLUS_TWO, Pool};
-use crate::Lookout;
+use crate::fs::Inode;
 use crate::report::{Health, NodeBytes, Traffic};
 use crate::stripe::ChunkId;
+use crate::{Lookout, OpenOptions};
 
 async fn served(design: Design) -> Filled {
     let mut pool = Pool { first_served: Some(0), has_background_work: false, ..Pool::new(design) };
@@ -210,4 +211,19 @@ async fn a_standby_sees_the_health_that_the_owner_does_and_waits_for_a_silent_no
     assert!(lookout.warm_index().await.unwrap());
     filled.ail([1, 2], Ailment::Deaf);
     assert!(!lookout.warm_index().await.unwrap());
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_open_may_wait_a_little_for_the_owner_to_let_go() {
+    let filled = served(FOUR_PLUS_TWO).await;
+    let patient =
+        || filled.pool.open(&filled.machine, OpenOptions { lock_patience: Duration::MAX, ..OpenOptions::default() });
+    assert!(patient().await.is_err_and(|error| error.is_in_use()));
+    let leaving = async {
+        sleep(Duration::from_secs(3)).await;
+        filled.put("last", 3000).await.unwrap();
+        filled.volume.close().await.unwrap();
+    };
+    let (opened, ()) = tokio::join!(patient(), leaving);
+    assert!(opened.unwrap().fs().lookup(Inode::ROOT, b"last").is_ok());
 }

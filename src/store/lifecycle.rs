@@ -47,7 +47,7 @@ impl Store {
         environment: &Environment,
     ) -> Result<Arc<Self>, Error> {
         let world = World::new(environment);
-        let (members, standing) = Members::elect(config, environment, &world.entropy).await?;
+        let (members, standing) = Members::elect(config, environment, &world.entropy, options.lock_patience).await?;
         let opened = Self::open_elected(world, members.clone(), standing, options, environment.index_on_disk).await;
         if opened.is_err() {
             members.release().await;

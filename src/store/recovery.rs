@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -32,6 +33,8 @@ pub struct OpenOptions {
     pub accept_loss: bool,
     /// Repairs, compacts, re-encodes and scrubs without being asked.
     pub background: bool,
+    /// How long to wait, up to a few seconds, for another process to let go of the nodes.
+    pub lock_patience: Duration,
 }
 
 /// The metadata as an open found it.

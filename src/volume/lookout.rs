@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::FutureExt;
 use parking_lot::Mutex;
@@ -56,7 +57,8 @@ impl Lookout {
     pub fn warm_index(&self) -> impl Future<Output = Result<bool, Error>> + Send {
         async {
             let entropy = Arc::new(Entropy::new(self.environment.seed));
-            let (members, standing) = Members::elect(self.config.clone(), &self.environment, &entropy).await?;
+            let (members, standing) =
+                Members::elect(self.config.clone(), &self.environment, &entropy, Duration::ZERO).await?;
             let unlock = async || members.unlock(&entropy).await.map(|()| members.cipher());
             let cipher = self.cipher.get_or_try_init(unlock).await?;
             let on_disk = self.environment.index_on_disk.then(|| IndexFolder::lock(&self.config.index));

@@ -27,6 +27,9 @@ pub enum EtcdError {
     Certificates(#[source] reqwest::Error),
     #[error("cannot reach etcd at {0}")]
     Unreachable(String, #[source] reqwest::Error),
+    /// In TLS 1.3 a certificate is refused after the client's handshake has ended, and the reason may not arrive.
+    #[error("etcd at {0} hung up, as it does on a certificate that it refuses")]
+    HungUp(String, #[source] reqwest::Error),
     #[error("etcd at {endpoint} says: {said}")]
     Refused { endpoint: String, said: String },
     #[error("{0} does not answer as etcd's gateway does")]
@@ -166,7 +169,11 @@ impl Etcd {
     }
 
     async fn call_at(&self, endpoint: &str, method: &str, request: &Value) -> Result<Reply, EtcdError> {
-        let unreachable = |cause: reqwest::Error| EtcdError::Unreachable(endpoint.to_owned(), cause.without_url());
+        let unreachable = |cause: reqwest::Error| {
+            let has_hung_up = endpoint.starts_with("https://") && !cause.is_connect() && !cause.is_timeout();
+            let kind = if has_hung_up { EtcdError::HungUp } else { EtcdError::Unreachable };
+            kind(endpoint.to_owned(), cause.without_url())
+        };
         let sending = self.http.post(format!("{endpoint}/v3/{method}")).body(request.to_string()).send();
         let (mut response, mut body) = (sending.await.map_err(unreachable)?, Vec::new());
         while let Some(piece) = response.chunk().await.map_err(unreachable)?

@@ -36,8 +36,9 @@ pub fn launch(arguments: &Mount) -> Result<bool> {
 }
 
 /// Makes this process, which has unmounted, a new daemon with the same log. Returns only if that fails.
-pub fn start_over(arguments: &Mount, pool_file: &Path, point: &Path) -> Result<()> {
-    Err(daemon(arguments, &[], pool_file, point)?.exec()).context("cannot mount the pool anew")
+pub fn start_over(arguments: &Mount, is_awaited: bool, pool_file: &Path, point: &Path) -> Result<()> {
+    Err(daemon(arguments, if is_awaited { &["--detach"] } else { &[] }, pool_file, point)?.exec())
+        .context("cannot mount the pool anew")
 }
 
 fn daemon(arguments: &Mount, flags: &[&str], pool_file: &Path, point: &Path) -> Result<Command> {

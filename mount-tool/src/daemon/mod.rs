@@ -8,12 +8,12 @@ mod reign;
 mod service;
 mod standby;
 
+use std::ops::ControlFlow::{self, Break, Continue};
 use std::path::{Path, PathBuf};
-use std::pin::Pin;
 use std::sync::Arc;
 use std::{panic, process};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
 use mendfs_core::config::PoolFile;
 use mendfs_core::{Lookout, OpenOptions, Volume};
 use sd_notify::NotifyState;
@@ -27,13 +27,15 @@ use crate::control::{self, Address, Connection, Reached, Request, Server};
 use crate::fuse::{self, Options, Session};
 use crate::monitor::{self, Metrics, Role, RoleHook};
 use crate::mounts::{self, WhenBusy};
-use crate::runtime::{self, RUNTIME};
+use crate::runtime::{Interrupt, RUNTIME};
 use crate::{logging, output, owner};
 
 enum Ending {
     Unmounted(Result<()>),
     /// The mount began without a majority, and the nodes that have appeared hold a later state than it shows.
     Outdated,
+    /// The pool file of a standby has been edited.
+    Reconfigured,
     HandedOver(Result<()>),
     Deposed(String),
 }
@@ -45,8 +47,8 @@ struct Daemon<'a> {
     metrics: Arc<Metrics>,
     hook: Arc<RoleHook>,
     candidate: Option<Candidate>,
-    /// One for the whole life of a standby, so that no signal is lost between waiting and serving.
-    interrupted: Option<Pin<Box<dyn Future<Output = ()> + Send>>>,
+    /// `None` while a signal may still just kill the process.
+    interrupt: Option<Interrupt>,
 }
 
 /// Serves the mount until it is unmounted.
@@ -56,22 +58,23 @@ pub fn run(arguments: &Mount, pool: &PoolFile) -> Result<()> {
     owner::as_invoker(|| prepare_mount_point(&point, arguments.standby))?;
     pool.check_mount_point(&point)?;
     let (metrics, hook) = (Metrics::new(), Arc::new(RoleHook::new(pool, &point)));
-    let mut daemon = Daemon { arguments, pool, point, metrics, hook, candidate: None, interrupted: None };
+    let mut daemon = Daemon { arguments, pool, point, metrics, hook, candidate: None, interrupt: None };
     let ending = daemon.live();
     if let Some(candidate) = &daemon.candidate {
         RUNTIME.block_on(candidate.resign());
     }
-    let outcome = match ending? {
-        Ending::Unmounted(closed) => return closed,
-        Ending::Outdated => return background::start_over(arguments, &pool.path, &daemon.point),
-        Ending::HandedOver(closed) => closed,
-        Ending::Deposed(why) => Err(anyhow::anyhow!("{why}; changes since the last fsync may be lost")),
+    let is_detached = !matches!(ending, Ok(Ending::Reconfigured));
+    let (outcome, goes_on) = match ending? {
+        Ending::Unmounted(closed) => (closed, false),
+        Ending::Outdated | Ending::Reconfigured => (Ok(()), true),
+        Ending::HandedOver(closed) => (closed, arguments.standby),
+        Ending::Deposed(why) => (Err(anyhow!("{why}; changes since the last fsync may be lost")), arguments.standby),
     };
-    if !arguments.standby {
+    if !goes_on || daemon.interrupt.is_some_and(|interrupt| interrupt.has_come()) {
         return outcome;
     }
     outcome.inspect_err(|error| tracing::error!("{}", output::one_line(error))).ok();
-    background::start_over(arguments, &pool.path, &daemon.point)
+    background::start_over(arguments, arguments.detach && !is_detached, &pool.path, &daemon.point)
 }
 
 /// A thread that dies leaves requests unanswered, and whatever touches the mount would hang. Ending the process
@@ -110,8 +113,11 @@ impl Daemon<'_> {
         options.read_only = Options::new(&self.arguments.options).is_read_only();
         options.accept_loss = self.arguments.accept_loss;
         options.background = true;
-        let volume = if self.arguments.standby { self.stand_by(&options)? } else { Some(self.open(&options)?) };
-        let Some(volume) = volume else { return Ok(Ending::Unmounted(Ok(()))) };
+        let volume =
+            match if self.arguments.standby { self.stand_by(&options)? } else { Continue(self.open(&options)?) } {
+                Continue(volume) => volume,
+                Break(ending) => return Ok(ending),
+            };
         self.serve(&volume).inspect_err(|_| drop(RUNTIME.block_on(volume.close())))
     }
 
@@ -129,10 +135,9 @@ impl Daemon<'_> {
         }
     }
 
-    /// `None` if a signal ends the wait.
-    fn stand_by(&mut self, options: &OpenOptions) -> Result<Option<Volume>> {
+    fn stand_by(&mut self, options: &OpenOptions) -> Result<ControlFlow<Ending, Volume>> {
         cluster::check_coordinator(self.pool).map_err(|error| error.context("cannot stand by"))?;
-        let interrupted = self.interrupted.insert(Box::pin(runtime::interruption()?));
+        let interrupt = self.interrupt.insert(Interrupt::listen()?).clone();
         let _tie = self.arguments.detach.then(background::TiedToCommand::new).transpose()?;
         logging::become_daemon();
         self.metrics.listen(self.pool);
@@ -145,8 +150,9 @@ impl Daemon<'_> {
         };
         RUNTIME.block_on(async {
             tokio::select! {
-                volume = waiting => volume.map(Some),
-                () = interrupted => Ok(None),
+                volume = waiting => volume.map(Continue),
+                () = standby::edited(&self.pool.path) => Ok(Break(Ending::Reconfigured)),
+                () = interrupt.comes() => Ok(Break(Ending::Unmounted(Ok(())))),
             }
         })
     }
@@ -158,10 +164,8 @@ impl Daemon<'_> {
         if volume.is_read_only() && !options.is_read_only() {
             output::complain("warning", &format!("mounting read-only. {}", volume.summary().advice.join(" ")));
         }
-        let interrupted = match self.interrupted.take() {
-            Some(interrupted) => interrupted,
-            None => Box::pin(runtime::interruption()?),
-        };
+        let interrupt = self.interrupt.clone().map_or_else(Interrupt::listen, Ok)?;
+        self.interrupt = Some(interrupt.clone());
         let server = Server::bind(&pool.index)?;
         let address = Address { pid: process::id() as i32, index: pool.index.clone() };
         owner::as_invoker(|| prepare_mount_point(point, false))?;
@@ -180,7 +184,7 @@ impl Daemon<'_> {
         tell_systemd("Mounted");
         let outlook = self.candidate.as_ref().map(Candidate::outlook);
         let service = Arc::new(Service::new(volume.clone(), &session, options, self.hook.clone(), outlook));
-        Ok(RUNTIME.block_on(self.attend(volume, (session, server, service), interrupted)))
+        Ok(RUNTIME.block_on(self.attend(volume, (session, server, service), interrupt.comes())))
     }
 
     async fn attend(

@@ -1,6 +1,7 @@
 //! Getting a pool that has a coordinator: at once, or as a standby when its owner is gone.
 
 use std::convert::Infallible;
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
@@ -8,7 +9,7 @@ use mendfs_core::config::{NodeConfig, PoolFile};
 use mendfs_core::{Error, Lookout, OpenOptions, Volume};
 use tokio::time::{Instant, sleep};
 
-use crate::cluster::{Candidate, LEASE_LIFETIME, Outlook, Stance};
+use crate::cluster::{Candidate, LEASE_LIFETIME, Outlook, Stance, check_coordinator};
 use crate::monitor::Metrics;
 use crate::output::one_line;
 
@@ -16,8 +17,11 @@ const LOOK_PERIOD: Duration = Duration::from_secs(5);
 /// Requests to a bucket cost money.
 const BUCKET_LOOK_PERIOD: Duration = Duration::from_secs(60);
 /// Servers let go of a silent owner within this time, so nodes that stay locked for longer have a live one.
-const EAGER_FOR: Duration = Duration::from_secs(12);
-const EAGER_PAUSE: Duration = Duration::from_millis(250);
+const EAGER_FOR: Duration = Duration::from_secs(10);
+/// Waiting inside one attempt spares the next, which would wait anew for any node that died with the owner.
+const LOCK_PATIENCE: Duration = Duration::from_secs(5);
+const EAGER_PAUSE: Duration = Duration::from_millis(100);
+const EDIT_LOOK_PERIOD: Duration = Duration::from_millis(500);
 const PAUSE: Duration = Duration::from_secs(2);
 
 /// Wins the election, or fails. It waits only for the lease of an owner that may just have died.
@@ -90,7 +94,9 @@ pub async fn take_over(
         tracing::info!("no owner has a lease, so this machine tries to take the pool");
         let began = Instant::now();
         while outlook.borrow().is_elected() {
-            match Volume::open(pool.clone(), options.clone()).await {
+            let mut options = options.clone();
+            options.lock_patience = if began.elapsed() < EAGER_FOR { LOCK_PATIENCE } else { Duration::ZERO };
+            match Volume::open(pool.clone(), options).await {
                 Ok(volume) => return Ok(volume),
                 Err(error) if error.is_in_use() && began.elapsed() < EAGER_FOR => sleep(EAGER_PAUSE).await,
                 Err(error) if error.is_in_use() => {
@@ -115,5 +121,20 @@ async fn keep_warm(pool: &PoolFile, lookout: &Lookout, candidate: &Candidate) ->
         let warmed = lookout.warm_index().await.map_err(|error| voice.warn("cannot follow the pool", error));
         candidate.take_stance(Stance::Waiting { is_ready: warmed == Ok(true) });
         sleep(period).await;
+    }
+}
+
+/// Returns when the pool file has another text, which makes sense and has stayed so for a moment. A takeover by the old
+/// one would take a node that has been added for a lost one.
+pub async fn edited(pool_file: &Path) {
+    let read = || std::fs::read(pool_file).ok();
+    let (first, mut before) = (read(), read());
+    loop {
+        sleep(EDIT_LOOK_PERIOD).await;
+        let now = read();
+        let is_steady = std::mem::replace(&mut before, now) == before;
+        if is_steady && before != first && PoolFile::load(pool_file).is_ok_and(|new| check_coordinator(&new).is_ok()) {
+            return tracing::info!("the pool file has changed, so this standby starts anew");
+        }
     }
 }
