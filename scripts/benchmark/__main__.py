@@ -1,4 +1,4 @@
-"""Measures mendfs beside GlusterFS, a pass-through FUSE mount and the bare disk. Needs root.
+"""Measures mendfs beside GlusterFS, btrfs, a pass-through FUSE mount and the bare disk. Needs root.
 
 Each figure goes to standard error as it is measured; the Markdown tables of docs/performance.md go to standard
 output at the end. Systems take turns within each run, each on a new filesystem, and the tables give medians.
@@ -9,6 +9,7 @@ import json
 import os
 import shutil
 import signal
+import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -21,11 +22,11 @@ from .mendfs import Mendfs
 from .scenarios import GROWTH_SIZES, LARGE_FILE_ROWS, SMALL_WRITE_ROWS, Bench
 from .systems import System
 
-ROW_GROUPS = {"peers": (*LARGE_FILE_ROWS, *SMALL_WRITE_ROWS), "growth": tuple(GROWTH_SIZES), "none": ()}
+ROW_GROUPS = {"peers": (*LARGE_FILE_ROWS, *SMALL_WRITE_ROWS, "tree"), "growth": tuple(GROWTH_SIZES), "none": ()}
 ROWS = (*ROW_GROUPS["peers"], "overwrite", *GROWTH_SIZES, "coding")
 SYSTEMS: dict[str, type[System]] = {system.name: system for system in tables.SYSTEMS}
 EXAMPLES = f"""rows: {", ".join(ROWS)}
-  `peers` stands for the rows up to fsync, `growth` for the three grow rows, and `none` only prints the tables.
+  `peers` stands for the rows up to tree, `growth` for the three grow rows, and `none` only prints the tables.
   Space is measured with write and create, and peak memory with every row.
 
 examples:
@@ -83,7 +84,11 @@ def on_new_system(bench: Bench, name: str, scenario: Callable[[Bench, System], N
 
 
 def steps_of_a_run(bench: Bench, systems: Sequence[str]) -> Iterator[Callable[[], None]]:
-    for rows, scenario in ((LARGE_FILE_ROWS, scenarios.large_file), (SMALL_WRITE_ROWS, scenarios.small_writes)):
+    for rows, scenario in (
+        (LARGE_FILE_ROWS, scenarios.large_file),
+        (SMALL_WRITE_ROWS, scenarios.small_writes),
+        (("tree",), scenarios.tree),
+    ):
         if bench.rows.intersection(rows):
             yield from (partial(on_new_system, bench, name, scenario) for name in systems)
     if Mendfs.name not in systems:
@@ -109,7 +114,7 @@ def measure_mounts(arguments: argparse.Namespace, figures: Figures) -> bool:
             for step in steps_of_a_run(bench, arguments.systems):
                 try:
                     step()
-                except (machine.BenchError, OSError) as error:
+                except (machine.BenchError, OSError, subprocess.SubprocessError) as error:
                     print(f"bench: {error}", file=sys.stderr)
                     all_ran = False
     finally:

@@ -1,5 +1,7 @@
 """What is done to a new filesystem to get each row's figures."""
 
+import os
+import subprocess
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,8 +14,12 @@ from .mendfs import Mendfs
 from .systems import Coded, Disk, System
 from .workloads import BLOCK_BYTES
 
-LARGE_FILE_ROWS = ("write", "read", "random-read", "degraded-read", "rebuild", "repair-latency", "random-write")
-SMALL_WRITE_ROWS = ("create", "fsync")
+LARGE_FILE_ROWS = (
+    *("write", "read", "random-read", "parallel-read", "degraded-read"),
+    *("rebuild", "repair-latency", "random-write"),
+)
+SMALL_WRITE_ROWS = ("create", "fsync", "fdatasync")
+TREE = Path("/usr/include")
 GROWTH_SIZES = {"grow-bytes": (1, 10), "grow-directory": (20_000, 200_000), "grow-tree": (100_000, 1_000_000)}
 SMALL_FILES = 5000
 STORED_PER_BYTE = 1.5
@@ -58,6 +64,7 @@ def large_file(bench: Bench, system: System) -> None:
         direct.unlink()
     cold("read", lambda: workloads.read_mib_per_second(file))
     cold("random-read", lambda: workloads.random_blocks_per_second(file, "randread", bench.seconds))
+    cold("parallel-read", lambda: workloads.blocks_per_second_together(file, "randread", 16, bench.seconds))
     if isinstance(system, Coded) and "degraded-read" in bench.rows:
         with system.two_nodes_lost():
             cold("degraded-read", lambda: workloads.read_mib_per_second(file))
@@ -104,6 +111,37 @@ def small_writes(bench: Bench, system: System) -> None:
         bench.figures.add(system.name, "space-small", (system.stored_bytes() - empty_bytes) / (count * BLOCK_BYTES))
     if "fsync" in bench.rows:
         add_latencies(bench, system, "fsync", workloads.fsync_latencies(system.root / "log", min(bench.seconds, 3)))
+    for writers in (1, 8) if "fdatasync" in bench.rows else ():
+        file = system.root / f"table-{writers}"
+        workloads.write_mib_per_second(file, bench.scaled_bytes(64 * MIB))
+        system.make_durable()
+        rate = workloads.blocks_per_second_together(file, "randwrite", writers, bench.seconds, "--fdatasync=1")
+        bench.figures.add_with_memory(system, f"fdatasync-{writers}", rate)
+
+
+def tree(bench: Bench, system: System) -> None:
+    """Unpacks, reads and removes a real tree of small files. Its archive is in memory."""
+    archive = subprocess.run(["tar", "-c", "-C", TREE.parent, TREE.name], check=True, capture_output=True).stdout
+    count, copy = sum(len(files) for _, _, files in os.walk(TREE)), system.root / TREE.name
+
+    def durably(*command: str | Path, given: bytes = b"") -> None:
+        subprocess.run(command, input=given, check=True, timeout=machine.LONGEST_COMMAND_SECONDS)
+        system.make_durable()
+
+    def read() -> None:
+        # tar reads no data if it writes to /dev/null.
+        machine.run("bash", "-o", "pipefail", "-c", 'tar -c -C "$0" . | cat >/dev/null', copy)
+
+    def cold(name: str, work: Callable[[], None]) -> None:
+        system.make_cold()
+        bench.figures.add_with_memory(system, name, count / machine.seconds_for(work))
+
+    cold("unpack", lambda: durably("tar", "-x", "-C", system.root, given=archive))
+    cold("tree-read", read)
+    if isinstance(system, Coded):
+        with system.two_nodes_lost():
+            cold("degraded-tree-read", read)
+    cold("remove", lambda: durably("rm", "-r", copy))
 
 
 def growth(bench: Bench, row: str, size: int) -> None:

@@ -138,6 +138,48 @@ class PassThrough(System):
         return machine.allocated_bytes(self.folder / "backing")
 
 
+class Btrfs(System):
+    """RAID6 for data and three copies of metadata, on six loop devices that go round the page cache."""
+
+    name, title = "btrfs", "btrfs RAID6"
+    packages = ("btrfs-progs",)
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__(folder)
+        self.devices: list[str] = []
+
+    def start(self) -> None:
+        for number in range(6):
+            image = self.folder / f"disk-{number}"
+            machine.run("fallocate", "--length=2G", image)
+            self.devices.append(machine.run("losetup", "--find", "--show", "--direct-io=on", image).strip())
+        machine.run("mkfs.btrfs", "--nodiscard", "--data=raid6", "--metadata=raid1c3", *self.devices)
+        self.mount()
+
+    def mount(self) -> None:
+        options = ",".join(f"device={device}" for device in self.devices)
+        machine.run("mount", "-t", "btrfs", "-o", f"{options},nodiscard", self.devices[0], self.root)
+
+    def stop(self) -> None:
+        subprocess.run(["umount", "--quiet", self.root], check=False)
+        while self.devices:
+            machine.run("losetup", "--detach", self.devices.pop())
+
+    def remount(self) -> None:
+        machine.run("umount", self.root)
+        self.mount()
+
+    def pids(self) -> list[int]:
+        return []
+
+    def stored_bytes(self) -> int:
+        usage = machine.run("btrfs", "filesystem", "usage", "--raw", self.root)
+        return int(usage.partition("Used:")[2].split()[0])
+
+    def make_durable(self) -> None:
+        machine.flush_disk(self.root)
+
+
 class Gluster(Coded):
     name, title = "gluster", "GlusterFS"
     packages = ("glusterfs-server", "glusterfs-client", "iproute2", "attr")

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from .figures import Figures, shown
 from .mendfs import Mendfs
 from .scenarios import GROWTH_SIZES, SMALL_FILES, STORED_PER_BYTE
-from .systems import Disk, Gluster, PassThrough, System
+from .systems import Btrfs, Disk, Gluster, PassThrough, System
 
-SYSTEMS: tuple[type[System], ...] = (Mendfs, Gluster, PassThrough, Disk)
+SYSTEMS: tuple[type[System], ...] = (Mendfs, Gluster, Btrfs, PassThrough, Disk)
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,13 @@ PEER_ROWS = (
     Row("degraded-read", "The same with two nodes lost, MiB/s"),
     Row("random-write", "4 KiB random writes a second"),
     Row("random-read", "4 KiB cold random reads a second"),
+    Row("parallel-read", "The same with 16 readers"),
+    Row("fdatasync-1", "4 KiB writes with fdatasync a second"),
+    Row("fdatasync-8", "The same with 8 writers"),
+    Row("unpack", "Unpack /usr/include durably, files a second"),
+    Row("tree-read", "Read it cold with tar, files a second"),
+    Row("degraded-tree-read", "The same with two nodes lost"),
+    Row("remove", "Remove it durably, files a second"),
     Row("create", "Files of 4 KiB created durably a second"),
     Row("rebuild", "Rebuild one node, s", less_is_better=True),
     Row("rebuild-reads", "Bytes read from disk for each byte rebuilt", less_is_better=True),
@@ -51,14 +58,15 @@ def peers(figures: Figures) -> str:
     rows = []
     for row in PEER_ROWS:
         values = [figures.median(system.name, row.figure) for system in SYSTEMS]
-        ours, theirs = values[:2]
-        lead = ratio(theirs, ours) if row.less_is_better else ratio(ours, theirs)
+        ours = values[0]
+        leads = [ratio(theirs, ours) if row.less_is_better else ratio(ours, theirs) for theirs in values[1:3]]
         memory = figures.peak_memory(Mendfs.name, f"{row.figure} ")
-        rows.append([row.title, *map(shown, values), shown(lead), shown(memory)])
+        rows.append([row.title, *map(shown, [*values, *leads, memory])])
     peaks = [figures.peak_memory(system.name) for system in SYSTEMS]
-    rows.append(["Peak resident memory, MiB", *map(shown, peaks), shown(ratio(peaks[1], peaks[0])), ""])
+    rows.append(["Peak resident memory, MiB", *map(shown, peaks), shown(ratio(peaks[1], peaks[0])), "", ""])
     titles = [system.title for system in SYSTEMS]
-    return table(["Work", *titles, "Times better than GlusterFS", "Peak memory of mendfs, MiB"], rows)
+    lead_titles = [f"Times better than {title}" for title in titles[1:3]]
+    return table(["Work", *titles, *lead_titles, "Peak memory of mendfs, MiB"], rows)
 
 
 def peer_notes(figures: Figures) -> str:

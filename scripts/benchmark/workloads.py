@@ -43,6 +43,14 @@ def random_blocks_per_second(file: Path, pattern: str, most_seconds: float) -> f
     return fio(file, file.stat().st_size, pattern, "--bs=4k", f"--runtime={most_seconds * 1000:.0f}ms") / BLOCK_BYTES
 
 
+def blocks_per_second_together(file: Path, pattern: str, jobs: int, most_seconds: float, *options: str) -> float:
+    """Each job has its own part of the file."""
+    part_bytes = file.stat().st_size // jobs // BLOCK_BYTES * BLOCK_BYTES
+    shares = [f"--numjobs={jobs}", f"--offset_increment={part_bytes}", "--group_reporting", "--thread"]
+    timing = ["--bs=4k", f"--runtime={most_seconds * 1000:.0f}ms"]
+    return fio(file, part_bytes, pattern, *shares, *timing, *options) / BLOCK_BYTES
+
+
 def overwrite_at_random(file: Path, times: int) -> None:
     """The frequent fsync keeps the kernel from merging the blocks into sequential writes."""
     size_bytes = file.stat().st_size
