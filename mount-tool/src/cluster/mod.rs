@@ -17,6 +17,7 @@ use self::etcd::{Etcd, EtcdError};
 pub use self::handover::hand_over;
 use self::roll::Roll;
 pub use self::roll::Stance;
+use crate::output::{one_line, text};
 
 /// How long a process that has gone silent keeps its place.
 pub const LEASE_LIFETIME: Duration = Duration::from_secs(5);
@@ -47,10 +48,21 @@ impl Roles {
         Self { coordinator_problem: Some(problem), ..Self::default() }
     }
 
+    pub fn view(&self) -> String {
+        let names = |machines: &[String]| match machines {
+            [] if self.coordinator_problem.is_some() => "unknown".to_owned(),
+            [] => "none".to_owned(),
+            machines => machines.iter().map(text).collect::<Vec<_>>().join(", "),
+        };
+        let problem = self.coordinator_problem.as_ref().map(|why| format!("\nNo takeover can happen: {}", text(why)));
+        let (owner, standbys) = (names(self.owner.as_slice()), names(&self.standbys));
+        format!("owner: {owner}; standbys: {standbys}{}", problem.unwrap_or_default())
+    }
+
     /// What etcd says now.
     pub async fn ask(pool: &PoolFile) -> Result<Self> {
         let roll = Election::find(pool).await?.roll().await;
-        Ok(roll.map_or_else(|error| Self::unknown(crate::output::one_line(&error.into())), |roll| Self::of(&roll)))
+        Ok(roll.map_or_else(|error| Self::unknown(one_line(&error.into())), |roll| Self::of(&roll)))
     }
 }
 

@@ -32,7 +32,7 @@ pub fn sync(pool: &PoolFile) -> Result<()> {
 /// Whether the pool is healthy.
 pub fn status(pool: &PoolFile, format: Format) -> Result<bool> {
     let seen = ask_status(pool)?;
-    output::show(&seen, format, |seen| views::status(&seen.status, seen.roles.as_ref(), pool))?;
+    output::show(&seen, format, |seen| seen.view(pool))?;
     Ok(seen.status.state == Health::Healthy)
 }
 

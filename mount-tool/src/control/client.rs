@@ -17,7 +17,7 @@ use super::address::SocketPath;
 use super::message::{Envelope, PROTOCOL_VERSION, Request};
 use crate::cluster::Roles;
 use crate::keys;
-use crate::output::ProgressLine;
+use crate::output::{ProgressLine, views};
 use crate::runtime::RUNTIME;
 
 /// Room for the stripes of a file of some terabytes.
@@ -103,6 +103,12 @@ pub struct PoolStatus {
     pub status: Status,
     #[serde(flatten)]
     pub roles: Option<Roles>,
+}
+
+impl PoolStatus {
+    pub fn view(&self, pool: &PoolFile) -> String {
+        views::status(&self.status, self.roles.as_ref().map(Roles::view), pool)
+    }
 }
 
 /// Works on any machine, and takes no node from one that is taking over.

@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use mendfs_core::config::PoolFile;
 
 use crate::control::{PoolStatus, ask_status};
-use crate::output::{self, Format, views};
+use crate::output::{self, Format};
 
 const PAUSE: Duration = Duration::from_secs(1);
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
@@ -18,9 +18,7 @@ pub fn watch(pool: &PoolFile, format: Format) -> Result<()> {
     let mut latest = Ok(look()?);
     let mut shown = String::new();
     loop {
-        let view = latest
-            .as_ref()
-            .map_or_else(output::one_line, |seen| views::status(&seen.status, seen.roles.as_ref(), pool));
+        let view = latest.as_ref().map_or_else(output::one_line, |seen| seen.view(pool));
         if view != shown {
             match latest.map(|status| print(&status, &view, format)) {
                 Ok(Err(error)) if error.kind() == io::ErrorKind::BrokenPipe => return Ok(()),

@@ -9,7 +9,6 @@ use mendfs_core::report::{Flow, Health, Mended, Probed, Rebalance, Salvaged, Sta
 use serde::Serialize;
 
 use super::{Table, count, figure, paint, size, text};
-use crate::cluster::Roles;
 
 /// A longer list of stripes is left to `--json`.
 const MOST_STRIPES_SHOWN: usize = 40;
@@ -39,17 +38,8 @@ pub(super) fn lines(sentences: &[String]) -> String {
     sentences.iter().map(text).collect::<Vec<_>>().join("\n")
 }
 
-fn ownership(Roles { owner, standbys, coordinator_problem }: &Roles) -> String {
-    let names = |machines: &[String]| match machines {
-        [] if coordinator_problem.is_some() => "unknown".to_owned(),
-        [] => "none".to_owned(),
-        machines => machines.iter().map(text).collect::<Vec<_>>().join(", "),
-    };
-    let problem = coordinator_problem.as_ref().map(|problem| format!("\nNo takeover can happen: {}", text(problem)));
-    format!("\nowner: {}; standbys: {}{}", names(owner.as_slice()), names(standbys), problem.unwrap_or_default())
-}
-
-pub fn status(status: &Status, roles: Option<&Roles>, pool: &PoolFile) -> String {
+/// `ownership` is some lines on who has the pool, if it has a coordinator.
+pub fn status(status: &Status, ownership: Option<String>, pool: &PoolFile) -> String {
     let colour = match status.state {
         Health::Healthy => AnsiColor::Green,
         Health::Degraded | Health::Repairing => AnsiColor::Yellow,
@@ -57,7 +47,7 @@ pub fn status(status: &Status, roles: Option<&Roles>, pool: &PoolFile) -> String
     };
     let mut summary = paint(&word(status.state), colour, &io::stdout());
     // Seen from a standby, a pool is read-only whatever its owner can do.
-    if status.read_only && status.state != Health::Healthy && roles.is_none() {
+    if status.read_only && status.state != Health::Healthy && ownership.is_none() {
         summary += " (read-only)";
     }
     summary += &match (status.state, status.can_lose) {
@@ -74,7 +64,7 @@ pub fn status(status: &Status, roles: Option<&Roles>, pool: &PoolFile) -> String
     summary += &status.compression_ratio.map(|ratio| format!(", compressed {ratio:.2} to 1")).unwrap_or_default();
     summary += if status.is_encrypted { ", encrypted" } else { "" };
     summary += &format!("; {} free", size(status.free_bytes));
-    summary += &roles.map(ownership).unwrap_or_default();
+    summary += &ownership.map(|lines| format!("\n{lines}")).unwrap_or_default();
     summary += &unless_zero(status.mixed_bytes, |bytes| {
         format!("\n{} is slow to read, since repairs have mixed it; `mendfs apply` makes it plain again", size(bytes))
     });
