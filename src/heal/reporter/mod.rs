@@ -94,13 +94,15 @@ impl Reporter {
     fn summary_given(&self, is_log_safe: bool) -> Status {
         let roster = self.store.roster();
         let (condition, usage) = (self.condition(&roster), self.store.space.usage());
+        // In this order, so that a pool is never healthy beside a node that has just gone.
+        let nodes = self.nodes(&roster, &condition);
         let state = self.health_of(&roster, &condition, is_log_safe);
         Status {
             state,
             can_lose: condition.can_lose,
             can_lose_racks: self.racks_to_spare(&roster),
             read_only: !self.store.members.is_writable(),
-            nodes: self.nodes(&roster, &condition),
+            nodes,
             stripes: condition.stripes,
             degraded_stripes: condition.degraded,
             lost_stripes: condition.lost,
