@@ -16,7 +16,6 @@ use std::{panic, process};
 use anyhow::{Result, anyhow, bail, ensure};
 use mendfs_core::config::PoolFile;
 use mendfs_core::{Lookout, OpenOptions, Volume};
-use sd_notify::NotifyState;
 
 pub use self::background::launch;
 use self::reign::{Dismissal, reign};
@@ -101,8 +100,8 @@ fn prepare_mount_point(point: &Path, keeps_dead_mount: bool) -> Result<()> {
     Ok(())
 }
 
-fn tell_systemd(status: &str) {
-    if let Err(error) = sd_notify::notify(&[NotifyState::Ready, NotifyState::Status(status)]) {
+fn tell_systemd_of_readiness() {
+    if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
         tracing::warn!(%error, "cannot tell systemd that the daemon is ready");
     }
 }
@@ -141,7 +140,7 @@ impl Daemon<'_> {
         let _tie = self.arguments.detach.then(background::TiedToCommand::new).transpose()?;
         logging::become_daemon();
         self.metrics.listen(self.pool);
-        tell_systemd("Standing by");
+        tell_systemd_of_readiness();
         let lookout = Lookout::new(self.pool.clone());
         let waiting = async {
             self.hook.tell(Role::Standby).await;
@@ -181,7 +180,7 @@ impl Daemon<'_> {
         logging::become_daemon();
         tracing::info!(pool = ?pool.path, on = ?point, hears_syncfs = session.hears_syncfs(), "mounted");
         monitor::follow_changes(pool, volume);
-        tell_systemd("Mounted");
+        tell_systemd_of_readiness();
         let outlook = self.candidate.as_ref().map(Candidate::outlook);
         let service = Arc::new(Service::new(volume.clone(), &session, options, self.hook.clone(), outlook));
         Ok(RUNTIME.block_on(self.attend(volume, (session, server, service), interrupt.comes())))
