@@ -84,7 +84,8 @@ impl Run {
 
     /// The chunks of a node that stays away are rebuilt on others, with no stripe re-encoded and no tolerance lost.
     async fn do_without_a_node(&self, volume: &Volume, members: &[usize]) {
-        add_file(volume, 60 * self.pool.tuning.chunk_bytes).await;
+        let file = add_file(volume, 60 * self.pool.tuning.chunk_bytes).await;
+        volume.set_policy(file, "default").await.unwrap();
         volume.traffic(true).await.unwrap();
         self.ail(&members[..1], Ailment::Unmounted);
         assert_eq!(volume.repair().await.unwrap().degraded_stripes, 0);
@@ -138,10 +139,11 @@ impl Run {
     }
 }
 
-async fn add_file(volume: &Volume, len: usize) {
+async fn add_file(volume: &Volume, len: usize) -> Inode {
     let (fs, new) = (volume.fs(), NewFile { kind: FileKind::Regular, mode: 0, uid: 0, gid: 0, device: 0, target: &[] });
     fs.set_flags(Inode::ROOT, FileFlags::default()).await.unwrap();
     let file = fs.create(Inode::ROOT, b"on trial", new).await.unwrap().inode;
     fs.write(file, 0, &vec![1; len], true).await.unwrap();
     volume.sync().await.unwrap();
+    file
 }
