@@ -52,6 +52,8 @@ pub(super) struct Place {
     pending: Option<JoinHandle<Result<Survey, NodeError>>>,
     asked: Option<Instant>,
     latest: Option<Result<Survey, Arc<NodeError>>>,
+    /// When `latest` was asked for.
+    as_of: Instant,
     steady: bool,
     /// Whether the next survey is to leave it out, so that opening a pool waits for it only once.
     was_just_silent: bool,
@@ -103,6 +105,7 @@ impl Watch {
                 pending: None,
                 asked: None,
                 latest,
+                as_of: kept.map_or_else(Instant::now, |place| place.as_of),
                 steady: false,
                 was_just_silent: false,
             });
@@ -131,7 +134,7 @@ impl Watch {
             let (Some(pending), Some(asked)) = (&mut place.pending, place.asked) else { continue };
             if let Ok(answer) = timeout_at(deadline.min(asked + SURVEY_DEADLINE), pending).await {
                 let before = place.occupant();
-                place.pending = None;
+                (place.pending, place.as_of) = (None, asked);
                 place.latest = answer.ok().map(|survey| survey.map_err(Arc::new));
                 place.steady = before == place.occupant();
             } else if place.backend.progress().map_or(asked, |last| last.max(asked)).elapsed() >= SURVEY_DEADLINE {
@@ -224,7 +227,8 @@ impl Members {
         link.set_away(match survey.occupant {
             Occupant::Marked(found) if found == link.identity => {
                 let has_moved = earlier.is_some_and(|earlier| !Arc::ptr_eq(&earlier.backend, &backend));
-                if has_moved || survey.has_changed_hands && link.is_online() {
+                // A survey from before the member was taken again still shows it in other hands.
+                if has_moved || survey.has_changed_hands && link.has_been_online_since(place.as_of) {
                     let why = if has_moved || backend.worker().is_none() { NodeError::Gone } else { NodeError::Fenced };
                     link.set_away(Absence::Unreachable(why.into()));
                 }

@@ -93,6 +93,8 @@ impl Counters {
 struct Condition {
     backend: Option<Arc<dyn Backend>>,
     away: Option<(Instant, Absence)>,
+    /// When it last came online.
+    admitted_at: Option<Instant>,
     /// A member that is away may still answer reads.
     is_readable: bool,
     shunned_until: Option<Instant>,
@@ -130,6 +132,7 @@ impl Link {
             condition: Mutex::new(Condition {
                 backend: None,
                 away,
+                admitted_at: None,
                 is_readable: false,
                 shunned_until: None,
                 full_until: None,
@@ -152,6 +155,11 @@ impl Link {
         self.condition.lock().away.is_none()
     }
 
+    pub(crate) fn has_been_online_since(&self, moment: Instant) -> bool {
+        let condition = self.condition.lock();
+        condition.away.is_none() && condition.admitted_at.is_some_and(|admitted| admitted <= moment)
+    }
+
     /// Since when, and why, the member is away.
     pub(crate) fn absence(&self) -> Option<(Instant, Absence)> {
         self.condition.lock().away.clone()
@@ -167,7 +175,7 @@ impl Link {
 
     pub(crate) fn set_online(&self) {
         let mut condition = self.condition.lock();
-        (condition.away, condition.is_readable) = (None, true);
+        (condition.away, condition.is_readable, condition.admitted_at) = (None, true, Some(Instant::now()));
     }
 
     /// The member is away, and stays as readable as it was.
