@@ -120,7 +120,7 @@ fn status_watch_prints_a_line_for_each_change_and_no_escapes() {
     };
     let _watchers = [watch("json", &["--json"]), watch("plain", &[])];
     let printed = |file| fs::read_to_string(pool.path(file)).unwrap();
-    let both_say = |state: &str| printed("plain").contains(state) && printed("json").contains(state);
+    let both_say = |state: &str| printed("plain").contains(state) && printed("json").contains(&format!(":{state:?}"));
     wait_until("both have looked", || both_say("healthy"));
     pool.delete_nodes(&[2]);
     wait_until("both have seen the loss", || both_say("missing"));
