@@ -6,17 +6,17 @@ import re
 import shutil
 import signal
 import subprocess
-import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from sandbox import wait_until
 from scratch import Failure, Pool
 from trials import TIMEOUT_SECONDS, crash_and_mount, expect, run
 
 USER = "nobody"
 CLIENTS = 4
 # Short checkpoints, so that the crash may fall into one.
-SETTINGS = ["listen_addresses=", "shared_buffers=4MB", "min_wal_size=2MB", "max_wal_size=4MB"]
+CRAMPED_SETTINGS = ["shared_buffers=4MB", "min_wal_size=2MB", "max_wal_size=4MB"]
 SUMS = """select (select sum(abalance) from pgbench_accounts), (select sum(bbalance) from pgbench_branches),
     (select sum(tbalance) from pgbench_tellers), (select sum(delta) from pgbench_history)"""
 
@@ -29,23 +29,18 @@ def program(name: str) -> Path:
     return Path(found).resolve().with_name(name)
 
 
-def wait_until(what: str, holds: Callable[[], bool]) -> None:
-    deadline = time.monotonic() + TIMEOUT_SECONDS
-    while not holds():
-        expect(time.monotonic() < deadline, f"gave up waiting until {what}")
-        time.sleep(0.1)
-
-
 class Cluster:
     """Its data is on the mount, and its socket and log are beside it."""
 
-    def __init__(self, pool: Pool) -> None:
-        self.data, self.beside = pool.root / "data", pool.folder / "postgres"
+    def __init__(self, root: Path, outside: Path, *, is_cramped: bool) -> None:
+        self.data, self.beside = root / "data", outside / "postgres"
+        self.settings = ["listen_addresses=", *(CRAMPED_SETTINGS if is_cramped else [])]
         for folder in (self.data, self.beside):
             folder.mkdir(mode=0o700)
             shutil.chown(folder, USER)
         self.address = ["--host", str(self.beside), "--username", USER]
-        run(program("initdb"), "--data-checksums", "--wal-segsize=1", "--no-locale", self.data, user=USER)
+        segments = ["--wal-segsize=1"] if is_cramped else []
+        run(program("initdb"), "--data-checksums", *segments, "--no-locale", self.data, user=USER)
 
     def ask(self, query: str) -> str:
         return run(program("psql"), *self.address, "-XAtc", query, "postgres").strip()
@@ -63,7 +58,7 @@ class Cluster:
             str(self.data),
             "-k",
             str(self.beside),
-            *(f"--{each}" for each in SETTINGS),
+            *(f"--{each}" for each in self.settings),
         ]
         with log.open("ab") as stream:
             server = subprocess.Popen(command, stderr=stream, user=USER, cwd="/")
@@ -80,7 +75,7 @@ class Cluster:
             server.kill()
 
         try:
-            wait_until("PostgreSQL is ready", is_ready)
+            wait_until("PostgreSQL is ready", is_ready, TIMEOUT_SECONDS)
             yield kill
         finally:
             server.send_signal(signal.SIGINT)
@@ -95,7 +90,10 @@ def children_of(parent: int) -> Iterator[int]:
 
 
 def postgres(pool: Pool) -> str:
-    wanted, cluster = int(os.environ.get("PGBENCH_TRANSACTIONS", "1000")), Cluster(pool)
+    wanted, cluster = (
+        int(os.environ.get("PGBENCH_TRANSACTIONS", "1000")),
+        Cluster(pool.root, pool.folder, is_cramped=True),
+    )
     bench = [str(program("pgbench")), *cluster.address]
     with cluster.running() as kill:
         run(*bench, "--initialize", "postgres")
@@ -103,7 +101,9 @@ def postgres(pool: Pool) -> str:
         with subprocess.Popen(load, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as clients:
             try:
                 wait_until(
-                    "pgbench is under way", lambda: clients.poll() is not None or cluster.transactions() >= wanted
+                    "pgbench is under way",
+                    lambda: clients.poll() is not None or cluster.transactions() >= wanted,
+                    TIMEOUT_SECONDS,
                 )
             finally:
                 # The daemon first, or the server's files would be written back as they close.

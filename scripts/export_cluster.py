@@ -5,16 +5,16 @@ namespace is the switch, and holds etcd, the nodes and the clients.
 """
 
 import os
-import shlex
 import signal
 import socket
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable
 from pathlib import Path
 
+import sandbox
+from sandbox import wait_until
 from scratch import CHECKOUT, Failure, ask, binary, mendfs, toml
 
 SWITCH = "192.0.2.254"
@@ -75,19 +75,8 @@ done
 """
 
 
-def run(*command: str | Path, text: str | None = None) -> str:
-    done = subprocess.run(command, input=text, capture_output=True, text=True, timeout=PATIENCE_SECONDS, check=False)
-    if done.returncode != 0:
-        raise Failure(f"{shlex.join(map(str, command))}: {(done.stderr + done.stdout).strip()}")
-    return done.stdout
-
-
-def wait_until(what: str, has_happened: Callable[[], object]) -> None:
-    deadline = time.monotonic() + PATIENCE_SECONDS
-    while not has_happened():
-        if time.monotonic() > deadline:
-            raise Failure(f"waited {PATIENCE_SECONDS} s in vain until {what}")
-        time.sleep(0.1)
+def run(*command: str | Path, text: str = "") -> str:
+    return sandbox.run(command, text, PATIENCE_SECONDS)
 
 
 def listens(address: str, port: int) -> bool:
@@ -190,7 +179,7 @@ class Machine:
         self.run("sh", "-ec", f"ip address add 192.0.2.{100 + cluster.machines}/24 dev eth0; ip link set eth0 up")
         self.start_daemon()
 
-    def run(self, *command: str, text: str | None = None) -> str:
+    def run(self, *command: str, text: str = "") -> str:
         return run(*self.enter, *command, text=text)
 
     def start_daemon(self) -> None:

@@ -56,6 +56,10 @@ def wait_for(what: str, look: Callable[[], Found | None], every: float = 0.1, li
     return found
 
 
+def wait_until(what: str, holds: Callable[[], object], limit: float = PATIENCE_SECONDS) -> None:
+    wait_for(f"this: {what}", holds, limit=limit)
+
+
 def attempt(command: Command, given: str = "", limit: float = PATIENCE_SECONDS) -> subprocess.CompletedProcess[str]:
     pipe = subprocess.PIPE
     process = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=pipe, text=True, errors="replace")
