@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use twox_hash::XxHash3_128;
 
 use super::StripeId;
 use crate::buffer::{Buffer, PAGE_BYTES};
@@ -14,8 +15,10 @@ use crate::cache::Cache;
 use crate::format::{self, FormatError, Magic, PREAMBLE_BYTES};
 use crate::node::{Folder, ObjectName, PoolId};
 
-const MAGIC: Magic = b"mendchnk";
-/// Sixteen of BLAKE3's own 1 KiB pieces, which its widest kernel hashes at once.
+const MAGIC: Magic = b"mendchnx";
+/// That of chunks whose tags are BLAKE3 hashes of the blocks themselves. Every chunk's key is made from it.
+const FIRST_MAGIC: Magic = b"mendchnk";
+/// A disk reads this much about as quickly as a page, and a full chunk's tags fit in one.
 pub(super) const BLOCK_BYTES: usize = 16 << 10;
 const TAG_BYTES: usize = 16;
 const SHARD_PREFIX: &str = "part-";
@@ -48,7 +51,7 @@ impl ChunkId {
 
     pub(super) fn key(self, pool: PoolId) -> ChunkKey {
         let mut hasher = blake3::Hasher::new();
-        hasher.update(MAGIC).update(&pool.0.to_le_bytes()).update(&self.stripe.0.to_le_bytes());
+        hasher.update(FIRST_MAGIC).update(&pool.0.to_le_bytes()).update(&self.stripe.0.to_le_bytes());
         hasher.update(&[self.position]).update(&self.generation.to_le_bytes());
         ChunkKey(hasher.finalize().into())
     }
@@ -57,7 +60,30 @@ impl ChunkId {
 #[derive(Clone, Copy)]
 pub(super) struct ChunkKey([u8; 32]);
 
+/// The table of tags in a chunk's header.
+#[derive(Clone)]
+pub(crate) struct Tags {
+    table: Bytes,
+    /// Whether a tag is made from the block's XXH3 digest, which takes a tenth of the time.
+    are_of_digests: bool,
+}
+
+impl Tags {
+    pub(super) fn bytes(&self) -> usize {
+        self.table.len()
+    }
+
+    fn fit(&self, key: ChunkKey, number: usize, block: &[u8]) -> bool {
+        let tag = if self.are_of_digests { key.tag_of_digest(number, block) } else { key.tag(number, block) };
+        self.table[number * TAG_BYTES..][..TAG_BYTES] == tag
+    }
+}
+
 impl ChunkKey {
+    fn tag_of_digest(self, block: usize, bytes: &[u8]) -> [u8; TAG_BYTES] {
+        self.tag(block, &XxHash3_128::oneshot(bytes).to_le_bytes())
+    }
+
     fn tag(self, block: usize, bytes: &[u8]) -> [u8; TAG_BYTES] {
         let mut key = self.0;
         key[..8].copy_from_slice(&(block as u64).to_le_bytes());
@@ -141,7 +167,8 @@ impl Geometry {
         let mut offset = 0;
         for part in payload {
             for (number, block) in self.blocks(offset, part) {
-                header[PREAMBLE_BYTES + number * TAG_BYTES..][..TAG_BYTES].copy_from_slice(&key.tag(number, block));
+                header[PREAMBLE_BYTES + number * TAG_BYTES..][..TAG_BYTES]
+                    .copy_from_slice(&key.tag_of_digest(number, block));
             }
             offset += part.len();
         }
@@ -150,25 +177,26 @@ impl Geometry {
     }
 
     /// The table of tags in a header as read.
-    pub(super) fn tags(self, header: &[u8]) -> Result<Bytes, FormatError> {
-        let rest = format::strip_preamble(MAGIC, header)?;
+    pub(super) fn tags(self, header: &[u8]) -> Result<Tags, FormatError> {
+        let are_of_digests = !header.starts_with(FIRST_MAGIC);
+        let rest = format::strip_preamble(if are_of_digests { MAGIC } else { FIRST_MAGIC }, header)?;
         match rest.split_at_checked(self.table_bytes()) {
-            Some((table, padding)) if padding.iter().all(|&byte| byte == 0) => Ok(Bytes::copy_from_slice(table)),
+            Some((table, padding)) if *padding == [0; PAGE_BYTES][..padding.len().min(PAGE_BYTES)] => {
+                Ok(Tags { table: Bytes::copy_from_slice(table), are_of_digests })
+            }
             _ => Err(FormatError::Damaged),
         }
     }
 
-    pub(super) fn verify_all(self, key: ChunkKey, tags: &[u8], ranges: &[Range<usize>], parts: &[Bytes]) -> bool {
+    pub(super) fn verify_all(self, key: ChunkKey, tags: &Tags, ranges: &[Range<usize>], parts: &[Bytes]) -> bool {
         ranges.len() == parts.len()
             && ranges.iter().zip(parts).all(|(range, bytes)| self.verify(key, tags, range, bytes))
     }
 
     /// Whether `bytes` are exactly what was stored at `range`, which is whole blocks.
-    fn verify(self, key: ChunkKey, tags: &[u8], range: &Range<usize>, bytes: &[u8]) -> bool {
+    fn verify(self, key: ChunkKey, tags: &Tags, range: &Range<usize>, bytes: &[u8]) -> bool {
         bytes.len() == range.len()
-            && self
-                .blocks(range.start, bytes)
-                .all(|(number, block)| tags[number * TAG_BYTES..][..TAG_BYTES] == key.tag(number, block))
+            && self.blocks(range.start, bytes).all(|(number, block)| tags.fit(key, number, block))
     }
 }
 
@@ -178,7 +206,7 @@ pub(super) fn split_symbols(runs: &[Bytes], width: usize) -> Vec<Bytes> {
 }
 
 /// The tags of chunks read lately, which spare a small read its second I/O.
-pub(crate) type TagCache = Cache<ChunkId, Bytes>;
+pub(crate) type TagCache = Cache<ChunkId, Tags>;
 
 /// Reads `bytes` as the shape of a chunk and then the chunk: as they are, and again behind a sound preamble.
 /// Returns whether a header was accepted.
@@ -212,7 +240,7 @@ mod tests {
         let whole = 0..payload.len();
         assert!(geometry.verify(key, &tags, &whole, &payload));
         assert!(!geometry.verify(key, &tags, &whole, &payload[1..]));
-        assert_ne!(tags[..TAG_BYTES], tags[2 * TAG_BYTES..3 * TAG_BYTES], "equal blocks in other places");
+        assert_ne!(tags.table[..TAG_BYTES], tags.table[2 * TAG_BYTES..3 * TAG_BYTES], "equal blocks in other places");
         for other in [
             CHUNK.key(PoolId(2)),
             ChunkId { stripe: StripeId(78), ..CHUNK }.key(PoolId(1)),
@@ -220,6 +248,17 @@ mod tests {
             ChunkId { generation: 10, ..CHUNK }.key(PoolId(1)),
         ] {
             assert!(!geometry.verify(other, &tags, &whole, &payload));
+        }
+    }
+
+    #[test]
+    fn no_flipped_bit_of_a_block_passes() {
+        let (geometry, key) = (Geometry { symbols: 1, symbol_bytes: 2048 }, CHUNK.key(PoolId(1)));
+        let tags = geometry.tags(&geometry.header(key, &[vec![0; 2048].into()])).unwrap();
+        for bit in (0..8 * 2048).step_by(3) {
+            let mut block = [0; 2048];
+            block[bit / 8] = 1 << (bit % 8);
+            assert!(!geometry.verify(key, &tags, &(0..2048), &block), "bit {bit}");
         }
     }
 

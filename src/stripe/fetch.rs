@@ -16,6 +16,9 @@ use crate::text::chain;
 /// How long a read that has other chunks to turn to waits for a node.
 pub(super) const PATIENCE: Duration = Duration::from_millis(500);
 
+/// Verifying is about this many times as quick as coding.
+const VERIFYING_SPEED: usize = 10;
+
 /// Why a chunk gave no bytes. The stripe's meter has the details.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Miss {
@@ -93,10 +96,12 @@ impl Stripe {
             None => geometry.tags(&parts.remove(0)).map_err(|error| self.note_damage(link, position, &error))?,
         };
         let (key, table) = (chunk.key(link.identity.pool), tags.clone());
-        let verified = offload(read_bytes, move || geometry.verify_all(key, &table, &ranges, &parts).then_some(parts));
+        let verified = offload(read_bytes / VERIFYING_SPEED, move || {
+            geometry.verify_all(key, &table, &ranges, &parts).then_some(parts)
+        });
         let parts = verified.await.ok_or_else(|| self.note_damage(link, position, &FormatError::Damaged))?;
         if let (Some(cache), None) = (&self.tags, cached) {
-            cache.insert(chunk, tags.clone(), tags.len());
+            cache.insert(chunk, tags.clone(), tags.bytes());
         }
         Ok(parts)
     }
