@@ -17,6 +17,10 @@ impl KeyHash {
         Self(hash ^ hash >> 31)
     }
 
+    pub(super) fn among(self, slots: usize) -> usize {
+        (self.0 % slots as u64) as usize
+    }
+
     fn bits(self, filter_bytes: usize) -> impl Iterator<Item = (usize, u8)> {
         let (first, step) = (self.0 >> 32, self.0 & 0xffff_ffff);
         (0..PROBES).map(move |probe| {

@@ -73,6 +73,10 @@ impl Index {
         *self.0.write() = None;
     }
 
+    pub(super) fn is_open(&self) -> bool {
+        self.0.read().is_some()
+    }
+
     fn layers(&self) -> Result<Arc<Layers>, IndexError> {
         self.0.read().clone().ok_or(IndexError::Closed)
     }

@@ -8,6 +8,7 @@ use bytes::Bytes;
 
 use super::error::IndexError;
 use super::index::Index;
+use super::recent::Recent;
 use super::rows::{Changes, Row, layer, overlay, row_bytes};
 
 pub(super) struct Tables {
@@ -18,21 +19,33 @@ pub(super) struct Tables {
     /// Cut, and on its way into the journal and then the index.
     committing: Arc<Changes>,
     index: Index,
+    recent: Recent,
     /// The first fault. What has been published may rest on it, so nothing is committed afterwards.
     fault: OnceLock<IndexError>,
 }
 
 impl Tables {
     pub(super) fn new(index: Index) -> Self {
-        Self { fresh: Changes::new(), fresh_bytes: 0, committing: Arc::default(), index, fault: OnceLock::new() }
+        Self {
+            fresh: Changes::new(),
+            fresh_bytes: 0,
+            committing: Arc::default(),
+            index,
+            recent: Recent::new(),
+            fault: OnceLock::new(),
+        }
     }
 
     /// What `read` makes of a key's value.
     pub(super) fn get<T>(&self, key: &[u8], read: impl Fn(&[u8]) -> T) -> Result<Option<T>, IndexError> {
-        match self.fresh.get(key).or_else(|| self.committing.get(key)) {
-            Some(changed) => Ok(changed.as_deref().map(read)),
-            None => Ok(self.index.get(key)?.as_deref().map(read)),
+        if let Some(value) = self.recent.get(key).filter(|_| self.index.is_open()) {
+            return Ok(value.as_deref().map(read));
         }
+        let changed = self.fresh.get(key).or_else(|| self.committing.get(key));
+        let value = changed.cloned().map_or_else(|| self.index.get(key), Ok)?;
+        let found = value.as_deref().map(read);
+        self.recent.put(key, value);
+        Ok(found)
     }
 
     /// The rows from `start` on, deletions too. They may end with the last that has `prefix`, which `start` has.
@@ -43,6 +56,7 @@ impl Tables {
     pub(super) fn change(&mut self, changes: Changes) {
         for (key, value) in changes {
             let key_bytes = key.len();
+            self.recent.put(&key, value.clone());
             self.fresh_bytes += row_bytes(&key, value.as_ref());
             if let Some(replaced) = self.fresh.insert(key, value) {
                 self.fresh_bytes -= key_bytes + row_bytes(&[], replaced.as_ref());
@@ -71,6 +85,7 @@ impl Tables {
 
     /// Everything that was cut, with `late` rows added to it.
     pub(super) fn cut_changes(&mut self, late: Changes) -> Arc<Changes> {
+        late.iter().for_each(|(key, value)| self.recent.put(key, self.fresh.get(key).unwrap_or(value).clone()));
         Arc::make_mut(&mut self.committing).extend(late);
         self.committing.clone()
     }
