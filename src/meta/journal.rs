@@ -13,7 +13,7 @@ use crate::cipher::Secrecy;
 use crate::node::{Folder, Link, NodeError, NodeId, ObjectName};
 use crate::tasks::offload;
 
-const PREFIX: &str = "journal-";
+const PREFIX: &str = ObjectName::LOG_PREFIX;
 
 /// The file that holds a journal's frames from one offset on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -75,19 +75,22 @@ impl Replay {
 
     /// The next frame, whose rows the caller is to apply.
     pub(crate) async fn next(&mut self) -> Result<Option<Frame>, ReplayError> {
-        let (offset, mut errors, mut spoilt) = (self.so_far.end, Vec::new(), Vec::new());
+        let (offset, mut errors, mut spoilt) = (self.so_far.end, Vec::new(), Vec::<usize>::new());
         for turn in 0..self.replicas.len() {
             let replica = &mut self.replicas[turn];
             match replica.frame_at(offset).await {
                 Ok(Ok((frame, len))) => {
-                    let rotten = spoilt.into_iter().filter(|&(_, end)| end > offset + len);
-                    self.so_far.damaged.extend(rotten.map(|(node, _)| node));
+                    for turn in spoilt {
+                        if self.replicas[turn].goes_on_past(offset + len).await {
+                            self.so_far.damaged.insert(self.replicas[turn].node());
+                        }
+                    }
                     self.replicas.swap(0, turn);
                     self.so_far.end += len;
                     self.so_far.note_unsealed(&frame);
                     return Ok(Some(frame));
                 }
-                Ok(Err(FormatError::Damaged)) => spoilt.push((replica.node(), replica.end())),
+                Ok(Err(FormatError::Damaged)) => spoilt.push(turn),
                 Ok(Err(FormatError::Malformed(_))) => self.so_far.cut_short = true,
                 Ok(Err(error)) => return Err(ReplayError::Format(error)),
                 Err(error) => errors.push(error),

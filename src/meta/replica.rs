@@ -93,6 +93,17 @@ impl Replica {
         Ok(offload(len, move || Frame::decode(spot, &bytes, &cipher)).await.map(|frame| (frame, len as u64)))
     }
 
+    /// Whether it holds more after `end` than a torn append can leave there, which is zeros.
+    pub(super) async fn goes_on_past(&mut self, end: u64) -> bool {
+        let is_blank = |bytes: Bytes| bytes.iter().take(HEADER_BYTES).all(|&byte| byte == 0) && !bytes.is_empty();
+        self.end() > end && !self.bytes_at(end, HEADER_BYTES).await.is_ok_and(is_blank)
+    }
+
+    /// Whether a whole frame starts at `offset`.
+    pub(crate) async fn has_frame_at(&mut self, offset: u64) -> bool {
+        matches!(self.frame_at(offset).await, Ok(Ok(_)))
+    }
+
     pub(super) async fn has_frame_after(&mut self, offset: u64) -> bool {
         let journal = self.journal;
         for segment in self.segments.clone() {

@@ -123,6 +123,13 @@ pub(crate) struct ObjectName {
 }
 
 impl ObjectName {
+    /// What the name of every log starts with.
+    pub(crate) const LOG_PREFIX: &str = "journal-";
+
+    pub(super) fn is_log(&self) -> bool {
+        self.folder == Folder::Meta && self.file.starts_with(Self::LOG_PREFIX)
+    }
+
     pub(super) fn missing(&self) -> NodeError {
         NodeError::NoSuchObject(self.file.clone())
     }
@@ -300,6 +307,11 @@ pub(crate) trait Backend: Send + Sync {
         None
     }
 
+    /// Whether the node stays this process's while no survey is made.
+    fn may_go_unwatched(&self) -> bool {
+        false
+    }
+
     fn worker(&self) -> Option<&dyn Worker> {
         None
     }
@@ -310,8 +322,9 @@ pub(crate) trait Backend: Send + Sync {
     /// Stores `parts`, joined, as one object. A crash leaves the old object or the new one.
     async fn put(&self, home: Identity, name: &ObjectName, parts: Vec<Bytes>) -> Result<(), NodeError>;
 
-    /// Adds to a log that is `offset` bytes long; 0 creates it. A crash may leave any part of `bytes`.
-    /// A log of any other length is left as it is.
+    /// Adds to a log that is `offset` bytes long; 0 creates it. A log of any other length is left as it is.
+    ///
+    /// A crash may leave any part of `bytes`, and more zeros. A read past the end of a log may give such bytes too.
     async fn append(&self, home: Identity, name: &ObjectName, offset: u64, bytes: Bytes) -> Result<(), NodeError>;
 
     /// The objects of a folder with their lengths, in any order.

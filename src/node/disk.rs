@@ -39,8 +39,9 @@ pub(crate) struct Stat {
 pub(crate) enum Open {
     Folder,
     Read,
-    Write,
-    /// For writing; a missing file is created, private to this user.
+    /// For reading and writing.
+    Update,
+    /// The same; a missing file is created, private to this user.
     Create,
 }
 
@@ -58,6 +59,9 @@ pub(crate) trait Disk: Send + Sync + 'static {
     /// An open file or folder.
     type Handle: Send + Sync + 'static;
 
+    /// The unit in which room is laid out for a log.
+    const LOG_GRAIN_BYTES: u64;
+
     /// Runs blocking calls. Once started, `work` goes on even if the future is dropped.
     fn run<T: Send + 'static>(
         &self,
@@ -69,6 +73,11 @@ pub(crate) trait Disk: Send + Sync + 'static {
     fn open(&self, folder: &Self::Handle, name: &OsStr, how: Open) -> io::Result<Self::Handle>;
     fn stat(&self, handle: &Self::Handle) -> io::Result<Stat>;
     fn stat_at(&self, folder: &Self::Handle, name: &OsStr) -> io::Result<Stat>;
+    /// The stat of a file, or of a name in a folder, without its time of change. Asking for that makes the next write
+    /// store a new one, which the next sync may have to wait for.
+    fn glance(&self, handle: &Self::Handle, name: Option<&OsStr>) -> io::Result<Stat> {
+        name.map_or_else(|| self.stat(handle), |name| self.stat_at(handle, name))
+    }
     fn medium(&self, folder: &Self::Handle) -> io::Result<(Medium, Option<Space>)>;
     /// Where other machines may reach the folder too: a number shared by just the processes that see its locks.
     fn client(&self, folder: &Self::Handle) -> io::Result<Option<u64>>;

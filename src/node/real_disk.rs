@@ -9,7 +9,7 @@ use std::sync::LazyLock;
 
 use bytes::Bytes;
 use rustix::fs::{self, Advice, AtFlags, FileType, FlockOperation, Mode, OFlags, StatxAttributes, StatxFlags};
-use rustix::io::retry_on_intr;
+use rustix::io::{Errno, retry_on_intr};
 
 use super::backend::{Medium, Space};
 use super::disk::{Disk, FileId, Kind, Open, Stat, Transfer};
@@ -48,6 +48,8 @@ pub(crate) struct RealDisk;
 impl Disk for RealDisk {
     type Handle = OwnedFd;
 
+    const LOG_GRAIN_BYTES: u64 = 64 << 10;
+
     async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> io::Result<T> {
         if IN_PLACE.try_get().unwrap_or(false) {
             return Ok(work());
@@ -68,10 +70,13 @@ impl Disk for RealDisk {
         let (access, mode) = match how {
             Open::Folder => (OFlags::DIRECTORY, Mode::empty()),
             Open::Read => (OFlags::RDONLY, Mode::empty()),
-            Open::Write => (OFlags::WRONLY, Mode::empty()),
-            Open::Create => (OFlags::WRONLY | OFlags::CREATE, PRIVATE_FILE),
+            Open::Update => (OFlags::RDWR, Mode::empty()),
+            Open::Create => (OFlags::RDWR | OFlags::CREATE, PRIVATE_FILE),
         };
-        Ok(retry_on_intr(|| fs::openat(folder, name, flags | access, mode))?)
+        let open = |more: OFlags| retry_on_intr(|| fs::openat(folder, name, flags | access | more, mode));
+        // A read would otherwise leave a new time for the next sync to store. Only a file's owner may prevent that.
+        Ok(open(OFlags::NOATIME)
+            .or_else(|error| if error == Errno::PERM { open(OFlags::empty()) } else { Err(error) })?)
     }
 
     fn stat(&self, handle: &OwnedFd) -> io::Result<Stat> {
@@ -80,6 +85,21 @@ impl Disk for RealDisk {
 
     fn stat_at(&self, folder: &OwnedFd, name: &OsStr) -> io::Result<Stat> {
         Ok(summarise(&fs::statat(folder, name, AtFlags::SYMLINK_NOFOLLOW)?))
+    }
+
+    fn glance(&self, handle: &OwnedFd, name: Option<&OsStr>) -> io::Result<Stat> {
+        let flags = AtFlags::EMPTY_PATH | AtFlags::SYMLINK_NOFOLLOW;
+        let wanted = StatxFlags::TYPE | StatxFlags::INO | StatxFlags::SIZE;
+        match fs::statx(handle, name.unwrap_or_default(), flags, wanted) {
+            Ok(stat) => Ok(Stat {
+                id: FileId { device: fs::makedev(stat.stx_dev_major, stat.stx_dev_minor), inode: stat.stx_ino },
+                kind: kind_of(stat.stx_mode.into()),
+                len: stat.stx_size,
+                changed_nanos: 0,
+            }),
+            Err(Errno::NOSYS) => Ok(summarise(&fs::statat(handle, name.unwrap_or_default(), flags)?)),
+            Err(error) => Err(error.into()),
+        }
     }
 
     fn medium(&self, folder: &OwnedFd) -> io::Result<(Medium, Option<Space>)> {
@@ -180,14 +200,18 @@ impl Disk for RealDisk {
     }
 }
 
+fn kind_of(mode: u32) -> Kind {
+    match FileType::from_raw_mode(mode) {
+        FileType::RegularFile => Kind::File,
+        FileType::Directory => Kind::Folder,
+        _ => Kind::Other,
+    }
+}
+
 fn summarise(stat: &fs::Stat) -> Stat {
     Stat {
         id: FileId { device: stat.st_dev, inode: stat.st_ino },
-        kind: match FileType::from_raw_mode(stat.st_mode) {
-            FileType::RegularFile => Kind::File,
-            FileType::Directory => Kind::Folder,
-            _ => Kind::Other,
-        },
+        kind: kind_of(stat.st_mode),
         len: stat.st_size.try_into().unwrap_or(0),
         changed_nanos: i128::from(stat.st_ctime) * 1_000_000_000 + i128::from(stat.st_ctime_nsec),
     }

@@ -1,11 +1,13 @@
 //! The directory back end with a fault between each two of its system calls.
 
+use std::collections::BTreeSet;
+
 use bytes::Bytes;
 
 use super::machine::{Ailment, Fault, Machine};
 use super::runtime;
 use crate::node::contract::{self, OURS, chunk, claim, log, occupant, pattern, read_whole};
-use crate::node::{Backend, NodeError, Occupant};
+use crate::node::{Backend, Folder, NodeError, ObjectName, Occupant};
 
 /// How many of its steps [`script`] has had acknowledged.
 type Steps = usize;
@@ -132,4 +134,93 @@ fn a_marker_whose_sync_failed_is_synced_before_a_write() {
         has_failed && is_marked_for_good(&machine).await
     };
     assert!((0..1000).filter(|&seed| runtime().block_on(leaves_a_marker(seed))).count() >= 10);
+}
+
+fn journal() -> ObjectName {
+    ObjectName { folder: Folder::Meta, file: format!("{}1", ObjectName::LOG_PREFIX) }
+}
+
+/// Some end in zeros, and one is longer than the room that is laid out.
+fn entries() -> impl Iterator<Item = Bytes> {
+    (0..40).map(|turn| {
+        [&pattern(if turn == 30 { 3000 } else { 70 + turn * 7 })[..], &vec![0; turn % 3 * 50]].concat().into()
+    })
+}
+
+async fn listed_bytes(node: &dyn Backend) -> u64 {
+    node.list(OURS, Folder::Meta).await.unwrap().pop().map_or(0, |(_, len)| len)
+}
+
+#[test]
+fn a_log_with_room_laid_out_keeps_its_length() {
+    let (machine, mut end, mut file_lengths) = (Machine::new(0, 1), 0, BTreeSet::new());
+    let node = machine.node(0);
+    runtime().block_on(async {
+        claim(&node, OURS).await.unwrap();
+        for entry in entries() {
+            let before = end;
+            node.append(OURS, &journal(), end, entry.clone()).await.unwrap();
+            end += entry.len() as u64;
+            let files = machine.lock().drives[0].files();
+            let file_bytes =
+                files.iter().find(|(path, _)| path.contains("journal")).unwrap().1.lock().bytes.len() as u64;
+            file_lengths.insert(file_bytes);
+            assert_eq!(listed_bytes(&node).await, end);
+            for wrong in [before, end - 1, end + 1, file_bytes, u64::MAX].into_iter().filter(|&offset| offset != end) {
+                let refused = node.append(OURS, &journal(), wrong, pattern(1)).await;
+                assert!(matches!(refused, Err(NodeError::LogLength { found, .. }) if found == end), "{refused:?}");
+            }
+        }
+        assert!(read_whole(&node, &journal()).await.unwrap().starts_with(&entries().collect::<Vec<_>>().concat()));
+    });
+    assert!(file_lengths.len() < 25, "most appends lengthen the file");
+}
+
+#[test]
+fn no_power_cut_makes_a_log_with_room_seem_shorter_than_was_acknowledged() {
+    for point in 0..200 {
+        let (machine, mut acknowledged) = (Machine::new(point, 1), Vec::new());
+        runtime().block_on(claim(&machine.node(0), OURS)).unwrap();
+        machine.lock().strike_after(point % 100 + 25, Fault::PowerCut);
+        let node = machine.node(0);
+        let appends = async {
+            for entry in entries() {
+                node.append(OURS, &journal(), acknowledged.len() as u64, entry.clone()).await.ok()?;
+                acknowledged.extend(entry);
+            }
+            Some(())
+        };
+        runtime().block_on(async {
+            tokio::select! { biased; () = machine.until(|state| state.life > 0) => {}, _ = appends => {} }
+        });
+        runtime().block_on(async {
+            assert!(listed_bytes(&machine.node(0)).await >= acknowledged.len() as u64);
+            assert!(read_whole(&machine.node(0), &journal()).await.unwrap().starts_with(&acknowledged));
+        });
+    }
+}
+
+#[test]
+fn a_chunk_that_stays_open_gives_way_to_its_successor() {
+    let machine = Machine::new(0, 1);
+    let (node, name) = (machine.node(0), chunk("a"));
+    let second_page = async || node.read(OURS, &name, std::slice::from_ref(&(4096..8192))).await;
+    let calls = || machine.lock().drives[0].calls;
+    runtime().block_on(async {
+        claim(&node, OURS).await.unwrap();
+        for len in [8192, 12288] {
+            node.put(OURS, &name, vec![pattern(len)]).await.unwrap();
+            assert_eq!(second_page().await.unwrap(), [pattern(len).slice(4096..8192)]);
+            let before = calls();
+            assert_eq!(second_page().await.unwrap(), [pattern(len).slice(4096..8192)]);
+            assert_eq!(calls(), before + 1);
+        }
+        node.remove(OURS, std::slice::from_ref(&name)).await.unwrap();
+        assert!(matches!(second_page().await, Err(NodeError::NoSuchObject(_))));
+        node.put(OURS, &name, vec![pattern(8192)]).await.unwrap();
+        second_page().await.unwrap();
+        machine.lock().strike(Fault::Wipe(0));
+        assert_eq!(occupant(&node).await, Occupant::Vacant);
+        assert!(matches!(second_page().await, Err(NodeError::Gone)));
+    });
 }

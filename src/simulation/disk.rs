@@ -61,6 +61,7 @@ impl SimulatedDisk {
     fn look(&self) -> io::Result<MutexGuard<'_, State>> {
         let mut state = self.machine.lock();
         state.trace = state.trace.wrapping_mul(0x100_0000_01b3) ^ self.drive as u64;
+        state.drives[self.drive].calls += 1;
         let fails = match state.drives[self.drive].ailment {
             Some(Ailment::Errors(share)) => state.random.random_bool(share),
             _ => false,
@@ -114,6 +115,8 @@ impl SimulatedDisk {
 
 impl Disk for SimulatedDisk {
     type Handle = Handle;
+
+    const LOG_GRAIN_BYTES: u64 = 512;
 
     async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> io::Result<T> {
         let disk = self.clone();

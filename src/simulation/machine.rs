@@ -80,6 +80,8 @@ pub(super) struct Drive {
     pub process: Process,
     /// A server of before the last one can do nothing.
     pub restarts: u64,
+    /// The system calls that it has had.
+    pub calls: u64,
 }
 
 pub(super) struct State {
@@ -115,6 +117,7 @@ impl Machine {
             set_aside: None,
             process: Process::default(),
             restarts: 0,
+            calls: 0,
         };
         Self(Arc::new(Mutex::new(State {
             random: Random::seed_from_u64(seed),

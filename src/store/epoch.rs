@@ -198,9 +198,13 @@ impl Epoch {
             Vec::new()
         };
         let known_end = |node| read.get(&node).copied().unwrap_or(self.opened.replayed_end);
-        let longer =
-            replicas.iter().filter(|replica| replica.end() > known_end(replica.node()) && !roster.view.is_closed);
-        let longer: Vec<&Member> = longer.map(|replica| roster.member(replica.node())).collect();
+        let mut longer: Vec<&Member> = Vec::new();
+        for mut replica in replicas.into_iter().filter(|_| !roster.view.is_closed) {
+            // A copy that was seen in the middle of an append may have seemed longer than it is now.
+            if replica.end() > known_end(replica.node()) || replica.has_frame_at(self.opened.replayed_end).await {
+                longer.push(roster.member(replica.node()));
+            }
+        }
         if longer.is_empty() { Ok(()) } else { Err(Error::Overtaken(Member::names(&longer))) }
     }
 

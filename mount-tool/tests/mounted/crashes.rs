@@ -153,3 +153,19 @@ fn compaction_resumes_and_gives_the_space_back() {
     wait_until("the space is back", || pool.chunk_bytes(1) < 4 * MIB as u64);
     pool.assert_survives(&[1, 2]);
 }
+
+#[test]
+fn many_short_commits_outlive_a_crash() {
+    let mut pool = Pool::mounted(&Spec::usual());
+    pool.write("table", MIB);
+    pool.sync();
+    // Enough for the journal to have room laid out beyond its end.
+    for block in 0..40 {
+        pool.overwrite("table", block * 16_384, 16_000);
+        pool.open("table").sync_data().unwrap();
+    }
+    assert_eq!(pool.json(&["scrub", "pool.toml"])["damage_found"], serde_json::json!({}));
+    pool.crash_and_mount(&[]);
+    pool.verify();
+    pool.assert_state("healthy", 2);
+}

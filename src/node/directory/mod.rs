@@ -9,10 +9,12 @@
 //!     ballast-0 ...       room for metadata on a full disk
 //! ```
 //!
-//! No folder stays open between calls. Each call walks down from the node's path, so it meets
-//! whatever is there now.
+//! No folder stays open between calls. Each call, but for some short reads, walks down from the node's path, so it
+//! meets whatever is there now.
 
 mod ballast;
+mod kept;
+mod log;
 mod owner;
 mod place;
 #[cfg(test)]
@@ -115,6 +117,10 @@ impl<D: Disk> Backend for Directory<D> {
 
     async fn disown(&self, home: Identity) -> Result<(), NodeError> {
         self.run_at_home(home, move |place| place.release(home)).await
+    }
+
+    fn may_go_unwatched(&self) -> bool {
+        self.place.tenure.is_local()
     }
 
     async fn read(&self, home: Identity, name: &ObjectName, ranges: &[Range<u64>]) -> Result<Vec<Bytes>, NodeError> {

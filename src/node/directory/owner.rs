@@ -53,6 +53,8 @@ struct State {
     home: Option<FileId>,
     /// Whether `owner` took this process's claim. A full disk may have no room for it.
     is_recorded: bool,
+    /// Whether it is on this machine's own disks, where nobody knocks.
+    is_local: bool,
     /// `owner` and `knock` when they were last found in order.
     seen: Option<[Option<Stat>; 2]>,
 }
@@ -73,7 +75,8 @@ impl Tenure {
                 return write(disk, home, KNOCK, own).map(|()| Bid::Waiting);
             }
         }
-        *self.state.lock() = State { home: Some(disk.stat(home)?.id), ..State::default() };
+        *self.state.lock() =
+            State { home: Some(disk.stat(home)?.id), is_local: own.client == [0; 8], ..State::default() };
         write(disk, home, OWNER, own)?;
         let is_recorded = read(disk, home, OWNER)?.is_some();
         self.state.lock().is_recorded = is_recorded;
@@ -85,6 +88,10 @@ impl Tenure {
         let State { home: Some(taken), is_recorded, .. } = *self.state.lock() else { return Ok(false) };
         Ok(disk.stat(home)?.id != taken
             || read(disk, home, OWNER)?.map_or(is_recorded, |owner| owner.token != self.token))
+    }
+
+    pub(super) fn is_local(&self) -> bool {
+        self.state.lock().is_local
     }
 
     /// Makes the next watch read `owner` again. Rot changes nothing else that it could notice.

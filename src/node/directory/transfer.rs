@@ -33,7 +33,7 @@ pub(super) fn read<D: Disk>(
     ranges: &[Range<u64>],
     is_chunk: bool,
 ) -> io::Result<Vec<Bytes>> {
-    let read_all = || ranges.iter().map(|range| read_range(disk, file, range)).collect();
+    let read_all = || read_again(disk, file, ranges);
     if is_chunk {
         if ranges.iter().all(|range| (range.start | range.end).is_multiple_of(PAGE_BYTES as u64))
             && let Some(pieces) = directly(disk, file, read_all)?
@@ -43,6 +43,11 @@ pub(super) fn read<D: Disk>(
         disk.set_transfer(file, Transfer::Cached)?;
     }
     read_all()
+}
+
+/// Reads more ranges in the way that [`read`] has chosen for the file.
+pub(super) fn read_again<D: Disk>(disk: &D, file: &D::Handle, ranges: &[Range<u64>]) -> io::Result<Vec<Bytes>> {
+    ranges.iter().map(|range| read_range(disk, file, range)).collect()
 }
 
 fn read_range<D: Disk>(disk: &D, file: &D::Handle, range: &Range<u64>) -> io::Result<Bytes> {

@@ -10,13 +10,14 @@ use parking_lot::Mutex;
 
 use self::objects::Housekeeping;
 use super::ballast::{Ballast, is_full};
+use super::kept::KeptFiles;
 use super::owner::{Bid, Tenure};
 use crate::node::backend::{Identity, Medium, NodeError, Occupant, Survey};
 use crate::node::disk::{Disk, FileId, Kind, Open, Stat, found};
 use crate::node::marker::{self, MARKER_NAME, MOST_MARKER_BYTES, MOST_TOP_NAMES, home_name};
 
 /// The blocking half of a directory node.
-pub(super) struct Place<D> {
+pub(super) struct Place<D: Disk> {
     pub disk: D,
     path: PathBuf,
     /// The marker as last read, so that an unchanged one costs a stat and no read.
@@ -24,13 +25,14 @@ pub(super) struct Place<D> {
     synced_marker: Mutex<Option<Stat>>,
     housekeeping: Mutex<Housekeeping>,
     ballast: Ballast,
+    kept: KeptFiles<D::Handle>,
     pub tenure: Tenure,
 }
 
 impl<D: Disk> Place<D> {
     pub(super) fn new(disk: D, path: PathBuf) -> Self {
         let (marker, synced_marker, housekeeping, ballast) = Default::default();
-        Self { disk, path, marker, synced_marker, housekeeping, ballast, tenure: Tenure::new() }
+        Self { disk, path, marker, synced_marker, housekeeping, ballast, kept: KeptFiles::new(), tenure: Tenure::new() }
     }
 
     /// Describes the failure of `action` on the path that `names` make under this place.
@@ -44,6 +46,15 @@ impl<D: Disk> Place<D> {
     }
 
     pub(super) fn survey(&self) -> Result<Survey, NodeError> {
+        let survey = self.look();
+        self.kept.note_survey(match survey {
+            Ok(Survey { occupant: Occupant::Marked(identity), has_changed_hands: false, .. }) => Some(identity),
+            _ => None,
+        });
+        survey
+    }
+
+    fn look(&self) -> Result<Survey, NodeError> {
         let (nearest, missing) = self.open_nearest().map_err(self.failed("open", &[]))?;
         let mut survey = self.survey_from(&nearest, missing.is_empty())?;
         if let Occupant::Marked(identity) = survey.occupant {

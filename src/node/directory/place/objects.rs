@@ -14,8 +14,9 @@ use bytes::Bytes;
 
 use super::Place;
 use crate::node::backend::{Folder, Identity, NodeError, ObjectName, clamp_ranges};
-use crate::node::directory::transfer;
-use crate::node::disk::{Disk, FileId, Kind, Open, found};
+use crate::node::directory::log::LogFile;
+use crate::node::directory::{kept, transfer};
+use crate::node::disk::{Disk, FileId, Kind, Open, Stat, found};
 use crate::node::marker::{folder_name, home_name, is_object_name};
 
 const INCOMING: &str = "incoming";
@@ -40,10 +41,22 @@ impl<D: Disk> Place<D> {
         ranges: &[Range<u64>],
     ) -> Result<Vec<Bytes>, NodeError> {
         let failed = || self.failed_on("read", identity, name);
+        let (is_short, began) = (kept::is_short_read(name, ranges), self.kept.now());
+        if is_short
+            && ranges.iter().all(|range| range.start > 0)
+            && let Some((file, len)) = self.kept.get(identity, name)
+            && let Ok(pieces) = transfer::read_again(&self.disk, &file, &clamp_ranges(name, ranges, len)?)
+        {
+            return Ok(pieces);
+        }
         let home = self.open_home(identity)?;
         let (file, len) = self.open_object(&home, name).map_err(failed())?.ok_or_else(|| name.missing())?;
         let ranges = clamp_ranges(name, ranges, len)?;
-        transfer::read(&self.disk, &file, &ranges, name.folder != Folder::Meta).map_err(failed())
+        let pieces = transfer::read(&self.disk, &file, &ranges, name.folder != Folder::Meta).map_err(failed())?;
+        if is_short {
+            self.kept.keep(identity, name, (file, len), began);
+        }
+        Ok(pieces)
     }
 
     /// Opens an object and gives its length. Anything but a regular file counts as missing.
@@ -82,6 +95,7 @@ impl<D: Disk> Place<D> {
         } else {
             install()
         };
+        self.kept.forget(name);
         let file = installed.map_err(failed())?;
         self.prove_linked(identity, name, &file)
     }
@@ -152,19 +166,20 @@ impl<D: Disk> Place<D> {
         let is_new = offset == 0;
         let home = self.open_durable_home(identity)?;
         let (folder, _) = self.durable_folder(&home, &folder_name(name.folder)).map_err(failed())?;
-        let how = if is_new { Open::Create } else { Open::Write };
+        let how = if is_new { Open::Create } else { Open::Update };
         let open = || found(self.disk.open(&folder, checked(name)?.as_ref(), how));
         let opened = self.ballast.make_room_for(&self.disk, &home, 0, open);
         let file = opened.map_err(failed())?.ok_or_else(|| name.missing())?;
-        let stat = self.disk.stat(&file).map_err(failed())?;
+        let stat = self.disk.glance(&file, None).map_err(failed())?;
         if stat.kind != Kind::File {
             return Err(name.missing());
         }
+        let log = LogFile { disk: &self.disk, name, file: &file, len: stat.len };
         // An older copy of the node would get a gap, and a longer log would lose its end.
-        if stat.len != offset {
-            return Err(NodeError::LogLength { expected: offset, found: stat.len });
+        if !log.ends_at(offset).map_err(failed())? {
+            return Err(NodeError::LogLength { expected: offset, found: log.end().map_err(failed())? });
         }
-        let write = || self.disk.write_at(&file, offset, std::slice::from_ref(&bytes));
+        let write = || log.write(offset, &bytes);
         self.ballast.make_room_for(&self.disk, &home, bytes.len(), write).map_err(failed())?;
         self.disk.sync_data(&file).map_err(failed())?;
         if is_new {
@@ -176,14 +191,14 @@ impl<D: Disk> Place<D> {
     /// Checks that `file` is what the node's path leads to now. Being open, its id cannot be reused.
     fn prove_linked(&self, identity: Identity, name: &ObjectName, file: &D::Handle) -> Result<(), NodeError> {
         let failed = || self.failed_on("examine", identity, name);
-        let written = self.disk.stat(file).map_err(failed())?.id;
+        let written = self.disk.glance(file, None).map_err(failed())?.id;
         let home = self.open_marked_home(identity)?;
         // A chunk counts only through the metadata that names it.
         if name.folder == Folder::Meta {
             self.check_tenure(&home)?;
         }
         let folder = self.open_folder(&home, name.folder).map_err(failed())?.ok_or(NodeError::Gone)?;
-        let linked = found(self.disk.stat_at(&folder, name.file.as_ref())).map_err(failed())?;
+        let linked = found(self.disk.glance(&folder, Some(name.file.as_ref()))).map_err(failed())?;
         if linked.is_some_and(|linked| linked.id == written) { Ok(()) } else { Err(NodeError::Gone) }
     }
 
@@ -194,19 +209,31 @@ impl<D: Disk> Place<D> {
     ) -> Result<Vec<(String, u64)>, NodeError> {
         let failed = |source| self.failed("list", &[&home_name(identity), &folder_name(folder)])(source);
         let mut objects = Vec::new();
-        if let Some(folder) = self.open_folder(&self.open_home(identity)?, folder).map_err(failed)? {
-            for name in self.disk.names(&folder, usize::MAX).map_err(failed)? {
+        if let Some(open) = self.open_folder(&self.open_home(identity)?, folder).map_err(failed)? {
+            for name in self.disk.names(&open, usize::MAX).map_err(failed)? {
                 if let Some(file) = name.to_str().filter(|file| is_object_name(file))
-                    && let Some(stat) = found(self.disk.stat_at(&folder, &name)).map_err(failed)?
-                    && stat.kind == Kind::File
+                    && let name = (ObjectName { folder, file: file.to_owned() })
+                    && let Some(len) = found(self.length_of(&open, &name)).map_err(failed)?.flatten()
                 {
-                    objects.push((file.to_owned(), stat.len));
+                    objects.push((name.file, len));
                 }
             }
         }
         // A node that was deleted meanwhile must not pass for one that holds less.
         self.open_home(identity)?;
         Ok(objects)
+    }
+
+    /// `None` unless it is a regular file.
+    fn length_of(&self, folder: &D::Handle, name: &ObjectName) -> io::Result<Option<u64>> {
+        let Stat { kind: Kind::File, len, .. } = self.disk.stat_at(folder, name.file.as_ref())? else {
+            return Ok(None);
+        };
+        if !LogFile::<D>::may_have_room(name, len) {
+            return Ok(Some(len));
+        }
+        let file = self.disk.open(folder, name.file.as_ref(), Open::Read)?;
+        LogFile { disk: &self.disk, name, file: &file, len }.end().map(Some)
     }
 
     pub(in crate::node::directory) fn remove(&self, identity: Identity, names: &[ObjectName]) -> Result<(), NodeError> {
@@ -217,6 +244,7 @@ impl<D: Disk> Place<D> {
             if let Some(folder) = self.open_folder(&home, name.folder).map_err(failed())? {
                 checked(name).and_then(|file| found(self.disk.unlink(&folder, file.as_ref()))).map_err(failed())?;
             }
+            self.kept.forget(name);
         }
         // Their room is about to be used again, so a power cut must not bring them back.
         for folder in names.iter().map(|name| name.folder).collect::<BTreeSet<_>>() {
