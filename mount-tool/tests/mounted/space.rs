@@ -111,6 +111,8 @@ fn a_disk_that_something_else_fills_never_gives_eio() {
     std::fs::write(pool.path("pool.toml"), text).unwrap();
     let mut pool = pool.started();
     pool.write("before", 8 * MIB);
+    // Once the mount has seen the disk full, it refuses a new name too.
+    pool.write("squeezed", 0);
     pool.sync();
     assert_eq!(errno(std::fs::write(pool.path("shared/ballast"), vec![0; 64 * MIB])), Errno::NOSPC);
 
