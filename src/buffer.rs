@@ -12,13 +12,15 @@ use parking_lot::Mutex;
 pub(crate) const PAGE_BYTES: usize = 4096;
 
 const SMALLEST_RECYCLED_BYTES: usize = 64 << 10;
-static MOST_IDLE_BYTES: AtomicUsize = AtomicUsize::new(40 << 20);
+/// However much is in use, one part in this many of the limit is kept idle, or each buffer would be mapped anew.
+const LEAST_IDLE_DIVISOR: usize = 8;
 
 const SLOT_BYTES: usize = 1 << 20;
 const SLOT_USERS: RangeInclusive<usize> = SLOT_BYTES / 4..=SLOT_BYTES;
-const SLOTS: usize = 32;
+const SLOTS: usize = 128;
 
-static IDLE: Mutex<Vec<MmapMut>> = Mutex::new(Vec::new());
+static MAPPINGS: Mutex<Mappings> = Mutex::new(Mappings { idle: Vec::new(), used_bytes: 0, most_bytes: 64 << 20 });
+static USABLE_SLOTS: AtomicUsize = AtomicUsize::new(32);
 
 /// A chunk is too short for a huge page of its own, and a disk fills scattered pages several times more slowly.
 /// So chunks share one mapping, which is never given back. Slots that were never used take no memory.
@@ -27,10 +29,32 @@ static FREE_SLOTS: LazyLock<Mutex<Vec<&'static mut [u8]>>> = LazyLock::new(|| {
     Mutex::new(slots.unwrap_or_default())
 });
 
-/// For a process that must stay small: at most 8 MiB of buffers are kept while unused.
-pub(crate) fn keep_few_idle() {
-    MOST_IDLE_BYTES.store(4 << 20, Relaxed);
-    FREE_SLOTS.lock().truncate(4);
+/// Says, for the whole process, how much its slots may take, and how much its other long buffers may before idle
+/// ones are given back.
+pub(crate) fn limit(slot_bytes: usize, mapped_bytes: usize) {
+    USABLE_SLOTS.store(slot_bytes / SLOT_BYTES, Relaxed);
+    MAPPINGS.lock().most_bytes = mapped_bytes;
+}
+
+struct Mappings {
+    /// The oldest comes first.
+    idle: Vec<MmapMut>,
+    used_bytes: usize,
+    most_bytes: usize,
+}
+
+impl Mappings {
+    /// Unmapping is slow, so the caller does it after the lock is let go.
+    fn take_excess(&mut self) -> Vec<MmapMut> {
+        let allowed_bytes = self.most_bytes.saturating_sub(self.used_bytes).max(self.most_bytes / LEAST_IDLE_DIVISOR);
+        let mut idle_bytes: usize = self.idle.iter().map(|mapping| mapping.len()).sum();
+        let is_excess = |mapping: &mut MmapMut| {
+            let is_excess = idle_bytes > allowed_bytes;
+            idle_bytes -= if is_excess { mapping.len() } else { 0 };
+            is_excess
+        };
+        self.idle.extract_if(.., is_excess).collect()
+    }
 }
 
 /// Bytes that start on a page boundary.
@@ -52,10 +76,10 @@ enum Backing {
 impl Buffer {
     /// A buffer that may hold what its last user left, so every byte of it must be overwritten.
     pub(crate) fn for_overwrite(len: usize) -> Self {
-        if let Some(slot) = SLOT_USERS.contains(&len).then(|| FREE_SLOTS.lock().pop()).flatten() {
+        if let Some(slot) = SLOT_USERS.contains(&len).then(take_slot).flatten() {
             return Self { backing: Backing::Slot(slot), len };
         }
-        let mapping = (len >= SMALLEST_RECYCLED_BYTES).then(|| take_idle(len).or_else(|| map(len))).flatten();
+        let mapping = (len >= SMALLEST_RECYCLED_BYTES).then(|| take_mapping(len)).flatten();
         let on_heap = || {
             let bytes = vec![0; len + PAGE_BYTES];
             Backing::Heap { start: bytes.as_ptr().addr().wrapping_neg() % PAGE_BYTES, bytes }
@@ -91,11 +115,20 @@ impl Buffer {
     }
 }
 
-fn take_idle(len: usize) -> Option<MmapMut> {
-    let mut idle = IDLE.lock();
-    let close_fit = len..=len + len / 8;
-    let newest = idle.iter().rposition(|mapping| close_fit.contains(&mapping.len()))?;
-    Some(idle.remove(newest))
+fn take_slot() -> Option<&'static mut [u8]> {
+    let mut free = FREE_SLOTS.lock();
+    let is_allowed = SLOTS - free.len() < USABLE_SLOTS.load(Relaxed);
+    free.pop_if(|_| is_allowed)
+}
+
+fn take_mapping(len: usize) -> Option<MmapMut> {
+    let (mut mappings, close_fit) = (MAPPINGS.lock(), len..=len + len / 8);
+    let newest = mappings.idle.iter().rposition(|mapping| close_fit.contains(&mapping.len()));
+    let mapping = newest.map(|at| mappings.idle.remove(at)).or_else(|| map(len))?;
+    mappings.used_bytes += mapping.len();
+    let _excess = mappings.take_excess();
+    drop(mappings);
+    Some(mapping)
 }
 
 fn map(len: usize) -> Option<MmapMut> {
@@ -106,13 +139,11 @@ fn map(len: usize) -> Option<MmapMut> {
 }
 
 fn keep_idle(mapping: MmapMut) {
-    let (mut idle, mut evicted) = (IDLE.lock(), Vec::new());
-    idle.push(mapping);
-    while idle.iter().map(|mapping| mapping.len()).sum::<usize>() > MOST_IDLE_BYTES.load(Relaxed) {
-        evicted.push(idle.remove(0));
-    }
-    // Unmapping is slow, so it comes after the lock is let go.
-    drop(idle);
+    let mut mappings = MAPPINGS.lock();
+    mappings.used_bytes -= mapping.len();
+    mappings.idle.push(mapping);
+    let _excess = mappings.take_excess();
+    drop(mappings);
 }
 
 impl Drop for Buffer {

@@ -8,7 +8,8 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use tokio::runtime::Handle;
 
-use crate::config::NodeConfig;
+use crate::budget::Budget;
+use crate::config::{NodeConfig, PoolFile};
 use crate::file::Timestamp;
 use crate::node::{self, Backend, NodeError, Onlooker};
 
@@ -69,12 +70,15 @@ pub(crate) struct World {
     pub entropy: Arc<Entropy>,
     pub clock: fn() -> Timestamp,
     pub tuning: Tuning,
+    pub budget: Budget,
     pub runtime: Handle,
 }
 
 impl World {
-    pub(crate) fn new(&Environment { seed, clock, tuning, .. }: &Environment) -> Self {
-        Self { entropy: Entropy::new(seed).into(), clock, tuning, runtime: Handle::current() }
+    pub(crate) fn new(&Environment { seed, clock, tuning, .. }: &Environment, config: &PoolFile) -> Self {
+        let budget = Budget::new(config.memory, tuning.chunk_bytes);
+        let tuning = Tuning { checkpoint_bytes: tuning.checkpoint_bytes.min(budget.logged_bytes()), ..tuning };
+        Self { entropy: Entropy::new(seed).into(), clock, tuning, budget, runtime: Handle::current() }
     }
 }
 

@@ -6,6 +6,7 @@ pub mod fuzzing;
 pub mod report;
 pub mod serve;
 
+mod budget;
 mod buffer;
 mod cache;
 mod cipher;
@@ -41,11 +42,11 @@ pub mod code {
 
 /// The pool file, from [`mendfs_planner::config`].
 pub mod config {
+    pub(crate) use mendfs_planner::config::{Ageing, ageing_of, is_stand_in, stand_in, suggestion};
     pub use mendfs_planner::config::{
         Compression, ConfigError, Coordinator, DEFAULT_POLICY, MAX_FILE_BYTES, MAX_NODES, NodeConfig, Passphrase,
         Place, Policy, PoolFile, Server,
     };
-    pub(crate) use mendfs_planner::config::{is_stand_in, stand_in, suggestion};
 }
 
 /// What a policy stores and what its repairs cost, from [`mendfs_planner::plan`].

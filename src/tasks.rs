@@ -1,6 +1,7 @@
 //! Running work beside the reactor threads, and waiting for tasks.
 
 use std::sync::LazyLock;
+use std::task::{Context, Waker};
 
 use tokio::runtime::{Builder, Handle, Runtime, RuntimeFlavor};
 
@@ -25,6 +26,14 @@ pub(crate) async fn offload<T: Send + 'static>(bytes: usize, work: impl FnOnce()
         return work();
     }
     joined(if bytes == usize::MAX { tokio::task::spawn_blocking(work) } else { COMPUTING.spawn_blocking(work) }).await
+}
+
+/// Spawns `work`, but takes it as far as its first wait on this thread, which is sooner than another can wake.
+pub(crate) fn start(runtime: &Handle, work: impl Future<Output = ()> + Send + 'static) {
+    let (_context, mut work) = (runtime.enter(), Box::pin(work));
+    if work.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
+        runtime.spawn(work);
+    }
 }
 
 pub(crate) async fn joined<T>(task: tokio::task::JoinHandle<T>) -> T {

@@ -63,6 +63,11 @@ impl Filesystem {
         Ok(self.store.reader.read_file(inode, offset, len).await?)
     }
 
+    /// As [`Self::read`], in a few pieces, which spares joining them.
+    pub async fn read_pieces(&self, inode: Inode, offset: u64, len: usize) -> Result<Vec<Bytes>, FsError> {
+        Ok(self.store.reader.read_pieces(inode, offset, len).await?)
+    }
+
     /// As [`Self::read`], and quicker for a short read: the calling thread, which must not be a runtime's, reads the
     /// node itself. It does not go round a node that hangs.
     pub fn read_blocking(&self, inode: Inode, offset: u64, len: usize) -> Result<Bytes, FsError> {

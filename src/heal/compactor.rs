@@ -24,8 +24,10 @@ const SHORT_STRIPES: usize = 8;
 const MOST_EXTENTS_A_WINDOW: usize = 8;
 /// While files change, dead data may pile up to the size of the live data, or to this many chunks if that is more.
 const BUSY_DEAD_CHUNKS: u64 = 4;
-/// Between two rounds it may reach this many, so that a burst of overwrites is not copied while it is still dying.
-const BURST_DEAD_CHUNKS: u64 = 256;
+/// Between two rounds it may reach this many times that, up to the chunks below, so that a burst of overwrites is not
+/// copied while it is still dying.
+const BURST_FACTOR: u64 = 4;
+const MOST_BURST_CHUNKS: u64 = 256;
 const BUSY_PERIOD: Duration = Duration::from_secs(5);
 
 /// How much work a freed byte is worth.
@@ -127,12 +129,9 @@ impl Compactor {
             let dead_bytes = seen.census().data_bytes().saturating_sub(seen.live_bytes());
             let is_worth_a_look = match zeal {
                 Zeal::Busy => {
-                    let chunks = if self.last_round.lock().elapsed() < BUSY_PERIOD {
-                        BURST_DEAD_CHUNKS
-                    } else {
-                        BUSY_DEAD_CHUNKS
-                    };
-                    dead_bytes > seen.live_bytes().max(chunks * chunk_bytes as u64)
+                    let usual = seen.live_bytes().max(BUSY_DEAD_CHUNKS * chunk_bytes as u64);
+                    let burst = (BURST_FACTOR * usual).min(MOST_BURST_CHUNKS * chunk_bytes as u64);
+                    dead_bytes > usual && (dead_bytes > burst || self.last_round.lock().elapsed() >= BUSY_PERIOD)
                 }
                 Zeal::Idle => self.store.books.wear.take_news(),
                 Zeal::Desperate => true,

@@ -22,6 +22,10 @@ impl<T: Send + 'static> Flights<T> {
         Self { most_weight: self.most_weight * factor as u64, most_tasks: self.most_tasks * factor, ..self }
     }
 
+    pub(super) fn len(&self) -> usize {
+        self.tasks.len()
+    }
+
     pub(super) fn launch(&mut self, weight: u64, task: impl Future<Output = T> + Send + 'static) {
         self.weight += weight;
         self.tasks.spawn(async move { (weight, task.await) });

@@ -3,6 +3,7 @@
 //! A job's work is one function that runs to its end. A command calls it, and so does a worker. The scheduler says
 //! which jobs may run together, and which give way.
 
+mod ager;
 mod compactor;
 mod drainer;
 mod flights;
@@ -44,6 +45,7 @@ pub(crate) struct Healer {
     pub grouper: grouper::Grouper,
     pub rebalancer: Arc<rebalancer::Rebalancer>,
     pub compactor: Arc<compactor::Compactor>,
+    ager: Arc<ager::Ager>,
     pub reclaimer: Arc<Reclaimer>,
     pub snapshotter: Arc<Snapshotter>,
 }
@@ -68,7 +70,8 @@ impl Healer {
         let grouper = grouper::Grouper::new(base(), recoder.clone());
         let rebalancer = Arc::new(rebalancer::Rebalancer::new(base(), drainer.clone()));
         let compactor = Arc::new(compactor::Compactor::new(base()));
-        let reclaimer = Arc::new(Reclaimer::new(base(), rebalancer.clone(), compactor.clone()));
+        let ager = Arc::new(ager::Ager::new(base()));
+        let reclaimer = Arc::new(Reclaimer::new(base(), rebalancer.clone(), compactor.clone(), ager.clone()));
         let snapshotter = Arc::new(Snapshotter::new(base()));
         reporter.announce();
         Arc::new(Self {
@@ -83,6 +86,7 @@ impl Healer {
             grouper,
             rebalancer,
             compactor,
+            ager,
             reclaimer,
             snapshotter,
         })

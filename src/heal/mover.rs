@@ -15,8 +15,6 @@ use crate::meta::{Extent, Transaction};
 use crate::store::{Booking, Dealer, Purpose, Store, policy_of};
 use crate::stripe::{StripeId, StripeRecord};
 
-/// The data of the stripes that one mover has under way, in chunks.
-const CHUNKS_IN_FLIGHT: u64 = 16;
 /// Bounds the rows that one stripe changes at once.
 pub(super) const MOST_EXTENTS: usize = 8192;
 /// The extents on their way to one policy. A hot policy has a lane for each file of a group.
@@ -62,7 +60,7 @@ pub(super) struct Movers {
 
 impl Movers {
     pub(super) fn new(store: &Arc<Store>, purpose: Purpose) -> Self {
-        let flights = Flights::new(CHUNKS_IN_FLIGHT * store.world.tuning.chunk_bytes as u64);
+        let flights = Flights::new(store.world.budget.moving_bytes() as u64);
         Self {
             store: store.clone(),
             purpose,

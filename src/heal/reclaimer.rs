@@ -7,6 +7,7 @@ use futures::FutureExt;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use super::ager::Ager;
 use super::compactor::{Compactor, Zeal};
 use super::rebalancer::Rebalancer;
 use super::scheduler::{Base, Job, Scheduler, Turn};
@@ -30,13 +31,19 @@ pub(crate) struct Reclaimer {
     scheduler: Arc<Scheduler>,
     rebalancer: Arc<Rebalancer>,
     compactor: Arc<Compactor>,
+    ager: Arc<Ager>,
     /// When a search last failed, and how much live data there was.
     futility: Mutex<Option<(Instant, u64)>>,
 }
 
 impl Reclaimer {
-    pub(super) fn new((store, scheduler): Base, rebalancer: Arc<Rebalancer>, compactor: Arc<Compactor>) -> Self {
-        Self { store, scheduler, rebalancer, compactor, futility: Mutex::default() }
+    pub(super) fn new(
+        (store, scheduler): Base,
+        rebalancer: Arc<Rebalancer>,
+        compactor: Arc<Compactor>,
+        ager: Arc<Ager>,
+    ) -> Self {
+        Self { store, scheduler, rebalancer, compactor, ager, futility: Mutex::default() }
     }
 
     pub(crate) async fn search_for_space(&self) -> Search<'_> {
@@ -48,7 +55,7 @@ impl Search<'_> {
     /// Tries the next means of making room for `policy`. Fails when there is none left.
     pub(crate) fn widen<'a>(&'a mut self, policy: &'a str) -> impl Future<Output = Result<(), Error>> + Send {
         async move {
-            let Reclaimer { store, rebalancer, compactor, futility, .. } = self.reclaimer;
+            let Reclaimer { store, rebalancer, compactor, ager, futility, .. } = self.reclaimer;
             let live_bytes = store.read().live_bytes();
             let is_futile = futility.lock().is_some_and(|(at, live)| at.elapsed() < RESIGNED_FOR && live <= live_bytes);
             if is_futile && !store.books.holds.has_loose_orphans() {
@@ -58,8 +65,10 @@ impl Search<'_> {
             let found = match self.round {
                 1 => self.settle().await.map(|()| true),
                 2..=MOST_ROUNDS => match compactor.compact(Zeal::Desperate).await {
+                    Ok(true) => Ok(true),
+                    _ if matches!(ager.make_room(policy).await, Ok(true)) => Ok(true),
                     Ok(false) => rebalancer.spread_out(policy).await,
-                    outcome => outcome,
+                    failed => failed,
                 },
                 _ => Ok(false),
             };

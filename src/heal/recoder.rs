@@ -9,7 +9,7 @@ use super::scheduler::{Base, Job, Scheduler};
 use crate::error::Error;
 use crate::file::{FileKind, Inode};
 use crate::meta::{Extent, IndexError, Recoding};
-use crate::store::{Purpose, Store, find_policy, policy_of};
+use crate::store::{Purpose, Store, find_policy, policy_by_age};
 
 const ROWS_A_STEP: usize = 1024;
 
@@ -104,7 +104,7 @@ impl Recoder {
 
     /// A file's policy, and those of its next few extents that have another. `from` says where to go on.
     fn strays(&self, task: &Recoding, start: u64, from: &mut Option<u64>) -> Result<(String, Vec<Extent>), IndexError> {
-        let policy = policy_of(&task.record, &self.store.roster().config).to_owned();
+        let policy = policy_by_age(&task.record, &self.store.roster().config, (self.store.world.clock)()).to_owned();
         let seen = self.store.read();
         let extents = seen.parts(task.inode, start..u64::MAX, ROWS_A_STEP)?;
         *from = extents.last().filter(|_| extents.len() == ROWS_A_STEP).map(|last| last.end());

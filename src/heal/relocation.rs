@@ -1,7 +1,7 @@
 //! Writing one stripe of moved data, and turning extents to it.
 //!
 //! Data moves once, however many files and snapshots have it. Within its policy all of them follow. Into another policy
-//! only the files that have that one do, and snapshots only if they lose no redundancy.
+//! only the files that have that one or come to it with age do, and snapshots only if they lose no redundancy.
 
 use std::collections::{BTreeMap, btree_map};
 use std::sync::Arc;
@@ -16,7 +16,7 @@ use crate::error::Error;
 use crate::membership::Roster;
 use crate::meta::{Extent, IndexError, Sharers, Transaction};
 use crate::plan;
-use crate::store::{Booking, Store, draft, policy_of};
+use crate::store::{Booking, Store, draft, later_policies, policy_of};
 use crate::stripe::{Layout, Stripe, StripeId};
 
 /// Writes one stripe and turns the extents to it. Returns why some could not be read, if so.
@@ -26,6 +26,7 @@ pub(super) async fn relocate(
     lanes: Vec<Vec<Extent>>,
     is_repair: bool,
 ) -> Result<Option<Error>, Error> {
+    let _memory = store.moving.take(booking.data_bytes()).await;
     let (layout, tap) = (booking.layout(), Mutex::default());
     let mut fetched = store.reader.read_extents(&lanes.concat(), Some(&tap)).await.into_iter();
     let (mut readable, mut unreadable) = (vec![Vec::new(); lanes.len()], None);
@@ -111,6 +112,8 @@ impl Step {
     ) -> Result<(), IndexError> {
         // While a snapshot is being restored, the rows of files must not be touched.
         let may_part = change.restoring().is_none();
+        let (config, new) = (&roster.config, &stripe.layout.policy);
+        let leads_here = |own: &str| own == new || later_policies(own, config).any(|rule| rule.move_to == *new);
         let mut taken_to = 0;
         for user in users {
             let is_asked = user.inode == moved.inode && user.life.is_past() == moved.life.is_past();
@@ -118,12 +121,7 @@ impl Step {
                 Self::SamePolicy => true,
                 _ if user.life.is_past() => is_asked || self == Self::NoWeaker,
                 Self::Weaker if !may_part => false,
-                _ => {
-                    is_asked
-                        || change
-                            .file(user.inode)?
-                            .is_some_and(|file| policy_of(&file, &roster.config) == stripe.layout.policy)
-                }
+                _ => is_asked || change.file(user.inode)?.is_some_and(|file| leads_here(policy_of(&file, config))),
             };
             if !follows {
                 continue;

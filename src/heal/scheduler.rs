@@ -40,7 +40,7 @@ const LANES: usize = Lane::Members as usize + 1;
 pub(super) enum Job {
     Repair,
     Drain,
-    /// Moving data after a change of its policy or of the pool file.
+    /// Moving data after a change of its policy or of the pool file, or by its age.
     Recode,
     Scrub,
     Compact,
@@ -113,7 +113,7 @@ impl Scheduler {
         Turn(held)
     }
 
-    /// Whether files are being read or written. Repair and scrub then take one stripe at a time.
+    /// Whether files are being read or written. Repair and scrub then hold back.
     pub(super) fn is_busy(&self) -> bool {
         self.activity.served().is_some_and(|served| served.elapsed() < BUSY_FOR)
     }

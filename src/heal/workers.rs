@@ -28,12 +28,13 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 
 type Chore = fn(&Healer) -> BoxFuture<'_, Result<(), Error>>;
 
-const CHORES: [(&str, Duration, Chore); 6] = [
+const CHORES: [(&str, Duration, Chore); 7] = [
     ("keep the members", CLOSE_WATCH_PERIOD, |healer| healer.keeper.keep(false).boxed()),
     ("drain", TICK, |healer| healer.repairer.empty_leavers().boxed()),
     ("re-encode", TICK, |healer| {
         async { healer.recoder.recode().await.and(healer.rebalancer.rebalance().await) }.boxed()
     }),
+    ("move old data", TICK, |healer| healer.ager.tend().boxed()),
     ("compact", TICK, |healer| healer.compactor.tidy().boxed()),
     ("keep the snapshots", TICK, |healer| healer.snapshotter.tend().boxed()),
     ("scrub", TICK, |healer| healer.scrubber.scrub_if_due().boxed()),

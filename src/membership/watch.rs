@@ -57,6 +57,8 @@ pub(super) struct Place {
     steady: bool,
     /// Whether the next survey is to leave it out, so that opening a pool waits for it only once.
     was_just_silent: bool,
+    /// Whether it is a slow disk that is not in use, and so is left to spin down.
+    is_resting: bool,
 }
 
 impl Place {
@@ -71,7 +73,7 @@ impl Place {
     fn is_due(&self) -> bool {
         let period =
             if matches!(self.occupant(), Some(Occupant::Marked(_))) { BUCKET_SURVEY_PERIOD } else { ADMISSION_PERIOD };
-        !self.is_bucket || self.asked.is_none_or(|asked| asked.elapsed() >= period)
+        !self.is_resting && (!self.is_bucket || self.asked.is_none_or(|asked| asked.elapsed() >= period))
     }
 }
 
@@ -108,6 +110,7 @@ impl Watch {
                 as_of: kept.map_or_else(Instant::now, |place| place.as_of),
                 steady: false,
                 was_just_silent: false,
+                is_resting: false,
             });
         }
         self.places = places;
@@ -125,6 +128,16 @@ impl Watch {
             place.asked = Some(Instant::now());
         }
         self.collect(patience).await;
+    }
+
+    /// Finds the slow disks that need no survey. While any member is away none rests, since losses come together.
+    fn find_resting(&mut self, roster: &Roster) {
+        self.places.iter_mut().for_each(|place| place.is_resting = false);
+        let slow = roster.members().filter(|(member, link)| roster.is_slow(member.id) && link.is_online());
+        for (_, link) in slow.filter(|(_, link)| link.take_unused() && roster.absent().is_empty()) {
+            let own = self.places.iter_mut().find(|place| place.occupant() == Some(Occupant::Marked(link.identity)));
+            own.into_iter().for_each(|place| place.is_resting = place.backend.may_go_unwatched());
+        }
     }
 
     /// Takes the answers that come within `patience`.
@@ -172,7 +185,7 @@ impl Watch {
 impl Members {
     /// Looks at every place and brings each link up to date, waiting at most `patience` for each of those steps.
     ///
-    /// Unless `all` is set, buckets are looked at only when their turn has come.
+    /// Unless `all` is set, buckets are looked at only when their turn has come, and slow disks only while in use.
     pub(crate) async fn look(self: &Arc<Self>, patience: Duration, all: bool) {
         let mut watch = self.watch.lock().await;
         let written: BTreeMap<NodeId, Written> =
@@ -181,6 +194,7 @@ impl Members {
         if all && watch.places.iter().any(|place| place.pending.is_some()) {
             watch.collect(patience).await;
         }
+        watch.find_resting(&self.roster());
         watch.survey(patience, all).await;
         if watch.places.is_empty() {
             return;

@@ -15,6 +15,7 @@ use bytes::Bytes;
 
 use super::IndexError;
 use super::part::{Caches, Part, PartId, PartRecord, PartWriter, Source};
+use crate::budget::Budget;
 use crate::cipher::Secrecy;
 
 const PREFIX: &str = "part-";
@@ -31,11 +32,11 @@ pub(crate) struct IndexFolder {
 
 impl IndexFolder {
     pub(crate) fn in_memory() -> Self {
-        Self { disk: None, caches: Arc::new(Caches::new(None)) }
+        Self { disk: None, caches: Arc::new(Caches::new(None, Budget::usual())) }
     }
 
-    pub(crate) fn with_cipher(self, cipher: Secrecy) -> Self {
-        Self { caches: Arc::new(Caches::new(cipher)), ..self }
+    pub(crate) fn read_with(self, cipher: Secrecy, budget: Budget) -> Self {
+        Self { caches: Arc::new(Caches::new(cipher, budget)), ..self }
     }
 
     pub(super) fn new_part(&self) -> PartWriter {

@@ -16,6 +16,7 @@ use super::IndexError;
 use super::block::{self, Cursor};
 use super::filter::{self, KeyHash};
 use super::rows::Row;
+use crate::budget::Budget;
 use crate::cache::Cache;
 use crate::cipher::{Purpose, Secrecy};
 use crate::format::{self, Magic, PREAMBLE_BYTES};
@@ -24,8 +25,6 @@ use crate::node::NodeId;
 const MAGIC: Magic = b"mendpart";
 /// A lookup reads through half a block.
 const BLOCK_BYTES: usize = 2048;
-const DIRECTORY_CACHE_BYTES: usize = 16 << 20;
-const BLOCK_CACHE_BYTES: usize = 8 << 20;
 
 type Digest = [u8; 16];
 
@@ -162,8 +161,8 @@ pub(super) struct Caches {
 }
 
 impl Caches {
-    pub(super) fn new(cipher: Secrecy) -> Self {
-        Self { cipher, directories: Cache::new(DIRECTORY_CACHE_BYTES), blocks: Cache::new(BLOCK_CACHE_BYTES) }
+    pub(super) fn new(cipher: Secrecy, budget: Budget) -> Self {
+        Self { cipher, directories: Cache::new(budget.directory_bytes()), blocks: Cache::new(budget.block_bytes()) }
     }
 }
 
@@ -330,7 +329,7 @@ pub(crate) fn parse_untrusted(bytes: &[u8]) -> bool {
         let digest = digest(directory);
         let record =
             PartRecord { id, first, last, bytes, rows: 1, deletions: 0, directory_offset, digest, shards: None };
-        let part = Part::new(record, Source::Memory(whole), Arc::new(Caches::new(None)));
+        let part = Part::new(record, Source::Memory(whole), Arc::new(Caches::new(None, Budget::usual())));
         let is_usable = part.whole().is_ok() & part.get(b"key", KeyHash::of(b"key")).is_ok();
         part.rows_from(&Bytes::new()).last().is_some_and(|row| row.is_ok()) && is_usable
     };
@@ -353,7 +352,8 @@ mod tests {
         for at in (0..sound.len()).step_by(7) {
             let mut bytes = sound.to_vec();
             bytes[at] ^= 1;
-            let part = Part::new(record.clone(), Source::Memory(bytes.into()), Arc::new(Caches::new(None)));
+            let part =
+                Part::new(record.clone(), Source::Memory(bytes.into()), Arc::new(Caches::new(None, Budget::usual())));
             assert!(part.whole().is_err(), "byte {at}");
             let read: Vec<_> = part.rows_from(&Bytes::new()).collect();
             assert!(read.iter().zip(&rows).all(|(found, row)| found.as_ref().ok().is_none_or(|found| found == row)));

@@ -3,7 +3,7 @@
 use std::future::Future;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -119,6 +119,7 @@ pub(crate) struct Link {
     condition: Mutex<Condition>,
     went_away: Notify,
     calls: Arc<Semaphore>,
+    was_called: AtomicBool,
 }
 
 impl Link {
@@ -140,6 +141,7 @@ impl Link {
             }),
             went_away: Notify::new(),
             calls: Arc::new(Semaphore::new(MOST_CALLS)),
+            was_called: false.into(),
         }
     }
 
@@ -249,6 +251,11 @@ impl Link {
     /// Whether every call has really ended, those that were given up on included.
     pub(crate) fn is_quiet(&self) -> bool {
         self.calls.available_permits() == MOST_CALLS
+    }
+
+    /// Whether no call has been under way since this was last asked.
+    pub(crate) fn take_unused(&self) -> bool {
+        !self.was_called.swap(false, Relaxed) && self.is_quiet()
     }
 
     /// Returns once [`Self::is_quiet`] has held.
@@ -365,6 +372,7 @@ impl Link {
             () = went_away => return Err(NodeError::Gone.into()),
             () = stall(CALL_DEADLINE, || backend.progress()) => Err(NodeError::TimedOut(CALL_DEADLINE)),
         };
+        self.was_called.store(true, Relaxed);
         outcome.map_err(|error| self.note_failure(error, vital))
     }
 

@@ -52,7 +52,8 @@ impl Server {
             let listener = TcpListener::bind(&address).await.map_err(failed)?;
             let open = move || Arc::new(Directory::new(RealDisk, dir.clone())) as Arc<dyn Backend>;
             let service = Arc::new(Service::new(Box::new(open), Channel::dial(&secret), rand::random::<u32>().into()));
-            buffer::keep_few_idle();
+            // A server must stay small.
+            buffer::limit(4 << 20, 8 << 20);
             Ok(Self { address: listener.local_addr().map_err(failed)?, listener, secret, service })
         }
         .boxed()

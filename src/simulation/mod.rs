@@ -30,8 +30,10 @@ mod splits;
 mod steps;
 mod streaming_tests;
 mod tenancy_tests;
+mod tier_tests;
 mod trials;
 mod workload;
+mod yielding_tests;
 
 use tokio::runtime::{Builder, Runtime};
 

@@ -65,6 +65,12 @@ pub(super) const DISJOINT: Design = Design {
     ..design(&[""; 6], 1, "code = 'rs'\ntolerate = 1\nnodes = ['n0', 'n1', 'n2']")
 };
 
+/// Three disks for `other`, which are to be called slow, and three for the default.
+pub(super) const TIERED: Design = Design {
+    other: "nodes = ['n0', 'n1', 'n2']",
+    ..design(&[""; 6], 1, "code = 'rs'\ntolerate = 1\nnodes = ['n3', 'n4', 'n5']")
+};
+
 pub(super) const MIRROR: Design = design(&[""; 2], 1, "code = 'rs'\ntolerate = 1");
 pub(super) const TWO_SITES: Design =
     design(&[EAST, EAST, WEST, WEST], 2, "code = 'rs'\ntolerate = 2\ntolerate_racks = 1");
@@ -140,6 +146,11 @@ pub(super) struct Pool {
     /// That of the policies `default` and `hot`.
     pub compress: &'static str,
     pub passphrase: Option<&'static str>,
+    pub memory: &'static str,
+    /// This many drives, from the first on, are called slow.
+    pub slow_drives: usize,
+    /// The keys by which `default` hands data on.
+    pub ageing: &'static str,
 }
 
 impl Pool {
@@ -156,6 +167,9 @@ impl Pool {
             first_served: None,
             compress: "none",
             passphrase: None,
+            memory: "256 MiB",
+            slow_drives: 0,
+            ageing: "",
         }
     }
 
@@ -171,6 +185,9 @@ impl Pool {
         pool.first_served = random.random_ratio(1, 3).then(|| pick(random, &[0, 0, 0, 2]));
         pool.compress = pick(random, &["none", "none", "none", "lz4", "zstd"]);
         pool.passphrase = random.random_ratio(1, 4).then_some("open sesame");
+        pool.memory = pick(random, &["96 MiB", "256 MiB", "1 GiB"]);
+        pool.slow_drives = pick(random, &[0, 0, 1, 3]);
+        pool.ageing = pick(random, &["", "", "", "move_to = 'other'\nmove_after = '0s'\nkeep_below = 3000"]);
         pool
     }
 
@@ -190,8 +207,8 @@ impl Pool {
 
     /// The pool file up to its policies.
     pub(super) fn nodes_text(&self) -> String {
-        let (nodes, mut text) =
-            (self.design.nodes, format!("secret_file = 'secret'\nrepair_after = '{}'\n", self.repair_after));
+        let Self { design: Design { nodes, .. }, repair_after, memory, .. } = self;
+        let mut text = format!("secret_file = 'secret'\nrepair_after = '{repair_after}'\nmemory = '{memory}'\n");
         let later = self.has_spare.then_some("spare = true").into_iter().chain(self.has_grown.then_some(""));
         for (drive, keys) in nodes.iter().copied().chain(later).enumerate() {
             let place = if self.is_served(drive) {
@@ -199,15 +216,16 @@ impl Pool {
             } else {
                 format!("path = 'n{drive}'")
             };
-            writeln!(text, "[[node]]\nname = 'n{drive}'\n{place}\n{keys}").unwrap();
+            writeln!(text, "[[node]]\nname = 'n{drive}'\n{place}\nslow = {}\n{keys}", drive < self.slow_drives)
+                .unwrap();
         }
         text
     }
 
     pub(super) fn file(&self) -> PoolFile {
         let (Design { tolerate, default, other, has_hot_policy, .. }, mut text) = (self.design, self.nodes_text());
-        let compress = self.compress;
-        writeln!(text, "[policy.default]\n{default}\ncompress = '{compress}'\n[policy.other]\ncode = 'rs'\ntolerate = {tolerate}\n{other}")
+        let (compress, ageing) = (self.compress, self.ageing);
+        writeln!(text, "[policy.default]\n{default}\ncompress = '{compress}'\n{ageing}\n[policy.other]\ncode = 'rs'\ntolerate = {tolerate}\n{other}")
             .unwrap();
         if has_hot_policy {
             writeln!(text, "[policy.hot]\ncode = 'service-rate'\ntolerate = {tolerate}\ndemands = [[2, 1], [1, 2]]\ncompress = '{compress}'")

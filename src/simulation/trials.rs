@@ -20,6 +20,8 @@ const NOTICE: Duration = Duration::from_secs(2);
 
 impl Run {
     pub(super) async fn end_in_trial(&mut self, mut mount: Mount) {
+        // Each trial says where its data is to lie.
+        self.pool.ageing = "";
         self.remount(&mut mount).await;
         let (volume, design) = (mount.volume, self.pool.design);
         volume.sync().await.unwrap();

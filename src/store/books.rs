@@ -12,13 +12,12 @@ use parking_lot::Mutex;
 use super::garbage::Garbage;
 use super::holds::Holds;
 use super::signals::Doubts;
+use crate::budget::Budget;
 use crate::file::Inode;
 use crate::membership::{Members, Tolerance};
 use crate::meta::{Catalog, IndexError, Reading, Transaction};
 use crate::stripe::{Stripe, StripeId};
 
-/// With this many rows changed, further changes wait for a commit.
-pub(super) const MOST_FRESH_ROWS: usize = 60_000;
 /// More candidates for compaction than this are found at the next mount.
 const MOST_WORN_STRIPES: usize = 1 << 16;
 
@@ -27,6 +26,7 @@ pub(crate) struct Books {
     members: Arc<Members>,
     garbage: Arc<Garbage>,
     doubts: Arc<Doubts>,
+    pub(super) most_fresh_rows: usize,
     pub holds: Holds,
     pub wear: Wear,
 }
@@ -38,8 +38,22 @@ pub(crate) struct Change<'a> {
 }
 
 impl Books {
-    pub(super) fn new(catalog: Catalog, members: Arc<Members>, garbage: Arc<Garbage>, doubts: Arc<Doubts>) -> Self {
-        Self { catalog, members, garbage, doubts, holds: Holds::new(), wear: Wear::default() }
+    pub(super) fn new(
+        catalog: Catalog,
+        members: Arc<Members>,
+        garbage: Arc<Garbage>,
+        doubts: Arc<Doubts>,
+        budget: Budget,
+    ) -> Self {
+        Self {
+            catalog,
+            members,
+            garbage,
+            doubts,
+            most_fresh_rows: budget.fresh_rows(),
+            holds: Holds::new(),
+            wear: Wear::default(),
+        }
     }
 
     pub(crate) fn read(&self) -> Reading<'_> {
@@ -137,7 +151,7 @@ impl Change<'_> {
             return;
         }
         // A fault of the index stays with it, and the next operation reports it.
-        let is_gone = self.backlog().0 < MOST_FRESH_ROWS
+        let is_gone = self.backlog().0 < self.books.most_fresh_rows
             && self.restoring().is_none()
             && matches!(self.reap_some(inode), Ok(true));
         self.publish();

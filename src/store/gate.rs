@@ -2,15 +2,12 @@
 
 use std::sync::Arc;
 
-use super::books::{Books, MOST_FRESH_ROWS};
+use super::books::Books;
 use super::checkpointer::Checkpointer;
 use super::commit_log::CommitLog;
 use super::space::Space;
 use crate::error::Error;
 use crate::membership::Members;
-
-/// With this many rows changed, a commit starts at once.
-const COMMIT_ROWS: usize = 20_000;
 
 pub(crate) struct Gate {
     members: Arc<Members>,
@@ -46,19 +43,19 @@ impl Gate {
         self.members.check_writable()?;
         let (mut has_flushed, mut has_waited) = (false, false);
         loop {
-            let most_bytes = self.space.log_limit() as usize;
-            let (rows, bytes) = {
+            let (most_rows, most_bytes) = (self.books.most_fresh_rows, self.space.log_limit() as usize);
+            let ((rows, bytes), live_bytes) = {
                 let seen = self.books.read();
-                seen.check().map(|()| seen.backlog())?
+                seen.check().map(|()| (seen.backlog(), seen.live_bytes()))?
             };
-            if rows >= COMMIT_ROWS || bytes >= most_bytes / 3 {
+            if rows >= most_rows / 3 || bytes >= most_bytes / 3 || self.log.would_free_much(live_bytes) {
                 self.log.wanted.notify_one();
             }
             if !has_flushed && self.checkpointer.is_behind() {
                 // Boxed, since every operation on files holds this future and few come this way.
                 Box::pin(self.checkpointer.catch_up()).await?;
                 has_flushed = true;
-            } else if rows < MOST_FRESH_ROWS && bytes < most_bytes {
+            } else if rows < most_rows && bytes < most_bytes {
                 return Ok(());
             } else if std::mem::replace(&mut has_waited, true) {
                 self.log.commit().await?;

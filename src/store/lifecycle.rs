@@ -15,6 +15,7 @@ use super::reader::Reader;
 use super::recovery::{OpenOptions, Recovered, Recovery};
 use super::signals::{Activity, Doubts};
 use super::space::Space;
+use crate::budget::Allowance;
 use crate::config::PoolFile;
 use crate::environment::{Environment, World};
 use crate::error::Error;
@@ -29,11 +30,13 @@ impl Store {
         environment: &Environment,
         root: InodeRecord,
     ) -> Result<Arc<Self>, Error> {
-        let world = World::new(environment);
+        let world = World::new(environment, &config);
         let members = membership::found(config, environment, &world.entropy).await?;
         members.take_possession(true).await?;
-        let (folder, nothing) =
-            (IndexFolder::in_memory().with_cipher(members.cipher()).into(), Recovered::of(Checkpoint::default()));
+        let (folder, nothing) = (
+            IndexFolder::in_memory().read_with(members.cipher(), world.budget).into(),
+            Recovered::of(Checkpoint::default()),
+        );
         let store = Self::assemble(world, members, folder, nothing, (true, Standing::Current))?;
         store.books.edit(|change| change.plant(&root));
         store.members.set_writable(true);
@@ -46,7 +49,7 @@ impl Store {
         options: &OpenOptions,
         environment: &Environment,
     ) -> Result<Arc<Self>, Error> {
-        let world = World::new(environment);
+        let world = World::new(environment, &config);
         let (members, standing) = Members::elect(config, environment, &world.entropy, options.lock_patience).await?;
         let opened = Self::open_elected(world, members.clone(), standing, options, environment.index_on_disk).await;
         if opened.is_err() {
@@ -68,7 +71,7 @@ impl Store {
         members.unlock(&world.entropy).await?;
         let index_path = &members.roster().config.index;
         let folder = if index_on_disk { IndexFolder::lock(index_path)? } else { IndexFolder::in_memory() };
-        let folder = Arc::new(folder.with_cipher(members.cipher()));
+        let folder = Arc::new(folder.read_with(members.cipher(), world.budget));
         let may_write =
             |standing: &Standing| !options.read_only && (*standing == Standing::Current || options.accept_loss);
         if may_write(&standing) {
@@ -116,24 +119,20 @@ impl Store {
 
         let (activity, doubts) = (Arc::new(Activity::default()), Arc::new(Doubts::new()));
         let garbage = Arc::new(Garbage::new(members.clone(), doubts.clone()));
-        let books = Arc::new(Books::new(catalog, members.clone(), garbage.clone(), doubts.clone()));
+        let books = Arc::new(Books::new(catalog, members.clone(), garbage.clone(), doubts.clone(), world.budget));
         let space = Arc::new(Space::new(members.clone(), books.clone(), garbage.clone(), world.tuning));
         let surroundings = || (world.clone(), members.clone(), doubts.clone());
         let accounts = || (garbage.clone(), books.clone(), space.clone());
         let open = Arc::new(OpenStripes::new(surroundings(), accounts(), replayed.unsealed));
-        let reader = Arc::new(Reader::new(
-            world.runtime.clone(),
-            members.clone(),
-            activity.clone(),
-            books.clone(),
-            open.clone(),
-        ));
+        let reader = Arc::new(Reader::new(&world, members.clone(), activity.clone(), books.clone(), open.clone()));
         let resumption = Resumption { last_segment, can_go_on, has_spilled };
         let log = Arc::new(CommitLog::new(surroundings(), accounts(), open.clone(), resumption));
         let checkpointer =
             Arc::new(Checkpointer::new(surroundings(), books.clone(), space.clone(), log.clone(), folder));
         let gate = Gate::new(members.clone(), books.clone(), space.clone(), log.clone(), checkpointer.clone());
         let epoch = Arc::new(Epoch::new(members.clone(), log.clone(), checkpointer.clone(), opened, standing));
+
+        let moving = Allowance::new(world.budget.moving_bytes());
 
         books.change(|change| {
             replayed.damaged.iter().try_for_each(|&node| change.count_damage(&roster.member(node).name))
@@ -152,6 +151,7 @@ impl Store {
             checkpointer,
             gate,
             epoch,
+            moving,
             rewind: Default::default(),
         }))
     }

@@ -20,6 +20,7 @@ mod reader;
 mod recovery;
 mod signals;
 mod space;
+mod waits;
 
 use std::sync::Arc;
 
@@ -27,11 +28,15 @@ pub(crate) use self::books::Books;
 pub(crate) use self::drafts::draft;
 pub(crate) use self::epoch::Hindrance;
 pub(crate) use self::garbage::Unrecorded;
-pub(crate) use self::policies::{find_policy, known_policy, policy_of, with_stand_ins};
+pub(crate) use self::policies::{
+    find_policy, is_old, known_policy, later_policies, policy_by_age, policy_of, with_stand_ins,
+};
 pub use self::recovery::OpenOptions;
 pub(crate) use self::recovery::fetch_checkpoint;
 pub(crate) use self::signals::Activity;
 pub(crate) use self::space::{Booking, Dealer, Purpose, Reservation};
+pub(crate) use self::waits::Waits;
+use crate::budget::Allowance;
 use crate::environment::World;
 use crate::membership::{Members, Roster};
 use crate::meta::{IndexError, Reading, Rewind, Transaction};
@@ -51,6 +56,8 @@ pub(crate) struct Store {
     pub checkpointer: Arc<checkpointer::Checkpointer>,
     pub gate: gate::Gate,
     pub epoch: Arc<epoch::Epoch>,
+    /// The memory for data that is being moved.
+    pub moving: Allowance,
     /// How far the restoring of a snapshot is. Locked only under a transaction.
     rewind: parking_lot::Mutex<Rewind>,
 }

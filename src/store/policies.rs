@@ -6,15 +6,32 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::code::Positions;
-use crate::config::{self, DEFAULT_POLICY, Policy, PoolFile, suggestion};
+use crate::config::{self, Ageing, DEFAULT_POLICY, Policy, PoolFile, suggestion};
 use crate::error::Error;
+use crate::file::Timestamp;
 use crate::membership::{Roster, Tolerance, promised_by};
 use crate::meta::{Census, InodeRecord};
 
 /// The policy of a file's new data.
 pub(crate) fn policy_of<'a>(record: &'a InodeRecord, config: &PoolFile) -> &'a str {
     known_policy(record.policy.as_ref().map_or(DEFAULT_POLICY, |choice| &choice.name), config)
+}
+
+/// Each policy that data under `name` may come to, in turn, with the rule that takes it there.
+pub(crate) fn later_policies<'a>(name: &str, config: &'a PoolFile) -> impl Iterator<Item = &'a Ageing> + use<'a> {
+    let rule_of = |name: &str| config::ageing_of(config.policies.get(name)?);
+    std::iter::successors(rule_of(name), move |rule| rule_of(&rule.move_to))
+}
+
+/// Whether a file's data is due to move by this rule. A copy can keep the time of modification, but not that of change.
+pub(crate) fn is_old(record: &InodeRecord, rule: &Ageing, now: Timestamp) -> bool {
+    record.size >= rule.keep_below && now.0.saturating_sub(record.changed.0) >= rule.move_after.as_nanos() as i128
+}
+
+/// The policy that a file's stored data belongs under, at its age.
+pub(crate) fn policy_by_age<'a>(record: &'a InodeRecord, config: &'a PoolFile, now: Timestamp) -> &'a str {
+    let own = policy_of(record, config);
+    later_policies(own, config).take_while(|rule| is_old(record, rule, now)).last().map_or(own, |rule| &rule.move_to)
 }
 
 pub(crate) fn known_policy<'a>(name: &'a str, config: &PoolFile) -> &'a str {
@@ -37,11 +54,9 @@ pub(crate) fn find_policy<'a>(config: &'a PoolFile, name: &str, is_for_hot: bool
 pub(crate) fn with_stand_ins(config: &Arc<PoolFile>, roster: &Roster, census: &Census) -> Arc<PoolFile> {
     let mut dropped = BTreeMap::<String, Tolerance>::new();
     for layout in census.layouts().filter(|layout| !config.policies.contains_key(&layout.policy)) {
-        // Where every node is a rack of its own, racks add nothing to the count of nodes.
-        let has_racks = layout.nodes.iter().any(|&node| roster.member(roster.holder(node)).rack.is_some());
-        let racks = if has_racks { roster.racks_tolerated(layout, Positions::all(layout.nodes.len())) } else { 0 };
+        let had = roster.tolerance_of(layout);
         let most = dropped.entry(layout.policy.clone()).or_default();
-        *most = Tolerance { nodes: most.nodes.max(layout.tolerates), racks: most.racks.max(racks) };
+        *most = Tolerance { nodes: most.nodes.max(had.nodes), racks: most.racks.max(had.racks) };
     }
     let default = promised_by(config, &config.policies[DEFAULT_POLICY]);
     dropped.retain(|_, had| had.nodes > default.nodes || had.racks > default.racks);

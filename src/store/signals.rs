@@ -5,11 +5,14 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use super::waits::Waits;
+
 /// When files were last used.
 #[derive(Default)]
 pub(crate) struct Activity {
     served: Mutex<Option<Instant>>,
     changed: Mutex<Option<Instant>>,
+    pub waits: Waits,
 }
 
 impl Activity {

@@ -164,6 +164,11 @@ impl Stripe {
         self.meter.lock().clone()
     }
 
+    /// Whether this handle has read from a single node, as opposed to decoding.
+    pub(crate) fn has_read_one_chunk(&self) -> bool {
+        self.meter.lock().moved.iter().filter(|moved| moved.read_bytes > 0).count() == 1
+    }
+
     /// Adds the bytes that each node has read and sent for this handle.
     pub(crate) fn add_traffic_to(&self, traffic: &mut NodeTraffic) {
         let meter = self.meter.lock();

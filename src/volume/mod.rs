@@ -15,6 +15,8 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 
 pub use self::lookout::Lookout;
+use crate::budget::Budget;
+use crate::buffer;
 use crate::config::{Passphrase, PoolFile};
 use crate::environment::Environment;
 use crate::error::Error;
@@ -50,7 +52,10 @@ pub enum Grip {
 impl Volume {
     /// Opens a pool that no other process has open. Must be called on a tokio runtime.
     pub async fn open(config: PoolFile, options: OpenOptions) -> Result<Self, Error> {
-        Self::open_in(config, options, Environment::default()).await
+        let environment = Environment::default();
+        let budget = Budget::new(config.memory, environment.tuning.chunk_bytes);
+        buffer::limit(budget.read_ahead_bytes(), budget.buffer_bytes());
+        Self::open_in(config, options, environment).await
     }
 
     pub(crate) fn open_in(

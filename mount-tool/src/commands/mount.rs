@@ -21,6 +21,7 @@ pub fn mount(arguments: &Mount) -> Result<bool> {
     if !arguments.foreground {
         return daemon::launch(arguments);
     }
+    daemon::allocator::take_up_settings();
     daemon::run(arguments, &super::load(&arguments.pool.file)?)?;
     Ok(true)
 }

@@ -13,6 +13,7 @@ use anyhow::{Context, Result};
 use clap::ValueEnum;
 use rustix::process::{Signal, set_parent_process_death_signal};
 
+use super::allocator;
 use crate::cli::Mount;
 use crate::output;
 
@@ -52,6 +53,7 @@ fn daemon(arguments: &Mount, flags: &[&str], pool_file: &Path, point: &Path) -> 
         command.args(["-o", option.get_name()]);
     }
     command.arg("--").args([pool_file, point]);
+    allocator::set_for(&mut command);
     Ok(command)
 }
 

@@ -3,6 +3,7 @@
 //! It ends in the same way whether it is told by `mendfs unmount`, by a signal or by a plain `umount`. With a
 //! coordinator it first wins the election, and may also have to make way for another machine.
 
+pub mod allocator;
 mod background;
 mod reign;
 mod service;
@@ -168,7 +169,7 @@ impl Daemon<'_> {
         let server = Server::bind(&pool.index)?;
         let address = Address { pid: process::id() as i32, index: pool.index.clone() };
         owner::as_invoker(|| prepare_mount_point(point, false))?;
-        let session = Session::start(volume, &pool.path, point, &options, address.encode())?;
+        let session = Session::start(volume, pool, point, &options, address.encode())?;
         self.metrics.show_volume(volume);
         self.metrics.listen(pool);
         if let Some(candidate) = &self.candidate {

@@ -1,6 +1,6 @@
 //! The library's values as FUSE replies, and FUSE's numbers as the library's values.
 
-use std::io;
+use std::io::{self, IoSlice};
 use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
@@ -185,6 +185,9 @@ answers!(ReplyOpen, |reply, handle: Handle| reply.opened(handle.into(), FopenFla
 answers!(ReplyAttr, |reply, file: Shown| reply.attr(&file.valid_for, &file.attr));
 answers!(ReplyStatx, |reply, file: Shown| reply.statx(&file.valid_for, &statx_attr(&file)));
 answers!(ReplyData, |reply, data: Bytes| reply.data(&data));
+answers!(ReplyData, |reply, pieces: Vec<Bytes>| {
+    reply.data_vectored(&pieces.iter().map(|piece| IoSlice::new(piece)).collect::<Vec<_>>())
+});
 answers!(ReplyIoctl, |reply, output: Bytes| reply.ioctl(0, &output));
 answers!(ReplyWrite, |reply, written_bytes: u64| reply.written(written_bytes as u32));
 answers!(ReplyLseek, |reply, offset: u64| reply.offset(offset as i64));

@@ -9,6 +9,7 @@ mod barrier;
 mod block_device;
 mod call;
 mod convert;
+mod copies;
 mod data;
 mod durability;
 mod flags;
@@ -45,10 +46,13 @@ pub use self::session::Session;
 pub use self::xattrs::CONTROL_XATTR;
 use crate::runtime::RUNTIME;
 
-const THREADS: usize = 4;
-const REQUEST_BYTES: u32 = 1 << 20;
-/// Read-ahead and write-back requests in flight. Each may hold `REQUEST_BYTES` of the daemon's memory.
+/// Far more than there may be cores, since a short read holds one while its node works.
+const THREADS: usize = 16;
+/// Read-ahead and write-back requests in flight. Each may hold its data in the daemon's memory.
 const BACKGROUND_REQUESTS: u16 = 32;
+/// Together they take at most one part in this many of the pool file's `memory`.
+const MEMORY_DIVISOR: u64 = 8;
+const MOST_REQUEST_BYTES: u64 = 1 << 20;
 
 /// What the work on a request needs, on whichever thread it goes on.
 struct Shared {
@@ -71,10 +75,12 @@ struct Adapter {
     short_reads: Arc<short_reads::ShortReads>,
     /// Threads that may wait inside a write or a short read. One is always left over for `df` and the like.
     waiting_threads: Semaphore,
+    request_bytes: u32,
 }
 
 impl Adapter {
-    fn new(volume: &Volume, options: &Options, control_address: Vec<u8>) -> Self {
+    fn new(volume: &Volume, options: &Options, memory_bytes: u64, control_address: Vec<u8>) -> Self {
+        let request_bytes = (memory_bytes / MEMORY_DIVISOR / u64::from(BACKGROUND_REQUESTS)).min(MOST_REQUEST_BYTES);
         let fs = volume.fs();
         let shared = Shared {
             fs: fs.clone(),
@@ -92,6 +98,7 @@ impl Adapter {
             listings: listing::Listings::default(),
             short_reads: short_reads::ShortReads::start(fs.clone()),
             waiting_threads: Semaphore::new(THREADS - 1),
+            request_bytes: 1 << request_bytes.ilog2(),
         }
     }
 
@@ -113,7 +120,7 @@ impl Adapter {
     }
 }
 
-fn negotiate(kernel: &mut KernelConfig) -> io::Result<()> {
+fn negotiate(kernel: &mut KernelConfig, request_bytes: u32) -> io::Result<()> {
     let needed = InitFlags::FUSE_WRITEBACK_CACHE
         | InitFlags::FUSE_DO_READDIRPLUS
         | InitFlags::FUSE_POSIX_ACL
@@ -126,7 +133,7 @@ fn negotiate(kernel: &mut KernelConfig) -> io::Result<()> {
     kernel
         .add_capabilities(needed | (welcome & kernel.capabilities()))
         .map_err(|missing| io::Error::other(format!("this kernel's FUSE lacks {missing:?}")))?;
-    kernel.set_max_write(REQUEST_BYTES).expect("1 MiB is within fuser's range");
+    kernel.set_max_write(request_bytes).expect("1 MiB is within fuser's range");
     kernel.set_max_background(BACKGROUND_REQUESTS).expect("it is not zero");
     kernel.set_congestion_threshold(BACKGROUND_REQUESTS).expect("it is not zero");
     Ok(())

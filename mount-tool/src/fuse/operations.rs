@@ -6,6 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
+use bytes::Bytes;
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, FopenFlags, Generation, INodeNo, IoctlFlags, KernelConfig,
     LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty,
@@ -19,6 +20,7 @@ use super::call::{Call, Ends};
 use super::convert::{
     self, ABSENT, Answer, BLOCK_BYTES, CACHE_TIME, Outcome, Refusal, Shown, inode, new_file, permissions,
 };
+use super::copies::Copied;
 use super::data::{self, Write};
 use super::durability::Subject;
 use super::open_files::Handle;
@@ -72,7 +74,7 @@ impl Call {
 
 impl fuser::Filesystem for Adapter {
     fn init(&mut self, _: &Request, kernel: &mut KernelConfig) -> io::Result<()> {
-        super::negotiate(kernel)
+        super::negotiate(kernel, self.request_bytes)
     }
 
     fn interrupt(&self, _: &Request, request: RequestId) -> Result<(), Errno> {
@@ -151,7 +153,7 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn readlink(&self, _: &Request, link: INodeNo, reply: ReplyData) {
-        reply.answer(self.shared.fs.read_link(inode(link)).map(Into::into).map_err(Into::into));
+        reply.answer(self.shared.fs.read_link(inode(link)).map(Bytes::from).map_err(Into::into));
     }
 
     fn mknod(
@@ -325,7 +327,7 @@ impl fuser::Filesystem for Adapter {
         } else {
             // A mapped page that cannot be read is a `SIGBUS`.
             self.serve(request, read.reply, |call| async move {
-                call.wait(Ends::OnlyInDeath, call.fs.read(file, offset, len)).await
+                call.wait(Ends::OnlyInDeath, call.fs.read_pieces(file, offset, len)).await
             });
         }
     }
@@ -352,7 +354,7 @@ impl fuser::Filesystem for Adapter {
                 call.finish_write(write).await
             });
         } else {
-            let data = data.to_vec();
+            let data = Copied::of(data, self.request_bytes as usize);
             self.serve(request, reply, |call| async move {
                 call.write(write, &data).await?;
                 call.finish_write(write).await

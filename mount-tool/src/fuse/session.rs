@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use mendfs_core::Volume;
+use mendfs_core::config::PoolFile;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tokio::sync::oneshot;
 
@@ -39,15 +40,15 @@ impl Session {
     /// Mounts at `point` and serves requests. Must be called on the main thread.
     pub fn start(
         volume: &Volume,
-        source: &Path,
+        pool: &PoolFile,
         point: &Path,
         options: &Options,
         control_address: Vec<u8>,
     ) -> Result<Self> {
-        let adapter = Adapter::new(volume, options, control_address);
+        let adapter = Adapter::new(volume, options, pool.memory, control_address);
         let (shared, barrier, short_reads) =
             (adapter.shared.clone(), adapter.barrier.clone(), adapter.short_reads.clone());
-        let Attached { session, hears_syncfs } = owner::as_invoker(|| attach(adapter, source, point, options))
+        let Attached { session, hears_syncfs } = owner::as_invoker(|| attach(adapter, &pool.path, point, options))
             .with_context(|| format!("cannot mount on {}", point.display()))?;
         let mounted = mounts::at(point)?.context("the new mount is not in the mount table")?;
         let sentinel = owner::as_invoker(|| {

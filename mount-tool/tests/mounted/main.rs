@@ -33,5 +33,6 @@ mod snapshots;
 mod space;
 mod starting;
 mod terminal;
+mod tiers;
 mod traffic;
 mod unnamed;

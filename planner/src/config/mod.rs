@@ -3,6 +3,7 @@
 //! Reading checks each value and how the places lie to each other. Whether a policy's numbers fit together is for
 //! the planner to say, because that also depends on which nodes are in service.
 
+mod ageing;
 mod coordinator;
 mod encoding;
 mod error;
@@ -19,6 +20,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+pub use ageing::Ageing;
 pub use coordinator::Coordinator;
 pub use error::ConfigError;
 pub(crate) use error::Origin;
@@ -27,7 +29,7 @@ pub(crate) use number::{Exact, decimal_text};
 pub use passphrase::Passphrase;
 pub use place::{Place, Server};
 pub(crate) use policy::{BroadcastPoint, ClusterKeys, Family, LocalGroup};
-pub use policy::{Compression, Policy, is_stand_in, stand_in};
+pub use policy::{Compression, Policy, ageing_of, is_stand_in, stand_in};
 use walk::Source;
 
 /// The most nodes in one pool, spares included.
@@ -43,6 +45,7 @@ const KEYS: &[&str] = &[
     "node",
     "policy",
     "index",
+    "memory",
     "repair_after",
     "cross_rack_cost",
     "scrub_every",
@@ -69,6 +72,8 @@ pub struct PoolFile {
     pub path: PathBuf,
     /// The folder of the index. Absolute.
     pub index: PathBuf,
+    /// The bytes of memory that a process which opens the pool keeps within.
+    pub memory: u64,
     /// How long a node may be missing before repair starts by itself.
     pub repair_after: Duration,
     /// The nodes, in the file's order.
@@ -123,6 +128,7 @@ impl PoolFile {
         let pool = Self {
             index: top.optional("index", place::local_path)?.unwrap_or_else(|| default_index(&path)),
             index_origin: top.origin_of("index"),
+            memory: top.optional("memory", units::memory)?.unwrap_or(256 << 20),
             repair_after: top.optional("repair_after", units::duration)?.unwrap_or(Duration::from_secs(60)),
             policies: policy::read_all(&top, &nodes)?,
             nodes,

@@ -21,6 +21,7 @@ const KEYS: &[&str] = &[
     "bandwidth",
     "request_cost",
     "spare",
+    "slow",
 ];
 
 /// About what a store sends in the time that it takes to answer, when a few dozen requests overlap.
@@ -46,6 +47,8 @@ pub struct NodeConfig {
     pub bandwidth: Option<u64>,
     /// Whether it holds nothing until it replaces a lost node.
     pub spare: bool,
+    /// Whether it gets the journal only if the others are too few, and is left alone while it is not used.
+    pub slow: bool,
     request_bytes: Option<u64>,
     pub(crate) exact_storage_cost: Exact,
     pub(crate) egress_cost: Exact,
@@ -134,6 +137,7 @@ fn read(
         bandwidth: table.optional("bandwidth", units::rate)?,
         request_bytes: table.optional("request_cost", units::size_or_zero)?,
         spare: table.optional("spare", Field::flag)?.unwrap_or(false),
+        slow: table.optional("slow", Field::flag)?.unwrap_or(false),
         exact_storage_cost: table.optional("storage_cost", number::cost)?.unwrap_or_else(Exact::one),
         egress_cost_across_racks: Exact::new(egress_cost.value() * cross_rack_cost.value()),
         egress_cost,

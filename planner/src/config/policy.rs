@@ -6,6 +6,7 @@ use num_rational::BigRational;
 use num_traits::{Signed, ToPrimitive};
 
 use super::PoolFile;
+use super::ageing::{self, Ageing};
 use super::walk::{Field, Table};
 use super::{ConfigError, DEFAULT_POLICY, NodeConfig, Origin, node, number, quoted};
 use mendfs_codes::{MAX_WIDTH, Objective};
@@ -47,6 +48,7 @@ pub struct Policy {
     tolerate_racks: usize,
     objective: Objective,
     compression: Compression,
+    ageing: Option<Ageing>,
     /// Whether it is not in the pool file, and only keeps the tolerance of data that is still stored under its name.
     is_stand_in: bool,
     origins: BTreeMap<&'static str, Origin>,
@@ -168,9 +170,15 @@ pub fn stand_in(pool: &PoolFile, tolerate: usize, tolerate_racks: usize) -> Poli
         takes_any_node: true,
         max_width: USUAL_MAX_WIDTH.max(tolerate + 1),
         tolerate_racks,
+        ageing: None,
         is_stand_in: true,
         ..pool.policies[DEFAULT_POLICY].clone()
     }
+}
+
+/// Where the old data of `policy` goes, if anywhere.
+pub fn ageing_of(policy: &Policy) -> Option<&Ageing> {
+    policy.ageing.as_ref()
 }
 
 /// Whether `policy` was made by [`stand_in`].
@@ -198,6 +206,12 @@ pub fn read_all(top: &Table, nodes: &[NodeConfig]) -> Result<BTreeMap<String, Po
     if !policies.contains_key(DEFAULT_POLICY) {
         return Err(list.error(format!("no policy is called \"default\"; {ADVICE}")));
     }
+    let rules = policies.iter().map(|(name, policy)| (name.as_str(), policy.ageing.as_ref())).collect();
+    for (name, policy) in &policies {
+        if let Some(problem) = ageing::problem(name, &rules, |name| policies[name].hot_files().is_some()) {
+            return Err(policy.origin_of("move_to").error(list.source.path, problem));
+        }
+    }
     Ok(policies)
 }
 
@@ -205,12 +219,13 @@ pub fn read(table: &Table, nodes: &[NodeConfig]) -> Result<Policy, ConfigError> 
     if table.get("code").is_none() {
         // A misspelt `code` deserves its suggestion, rather than the news that it is missing.
         let own_keys = FAMILIES.iter().flat_map(|(_, (keys, _))| *keys);
-        table.allow_only(&COMMON_KEYS.iter().chain(own_keys).copied().collect::<Vec<_>>())?;
+        table.allow_only(&COMMON_KEYS.iter().chain(own_keys).chain(ageing::KEYS).copied().collect::<Vec<_>>())?;
     }
     let (own_keys, read_family) = table.required("code", r#"name a code, such as "msr" or "rs""#)?.choice(FAMILIES)?;
     let has_groups = own_keys.contains(&"groups");
     let keys = [if has_groups { &["code", "compress"] } else { COMMON_KEYS }, own_keys].concat();
     refuse_keys_of_other_families(table, &keys)?;
+    let keys = [&keys, ageing::KEYS].concat();
     table.allow_only(&keys)?;
 
     let code = read_family(table, nodes)?;
@@ -237,6 +252,7 @@ pub fn read(table: &Table, nodes: &[NodeConfig]) -> Result<Policy, ConfigError> 
         tolerate_racks: table.optional("tolerate_racks", |field| number::whole(field, 0..=MAX_WIDTH - 1))?.unwrap_or(0),
         objective: table.optional("objective", |field| field.choice(&objectives))?.unwrap_or(Objective::Average),
         compression: table.optional("compress", |field| field.choice(&compressions))?.unwrap_or_default(),
+        ageing: ageing::read(table)?,
         is_stand_in: false,
         origins: keys.iter().map(|key| (*key, table.origin_of(key))).collect(),
     })

@@ -22,6 +22,11 @@ pub fn size_or_zero(field: &Field) -> Result<u64, ConfigError> {
     if number::exact(field).is_some_and(|number| number.is_zero()) { Ok(0) } else { size(field) }
 }
 
+pub fn memory(field: &Field) -> Result<u64, ConfigError> {
+    let enough = bytes(field, "").filter(|&bytes| bytes >= 96 << 20);
+    enough.ok_or_else(|| field.expected(r#"a size of at least 96 MiB, such as "256 MiB" or "2 GiB""#))
+}
+
 /// Bytes a second.
 pub fn rate(field: &Field) -> Result<u64, ConfigError> {
     let in_bits = |text: &str| ["Kb", "Mb", "Gb", "bit", "bps"].iter().any(|unit| text.contains(unit));

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::time::Duration;
 
-use mendfs_planner::config::{MAX_FILE_BYTES, MAX_NODES, Place, PoolFile};
+use mendfs_planner::config::{MAX_FILE_BYTES, MAX_NODES, Place, PoolFile, ageing_of};
 use mendfs_planner::plan::Plan;
 use proptest::prelude::*;
 
@@ -179,4 +179,33 @@ fn a_coordinator_is_a_list_of_plain_endpoints_with_certificates_only_for_https()
     ] {
         assert_refused(&with(keys), refusal);
     }
+}
+
+#[test]
+fn old_data_must_have_somewhere_to_rest() {
+    let with = |default: &str, other: &str| {
+        format!(
+            "{}\n{default}\n[policy.archive]\ncode = 'rs'\ntolerate = 1\n{other}",
+            pool_text(plain(3), "code = 'rs'; tolerate = 1")
+        )
+    };
+    let moving = "move_to = 'archive'\nmove_after = '7d'";
+    let pool = parse(&with(&format!("{moving}\nkeep_below = '64 KiB'"), ""));
+    let ageing = ageing_of(&pool.policies["default"]).unwrap();
+    assert_eq!((&*ageing.move_to, ageing.move_after.as_secs(), ageing.keep_below), ("archive", 7 * 86_400, 65_536));
+    assert_refused(&with("move_to = 'archive'", ""), "move_after");
+    assert_refused(&with("keep_below = 1", ""), "move_to");
+    assert_refused(&with("move_to = 'archve'\nmove_after = 0", ""), "did you mean \"archive\"?");
+    assert_refused(&with("move_to = 'default'\nmove_after = 0", ""), "move for ever");
+    assert_refused(&with(moving, "move_to = 'Default'\nmove_after = 0"), "move for ever");
+    let hot = "move_to = 'hot'\nmove_after = 0\n[policy.hot]\ncode = 'service-rate'\ntolerate = 1\ndemands = [[1]]";
+    assert_refused(&with(hot, ""), "service-rate");
+}
+
+#[test]
+fn memory_has_a_default_and_a_least() {
+    let with = |key: &str| format!("{key}\n{}", clean());
+    assert_eq!([parse(&with("")).memory, parse(&with("memory = '96 MiB'")).memory], [256 << 20, 96 << 20]);
+    assert_refused(&with("memory = '96 MB'"), "at least 96 MiB");
+    assert_refused(&with("memory = 256"), "at least 96 MiB");
 }

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::sync::SemaphorePermit;
 use tokio::time::Instant;
 
+use crate::budget::Allowance;
 use crate::code::{Positions, Repair};
 use crate::heal::rates::Rates;
 use crate::store::Store;
@@ -15,9 +16,6 @@ use crate::stripe::{Hop, Setback, Stripe};
 
 /// Finding out that one node cannot reach another takes seconds, which not every stripe should pay.
 const AVOIDED_FOR: Duration = Duration::from_secs(30);
-
-/// The data of the stripes being repaired at once, in chunks: in the mount's memory, and for every so many servers.
-pub(super) const CHUNKS_IN_FLIGHT: usize = 64;
 
 pub(super) struct Delivery {
     pub stored: Positions,
@@ -36,19 +34,18 @@ pub(super) struct Courier {
     rates: Arc<Rates>,
     /// When each was last found cut.
     cuts: Mutex<BTreeMap<Hop, Instant>>,
-    memory: Semaphore,
+    memory: Allowance,
 }
 
 impl Courier {
     pub(super) fn new(store: Arc<Store>, rates: Arc<Rates>) -> Self {
-        let memory = Semaphore::new(CHUNKS_IN_FLIGHT * store.world.tuning.chunk_bytes);
+        let memory = Allowance::new(store.world.budget.repair_bytes());
         Self { store, rates, cuts: Mutex::default(), memory }
     }
 
     /// Waits until a stripe's bytes may pass through the mount.
     pub(super) async fn memory_for(&self, stripe: &Stripe) -> SemaphorePermit<'_> {
-        let bytes = stripe.record.data_bytes.min((CHUNKS_IN_FLIGHT * self.store.world.tuning.chunk_bytes) as u32);
-        self.memory.acquire_many(bytes).await.expect("it is never closed")
+        self.memory.take(stripe.record.data_bytes as usize).await
     }
 
     /// Stores the chunks at `lost` of `next`, from those of `stripe`. `None` if some helper could not do its part.

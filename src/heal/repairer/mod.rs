@@ -1,6 +1,7 @@
 //! A pass of repair: every stripe with a chunk that some node could take anew, the most endangered first.
 
 mod courier;
+mod courtesy;
 mod homes;
 mod rebuild;
 
@@ -10,9 +11,10 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
-use self::courier::{CHUNKS_IN_FLIGHT, Courier};
+use self::courier::Courier;
+use self::courtesy::Courtesy;
 use self::homes::homeless;
 use self::rebuild::{Outcome, Run};
 use super::drainer::Drainer;
@@ -31,10 +33,9 @@ use crate::store::{Purpose, Store};
 use crate::stripe::LayoutId;
 use crate::text::chain;
 
-/// It takes this many served nodes to keep as many stripes in flight as the mount's memory could.
+/// The data of the stripes being repaired at once, in chunks, for every so many servers.
+const CHUNKS_IN_FLIGHT: usize = 64;
 const SERVERS_A_FLIGHT: usize = 16;
-/// While files are in use, one stripe is repaired at a time, with this pause between.
-const COURTESY: Duration = Duration::from_millis(10);
 const FIRST_RETRY: Duration = Duration::from_secs(2);
 const LAST_RETRY: Duration = Duration::from_secs(3600);
 /// A disk that spoils each chunk as it is rebuilt must not keep `repair` from ending.
@@ -202,23 +203,29 @@ impl Repairer {
             }
             Ok::<_, Error>(())
         };
+        let mut courtesy = Courtesy::new(&self.scheduler, &self.store.activity.waits);
         for (&rank, classes) in &backlog.ranks {
             let (mut walk, mut is_outranked) = (Walk::all(), false);
             while let Some(stripes) =
                 walk.step(&self.store.books, |_, record, _| classes.contains(&(record.layout, record.bad)))?
             {
                 for (id, record) in stripes {
-                    let (is_busy, data_bytes) = (self.scheduler.is_busy(), u64::from(record.data_bytes));
-                    while let Some(landed) =
-                        if is_busy { flights.next().await } else { flights.make_room(data_bytes).await }
-                    {
+                    let data_bytes = u64::from(record.data_bytes);
+                    while let Some(landed) = if courtesy.holds_back(flights.len()) {
+                        flights.next().await
+                    } else {
+                        flights.make_room(data_bytes).await
+                    } {
                         land(landed)?;
+                        courtesy.note_repaired();
                     }
-                    if is_busy {
-                        sleep(COURTESY).await;
-                    }
+                    courtesy.give_way(rank == 0).await;
                     self.store.gate.admit().await?;
-                    flights.launch(data_bytes, run.clone().repair_stripe(id));
+                    let (run, activity) = (run.clone(), self.store.activity.clone());
+                    flights.launch(data_bytes, async move {
+                        let _step = activity.waits.step();
+                        run.repair_stripe(id).await
+                    });
                 }
                 if self.signature() != signature
                     && self.backlog().ranks.keys().next().is_some_and(|&worst| worst < rank)

@@ -109,6 +109,20 @@ impl Roster {
         plan::racks_tolerated(&self.racks_of(&layout.nodes, intact), intact, |left| layout.code.margin(left))
     }
 
+    /// What a whole stripe of this layout survives, as a policy would have to promise it.
+    pub(crate) fn tolerance_of(&self, layout: &Layout) -> Tolerance {
+        // Where every node is a rack of its own, racks add nothing to the count of nodes.
+        let has_racks = layout.nodes.iter().any(|&node| self.member(self.holder(node)).rack.is_some());
+        let racks = if has_racks { self.racks_tolerated(layout, Positions::all(layout.nodes.len())) } else { 0 };
+        Tolerance { nodes: layout.tolerates, racks }
+    }
+
+    /// Whether the pool file calls a member slow. Beside any such node, a bucket is slow too.
+    pub(crate) fn is_slow(&self, node: NodeId) -> bool {
+        let is_slow = |own: &NodeConfig| own.slow || own.is_bucket() && self.config.nodes.iter().any(|any| any.slow);
+        self.node_config(node).is_some_and(is_slow)
+    }
+
     /// The members that held a position before they were replaced, and can still be read.
     fn former_links(&self, nodes: &[NodeId]) -> Vec<(usize, Arc<Link>)> {
         let mut former = Vec::new();

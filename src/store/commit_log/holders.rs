@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::CommitLog;
 use crate::error::Error;
-use crate::membership::{Member, Tolerance};
+use crate::membership::{Member, Roster, Tolerance};
 use crate::node::NodeId;
 use crate::store::space::Purpose;
 
@@ -18,6 +18,15 @@ impl CommitLog {
             || holders.iter().any(|holder| candidates.iter().all(|candidate| candidate.id != holder.id))
             || holders.len() < candidates.len().min(tolerance.nodes + 1)
             || Member::racks(&holders) < Member::racks(&candidates).min(tolerance.racks + 1)
+            || self.could_be_quicker(&roster, tolerance, &candidates)
+    }
+
+    fn could_be_quicker(&self, roster: &Roster, tolerance: Tolerance, candidates: &[&Member]) -> bool {
+        let holders = &roster.view.journal.holders;
+        let slow = |nodes: &[NodeId]| nodes.iter().filter(|&&node| roster.is_slow(node)).count();
+        slow(holders) > 0
+            && candidates.iter().any(|member| !roster.is_slow(member.id) && !holders.contains(&member.id))
+            && self.choose_holders(tolerance, &BTreeSet::new()).is_ok_and(|better| slow(&better) < slow(holders))
     }
 
     /// Whether the journal is whole on as many nodes as it should be.
@@ -31,7 +40,8 @@ impl CommitLog {
         holders.len() > roster.view.tolerance.nodes && holders.iter().all(|&node| roster.link(node).is_online())
     }
 
-    /// The cheapest nodes that the policies use, with room, over enough racks. Buckets come last: they cannot append.
+    /// Nodes with room, over enough racks: quick ones, then those that the policies use, then the cheapest. Buckets
+    /// come last, since they cannot append.
     pub(super) fn choose_holders(&self, tolerance: Tolerance, full: &BTreeSet<NodeId>) -> Result<Vec<NodeId>, Error> {
         let roster = self.members.roster();
         let rooms = self.space.rooms_now(Purpose::Reclaim);
@@ -54,6 +64,7 @@ impl CommitLog {
                 let flaws = [
                     needs_rack && mates(member) > 0,
                     rooms.of(member.id) == Some(0),
+                    roster.is_slow(member.id),
                     !roster.is_named_by_a_policy(member),
                     is_bucket,
                 ];

@@ -4,6 +4,7 @@
 //! returned. Callers that arrive while one commit is being written share the next. A commit runs in a task of its own,
 //! so a caller that gives up never leaves it half done.
 
+mod company;
 mod held;
 mod holders;
 #[cfg(test)]
@@ -17,6 +18,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
+use self::company::Company;
 pub(super) use self::held::Held;
 pub(super) use self::writer::LogSummary;
 use self::writer::Writer;
@@ -29,7 +31,9 @@ use crate::environment::World;
 use crate::error::Error;
 use crate::membership::{Members, View};
 use crate::meta::{Journal, Segment};
-use crate::tasks::joined;
+use crate::tasks::{joined, start};
+
+const MANY_DEAD_CHUNKS: u64 = 16;
 
 pub(crate) struct CommitLog {
     world: World,
@@ -41,6 +45,7 @@ pub(crate) struct CommitLog {
     open: Arc<OpenStripes>,
     writer: tokio::sync::Mutex<Writer>,
     summary: Mutex<LogSummary>,
+    company: Company,
     /// How many cuts have been made. It changes under a transaction.
     cuts: AtomicU64,
     /// Whether the index has parts that no view lists.
@@ -87,6 +92,7 @@ impl CommitLog {
             open,
             writer,
             summary,
+            company: Company::new(),
             cuts,
             has_spilled,
             wanted,
@@ -98,9 +104,10 @@ impl CommitLog {
     pub(crate) async fn commit(self: &Arc<Self>) -> Result<(), Error> {
         let needed = self.cuts.load(SeqCst) + 1;
         let (log, (reply, outcome)) = (self.clone(), oneshot::channel());
-        self.world.runtime.spawn(async move {
+        self.company.arrive();
+        start(&self.world.runtime, async move {
             let mut held = log.hold().await;
-            let written = if held.has_cut(needed) { Ok(None) } else { held.write().await };
+            let written = if held.has_cut(needed) { Ok(None) } else { log.company.gather_for(held.write()).await };
             let changes = written.clone().ok().flatten();
             let _caller_left = reply.send(written.map(drop));
             held.pass_to_index(changes).await;
@@ -138,6 +145,11 @@ impl CommitLog {
 
     pub(crate) fn awaits_commit(&self) -> bool {
         !self.books.read().is_committed() || self.garbage.awaits_commit()
+    }
+
+    /// Whether the chunks that wait for a commit before they are deleted are many, beside the live data.
+    pub(super) fn would_free_much(&self, live_bytes: u64) -> bool {
+        self.garbage.fresh_bytes() > live_bytes.max(MANY_DEAD_CHUNKS * self.world.tuning.chunk_bytes as u64)
     }
 
     /// Waits for the commit that is under way, and keeps the next one waiting.

@@ -31,6 +31,7 @@ struct Scrap {
 #[derive(Default)]
 struct Heaps {
     fresh: Vec<Scrap>,
+    fresh_bytes: u64,
     committing: Vec<Scrap>,
     /// What all scraps take up, those being deleted included.
     bytes: NodeBytes,
@@ -65,6 +66,7 @@ impl Garbage {
         // The length of a stray comes from its node, and is added up.
         let (bytes, mut heaps) = (bytes.min(u32::MAX.into()), self.heaps.lock());
         heaps.bytes.add(node, bytes);
+        heaps.fresh_bytes += bytes;
         heaps.fresh.push(Scrap { node, chunk, bytes });
     }
 
@@ -101,14 +103,20 @@ impl Garbage {
         self.heaps.lock().bytes.clone()
     }
 
+    /// What has been discarded since the last cut.
+    pub(super) fn fresh_bytes(&self) -> u64 {
+        self.heaps.lock().fresh_bytes
+    }
+
     pub(super) fn awaits_commit(&self) -> bool {
         let heaps = self.heaps.lock();
         !heaps.fresh.is_empty() || !heaps.committing.is_empty()
     }
 
     pub(super) fn cut(&self) {
-        let Heaps { fresh, committing, .. } = &mut *self.heaps.lock();
+        let Heaps { fresh, fresh_bytes, committing, .. } = &mut *self.heaps.lock();
         committing.append(fresh);
+        *fresh_bytes = 0;
     }
 
     /// Takes note that the last cut is durable. Returns whether that leaves something to delete.

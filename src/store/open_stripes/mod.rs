@@ -29,8 +29,6 @@ use crate::membership::Members;
 use crate::meta::{Extent, Life, Piece, Remnant, Transaction};
 use crate::stripe::{Layout, StripeId, StripeRecord};
 
-/// Writers wait while this many chunks' worth of data is on its way to the nodes.
-const MOST_SEALING_CHUNKS: usize = 32;
 /// Waiting for a stripe to be sealed beats writing this many chunks' worth of it to every holder of the log as well.
 const AWAITED_CHUNK_DIVISOR: usize = 4;
 
@@ -167,7 +165,7 @@ impl OpenStripes {
 
     fn is_backed_up(&self, stripes: &Stripes) -> bool {
         let closed = stripes.values().filter(|stripe| stripe.room().is_none());
-        closed.map(|stripe| stripe.len).sum::<usize>() >= MOST_SEALING_CHUNKS * self.world.tuning.chunk_bytes
+        closed.map(|stripe| stripe.len).sum::<usize>() >= self.world.budget.sealing_bytes()
     }
 
     /// The policy of a stripe, if it is here.

@@ -24,8 +24,6 @@ use crate::tasks::joined;
 const MOST_STREAMS: usize = 32;
 /// Shorter reads and extents are left alone: the kernel lengthens the reads of a sequential reader.
 const SHORTEST_BYTES: u64 = 64 << 10;
-const STREAM_BYTES: u64 = 24 << 20;
-const ALL_STREAMS_BYTES: u64 = 64 << 20;
 const EXTENTS_A_STEP: usize = 64;
 /// The kernel's reads arrive out of order by up to this many requests.
 const DISORDER: u64 = 4;
@@ -74,11 +72,12 @@ pub(super) struct ReadAhead {
     /// The least recently used comes first.
     streams: Mutex<Vec<Stream>>,
     memory: Arc<Semaphore>,
+    memory_bytes: usize,
 }
 
 impl ReadAhead {
-    pub(super) fn new() -> Self {
-        Self { streams: Mutex::default(), memory: Arc::new(Semaphore::new(ALL_STREAMS_BYTES as usize)) }
+    pub(super) fn new(bytes: usize) -> Self {
+        Self { streams: Mutex::default(), memory: Arc::new(Semaphore::new(bytes)), memory_bytes: bytes }
     }
 
     /// The bytes of `part`, if they were fetched ahead.
@@ -125,7 +124,8 @@ impl Reader {
         // Many readers keep the nodes busy by themselves, and what is then fetched in vain delays them all.
         let is_reading = |other: &&Stream| other.streamed_bytes > len && other.used.elapsed() < QUIET_AFTER;
         let readers = streams.iter().filter(is_reading).count() as u64 + 1;
-        let depth = (2 * stream.streamed_bytes).min(STREAM_BYTES / readers.pow(2));
+        // A quarter of the memory is left for the extents that readers are not done with.
+        let depth = (2 * stream.streamed_bytes).min(self.ahead.memory_bytes as u64 * 3 / 4 / readers.pow(2));
         // The kernel still has what another reader began with.
         let ahead = streams.iter().filter(|other| other.inode == inode && other.began_at >= range.end);
         let limit = ahead.filter(|other| other.streamed_bytes > len).map(|other| other.began_at).fold(size, u64::min);
@@ -169,10 +169,10 @@ impl Reader {
         Some(extents.iter().map(window).collect())
     }
 
-    /// `None` if there is no memory for it.
+    /// `None` if there is no memory for it. One that needs more than there is takes all of it.
     pub(super) fn start_fetch(self: &Arc<Self>, stripe: StripeId, span: Range<usize>) -> Option<Fetch> {
-        let (reader, permit) =
-            (self.clone(), self.ahead.memory.clone().try_acquire_many_owned(span.len() as u32).ok()?);
+        let needed_bytes = span.len().min(self.ahead.memory_bytes) as u32;
+        let (reader, permit) = (self.clone(), self.ahead.memory.clone().try_acquire_many_owned(needed_bytes).ok()?);
         let task = self.runtime.spawn(async move {
             let pieces = reader.read_stripe(stripe, span, None).await.ok()?;
             Some(Arc::new((pieces, permit)))

@@ -12,22 +12,25 @@ use bytes::Bytes;
 use futures::StreamExt;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
+use tokio::time::Instant;
 
 use super::books::Books;
 use super::open_stripes::OpenStripes;
 use super::signals::Activity;
 use crate::buffer::Buffer;
+use crate::environment::World;
 use crate::error::Error;
 use crate::file::Inode;
 use crate::membership::Members;
 use crate::meta::Extent;
 use crate::stripe::{NodeTraffic, StripeId, TableCache, TagCache};
 
-const TAG_CACHE_BYTES: usize = 8 << 20;
-const TABLE_CACHE_BYTES: usize = 8 << 20;
 /// Extents this close together in a stripe are fetched as one range.
 const GAP_BYTES: usize = 32 << 10;
 const PARALLEL_READS: usize = 24;
+const MOST_PIECES: usize = 16;
+/// Somebody waits for a read that is this short. A longer one is mostly made ahead of its reader.
+const AWAITED_BYTES: usize = 128 << 10;
 
 /// Bytes in pieces, or why they cannot be read.
 pub(crate) type Fetched = Result<Vec<Bytes>, Error>;
@@ -49,19 +52,25 @@ pub(crate) struct Reader {
 
 impl Reader {
     pub(super) fn new(
-        runtime: Handle,
+        World { runtime, budget, .. }: &World,
         members: Arc<Members>,
         activity: Arc<Activity>,
         books: Arc<Books>,
         open: Arc<OpenStripes>,
     ) -> Self {
-        let (tags, ahead) = (Arc::new(TagCache::new(TAG_CACHE_BYTES)), ahead::ReadAhead::new());
-        let (tables, neighbours) = (TableCache::new(TABLE_CACHE_BYTES), neighbours::Neighbours::default());
-        Self { runtime, members, activity, books, open, tags, tables, ahead, neighbours }
+        let (tags, tables) = (TagCache::new(budget.tag_bytes()).into(), TableCache::new(budget.frame_table_bytes()));
+        let (ahead, neighbours) = (ahead::ReadAhead::new(budget.read_ahead_bytes()), Default::default());
+        Self { runtime: runtime.clone(), members, activity, books, open, tags, tables, ahead, neighbours }
     }
 
     /// Up to `len` bytes of a file.
     pub(crate) async fn read_file(self: &Arc<Self>, inode: Inode, offset: u64, len: usize) -> Result<Bytes, Error> {
+        let pieces = self.read_pieces(inode, offset, len).await?;
+        Ok(if let [only] = &pieces[..] { only.clone() } else { Buffer::joined(&pieces, 0).freeze() })
+    }
+
+    /// The same, in a few pieces.
+    pub(crate) async fn read_pieces(self: &Arc<Self>, inode: Inode, offset: u64, len: usize) -> Fetched {
         let mut failed: Option<(Vec<Extent>, Error)> = None;
         let mut waits_since = None;
         loop {
@@ -150,7 +159,11 @@ impl Reader {
             if chunks == tried {
                 return Err(unreadable());
             }
+            let began = Instant::now();
             let outcome = stripe.read_data(range.clone(), &self.members.cipher(), &self.tables).await;
+            if tap.is_none() && range.len() <= AWAITED_BYTES && stripe.has_read_one_chunk() {
+                self.activity.waits.note_read(began);
+            }
             tap.inspect(|tap| stripe.add_traffic_to(&mut tap.lock()));
             self.books.note_faults(&stripe)?;
             match outcome {
@@ -182,13 +195,10 @@ fn detached(pieces: Vec<Bytes>) -> Vec<Bytes> {
 }
 
 /// A range of a file from the bytes of its extents, with zeros for its holes.
-fn assemble(range: Range<u64>, parts: &[Extent], fetched: Vec<Vec<Bytes>>) -> Bytes {
-    let len = (range.end - range.start) as usize;
-    if let [pieces] = &fetched[..]
-        && let [piece] = &pieces[..]
-        && piece.len() == len
-    {
-        return piece.clone();
+fn assemble(range: Range<u64>, parts: &[Extent], fetched: Vec<Vec<Bytes>>) -> Vec<Bytes> {
+    let (len, pieces) = ((range.end - range.start) as usize, || fetched.iter().flatten());
+    if pieces().count() <= MOST_PIECES && pieces().map(Bytes::len).sum::<usize>() == len {
+        return fetched.into_iter().flatten().collect();
     }
     let (mut buffer, mut filled) = (Buffer::for_overwrite(len), 0);
     for (part, pieces) in parts.iter().zip(fetched) {
@@ -201,5 +211,5 @@ fn assemble(range: Range<u64>, parts: &[Extent], fetched: Vec<Vec<Bytes>>) -> By
         }
     }
     buffer[filled..].fill(0);
-    buffer.freeze()
+    vec![buffer.freeze()]
 }

@@ -1,12 +1,14 @@
 //! How much more data the pool could take, as `df` shows it.
 
+use std::collections::BTreeSet;
+
 use super::Space;
 use super::rooms::Purpose;
 use crate::config::DEFAULT_POLICY;
 use crate::file::Usage;
 use crate::node::NodeBytes;
 use crate::plan;
-use crate::store::policies::known_policy;
+use crate::store::policies::{known_policy, later_policies};
 
 /// What a pool with no known limit shows as free.
 const MOST_FREE_BYTES: u64 = 1 << 50;
@@ -15,7 +17,7 @@ const HEADER_DIVISOR: u64 = 256;
 
 impl Space {
     pub(crate) fn usage(&self) -> Usage {
-        let (free_bytes, share) = (self.free_bytes(DEFAULT_POLICY), self.unkept_share());
+        let (free_bytes, share) = (self.free_bytes_with_later_policies(), self.unkept_share());
         let seen = self.books.read();
         // A fault of the index stays with it, and the next operation reports it.
         let files = seen.file_count().unwrap_or(0);
@@ -25,6 +27,19 @@ impl Space {
             files,
             free_files: None,
         }
+    }
+
+    /// The room of the default policy, and of those that it hands data on to. Nodes that they share count once.
+    fn free_bytes_with_later_policies(&self) -> u64 {
+        let config = self.members.roster().config.clone();
+        let later = later_policies(DEFAULT_POLICY, &config).map(|rule| rule.move_to.as_str());
+        let (mut counted, mut total) = (BTreeSet::new(), 0);
+        for name in [DEFAULT_POLICY].into_iter().chain(later) {
+            let nodes = (0..config.nodes.len()).filter(|&node| plan::may_use(&config.policies[name], node));
+            let shared = nodes.filter(|&node| !counted.insert(node)).count();
+            total = if shared == 0 { total + self.free_bytes(name) } else { self.free_bytes(name).max(total) };
+        }
+        total
     }
 
     /// How much more data a policy could store without touching kept room.

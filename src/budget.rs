@@ -1,0 +1,108 @@
+//! How the pool file's `memory` is shared out. `docs/architecture.md` has the table.
+
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+const MIB: usize = 1 << 20;
+/// What the process takes whatever it does: its code, its threads, and the recipes of the codes.
+const FIXED_BYTES: u64 = 56 << 20;
+/// The amounts below are for this much in all.
+const USUAL_BYTES: u64 = 256 << 20;
+/// More than this many times the usual amount of data on its way makes nothing quicker. Only caches grow further.
+const MOST_FLOW: f64 = 4.0;
+
+/// Each amount is a limit. Work that needs more for a single stripe goes on one stripe at a time.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Budget {
+    scale: f64,
+    chunk_bytes: usize,
+}
+
+impl Budget {
+    pub(crate) fn new(memory_bytes: u64, chunk_bytes: usize) -> Self {
+        let scale = memory_bytes.saturating_sub(FIXED_BYTES) as f64 / (USUAL_BYTES - FIXED_BYTES) as f64;
+        Self { scale, chunk_bytes }
+    }
+
+    pub(crate) fn usual() -> Self {
+        Self::new(USUAL_BYTES, MIB)
+    }
+
+    fn scaled(self, usual: usize, most_scale: f64) -> usize {
+        (usual as f64 * self.scale.min(most_scale)) as usize
+    }
+
+    fn flow(self, usual_bytes: usize) -> usize {
+        self.scaled(usual_bytes, MOST_FLOW)
+    }
+
+    fn cache(self, usual_mib: usize) -> usize {
+        self.scaled(usual_mib * MIB, f64::MAX)
+    }
+
+    /// The data of the stripes that are on their way to the nodes. Their parity comes on top.
+    pub(crate) fn sealing_bytes(self) -> usize {
+        self.flow(24 * self.chunk_bytes)
+    }
+
+    /// The data of the stripes that are repaired through the mount.
+    pub(crate) fn repair_bytes(self) -> usize {
+        self.flow(32 * self.chunk_bytes)
+    }
+
+    /// The data that all jobs are moving. It is held twice, and with its parity.
+    pub(crate) fn moving_bytes(self) -> usize {
+        self.flow(12 * self.chunk_bytes)
+    }
+
+    pub(crate) fn read_ahead_bytes(self) -> usize {
+        self.flow(32 * MIB)
+    }
+
+    /// Long buffers are kept for later use only while they, and those in use, take less.
+    pub(crate) fn buffer_bytes(self) -> usize {
+        self.flow(64 * MIB)
+    }
+
+    pub(crate) fn tag_bytes(self) -> usize {
+        self.cache(6)
+    }
+
+    pub(crate) fn frame_table_bytes(self) -> usize {
+        self.cache(4)
+    }
+
+    pub(crate) fn directory_bytes(self) -> usize {
+        self.cache(14)
+    }
+
+    pub(crate) fn block_bytes(self) -> usize {
+        self.cache(8)
+    }
+
+    /// The rows that the log holds and no part does. More would lengthen a mount after a crash.
+    pub(crate) fn logged_bytes(self) -> u64 {
+        self.scaled(12 * MIB, 1.0) as u64
+    }
+
+    /// With this many rows changed, further changes wait for a commit.
+    pub(crate) fn fresh_rows(self) -> usize {
+        self.scaled(45_000, 1.0)
+    }
+}
+
+/// One of the amounts, shared by tasks that wait for their part of it.
+pub(crate) struct Allowance {
+    free: Semaphore,
+    all_bytes: usize,
+}
+
+impl Allowance {
+    pub(crate) fn new(all_bytes: usize) -> Self {
+        Self { free: Semaphore::new(all_bytes), all_bytes }
+    }
+
+    /// Whoever needs more than there is gets all of it.
+    pub(crate) async fn take(&self, bytes: usize) -> SemaphorePermit<'_> {
+        self.free.acquire_many(bytes.min(self.all_bytes) as u32).await.expect("it is never closed")
+    }
+}
