@@ -16,17 +16,24 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
-from . import machine, scenarios, tables
+from scratch import Failure
+
+from . import limits, machine, scenarios, tables, tiers
 from .figures import Figures
 from .mendfs import Mendfs
 from .scenarios import GROWTH_SIZES, LARGE_FILE_ROWS, SMALL_WRITE_ROWS, Bench
 from .systems import System
 
-ROW_GROUPS = {"peers": (*LARGE_FILE_ROWS, *SMALL_WRITE_ROWS, "tree"), "growth": tuple(GROWTH_SIZES), "none": ()}
-ROWS = (*ROW_GROUPS["peers"], "overwrite", *GROWTH_SIZES, "coding")
+ROW_GROUPS = {
+    "peers": (*LARGE_FILE_ROWS, *SMALL_WRITE_ROWS, "tree", "pgbench"),
+    "growth": tuple(GROWTH_SIZES),
+    "none": (),
+}
+ROWS = (*ROW_GROUPS["peers"], "overwrite", "churn", "memory", "tiers", *GROWTH_SIZES, "coding")
+ROW_PACKAGES = {"pgbench": "postgresql", "tiers": "bindfs"}
 SYSTEMS: dict[str, type[System]] = {system.name: system for system in tables.SYSTEMS}
 EXAMPLES = f"""rows: {", ".join(ROWS)}
-  `peers` stands for the rows up to tree, `growth` for the three grow rows, and `none` only prints the tables.
+  `peers` stands for the rows up to pgbench, `growth` for the three grow rows, and `none` only prints the tables.
   Space is measured with write and create, and peak memory with every row.
 
 examples:
@@ -88,13 +95,17 @@ def steps_of_a_run(bench: Bench, systems: Sequence[str]) -> Iterator[Callable[[]
         (LARGE_FILE_ROWS, scenarios.large_file),
         (SMALL_WRITE_ROWS, scenarios.small_writes),
         (("tree",), scenarios.tree),
+        (("pgbench",), scenarios.transactions),
     ):
         if bench.rows.intersection(rows):
             yield from (partial(on_new_system, bench, name, scenario) for name in systems)
     if Mendfs.name not in systems:
         return
-    if "overwrite" in bench.rows:
-        yield partial(scenarios.overwrites, bench)
+    for row, alone in (("overwrite", scenarios.overwrites), ("churn", limits.churn), ("tiers", tiers.tiers)):
+        if row in bench.rows:
+            yield partial(alone, bench)
+    if "memory" in bench.rows:
+        yield from (partial(limits.memory, bench, mib) for mib in limits.MEMORY_MIB)
     for row, sizes in GROWTH_SIZES.items():
         if row in bench.rows:
             yield from (partial(scenarios.growth, bench, row, size) for size in sizes)
@@ -103,9 +114,11 @@ def steps_of_a_run(bench: Bench, systems: Sequence[str]) -> Iterator[Callable[[]
 def measure_mounts(arguments: argparse.Namespace, figures: Figures) -> bool:
     """Whether every step ran. One that fails is reported, and the rest go on."""
     packages = [package for name in arguments.systems for package in SYSTEMS[name].packages]
-    machine.install(["fio", "fuse3", *packages])
+    machine.install(["fio", "fuse3", *packages, *(ROW_PACKAGES[row] for row in arguments.rows if row in ROW_PACKAGES)])
     binary = (arguments.binary or build()).resolve() if Mendfs.name in arguments.systems else Path()
     folder = Path(tempfile.mkdtemp(prefix="mendfs-bench-", dir=arguments.dir)).resolve()
+    # PostgreSQL does not run as root.
+    folder.chmod(0o711)
     bench = Bench(frozenset(arguments.rows), arguments.seconds, arguments.scale, folder, binary, figures)
     all_ran = True
     try:
@@ -114,7 +127,7 @@ def measure_mounts(arguments: argparse.Namespace, figures: Figures) -> bool:
             for step in steps_of_a_run(bench, arguments.systems):
                 try:
                     step()
-                except (machine.BenchError, OSError, subprocess.SubprocessError) as error:
+                except (machine.BenchError, Failure, OSError, subprocess.SubprocessError) as error:
                     print(f"bench: {error}", file=sys.stderr)
                     all_ran = False
     finally:

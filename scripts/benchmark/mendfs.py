@@ -2,24 +2,27 @@
 
 import json
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 from . import machine
 from .systems import Coded, Served
 
-NODES = "".join(f'[[node]]\nname = "n{number}"\npath = "nodes/n{number}"\n' for number in range(1, 7))
-POOL_FILE = f'repair_after = "1h"\n{NODES}[policy.default]\ncode = "msr"\ntolerate = 2\n'
+
+def pool_file(node_keys: Sequence[str] = ("",) * 6, top: str = "", policies: str = "") -> str:
+    """The first of `policies` are further keys of the default policy."""
+    nodes = (f'[[node]]\nname = "n{at}"\npath = "nodes/n{at}"\n{keys}\n' for at, keys in enumerate(node_keys, 1))
+    return f'repair_after = "1h"\n{top}\n{"".join(nodes)}[policy.default]\ncode = "msr"\ntolerate = 2\n{policies}'
 
 
 class Mendfs(Coded):
     name, title = "mendfs", "mendfs"
     daemon: Served | None = None
 
-    def __init__(self, folder: Path, binary: Path) -> None:
+    def __init__(self, folder: Path, binary: Path, text: str | None = None) -> None:
         super().__init__(folder)
-        self.binary = binary
+        self.binary, self.text = binary, text or pool_file()
         self.pool = folder / "pool.toml"
         self.index = folder / "pool.index"
 
@@ -27,12 +30,14 @@ class Mendfs(Coded):
         return machine.run(self.binary, verb, self.pool, *arguments)
 
     def start(self) -> None:
-        self.pool.write_text(POOL_FILE)
+        self.pool.write_text(self.text)
         self.command("init")
         self.mount()
 
     def mount(self) -> None:
-        self.daemon = Served([self.binary, "mount", self.pool, self.root, "--foreground"], self.root)
+        self.daemon = Served(
+            [self.binary, "mount", self.pool, self.root, "--foreground", "-o", "allow_other"], self.root
+        )
 
     def unmount(self) -> None:
         machine.run(self.binary, "unmount", self.root)
@@ -58,9 +63,12 @@ class Mendfs(Coded):
         self.command("sync")
         super().make_durable()
 
+    def two_nodes_lost(self) -> AbstractContextManager[None]:
+        return self.nodes_lost("n1", "n2")
+
     @contextmanager
-    def two_nodes_lost(self) -> Iterator[None]:
-        moves = [(self.folder / "nodes" / name, self.folder / f"away-{name}") for name in ("n1", "n2")]
+    def nodes_lost(self, *names: str) -> Iterator[None]:
+        moves = [(self.folder / "nodes" / name, self.folder / f"away-{name}") for name in names]
         self.unmount()
         for home, away in moves:
             home.rename(away)

@@ -5,7 +5,10 @@ import subprocess
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import ceil
 from pathlib import Path
+
+import database
 
 from . import machine, workloads
 from .figures import Figures
@@ -78,8 +81,13 @@ def large_file(bench: Bench, system: System) -> None:
 
 
 def reads_during_repair(bench: Bench, pool: Mendfs, file: Path) -> None:
-    pool.make_cold()
-    add_latencies(bench, pool, "idle-read", workloads.read_latencies(file, lambda: time.sleep(min(bench.seconds, 2))))
+    def unrepaired(name: str) -> None:
+        pool.make_cold()
+        add_latencies(bench, pool, name, workloads.read_latencies(file, lambda: time.sleep(min(bench.seconds, 2))))
+
+    unrepaired("idle-read")
+    with pool.nodes_lost("n1"):
+        unrepaired("away-read")
     pool.remount()
     pool.delete_node()
     add_latencies(bench, pool, "repair-read", workloads.read_latencies(file, lambda: pool.command("repair")))
@@ -112,10 +120,8 @@ def small_writes(bench: Bench, system: System) -> None:
     if "fsync" in bench.rows:
         add_latencies(bench, system, "fsync", workloads.fsync_latencies(system.root / "log", min(bench.seconds, 3)))
     for writers in (1, 8) if "fdatasync" in bench.rows else ():
-        file = system.root / f"table-{writers}"
-        workloads.write_mib_per_second(file, bench.scaled_bytes(64 * MIB))
-        system.make_durable()
-        rate = workloads.blocks_per_second_together(file, "randwrite", writers, bench.seconds, "--fdatasync=1")
+        folder, size_bytes = system.root / f"tables-{writers}", bench.scaled_bytes(64 * MIB)
+        rate = workloads.synced_blocks_per_second(folder, writers, size_bytes, bench.seconds)
         bench.figures.add_with_memory(system, f"fdatasync-{writers}", rate)
 
 
@@ -142,6 +148,17 @@ def tree(bench: Bench, system: System) -> None:
         with system.two_nodes_lost():
             cold("degraded-tree-read", read)
     cold("remove", lambda: durably("rm", "-r", copy))
+
+
+def transactions(bench: Bench, system: System) -> None:
+    """PostgreSQL at its defaults, with ten branches and four clients."""
+    cluster = database.Cluster(system.root, system.folder, is_cramped=False)
+    pgbench = [str(database.program("pgbench")), *cluster.address]
+    with cluster.running():
+        machine.run(*pgbench, "--initialize", f"--scale={bench.scaled_count(10)}", "postgres")
+        system.make_durable()
+        report = machine.run(*pgbench, f"--client={database.CLIENTS}", f"--time={ceil(2 * bench.seconds)}", "postgres")
+    bench.figures.add_with_memory(system, "pgbench", float(report.partition("tps = ")[2].split()[0]))
 
 
 def growth(bench: Bench, row: str, size: int) -> None:

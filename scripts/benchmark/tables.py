@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from .figures import Figures, shown
+from .limits import MEMORY_MIB
 from .mendfs import Mendfs
 from .scenarios import GROWTH_SIZES, SMALL_FILES, STORED_PER_BYTE
 from .systems import Btrfs, Disk, Gluster, PassThrough, System
@@ -31,6 +32,7 @@ PEER_ROWS = (
     Row("tree-read", "Read it cold with tar, files a second"),
     Row("degraded-tree-read", "The same with two nodes lost"),
     Row("remove", "Remove it durably, files a second"),
+    Row("pgbench", "pgbench transactions a second"),
     Row("create", "Files of 4 KiB created durably a second"),
     Row("rebuild", "Rebuild one node, s", less_is_better=True),
     Row("rebuild-reads", "Bytes read from disk for each byte rebuilt", less_is_better=True),
@@ -87,9 +89,10 @@ def peer_notes(figures: Figures) -> str:
 def repair_latency(figures: Figures) -> str:
     rows = []
     for kind, title in (("median", "Median"), ("tail", "99th percentile")):
-        idle, busy = (figures.median(Mendfs.name, f"{state}-read-{kind}") for state in ("idle", "repair"))
-        rows.append([title, shown(idle), shown(busy), shown(ratio(busy, idle))])
-    return table(["4 KiB cold random read", "Idle, ms", "During a repair, ms", "Ratio"], rows)
+        idle, away, busy = (figures.median(Mendfs.name, f"{state}-read-{kind}") for state in ("idle", "away", "repair"))
+        rows.append([title, *map(shown, [idle, away, busy, ratio(busy, idle), ratio(busy, away)])])
+    states = ["Idle", "With a node away", "During its repair", "Times idle", "Times away"]
+    return table(["4 KiB cold random read, ms", *states], rows)
 
 
 def growth(figures: Figures, row: str) -> str:
@@ -126,6 +129,35 @@ def overwrites(figures: Figures) -> str:
     )
 
 
+def side_by_side(figures: Figures, corner: str, subjects: dict[str, str], titles: dict[str, str]) -> str:
+    """A column for each subject, and a row for each figure."""
+    rows = [[title, *(shown(figures.median(subject, name)) for subject in subjects)] for name, title in titles.items()]
+    return table([corner, *subjects.values()], rows)
+
+
+def memory(figures: Figures) -> str:
+    subjects = {f"memory {mib}": f"{mib:,}" for mib in MEMORY_MIB}
+    titles = {"write": "Write, MiB/s", "read": "Cold read, MiB/s", "rebuild": "Rebuild one node, s"}
+    titles |= {"mix": "All kinds of work at once, s", "mix memory": "Peak resident memory in that, MiB"}
+    return side_by_side(figures, "`memory`, MiB", subjects, titles)
+
+
+def tiers(figures: Figures) -> str:
+    subjects = {"tiers alone": "Quick nodes alone", "tiers marked": "With `slow`", "tiers unmarked": "Without it"}
+    titles = {"fsync-median": "4 KiB write and fsync, median, ms", "fsync-rate": "The same, a second"}
+    titles["idle-requests"] = "Requests to the slow disks of an idle pool"
+    return side_by_side(figures, "Quick nodes and slow disks", subjects, titles)
+
+
+def churn(figures: Figures) -> str:
+    rows = [
+        [title, *(shown(figures.median("churn", f"{name}-{kind}")) for kind in ("median", "most"))]
+        for name, title in (("chunks", "Chunks"), ("all", "With the journal"))
+    ]
+    written = shown(figures.median("churn", "written"))
+    return table([f"MiB on the nodes while {written} MiB rewrite one file", "Median", "Most"], rows)
+
+
 def everything(figures: Figures) -> list[str]:
     growths = [growth(figures, row) for row in GROWTH_SIZES]
     blocks = [
@@ -134,5 +166,8 @@ def everything(figures: Figures) -> list[str]:
         repair_latency(figures),
         *growths,
         overwrites(figures),
+        churn(figures),
+        memory(figures),
+        tiers(figures),
     ]
     return [block for block in blocks if block]

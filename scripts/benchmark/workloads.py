@@ -16,11 +16,11 @@ BLOCK_BYTES = 4 * KIB
 FILES_IN_A_FOLDER = 1000
 
 
-def fio(file: Path, size_bytes: int, pattern: str, *options: str) -> float:
+def fio(file: Path | None, size_bytes: int, pattern: str, *options: str) -> float:
     """Bytes a second. A job that writes ends with an fsync, which its time includes."""
     common = ["--name=job", "--ioengine=psync", "--fallocate=none", "--end_fsync=1", "--output-format=json"]
-    name = str(file).replace(":", r"\:")
-    report = machine.run("fio", *common, f"--filename={name}", f"--size={size_bytes}", f"--rw={pattern}", *options)
+    named = ["--filename=" + str(file).replace(":", r"\:")] if file else []
+    report = machine.run("fio", *common, *named, f"--size={size_bytes}", f"--rw={pattern}", *options)
     job = json.loads(report[report.index("{") :])["jobs"][0]
     return float(job["write" if "write" in pattern else "read"]["bw_bytes"])
 
@@ -43,12 +43,21 @@ def random_blocks_per_second(file: Path, pattern: str, most_seconds: float) -> f
     return fio(file, file.stat().st_size, pattern, "--bs=4k", f"--runtime={most_seconds * 1000:.0f}ms") / BLOCK_BYTES
 
 
-def blocks_per_second_together(file: Path, pattern: str, jobs: int, most_seconds: float, *options: str) -> float:
+def blocks_per_second_together(file: Path, pattern: str, jobs: int, most_seconds: float) -> float:
     """Each job has its own part of the file."""
     part_bytes = file.stat().st_size // jobs // BLOCK_BYTES * BLOCK_BYTES
     shares = [f"--numjobs={jobs}", f"--offset_increment={part_bytes}", "--group_reporting", "--thread"]
     timing = ["--bs=4k", f"--runtime={most_seconds * 1000:.0f}ms"]
-    return fio(file, part_bytes, pattern, *shares, *timing, *options) / BLOCK_BYTES
+    return fio(file, part_bytes, pattern, *shares, *timing) / BLOCK_BYTES
+
+
+def synced_blocks_per_second(folder: Path, writers: int, size_bytes: int, most_seconds: float) -> float:
+    """Each writer has a file of its own, since the kernel lets one FUSE file have only one sync at a time."""
+    jobs = [f"--directory={folder}", f"--numjobs={writers}", "--group_reporting", "--thread"]
+    folder.mkdir()
+    fio(None, size_bytes // writers, "write", *jobs, "--bs=512k")
+    timing = ["--bs=4k", "--fdatasync=1", f"--runtime={most_seconds * 1000:.0f}ms"]
+    return fio(None, size_bytes // writers, "randwrite", *jobs, *timing) / BLOCK_BYTES
 
 
 def overwrite_at_random(file: Path, times: int) -> None:
