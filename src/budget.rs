@@ -44,8 +44,8 @@ impl Budget {
         self.flow(24 * self.chunk_bytes)
     }
 
-    /// The data of the stripes that are repaired through the mount.
-    pub(crate) fn repair_bytes(self) -> usize {
+    /// The data of the stripes that are repaired through the mount, or scrubbed.
+    pub(crate) fn mending_bytes(self) -> usize {
         self.flow(32 * self.chunk_bytes)
     }
 

@@ -161,8 +161,11 @@ impl Scrubber {
     async fn verify_stripe(&self, id: StripeId, throttle: &Throttle) -> Result<(StripeId, u64, Findings), Error> {
         let (roster, mut findings) = (self.store.roster(), Findings::default());
         let Some(stripe) = self.store.books.stripe(id)? else { return Ok((id, 0, findings)) };
-        throttle.pass(stripe.online().iter().map(|position| stripe.geometry(position).file_bytes()).sum()).await;
+        let stored_bytes = stripe.online().iter().map(|position| stripe.geometry(position).file_bytes()).sum();
+        throttle.pass(stored_bytes).await;
+        let memory = self.store.mending.take(stored_bytes as usize).await;
         stripe.verify(self.store.world.entropy.next(), &self.store.members.cipher()).await;
+        drop(memory);
         self.store.books.note_faults(&stripe)?;
         let meter = stripe.meter();
         for (link, moved) in stripe.links.iter().zip(&meter.moved) {

@@ -132,7 +132,7 @@ impl Store {
         let gate = Gate::new(members.clone(), books.clone(), space.clone(), log.clone(), checkpointer.clone());
         let epoch = Arc::new(Epoch::new(members.clone(), log.clone(), checkpointer.clone(), opened, standing));
 
-        let moving = Allowance::new(world.budget.moving_bytes());
+        let [moving, mending] = [world.budget.moving_bytes(), world.budget.mending_bytes()].map(Allowance::new);
 
         books.change(|change| {
             replayed.damaged.iter().try_for_each(|&node| change.count_damage(&roster.member(node).name))
@@ -152,6 +152,7 @@ impl Store {
             gate,
             epoch,
             moving,
+            mending,
             rewind: Default::default(),
         }))
     }

@@ -56,8 +56,9 @@ pub(crate) struct Store {
     pub checkpointer: Arc<checkpointer::Checkpointer>,
     pub gate: gate::Gate,
     pub epoch: Arc<epoch::Epoch>,
-    /// The memory for data that is being moved.
+    /// The memory for data that is being moved, and for what is being repaired or scrubbed.
     pub moving: Allowance,
+    pub mending: Allowance,
     /// How far the restoring of a snapshot is. Locked only under a transaction.
     rewind: parking_lot::Mutex<Rewind>,
 }

@@ -8,7 +8,6 @@ use parking_lot::Mutex;
 use tokio::sync::SemaphorePermit;
 use tokio::time::Instant;
 
-use crate::budget::Allowance;
 use crate::code::{Positions, Repair};
 use crate::heal::rates::Rates;
 use crate::store::Store;
@@ -34,18 +33,16 @@ pub(super) struct Courier {
     rates: Arc<Rates>,
     /// When each was last found cut.
     cuts: Mutex<BTreeMap<Hop, Instant>>,
-    memory: Allowance,
 }
 
 impl Courier {
     pub(super) fn new(store: Arc<Store>, rates: Arc<Rates>) -> Self {
-        let memory = Allowance::new(store.world.budget.repair_bytes());
-        Self { store, rates, cuts: Mutex::default(), memory }
+        Self { store, rates, cuts: Mutex::default() }
     }
 
     /// Waits until a stripe's bytes may pass through the mount.
     pub(super) async fn memory_for(&self, stripe: &Stripe) -> SemaphorePermit<'_> {
-        self.memory.take(stripe.record.data_bytes as usize).await
+        self.store.mending.take(stripe.record.data_bytes as usize).await
     }
 
     /// Stores the chunks at `lost` of `next`, from those of `stripe`. `None` if some helper could not do its part.
