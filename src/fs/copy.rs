@@ -1,6 +1,6 @@
 //! Copying between files, one run of data or one hole at a time. Each such step is committed whole or not at all.
 //!
-//! Data that is stored under the target's policy is shared, not copied.
+//! Data that is stored under the target's policy, or one that it comes to with age, is shared, not copied.
 
 use std::pin::pin;
 
@@ -9,7 +9,7 @@ use futures::FutureExt;
 use super::data::{ATOMIC_WRITE_BYTES, EXTENTS_A_STEP, span, untaken_bytes};
 use super::{Filesystem, FsError, Inode, flags, quotas, regular};
 use crate::meta::Extent;
-use crate::store::policy_of;
+use crate::store::{leads_to, policy_of};
 
 impl Filesystem {
     /// Copies up to `len` bytes between files, keeping holes. Returns how many; fewer only at the end of `from`.
@@ -95,11 +95,11 @@ impl Filesystem {
             let (mut record, parts) =
                 (regular(txn, to)?, txn.parts(from, from_offset..from_offset + len, EXTENTS_A_STEP)?);
             flags::check_extensible(&record)?;
-            let policy = policy_of(&record, &self.store.roster().config).to_owned();
-            let mut shared_bytes = 0;
+            let (config, mut shared_bytes) = (self.store.roster().config.clone(), 0);
             for part in &parts {
-                shared_bytes +=
-                    if self.store.policy_at(txn, part.stripe)?.as_ref() == Some(&policy) { part.len.into() } else { 0 };
+                let stored = self.store.policy_at(txn, part.stripe)?;
+                let fits = stored.is_some_and(|stored| leads_to(policy_of(&record, &config), &stored, &config));
+                shared_bytes += if fits { part.len.into() } else { 0 };
             }
             if shared_bytes < len || (record.flags.append_only && to_offset < record.size) {
                 return Ok(false);

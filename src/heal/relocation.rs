@@ -14,9 +14,9 @@ use crate::buffer::Buffer;
 use crate::code::Positions;
 use crate::error::Error;
 use crate::membership::Roster;
-use crate::meta::{Extent, IndexError, Sharers, Transaction};
+use crate::meta::{Extent, IndexError, InodeRecord, Sharers, Transaction};
 use crate::plan;
-use crate::store::{Booking, Store, draft, later_policies, policy_of};
+use crate::store::{Booking, Store, draft, leads_to, policy_of};
 use crate::stripe::{Layout, Stripe, StripeId};
 
 /// Writes one stripe and turns the extents to it. Returns why some could not be read, if so.
@@ -112,8 +112,8 @@ impl Step {
     ) -> Result<(), IndexError> {
         // While a snapshot is being restored, the rows of files must not be touched.
         let may_part = change.restoring().is_none();
-        let (config, new) = (&roster.config, &stripe.layout.policy);
-        let leads_here = |own: &str| own == new || later_policies(own, config).any(|rule| rule.move_to == *new);
+        let leads_here =
+            |file: InodeRecord| leads_to(policy_of(&file, &roster.config), &stripe.layout.policy, &roster.config);
         let mut taken_to = 0;
         for user in users {
             let is_asked = user.inode == moved.inode && user.life.is_past() == moved.life.is_past();
@@ -121,7 +121,7 @@ impl Step {
                 Self::SamePolicy => true,
                 _ if user.life.is_past() => is_asked || self == Self::NoWeaker,
                 Self::Weaker if !may_part => false,
-                _ => is_asked || change.file(user.inode)?.is_some_and(|file| leads_here(policy_of(&file, config))),
+                _ => is_asked || change.file(user.inode)?.is_some_and(leads_here),
             };
             if !follows {
                 continue;

@@ -73,7 +73,9 @@ async fn what_copies_and_snapshots_share_moves_once() {
     fs.take_snapshot("before").await.unwrap();
     filled.age(filled.file).await;
     sleep(A_WHILE).await;
-    assert_eq!(filled.policies_under(copy).await, ["other"]);
+    let later = create(&filled.volume, "later").await;
+    fs.copy_until((copy, 0), (later, 0), FILE_BYTES as u64, std::future::pending()).await.1.unwrap();
+    assert_eq!([filled.policies_under(copy).await, filled.policies_under(later).await], [["other"]; 2]);
     assert_eq!(filled.bytes_in(3..6, "chunks-"), 0);
     assert!(filled.bytes_in(SLOW, "chunks-") < STORED_A_BYTE * FILE_BYTES * 11 / 10);
     filled.verify().await;

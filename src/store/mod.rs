@@ -29,7 +29,7 @@ pub(crate) use self::drafts::draft;
 pub(crate) use self::epoch::Hindrance;
 pub(crate) use self::garbage::Unrecorded;
 pub(crate) use self::policies::{
-    find_policy, is_old, known_policy, later_policies, policy_by_age, policy_of, with_stand_ins,
+    find_policy, is_old, known_policy, leads_to, policy_by_age, policy_of, with_stand_ins,
 };
 pub use self::recovery::OpenOptions;
 pub(crate) use self::recovery::fetch_checkpoint;

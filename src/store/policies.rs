@@ -23,6 +23,11 @@ pub(crate) fn later_policies<'a>(name: &str, config: &'a PoolFile) -> impl Itera
     std::iter::successors(rule_of(name), move |rule| rule_of(&rule.move_to))
 }
 
+/// Whether a file with policy `own` has its data under `other`, when new or with age.
+pub(crate) fn leads_to(own: &str, other: &str, config: &PoolFile) -> bool {
+    own == other || later_policies(own, config).any(|rule| rule.move_to == other)
+}
+
 /// Whether a file's data is due to move by this rule. A copy can keep the time of modification, but not that of change.
 pub(crate) fn is_old(record: &InodeRecord, rule: &Ageing, now: Timestamp) -> bool {
     record.size >= rule.keep_below && now.0.saturating_sub(record.changed.0) >= rule.move_after.as_nanos() as i128
