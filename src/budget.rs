@@ -4,7 +4,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 const MIB: usize = 1 << 20;
 /// What the process takes whatever it does: its code, its threads, and the recipes of the codes.
-const FIXED_BYTES: u64 = 56 << 20;
+const FIXED_BYTES: u64 = 64 << 20;
 /// The amounts below are for this much in all.
 const USUAL_BYTES: u64 = 256 << 20;
 /// More than this many times the usual amount of data on its way makes nothing quicker. Only caches grow further.

@@ -14,6 +14,8 @@ use crate::store::policy_of;
 const MOST_FILE_BYTES: u64 = i64::MAX as u64;
 /// A write of up to this length is committed whole or not at all.
 pub(super) const ATOMIC_WRITE_BYTES: usize = 1 << 20;
+/// A shorter write need not wait behind the long ones.
+const LINED_UP_BYTES: usize = 64 << 10;
 /// Bounds the rows that one transaction reads or changes.
 pub(super) const EXTENTS_A_STEP: usize = 4096;
 
@@ -90,9 +92,13 @@ impl Filesystem {
 
     async fn write_whole(&self, inode: Inode, offset: u64, data: &[u8], touch: bool) -> Result<(), FsError> {
         let (mut search, mut may_overlap, mut waits_since) = (None, false, None);
+        let mut place = if data.len() >= LINED_UP_BYTES { Some(self.store.open.line_up().await) } else { None };
         loop {
             self.store.gate.admit().await?;
-            let (way, policy) = match self.try_write(inode, offset, data, touch, may_overlap)? {
+            let held_up = self.try_write(inode, offset, data, touch, may_overlap)?;
+            // Any other wait is this write's own, and must hold up nobody behind it.
+            place.take_if(|_| !matches!(held_up, Some(HeldUp::Stripes(_, Ok(())))));
+            let (way, policy) = match held_up {
                 None => return Ok(()),
                 Some(HeldUp::Overlap) => {
                     self.check_unchanged(inode, offset, data).await?;
@@ -110,6 +116,7 @@ impl Filesystem {
                 Some(HeldUp::Stripes(policy, Ok(()))) => (self.store.open.make_way(&policy).await, policy),
                 Some(HeldUp::Stripes(policy, failed)) => (failed, policy),
             };
+            place.take_if(|_| way.is_err());
             match (way, &mut search) {
                 (Err(Error::NoSpace), None) => search = Some(self.reclaimer.search_for_space().await),
                 (Err(Error::NoSpace), Some(search)) => search.widen(&policy).await?,

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use futures::{StreamExt, TryStreamExt, stream};
 use rand::SeedableRng;
 
 use super::filled::{Filled, create};
@@ -110,4 +111,21 @@ async fn small_files_that_are_read_in_order_are_fetched_together_and_others_are_
     filled.ail([0, 1], Ailment::Unmounted);
     let degraded = filled.cost_of_reading(files.iter()).await;
     assert!(degraded < 1.3, "{degraded}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn writes_that_wait_for_the_nodes_reach_their_stripes_in_order() {
+    let mut filled = Filled::written_in(&[]).await;
+    filled.mount().await;
+    let write =
+        |offset| filled.volume.fs().write(filled.file, offset as u64, filled.data.within(offset, PIECE_BYTES), true);
+    let offsets = (0..PIECES).map(|piece| piece * PIECE_BYTES);
+    stream::iter(offsets).map(write).buffer_unordered(32).try_collect::<()>().await.unwrap();
+    filled.volume.sync().await.unwrap();
+    let stripes = filled.volume.locate(filled.file).await.unwrap().stripes;
+    assert!(stripes.is_sorted_by_key(|stripe| stripe.id));
+    filled.volume.close().await.unwrap();
+    filled.ail([0, 1], Ailment::Unmounted);
+    let cost = filled.cost_of_reading_in(&in_order()).await;
+    assert!(cost < 1.1, "{cost}");
 }

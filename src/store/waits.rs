@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 /// A read is delayed if it takes this many times the usual wait.
-const DELAY_FACTOR: u32 = 3;
+const DELAY_FACTOR: u32 = 2;
 /// For each read that repair delays, this many are to pass before it goes on. That keeps the 99th percentile.
 const READS_A_DELAY: u64 = 200;
 /// The usual wait moves by one part in this many towards each new one.
@@ -17,7 +17,8 @@ pub(crate) struct Waits(Mutex<State>);
 
 #[derive(Default)]
 struct State {
-    usual: Option<Duration>,
+    /// Of reads from one chunk, and of those that decode.
+    usual: [Option<Duration>; 2],
     steps: usize,
     last_step_ended: Option<Instant>,
     owed_reads: u64,
@@ -28,13 +29,14 @@ pub(crate) struct Step<'a>(&'a Waits);
 
 impl Waits {
     /// Takes note of a read that has just ended.
-    pub(super) fn note_read(&self, began: Instant) {
+    pub(super) fn note_read(&self, began: Instant, has_decoded: bool) {
         let (wait, state) = (began.elapsed(), &mut *self.0.lock());
+        let usual = &mut state.usual[usize::from(has_decoded)];
         if state.steps > 0 || state.last_step_ended.is_some_and(|ended| ended > began) {
-            let is_delayed = state.usual.is_none_or(|usual| wait > DELAY_FACTOR * usual);
+            let is_delayed = usual.is_none_or(|usual| wait > DELAY_FACTOR * usual);
             state.owed_reads += if is_delayed { READS_A_DELAY } else { 0 };
         } else {
-            state.usual = Some(state.usual.map_or(wait, |usual| (usual * (SMOOTHING - 1) + wait) / SMOOTHING));
+            *usual = Some(usual.map_or(wait, |usual| (usual * (SMOOTHING - 1) + wait) / SMOOTHING));
             state.owed_reads = state.owed_reads.saturating_sub(1);
         }
     }
@@ -71,12 +73,12 @@ mod tests {
         let read = async |millis| {
             let began = Instant::now();
             tokio::time::sleep(Duration::from_millis(millis)).await;
-            waits.note_read(began);
+            waits.note_read(began, false);
         };
         read(10).await;
         read(50).await;
         let step = waits.step();
-        read(20).await;
+        read(15).await;
         assert!(!waits.are_owed());
         read(50).await;
         drop(step);

@@ -164,9 +164,9 @@ impl Stripe {
         self.meter.lock().clone()
     }
 
-    /// Whether this handle has read from a single node, as opposed to decoding.
-    pub(crate) fn has_read_one_chunk(&self) -> bool {
-        self.meter.lock().moved.iter().filter(|moved| moved.read_bytes > 0).count() == 1
+    /// Whether this handle has read from more than one node, as it does to decode.
+    pub(crate) fn has_read_several_chunks(&self) -> bool {
+        self.meter.lock().moved.iter().filter(|moved| moved.read_bytes > 0).count() > 1
     }
 
     /// Adds the bytes that each node has read and sent for this handle.

@@ -85,6 +85,7 @@ pub(crate) struct OpenStripes {
     books: Arc<Books>,
     space: Arc<Space>,
     stripes: Mutex<Stripes>,
+    line: tokio::sync::Mutex<()>,
     /// How often a stripe was booked, and a node then had no room for its chunk.
     refusals: AtomicU64,
 }
@@ -106,8 +107,15 @@ impl OpenStripes {
             books,
             space,
             stripes: Mutex::new(remnants.into_iter().map(stuck).collect()),
+            line: Default::default(),
             refusals: AtomicU64::new(0),
         }
+    }
+
+    /// Returns when the writers that lined up earlier have gone on. If those that wait for the nodes overtook each
+    /// other, a file would be scattered over its stripes, and a degraded read would decode each several times.
+    pub(crate) async fn line_up(&self) -> tokio::sync::MutexGuard<'_, ()> {
+        self.line.lock().await
     }
 
     /// Copies `data` into the policy's open stripes, and returns the extents to write. The caller publishes those

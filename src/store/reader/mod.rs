@@ -161,8 +161,8 @@ impl Reader {
             }
             let began = Instant::now();
             let outcome = stripe.read_data(range.clone(), &self.members.cipher(), &self.tables).await;
-            if tap.is_none() && range.len() <= AWAITED_BYTES && stripe.has_read_one_chunk() {
-                self.activity.waits.note_read(began);
+            if tap.is_none() && range.len() <= AWAITED_BYTES {
+                self.activity.waits.note_read(began, stripe.has_read_several_chunks());
             }
             tap.inspect(|tap| stripe.add_traffic_to(&mut tap.lock()));
             self.books.note_faults(&stripe)?;
