@@ -35,21 +35,21 @@ class Nfs:
     """A mount by libnfs, of version 3 or 4.0. It caches nothing, and reconnects as the kernel's client does."""
 
     def __init__(self, version: int, user: str) -> None:
-        self.name, self.library = f"NFSv{version}", ctypes.CDLL(LIBNFS)
-        self.library.nfs_init_context.restype = c_void_p
-        self.library.nfs_get_error.restype = c_char_p
-        self.library.nfs_readdir.restype = ctypes.POINTER(Entry)
-        self.context = c_void_p(self.library.nfs_init_context())
+        self.name, self.libnfs = f"NFSv{version}", ctypes.CDLL(LIBNFS)
+        self.libnfs.nfs_init_context.restype = c_void_p
+        self.libnfs.nfs_get_error.restype = c_char_p
+        self.libnfs.nfs_readdir.restype = ctypes.POINTER(Entry)
+        self.context = c_void_p(self.libnfs.nfs_init_context())
         settings = {"version": version, "uid": USERS[user], "gid": USERS[user], "dircache": 0, "autoreconnect": -1}
         for key, value in (settings | {"timeout": 1000 * PATIENCE_SECONDS}).items():
-            getattr(self.library, f"nfs_set_{key}")(self.context, value)
-        self.library.nfs4_set_client_name(self.context, uuid.uuid4().hex.encode())
+            getattr(self.libnfs, f"nfs_set_{key}")(self.context, value)
+        self.libnfs.nfs4_set_client_name(self.context, uuid.uuid4().hex.encode())
         self.call("mount", FLOATING.encode(), b"/pool")
 
     def call(self, function: str, *arguments: object) -> int:
-        result: int = getattr(self.library, f"nfs_{function}")(self.context, *arguments)
+        result: int = getattr(self.libnfs, f"nfs_{function}")(self.context, *arguments)
         if result < 0:
-            raise OSError(-result, f"{self.name} {function}: {self.library.nfs_get_error(self.context)!r}")
+            raise OSError(-result, f"{self.name} {function}: {self.libnfs.nfs_get_error(self.context)!r}")
         return result
 
     def open(self, name: str, flags: int = os.O_RDWR) -> "NfsFile":
@@ -66,9 +66,9 @@ class Nfs:
     def names(self) -> list[str]:
         directory, names = c_void_p(), []
         self.call("opendir", b"/", byref(directory))
-        while entry := self.library.nfs_readdir(self.context, directory):
+        while entry := self.libnfs.nfs_readdir(self.context, directory):
             names.append(entry.contents.name.decode())
-        self.library.nfs_closedir(self.context, directory)
+        self.libnfs.nfs_closedir(self.context, directory)
         return names
 
     def rename(self, old: str, new: str) -> None:
