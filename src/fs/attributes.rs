@@ -50,7 +50,8 @@ impl Filesystem {
             self.shrink_towards(inode, size).await?;
         }
         self.change(|txn, now| {
-            let mut record = file(txn, inode)?;
+            let before = file(txn, inode)?;
+            let mut record = before.clone();
             flags::check_attribute_change(&record, &change)?;
             if let Some(size) = change.size {
                 super::data::resize(txn, inode, &mut record, size)?;
@@ -68,7 +69,11 @@ impl Filesystem {
             record.accessed = change.accessed.unwrap_or(record.accessed);
             record.modified = change.modified.unwrap_or(record.modified);
             record.changed = change.changed.unwrap_or(now);
-            txn.put_file(inode, &record);
+            // Within one tick of the clock, much of what `tar` and the kernel set is so already. Restoring a snapshot
+            // finds changed data and access lists by the file's row.
+            if record != before || change.size.is_some() || change.mode.is_some() {
+                txn.put_file(inode, &record);
+            }
             Ok(attributes(inode, &record))
         })
         .await

@@ -67,7 +67,8 @@ impl Members {
             return Err(Error::ReadOnly);
         }
         let roster = self.roster();
-        roster.view.check_quorum(&roster.present())
+        // Every change asks, and mostly nobody is away.
+        if roster.is_unanimous() { Ok(()) } else { roster.view.check_quorum(&roster.present()) }
     }
 
     /// Whether `error` may be that of a passing outage of the network. If so, this takes a pause before the next try.

@@ -202,8 +202,7 @@ impl Part {
             return Ok(None);
         }
         let Some(block) = self.block(&directory, directory.block_for(key))? else { return Ok(None) };
-        let mut cursor = Cursor::new(block);
-        Ok(cursor.next_from(key)?.filter(|_| cursor.key() == key))
+        Ok(Cursor::at(block, key)?.step()?.and_then(|(found, value)| (found == key).then_some(value)))
     }
 
     /// The rows that count, from `start` on. An error is the last item.
@@ -211,15 +210,15 @@ impl Part {
         let least = start.max(&self.record.first).clone();
         let (mut cursor, mut place, mut has_failed) = (Cursor::default(), None, false);
         let mut next = move || loop {
-            if let Some(value) = cursor.next_from(&least)? {
-                return Ok(Some((Bytes::copy_from_slice(cursor.key()), value)));
+            if let Some((key, value)) = cursor.step()? {
+                return Ok(Some((Bytes::copy_from_slice(key), value)));
             }
             let (directory, number) = match place.take() {
                 Some(place) => place,
                 None => self.directory().map(|directory| (directory.clone(), directory.block_for(&least)))?,
             };
             let Some(block) = self.block(&directory, number)? else { return Ok(None) };
-            (cursor, place) = (Cursor::new(block), Some((directory, number + 1)));
+            (cursor, place) = (Cursor::at(block, &least)?, Some((directory, number + 1)));
         };
         let rows = std::iter::from_fn(move || {
             let row: Option<Row> = if has_failed { None } else { next().transpose() };

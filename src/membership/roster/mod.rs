@@ -28,6 +28,7 @@ pub(crate) struct Roster {
     shard_bytes: BTreeMap<NodeId, u64>,
     checkpoint_bytes: u64,
     manifest_bytes: u64,
+    may_all_write: bool,
 }
 
 impl Roster {
@@ -57,7 +58,8 @@ impl Roster {
                     u64::from(part.bytes.div_ceil(shards.needed.into()));
             }
         }
-        Self { config, view, promised, links, entries, shard_bytes, checkpoint_bytes, manifest_bytes }
+        let may_all_write = view.check_quorum(&links.keys().copied().collect()).is_ok();
+        Self { config, view, promised, links, entries, shard_bytes, checkpoint_bytes, manifest_bytes, may_all_write }
     }
 
     /// The same links under another pool file or view.
@@ -204,6 +206,11 @@ impl Roster {
     pub(crate) fn given_up(&self) -> Vec<NodeId> {
         let away = self.members().filter(|(member, link)| member.role == Role::Draining && !link.is_online());
         away.map(|(member, _)| member.id).collect()
+    }
+
+    /// Whether every member is online, and those together may write.
+    pub(super) fn is_unanimous(&self) -> bool {
+        self.may_all_write && self.links.values().all(|link| link.is_online())
     }
 
     pub(crate) fn present(&self) -> BTreeSet<NodeId> {

@@ -129,7 +129,8 @@ impl Transaction<'_> {
         range: Range<u64>,
         limit: usize,
     ) -> Result<u64, IndexError> {
-        let end = self.extents(inode, range.clone()).nth(limit).transpose()?.map_or(range.end, |extent| extent.start);
+        let data = range.start..range.end.min(record.size);
+        let end = self.extents(inode, data).nth(limit).transpose()?.map_or(range.end, |extent| extent.start);
         if record.kept_bytes == 0 {
             return Ok(end);
         }

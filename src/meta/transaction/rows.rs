@@ -38,9 +38,10 @@ impl Transaction<'_> {
             .map(|row| tables.watched(row))
     }
 
-    fn scan<K: Key>(&self, prefix: Vec<u8>, start: Option<Vec<u8>>) -> impl Iterator<Item = Found<K>> + use<'_, K> {
-        let prefix = Bytes::from(prefix);
-        let start = start.map_or_else(|| prefix.clone(), Bytes::from);
+    /// The rows from `start` on that share its first `prefix_bytes`.
+    fn scan<K: Key>(&self, start: Vec<u8>, prefix_bytes: usize) -> impl Iterator<Item = Found<K>> + use<'_, K> {
+        let start = Bytes::from(start);
+        let prefix = start.slice(..prefix_bytes);
         let (past, now) = if self.reads_the_past(&start) {
             (Some(self.past_rows(&prefix, &start)), None)
         } else {
@@ -74,23 +75,28 @@ impl Transaction<'_> {
 
     /// A whole table, from `start` on if that is given.
     pub(super) fn all<K: Key>(&self, start: Option<&K>) -> impl Iterator<Item = Found<K>> + use<'_, K> {
-        self.scan(vec![K::TABLE], start.map(K::to_bytes))
+        self.scan(start.map_or_else(|| vec![K::TABLE], K::to_bytes), 1)
     }
 
     /// The rows whose first field is `first`.
     pub(super) fn under<K: Key>(&self, first: &K::First) -> impl Iterator<Item = Found<K>> + use<'_, K> {
-        self.scan(prefix::<K>(first), None)
+        let prefix = prefix::<K>(first);
+        let len = prefix.len();
+        self.scan(prefix, len)
     }
 
     /// The rows from `start` on that share its first field.
     pub(super) fn onward<K: Key>(&self, start: &K) -> impl Iterator<Item = Found<K>> + use<'_, K> {
-        self.scan(prefix::<K>(start.first()), Some(start.to_bytes()))
+        self.scan(start.to_bytes(), prefix::<K>(start.first()).len())
     }
 
     /// Deletes every row of a table, or those whose first field is `first`.
     pub(super) fn delete_all<K: Key>(&mut self, first: Option<&K::First>) -> Result<(), IndexError> {
-        let rows = self.scan::<K>(first.map_or(vec![K::TABLE], prefix::<K>), None);
-        for (key, _) in rows.collect::<Result<Vec<_>, _>>()? {
+        let rows: Result<Vec<(K, _)>, _> = match first {
+            Some(first) => self.under(first).collect(),
+            None => self.all(None).collect(),
+        };
+        for (key, _) in rows? {
             self.delete(&key);
         }
         Ok(())
@@ -149,7 +155,8 @@ impl Transaction<'_> {
 }
 
 fn prefix<K: Key>(first: &K::First) -> Vec<u8> {
-    let mut prefix = vec![K::TABLE];
+    let mut prefix = Vec::with_capacity(32);
+    prefix.push(K::TABLE);
     first.write(&mut prefix);
     prefix
 }
