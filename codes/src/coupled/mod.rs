@@ -124,12 +124,16 @@ impl Coupled {
     }
 
     fn cheapest_helpers(&self, request: &RepairRequest, lost: usize) -> Option<Positions> {
+        self.first_helpers(&request.cheapest_first(request.available, 1.0 / self.seating.parts(lost) as f64), lost)
+    }
+
+    /// The helpers that the repair of `lost` needs, and as many as it takes of the first other `candidates`.
+    fn first_helpers(&self, candidates: &[usize], lost: usize) -> Option<Positions> {
         let needed = self.seating.needed_by(lost);
-        if !(needed - request.available).is_empty() {
-            return None;
-        }
-        let others = request.cheapest_first(request.available - needed, 1.0 / self.seating.parts(lost) as f64);
-        Some(needed | others.get(..self.helper_count(lost).checked_sub(needed.len())?)?.iter().copied().collect())
+        let others = candidates.iter().copied().filter(|&candidate| !needed.contains(candidate));
+        let helpers = needed | others.take(self.helper_count(lost).checked_sub(needed.len())?).collect();
+        let are_there = (needed - candidates.iter().copied().collect()).is_empty();
+        (are_there && helpers.len() == self.helper_count(lost)).then_some(helpers)
     }
 
     /// The part of its chunk that `helper` sends, if the planes of the losses overlap as independent events do.
@@ -175,12 +179,18 @@ impl Family for Coupled {
         self.derive(circuit, Positions::all(self.data()), None, outputs)
     }
 
-    fn sources(&self, preference: &[usize], _missing: &[usize]) -> Option<Vec<usize>> {
-        first_sorted(preference, self.data())
+    /// One symbol takes a single plane of a repair, where a decode may take several.
+    fn sources(&self, preference: &[usize], missing: &[usize]) -> Option<Vec<usize>> {
+        let helpers = match *missing {
+            [only] if self.seating.is_paired() => self.first_helpers(preference, self.layout.symbol(only).position),
+            _ => None,
+        };
+        helpers.map(|helpers| helpers.iter().collect()).or_else(|| first_sorted(preference, self.data()))
     }
 
     fn decode(&self, circuit: &mut Circuit, sources: &[usize], missing: &[usize]) -> Option<Vec<Wire>> {
-        Some(self.derive(circuit, sources.iter().copied().collect(), None, missing))
+        let lost = (sources.len() > self.data()).then(|| self.layout.symbol(missing[0]).position);
+        Some(self.derive(circuit, sources.iter().copied().collect(), lost, missing))
     }
 
     fn repair(&self, request: &RepairRequest) -> Option<Arc<Repair>> {

@@ -55,6 +55,33 @@ fn regular_codes_repair_from_one_part_of_every_other_chunk() {
 }
 
 #[test]
+fn one_symbol_of_a_lost_chunk_is_read_from_one_plane() {
+    for (data, parity, most_reads) in [(4, 2, 7), (6, 3, 11), (8, 4, 15)] {
+        let stripe = Stripe::new(&regular(data, parity));
+        for symbol in 0..stripe.code.data_symbols() {
+            let lost = stripe.code.home(symbol).unwrap().position;
+            let others: Vec<usize> = (0..stripe.code.width()).filter(|&position| position != lost).collect();
+            assert!(stripe.read(&others, &[symbol]).unwrap().len() <= most_reads, "{data}+{parity}, symbol {symbol}");
+            // With another one away, too few are left to repair it.
+            assert!(stripe.read(&others[1..], &[symbol]).is_some());
+        }
+    }
+}
+
+#[test]
+fn random_sections_give_any_one_symbol_from_any_chunks_that_suffice() {
+    let mut random = seeded(4);
+    for _ in 0..60 {
+        let (width, parity) = (random.random_range(5..9), random.random_range(1..4));
+        let stripe = Stripe::new(&CodeSpec::Coupled { parity, sections: random_sections(&mut random, width, parity) });
+        for away in 1..=usize::from(parity) {
+            let preference = shuffled(&mut random, width).split_off(away);
+            assert!((0..stripe.code.data_symbols()).all(|symbol| stripe.read(&preference, &[symbol]).is_some()));
+        }
+    }
+}
+
+#[test]
 fn random_sections_decode_and_repair_from_any_valid_helpers() {
     let mut random = seeded(3);
     for _ in 0..60 {
