@@ -1,6 +1,8 @@
 //! How the pool file's `memory` is shared out. `docs/architecture.md` has the table.
 
-use tokio::sync::{Semaphore, SemaphorePermit};
+use std::sync::Arc;
+
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 
 const MIB: usize = 1 << 20;
 /// What the process takes whatever it does: its code, its threads, and the recipes of the codes.
@@ -92,17 +94,29 @@ impl Budget {
 
 /// One of the amounts, shared by tasks that wait for their part of it.
 pub(crate) struct Allowance {
-    free: Semaphore,
+    free: Arc<Semaphore>,
     all_bytes: usize,
 }
 
 impl Allowance {
     pub(crate) fn new(all_bytes: usize) -> Self {
-        Self { free: Semaphore::new(all_bytes), all_bytes }
+        Self { free: Semaphore::new(all_bytes).into(), all_bytes }
+    }
+
+    pub(crate) fn all_bytes(&self) -> usize {
+        self.all_bytes
+    }
+
+    pub(crate) async fn take(&self, bytes: usize) -> SemaphorePermit<'_> {
+        self.free.acquire_many(self.part_for(bytes)).await.expect("it is never closed")
+    }
+
+    pub(crate) fn try_take(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
+        self.free.clone().try_acquire_many_owned(self.part_for(bytes)).ok()
     }
 
     /// Whoever needs more than there is gets all of it.
-    pub(crate) async fn take(&self, bytes: usize) -> SemaphorePermit<'_> {
-        self.free.acquire_many(bytes.min(self.all_bytes) as u32).await.expect("it is never closed")
+    fn part_for(&self, bytes: usize) -> u32 {
+        bytes.min(self.all_bytes) as u32
     }
 }

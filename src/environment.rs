@@ -57,6 +57,10 @@ impl Default for Environment {
 }
 
 impl Environment {
+    pub(crate) fn budget(&self, config: &PoolFile) -> Budget {
+        Budget::new(config.memory, self.tuning.chunk_bytes)
+    }
+
     /// The same world, with nodes that can be neither locked nor changed.
     pub(crate) fn only_looking(self) -> Self {
         let connect = self.connect.clone();
@@ -75,8 +79,8 @@ pub(crate) struct World {
 }
 
 impl World {
-    pub(crate) fn new(&Environment { seed, clock, tuning, .. }: &Environment, config: &PoolFile) -> Self {
-        let budget = Budget::new(config.memory, tuning.chunk_bytes);
+    pub(crate) fn new(environment: &Environment, config: &PoolFile) -> Self {
+        let (&Environment { seed, clock, tuning, .. }, budget) = (environment, environment.budget(config));
         let tuning = Tuning { checkpoint_bytes: tuning.checkpoint_bytes.min(budget.logged_bytes()), ..tuning };
         Self { entropy: Entropy::new(seed).into(), clock, tuning, budget, runtime: Handle::current() }
     }

@@ -8,7 +8,6 @@ use futures::FutureExt;
 use parking_lot::Mutex;
 
 use super::Volume;
-use crate::budget::Budget;
 use crate::cipher::Secrecy;
 use crate::config::{NodeConfig, PoolFile};
 use crate::environment::{Entropy, Environment};
@@ -62,7 +61,7 @@ impl Lookout {
                 Members::elect(self.config.clone(), &self.environment, &entropy, Duration::ZERO).await?;
             let unlock = async || members.unlock(&entropy).await.map(|()| members.cipher());
             let cipher = self.cipher.get_or_try_init(unlock).await?;
-            let budget = Budget::new(self.config.memory, self.environment.tuning.chunk_bytes);
+            let budget = self.environment.budget(&self.config);
             let on_disk = self.environment.index_on_disk.then(|| IndexFolder::lock(&self.config.index));
             let folder = match on_disk.unwrap_or_else(|| Ok(IndexFolder::in_memory())) {
                 // Whoever has it keeps it warm.

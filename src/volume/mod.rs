@@ -15,7 +15,6 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 
 pub use self::lookout::Lookout;
-use crate::budget::Budget;
 use crate::buffer;
 use crate::config::{Passphrase, PoolFile};
 use crate::environment::Environment;
@@ -53,7 +52,7 @@ impl Volume {
     /// Opens a pool that no other process has open. Must be called on a tokio runtime.
     pub async fn open(config: PoolFile, options: OpenOptions) -> Result<Self, Error> {
         let environment = Environment::default();
-        let budget = Budget::new(config.memory, environment.tuning.chunk_bytes);
+        let budget = environment.budget(&config);
         buffer::limit(budget.read_ahead_bytes(), budget.buffer_bytes());
         Self::open_in(config, options, environment).await
     }

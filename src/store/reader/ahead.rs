@@ -12,10 +12,11 @@ use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 
 use super::{Reader, slice};
+use crate::budget::Allowance;
 use crate::file::Inode;
 use crate::meta::{Extent, IndexError, Transaction};
 use crate::stripe::StripeId;
@@ -71,13 +72,12 @@ impl Stream {
 pub(super) struct ReadAhead {
     /// The least recently used comes first.
     streams: Mutex<Vec<Stream>>,
-    memory: Arc<Semaphore>,
-    memory_bytes: usize,
+    memory: Allowance,
 }
 
 impl ReadAhead {
     pub(super) fn new(bytes: usize) -> Self {
-        Self { streams: Mutex::default(), memory: Arc::new(Semaphore::new(bytes)), memory_bytes: bytes }
+        Self { streams: Mutex::default(), memory: Allowance::new(bytes) }
     }
 
     /// The bytes of `part`, if they were fetched ahead.
@@ -125,7 +125,7 @@ impl Reader {
         let is_reading = |other: &&Stream| other.streamed_bytes > len && other.used.elapsed() < QUIET_AFTER;
         let readers = streams.iter().filter(is_reading).count() as u64 + 1;
         // A quarter of the memory is left for the extents that readers are not done with.
-        let depth = (2 * stream.streamed_bytes).min(self.ahead.memory_bytes as u64 * 3 / 4 / readers.pow(2));
+        let depth = (2 * stream.streamed_bytes).min(self.ahead.memory.all_bytes() as u64 * 3 / 4 / readers.pow(2));
         // The kernel still has what another reader began with.
         let ahead = streams.iter().filter(|other| other.inode == inode && other.began_at >= range.end);
         let limit = ahead.filter(|other| other.streamed_bytes > len).map(|other| other.began_at).fold(size, u64::min);
@@ -169,10 +169,9 @@ impl Reader {
         Some(extents.iter().map(window).collect())
     }
 
-    /// `None` if there is no memory for it. One that needs more than there is takes all of it.
+    /// `None` if there is no memory for it.
     pub(super) fn start_fetch(self: &Arc<Self>, stripe: StripeId, span: Range<usize>) -> Option<Fetch> {
-        let needed_bytes = span.len().min(self.ahead.memory_bytes) as u32;
-        let (reader, permit) = (self.clone(), self.ahead.memory.clone().try_acquire_many_owned(needed_bytes).ok()?);
+        let (reader, permit) = (self.clone(), self.ahead.memory.try_take(span.len())?);
         let task = self.runtime.spawn(async move {
             let pieces = reader.read_stripe(stripe, span, None).await.ok()?;
             Some(Arc::new((pieces, permit)))
