@@ -8,7 +8,7 @@ use super::{Filesystem, FsError, Inode, Seek, flags, quotas, regular};
 use crate::error::Error;
 use crate::meta::{InodeRecord, Transaction};
 use crate::node::in_place;
-use crate::store::policy_of;
+use crate::store::{SMALL_FILE_BYTES, policy_of};
 
 /// The largest offset that Linux can pass.
 const MOST_FILE_BYTES: u64 = i64::MAX as u64;
@@ -73,7 +73,13 @@ impl Filesystem {
     /// As [`Self::read`], and quicker for a short read: the calling thread, which must not be a runtime's, reads the
     /// node itself. It does not go round a node that hangs.
     pub fn read_blocking(&self, inode: Inode, offset: u64, len: usize) -> Result<Bytes, FsError> {
-        self.store.world.runtime.block_on(in_place(true, self.read(inode, offset, len)))
+        // A small file's neighbours are fetched with it.
+        let at_hand = (offset >= SMALL_FILE_BYTES).then(|| self.read_at_hand(inode, offset, len)).flatten();
+        at_hand.map_or_else(|| self.store.world.runtime.block_on(in_place(true, self.read(inode, offset, len))), Ok)
+    }
+
+    pub(crate) fn read_at_hand(&self, inode: Inode, offset: u64, len: usize) -> Option<Bytes> {
+        self.store.reader.read_at_hand(inode, offset, len)
     }
 
     /// Writes `data` at `offset`. With `touch`, that sets the times of modification and change.

@@ -319,6 +319,11 @@ pub(crate) trait Backend: Send + Sync {
     /// Reads the ranges and nothing between them. A range past the object's end comes back short.
     async fn read(&self, home: Identity, name: &ObjectName, ranges: &[Range<u64>]) -> Result<Vec<Bytes>, NodeError>;
 
+    /// The same for one range, on the calling thread. `None` if that would take more than one system call, or fails.
+    fn read_at_hand(&self, _home: Identity, _name: &ObjectName, _range: &Range<u64>) -> Option<Bytes> {
+        None
+    }
+
     /// Stores `parts`, joined, as one object. A crash leaves the old object or the new one.
     async fn put(&self, home: Identity, name: &ObjectName, parts: Vec<Bytes>) -> Result<(), NodeError>;
 

@@ -277,6 +277,18 @@ impl Link {
         Ok(parts)
     }
 
+    /// Reads on the calling thread, with no deadline, if nothing speaks against the member and it has the object open.
+    pub(crate) fn read_at_hand(&self, name: &ObjectName, range: &Range<u64>) -> Option<Bytes> {
+        if !self.is_online() || self.is_shunned() || self.throttle.rate().is_some() {
+            return None;
+        }
+        let (_call, backend) = (self.calls.try_acquire().ok()?, self.condition.lock().backend.clone()?);
+        let bytes = backend.read_at_hand(self.identity, name, range)?;
+        self.was_called.store(true, Relaxed);
+        self.counters.read_bytes.fetch_add(bytes.len() as u64, Relaxed);
+        Some(bytes)
+    }
+
     pub(crate) async fn read_range(&self, name: ObjectName, range: Range<u64>) -> Result<Bytes, Arc<NodeError>> {
         Ok(self.read(name, Vec::from([range])).await?.pop().unwrap_or_default())
     }

@@ -64,7 +64,11 @@ impl Filled {
     }
 
     pub(super) async fn verify(&self) {
-        assert!(self.volume.fs().read(self.file, 0, FILE_BYTES).await.unwrap() == self.data.0[..]);
+        assert!(self.volume.fs().read(self.file, 0, usize::MAX).await.unwrap() == self.data.0[..]);
+    }
+
+    pub(super) async fn nodes_read_bytes(&self) -> u64 {
+        self.volume.status().await.unwrap().nodes.values().map(|node| node.read_bytes).sum()
     }
 
     /// Returns once a new file with some of the data has been acknowledged.

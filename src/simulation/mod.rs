@@ -25,6 +25,7 @@ mod returning_tests;
 mod run;
 mod secrecy_tests;
 mod seeds;
+mod short_read_tests;
 mod snapshot_tests;
 mod splits;
 mod steps;

@@ -93,6 +93,10 @@ impl Run {
         if let Some(bytes) = self.excuse(mount.volume.fs().read(file, offset as u64, len).await) {
             assert!(bytes == tree.0[&file].data.within(offset, len), "wrong bytes are read");
         }
+        let short = len.min(self.pool.tuning.chunk_bytes / 8);
+        if let Some(bytes) = mount.volume.fs().read_at_hand(file, offset as u64, short) {
+            assert!(bytes == tree.0[&file].data.within(offset, short), "wrong bytes are at hand");
+        }
     }
 
     fn fsync(&self, mount: &mut Mount) {

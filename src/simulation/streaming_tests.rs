@@ -41,10 +41,6 @@ impl Filled {
         Self { machine, pool, volume, file, data }
     }
 
-    async fn nodes_read_bytes(&self) -> u64 {
-        self.volume.status().await.unwrap().nodes.values().map(|node| node.read_bytes).sum()
-    }
-
     /// Cuts the data into small files, of lengths that fit no block.
     async fn add_small_files(&mut self) -> Vec<(Inode, Range<usize>)> {
         self.mount().await;

@@ -31,6 +31,7 @@ pub(crate) use self::garbage::Unrecorded;
 pub(crate) use self::policies::{
     find_policy, is_old, known_policy, leads_to, policy_by_age, policy_of, with_stand_ins,
 };
+pub(crate) use self::reader::SMALL_FILE_BYTES;
 pub use self::recovery::OpenOptions;
 pub(crate) use self::recovery::fetch_checkpoint;
 pub(crate) use self::signals::Activity;

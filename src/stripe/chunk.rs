@@ -194,7 +194,7 @@ impl Geometry {
     }
 
     /// Whether `bytes` are exactly what was stored at `range`, which is whole blocks.
-    fn verify(self, key: ChunkKey, tags: &Tags, range: &Range<usize>, bytes: &[u8]) -> bool {
+    pub(super) fn verify(self, key: ChunkKey, tags: &Tags, range: &Range<usize>, bytes: &[u8]) -> bool {
         bytes.len() == range.len()
             && self.blocks(range.start, bytes).all(|(number, block)| tags.fit(key, number, block))
     }

@@ -106,6 +106,15 @@ impl Stripe {
         Ok(parts)
     }
 
+    /// Whole blocks of a chunk that was read lately, on the calling thread. What is wrong is left for
+    /// [`Self::fetch`] to find.
+    pub(super) fn fetch_at_hand(&self, position: usize, blocks: &Range<usize>) -> Option<Bytes> {
+        let (link, chunk, geometry) = (&self.links[position], self.chunk(position), self.geometry(position));
+        let tags = self.tags.as_ref()?.get(&chunk)?;
+        let bytes = link.read_at_hand(&chunk.name(), &geometry.in_file(std::slice::from_ref(blocks), false)[0])?;
+        geometry.verify(chunk.key(link.identity.pool), &tags, blocks, &bytes).then_some(bytes)
+    }
+
     /// Takes bytes across the link of the node at `position`.
     pub(super) async fn transmit(&self, position: usize, parts: &[Bytes]) {
         let bytes = parts.iter().map(|part| part.len() as u64).sum();

@@ -46,6 +46,23 @@ impl Stripe {
         }
     }
 
+    /// The data at `range`, which is not empty, if it lies plainly in one chunk that can be read without a wait.
+    pub(crate) fn read_at_hand(&self, range: Range<usize>) -> Option<Bytes> {
+        // Hot data is read from whichever nodes are least busy.
+        if self.record.salt.is_some() || self.layout.is_hot() {
+            return None;
+        }
+        let spans =
+            self.home_spans(Positions::all(self.links.len()) - self.record.bad, &self.symbols_of(&range), &range)?;
+        let [(position, span)] = &spans[..] else { return None };
+        let blocks = self.geometry(*position).cover(span);
+        Some(self.fetch_at_hand(*position, &blocks)?.slice(span.start - blocks.start..span.end - blocks.start))
+    }
+
+    fn symbols_of(&self, range: &Range<usize>) -> Vec<usize> {
+        (range.start / self.symbol_bytes()..range.end.div_ceil(self.symbol_bytes())).collect()
+    }
+
     /// All the data with its padding, as one piece.
     pub(crate) async fn read_padded(&self) -> Option<Bytes> {
         let pieces = self.read(0..self.padded_bytes()).await?;
@@ -65,7 +82,7 @@ impl Stripe {
 
     /// Tries ever less promising sets of chunks, leaving out each that fails.
     async fn read_around(&self, range: Range<usize>) -> Option<Vec<Bytes>> {
-        let wanted: Vec<usize> = (range.start / self.symbol_bytes()..range.end.div_ceil(self.symbol_bytes())).collect();
+        let wanted = self.symbols_of(&range);
         let (mut failed, mut slow) = (self.avoided, self.shunned());
         loop {
             let (candidates, sound) = (self.reachable() - failed, self.intact() - failed);

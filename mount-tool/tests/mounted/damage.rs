@@ -1,8 +1,10 @@
 //! Rot in chunks, journals and the index: right bytes or `EIO`, never wrong bytes.
 
 use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 
+use rustix::fs::{Advice, fadvise};
 use rustix::io::Errno;
 
 use crate::harness::*;
@@ -32,6 +34,30 @@ fn damage_to_any_nodes_chunk_is_read_round_named_and_mended() {
         assert!(pool.json(&["scrub", "pool.toml"])["damage_found"].as_object().unwrap().is_empty());
     }
     pool.assert_survives(&[1, 2]);
+}
+
+#[test]
+fn short_reads_go_round_damage_to_a_chunk_that_is_open_for_them() {
+    let mut pool = Pool::mounted(&Spec::usual());
+    pool.write("file", 8 * MIB);
+    pool.sync();
+    let (file, expected) = (File::open(pool.file("file")).unwrap(), noise("file", 8 * MIB));
+    let read_here_and_there = || {
+        fadvise(&file, 0, None, Advice::DontNeed).unwrap();
+        fadvise(&file, 0, None, Advice::Random).unwrap();
+        for offset in (0..8 * MIB).step_by(100 * KIB) {
+            let mut page = [0; 4 * KIB];
+            file.read_exact_at(&mut page, offset as u64).unwrap();
+            assert!(page == expected[offset..][..4 * KIB], "at {offset}");
+        }
+    };
+    read_here_and_there();
+    for (chunk, len) in pool.chunks(2) {
+        let zeros = vec![0; len as usize - 4 * KIB];
+        File::options().write(true).open(chunk).unwrap().write_all_at(&zeros, 4 * KIB as u64).unwrap();
+    }
+    read_here_and_there();
+    assert!(number(&pool.status()["nodes"]["n2"]["damage_found"]) > 0.0);
 }
 
 #[test]

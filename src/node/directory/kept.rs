@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use rustix::process::{Resource, getrlimit};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use crate::buffer::PAGE_BYTES;
+use super::transfer::are_whole_pages;
 use crate::node::backend::{Folder, Identity, ObjectName};
 
 const LONGEST_READ_BYTES: u64 = 64 << 10;
@@ -37,7 +37,7 @@ pub(super) struct KeptFiles<File>(Mutex<(HashMap<String, Kept<File>>, Moment)>);
 
 pub(super) fn is_short_read(name: &ObjectName, ranges: &[Range<u64>]) -> bool {
     name.folder != Folder::Meta
-        && ranges.iter().all(|range| (range.start | range.end).is_multiple_of(PAGE_BYTES as u64))
+        && are_whole_pages(ranges)
         && ranges.iter().fold(0, |sum: u64, range| sum.saturating_add(range.end.saturating_sub(range.start)))
             <= LONGEST_READ_BYTES
 }

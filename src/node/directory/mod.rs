@@ -128,6 +128,10 @@ impl<D: Disk> Backend for Directory<D> {
         self.run_at_home(home, move |place| place.read(home, &name, &ranges)).await
     }
 
+    fn read_at_hand(&self, home: Identity, name: &ObjectName, range: &Range<u64>) -> Option<Bytes> {
+        self.place.read_kept(home, name, std::slice::from_ref(range))?.pop()
+    }
+
     async fn put(&self, home: Identity, name: &ObjectName, parts: Vec<Bytes>) -> Result<(), NodeError> {
         let name = name.clone();
         self.run_at_home(home, move |place| place.put(home, &name, &parts)).await

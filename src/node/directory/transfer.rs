@@ -26,6 +26,10 @@ pub(super) fn write<D: Disk>(disk: &D, file: &D::Handle, parts: &[Bytes], is_chu
     disk.write_at(file, offset, rest)
 }
 
+pub(super) fn are_whole_pages(ranges: &[Range<u64>]) -> bool {
+    ranges.iter().all(|range| (range.start | range.end).is_multiple_of(PAGE_BYTES as u64))
+}
+
 /// Reads ranges that lie within the file.
 pub(super) fn read<D: Disk>(
     disk: &D,
@@ -35,7 +39,7 @@ pub(super) fn read<D: Disk>(
 ) -> io::Result<Vec<Bytes>> {
     let read_all = || read_again(disk, file, ranges);
     if is_chunk {
-        if ranges.iter().all(|range| (range.start | range.end).is_multiple_of(PAGE_BYTES as u64))
+        if are_whole_pages(ranges)
             && let Some(pieces) = directly(disk, file, read_all)?
         {
             return Ok(pieces);

@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::time::Instant;
 
+pub(crate) use self::neighbours::SMALL_FILE_BYTES;
 use super::books::Books;
 use super::open_stripes::OpenStripes;
 use super::signals::Activity;
@@ -69,7 +70,22 @@ impl Reader {
         Ok(if let [only] = &pieces[..] { only.clone() } else { Buffer::joined(&pieces, 0).freeze() })
     }
 
-    /// The same, in a few pieces.
+    /// The same on the calling thread, for the commonest short read: of one extent, from a sound chunk
+    /// that was read lately. `None` leaves any other, and every fault, to [`Self::read_file`].
+    pub(crate) fn read_at_hand(&self, inode: Inode, offset: u64, len: usize) -> Option<Bytes> {
+        let range = offset..offset.checked_add(len as u64)?;
+        let part = self.books.read().extents(inode, range.clone()).next()?.ok()?.within(range.clone());
+        if part.in_file() != range {
+            return None;
+        }
+        let (stripe, began) = (self.books.stripe(part.stripe).ok()??, Instant::now());
+        let bytes = stripe.with_tag_cache(self.tags.clone()).read_at_hand(part.in_stripe())?;
+        self.activity.note_served();
+        self.activity.waits.note_read(began, false);
+        Some(bytes)
+    }
+
+    /// As [`Self::read_file`], in a few pieces.
     pub(crate) async fn read_pieces(self: &Arc<Self>, inode: Inode, offset: u64, len: usize) -> Fetched {
         let mut failed: Option<(Vec<Extent>, Error)> = None;
         let mut waits_since = None;

@@ -17,7 +17,7 @@ use crate::meta::{Extent, IndexError, Transaction};
 use crate::stripe::StripeId;
 
 /// A longer file is read ahead by itself.
-const SMALL_FILE_BYTES: u64 = 1 << 20;
+pub(crate) const SMALL_FILE_BYTES: u64 = 1 << 20;
 /// A reader may skip this much, or go back by it, and still be on its trail.
 const STRAY_BYTES: usize = 128 << 10;
 /// Two files may lie near each other by chance.

@@ -42,11 +42,7 @@ impl<D: Disk> Place<D> {
     ) -> Result<Vec<Bytes>, NodeError> {
         let failed = || self.failed_on("read", identity, name);
         let (is_short, began) = (kept::is_short_read(name, ranges), self.kept.now());
-        if is_short
-            && ranges.iter().all(|range| range.start > 0)
-            && let Some((file, len)) = self.kept.get(identity, name)
-            && let Ok(pieces) = transfer::read_again(&self.disk, &file, &clamp_ranges(name, ranges, len)?)
-        {
+        if let Some(pieces) = self.read_kept(identity, name, ranges) {
             return Ok(pieces);
         }
         let home = self.open_home(identity)?;
@@ -57,6 +53,20 @@ impl<D: Disk> Place<D> {
             self.kept.keep(identity, name, (file, len), began);
         }
         Ok(pieces)
+    }
+
+    /// A short read from a file that an earlier one has left open.
+    pub(in crate::node::directory) fn read_kept(
+        &self,
+        identity: Identity,
+        name: &ObjectName,
+        ranges: &[Range<u64>],
+    ) -> Option<Vec<Bytes>> {
+        if !kept::is_short_read(name, ranges) || ranges.iter().any(|range| range.start == 0) {
+            return None;
+        }
+        let (file, len) = self.kept.get(identity, name)?;
+        transfer::read_again(&self.disk, &file, &clamp_ranges(name, ranges, len).ok()?).ok()
     }
 
     /// Opens an object and gives its length. Anything but a regular file counts as missing.
