@@ -75,6 +75,7 @@ async fn store() -> Vec<u8> {
     assert!(delete_chunks(&at("nodes/n2"), newer) >= POLICIES.len() - 1);
 
     let fs = volume.fs();
+    lengthen_the_journal(fs).await;
     let folder = create(fs, Inode::ROOT, "folder", FileKind::Directory, b"").await;
     let file = create(fs, folder, "sparse", FileKind::Regular, b"").await;
     fs.write(file, HOLE_BYTES as u64, &contents("sparse"), true).await.unwrap();
@@ -85,6 +86,15 @@ async fn store() -> Vec<u8> {
     assert_eq!(volume.locate(file).await.unwrap().unsealed_bytes, FILE_BYTES as u64);
 
     archived(root.path(), volume).await
+}
+
+/// Room is laid out beyond a long journal, whose end is then marked.
+async fn lengthen_the_journal(fs: &Filesystem) {
+    for round in 0..5 {
+        fs.set_xattr(Inode::ROOT, b"user.filler", &[round; 60_000], XattrMode::Either).await.unwrap();
+        fs.fsync().await.unwrap();
+    }
+    fs.remove_xattr(Inode::ROOT, b"user.filler").await.unwrap();
 }
 
 /// The nodes as a crash would leave them.
@@ -177,6 +187,7 @@ async fn pools_of_format_2_open_whole() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_pool_of_this_build_opens_whole() {
     let (plain, encrypted) = (store().await, encrypted::store().await);
+    assert!(plain.windows(8).any(|bytes| bytes == b"mendlend"), "the journal has no mark");
     check(&plain).await;
     encrypted::check(&encrypted).await;
     if let Ok(stem) = std::env::var("MENDFS_KEEP_ARCHIVE") {
