@@ -3,9 +3,11 @@
 
 use std::future::poll_fn;
 use std::io;
+use std::os::fd::RawFd;
 use std::sync::LazyLock;
 use std::task::Poll;
 
+use rustix::io::fcntl_dupfd_cloexec;
 use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
@@ -16,14 +18,24 @@ use crate::process::Status;
 const RARER_ENDINGS: [Signal; 7] =
     [Signal::HUP, Signal::QUIT, Signal::USR1, Signal::USR2, Signal::ALARM, Signal::XCPU, Signal::POWER];
 
+/// About as many as the library keeps open at most.
+const EXPECTED_FILES: u64 = 16 << 10;
+
 pub static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
-    // A wide pool holds more chunk files open than the usual soft limit of 1,024 allows.
-    let limit = getrlimit(Resource::Nofile);
-    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
-        tracing::debug!(%error, "cannot raise the limit on open files");
+    if let Err(error) = make_room_for_files() {
+        tracing::debug!(%error, "cannot make room for more open files");
     }
     Builder::new_multi_thread().enable_all().thread_name("mendfs-worker").build().expect("threads can be started")
 });
+
+/// A wide pool holds more chunk files open than the usual soft limit of 1,024 allows.
+fn make_room_for_files() -> io::Result<()> {
+    let limit = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit })?;
+    // Once there are threads, each doubling of the kernel's table holds up every `open` for some milliseconds.
+    let last = limit.maximum.unwrap_or(u64::MAX).min(EXPECTED_FILES) - 1;
+    Ok(fcntl_dupfd_cloexec(io::stderr(), last as RawFd).map(drop)?)
+}
 
 /// Takes over at once the signals that are sent to end a process, and resolves when one arrives.
 pub fn interruption() -> io::Result<impl Future<Output = ()> + Send> {
