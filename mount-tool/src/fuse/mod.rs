@@ -9,7 +9,6 @@ mod barrier;
 mod block_device;
 mod call;
 mod convert;
-mod copies;
 mod data;
 mod durability;
 mod flags;

@@ -20,7 +20,6 @@ use super::call::{Call, Ends};
 use super::convert::{
     self, ABSENT, Answer, BLOCK_BYTES, CACHE_TIME, Outcome, Refusal, Shown, inode, new_file, permissions,
 };
-use super::copies::Copied;
 use super::data::{self, Write};
 use super::durability::Subject;
 use super::open_files::Handle;
@@ -354,7 +353,7 @@ impl fuser::Filesystem for Adapter {
                 call.finish_write(write).await
             });
         } else {
-            let data = Copied::of(data, self.request_bytes as usize);
+            let data = data.to_vec();
             self.serve(request, reply, |call| async move {
                 call.write(write, &data).await?;
                 call.finish_write(write).await
