@@ -22,10 +22,7 @@ const SET_USER_ID: u16 = 0o4000;
 pub const SET_GROUP_ID: u16 = 0o2000;
 const GROUP_EXECUTE: u16 = 0o010;
 
-/// Each `write` asks for attributes that have run out. So that it need not every time, it gets an estimate that is
-/// good for this long, which the kernel rounds up to a tick or two.
-const ESTIMATE_TIME: Duration = Duration::from_millis(1);
-/// An estimate counts every hole as data, and this much more: about what the kernel can hold back, or take in a tick.
+/// An estimate counts every hole as data, and this much more: about what the kernel can hold back.
 const UNSEEN_BYTES: u64 = 64 << 20;
 /// After this long, `stat` makes do with an estimate.
 const FETCH_PATIENCE: Duration = Duration::from_millis(250);
@@ -64,7 +61,7 @@ impl Shared {
     /// For an open file that is about to be used.
     pub(super) fn show_in_use(&self, file: &Attributes, since: Moment) -> Shown {
         let shown = self.show(file, since);
-        if shown.valid_for.is_zero() { self.estimate(file, ESTIMATE_TIME) } else { shown }
+        if shown.valid_for.is_zero() { self.estimate(file, self.files.estimate_time(file.inode)) } else { shown }
     }
 
     fn exact(&self, file: &Attributes, valid_for: Duration) -> Shown {

@@ -53,9 +53,12 @@ impl Call {
         let is_cached = write.flags.contains(WriteFlags::FUSE_WRITE_CACHE);
         let outcome = self.fs.write(write.file, write.offset, data, !is_cached).await;
         if is_cached {
-            self.files.note_write_back(write.file, write.len);
             if let Err(error) = &outcome {
                 self.note_lost_pages(write, error);
+            }
+            if self.files.note_write_back(write.file, write.len, outcome.is_err()) {
+                // It runs out soon in any case.
+                self.kernel.forget_attributes(write.file).ok();
             }
         }
         Ok(outcome?)

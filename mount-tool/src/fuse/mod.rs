@@ -11,6 +11,7 @@ mod call;
 mod convert;
 mod data;
 mod durability;
+mod estimates;
 mod flags;
 mod kernel_cache;
 mod listing;

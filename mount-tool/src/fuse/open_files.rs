@@ -9,6 +9,8 @@ use mendfs_core::fs::Inode;
 use parking_lot::Mutex;
 use rustix::fs::OFlags;
 
+use super::estimates::SteadyUse;
+
 /// Files share this many records of when a writer last left.
 const DEPARTURE_SLOTS: usize = 64;
 /// A file is being streamed if this much has been written back, with no gap of this length.
@@ -76,6 +78,7 @@ struct OpenFile {
     /// The bytes of the latest run of write-back, and when it last grew.
     stream: Option<(u64, Instant)>,
     last_wait: Option<Instant>,
+    steady_use: Option<SteadyUse>,
     /// Why write-back last failed, and the free bytes then, until a write has been told.
     failure: Option<(Errno, u64)>,
 }
@@ -141,8 +144,19 @@ impl OpenFiles {
         self.with(inode, |file| file.is_read_into_cache)
     }
 
-    pub fn note_write_back(&self, inode: Inode, bytes: usize) {
-        self.with(inode, |file| file.stream = Some((file.streamed_bytes() + bytes as u64, Instant::now())));
+    /// For how long the kernel may believe an estimate that it is given now.
+    pub fn estimate_time(&self, inode: Inode) -> Duration {
+        let now = Instant::now();
+        self.with(inode, |file| file.steady_use.get_or_insert(SteadyUse::since(now)).estimate(now))
+    }
+
+    /// Returns whether the kernel must forget its estimate: because it may have become too low, or so that the next
+    /// write asks, and hears of a failure.
+    pub fn note_write_back(&self, inode: Inode, bytes: usize, has_failed: bool) -> bool {
+        self.with(inode, |file| {
+            file.stream = Some((file.streamed_bytes() + bytes as u64, Instant::now()));
+            file.steady_use.take_if(|steady| has_failed || steady.is_outgrown_by(bytes as u64)).is_some()
+        })
     }
 
     pub fn is_streamed(&self, inode: Inode) -> bool {

@@ -86,6 +86,22 @@ fn the_block_count_covers_unseen_pages_and_is_exact_once_the_writer_pauses() {
 }
 
 #[test]
+fn the_block_count_of_a_file_in_steady_use_keeps_up_with_a_burst_and_settles() {
+    let pool = Pool::mounted(&Spec::usual());
+    let (file, piece) = (pool.open("file"), noise("file", MIB));
+    let taken_bytes = || file.metadata().unwrap().blocks() as usize * 512;
+    let began = std::time::Instant::now();
+    while began.elapsed().as_millis() < 600 {
+        file.write_all_at(b"x", 0).unwrap();
+    }
+    for number in 0..96 {
+        file.write_all_at(&piece, (number * MIB) as u64).unwrap();
+        assert!(taken_bytes() > number * MIB);
+    }
+    wait_until("the count is exact", || taken_bytes() == 96 * MIB);
+}
+
+#[test]
 fn a_hole_before_unseen_pages_is_not_the_end_of_the_file() {
     let pool = Pool::mounted(&Spec::usual());
     let (source, target) = (pool.open("source"), pool.open("target"));
