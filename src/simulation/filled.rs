@@ -64,7 +64,7 @@ impl Filled {
     }
 
     pub(super) async fn verify(&self) {
-        assert!(self.volume.fs().read(self.file, 0, usize::MAX).await.unwrap() == self.data.0[..]);
+        assert!(self.volume.fs().read(self.file, 0, self.data.0.len()).await.unwrap() == self.data.0[..]);
     }
 
     pub(super) async fn nodes_read_bytes(&self) -> u64 {

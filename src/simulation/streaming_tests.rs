@@ -1,9 +1,11 @@
 //! What a sequential reader costs the nodes. The kernel's threads keep neither writes nor reads quite in order.
 
 use std::ops::Range;
+use std::time::Duration;
 
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::future::try_join_all;
 use rand::SeedableRng;
+use tokio::time::sleep;
 
 use super::filled::{Filled, create};
 use super::machine::{Ailment, Machine};
@@ -113,10 +115,14 @@ async fn small_files_that_are_read_in_order_are_fetched_together_and_others_are_
 async fn writes_that_wait_for_the_nodes_reach_their_stripes_in_order() {
     let mut filled = Filled::written_in(&[]).await;
     filled.mount().await;
-    let write =
-        |offset| filled.volume.fs().write(filled.file, offset as u64, filled.data.within(offset, PIECE_BYTES), true);
-    let offsets = (0..PIECES).map(|piece| piece * PIECE_BYTES);
-    stream::iter(offsets).map(write).buffer_unordered(32).try_collect::<()>().await.unwrap();
+    filled.ail([0], Ailment::Slow(Duration::from_millis(20)));
+    // They keep coming, so that a late one finds room while earlier ones still wait.
+    let write = async |piece: usize| {
+        sleep(Duration::from_millis(piece as u64 / 2)).await;
+        let offset = piece * PIECE_BYTES;
+        filled.volume.fs().write(filled.file, offset as u64, filled.data.within(offset, PIECE_BYTES), true).await
+    };
+    try_join_all((0..PIECES).map(write)).await.unwrap();
     filled.volume.sync().await.unwrap();
     let stripes = filled.volume.locate(filled.file).await.unwrap().stripes;
     assert!(stripes.is_sorted_by_key(|stripe| stripe.id));
