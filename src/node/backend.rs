@@ -319,7 +319,7 @@ pub(crate) trait Backend: Send + Sync {
     /// Reads the ranges and nothing between them. A range past the object's end comes back short.
     async fn read(&self, home: Identity, name: &ObjectName, ranges: &[Range<u64>]) -> Result<Vec<Bytes>, NodeError>;
 
-    /// The same for one range, on the calling thread. `None` if that would take more than one system call, or fails.
+    /// The same for one range, on the calling thread. `None` unless the object is open already and can be read.
     fn read_at_hand(&self, _home: Identity, _name: &ObjectName, _range: &Range<u64>) -> Option<Bytes> {
         None
     }

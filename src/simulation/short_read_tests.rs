@@ -56,7 +56,7 @@ async fn what_was_read_lately_is_at_hand_counted_and_checked() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_block_of_a_lost_node_is_read_from_seven_others_at_most() {
+async fn a_block_of_a_lost_node_takes_seven_blocks_at_most() {
     let mut filled = Filled::in_whole_blocks().await;
     filled.volume.close().await.unwrap();
     filled.ail([0], Ailment::Unmounted);

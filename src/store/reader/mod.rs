@@ -70,8 +70,8 @@ impl Reader {
         Ok(if let [only] = &pieces[..] { only.clone() } else { Buffer::joined(&pieces, 0).freeze() })
     }
 
-    /// The same on the calling thread, for the commonest short read: of one extent, from a sound chunk
-    /// that was read lately. `None` leaves any other, and every fault, to [`Self::read_file`].
+    /// The same on the calling thread, for the commonest short read: of one extent, from a sound chunk that was read
+    /// lately. `None` leaves any other, and every fault, to [`Self::read_file`].
     pub(crate) fn read_at_hand(&self, inode: Inode, offset: u64, len: usize) -> Option<Bytes> {
         let range = offset..offset.checked_add(len as u64)?;
         let part = self.books.read().extents(inode, range.clone()).next()?.ok()?.within(range.clone());
