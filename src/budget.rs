@@ -86,6 +86,16 @@ impl Budget {
         self.scaled(12 * MIB, 1.0) as u64
     }
 
+    /// How many stripes compaction keeps in mind between two walks over all of them.
+    pub(crate) fn compaction_candidates(self) -> usize {
+        self.chunk_bytes / 16
+    }
+
+    /// Moving data that many extents share publishes its rows whenever there are this many.
+    pub(crate) fn moved_rows(self) -> usize {
+        self.chunk_bytes / 512
+    }
+
     /// With this many rows changed, further changes wait for a commit.
     pub(crate) fn fresh_rows(self) -> usize {
         self.scaled(45_000, 1.0)

@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::data::{EXTENTS_A_STEP, PAGE_BYTES, span, untaken_bytes};
 use super::{Filesystem, FsError, Inode, flags, quotas, regular};
 use crate::error::Error;
+use crate::meta::Transaction;
 use crate::store::policy_of;
 
 /// What an allocation does besides keeping room.
@@ -42,10 +43,10 @@ impl Filesystem {
 
     /// Returns where to go on.
     async fn keep_some(&self, inode: Inode, range: Range<u64>, manner: Manner, policy: &str) -> Result<u64, FsError> {
-        let _promising = self.headroom.promising.acquire().await;
+        let _promising = self.store.space.turn_to_promise().await;
         self.store.gate.admit().await?;
         let spare_bytes = self.store.space.spare_bytes(policy);
-        self.change_within_quotas(|txn, now| {
+        let keep = |txn: &mut Transaction, now| {
             let mut record = regular(txn, inode)?;
             if manner.clears_data { flags::check_unprotected(&record) } else { flags::check_extensible(&record) }?;
             let step = range.start..txn.step_end(inode, &record, range.clone(), EXTENTS_A_STEP)?;
@@ -61,15 +62,17 @@ impl Filesystem {
                 record.touch(now);
             }
             txn.keep(inode, &mut record, pages, policy)?;
-            self.headroom.forget();
+            self.store.space.forget_spare();
             if !manner.keeps_size && step.end > record.size {
                 record.size = step.end;
                 record.touch(now);
             }
             txn.put_file(inode, &record);
             Ok(step.end)
-        })
-        .await
+        };
+        let kept = self.within_quotas(|| self.change(keep)).await;
+        self.store.space.lay_out_preallocations();
+        kept
     }
 
     /// Turns a range into a hole, with no room kept for it. The file keeps its size.

@@ -79,8 +79,7 @@ impl Filesystem {
         if data_start > offset {
             return Ok((data_start - offset, 0));
         }
-        let parts = txn.parts(inode, offset..offset + len.min(ATOMIC_WRITE_BYTES as u64), EXTENTS_A_STEP)?;
-        let end = parts.iter().fold(offset, |end, part| if part.start == end { part.end() } else { end });
+        let end = txn.data_end(inode, offset..offset + len.min(ATOMIC_WRITE_BYTES as u64), EXTENTS_A_STEP)?;
         Ok((0, (end - offset) as usize))
     }
 

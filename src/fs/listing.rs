@@ -46,8 +46,9 @@ impl Filesystem {
         let txn = self.store.read();
         directory(&txn, dir)?;
         let mut entries = Vec::new();
-        let shelved = if dir == Inode::SNAPSHOTS { snapshots::listing(&txn, after)? } else { Vec::new() };
-        for row in shelved.into_iter().map(Ok).chain(txn.listing(dir, after.saturating_add(1))).take(limit) {
+        let snapshots = (dir == Inode::SNAPSHOTS).then(|| snapshots::listing(&txn, after));
+        for row in snapshots.into_iter().flatten().map(Ok).chain(txn.listing(dir, after.saturating_add(1))).take(limit)
+        {
             let Listed { cookie, name, inode, .. } = row?;
             if cookie > end {
                 break;

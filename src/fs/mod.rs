@@ -12,12 +12,13 @@ mod create;
 mod data;
 mod error;
 mod flags;
-mod headroom;
+
 mod listing;
 mod names;
 mod quotas;
 mod rename;
 mod snapshots;
+mod write;
 mod xattrs;
 
 use std::sync::Arc;
@@ -34,7 +35,7 @@ pub use crate::file::{
 };
 use crate::heal::{Reclaimer, Snapshotter};
 use crate::meta::{InodeRecord, Transaction};
-use crate::store::Store;
+use crate::store::{RowRoom, Store};
 use crate::tasks::joined;
 
 /// The files of an open volume.
@@ -43,12 +44,11 @@ pub struct Filesystem {
     store: Arc<Store>,
     reclaimer: Arc<Reclaimer>,
     snapshotter: Arc<Snapshotter>,
-    headroom: Arc<headroom::Headroom>,
 }
 
 impl Filesystem {
     pub(crate) fn new(store: Arc<Store>, reclaimer: Arc<Reclaimer>, snapshotter: Arc<Snapshotter>) -> Self {
-        Self { store, reclaimer, snapshotter, headroom: headroom::Headroom::new().into() }
+        Self { store, reclaimer, snapshotter }
     }
 
     /// Returns once every change so far, to any file, is durable.
@@ -56,9 +56,10 @@ impl Filesystem {
         let mut waits_since = None;
         loop {
             match self.store.log.commit().await {
-                // Data that is coded takes less room than its copies in the journal.
-                Err(Error::NoSpace) if self.store.open.seal_all().await.is_ok() => {
-                    return Ok(self.store.log.commit().await?);
+                Err(Error::NoSpace) => {
+                    // Data that is coded takes less room than its copies in the journal.
+                    let _the_commit_tells = self.store.open.seal_all().await;
+                    return Ok(self.store.checkpointer.commit().await?);
                 }
                 Err(error) if self.store.members.outwait(&error, &mut waits_since).await => {}
                 outcome => return Ok(outcome?),
@@ -69,6 +70,12 @@ impl Filesystem {
     /// What `df` shows.
     pub fn usage(&self) -> Usage {
         self.store.space.usage()
+    }
+
+    /// With those that are held and have no name.
+    #[cfg(test)]
+    pub(crate) fn file_count(&self) -> u64 {
+        self.store.read().file_count().unwrap()
     }
 
     /// Counts one more reference to a file. A file with no name lives until all are forgotten.
@@ -83,31 +90,29 @@ impl Filesystem {
         self.store.books.forget(inode, count);
     }
 
-    /// Makes one change, given the present moment.
-    async fn change<T>(
-        &self,
-        make: impl FnOnce(&mut Transaction, Timestamp) -> Result<T, FsError>,
-    ) -> Result<T, FsError> {
-        let made = self.store.change_tree(|change| {
-            self.store.activity.note_changed();
-            make(change, self.now())
-        });
-        made.await
+    /// Makes one change, given the present moment. It is made again if it had to be undone for want of room.
+    async fn change<T>(&self, make: impl Fn(&mut Transaction, Timestamp) -> Result<T, FsError>) -> Result<T, FsError> {
+        self.store.change_tree(|change| self.stamped(change, &make)).await
     }
 
-    /// Makes one change that adds to the metadata, if the journal has room for that.
+    /// Makes one change that adds something new to the metadata, if the nodes have room for that.
     async fn grow<T>(&self, make: impl Fn(&mut Transaction, Timestamp) -> Result<T, FsError>) -> Result<T, FsError> {
-        if self.store.checkpointer.is_cramped() {
+        if self.store.books.row_room() > RowRoom::Plenty {
             self.store.members.check_writable()?;
             // In a task of its own, so that a caller that gives up leaves no move half done.
-            joined(self.store.world.runtime.spawn(self.clone().uncramp())).await?;
+            joined(self.store.world.runtime.spawn(self.clone().make_room_for_rows())).await?;
         }
-        self.change_within_quotas(make).await
+        self.within_quotas(|| self.store.grow_tree(|change| self.stamped(change, &make))).await
     }
 
-    async fn uncramp(self) -> Result<(), Error> {
+    fn stamped<T>(&self, change: &mut Transaction, make: impl Fn(&mut Transaction, Timestamp) -> T) -> T {
+        self.store.activity.note_changed();
+        make(change, self.now())
+    }
+
+    async fn make_room_for_rows(self) -> Result<(), Error> {
         let mut search = self.reclaimer.search_for_space().await;
-        while self.store.checkpointer.is_cramped() {
+        while self.store.books.row_room() > RowRoom::Plenty {
             search.widen(DEFAULT_POLICY).await?;
         }
         Ok(())

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::{Filesystem, FsError, Inode, Limits, Quota, Timestamp, Usage, directory, file};
 use crate::meta::{InodeRecord, QuotaId, QuotaRecord, Transaction};
+use crate::store::unless_short_of_room;
 
 /// The kernel forgets a deleted file a moment after the call that deleted it has returned.
 const FORGET_PATIENCE: Duration = Duration::from_millis(10);
@@ -109,7 +110,8 @@ impl Filesystem {
         choose: impl FnOnce(&Transaction) -> Result<Vec<(QuotaId, QuotaRecord)>, FsError>,
     ) -> Result<Vec<Quota>, FsError> {
         if self.store.can_write() {
-            self.store.finish_joining().await?;
+            // A quota whose count waits for room is shown as not yet counted.
+            unless_short_of_room(self.store.finish_joining().await)?;
             self.store.reap_orphans().await?;
         }
         let (records, joining) = {
@@ -180,12 +182,12 @@ impl Filesystem {
     }
 
     /// Makes a change that a quota may refuse, and tries again if deleted files may have been in its way.
-    pub(super) async fn change_within_quotas<T>(
+    pub(super) async fn within_quotas<T, F: Future<Output = Result<T, FsError>>>(
         &self,
-        make: impl Fn(&mut Transaction, Timestamp) -> Result<T, FsError>,
+        attempt: impl Fn() -> F,
     ) -> Result<T, FsError> {
-        match self.change(&make).await {
-            Err(FsError::OverQuota) if self.collect_deleted().await? => self.change(&make).await,
+        match attempt().await {
+            Err(FsError::OverQuota) if self.collect_deleted().await? => attempt().await,
             outcome => outcome,
         }
     }
@@ -202,7 +204,7 @@ impl Filesystem {
             outcome => outcome.map(Some),
         };
         loop {
-            match if grows { self.grow(attempt).await? } else { self.change_within_quotas(attempt).await? } {
+            match if grows { self.grow(attempt).await? } else { self.within_quotas(|| self.change(attempt)).await? } {
                 Some(made) => return Ok(made),
                 None => self.store.finish_joining().await?,
             }

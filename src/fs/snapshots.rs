@@ -19,15 +19,14 @@ pub(super) fn find(txn: &Transaction, dir: Inode, name: &[u8]) -> Result<Option<
 }
 
 /// The snapshots whose cookies are above `after`.
-pub(super) fn listing(txn: &Transaction, after: u64) -> Result<Vec<Listed>, FsError> {
-    let later = txn.snapshots()?.into_iter().filter(|(_, snapshot)| snapshot.era > after);
-    let listed = later.map(|(number, snapshot)| Listed {
+pub(super) fn listing<'a>(txn: &'a Transaction, after: u64) -> impl Iterator<Item = Listed> + use<'a> {
+    let all = txn.snapshots();
+    all[all.partition_point(|(_, snapshot)| snapshot.era <= after)..].iter().map(|(number, snapshot)| Listed {
         dir: Inode::SNAPSHOTS,
-        name: snapshot.name.into(),
-        inode: Inode::ROOT.in_snapshot(number),
+        name: snapshot.name.clone().into(),
+        inode: Inode::ROOT.in_snapshot(*number),
         cookie: snapshot.era,
-    });
-    Ok(listed.collect())
+    })
 }
 
 impl Filesystem {
@@ -44,9 +43,7 @@ impl Filesystem {
 
     /// Makes the tree what it was, all at once. Returns the name of a snapshot that is first taken of what it is.
     pub async fn restore_snapshot(&self, name: &str) -> Result<String, FsError> {
-        let outcome = self.snapshotter.restore(name).await;
-        self.headroom.forget();
-        let kept = outcome?;
+        let kept = self.snapshotter.restore(name).await?;
         self.fsync().await.map(|()| kept)
     }
 

@@ -10,11 +10,11 @@ use tokio::time::Instant;
 
 use super::mover::Movers;
 use super::scheduler::{Base, Job, Scheduler};
-use super::walk::Walk;
+use super::walk::{Walk, users_in_steps};
 use crate::config::{self, Ageing};
 use crate::error::Error;
 use crate::membership::promised_by;
-use crate::meta::{Extent, IndexError, Transaction};
+use crate::meta::{Extent, IndexError, Transaction, UserWalk};
 use crate::store::{Purpose, Store, is_old};
 use crate::stripe::{Layout, StripeId};
 
@@ -138,14 +138,17 @@ impl Ager {
 
     /// Queues what must leave one stripe, and returns its length.
     fn queue(&self, round: &Round, stripe: StripeId, movers: &mut Movers) -> Result<u64, Error> {
-        let (seen, mut queued_bytes) = (self.store.read(), 0);
-        let Some(record) = seen.record(stripe)? else { return Ok(0) };
-        let takes_past = seen.has_snapshots() && self.is_no_weaker(round.rule, seen.layout_of(&record));
-        for extent in seen.users(stripe)? {
-            let leaves = if extent.life.is_past() { takes_past } else { self.must_leave(&seen, round, extent)? };
-            if leaves {
-                movers.push(&seen, &round.rule.move_to, 0, extent)?;
-                queued_bytes += u64::from(extent.len);
+        let mut queued_bytes = 0;
+        for users in users_in_steps(&self.store.books, UserWalk::new(stripe)) {
+            let (users, seen) = (users?, self.store.read());
+            let Some(record) = seen.record(stripe)? else { break };
+            let takes_past = seen.has_snapshots() && self.is_no_weaker(round.rule, seen.layout_of(&record));
+            for extent in users {
+                let leaves = if extent.life.is_past() { takes_past } else { self.must_leave(&seen, round, extent)? };
+                if leaves {
+                    movers.push(&seen, &round.rule.move_to, 0, extent)?;
+                    queued_bytes += u64::from(extent.len);
+                }
             }
         }
         Ok(queued_bytes)

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -10,11 +10,11 @@ use tokio::time::Instant;
 
 use super::mover::{MOST_EXTENTS, Movers};
 use super::scheduler::{Base, Job, Scheduler};
-use super::walk::Walk;
+use super::walk::{Walk, users_in_steps};
 use crate::code::Positions;
 use crate::error::Error;
 use crate::file::Inode;
-use crate::meta::{Extent, IndexError, Transaction};
+use crate::meta::{Extent, IndexError, Transaction, UserWalk};
 use crate::store::{Purpose, Store};
 use crate::stripe::{StripeId, StripeRecord};
 
@@ -50,25 +50,41 @@ impl Zeal {
     }
 }
 
+/// What compaction makes of one stripe.
+enum Verdict {
+    /// With its live bytes.
+    Worn(u64),
+    /// The same, and its policy.
+    Short(u64, String),
+    /// It may be worth rewriting when more zeal is called for, or when its nodes are back.
+    Later,
+    Never,
+}
+
 pub(crate) struct Compactor {
     store: Arc<Store>,
     scheduler: Arc<Scheduler>,
-    /// Whether the stripes that the pool was opened with have been looked at.
-    knows_wear: AtomicBool,
+    /// Every stripe of which less than this share is live is among the candidates.
+    known_below: Mutex<f64>,
     last_round: Mutex<Instant>,
 }
 
 impl Compactor {
     pub(super) fn new((store, scheduler): Base) -> Self {
-        Self { store, scheduler, knows_wear: false.into(), last_round: Instant::now().into() }
+        Self { store, scheduler, known_below: 0.0.into(), last_round: Instant::now().into() }
     }
 
     /// Returns whether there was anything to rewrite.
     pub(crate) async fn compact(&self, zeal: Zeal) -> Result<bool, Error> {
         let (store, _compacting) = (&self.store, self.scheduler.turn(Job::Compact).await);
-        if !self.knows_wear.load(Relaxed) {
-            self.find_wear().await?;
-            self.knows_wear.store(true, Relaxed);
+        if store.books.candidates.take_overflow() {
+            *self.known_below.lock() = 0.0;
+        }
+        let lacks_candidates = *self.known_below.lock() < zeal.least_live();
+        if !self.is_worth_a_look(zeal, lacks_candidates) {
+            return Ok(false);
+        } else if lacks_candidates {
+            self.find_candidates(zeal).await?;
         }
         let (chunk_bytes, began) = (store.world.tuning.chunk_bytes as u64, Instant::now());
         let victims = self.victims(zeal)?;
@@ -79,12 +95,14 @@ impl Compactor {
         let gauge = self.scheduler.show(Job::Compact, victims.iter().map(|(live, _)| live).sum());
         let (mut movers, mut windows) = (Movers::new(store, Purpose::Reclaim), BTreeSet::new());
         for (live, stripe) in victims {
-            let users = store.read().users(stripe)?;
-            for extent in users {
-                // Putting a file in order is only worth it while nobody is shredding it again.
-                let may_reorder = zeal == Zeal::Idle && store.activity.changed().is_none_or(|changed| changed <= began);
-                queue(&mut movers, &store.read(), extent, may_reorder.then_some(chunk_bytes), &mut windows)?;
-                movers.pump().await?;
+            for users in users_in_steps(&store.books, UserWalk::new(stripe)) {
+                for extent in users? {
+                    // Putting a file in order is only worth it while nobody is shredding it again.
+                    let may_reorder =
+                        zeal == Zeal::Idle && store.activity.changed().is_none_or(|changed| changed <= began);
+                    queue(&mut movers, &store.read(), extent, may_reorder.then_some(chunk_bytes), &mut windows)?;
+                    movers.pump().await?;
+                }
             }
             gauge.advance(live);
         }
@@ -102,62 +120,71 @@ impl Compactor {
         self.compact(if self.scheduler.is_idle() { Zeal::Idle } else { Zeal::Busy }).await.map(drop)
     }
 
-    /// Notes the stripes that were worn or short when the pool was opened.
-    async fn find_wear(&self) -> Result<(), Error> {
-        let mut walk = Walk::all();
+    fn is_worth_a_look(&self, zeal: Zeal, lacks_candidates: bool) -> bool {
+        let (seen, chunk_bytes) = (self.store.read(), self.store.world.tuning.chunk_bytes as u64);
+        let dead_bytes = seen.census().data_bytes().saturating_sub(seen.live_bytes());
+        match zeal {
+            Zeal::Busy => {
+                let usual = seen.live_bytes().max(BUSY_DEAD_CHUNKS * chunk_bytes);
+                let burst = (BURST_FACTOR * usual).min(MOST_BURST_CHUNKS * chunk_bytes);
+                dead_bytes > usual && (dead_bytes > burst || self.last_round.lock().elapsed() >= BUSY_PERIOD)
+            }
+            Zeal::Idle => self.store.books.candidates.take_news() || lacks_candidates,
+            Zeal::Desperate => true,
+        }
+    }
+
+    /// Walks over the stripes, and makes the list of candidates anew. Half of it is only for those that are due now.
+    /// If they are more than it holds, the next round walks again.
+    async fn find_candidates(&self, zeal: Zeal) -> Result<(), Error> {
+        let (candidates, mut walk, mut known_below) = (&self.store.books.candidates, Walk::all(), 1.0);
+        *self.known_below.lock() = 0.0;
+        candidates.clear();
         while let Some(stripes) = walk.step(&self.store.books, |_, _, _| true)? {
-            for (id, record) in stripes {
-                let seen = self.store.read();
-                let full_bytes = seen
-                    .census()
-                    .layout(record.layout)
-                    .map(|layout| layout.full_bytes(self.store.world.tuning.chunk_bytes));
-                if Some(seen.live(id)? as usize) < full_bytes {
-                    self.store.books.wear.note(id);
+            for (id, _) in stripes {
+                match self.verdict(id, zeal)? {
+                    Verdict::Never => {}
+                    Verdict::Later if candidates.is_half_full() => known_below = zeal.least_live(),
+                    _ if candidates.note(id) => {}
+                    _ => return Ok(()),
                 }
             }
             tokio::task::yield_now().await;
         }
+        *self.known_below.lock() = known_below;
         Ok(())
+    }
+
+    fn verdict(&self, id: StripeId, zeal: Zeal) -> Result<Verdict, IndexError> {
+        let seen = self.store.read();
+        let Some(record) = seen.record(id)? else { return Ok(Verdict::Never) };
+        let (live, layout) = (needed_bytes(&seen, id, &record)?, seen.layout_of(&record));
+        let share = live as f64 / f64::from(record.data_bytes);
+        Ok(if !record.bad.is_empty() && !layout.code.decodable(Positions::all(layout.nodes.len()) - record.bad) {
+            Verdict::Later
+        } else if share < zeal.least_live() {
+            Verdict::Worn(live)
+        } else if (record.data_bytes as usize) < layout.full_bytes(self.store.world.tuning.chunk_bytes) / SHORT_STRIPES
+            // A stripe that is short because its extents are tiny would come out of a merge as it went in.
+            && !seen.has_more_users(id, MOST_EXTENTS / SHORT_STRIPES)
+        {
+            Verdict::Short(live, layout.policy.clone())
+        } else if share < Zeal::Desperate.least_live() {
+            Verdict::Later
+        } else {
+            Verdict::Never
+        })
     }
 
     /// The stripes to rewrite, with their live bytes, the emptiest first.
     fn victims(&self, zeal: Zeal) -> Result<Vec<(u64, StripeId)>, IndexError> {
-        let chunk_bytes = self.store.world.tuning.chunk_bytes;
-        let candidates = {
-            let seen = self.store.read();
-            let dead_bytes = seen.census().data_bytes().saturating_sub(seen.live_bytes());
-            let is_worth_a_look = match zeal {
-                Zeal::Busy => {
-                    let usual = seen.live_bytes().max(BUSY_DEAD_CHUNKS * chunk_bytes as u64);
-                    let burst = (BURST_FACTOR * usual).min(MOST_BURST_CHUNKS * chunk_bytes as u64);
-                    dead_bytes > usual && (dead_bytes > burst || self.last_round.lock().elapsed() >= BUSY_PERIOD)
-                }
-                Zeal::Idle => self.store.books.wear.take_news(),
-                Zeal::Desperate => true,
-            };
-            if is_worth_a_look { self.store.books.wear.stripes() } else { BTreeSet::new() }
-        };
         let (mut victims, mut short) = (Vec::new(), BTreeMap::<String, Vec<_>>::new());
-        for id in candidates {
-            let seen = self.store.read();
-            let Some(record) = seen.record(id)? else {
-                self.store.books.wear.forget(id);
-                continue;
-            };
-            let (live, layout) = (needed_bytes(&seen, id, &record)?, seen.layout_of(&record).clone());
-            let share = live as f64 / f64::from(record.data_bytes);
-            if !layout.code.decodable(Positions::all(layout.nodes.len()) - record.bad) {
-                continue;
-            } else if share < zeal.least_live() {
-                victims.push((live, id));
-            } else if (record.data_bytes as usize) < layout.full_bytes(chunk_bytes) / SHORT_STRIPES
-                // A stripe that is short because its extents are tiny would come out of a merge as it went in.
-                && !seen.has_more_users(id, MOST_EXTENTS / SHORT_STRIPES)
-            {
-                short.entry(layout.policy.clone()).or_default().push((live, id));
-            } else if share >= Zeal::Desperate.least_live() {
-                self.store.books.wear.forget(id);
+        for id in self.store.books.candidates.stripes() {
+            match self.verdict(id, zeal)? {
+                Verdict::Worn(live) => victims.push((live, id)),
+                Verdict::Short(live, policy) => short.entry(policy).or_default().push((live, id)),
+                Verdict::Later => {}
+                Verdict::Never => self.store.books.candidates.forget(id),
             }
         }
         victims.sort_unstable();
@@ -172,7 +199,8 @@ fn needed_bytes(seen: &Transaction, id: StripeId, record: &StripeRecord) -> Resu
     if lanes.len() == 1 {
         return seen.live(id).map(u64::from);
     }
-    for extent in seen.users(id)? {
+    for extent in seen.users(id, None) {
+        let extent = extent?;
         let lane = record.lane_of(extent.offset, lanes.len());
         lanes[lane] += extent.len as usize;
     }

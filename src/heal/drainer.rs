@@ -1,6 +1,6 @@
 //! Moving everything off members that are to leave, whether by command or because they are lost.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::mover::{Movers, persist};
@@ -11,7 +11,7 @@ use crate::error::Error;
 use crate::membership::{Member, Role, Roster, SURVEY_DEADLINE, View};
 use crate::node::NodeId;
 use crate::plan::{self, Seat};
-use crate::store::{Purpose, Store, known_policy};
+use crate::store::{Purpose, Store, fullness, known_policy, preallocated_totals};
 use crate::stripe::Layout;
 use crate::tasks::offload;
 
@@ -67,7 +67,8 @@ impl Drainer {
             if pass > 1 {
                 tokio::time::sleep(std::time::Duration::from_secs(1)).await;
             }
-            store.open.seal_all().await?;
+            // A stripe that its nodes refuse is booked anew when it is tried again.
+            store.open.seal_all().await.ok();
             self.move_off(&roster, &leaving).await?;
             let emptied: Vec<NodeId> = {
                 // As a writer, so that no booking becomes a stripe between the two looks.
@@ -110,8 +111,9 @@ impl Drainer {
             data_bytes += tally.data_bytes;
         }
         let gauge = self.scheduler.show(Job::Drain, data_bytes);
-        let mut movers = Movers::new(&self.store, Purpose::Reclaim);
-        movers.is_repair = leaving.iter().any(|&node| !roster.link(node).is_online());
+        let is_repair = leaving.iter().any(|&node| !roster.link(node).is_online());
+        let mut movers = Movers::new(&self.store, if is_repair { Purpose::Reclaim } else { Purpose::Rebalance });
+        movers.is_repair = is_repair;
         for rank in margins {
             let mut walk = Walk::all();
             while let Some(stripes) =
@@ -131,14 +133,18 @@ impl Drainer {
     }
 }
 
-/// Whether the data on `leaving`, and new data, can be placed on the other members at full tolerance.
+/// Whether the data on `leaving`, the preallocated room, and new data, can be placed on the other members at full tolerance.
 pub(super) async fn check_dispensable(store: &Store, roster: &Arc<Roster>, leaving: &[NodeId]) -> Result<(), Error> {
     // What an earlier drain has yet to move needs those same members.
     let is_leaving = |node: NodeId| leaving.contains(&node) || roster.member(node).role == Role::Draining;
     let touches = |layout: &Layout| layout.nodes.iter().any(|&node| is_leaving(roster.holder(node)));
-    let mut amounts = std::collections::BTreeMap::from([(DEFAULT_POLICY.to_owned(), 0)]);
+    let mut amounts = BTreeMap::from([(DEFAULT_POLICY.to_owned(), 0)]);
     let mut seats = {
         let seen = store.read();
+        // Healing comes before a promise of room.
+        if leaving.iter().all(|&node| roster.link(node).is_online()) {
+            amounts.extend(preallocated_totals(&seen, roster));
+        }
         for (layout, _, tally) in seen.census().classes().filter(|(layout, ..)| touches(layout)) {
             let name = known_policy(&layout.policy, &roster.config);
             *amounts.entry(name.to_owned()).or_default() += tally.bytes_under(&roster.config.policies[name]);
@@ -147,16 +153,14 @@ pub(super) async fn check_dispensable(store: &Store, roster: &Arc<Roster>, leavi
         store.space.seats(roster, &store.space.rooms(seen.census(), roster, Purpose::Move, &credit))
     };
     seats.retain(|seat| roster.member_at(seat.node).is_some_and(|member| !leaving.contains(&member.id)));
-    let config = roster.config.clone();
+    let roster = roster.clone();
     offload(usize::MAX, move || {
         let endless: Vec<Seat> = seats.iter().map(|&seat| Seat { room_bytes: None, ..seat }).collect();
-        let mut filled = 0.0;
-        for (name, bytes) in amounts {
-            let policy = &config.policies[&name];
-            plan::place(&config, policy, &endless).map_err(|error| Error::plan(&name, error))?;
-            filled += bytes as f64 / plan::usable_bytes(&config, policy, &seats).max(1) as f64;
+        for name in amounts.keys() {
+            let policy = &roster.config.policies[name];
+            plan::place(&roster.config, policy, &endless).map_err(|error| Error::plan(name, error))?;
         }
-        if filled <= 1.0 { Ok(()) } else { Err(Error::NoSpace) }
+        if fullness(&roster, &seats, &amounts) <= 1.0 { Ok(()) } else { Err(Error::NoSpace) }
     })
     .await
 }

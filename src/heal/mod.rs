@@ -5,6 +5,7 @@
 
 mod ager;
 mod compactor;
+mod coverage;
 mod drainer;
 mod flights;
 mod grouper;
@@ -17,9 +18,11 @@ mod reclaimer;
 mod recoder;
 mod relocation;
 mod repairer;
+mod repointing;
 mod reporter;
 mod scheduler;
 mod scrubber;
+mod snapshot_sizes;
 mod snapshotter;
 mod stocktaker;
 mod walk;
@@ -68,7 +71,7 @@ impl Healer {
         let scrubber = scrubber::Scrubber::new(base(), stocktaker, keeper.clone(), repairer.clone());
         let recoder = Arc::new(recoder::Recoder::new(base()));
         let grouper = grouper::Grouper::new(base(), recoder.clone());
-        let rebalancer = Arc::new(rebalancer::Rebalancer::new(base(), drainer.clone()));
+        let rebalancer = Arc::new(rebalancer::Rebalancer::new(base(), drainer.clone(), recoder.clone()));
         let compactor = Arc::new(compactor::Compactor::new(base()));
         let ager = Arc::new(ager::Ager::new(base()));
         let reclaimer = Arc::new(Reclaimer::new(base(), rebalancer.clone(), compactor.clone(), ager.clone()));

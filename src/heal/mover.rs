@@ -6,13 +6,15 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
+use super::coverage::Coverage;
 use super::flights::Flights;
 use super::relocation::relocate;
+use super::walk::users_in_steps;
 use crate::config::DEFAULT_POLICY;
 use crate::error::Error;
 use crate::membership::SURVEY_DEADLINE;
-use crate::meta::{Extent, Transaction};
-use crate::store::{Booking, Dealer, Purpose, Store, policy_of};
+use crate::meta::{Extent, Transaction, UserWalk};
+use crate::store::{Booking, Dealer, Purpose, RowRoom, Store, policy_of};
 use crate::stripe::{StripeId, StripeRecord};
 
 /// Bounds the rows that one stripe changes at once.
@@ -21,26 +23,17 @@ pub(super) const MOST_EXTENTS: usize = 8192;
 struct Queue {
     lanes: Vec<(VecDeque<Extent>, usize)>,
     booking: Option<Booking>,
-    /// The shared data that has been queued, so that it moves once: by lane, stripe and end, where each range starts.
-    shared: BTreeMap<(usize, StripeId, usize), usize>,
+    /// The shared data that has been queued, by lane and stripe, so that it moves once.
+    shared: BTreeMap<(usize, StripeId), Coverage>,
 }
 
 impl Queue {
     /// The parts of an extent that have not been queued through another, which now count as queued.
     fn claim(&mut self, lane: usize, extent: Extent) -> Vec<Extent> {
-        let (span, key) = (extent.in_stripe(), |end| (lane, extent.stripe, end));
-        let later = self.shared.range(key(span.start)..=key(usize::MAX)).map(|(key, &start)| start..key.2);
-        let touching: Vec<_> = later.take_while(|queued| queued.start <= span.end).collect();
-        let (mut whole, mut next, mut parts) = (span.clone(), span.start, Vec::new());
-        for queued in touching {
-            self.shared.remove(&key(queued.end));
-            parts.push(extent.within_stripe(next..queued.start));
-            (next, whole) = (queued.end, whole.start.min(queued.start)..whole.end.max(queued.end));
-        }
-        self.shared.insert(key(whole.end), whole.start);
-        parts.push(extent.within_stripe(next..span.end));
-        parts.retain(|part| part.len > 0);
-        parts
+        let pieces =
+            self.shared.entry((lane, extent.stripe)).or_default().insert(extent.offset..extent.offset + extent.len);
+        let new = pieces.into_iter().filter(|(_, is_queued)| !is_queued);
+        new.map(|(piece, _)| extent.within_stripe(piece.start as usize..piece.end as usize)).collect()
     }
 }
 
@@ -106,13 +99,14 @@ impl Movers {
 
     /// Moves everything out of a stripe.
     pub(super) async fn empty(&mut self, stripe: StripeId) -> Result<(), Error> {
-        {
-            let store = self.store.clone();
-            let seen = store.read();
-            let Some(record) = seen.record(stripe)? else { return Ok(()) };
-            for extent in seen.users(stripe)? {
-                self.push_as_is(&seen, extent, &record)?;
+        let store = self.store.clone();
+        for users in users_in_steps(&store.books, UserWalk::new(stripe)) {
+            {
+                let (users, seen) = (users?, store.read());
+                let Some(record) = seen.record(stripe)? else { break };
+                users.into_iter().try_for_each(|extent| self.push_as_is(&seen, extent, &record))?;
             }
+            tokio::task::coop::consume_budget().await;
         }
         self.pump().await
     }
@@ -165,6 +159,10 @@ impl Movers {
     async fn book(&mut self, policy: &str) -> Result<Booking, Error> {
         let (store, target) = (self.store.clone(), self.targets.get(policy).cloned());
         store.gate.admit().await?;
+        // Moves between policies add rows, for the snapshots that stay behind.
+        if self.purpose == Purpose::Move && store.books.row_room() == RowRoom::Exhausted {
+            return Err(Error::NoSpace);
+        }
         let mut booking = match &target {
             Some(target) => store.space.book_from(target, self.purpose).ok_or(Error::NoSpace),
             None => store.space.book(policy, self.purpose).await,
@@ -173,8 +171,10 @@ impl Movers {
             // The stripes that were emptied so far give their space back only now.
             self.land_all().await?;
             store.settle_space().await?;
-            booking = match target.and_then(|target| store.space.book_from(&target, self.purpose)) {
-                Some(booking) => Ok(booking),
+            booking = match target.map(|target| store.space.book_from(&target, self.purpose)) {
+                Some(Some(booking)) => Ok(booking),
+                // Only the target is known to give back what it takes of the reserve.
+                Some(None) => store.space.book(policy, Purpose::Move).await,
                 None => store.space.book(policy, self.purpose).await,
             };
         }

@@ -12,10 +12,10 @@ use super::compactor::{Compactor, Zeal};
 use super::rebalancer::Rebalancer;
 use super::scheduler::{Base, Job, Scheduler, Turn};
 use crate::error::Error;
-use crate::store::Store;
+use crate::store::{Store, preallocated_totals};
 use crate::text::chain;
 
-/// After a search that found nothing, writes fail at once for this long, unless data is deleted.
+/// After a search that found nothing, writes fail at once for this long, unless something is deleted.
 const RESIGNED_FOR: Duration = Duration::from_secs(2);
 const MOST_ROUNDS: usize = 6;
 
@@ -26,14 +26,23 @@ pub(crate) struct Search<'a> {
     round: usize,
 }
 
+/// The live bytes, the preallocated bytes, the files and the snapshots.
+type Contents = [u64; 4];
+
+fn contents(store: &Store) -> Contents {
+    let (seen, roster) = (store.read(), store.roster());
+    let preallocated_bytes = preallocated_totals(&seen, &roster).values().sum();
+    [seen.live_bytes(), preallocated_bytes, seen.file_count().unwrap_or(0), seen.snapshots().len() as u64]
+}
+
 pub(crate) struct Reclaimer {
     store: Arc<Store>,
     scheduler: Arc<Scheduler>,
     rebalancer: Arc<Rebalancer>,
     compactor: Arc<Compactor>,
     ager: Arc<Ager>,
-    /// When a search last failed, and how much live data there was.
-    futility: Mutex<Option<(Instant, u64)>>,
+    /// When a search last failed, and what the pool held then.
+    futility: Mutex<Option<(Instant, Contents)>>,
 }
 
 impl Reclaimer {
@@ -56,8 +65,10 @@ impl Search<'_> {
     pub(crate) fn widen<'a>(&'a mut self, policy: &'a str) -> impl Future<Output = Result<(), Error>> + Send {
         async move {
             let Reclaimer { store, rebalancer, compactor, ager, futility, .. } = self.reclaimer;
-            let live_bytes = store.read().live_bytes();
-            let is_futile = futility.lock().is_some_and(|(at, live)| at.elapsed() < RESIGNED_FOR && live <= live_bytes);
+            let now = contents(store);
+            let has_lost_nothing = |then: Contents| then.iter().zip(now).all(|(&then, now)| then <= now);
+            let is_futile =
+                futility.lock().is_some_and(|(at, then)| at.elapsed() < RESIGNED_FOR && has_lost_nothing(then));
             if is_futile && !store.books.holds.has_loose_orphans() {
                 return Err(Error::NoSpace);
             }
@@ -76,7 +87,7 @@ impl Search<'_> {
                 store.checkpointer.check_room();
                 return Ok(());
             }
-            *futility.lock() = Some((Instant::now(), store.read().live_bytes()));
+            *futility.lock() = Some((Instant::now(), contents(store)));
             Err(Error::NoSpace)
         }
         .boxed()
@@ -86,9 +97,7 @@ impl Search<'_> {
     async fn settle(&self) -> Result<(), Error> {
         let store = &self.reclaimer.store;
         store.reap_orphans().await?;
-        store.finish_sweeping().await?;
         store.open.seal_all().await.ok();
-        store.checkpointer.commit_tidily(true).await?;
-        store.settle_space().await
+        store.free_dead_rows().await
     }
 }

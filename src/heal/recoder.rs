@@ -2,14 +2,16 @@
 //!
 //! The work still to do is a table, so it goes on after a restart.
 
+use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::mover::{Movers, persist};
 use super::scheduler::{Base, Job, Scheduler};
 use crate::error::Error;
 use crate::file::{FileKind, Inode};
-use crate::meta::{Extent, IndexError, Recoding};
-use crate::store::{Purpose, Store, find_policy, policy_by_age};
+use crate::meta::{Extent, IndexError, Recoding, Transaction};
+use crate::store::{Purpose, Store, find_policy, known_policy, policy_by_age, policy_of};
 
 const ROWS_A_STEP: usize = 1024;
 
@@ -38,7 +40,7 @@ impl Recoder {
         persist(&self.store, || self.recode()).await
     }
 
-    /// Returns when no file is left in the queue, or only those that cannot be read.
+    /// Returns when no file is left in the queue, or only those that cannot be read or have no room to preallocate.
     pub(super) async fn recode(&self) -> Result<(), Error> {
         let _recoding = self.scheduler.turn(Job::Recode).await;
         // The other walks that a restart may have cut short. No restoring begins during this turn.
@@ -49,14 +51,20 @@ impl Recoder {
         self.store.finish_joining().await?;
         while !self.tasks(Inode::ROOT)?.is_empty() && self.store.can_write() {
             let gauge = self.scheduler.show(Job::Recode, self.spread_through_directories().await?);
-            let (mut next, mut unreadable) = (Inode::ROOT, Ok(()));
+            let (mut next, mut left_behind) = (Inode::ROOT, Ok(()));
             loop {
                 let mut tasks = self.tasks(next)?;
                 let Some(last) = tasks.last() else { break };
                 next = Inode(last.inode.0 + 1);
                 tasks.retain(|task| task.record.kind != FileKind::Directory);
                 let mut movers = Movers::new(&self.store, Purpose::Move);
+                let mut moved = Vec::new();
                 for task in &tasks {
+                    match self.move_preallocation(task).await {
+                        Ok(()) => moved.push(task),
+                        Err(Error::NoSpace) => left_behind = Err(Error::NoSpace),
+                        Err(error) => return Err(error),
+                    }
                     let mut from = Some(0);
                     while let Some(start) = from {
                         let (policy, strays) = self.strays(task, start, &mut from)?;
@@ -68,13 +76,13 @@ impl Recoder {
                     }
                 }
                 match movers.finish().await {
-                    Err(error @ Error::Unreadable(_)) => unreadable = Err(error),
+                    Err(error @ Error::Unreadable(_)) => left_behind = Err(error),
                     outcome => outcome?,
                 }
-                tasks.iter().try_for_each(|task| self.sign_off(task))?;
+                moved.into_iter().try_for_each(|task| self.sign_off(task))?;
             }
             self.store.settle_space().await?;
-            unreadable?;
+            left_behind?;
         }
         Ok(())
     }
@@ -94,12 +102,44 @@ impl Recoder {
                 data_bytes += task.record.data_bytes;
                 let mut from = (task.record.kind == FileKind::Directory).then_some(0);
                 while let Some(cookie) = from {
-                    self.store.gate.admit().await?;
-                    from = self.store.books.change(|change| change.pass_policy_on(task, cookie))?;
+                    from =
+                        self.store.change_tree(|change| Ok::<_, Error>(change.pass_policy_on(task, cookie)?)).await?;
                     tokio::task::coop::consume_budget().await;
                 }
             }
         }
+    }
+
+    /// Preallocates a file's holes under its policy in place of a former one, if they fit there.
+    async fn move_preallocation(&self, task: &Recoding) -> Result<(), Error> {
+        let (store, config) = (&self.store, self.store.roster().config.clone());
+        let policy = policy_of(&task.record, &config);
+        let strays = |seen: &Transaction, from: u64| {
+            let is_stray = |(_, own): &(Range<u64>, String)| known_policy(own, &config) != policy;
+            let strays = seen.kept(task.inode, from..u64::MAX).filter(|row| row.as_ref().map_or(true, is_stray));
+            strays.take(ROWS_A_STEP).collect::<Result<Vec<_>, _>>()
+        };
+        let mut from = (task.record.kept_bytes > 0).then_some(0);
+        while let Some(start) = from {
+            let _promising = store.space.turn_to_promise().await;
+            let mut totals = BTreeMap::from_iter(store.read().kept_totals()?);
+            for (range, own) in strays(&store.read(), start)? {
+                totals.entry(own).and_modify(|total| *total = total.saturating_sub(range.end - range.start));
+                *totals.entry(policy.to_owned()).or_default() += range.end - range.start;
+            }
+            if store.space.lacking_to_preallocate(&Vec::from_iter(totals)) > 0 {
+                return Err(Error::NoSpace);
+            }
+            let step = store.change_tree(|change| {
+                let ranges: Vec<_> = strays(change, start)?.into_iter().map(|(range, _)| range).collect();
+                ranges.iter().try_for_each(|range| change.move_kept(task.inode, range.clone(), policy))?;
+                store.space.forget_spare();
+                Ok::<_, Error>(ranges.last().map(|last| last.end))
+            });
+            from = step.await?;
+            store.space.lay_out_preallocations();
+        }
+        Ok(())
     }
 
     /// A file's policy, and those of its next few extents that have another. `from` says where to go on.

@@ -1,10 +1,19 @@
-//! A walk over the stripes, in the order of their records, that reads only a few at a time.
+//! Walks that read only a few rows at a time: over the stripes in the order of their records, and over their users.
 
-use crate::meta::IndexError;
+use crate::meta::{Extent, IndexError, UserWalk};
 use crate::store::Books;
 use crate::stripe::{Layout, StripeId, StripeRecord};
 
 const STRIPES_A_STEP: usize = 256;
+const USERS_A_STEP: usize = 512;
+
+/// The users of one stripe, a few at a time.
+pub(super) fn users_in_steps(
+    books: &Books,
+    mut walk: UserWalk,
+) -> impl Iterator<Item = Result<Vec<Extent>, IndexError>> + use<'_> {
+    std::iter::from_fn(move || walk.step(&books.read(), USERS_A_STEP).transpose())
+}
 
 pub(super) struct Walk {
     next: Option<StripeId>,

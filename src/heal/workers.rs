@@ -147,10 +147,11 @@ async fn flush_once(store: &Store, is_wanted: bool, clean_at: &mut Instant) -> R
         store.reap_orphans().await?;
         store.open.seal_idle(SEAL_AFTER)?;
         store.checkpointer.check_room();
+        store.space.store_sizes(store.log.awaits_commit())?;
     }
     let (now, is_dirty) = (Instant::now(), store.log.awaits_commit());
     if is_dirty && (is_wanted || now - *clean_at >= COMMIT_AFTER) {
-        store.log.commit().await?;
+        store.checkpointer.commit().await?;
         *clean_at = now;
     } else if !is_dirty {
         *clean_at = now;

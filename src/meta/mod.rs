@@ -39,7 +39,7 @@ pub(crate) use replay::{Remnant, Replay, ReplayError, Replayed};
 pub(crate) use replica::Replica;
 pub(crate) use rows::Changes;
 pub(crate) use transaction::{
-    Account, Extent, Life, Listed, Recoding, Rewind, Sharers, Sweep, Transaction, stripe_rows,
+    Account, Extent, Life, Listed, Recoding, Rewind, Sweep, Transaction, UserWalk, stripe_rows,
 };
 
 /// What the fuzzer needs.

@@ -95,6 +95,11 @@ table!(
 /// Rows of the tree as they were at the end of an era. A key is this number, the row's own key, and the era.
 pub(super) const PAST_ROWS_TABLE: u8 = 28;
 
+table!(
+    /// The bytes of chunks that a member was last known to have room for, with those that it holds.
+    29 NodeSizeKey { node: u32 } => u64
+);
+
 /// The time from a snapshot until the next, named by the serial number of that snapshot; 0 while there is none.
 pub(crate) type Era = u64;
 
@@ -247,6 +252,7 @@ pub(crate) struct ShareRecord {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct SnapshotRecord {
+    /// Empty if it was deleted while it was being restored, until that has ended.
     pub name: String,
     pub era: Era,
     pub created: Timestamp,
@@ -256,6 +262,12 @@ pub(crate) struct SnapshotRecord {
     pub files: u64,
     pub joining_quota: u64,
     pub kept_totals: Vec<(String, u64)>,
+}
+
+impl SnapshotRecord {
+    pub(crate) fn is_deleted(&self) -> bool {
+        self.name.is_empty()
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -10,7 +10,7 @@ use super::machine::{Ailment, Fault, Machine};
 use super::pools::{FOUR_PLUS_TWO, Pool};
 use crate::file::{FileKind, Inode, NewFile, Timestamp};
 use crate::meta::InodeRecord;
-use crate::store::Store;
+use crate::store::{Purpose, Store};
 use crate::stripe::ChunkId;
 use crate::{OpenOptions, Volume};
 
@@ -64,7 +64,8 @@ impl Bench {
         let Store { books, open, .. } = &*self.store;
         let attempt = || {
             let mut change = books.begin();
-            let Some(extents) = open.append(&mut change, "default", (inode, offset as u64), data)? else {
+            let Some(extents) = open.append(&mut change, ("default", Purpose::Write), (inode, offset as u64), data)?
+            else {
                 return Ok(false);
             };
             let mut record = change.known_file(inode)?;
@@ -74,7 +75,7 @@ impl Bench {
         };
         loop {
             match attempt() {
-                Ok(false) if open.make_way("default").await.is_ok() => {}
+                Ok(false) if open.make_way("default", Purpose::Write).await.is_ok() => {}
                 outcome => return matches!(outcome, Ok(true)),
             }
         }

@@ -3,23 +3,21 @@
 //! Whatever a publication frees is garbage, and each orphan that nobody holds is being deleted, before the next writer
 //! begins.
 
-use std::collections::BTreeSet;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::candidates::CompactionCandidates;
 use super::garbage::Garbage;
 use super::holds::Holds;
 use super::signals::Doubts;
+use super::space::RowRoom;
 use crate::budget::Budget;
 use crate::file::Inode;
 use crate::membership::{Members, Tolerance};
 use crate::meta::{Catalog, IndexError, Reading, Transaction};
 use crate::stripe::{Stripe, StripeId};
-
-/// More candidates for compaction than this are found at the next mount.
-const MOST_WORN_STRIPES: usize = 1 << 16;
 
 pub(crate) struct Books {
     catalog: Catalog,
@@ -27,8 +25,10 @@ pub(crate) struct Books {
     garbage: Arc<Garbage>,
     doubts: Arc<Doubts>,
     pub(super) most_fresh_rows: usize,
+    /// As it was last worked out.
+    row_room: Mutex<RowRoom>,
     pub holds: Holds,
-    pub wear: Wear,
+    pub candidates: CompactionCandidates,
 }
 
 /// A transaction, which keeps other writers waiting until it is dropped. What it has not published by then is undone.
@@ -51,8 +51,9 @@ impl Books {
             garbage,
             doubts,
             most_fresh_rows: budget.fresh_rows(),
+            row_room: Mutex::default(),
             holds: Holds::new(),
-            wear: Wear::default(),
+            candidates: CompactionCandidates::new(budget.compaction_candidates()),
         }
     }
 
@@ -79,6 +80,14 @@ impl Books {
 
     pub(super) fn catalog(&self) -> &Catalog {
         &self.catalog
+    }
+
+    pub(crate) fn row_room(&self) -> RowRoom {
+        *self.row_room.lock()
+    }
+
+    pub(super) fn set_row_room(&self, room: RowRoom) {
+        *self.row_room.lock() = room;
     }
 
     /// What the metadata must survive.
@@ -130,14 +139,19 @@ impl Books {
 }
 
 impl Change<'_> {
+    /// Whether the nodes have room for what has been changed since the last publication.
+    pub(crate) fn fits(&self) -> Result<bool, IndexError> {
+        Ok(self.books.row_room() < RowRoom::Exhausted || self.growth_bytes()? <= 0)
+    }
+
     /// Shows the changes so far to readers, and to the next commit.
     pub(crate) fn publish(&mut self) {
-        let (Books { garbage, doubts, wear, .. }, effects) = (self.books, self.transaction.publish());
-        effects.worn.into_iter().for_each(|stripe| wear.note(stripe));
+        let (Books { garbage, doubts, candidates, .. }, effects) = (self.books, self.transaction.publish());
+        effects.worn.into_iter().for_each(|stripe| _ = candidates.note(stripe));
         for freed in effects.freed {
             garbage.discard(freed.stripe, &freed.record, &freed.layout, freed.positions);
             if freed.is_dead {
-                wear.forget(freed.stripe);
+                candidates.forget(freed.stripe);
             }
         }
         doubts.note_faults_if(effects.has_found_faults);
@@ -151,13 +165,23 @@ impl Change<'_> {
             return;
         }
         // A fault of the index stays with it, and the next operation reports it.
-        let is_gone = self.backlog().0 < self.books.most_fresh_rows
-            && self.restoring().is_none()
-            && matches!(self.reap_some(inode), Ok(true));
-        self.publish();
-        if !is_gone {
+        let may_begin = self.backlog().0 < self.books.most_fresh_rows && self.restoring().is_none();
+        if !(may_begin && matches!(self.reap_step(inode), Ok(Some(true)))) {
             self.books.holds.set_loose_orphans(true);
         }
+    }
+
+    /// Publishes one step of deleting an orphan, and returns whether it is gone. `None` if there is no room for the
+    /// rows that snapshots would keep of it.
+    pub(super) fn reap_step(&mut self, inode: Inode) -> Result<Option<bool>, IndexError> {
+        let step =
+            self.reap_some(inode).and_then(|is_gone| Ok((!self.has_snapshots() || self.fits()?).then_some(is_gone)));
+        if matches!(step, Ok(Some(_))) {
+            self.publish()
+        } else {
+            self.undo()
+        }
+        step
     }
 }
 
@@ -172,31 +196,5 @@ impl<'a> Deref for Change<'a> {
 impl DerefMut for Change<'_> {
     fn deref_mut(&mut self) -> &mut Self::Target {
         &mut self.transaction
-    }
-}
-
-/// The stripes that may be worth compacting, and whether any has changed since compaction last asked.
-#[derive(Default)]
-pub(crate) struct Wear(Mutex<(BTreeSet<StripeId>, bool)>);
-
-impl Wear {
-    pub(crate) fn note(&self, stripe: StripeId) {
-        let (worn, has_news) = &mut *self.0.lock();
-        *has_news = true;
-        if worn.len() < MOST_WORN_STRIPES {
-            worn.insert(stripe);
-        }
-    }
-
-    pub(crate) fn forget(&self, stripe: StripeId) {
-        self.0.lock().0.remove(&stripe);
-    }
-
-    pub(crate) fn take_news(&self) -> bool {
-        std::mem::take(&mut self.0.lock().1)
-    }
-
-    pub(crate) fn stripes(&self) -> BTreeSet<StripeId> {
-        self.0.lock().0.clone()
     }
 }

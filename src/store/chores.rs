@@ -2,48 +2,18 @@
 
 use std::time::Duration;
 
-use futures::future::BoxFuture;
-
 use super::Store;
-use super::books::Change;
+
 use crate::error::Error;
 use crate::file::Inode;
-use crate::meta::Sweep;
+use crate::meta::{IndexError, Sweep};
 
 const LOOK_PATIENCE: Duration = Duration::from_secs(1);
 
 impl Store {
-    /// Makes one change to the tree when its turn has come, and any snapshot that is being restored has been.
-    pub(crate) async fn change_tree<T, E: From<Error>>(
-        &self,
-        make: impl FnOnce(&mut Change) -> Result<T, E>,
-    ) -> Result<T, E> {
-        loop {
-            self.gate.admit().await?;
-            {
-                let mut change = self.books.begin();
-                if change.restoring().is_none() {
-                    return make(&mut change).inspect(|_| change.publish());
-                }
-            }
-            self.finish_restoring().await?;
-        }
-    }
-
-    /// Returns when the tree is that of the snapshot being restored, if one is. Whoever waits for that lends a hand.
-    pub(crate) fn finish_restoring(&self) -> BoxFuture<'_, Result<(), Error>> {
-        Box::pin(async {
-            while self.read().restoring().is_some() {
-                self.gate.admit().await?;
-                self.books.change(|change| {
-                    // The snapshot may have files with no name.
-                    self.books.holds.set_loose_orphans(true);
-                    change.rewind_some(&mut self.rewind.lock())
-                })?;
-                tokio::task::coop::consume_budget().await;
-            }
-            Ok(())
-        })
+    /// How many bytes of rows one step may take on. The gate looks only between steps, and the log must hold them.
+    pub(super) fn step_bytes(&self) -> usize {
+        self.space.log_limit() as usize / 4
     }
 
     /// Returns when what only deleted snapshots had is gone.
@@ -51,13 +21,13 @@ impl Store {
         let mut sweep = Sweep::default();
         while self.read().is_sweeping() {
             self.gate.admit().await?;
-            self.books.change(|change| change.sweep_some(&mut sweep))?;
+            self.books.change(|change| change.sweep_some(&mut sweep, self.step_bytes()))?;
             tokio::task::coop::consume_budget().await;
         }
         Ok(())
     }
 
-    /// Deletes the orphans that nobody holds.
+    /// Deletes the orphans that nobody holds. Those that must wait for room, or for a restore, are left for next time.
     pub(crate) async fn reap_orphans(&self) -> Result<(), Error> {
         let holds = &self.books.holds;
         if !self.members.is_writable() || !holds.set_loose_orphans(false) {
@@ -65,16 +35,27 @@ impl Store {
         }
         let mut next = Some(Inode::ROOT);
         while let Some(start) = next {
-            let step = self.change_tree(|change| {
-                let is_loose = |orphan: &Result<Inode, _>| orphan.as_ref().map_or(true, |&inode| !holds.is_held(inode));
-                let orphan = change.orphans_from(start).find(is_loose).transpose()?;
-                orphan.map(|inode| change.reap_some(inode)).transpose()?;
-                Ok::<_, Error>(orphan)
-            });
-            next = step.await.inspect_err(|_| _ = holds.set_loose_orphans(true))?;
+            let step = self.gate.admit().await.and_then(|()| Ok(self.reap_from(start)?));
+            next = step.inspect_err(|_| _ = holds.set_loose_orphans(true))?;
             tokio::task::coop::consume_budget().await;
         }
         Ok(())
+    }
+
+    /// One step of that. Returns the orphan to go on from.
+    fn reap_from(&self, start: Inode) -> Result<Option<Inode>, IndexError> {
+        let (holds, mut change) = (&self.books.holds, self.books.begin());
+        if change.restoring().is_some() {
+            holds.set_loose_orphans(true);
+            return Ok(None);
+        }
+        let is_loose = |orphan: &Result<Inode, _>| orphan.as_ref().map_or(true, |&inode| !holds.is_held(inode));
+        let Some(orphan) = change.orphans_from(start).find(is_loose).transpose()? else { return Ok(None) };
+        if change.reap_step(orphan)?.is_some() {
+            return Ok(Some(orphan));
+        }
+        holds.set_loose_orphans(true);
+        Ok(Some(Inode(orphan.0 + 1)))
     }
 
     /// Returns when every quota counts its whole tree. The work left is a table, so it goes on after a restart.
@@ -89,7 +70,7 @@ impl Store {
 
     /// Commits, deletes the garbage, and learns what the disks have free then.
     pub(crate) async fn settle_space(&self) -> Result<(), Error> {
-        self.log.commit().await?;
+        self.checkpointer.commit().await?;
         self.garbage.clone().collect().await;
         self.members.look(LOOK_PATIENCE, false).await;
         Ok(())

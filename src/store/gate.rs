@@ -58,7 +58,7 @@ impl Gate {
             } else if rows < most_rows && bytes < most_bytes {
                 return Ok(());
             } else if std::mem::replace(&mut has_waited, true) {
-                self.log.commit().await?;
+                self.checkpointer.commit().await?;
             } else {
                 // A commit that is under way may have taken the changes already.
                 drop(self.log.hold().await);

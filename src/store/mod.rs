@@ -5,6 +5,7 @@
 //! Nothing waits for a node while it holds either of the last two.
 
 mod books;
+mod candidates;
 mod checkpointer;
 mod chores;
 mod commit_log;
@@ -18,13 +19,16 @@ mod open_stripes;
 mod policies;
 mod reader;
 mod recovery;
+mod restore;
 mod signals;
 mod space;
+mod tree_changes;
 mod waits;
 
 use std::sync::Arc;
 
 pub(crate) use self::books::Books;
+pub(crate) use self::checkpointer::racks_to_spare;
 pub(crate) use self::drafts::draft;
 pub(crate) use self::epoch::Hindrance;
 pub(crate) use self::garbage::Unrecorded;
@@ -35,7 +39,8 @@ pub(crate) use self::reader::SMALL_FILE_BYTES;
 pub use self::recovery::OpenOptions;
 pub(crate) use self::recovery::fetch_checkpoint;
 pub(crate) use self::signals::Activity;
-pub(crate) use self::space::{Booking, Dealer, Purpose, Reservation};
+pub(crate) use self::space::{Booking, Dealer, Purpose, Reservation, RowRoom, fullness, preallocated_totals};
+pub(crate) use self::tree_changes::unless_short_of_room;
 pub(crate) use self::waits::Waits;
 use crate::budget::Allowance;
 use crate::environment::World;

@@ -12,8 +12,10 @@ use crate::membership::{Member, Role, Roster, SURVEY_DEADLINE, View};
 use crate::node::{Medium, NodeId, Occupant, Survey};
 use crate::plan::{self, Seat};
 use crate::report::Rebalance;
-use crate::store::{known_policy, with_stand_ins};
+use crate::store::{Purpose, fullness, known_policy, preallocated_totals, with_stand_ins};
 use crate::stripe::Layout;
+use crate::tasks::offload;
+use crate::text::chain;
 
 /// How the members change.
 #[derive(Clone, Default)]
@@ -42,11 +44,16 @@ impl Changes {
 impl Rebalancer {
     pub(crate) async fn apply(&self, config: PoolFile, dry_run: bool) -> Result<Rebalance, Error> {
         let store = &self.store;
+        // Data that has yet to leave a policy must not be weakened with it. What cannot move now may be why the pool
+        // file was edited.
+        if !dry_run && let Err(error) = self.recoder.recode().await {
+            tracing::debug!("cannot re-encode before the pool file is applied: {}", chain(&error));
+        }
         let turn = self.scheduler.turn(if dry_run { Job::Keep } else { Job::Apply }).await;
         store.members.look(SURVEY_DEADLINE, true).await;
         if !dry_run {
             store.members.check_writable()?;
-            store.open.seal_all().await?;
+            store.open.seal_all().await.ok();
         }
         let before = store.roster();
         let config = with_stand_ins(&Arc::new(config), &before, store.read().census());
@@ -135,6 +142,22 @@ impl Rebalancer {
         }
     }
 
+    /// How full the fullest node would be if all data, and all preallocated room, were placed afresh.
+    async fn fullness(&self, roster: &Arc<Roster>) -> f64 {
+        let (space, roster) = (&self.store.space, roster.clone());
+        let (amounts, seats) = {
+            let seen = self.store.read();
+            let mut amounts = preallocated_totals(&seen, &roster);
+            for (layout, _, tally) in seen.census().classes() {
+                let name = known_policy(&layout.policy, &roster.config);
+                *amounts.entry(name.to_owned()).or_default() += tally.bytes_under(&roster.config.policies[name]);
+            }
+            let credit = roster.placed(seen.census(), |_| true);
+            (amounts, space.seats(&roster, &space.rooms(seen.census(), &roster, Purpose::Move, &credit)))
+        };
+        offload(usize::MAX, move || fullness(&roster, &seats, &amounts)).await
+    }
+
     /// Checks that every policy can be placed and its data fits, and says what would move.
     async fn foresee(&self, before: &Arc<Roster>, after: Arc<Roster>, changes: &Changes) -> Result<Rebalance, Error> {
         let targets = self.targets(&after).await?;
@@ -145,9 +168,8 @@ impl Rebalancer {
                 return Err(Error::plan(name, error));
             }
         }
-        if targets.values().map(|target| target.coded_bytes as f64 / target.usable_bytes.max(1) as f64).sum::<f64>()
-            > 1.0
-        {
+        // A pool that is into its reserve may still be given more room.
+        if self.fullness(&after).await > self.fullness(before).await.max(1.0) {
             return Err(Error::NoSpace);
         }
         let cost = |layout: &Layout| {

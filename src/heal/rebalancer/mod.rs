@@ -7,13 +7,14 @@ use std::sync::Arc;
 
 use super::drainer::Drainer;
 use super::mover::Movers;
+use super::recoder::Recoder;
 use super::scheduler::{Base, Job, Scheduler};
 use super::walk::Walk;
 use crate::config::DEFAULT_POLICY;
 use crate::error::Error;
 use crate::membership::Roster;
 use crate::plan::{self, Seat};
-use crate::store::{Dealer, Purpose, Store, known_policy};
+use crate::store::{Dealer, Purpose, Store, known_policy, preallocated_totals};
 use crate::stripe::{Layout, LayoutId};
 use crate::tasks::offload;
 
@@ -56,23 +57,25 @@ pub(crate) struct Rebalancer {
     store: Arc<Store>,
     scheduler: Arc<Scheduler>,
     drainer: Arc<Drainer>,
+    recoder: Arc<Recoder>,
 }
 
 impl Rebalancer {
-    pub(super) fn new((store, scheduler): Base, drainer: Arc<Drainer>) -> Self {
-        Self { store, scheduler, drainer }
+    pub(super) fn new((store, scheduler): Base, drainer: Arc<Drainer>, recoder: Arc<Recoder>) -> Self {
+        Self { store, scheduler, drainer, recoder }
     }
 
     /// The cheapest placement that holds a policy's data; or, if `roomiest`, the one that holds the most.
     async fn target(&self, roster: &Arc<Roster>, name: &str, roomiest: bool) -> Result<Target, Error> {
-        let (rooms, stored_bytes, coded_bytes) = {
+        let (rooms, stored_bytes, coded_bytes, preallocated_bytes) = {
             let seen = self.store.read();
             let is_its = |policy: &str| known_policy(policy, &roster.config) == name;
-            let credit = roster.placed(seen.census(), |layout| is_its(&layout.policy));
+
             let own = || seen.census().classes().filter(|(layout, ..)| is_its(&layout.policy)).map(|(.., tally)| tally);
-            let coded_bytes = own().map(|tally| tally.bytes_under(&roster.config.policies[name])).sum();
-            let rooms = self.store.space.rooms(seen.census(), roster, Purpose::Move, &credit);
-            (rooms, own().map(|tally| tally.data_bytes).sum(), coded_bytes)
+            let coded_bytes: u64 = own().map(|tally| tally.bytes_under(&roster.config.policies[name])).sum();
+            let rooms = self.store.space.rooms_afresh(seen.census(), roster, name);
+            let preallocated_bytes = preallocated_totals(&seen, roster).get(name).copied().unwrap_or(0);
+            (rooms, own().map(|tally| tally.data_bytes).sum(), coded_bytes, preallocated_bytes)
         };
         let seats: Vec<Seat> = self.store.space.seats(roster, &rooms);
         let (roster, name) = (roster.clone(), name.to_owned());
@@ -81,9 +84,13 @@ impl Rebalancer {
             let dealer = |placement: Result<_, _>| {
                 Dealer::new(&name, placement.map_err(|error| Error::plan(&name, error))?, &roster)
             };
-            let cheapest = dealer(plan::place(config, policy, &seats))?;
-            let fits = !roomiest && rooms.fit(&cheapest.spread(coded_bytes));
-            let dealer = if fits { cheapest } else { dealer(plan::widest(config, policy, &seats))? };
+            // A policy that the others have left no room still has a target, which takes nothing until there is some.
+            let endless: Vec<Seat> = seats.iter().map(|&seat| Seat { room_bytes: None, ..seat }).collect();
+            let cheapest =
+                dealer(plan::place(config, policy, &seats).or_else(|_| plan::place(config, policy, &endless)))?;
+            let fits = !roomiest && rooms.fit(&cheapest.spread(coded_bytes + preallocated_bytes));
+            let widest = (!fits).then(|| plan::widest(config, policy, &seats).ok()).flatten();
+            let dealer = widest.map_or(Ok(cheapest), |widest| dealer(Ok(widest)))?;
             Ok(Target {
                 dealer: dealer.into(),
                 stored_bytes,
@@ -148,11 +155,11 @@ impl Rebalancer {
         if !store.read().is_rebalancing()? || !store.can_write() {
             return Ok(());
         }
-        store.open.seal_all().await?;
+        store.open.seal_all().await.ok();
         let roster = store.roster();
         let targets = self.targets(&roster).await?;
         let surplus = self.surplus(&roster, &targets, false);
-        self.move_surplus(&roster, &targets, surplus, Purpose::Move, u64::MAX).await?;
+        self.move_surplus(&roster, &targets, surplus, u64::MAX).await?;
         store.books.edit(|change| change.set_rebalancing(false));
         store.settle_space().await
     }
@@ -170,37 +177,41 @@ impl Rebalancer {
         }
         let targets = BTreeMap::from([(policy.to_owned(), target)]);
         let surplus = self.surplus(&roster, &targets, true);
-        let moved_bytes =
-            self.move_surplus(&roster, &targets, surplus, Purpose::Reclaim, SPREAD_CHUNKS * chunk_bytes as u64).await?;
+        let moved_bytes = self.move_surplus(&roster, &targets, surplus, SPREAD_CHUNKS * chunk_bytes as u64).await?;
         self.store.settle_space().await?;
         Ok(moved_bytes > 0)
     }
 
-    /// Returns the bytes moved, which stop soon after `most_bytes`.
+    /// Returns the bytes moved, which stop soon after `most_bytes`. Degraded stripes come first, since moving heals them.
     async fn move_surplus(
         &self,
         roster: &Roster,
         targets: &BTreeMap<String, Target>,
         mut surplus: Surplus,
-        purpose: Purpose,
         most_bytes: u64,
     ) -> Result<u64, Error> {
         let gauge = (most_bytes == u64::MAX).then(|| self.scheduler.show(Job::Recode, surplus.bytes()));
-        let mut movers = Movers::new(&self.store, purpose);
-        movers.targets = targets.iter().map(|(name, target)| (name.clone(), target.dealer.clone())).collect();
         let newest = self.store.read().last_stripe_id()?;
-        let (mut walk, mut moved_bytes) = (Walk::all(), 0);
-        while let Some(stripes) = walk.step(&self.store.books, |id, record, layout| {
-            let bytes = u64::from(record.data_bytes);
-            let left =
-                surplus.left_of(roster, layout).filter(|left| **left > 0 && id <= newest && moved_bytes < most_bytes);
-            left.map(|left| (*left, moved_bytes) = (left.saturating_sub(bytes), moved_bytes + bytes)).is_some()
-        })? {
-            for (stripe, record) in stripes {
-                movers.empty(stripe).await?;
-                gauge.iter().for_each(|gauge| gauge.advance(record.data_bytes.into()));
+        let mut moved_bytes = 0;
+        let is_degraded = |layout: &Layout, bad| (roster.online(&layout.nodes) - bad).len() < layout.nodes.len();
+        let has_degraded = self.store.read().census().classes().any(|(layout, bad, _)| is_degraded(layout, bad));
+        for heals in has_degraded.then_some(true).into_iter().chain([false]) {
+            let mut movers = Movers::new(&self.store, if heals { Purpose::Reclaim } else { Purpose::Rebalance });
+            movers.targets = targets.iter().map(|(name, target)| (name.clone(), target.dealer.clone())).collect();
+            let mut walk = Walk::all();
+            while let Some(stripes) = walk.step(&self.store.books, |id, record, layout| {
+                let bytes = u64::from(record.data_bytes);
+                let is_due = id <= newest && moved_bytes < most_bytes && (!heals || is_degraded(layout, record.bad));
+                let left = surplus.left_of(roster, layout).filter(|left| **left > 0 && is_due);
+                left.map(|left| (*left, moved_bytes) = (left.saturating_sub(bytes), moved_bytes + bytes)).is_some()
+            })? {
+                for (stripe, record) in stripes {
+                    movers.empty(stripe).await?;
+                    gauge.iter().for_each(|gauge| gauge.advance(record.data_bytes.into()));
+                }
             }
+            movers.finish().await?;
         }
-        movers.finish().await.map(|()| moved_bytes)
+        Ok(moved_bytes)
     }
 }

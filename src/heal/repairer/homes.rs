@@ -86,7 +86,7 @@ impl Homes {
     async fn shares(&self, policy: &str) -> Arc<NodeBytes> {
         let mut known = self.shares.lock().await;
         if !known.contains_key(policy) {
-            let dealer = self.store.space.dealer(policy, Purpose::Move).await;
+            let dealer = self.store.space.dealer(policy, Purpose::Reclaim).await;
             known
                 .insert(policy.to_owned(), dealer.map(|dealer| dealer.spread(SAMPLE_BYTES)).unwrap_or_default().into());
         }

@@ -254,7 +254,7 @@ impl Repairer {
 
     /// Moves what can still be read out of stripes that cannot be rebuilt, so that it is safe again.
     async fn rescue(&self, wrecks: Vec<crate::stripe::StripeId>) {
-        let mut movers = Movers::new(&self.store, Purpose::Move);
+        let mut movers = Movers::new(&self.store, Purpose::Reclaim);
         let moved = async {
             for stripe in wrecks {
                 movers.empty(stripe).await?;

@@ -73,7 +73,9 @@ impl Run {
         let Some(stripe) = store.books.stripe(id)? else { return Ok(Outcome::Rebuilt(0)) };
         let target = self.target(&roster, stripe).await?;
         let Target { stripe, moved, former, .. } = &target;
-        let roomy = store.space.positions_with_room(stripe) & roster.staying(&stripe.layout.nodes);
+        let (roomy, _room) = store.space.reserve_repair(stripe, (stripe.record.bad & stripe.online()) - *moved);
+        // Chunks that get new nodes have their room already.
+        let roomy = (roomy | *moved) & roster.staying(&stripe.layout.nodes);
         let wanted = || ((stripe.record.bad | stripe.faults()) - stripe.meter().unknown) & stripe.online() & roomy;
         let mut done = None;
         // Each failure rules out a helper, so the schemes run out.

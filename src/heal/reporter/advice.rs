@@ -9,7 +9,7 @@ use crate::error::Error;
 use crate::membership::{Member, Role, Roster, Standing};
 use crate::node::Absence;
 use crate::report::Health;
-use crate::store::Hindrance;
+use crate::store::{Hindrance, RowRoom};
 use crate::text::{chain, listed};
 use crate::{config, plan};
 
@@ -48,8 +48,27 @@ impl Reporter {
                 plan::tolerates(&roster.config, policy)
             )
         }));
+        advice.extend(self.advice_on_room());
         advice.extend(self.rates.drift(roster));
         advice
+    }
+
+    fn advice_on_room(&self) -> Option<String> {
+        let (is_restoring, has_snapshots) = {
+            let seen = self.store.read();
+            (seen.restoring().is_some(), seen.has_snapshots())
+        };
+        let advice = match self.store.books.row_room() {
+            RowRoom::Plenty => return None,
+            RowRoom::Exhausted if is_restoring => {
+                "A restore waits for room, and other changes wait for it. Add a node, or delete the snapshots that were taken after the one being restored."
+            }
+            RowRoom::Exhausted if has_snapshots => {
+                "The nodes have no room to keep old versions for the snapshots, so changes to their files are refused. Delete a snapshot, or add a node."
+            }
+            _ => "The nodes have no room for more metadata, so nothing new is taken. Delete files, or add a node.",
+        };
+        Some(advice.into())
     }
 
     fn why_not_writable(&self, roster: &Roster) -> Option<String> {

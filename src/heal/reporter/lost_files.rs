@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::Reporter;
 use crate::error::Error;
 use crate::file::Inode;
-use crate::heal::walk::Walk;
-use crate::meta::{Extent, IndexError, Listed, SnapshotRecord};
+use crate::heal::walk::{Walk, users_in_steps};
+use crate::meta::{Extent, IndexError, Listed, SnapshotRecord, UserWalk};
 use crate::stripe::Layout;
 
 /// Bounds the memory of an answer.
@@ -20,7 +20,7 @@ impl Reporter {
         let (mut walk, mut lost, mut unnamed) = (Walk::all(), BTreeSet::new(), 0);
         let is_in_doubt = |layout: &Layout, bad| !layout.code.decodable(roster.online(&layout.nodes) - bad);
         let is_whole = !self.store.read().census().classes().any(|(layout, bad, _)| is_in_doubt(layout, bad));
-        let snapshots = self.store.read().snapshots()?;
+        let snapshots = self.store.read().snapshots().to_vec();
         // The file, and its states in snapshots.
         let files_with = |&extent: &Extent| {
             let holders = extent.holders(&snapshots, |(_, snapshot)| snapshot.era).iter();
@@ -29,9 +29,10 @@ impl Reporter {
         };
         let mut stripes = self.store.read().lost_stripes();
         loop {
-            for stripe in stripes {
+            for users in stripes.into_iter().flat_map(|stripe| users_in_steps(&self.store.books, UserWalk::new(stripe)))
+            {
                 // Much of a stripe that cannot be decoded can still be read, so each extent is tried.
-                let mut users = self.store.read().users(stripe)?;
+                let mut users = users?;
                 users.retain(|extent| files_with(extent).any(|inode| !lost.contains(&inode)));
                 for (extent, outcome) in users.iter().zip(self.store.reader.read_extents(&users, None).await) {
                     if outcome.is_err() && !self.store.read().unchanged_parts(*extent)?.is_empty() {

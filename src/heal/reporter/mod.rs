@@ -18,9 +18,9 @@ use crate::config::Compression;
 use crate::error::Error;
 use crate::membership::{Member, Role, Roster, SURVEY_DEADLINE};
 use crate::node::{Absence, NodeId};
-use crate::plan::racks_tolerated;
+
 use crate::report::{Health, NodeState, NodeStatus, Status};
-use crate::store::Store;
+use crate::store::{Store, racks_to_spare};
 use crate::tasks::joined;
 
 /// How long `status` waits for lists of chunks. What is still going on after that shows in a later answer.
@@ -178,8 +178,7 @@ impl Reporter {
         let holders = &roster.view.journal.holders;
         let mut least = roster.racks_of(holders, roster.online(holders)).len().saturating_sub(1);
         for (shards, intact) in self.store.checkpointer.intact_shards(roster) {
-            let margin = |left: Positions| left.len().checked_sub(shards.needed.into());
-            least = least.min(racks_tolerated(&roster.racks_of(&shards.nodes, intact), intact, margin));
+            least = least.min(racks_to_spare(roster, shards, intact));
         }
         let classes: Vec<_> =
             self.store.read().census().classes().map(|(layout, bad, _)| (layout.clone(), bad)).collect();

@@ -18,7 +18,7 @@ const GROWTH: u64 = 3;
 const LIGHTEST_DIVISOR: u64 = 16;
 
 impl Checkpoint {
-    /// The run that should be merged next. When `eager`, so is any run that deletes something.
+    /// The run that should be merged next. When `eager`, so is any but the oldest, since it may hide older rows.
     pub(crate) fn due_run(&self, part_bytes: usize, eager: bool) -> Option<usize> {
         let records = || self.parts().map(|part| part.record());
         let rows: u64 = records().map(|record| u64::from(record.rows - record.deletions)).sum();
@@ -29,7 +29,7 @@ impl Checkpoint {
             let bytes: u64 = run.iter().map(|part| u64::from(part.record().bytes)).sum();
             (bytes + deletions(run) * row_bytes).max(part_bytes as u64 / LIGHTEST_DIVISOR)
         };
-        let is_due = |pair: &[Run]| GROWTH * weight(&pair[0]) >= weight(&pair[1]) || eager && deletions(&pair[0]) > 0;
+        let is_due = |pair: &[Run]| eager || GROWTH * weight(&pair[0]) >= weight(&pair[1]);
         // A run becomes the oldest when all below it has been deleted, and its other deletions then hide nothing.
         let oldest = self.runs().iter().enumerate().next_back().filter(|(_, run)| deletions(run) > 0);
         self.runs().windows(2).position(is_due).or(oldest.map(|(at, _)| at))

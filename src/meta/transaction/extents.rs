@@ -121,6 +121,19 @@ impl Transaction<'_> {
         self.extents(inode, range.clone()).take(limit).map(|extent| Ok(extent?.within(range.clone()))).collect()
     }
 
+    /// Where the data at the start of `range` meets a hole, the end of the range, or the end of its `limit`th extent.
+    pub(crate) fn data_end(&self, inode: Inode, range: Range<u64>, limit: usize) -> Result<u64, IndexError> {
+        let mut end = range.start;
+        for extent in self.extents(inode, range.clone()).take(limit) {
+            let part = extent?.within(range.clone());
+            if part.start > end {
+                break;
+            }
+            end = part.end();
+        }
+        Ok(end)
+    }
+
     /// Where a step over `range` must end so as to meet at most `limit` extents, and as many kept ranges.
     pub(crate) fn step_end(
         &self,
@@ -144,28 +157,6 @@ impl Transaction<'_> {
             found.map(|found| Ok(found?.within(extent.in_file()))).collect::<Result<Vec<_>, IndexError>>()?;
         parts.retain(|part| part.lines_up_with(extent));
         Ok(parts)
-    }
-
-    /// The extents that point into a stripe, by file, and then the past ones.
-    pub(crate) fn users(&self, stripe: StripeId) -> Result<Vec<Extent>, IndexError> {
-        let present = |row: Result<(UserKey, ()), IndexError>| {
-            let (UserKey { inode, end, .. }, ()) = row?;
-            Ok(Extent::stored(inode, None, end, self.require(&ExtentKey { inode, end })?))
-        };
-        let past = |row: Result<(PastUserKey, ()), IndexError>| {
-            let (PastUserKey { inode, died, end, .. }, ()) = row?;
-            Ok(Extent::stored(inode, Some(died), end, self.require(&PastExtentKey { inode, died, end })?))
-        };
-        self.under(&stripe).map(present).chain(self.under(&stripe).map(past)).collect()
-    }
-
-    /// Whether more than `count` extents point into a stripe.
-    pub(crate) fn has_more_users(&self, stripe: StripeId, count: usize) -> bool {
-        self.under::<UserKey>(&stripe)
-            .map(drop)
-            .chain(self.under::<PastUserKey>(&stripe).map(drop))
-            .nth(count)
-            .is_some()
     }
 
     /// Lays an extent of new data over whatever its file had there, lengthening the file. The caller stores `record`.
@@ -232,6 +223,14 @@ impl Transaction<'_> {
     fn count_data(&mut self, record: &mut InodeRecord, step: i64) -> Result<(), IndexError> {
         record.data_bytes = record.data_bytes.saturating_add_signed(step);
         self.charge(record.quota, step, 0)
+    }
+
+    /// Gives a part of a past extent back to its file, which has a hole there. No snapshot may be later than its death.
+    pub(super) fn revive(&mut self, part: Extent) -> Result<(), IndexError> {
+        for gone in self.cut_out(part.life.died, part.inode, part.in_file())? {
+            self.put_joined(Extent { life: Life { died: None, ..gone.life }, ..gone })?;
+        }
+        Ok(())
     }
 
     /// Points a hole at a stripe.

@@ -14,7 +14,7 @@ fn xattr_keys(inode: Inode, name: &[u8]) -> impl Fn(u16) -> XattrKey {
 fn frozen(inode: Inode, record: InodeRecord) -> InodeRecord {
     let is_root = inode.plain() == Inode::ROOT;
     let parent = if is_root { Some(Inode::SNAPSHOTS) } else { record.parent.map(|parent| parent.beside(inode)) };
-    InodeRecord { parent, kept_bytes: 0, quota: None, own_quota: None, is_frozen: true, ..record }
+    InodeRecord { parent, kept_bytes: 0, quota: None, own_quota: None, revision: 0, is_frozen: true, ..record }
 }
 
 impl Transaction<'_> {
@@ -44,7 +44,7 @@ impl Transaction<'_> {
         let Some(root) = self.file(Inode::ROOT)? else { return Ok(None) };
         let (new, snapshots) = (
             NewFile { kind: root.kind, mode: 0o555, uid: root.uid, gid: root.gid, device: 0, target: &[] },
-            self.snapshots()?,
+            self.snapshots(),
         );
         let record = InodeRecord::new(&new, snapshots.last().map_or(root.changed, |(_, newest)| newest.created));
         Ok(Some(InodeRecord {

@@ -60,6 +60,11 @@ impl Transaction<'_> {
         Ok(())
     }
 
+    /// Keeps the room for one of a file's kept ranges under another policy. Its record stays as it is.
+    pub(crate) fn move_kept(&mut self, inode: Inode, range: Range<u64>, policy: &str) -> Result<(), IndexError> {
+        self.keep(inode, &mut self.known_file(inode)?, range, policy)
+    }
+
     /// Gives up the room that is kept for `range`.
     pub(crate) fn stop_keeping(
         &mut self,

@@ -34,10 +34,11 @@ impl Transaction<'_> {
                 None => thorough = true,
             }
         }
-        let eras = self.stored_eras()?;
-        self.eras = eras;
+        self.load_snapshots()?;
+        let (eras, snapshots) = (self.eras, self.new_snapshots.take().unwrap_or_default());
         self.base.edit(|published| {
-            (published.census, published.live_bytes, published.eras) = (census, totals.live_bytes, eras)
+            (published.census, published.live_bytes) = (census, totals.live_bytes);
+            (published.eras, published.snapshots) = (eras, snapshots);
         });
         for id in self.suspects(thorough)? {
             self.check_stripe(id, remnants.contains_key(&id))?;
@@ -98,7 +99,8 @@ impl Transaction<'_> {
             let span = extent.in_stripe();
             span.end > data.len() || gaps.iter().any(|gap| gap.start < span.end && span.start < gap.end)
         };
-        for extent in self.users(id)?.into_iter().filter(is_in_gap) {
+        let cut_off = self.users(id, None).filter(|user| user.as_ref().map_or(true, is_in_gap));
+        for extent in cut_off.collect::<Result<Vec<_>, _>>()? {
             let stripe = self.new_stripe_id()?;
             self.repoint(extent, stripe, extent.offset, 0)?;
             self.note_lost(stripe);

@@ -6,10 +6,12 @@
 mod chores;
 mod extents;
 mod files;
+mod growth;
 mod kept;
 mod ledger;
 mod loading;
 mod names;
+mod node_sizes;
 mod orphans;
 mod past;
 mod past_extents;
@@ -23,6 +25,7 @@ mod stripes;
 mod sweep;
 #[cfg(test)]
 mod tests;
+mod users;
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -32,12 +35,13 @@ use parking_lot::{RwLockReadGuard, RwLockUpgradableReadGuard};
 pub(crate) use self::extents::{Extent, Life};
 pub(crate) use self::ledger::Account;
 pub(crate) use self::names::Listed;
+use self::past_extents::PastExtentCache;
 pub(crate) use self::policies::Recoding;
 pub(crate) use self::rewind::Rewind;
-pub(crate) use self::shares::Sharers;
-use self::snapshots::Eras;
+use self::snapshots::{Eras, SnapshotList};
 pub(crate) use self::stripes::stripe_rows;
 pub(crate) use self::sweep::Sweep;
+pub(crate) use self::users::UserWalk;
 use super::census::Census;
 use super::error::IndexError;
 use super::index::Index;
@@ -56,11 +60,20 @@ pub(super) struct Published {
     /// The bytes of all stripes that extents point to.
     live_bytes: u64,
     eras: Eras,
+    snapshots: Arc<SnapshotList>,
+    past_extents: PastExtentCache,
 }
 
 impl Published {
     pub(super) fn new(index: Index) -> Self {
-        Self { tables: Tables::new(index), census: Census::default(), live_bytes: 0, eras: Eras::default() }
+        Self {
+            tables: Tables::new(index),
+            census: Census::default(),
+            live_bytes: 0,
+            eras: Eras::default(),
+            snapshots: Arc::default(),
+            past_extents: PastExtentCache::new(),
+        }
     }
 }
 
@@ -117,6 +130,8 @@ pub(crate) struct Transaction<'a> {
     counted: Vec<(Arc<Layout>, StripeRecord, bool)>,
     more_live_bytes: i64,
     eras: Eras,
+    /// The list, if this transaction has changed it.
+    new_snapshots: Option<Arc<SnapshotList>>,
     effects: Effects,
 }
 
@@ -136,6 +151,7 @@ impl<'a> Transaction<'a> {
             rows: Changes::new(),
             counted: Vec::new(),
             more_live_bytes: 0,
+            new_snapshots: None,
             effects: Effects::default(),
         }
     }
@@ -148,11 +164,20 @@ impl<'a> Transaction<'a> {
             self.base.edit(|published| {
                 published.tables.change(rows);
                 published.eras = self.eras;
+                if let Some(snapshots) = self.new_snapshots.take() {
+                    published.snapshots = snapshots;
+                }
                 published.live_bytes = published.live_bytes.saturating_add_signed(more_live_bytes);
                 counted.iter().for_each(|(layout, record, joins)| stripes::count(published, layout, record, *joins));
             });
         }
         std::mem::take(&mut self.effects)
+    }
+
+    /// Takes back the changes that have not been published.
+    pub(crate) fn undo(&mut self) {
+        (self.rows, self.counted, self.more_live_bytes, self.new_snapshots, self.effects) = Default::default();
+        self.eras = self.base.eras;
     }
 
     /// Sets all that has been published aside for a commit, unless it points into a stripe that a replay would not

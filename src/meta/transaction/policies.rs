@@ -58,6 +58,11 @@ impl Transaction<'_> {
         Ok(())
     }
 
+    /// Queues a regular file that has been given data under another policy than its own.
+    pub(crate) fn queue_strays(&mut self, inode: Inode) {
+        self.put(&RecodeKey { inode }, &None);
+    }
+
     /// The queue, from a file on.
     pub(crate) fn recodings(&self, inode: Inode) -> impl Iterator<Item = Result<Recoding, IndexError>> {
         self.all(Some(&RecodeKey { inode })).map(|row| {
@@ -91,7 +96,7 @@ impl Transaction<'_> {
 
     fn queue(&mut self, inode: Inode, record: &InodeRecord, owner: Option<u32>) {
         self.put_file(inode, record);
-        if record.kind == FileKind::Directory || record.data_bytes > 0 {
+        if record.kind == FileKind::Directory || record.taken_bytes() > 0 {
             self.put(&RecodeKey { inode }, &owner);
         }
     }

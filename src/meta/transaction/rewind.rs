@@ -3,28 +3,35 @@
 //! From the first step on, readers see the snapshot in place of the tree, and other changes to the tree wait. So it is
 //! atomic, across a crash too. Every step may be done twice, so one that is cut short starts again. The steps are
 //! ordinary changes, and so every snapshot keeps what it has.
+//!
+//! While a later snapshot keeps the tree as it was, the old rows are copied back, which takes room. Once all later
+//! snapshots are deleted they are moved back instead, which takes none. So a restore can always be finished.
 
 use bytes::Bytes;
 
 use super::past::{TREE_TABLES, past_key, serial_of};
 use super::{Extent, Transaction};
+use crate::config::DEFAULT_POLICY;
 use crate::file::{FileKind, Inode};
 use crate::meta::error::IndexError;
 use crate::meta::keys::{Key, decode, row};
-use crate::meta::records::{Counter, Era, ExtentKey, InodeKey, KeptTotalKey, SnapshotRecord};
+use crate::meta::records::{Counter, Era, ExtentKey, InodeKey, InodeRecord, KeptTotalKey, RecodeKey, SnapshotRecord};
+use crate::meta::rows::{row_bytes, successor};
 
 const ROWS_A_STEP: usize = 512;
 
 /// How far the way back to one snapshot is.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Rewind {
     /// The newest era when it began, which tells one restoring from another.
     under: Era,
     stage: Stage,
+    /// A step takes no further row once it has this many bytes of them.
+    pub step_bytes: Option<usize>,
 }
 
 /// Each has the place to go on from.
-#[derive(Default)]
+#[derive(Clone, Default)]
 enum Stage {
     #[default]
     Start,
@@ -35,6 +42,20 @@ enum Stage {
     OldRows(Bytes),
     /// By the table's place in the list.
     NewRows(usize, Option<Bytes>),
+}
+
+fn one_step<T>(
+    rows: impl Iterator<Item = Result<T, IndexError>>,
+    most_bytes: usize,
+    bytes_of: impl Fn(&T) -> usize,
+) -> Result<Vec<T>, IndexError> {
+    let mut bytes = 0;
+    let fits = |row: &Result<T, _>| {
+        let is_full = bytes >= most_bytes;
+        bytes += row.as_ref().map_or(0, &bytes_of);
+        !is_full
+    };
+    rows.take(ROWS_A_STEP).take_while(fits).collect()
 }
 
 impl Transaction<'_> {
@@ -56,17 +77,34 @@ impl Transaction<'_> {
         Ok(())
     }
 
+    /// Whether the restore that is under way moves its rows back, and so needs no room.
+    pub(crate) fn restores_in_place(&self) -> bool {
+        self.eras.restoring == Some(self.eras.latest)
+    }
+
+    /// What the next step of a restore to `era` would add to the metadata; `None` after the last. Changes nothing.
+    pub(crate) fn measure_rewind(&mut self, era: Era, rewind: &mut Rewind) -> Result<Option<u64>, IndexError> {
+        // As if the snapshot that keeps the present tree had been taken.
+        (self.eras.latest, self.eras.restoring) = (self.last_serial()? + 1, Some(era));
+        rewind.under = self.eras.latest;
+        let is_last = matches!(rewind.stage, Stage::NewRows(place, _) if place == TREE_TABLES.len());
+        let step = (!is_last).then(|| self.rewind_some(rewind).and_then(|()| self.growth_bytes()));
+        self.undo();
+        Ok(step.transpose()?.map(|bytes| bytes.max(0) as u64))
+    }
+
     pub(crate) fn rewind_some(&mut self, rewind: &mut Rewind) -> Result<(), IndexError> {
         let Some(era) = self.eras.restoring else { return Ok(()) };
         if rewind.under != self.eras.latest {
-            *rewind = Rewind { under: self.eras.latest, stage: Stage::default() };
+            (rewind.under, rewind.stage) = (self.eras.latest, Stage::default());
         }
+        let most_bytes = rewind.step_bytes.unwrap_or(usize::MAX);
         rewind.stage = match rewind.stage {
             Stage::Start => Stage::NewData(ExtentKey { inode: Inode(era + 1), end: 0 }),
             Stage::NewData(ref start) => self.drop_new_data(start)?,
             Stage::OldData(inode, offset) => self.bring_back_data(era, inode, offset)?,
-            Stage::OldRows(ref start) => self.bring_back_rows(era, start)?,
-            Stage::NewRows(table, ref start) => self.drop_new_rows(era, table, start.clone())?,
+            Stage::OldRows(ref start) => self.bring_back_rows(era, start, most_bytes)?,
+            Stage::NewRows(table, ref start) => self.drop_new_rows(era, table, start.clone(), most_bytes)?,
         };
         Ok(())
     }
@@ -76,7 +114,8 @@ impl Transaction<'_> {
         for &(ExtentKey { inode, end }, record) in &rows {
             self.unmap(inode, Extent::stored(inode, None, end, record).in_file())?;
         }
-        Ok(rows.last().map_or(Stage::OldData(Inode::ROOT, 0), |(last, _)| Stage::NewData(last.clone())))
+        let after = |last: &ExtentKey| Stage::NewData(ExtentKey { inode: last.inode, end: last.end + 1 });
+        Ok(rows.last().map_or(Stage::OldData(Inode::ROOT, 0), |(last, _)| after(last)))
     }
 
     fn bring_back_data(&mut self, era: Era, mut inode: Inode, mut offset: u64) -> Result<Stage, IndexError> {
@@ -99,7 +138,7 @@ impl Transaction<'_> {
             }
             for lost in wanted.iter().filter(|extent| extent.life.is_past()).map(|extent| extent.within(window.clone()))
             {
-                self.map(self.newborn(lost), lost.len)?;
+                if self.restores_in_place() { self.revive(lost) } else { self.map(self.newborn(lost), lost.len) }?;
             }
             (inode, offset) = if window.end == u64::MAX { (Inode(next.0 + 1), 0) } else { (next, window.end) };
             rows_left = rows_left.saturating_sub(1 + present.len() + wanted.len());
@@ -107,39 +146,73 @@ impl Transaction<'_> {
         Ok(Stage::OldData(inode, offset))
     }
 
-    fn bring_back_rows(&mut self, era: Era, start: &Bytes) -> Result<Stage, IndexError> {
-        let rows = self.past_from(era, &[], start).take(ROWS_A_STEP).collect::<Result<Vec<_>, _>>()?;
+    fn bring_back_rows(&mut self, era: Era, start: &Bytes, most_bytes: usize) -> Result<Stage, IndexError> {
+        let rows =
+            one_step(self.past_from(era, &[], start), most_bytes, |past| row_bytes(&past.key, past.value.as_ref()))?;
         let next = rows
             .last()
             .map_or(Stage::NewRows(0, None), |last| Stage::OldRows(past_key(&last.key, Era::MAX).slice(1..)));
         for past in rows.into_iter().filter(|past| serial_of(&past.key) <= era) {
-            let change = match &past.value {
-                Some(value) if past.key[0] == InodeKey::TABLE => self.revised(&past.key, value)?,
-                _ => (past.key, past.value),
+            let value = match past.value {
+                Some(value) if past.key[0] == InodeKey::TABLE => self.revised(&past.key, &value)?,
+                None if self.must_stay_queued(&past.key)? => continue,
+                value => value,
             };
-            self.change(change);
+            self.change((past.key.clone(), value));
+            if self.restores_in_place() {
+                let copies = self.all_past(&past.key, &past_key(&past.key, era)[1..]).collect::<Result<Vec<_>, _>>()?;
+                copies.iter().for_each(|copy| self.change((past_key(&copy.key, copy.era), None)));
+            }
         }
         Ok(next)
     }
 
+    /// Whether `key` is the place of a restored file in the queue of those whose data has yet to follow their policy.
+    fn must_stay_queued(&self, key: &[u8]) -> Result<bool, IndexError> {
+        let Some(RecodeKey { inode }) = RecodeKey::from_bytes(key) else { return Ok(false) };
+        Ok(self.file(inode)?.is_some_and(|record| self.may_have_strays(&record)))
+    }
+
+    /// A snapshot's data follows a file to another policy, and so may lie under one that the old file does not have.
+    fn may_have_strays(&self, record: &InodeRecord) -> bool {
+        let own = record.policy.as_ref().map_or(DEFAULT_POLICY, |choice| &choice.name);
+        record.data_bytes > 0 && self.census().layouts().any(|layout| layout.policy != own)
+    }
+
     /// A file's old record under a new revision. A directory that has lived on keeps its own, and so its users.
-    fn revised(&self, key: &[u8], value: &[u8]) -> Result<(Bytes, Option<Bytes>), IndexError> {
+    fn revised(&mut self, key: &[u8], value: &[u8]) -> Result<Option<Bytes>, IndexError> {
         let (key, mut record) = decode::<InodeKey>(key, value)?;
         let living = self.get(&key)?.filter(|now| now.kind == FileKind::Directory && now.links > 0);
         record.revision = living.map_or(self.counter(Counter::LastSnapshot)? as u32, |now| now.revision);
-        Ok(row(&key, &record))
+        if self.may_have_strays(&record) {
+            self.queue_strays(key.inode);
+        }
+        Ok(row(&key, &record).1)
     }
 
-    fn drop_new_rows(&mut self, era: Era, place: usize, start: Option<Bytes>) -> Result<Stage, IndexError> {
+    fn drop_new_rows(
+        &mut self,
+        era: Era,
+        place: usize,
+        start: Option<Bytes>,
+        most_bytes: usize,
+    ) -> Result<Stage, IndexError> {
         let Some(&table) = TREE_TABLES.get(place) else {
+            let restored = self.restored_snapshot()?;
             self.set_counter(Counter::Restoring, 0);
             self.eras.restoring = None;
+            if let Some((number, _)) = restored.filter(|(_, snapshot)| snapshot.is_deleted()) {
+                self.delete_snapshot(number)?;
+            }
             return Ok(Stage::default());
         };
         let start = start.unwrap_or_else(|| [&[table][..], &(era + 1).to_be_bytes()].concat().into());
-        let rows = self.stored_rows(start.slice(..1), &start).take(ROWS_A_STEP).collect::<Result<Vec<_>, _>>()?;
-        let next =
-            rows.last().map_or(Stage::NewRows(place + 1, None), |(last, _)| Stage::NewRows(place, Some(last.clone())));
+        let rows = one_step(self.stored_rows(start.slice(..1), &start), most_bytes, |(key, value)| {
+            row_bytes(key, value.as_ref())
+        })?;
+        let next = rows
+            .last()
+            .map_or(Stage::NewRows(place + 1, None), |(last, _)| Stage::NewRows(place, Some(successor(last))));
         rows.into_iter().for_each(|(key, _)| self.change((key, None)));
         Ok(next)
     }

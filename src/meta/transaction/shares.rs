@@ -1,43 +1,11 @@
 //! Ranges of a stripe that several extents point to. A range with one extent has no row.
 
-use std::collections::BTreeMap;
-use std::collections::btree_map::Entry;
 use std::ops::Range;
 
 use super::{Extent, Transaction};
 use crate::meta::error::IndexError;
 use crate::meta::records::{Counter, ShareKey, ShareRecord};
 use crate::stripe::StripeId;
-
-/// Finds the extents that point to some data. It remembers each stripe's users, so it serves one transaction.
-#[derive(Default)]
-pub(crate) struct Sharers(BTreeMap<StripeId, (Vec<Extent>, usize)>);
-
-impl Sharers {
-    /// The parts of all extents that point to what `extent` once did, by their place in the stripe.
-    pub(crate) fn of(&mut self, seen: &Transaction, extent: Extent) -> Result<Vec<Extent>, IndexError> {
-        let own = seen.unchanged_parts(extent)?;
-        if own.iter().map(|part| part.len).sum::<u32>() == extent.len && seen.shared_bytes(extent)? == 0 {
-            return Ok(own);
-        }
-        let (users, longest) = match self.0.entry(extent.stripe) {
-            Entry::Occupied(known) => known.into_mut(),
-            Entry::Vacant(unknown) => {
-                let mut users = seen.users(extent.stripe)?;
-                users.sort_by_key(|user| user.offset);
-                let longest = users.iter().map(|user| user.len as usize).max().unwrap_or(0);
-                unknown.insert((users, longest))
-            }
-        };
-        let (span, mut parts) = (extent.in_stripe(), Vec::new());
-        let near = &users[users.partition_point(|user| user.offset as usize + *longest <= span.start)..];
-        for user in near.iter().take_while(|user| (user.offset as usize) < span.end) {
-            parts.extend(seen.unchanged_parts(user.within_stripe(span.clone()))?);
-        }
-        parts.sort_by_key(|part| part.offset);
-        Ok(parts)
-    }
-}
 
 impl Transaction<'_> {
     /// How much of an extent's data other extents have too.
@@ -47,7 +15,7 @@ impl Transaction<'_> {
     }
 
     /// The whole shared ranges that overlap `range`, each with its count of further extents.
-    fn shares(&self, stripe: StripeId, range: &Range<u32>) -> Result<Vec<(Range<u32>, u32)>, IndexError> {
+    pub(crate) fn shares(&self, stripe: StripeId, range: &Range<u32>) -> Result<Vec<(Range<u32>, u32)>, IndexError> {
         if !self.eras.has_shared || range.is_empty() {
             return Ok(Vec::new());
         }

@@ -39,8 +39,8 @@ impl Transaction<'_> {
         self.all_past(&[], &[]).count() + self.past_extents(None).count()
     }
 
-    pub(crate) fn sweep_some(&mut self, sweep: &mut Sweep) -> Result<(), IndexError> {
-        let eras: Vec<Era> = self.snapshots()?.into_iter().map(|(_, snapshot)| snapshot.era).collect();
+    pub(crate) fn sweep_some(&mut self, sweep: &mut Sweep, most_bytes: usize) -> Result<(), IndexError> {
+        let eras = self.kept_eras().to_vec();
         if let Stage::Extents(None) = sweep.stage {
             sweep.round = self.counter(Counter::Sweeps)?;
         }
@@ -48,7 +48,7 @@ impl Transaction<'_> {
             &Stage::Extents(after) => {
                 self.sweep_extents(after, &eras)?.map_or(Stage::Rows(Bytes::new()), |last| Stage::Extents(Some(last)))
             }
-            Stage::Rows(start) => self.sweep_rows(start, &eras)?.map_or_else(Stage::default, Stage::Rows),
+            Stage::Rows(start) => self.sweep_rows(start, &eras, most_bytes)?.map_or_else(Stage::default, Stage::Rows),
         };
         // What a later deletion has freed may lie behind.
         if matches!(sweep.stage, Stage::Extents(None)) && sweep.round == self.counter(Counter::Sweeps)? {
@@ -69,18 +69,20 @@ impl Transaction<'_> {
     }
 
     /// Returns the key to go on from. A past row serves the snapshots since the past row before it.
-    fn sweep_rows(&mut self, start: &Bytes, eras: &[Era]) -> Result<Option<Bytes>, IndexError> {
+    fn sweep_rows(&mut self, start: &Bytes, eras: &[Era], most_bytes: usize) -> Result<Option<Bytes>, IndexError> {
         let (mut before, mut unneeded, mut next): (Option<PastRow>, _, _) = (None, Vec::new(), None);
+        let mut bytes = 0;
         for (count, row) in self.all_past(&[], start).enumerate() {
             let row = row?;
             let earlier = before.filter(|before| before.key == row.key).map(|before| before.era);
-            if earlier.is_none() && count >= ROWS_A_STEP {
+            if earlier.is_none() && (count >= ROWS_A_STEP || bytes >= most_bytes) {
                 next = Some(row.key);
                 break;
             }
             let first =
                 eras.partition_point(|&era| earlier.map_or(era < serial_of(&row.key), |earlier| era <= earlier));
             if eras.get(first).is_none_or(|&era| era > row.era) {
+                bytes += row.key.len();
                 unneeded.push(past_key(&row.key, row.era));
             }
             before = Some(row);

@@ -108,7 +108,7 @@ fn the_extent_map_and_its_totals_follow_a_map_of_single_bytes() {
             bytes(files.iter().flat_map(|&file| seen.parts(file, 0..u64::MAX, usize::MAX).unwrap()).collect()),
             model
         );
-        assert_eq!(bytes((0..3).flat_map(|id| seen.users(StripeId(id)).unwrap()).collect()), model);
+        assert_eq!(bytes((0..3).flat_map(|id| seen.users(StripeId(id), None).map(Result::unwrap)).collect()), model);
         assert_eq!(seen.live(stripe).unwrap() as usize, model.values().filter(|(own, _)| *own == stripe).count());
         assert_eq!(
             seen.known_file(inode).unwrap().data_bytes as usize,

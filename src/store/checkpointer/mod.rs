@@ -5,18 +5,21 @@
 
 mod audit;
 mod shards;
+mod surplus;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use std::time::Duration;
 
 use tokio::sync::{Mutex, OwnedMutexGuard};
 use tokio::time::Instant;
 
+pub(crate) use self::surplus::racks_to_spare;
 use super::books::Books;
 use super::commit_log::CommitLog;
 use super::signals::Doubts;
-use super::space::{STEP_PARTS, Space};
+use super::space::{RowRoom, STEP_PARTS, Space};
+use super::tree_changes::unless_short_of_room;
 use crate::environment::World;
 use crate::error::Error;
 use crate::membership::Members;
@@ -34,6 +37,7 @@ const MERGED_PARTS: u64 = 1;
 const MOST_RUNS: usize = 10;
 /// While flushes fail, the logged rows may take this many times their usual memory.
 const MOST_UNFLUSHED: u64 = 8;
+const LOOK_PATIENCE: Duration = Duration::from_millis(500);
 
 pub(crate) struct Checkpointer {
     world: World,
@@ -48,7 +52,6 @@ pub(crate) struct Checkpointer {
     frozen: Arc<Mutex<Option<(Segment, u64)>>>,
     times: parking_lot::Mutex<Times>,
     gaps: shards::Gaps,
-    is_cramped: AtomicBool,
 }
 
 #[derive(Default)]
@@ -57,6 +60,15 @@ struct Times {
     logged: Option<Instant>,
     /// When a flush failed, if none has succeeded since.
     failed: Option<Instant>,
+}
+
+/// One step, which merges at most a bounded amount.
+#[derive(Clone, Copy)]
+enum Work {
+    /// Makes a run of the frozen rows.
+    Flush { merges: bool },
+    /// With `eager`, runs that are not yet due are merged too.
+    Merge { eager: bool },
 }
 
 /// The right to change the checkpoint.
@@ -70,8 +82,8 @@ impl Checkpointer {
         log: Arc<CommitLog>,
         folder: Arc<IndexFolder>,
     ) -> Self {
-        let (index, (frozen, times, gaps, is_cramped)) = (books.catalog().index().clone(), Default::default());
-        Self { world, members, doubts, books, space, log, index, folder, frozen, times, gaps, is_cramped }
+        let (index, (frozen, times, gaps)) = (books.catalog().index().clone(), Default::default());
+        Self { world, members, doubts, books, space, log, index, folder, frozen, times, gaps }
     }
 
     pub(super) async fn turn(&self) -> Turn {
@@ -92,15 +104,16 @@ impl Checkpointer {
         self.folder.unlock();
     }
 
-    /// Whether the metadata must not grow, as that was last worked out.
-    pub(crate) fn is_cramped(&self) -> bool {
-        self.is_cramped.load(Relaxed)
+    fn is_cramped(&self) -> bool {
+        self.books.row_room() > RowRoom::Plenty
     }
 
-    /// Works that out. Returns whether the journal could move to nodes that have more room.
+    /// Works out whether the metadata may grow. Returns whether the journal could move to nodes that have more room.
     pub(crate) fn check_room(&self) -> bool {
-        let (is_cramped, could_move) = self.log.crampedness();
-        self.is_cramped.store(is_cramped || self.is_failing() && self.log.fullness() > 1, Relaxed);
+        self.space.note_sizes();
+        self.space.lay_out_preallocations();
+        let (room, could_move) = self.log.row_room();
+        self.books.set_row_room(if self.is_failing() && self.log.fullness() > 1 { RowRoom::Exhausted } else { room });
         self.space.revise_log_limit();
         could_move
     }
@@ -151,18 +164,23 @@ impl Checkpointer {
         Ok(self.merge_once(self.is_cramped()).await? || self.replace_some_shards().await?)
     }
 
+    /// Commits, if need be in the room of surplus shards.
+    pub(crate) async fn commit(self: &Arc<Self>) -> Result<(), Error> {
+        match self.log.commit().await {
+            Err(Error::NoSpace) if Box::pin(self.make_working_room()).await => self.log.commit().await,
+            outcome => outcome,
+        }
+    }
+
     /// Commits, and takes the log into the checkpoint if there is room. With `thrifty`, also frees all that is deleted.
     pub(crate) async fn commit_tidily(self: &Arc<Self>, thrifty: bool) -> Result<(), Error> {
-        self.log.commit().await?;
+        self.commit().await?;
         let tidied = async {
             self.flush_log(0).await?;
             while thrifty && self.merge_once(true).await? {}
             Ok(())
         };
-        match tidied.await {
-            Err(Error::NoSpace) => Ok(()),
-            outcome => outcome,
-        }
+        unless_short_of_room(tidied.await)
     }
 
     /// Takes every commit so far into the checkpoint, unless by its turn the log is less full than `least_fullness`.
@@ -172,15 +190,18 @@ impl Checkpointer {
         }
         self.in_turn(move |this, mut turn| async move {
             let mut flushed = this.flush_all(&mut turn, least_fullness).await;
-            // Merging away what was deleted may make the room.
-            while matches!(flushed, Err(Error::NoSpace)) && this.step(&mut turn, false, true).await.unwrap_or(false) {
+            // Merging away what was deleted may make the room. A log that has outgrown its own must not fill the disks.
+            while matches!(flushed, Err(Error::NoSpace))
+                && (this.step(&mut turn, Work::Merge { eager: true }).await.unwrap_or(false)
+                    || this.log.fullness() > 1 && this.give_up_surplus(&mut turn).await)
+            {
                 flushed = this.flush_all(&mut turn, least_fullness).await;
             }
             this.note_flush(flushed.is_ok());
             flushed?;
             let is_cramped = this.is_cramped();
             while (is_cramped || this.members.roster().view.checkpoint.len() > MOST_RUNS)
-                && this.step(&mut turn, false, is_cramped).await?
+                && this.step(&mut turn, Work::Merge { eager: is_cramped }).await?
             {}
             Ok(())
         })
@@ -189,16 +210,24 @@ impl Checkpointer {
 
     async fn flush_all(self: &Arc<Self>, turn: &mut Turn, least_fullness: u64) -> Result<(), Error> {
         if turn.0.is_some() {
-            self.step(turn, true, false).await?;
+            self.flush_frozen(turn).await?;
         }
         // A commit answers before its rows reach the index.
         drop(self.log.hold().await);
         let fullness = self.log.fullness();
         if fullness >= least_fullness && (fullness > 0 || self.index.has_unflushed()) {
             *turn.0 = Some(self.log.hold().await.roll().await?);
-            self.step(turn, true, false).await?;
+            self.flush_frozen(turn).await?;
         }
         Ok(())
+    }
+
+    /// A flush alone takes less room than one that merges too, and shortens the log.
+    async fn flush_frozen(self: &Arc<Self>, turn: &mut Turn) -> Result<(), Error> {
+        match self.step(turn, Work::Flush { merges: true }).await {
+            Err(Error::NoSpace) if turn.0.is_some() => self.step(turn, Work::Flush { merges: false }).await.map(drop),
+            outcome => outcome.map(drop),
+        }
     }
 
     /// Returns whether anything was due.
@@ -208,11 +237,15 @@ impl Checkpointer {
         {
             return Ok(false);
         }
-        self.in_turn(move |this, mut turn| async move { this.step(&mut turn, false, eager).await }).await
+        self.in_turn(move |this, mut turn| async move { this.step(&mut turn, Work::Merge { eager }).await }).await
     }
 
-    /// Makes a run of the frozen rows if it `flushes`, and merges a bounded amount. Returns whether it did anything.
-    async fn step(self: &Arc<Self>, turn: &mut Turn, flushes: bool, eager: bool) -> Result<bool, Error> {
+    /// Returns whether there was anything to do.
+    async fn step(self: &Arc<Self>, turn: &mut Turn, work: Work) -> Result<bool, Error> {
+        let (flushes, merges, eager) = match work {
+            Work::Flush { merges } => (true, merges, false),
+            Work::Merge { eager } => (false, true, eager),
+        };
         self.members.check_writable()?;
         let (this, part_bytes) = (self.clone(), self.space.part_bytes());
         let made = offload(usize::MAX, move || {
@@ -220,7 +253,8 @@ impl Checkpointer {
                 Press { folder: &this.folder, part_bytes: part_bytes as usize, new_id: &|| this.world.entropy.next() };
             let mut next = if flushes { this.index.flushed(&press)? } else { this.index.checkpoint()? };
             let mut has_changed = flushes;
-            while next.unplaced_bytes() < MERGED_PARTS * part_bytes
+            while merges
+                && next.unplaced_bytes() < MERGED_PARTS * part_bytes
                 && let Some(run) = next.due_run(press.part_bytes, eager)
             {
                 (next, has_changed) = (next.merged(run, &press)?, true);

@@ -8,17 +8,16 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::Checkpointer;
+use super::{Checkpointer, LOOK_PATIENCE};
 use crate::code::{MAX_WIDTH, Positions};
 use crate::error::Error;
 use crate::membership::{Member, Role, Roster, Tolerance};
 use crate::meta::{Checkpoint, Part, PartId, PartRecord, Shards};
 use crate::node::NodeId;
-use crate::store::space::Purpose;
+use crate::store::space::{Purpose, Rooms};
 use crate::tasks::offload;
 
 const NEEDED_DIVISOR: usize = 3;
-const LOOK_PATIENCE: std::time::Duration = std::time::Duration::from_millis(500);
 
 /// The shards that were last found missing or damaged, by their generation.
 #[derive(Default)]
@@ -38,7 +37,7 @@ impl Gaps {
         self.0.lock().retain(|generation, _| current.contains(generation));
     }
 
-    fn of(&self, shards: &Shards) -> Positions {
+    pub(super) fn of(&self, shards: &Shards) -> Positions {
         self.0.lock().get(&shards.generation).copied().unwrap_or_default()
     }
 }
@@ -53,7 +52,35 @@ fn needed(members: &[&Member], tolerance: Tolerance) -> usize {
     members.len().div_ceil(NEEDED_DIVISOR).min(members.len().saturating_sub(losses)).max(1)
 }
 
+/// Leaves out members that have no room for their share of `bytes`, down to `least`. Returns the share of the others.
+fn leave_out_the_tightest(
+    members: &mut Vec<&Member>,
+    least: usize,
+    tolerance: Tolerance,
+    rooms: &Rooms,
+    bytes: u64,
+) -> u64 {
+    loop {
+        let shard_bytes = bytes.div_ceil(needed(members, tolerance) as u64);
+        let room = |member: &Member| rooms.of(member.id).unwrap_or(u64::MAX);
+        let tightest = (0..members.len()).min_by_key(|&at| room(members[at]));
+        match tightest.filter(|&at| room(members[at]) < shard_bytes && members.len() > least) {
+            Some(at) => drop(members.remove(at)),
+            None => return shard_bytes,
+        }
+    }
+}
+
 impl Checkpointer {
+    /// How many bytes the tightest node lacks for its share of so many more bytes of rows.
+    pub(crate) fn lacking_for_rows(&self, bytes: u64) -> Result<u64, Error> {
+        let (roster, tolerance, rooms) = (self.members.roster(), self.books.tolerance(), self.space.rooms_for_rows());
+        let mut members = roster.metadata_candidates(tolerance)?;
+        let shard_bytes = leave_out_the_tightest(&mut members, tolerance.nodes + 1, tolerance, &rooms, bytes);
+        let takers = members.iter().map(|member| member.id).chain(roster.view.journal.holders.iter().copied());
+        Ok(takers.map(|node| rooms.lacking(node, shard_bytes)).max().unwrap_or(0))
+    }
+
     /// The checkpoint with every part on the nodes.
     pub(super) async fn place_new_parts(&self, checkpoint: Checkpoint) -> Result<Checkpoint, Error> {
         let mut placed = checkpoint.clone();
@@ -102,15 +129,7 @@ impl Checkpointer {
         let (least, least_racks) =
             (members.len().min(tolerance.nodes + 1), Member::racks(&members).min(tolerance.racks + 1));
         members.retain(|member| !full.contains(&member.id));
-        loop {
-            let shard_bytes = u64::from(part.bytes).div_ceil(needed(&members, tolerance) as u64);
-            let room = |member: &Member| rooms.of(member.id).unwrap_or(u64::MAX);
-            let tightest = (0..members.len()).min_by_key(|&at| room(members[at]));
-            match tightest.filter(|&at| room(members[at]) < shard_bytes && members.len() > least) {
-                Some(at) => drop(members.remove(at)),
-                None => break,
-            }
-        }
+        leave_out_the_tightest(&mut members, least, tolerance, &rooms, part.bytes.into());
         if members.len() > MAX_WIDTH {
             // Each rack in turn, so that those left out do not leave too few racks.
             let rank = |at: usize| {
@@ -144,7 +163,9 @@ impl Checkpointer {
             let holders: Vec<&Member> = shards.nodes.iter().map(|&node| roster.member(roster.holder(node))).collect();
             let (online, gaps) = (roster.online(&shards.nodes), self.gaps.of(shards));
             let margin = (online - gaps).len().saturating_sub(shards.needed.into());
-            let is_hurt = !(gaps & online).is_empty() || margin < tolerance.nodes.min(members.len() - 1);
+            // A shard that was given up for its room stays so until there is room again.
+            let is_hurt =
+                !(gaps & online).is_empty() && !self.is_cramped() || margin < tolerance.nodes.min(members.len() - 1);
             let is_leaving = |holder: &&Member| holder.role != Role::Active && !members.contains(holder);
             let is_left_out = |member: &&Member| {
                 !holders.contains(member) && rooms.of(member.id).is_none_or(|room| room >= part.bytes.into())

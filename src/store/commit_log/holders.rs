@@ -6,7 +6,7 @@ use super::CommitLog;
 use crate::error::Error;
 use crate::membership::{Member, Roster, Tolerance};
 use crate::node::NodeId;
-use crate::store::space::Purpose;
+use crate::store::space::{Purpose, RowRoom};
 
 impl CommitLog {
     /// Whether the journal is in fewer or worse places than it could be.
@@ -44,7 +44,7 @@ impl CommitLog {
     /// come last, since they cannot append.
     pub(super) fn choose_holders(&self, tolerance: Tolerance, full: &BTreeSet<NodeId>) -> Result<Vec<NodeId>, Error> {
         let roster = self.members.roster();
-        let rooms = self.space.rooms_now(Purpose::Reclaim);
+        let (rooms, for_rows) = (self.space.rooms_now(Purpose::Reclaim), self.space.rooms_for_rows());
         let mut candidates = roster.metadata_candidates(tolerance)?;
         let least = candidates.len().min(tolerance.nodes + 1).max(1);
         candidates.retain(|member| !full.contains(&member.id));
@@ -64,6 +64,7 @@ impl CommitLog {
                 let flaws = [
                     needs_rack && mates(member) > 0,
                     rooms.of(member.id) == Some(0),
+                    for_rows.of(member.id) == Some(0),
                     roster.is_slow(member.id),
                     !roster.is_named_by_a_policy(member),
                     is_bucket,
@@ -79,12 +80,10 @@ impl CommitLog {
         }
     }
 
-    /// Whether a holder is out of room, and then whether the journal could move to nodes that are not.
-    pub(in crate::store) fn crampedness(&self) -> (bool, bool) {
-        let (roster, rooms) = (self.members.roster(), self.space.rooms_now(Purpose::Reclaim));
-        let any_full = |nodes: &[NodeId]| nodes.iter().any(|&node| rooms.of(node) == Some(0));
-        let is_cramped = any_full(&roster.view.journal.holders);
+    /// The room that the holders leave for rows, and whether the journal could move to nodes that leave more.
+    pub(in crate::store) fn row_room(&self) -> (RowRoom, bool) {
+        let room = self.space.row_room(&self.members.roster().view.journal.holders);
         let better = || self.choose_holders(self.books.tolerance(), &BTreeSet::new());
-        (is_cramped, is_cramped && better().is_ok_and(|better| !any_full(&better)))
+        (room, room > RowRoom::Plenty && better().is_ok_and(|better| self.space.row_room(&better) < room))
     }
 }

@@ -31,6 +31,8 @@ use crate::stripe::{Layout, StripeId, StripeRecord};
 
 /// Waiting for a stripe to be sealed beats writing this many chunks' worth of it to every holder of the log as well.
 const AWAITED_CHUNK_DIVISOR: usize = 4;
+/// However much of the memory for sealing the others hold, a policy may use one part in this many.
+const OWN_SHARE_DIVISOR: usize = 8;
 
 /// The end of one attempt to seal a stripe.
 pub(super) type Sealed = Shared<BoxFuture<'static, Result<(StripeRecord, Arc<Layout>), Error>>>;
@@ -85,7 +87,8 @@ pub(crate) struct OpenStripes {
     books: Arc<Books>,
     space: Arc<Space>,
     stripes: Mutex<Stripes>,
-    line: tokio::sync::Mutex<()>,
+    /// One for each policy, so that nodes which hang hold up only those who write to them.
+    lines: Mutex<BTreeMap<String, Arc<tokio::sync::Mutex<()>>>>,
     /// How often a stripe was booked, and a node then had no room for its chunk.
     refusals: AtomicU64,
 }
@@ -107,15 +110,16 @@ impl OpenStripes {
             books,
             space,
             stripes: Mutex::new(remnants.into_iter().map(stuck).collect()),
-            line: Default::default(),
+            lines: Mutex::default(),
             refusals: AtomicU64::new(0),
         }
     }
 
     /// Returns when the writers that lined up earlier have gone on. If those that wait for the nodes overtook each
     /// other, a file would be scattered over its stripes, and a degraded read would decode each several times.
-    pub(crate) async fn line_up(&self) -> tokio::sync::MutexGuard<'_, ()> {
-        self.line.lock().await
+    pub(crate) async fn line_up(&self, policy: &str) -> tokio::sync::OwnedMutexGuard<()> {
+        let line = self.lines.lock().entry(policy.to_owned()).or_default().clone();
+        line.lock_owned().await
     }
 
     /// Copies `data` into the policy's open stripes, and returns the extents to write. The caller publishes those
@@ -125,16 +129,16 @@ impl OpenStripes {
     pub(crate) fn append(
         &self,
         change: &mut Change,
-        policy: &str,
+        (policy, purpose): (&str, Purpose),
         (inode, mut start): (Inode, u64),
         mut data: &[u8],
     ) -> Result<Option<Vec<Extent>>, Error> {
         let (room, is_backed_up) = {
             let stripes = self.stripes.lock();
             let own = stripes.values().filter(|stripe| stripe.policy == policy);
-            (own.filter_map(Unsealed::room).sum(), self.is_backed_up(&stripes))
+            (own.filter_map(Unsealed::room).sum(), self.is_backed_up(&stripes, policy))
         };
-        if data.len() > room && (is_backed_up || !self.open(change, policy, data.len() - room)?) {
+        if data.len() > room && (is_backed_up || !self.open(change, policy, purpose, data.len() - room)?) {
             return Ok(None);
         }
         let mut extents = Vec::new();
@@ -160,8 +164,8 @@ impl OpenStripes {
     }
 
     /// Opens stripes enough for `data_bytes`, or none. Publishes, so that their ids are never given again.
-    fn open(&self, change: &mut Change, policy: &str, data_bytes: usize) -> Result<bool, Error> {
-        let Some(bookings) = self.space.try_book(change, policy, Purpose::Write, data_bytes)? else { return Ok(false) };
+    fn open(&self, change: &mut Change, policy: &str, purpose: Purpose, data_bytes: usize) -> Result<bool, Error> {
+        let Some(bookings) = self.space.try_book(change, policy, purpose, data_bytes)? else { return Ok(false) };
         for booking in bookings {
             let (id, buffer) = (change.new_stripe_id()?, Buffer::for_overwrite(booking.data_bytes()));
             change.publish();
@@ -171,9 +175,12 @@ impl OpenStripes {
         Ok(true)
     }
 
-    fn is_backed_up(&self, stripes: &Stripes) -> bool {
-        let closed = stripes.values().filter(|stripe| stripe.room().is_none());
-        closed.map(|stripe| stripe.len).sum::<usize>() >= self.world.budget.sealing_bytes()
+    /// Whether a policy must wait for some of its own stripes. Those of another, which may be stuck, never stop it.
+    fn is_backed_up(&self, stripes: &Stripes, policy: &str) -> bool {
+        let closed = || stripes.values().filter(|stripe| stripe.room().is_none());
+        let own_bytes: usize = closed().filter(|stripe| stripe.policy == policy).map(|stripe| stripe.len).sum();
+        let most_bytes = self.world.budget.sealing_bytes();
+        closed().map(|stripe| stripe.len).sum::<usize>() >= most_bytes && own_bytes > most_bytes / OWN_SHARE_DIVISOR
     }
 
     /// The policy of a stripe, if it is here.

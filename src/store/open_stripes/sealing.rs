@@ -24,17 +24,18 @@ const MOST_ROUNDS: usize = 6;
 
 impl OpenStripes {
     /// Waits for what kept [`Self::append`] from taking data.
-    pub(crate) async fn make_way(self: &Arc<Self>, policy: &str) -> Result<(), Error> {
+    pub(crate) async fn make_way(self: &Arc<Self>, policy: &str, purpose: Purpose) -> Result<(), Error> {
         let outlook = || {
             let stripes = self.stripes.lock();
-            self.is_backed_up(&stripes).then(|| stripes.values().find_map(Unsealed::sealing))
+            let own = || stripes.values().filter(|stripe| stripe.policy == policy);
+            self.is_backed_up(&stripes, policy).then(|| own().find_map(Unsealed::sealing))
         };
         if matches!(outlook(), Some(None)) {
             self.seal_where(&mut self.books.begin(), |stripe| matches!(stripe.body, Body::Stuck { .. }))?;
         }
         match outlook().flatten() {
             Some(sealed) => sealed.await.map(drop),
-            None => self.space.dealer(policy, Purpose::Write).await.map(drop),
+            None => self.space.dealer(policy, purpose).await.map(drop),
         }
     }
 

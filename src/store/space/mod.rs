@@ -5,8 +5,13 @@
 
 mod bookings;
 mod dealer;
+mod headroom;
 mod planning;
+mod purpose;
 mod rooms;
+mod row_room;
+mod set_aside;
+mod sizes;
 #[cfg(test)]
 mod tests;
 mod usage;
@@ -21,8 +26,11 @@ use tokio::sync::Semaphore;
 use self::bookings::Bookings;
 pub(crate) use self::bookings::{Booking, Reservation};
 pub(crate) use self::dealer::Dealer;
-pub(crate) use self::rooms::Purpose;
-pub(super) use self::rooms::STEP_PARTS;
+pub(crate) use self::purpose::Purpose;
+pub(super) use self::rooms::{Rooms, STEP_PARTS};
+pub(crate) use self::row_room::RowRoom;
+pub(crate) use self::set_aside::preallocated_totals;
+pub(crate) use self::usage::fullness;
 use super::books::Books;
 use super::garbage::Garbage;
 use crate::environment::Tuning;
@@ -38,6 +46,9 @@ pub(crate) struct Space {
     plans: Mutex<BTreeMap<(String, Purpose), planning::CurrentPlan>>,
     /// One plan is made at a time, since those who wait often want the same.
     planners: Semaphore,
+    preallocations: Mutex<set_aside::Preallocations>,
+    headroom: headroom::Headroom,
+    sizes: sizes::Sizes,
     log_end: AtomicU64,
     /// As it was last worked out.
     log_limit: AtomicU64,
@@ -45,9 +56,24 @@ pub(crate) struct Space {
 
 impl Space {
     pub(super) fn new(members: Arc<Members>, books: Arc<Books>, garbage: Arc<Garbage>, tuning: Tuning) -> Self {
-        let (bookings, plans, log_end) = Default::default();
+        let (bookings, plans, preallocations, log_end) = Default::default();
+        // A fault of the index stays with it, and the next operation reports it.
+        let sizes = sizes::Sizes::new(books.read().node_sizes().unwrap_or_default());
         let (planners, log_limit) = (Semaphore::new(1), tuning.checkpoint_bytes.into());
-        Self { members, books, garbage, tuning, bookings, plans, planners, log_end, log_limit }
+        Self {
+            members,
+            books,
+            garbage,
+            tuning,
+            bookings,
+            plans,
+            planners,
+            preallocations,
+            headroom: headroom::Headroom::new(),
+            sizes,
+            log_end,
+            log_limit,
+        }
     }
 
     pub(super) fn note_log_end(&self, end: u64) {

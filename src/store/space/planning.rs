@@ -6,7 +6,8 @@ use std::sync::Arc;
 use super::Space;
 use super::bookings::{Booking, Reservation};
 use super::dealer::Dealer;
-use super::rooms::{Purpose, Rooms};
+use super::purpose::Purpose;
+use super::rooms::Rooms;
 use crate::code::{CodeSpec, Positions};
 use crate::config::{Policy, PoolFile};
 use crate::error::Error;
@@ -15,14 +16,16 @@ use crate::node::NodeBytes;
 use crate::plan::{self, Placement, PlanError, Seat};
 use crate::store::books::Change;
 use crate::store::policies::known_policy;
-use crate::stripe::{Layout, LayoutId};
+use crate::stripe::{Layout, LayoutId, Stripe};
 use crate::tasks::offload;
 
 /// A plan is made again when a node's room has changed by one part in this many.
 const DRIFT_DIVISOR: u64 = 25;
+/// What a full chunk takes beside its data.
+const HEADER_BYTES: u64 = 4096;
 
 /// What a plan was made from.
-struct Basis {
+pub(super) struct Basis {
     config: Arc<PoolFile>,
     seats: Vec<Seat>,
     /// The seats, by their node, whose member is away.
@@ -30,6 +33,10 @@ struct Basis {
 }
 
 impl Basis {
+    pub(super) fn has_not_drifted_to(&self, other: &Self) -> bool {
+        self.is_near(other, |room| room / DRIFT_DIVISOR)
+    }
+
     /// Whether the two differ only in room, by at most what `slack` allows for that much room.
     fn is_near(&self, other: &Self, slack: impl Fn(u64) -> u64) -> bool {
         let alike = |(own, other): (&Seat, &Seat)| {
@@ -51,17 +58,32 @@ pub(super) struct CurrentPlan {
 }
 
 impl Space {
-    /// The active members as the planner knows them. Room for less than a long chunk counts as none.
+    /// The active members as the planner knows them, with their room for coded data. Less than a long chunk counts as none.
     pub(crate) fn seats(&self, roster: &Roster, rooms: &Rooms) -> Vec<Seat> {
-        let least_bytes = self.tuning.chunk_bytes as u64 * 9 / 8;
-        let room = |node| rooms.of(node).map(|room| if room < least_bytes { 0 } else { room });
-        // Nothing is known of a disk that is away, and it must not look endless beside the others.
-        let roomiest = roster.seats().filter_map(|(node, _)| room(node)).max();
-        let guess = |node| roomiest.filter(|_| !roster.link(node).is_online());
-        roster.seats().map(|(node, seat)| Seat { room_bytes: room(node).or(guess(node)), ..seat }).collect()
+        let least_bytes =
+            (self.tuning.chunk_bytes as u64 * 9 / 8).max(self.with_headers(self.tuning.chunk_bytes as u64));
+        let known = |node| rooms.of(node).into_iter().chain(rooms.estimate(node)).min();
+        let room = |node| known(node).map(|room| if room < least_bytes { 0 } else { self.without_headers(room) });
+        // A disk that has never been seen must not look endless beside the others. One that is about to join counts
+        // as the roomiest, and one that is away as the tightest that has any room.
+        let others = || roster.seats().filter_map(|(node, _)| room(node));
+        let (tightest, roomiest) = (others().filter(|&room| room > 0).min(), others().max());
+        let guess = |node| {
+            let guess = if roster.member(node).written_off { roomiest } else { tightest.or(roomiest) };
+            guess.filter(|_| !roster.link(node).is_online())
+        };
+        roster.seats().map(|(node, seat)| Seat { room_bytes: room(node).or_else(|| guess(node)), ..seat }).collect()
     }
 
-    fn basis(&self, roster: &Roster, rooms: &Rooms) -> Basis {
+    pub(super) fn with_headers(&self, bytes: u64) -> u64 {
+        bytes.saturating_add(bytes / self.tuning.chunk_bytes as u64 * HEADER_BYTES)
+    }
+
+    fn without_headers(&self, bytes: u64) -> u64 {
+        bytes - bytes / (self.tuning.chunk_bytes as u64 + HEADER_BYTES) * HEADER_BYTES
+    }
+
+    pub(super) fn basis(&self, roster: &Roster, rooms: &Rooms) -> Basis {
         let away = roster.seats().filter(|&(node, _)| !roster.link(node).is_online()).map(|(_, seat)| seat.node);
         Basis { config: roster.config.clone(), seats: self.seats(roster, rooms), away: away.collect() }
     }
@@ -75,7 +97,7 @@ impl Space {
         data_bytes: usize,
     ) -> Result<Option<Vec<Booking>>, Error> {
         let (key, roster, census) = ((policy.to_owned(), purpose), self.members.roster(), change.census());
-        let room_left = || self.rooms(census, &roster, purpose, &NodeBytes::default());
+        let room_left = || self.rooms_for(census, &roster, policy, purpose);
         let mut rooms = room_left();
         // The plan is judged only once: a new plan would be outdated by these same bookings again, for ever.
         let Some((dealer, is_exact)) = self.current_plan(&key, &self.basis(&roster, &rooms)) else { return Ok(None) };
@@ -97,7 +119,7 @@ impl Space {
     /// The plan that was made from a basis near this one, and whether from this very one.
     fn current_plan(&self, key: &(String, Purpose), basis: &Basis) -> Option<(Result<Arc<Dealer>, Error>, bool)> {
         let plans = self.plans.lock();
-        let plan = plans.get(key).filter(|plan| plan.basis.is_near(basis, |room| room / DRIFT_DIVISOR))?;
+        let plan = plans.get(key).filter(|plan| plan.basis.has_not_drifted_to(basis))?;
         Some((plan.dealer.clone(), plan.basis.is_near(basis, |_| 0)))
     }
 
@@ -114,7 +136,7 @@ impl Space {
     /// Books a stripe of a placement other than the current one, if it fits and its nodes are in service.
     pub(crate) fn book_from(&self, dealer: &Dealer, purpose: Purpose) -> Option<Booking> {
         let (change, roster) = (self.books.begin(), self.members.roster());
-        let rooms = self.rooms(change.census(), &roster, purpose, &NodeBytes::default());
+        let rooms = self.rooms_for(change.census(), &roster, &dealer.layouts[0].policy, purpose);
         let booking = dealer.deal(change.census(), &self.bookings, &rooms, self.tuning.chunk_bytes);
         booking.filter(|booking| roster.all_in_service(&booking.layout().nodes))
     }
@@ -122,6 +144,19 @@ impl Space {
     /// Keeps room that the caller has found under this same transaction.
     pub(crate) fn reserve_chunks(&self, _found_under: &Change, chunks: NodeBytes) -> Reservation {
         self.bookings.reserve(chunks)
+    }
+
+    /// The positions of a stripe whose nodes have room for their chunks. That is kept for the `wanted` ones.
+    pub(crate) fn reserve_repair(&self, stripe: &Stripe, wanted: Positions) -> (Positions, Reservation) {
+        let (change, roster) = (self.books.begin(), self.members.roster());
+        // A journal that lacks a copy is about to get one on any node that can take it.
+        let holders = &roster.view.journal.holders;
+        let holders = if holders.len() > roster.view.tolerance.nodes { holders } else { &stripe.layout.nodes };
+        let rooms = self.rooms_under(holders, (change.census(), &roster), Purpose::Repair, &NodeBytes::default());
+        let chunk = |position: usize| (stripe.links[position].id(), stripe.geometry(position).file_bytes());
+        let fitting: Positions =
+            (0..stripe.links.len()).filter(|&at| rooms.fit(&[chunk(at)].into_iter().collect())).collect();
+        (fitting, self.reserve_chunks(&change, (fitting & wanted).iter().map(chunk).collect()))
     }
 
     /// For the shapes that the policies have in an empty pool, the plan's helpers of each position.
@@ -161,7 +196,8 @@ impl Space {
     pub(crate) async fn dealer(&self, policy: &str, purpose: Purpose) -> Result<Arc<Dealer>, Error> {
         let _planner = self.planners.acquire().await;
         let (key, roster) = ((policy.to_owned(), purpose), self.members.roster());
-        let basis = self.basis(&roster, &self.rooms_now(purpose));
+        let rooms = self.rooms_for(self.books.read().census(), &roster, policy, purpose);
+        let basis = self.basis(&roster, &rooms);
         if let Some((dealer, _)) = self.current_plan(&key, &basis) {
             return dealer;
         }
@@ -189,7 +225,7 @@ fn plan_for(name: &str, purpose: Purpose, basis: &Basis, roster: &Roster) -> Res
     let is_awaited =
         |node| basis.away.contains(&node) && roster.member_at(node).is_some_and(|member| member.written_off);
     let seats: Vec<Seat> = basis.seats.iter().filter(|seat| !is_awaited(seat.node)).cloned().collect();
-    if purpose == Purpose::Write
+    if purpose.is_new_data()
         && seats.len() < basis.seats.len()
         && let Ok(planned) =
             plan_for(name, purpose, &Basis { config: basis.config.clone(), seats, away: basis.away.clone() }, roster)
@@ -212,7 +248,7 @@ fn plan_for(name: &str, purpose: Purpose, basis: &Basis, roster: &Roster) -> Res
         let present: Positions = (0..shape.nodes.len()).filter(|&at| !basis.away.contains(&shape.nodes[at])).collect();
         layout.code.margin(present)
     });
-    let margin = margins.min().flatten().filter(|_| purpose == Purpose::Write);
+    let margin = margins.min().flatten().filter(|_| purpose.is_new_data());
     let used: BTreeSet<usize> = shapes().flat_map(|shape| shape.nodes.iter().copied()).collect();
     let is_spread = shapes().all(|shape| shape.nodes.len() < used.len());
     // A stripe of the usual width needs only its missing chunks when their nodes return.

@@ -7,11 +7,10 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Space;
-use crate::code::Positions;
-use crate::membership::Roster;
+use super::purpose::Purpose;
+use crate::membership::{Roster, Sighting};
 use crate::meta::Census;
 use crate::node::{self, NodeBytes, NodeId};
-use crate::stripe::Stripe;
 
 /// The reserve is this part of a node, within the bounds below.
 const RESERVE_DIVISOR: u64 = 200;
@@ -30,48 +29,69 @@ pub(in crate::store) const STEP_PARTS: u64 = 4;
 const USUAL_PARTS: u64 = 256;
 const MOST_PART_CHUNKS: u64 = 16;
 
-/// What a stripe is written for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Purpose {
-    /// New data, which is taken even if some of its chunks must wait for their nodes.
-    Write,
-    /// Stored data, which moves only into whole stripes.
-    Move,
-    /// As `Move`, in order to free space, so half of the reserve may be used.
-    Reclaim,
-    /// Parts of the checkpoint, without which nothing can be deleted, so nearly all of the reserve may be used.
-    Metadata,
-}
-
 /// A node on a disk, what its last survey showed, and the bytes and files that it has taken since.
 type Sharer = (NodeId, node::Space, node::Written);
 
 struct Disk {
     nodes: Vec<NodeId>,
-    room: u64,
+    room: i128,
 }
 
-/// A member that appears in neither list has no known limit.
+impl Disk {
+    fn share_of(&self, amounts: &NodeBytes) -> u64 {
+        self.nodes.iter().map(|&node| amounts.on(node)).sum()
+    }
+}
+
+/// A member that appears in no list has no known limit. Room that is negative is lacking.
 pub(crate) struct Rooms {
-    within_capacity: BTreeMap<NodeId, u64>,
+    within_capacity: BTreeMap<NodeId, i128>,
     disks: Vec<Disk>,
+    /// For members that are away, what their last known size leaves.
+    estimates: BTreeMap<NodeId, i128>,
+}
+
+fn clamped(room: i128) -> u64 {
+    room.clamp(0, u64::MAX.into()) as u64
 }
 
 impl Rooms {
     /// A member's room, if those on one disk share it evenly.
     pub(crate) fn of(&self, node: NodeId) -> Option<u64> {
+        self.balance(node).map(clamped)
+    }
+
+    /// How much a member would have to lose before it could take `wanted_bytes`.
+    pub(crate) fn lacking(&self, node: NodeId, wanted_bytes: u64) -> u64 {
+        self.balance(node).map_or(0, |room| clamped(i128::from(wanted_bytes) - room))
+    }
+
+    fn balance(&self, node: NodeId) -> Option<i128> {
         let disk = self.disks.iter().find(|disk| disk.nodes.contains(&node));
-        let share = disk.map(|disk| disk.room / disk.nodes.len() as u64);
+        let share = disk.map(|disk| disk.room / disk.nodes.len() as i128);
         share.into_iter().chain(self.within_capacity.get(&node).copied()).min()
     }
 
     pub(in crate::store) fn within_capacity(&self, node: NodeId) -> Option<u64> {
-        self.within_capacity.get(&node).copied()
+        self.within_capacity.get(&node).copied().map(clamped)
+    }
+
+    pub(super) fn estimate(&self, node: NodeId) -> Option<u64> {
+        self.estimates.get(&node).copied().map(clamped)
     }
 
     pub(crate) fn fit(&self, wanted: &NodeBytes) -> bool {
-        self.within_capacity.iter().all(|(&node, &room)| wanted.on(node) <= room)
-            && self.disks.iter().all(|disk| disk.nodes.iter().map(|&node| wanted.on(node)).sum::<u64>() <= disk.room)
+        self.within_capacity.iter().all(|(&node, &room)| wanted.on(node) <= clamped(room))
+            && self.disks.iter().all(|disk| disk.share_of(wanted) <= clamped(disk.room))
+    }
+
+    /// What is left once `taken` is set aside.
+    pub(super) fn without(mut self, taken: &NodeBytes) -> Self {
+        for (&node, room) in self.within_capacity.iter_mut().chain(&mut self.estimates) {
+            *room -= i128::from(taken.on(node));
+        }
+        self.disks.iter_mut().for_each(|disk| disk.room -= i128::from(disk.share_of(taken)));
+        self
     }
 }
 
@@ -96,49 +116,64 @@ impl Space {
 
     /// The room that would be left if the members no longer held `credit`.
     pub(crate) fn rooms(&self, census: &Census, roster: &Roster, purpose: Purpose, credit: &NodeBytes) -> Rooms {
+        self.rooms_under(&roster.view.journal.holders, (census, roster), purpose, credit)
+    }
+
+    /// The same, if the journal were on `holders`.
+    pub(super) fn rooms_under(
+        &self,
+        holders: &[NodeId],
+        (census, roster): (&Census, &Roster),
+        purpose: Purpose,
+        credit: &NodeBytes,
+    ) -> Rooms {
         let (used, owed, booked) = (self.used(census, roster), roster.owed(census), self.booked(roster));
         let log_limit = self.fitting_log_limit(roster);
-        let log_growth = (LOG_LIMITS_KEPT * log_limit).saturating_sub(self.log_bytes(roster));
+        let log_growth = |node| {
+            let held_bytes = if roster.view.journal.holders.contains(&node) { self.log_bytes(roster) } else { 0 };
+            if holders.contains(&node) { (LOG_LIMITS_KEPT * log_limit).saturating_sub(held_bytes) } else { 0 }
+        };
         // The half of the reserve that data never takes has room for a step with the shortest parts.
         let step_bytes = STEP_PARTS * (self.part_bytes() - self.tuning.chunk_bytes as u64);
         // A new marker is written beside the old one, and a crash may leave a third.
         let marker_bytes = 2 * roster.manifest_bytes();
         let promised = |node: NodeId, total_bytes: u64| {
-            let (reserve, is_holder) = (self.reserve(total_bytes), roster.view.journal.holders.contains(&node));
-            let growth = if is_holder { log_growth } else { 0 };
-            let kept = match purpose {
-                Purpose::Write | Purpose::Move => owed.on(node) + reserve + growth + step_bytes,
-                Purpose::Reclaim => owed.on(node) + reserve / 2 + growth + step_bytes,
-                Purpose::Metadata => reserve / 16,
+            let for_later = match purpose {
+                Purpose::Metadata => 0,
+                Purpose::Repair => log_growth(node),
+
+                _ => owed.on(node) + log_growth(node) + step_bytes,
             };
-            booked.on(node) + marker_bytes + kept
+            booked.on(node) + marker_bytes + purpose.spared_bytes(self.reserve(total_bytes)) + for_later
         };
         let chunk_room = |space: &node::Space| {
             let inodes = space.free_inodes?;
             let flushed_parts = LOG_LIMITS_KEPT / 2 * log_limit / self.tuning.chunk_bytes as u64;
             let kept = match purpose {
                 Purpose::Write | Purpose::Move => flushed_parts + 2 * RESERVE_INODES,
-                Purpose::Reclaim => flushed_parts + RESERVE_INODES,
                 Purpose::Metadata => RESERVE_INODES / 4,
+                _ => flushed_parts + RESERVE_INODES,
             };
             Some(i128::from(inodes.saturating_sub(kept)) * self.tuning.chunk_bytes as i128)
         };
-        let mut within_capacity = BTreeMap::new();
+        let (mut within_capacity, mut estimates) = (BTreeMap::new(), BTreeMap::new());
         let mut media: BTreeMap<(u64, u64), Vec<Sharer>> = BTreeMap::new();
         for (member, link) in roster.members().filter(|(member, _)| member.holds_data()) {
             let node = member.id;
             if let Some(capacity) = roster.node_config(node).and_then(|config| config.capacity) {
                 let taken = used.on(node) + promised(node, capacity);
-                within_capacity.insert(node, capacity.saturating_add(credit.on(node)).saturating_sub(taken));
+                within_capacity.insert(node, i128::from(capacity) + i128::from(credit.on(node)) - i128::from(taken));
             }
             if link.is_full() && purpose != Purpose::Metadata {
-                within_capacity.insert(node, credit.on(node));
+                let room = within_capacity.entry(node).or_insert(i128::MAX);
+                *room = i128::from(credit.on(node)).min(*room);
             }
-            let sighting =
-                self.members.sighting(node).filter(|seen| link.is_online() || seen.survey.medium.is(member.medium));
-            if let Some((sighting, space)) = sighting.and_then(|seen| seen.survey.space.map(|space| (seen, space))) {
+            if let Some((sighting, space)) = self.disk_of(roster, node) {
                 let written_since = link.counters.written().since(sighting.written);
                 media.entry(sighting.survey.disk()).or_default().push((node, space, written_since));
+            } else if let Some(size) = self.sizes.of(node).filter(|_| !link.is_online()) {
+                let taken = used.on(node) + owed.on(node) + booked.on(node);
+                estimates.insert(node, i128::from(size) + i128::from(credit.on(node)) - i128::from(taken));
             }
         }
         let disk = |nodes: Vec<Sharer>| {
@@ -151,15 +186,22 @@ impl Space {
                 room += credit - i128::from(new.bytes + promised(node, total_bytes));
                 by_inodes += credit - i128::from(new.files * self.tuning.chunk_bytes as u64 + booked.on(node));
             }
-            let room = room.min(by_inodes);
-            Disk { nodes: nodes.iter().map(|(node, ..)| *node).collect(), room: room.try_into().unwrap_or(0) }
+            Disk { nodes: nodes.iter().map(|(node, ..)| *node).collect(), room: room.min(by_inodes) }
         };
-        Rooms { within_capacity, disks: media.into_values().map(disk).collect() }
+        Rooms { within_capacity, disks: media.into_values().map(disk).collect(), estimates }
+    }
+
+    /// What the latest look showed of a member's own disk. A bare mount point shows another.
+    fn disk_of(&self, roster: &Roster, node: NodeId) -> Option<(Sighting, node::Space)> {
+        let is_own =
+            |seen: &Sighting| roster.link(node).is_online() || seen.survey.medium.is(roster.member(node).medium);
+        let sighting = self.members.sighting(node).filter(is_own)?;
+        sighting.survey.space.map(|space| (sighting, space))
     }
 
     /// The most that a member could hold.
     pub(crate) fn capacity(&self, roster: &Roster, node: NodeId) -> Option<u64> {
-        let disk = self.members.sighting(node).and_then(|seen| seen.survey.space).map(|space| space.total_bytes);
+        let disk = self.disk_of(roster, node).map(|(_, space)| space.total_bytes);
         disk.into_iter().chain(roster.node_config(node).and_then(|config| config.capacity)).min()
     }
 
@@ -178,19 +220,6 @@ impl Space {
             self.rooms(census, &roster, Purpose::Reclaim, &NodeBytes::default()).fit(&wanted)
         };
         bytes <= self.log_limit() || fits()
-    }
-
-    /// The positions whose node is not known to lack room for its chunk.
-    pub(crate) fn positions_with_room(&self, stripe: &Stripe) -> Positions {
-        let roster = self.members.roster();
-        let used = self.used(self.books.read().census(), &roster);
-        let has_room = |&position: &usize| {
-            let (node, bytes) = (stripe.links[position].id(), stripe.geometry(position).file_bytes());
-            let on_disk = self.members.sighting(node).and_then(|seen| seen.survey.space).map(|space| space.free_bytes);
-            let within_capacity = self.capacity(&roster, node).map(|capacity| capacity.saturating_sub(used.on(node)));
-            on_disk.into_iter().chain(within_capacity).all(|room| room >= bytes)
-        };
-        (0..stripe.links.len()).filter(has_room).collect()
     }
 
     /// How long a full part of the checkpoint is.

@@ -1,76 +1,103 @@
-//! How much more data the pool could take, as `df` shows it.
+//! How much more data the pool could take, as `df` shows it, and whether given amounts would fit.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::Space;
-use super::rooms::Purpose;
+use super::purpose::Purpose;
+use super::set_aside::{by_known_policy, preallocated_totals, usable_nodes};
 use crate::config::DEFAULT_POLICY;
 use crate::file::Usage;
-use crate::node::NodeBytes;
-use crate::plan;
+use crate::membership::Roster;
+use crate::node::{NodeBytes, NodeId};
+use crate::plan::{self, Seat};
 use crate::store::policies::{known_policy, later_policies};
 
 /// What a pool with no known limit shows as free.
 const MOST_FREE_BYTES: u64 = 1 << 50;
-/// Chunk headers take about one part in this many.
-const HEADER_DIVISOR: u64 = 256;
+
+/// How much more data a policy could store.
+pub(super) struct Free {
+    pub now: u64,
+    /// When the cheap nodes fill up, stored data is spread out to make room.
+    once_spread: u64,
+}
+
+impl Free {
+    pub(super) fn at_most(&self) -> u64 {
+        self.now.max(self.once_spread)
+    }
+}
 
 impl Space {
     pub(crate) fn usage(&self) -> Usage {
-        let (free_bytes, share) = (self.free_bytes_with_later_policies(), self.unkept_share());
+        let free_bytes = self.spare_bytes_with_later_policies();
         let seen = self.books.read();
+        let preallocated_bytes: u64 = preallocated_totals(&seen, &self.members.roster()).values().sum();
         // A fault of the index stays with it, and the next operation reports it.
         let files = seen.file_count().unwrap_or(0);
-        Usage {
-            total_bytes: seen.live_bytes() + free_bytes,
-            free_bytes: (free_bytes as f64 * share) as u64,
-            files,
-            free_files: None,
-        }
+        Usage { total_bytes: seen.live_bytes() + preallocated_bytes + free_bytes, free_bytes, files, free_files: None }
     }
 
     /// The room of the default policy, and of those that it hands data on to. Nodes that they share count once.
-    fn free_bytes_with_later_policies(&self) -> u64 {
+    fn spare_bytes_with_later_policies(&self) -> u64 {
         let config = self.members.roster().config.clone();
         let later = later_policies(DEFAULT_POLICY, &config).map(|rule| rule.move_to.as_str());
         let (mut counted, mut total) = (BTreeSet::new(), 0);
         for name in [DEFAULT_POLICY].into_iter().chain(later) {
             let nodes = (0..config.nodes.len()).filter(|&node| plan::may_use(&config.policies[name], node));
             let shared = nodes.filter(|&node| !counted.insert(node)).count();
-            total = if shared == 0 { total + self.free_bytes(name) } else { self.free_bytes(name).max(total) };
+            total = if shared == 0 { total + self.spare_bytes(name) } else { self.spare_bytes(name).max(total) };
         }
         total
     }
 
-    /// How much more data a policy could store without touching kept room.
+    /// How much more data a policy could store without touching preallocated room.
     pub(crate) fn spare_bytes(&self, policy: &str) -> u64 {
-        (self.free_bytes(policy) as f64 * self.unkept_share()) as u64
+        self.lay_out_preallocations();
+        let roster = self.members.roster();
+        let policy = known_policy(policy, &roster.config);
+        let own_bytes = preallocated_totals(&self.books.read(), &roster).get(policy).copied().unwrap_or(0);
+        self.free_bytes(policy, &self.preallocated_besides(Some(policy))).at_most().saturating_sub(own_bytes)
     }
 
-    /// The part of the free space that is not kept. Policies that each take a part of what they could store alone
-    /// fit together, whichever nodes they share, while those parts add up to no more than one.
-    fn unkept_share(&self) -> f64 {
-        let kept = self.books.read().kept_totals().unwrap_or_default();
-        let share = |(policy, bytes): &(String, u64)| *bytes as f64 / self.free_bytes(policy).max(1) as f64;
-        (1.0 - kept.iter().map(share).sum::<f64>()).max(0.0)
+    /// How many bytes would have no room if `totals` were preallocated in place of the present ones. That is 0 if no
+    /// policy would have more than now.
+    pub(crate) fn lacking_to_preallocate(&self, totals: &[(String, u64)]) -> u64 {
+        let roster = self.members.roster();
+        let (wanted, present) = (by_known_policy(totals, &roster), preallocated_totals(&self.books.read(), &roster));
+        let grows = wanted.iter().any(|(policy, &bytes)| present.get(policy).is_none_or(|&own| bytes > own));
+        if grows { self.lay_out(&roster, &wanted).1 } else { 0 }
     }
 
-    /// How much more data a policy could store, if it had all the free space.
-    fn free_bytes(&self, policy: &str) -> u64 {
+    /// What a policy could store if it had all the free space but `taken`.
+    pub(super) fn free_bytes(&self, policy: &str, taken: &NodeBytes) -> Free {
         let (roster, seen) = (self.members.roster(), self.books.read());
         let policy = known_policy(policy, &roster.config);
-        let seats =
-            |credit: &NodeBytes| self.seats(&roster, &self.rooms(seen.census(), &roster, Purpose::Write, credit));
+        let seats = |credit: &NodeBytes| {
+            self.seats(&roster, &self.rooms(seen.census(), &roster, Purpose::Write, credit).without(taken))
+        };
         let (now, afresh) =
             (seats(&NodeBytes::default()), seats(&roster.placed(seen.census(), |layout| layout.policy == policy)));
         let stored_bytes = seen.census().policy_bytes(policy);
         drop(seen);
-
-        let usable = |seats| {
-            let bytes = plan::usable_bytes(&roster.config, &roster.config.policies[policy], seats).min(MOST_FREE_BYTES);
-            bytes - bytes / HEADER_DIVISOR
-        };
-        // When the cheap nodes fill up, stored data is spread out to make room.
-        usable(&now).max(usable(&afresh).saturating_sub(stored_bytes))
+        let usable =
+            |seats| plan::usable_bytes(&roster.config, &roster.config.policies[policy], seats).min(MOST_FREE_BYTES);
+        Free { now: usable(&now), once_spread: usable(&afresh).saturating_sub(stored_bytes) }
     }
+}
+
+/// How full `amounts` of data, by policy, would make the fullest of `seats`. They fit up to 1.
+///
+/// Policies that each take a part of what they could store alone fit together while, on each node, the parts of those
+/// that use it add up to no more than one.
+pub(crate) fn fullness(roster: &Roster, seats: &[Seat], amounts: &BTreeMap<String, u64>) -> f64 {
+    let mut on_nodes = BTreeMap::<NodeId, f64>::new();
+    let mut fullest = 0.0_f64;
+    for (name, &bytes) in amounts {
+        let part =
+            bytes as f64 / plan::usable_bytes(&roster.config, &roster.config.policies[name], seats).max(1) as f64;
+        usable_nodes(roster, name).for_each(|node| *on_nodes.entry(node).or_default() += part);
+        fullest = fullest.max(part);
+    }
+    on_nodes.into_values().fold(fullest, f64::max)
 }

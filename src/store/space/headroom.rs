@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::Instant;
 
+use super::Space;
+use super::set_aside::preallocated_totals;
 use crate::meta::{IndexError, Transaction};
-use crate::store::Store;
 
 /// Other programs fill the nodes' disks too, so a reckoning goes stale.
 const GOOD_FOR: Duration = Duration::from_millis(200);
@@ -22,8 +23,8 @@ const MARGIN_DIVISOR: u64 = 64;
 /// What is left of it is never more than what is really spare, unless others have filled the disks since.
 pub(super) struct Headroom {
     reckoning: Mutex<Option<Reckoning>>,
-    /// Held from reckoning the spare bytes until they are kept, so that none is promised twice.
-    pub promising: Semaphore,
+    /// Keeps spare bytes from being promised twice.
+    promising: Semaphore,
 }
 
 struct Reckoning {
@@ -58,12 +59,14 @@ impl Headroom {
     pub(super) fn new() -> Self {
         Self { reckoning: Mutex::default(), promising: Semaphore::new(1) }
     }
+}
 
-    /// Draws on the spare bytes. If that fails, [`Self::reckon`] says whether to try again.
+impl Space {
+    /// Draws on the spare bytes. If that fails, [`Self::reckon_spare`] says whether to try again.
     ///
     /// A draw holds only in its transaction: the next reckoning knows nothing of a writer that is still waiting.
-    pub(super) fn draw(&self, txn: &Transaction, policy: &str, bytes: u64) -> Result<bool, IndexError> {
-        let mut slot = self.reckoning.lock();
+    pub(crate) fn draw_spare(&self, txn: &Transaction, policy: &str, bytes: u64) -> Result<bool, IndexError> {
+        let mut slot = self.headroom.reckoning.lock();
         if slot.as_ref().is_none_or(|reckoning| reckoning.at.elapsed() > GOOD_FOR) {
             if !txn.kept_totals()?.is_empty() {
                 return Ok(bytes == 0);
@@ -74,19 +77,27 @@ impl Headroom {
     }
 
     /// Works out the spare bytes anew, for `policy` and those of the last reckoning, and whether `bytes` fit.
-    pub(super) async fn reckon(&self, store: &Store, policy: &str, bytes: u64) -> Result<bool, IndexError> {
-        let _promising = self.promising.acquire().await;
-        let earlier = self.reckoning.lock().take().map(|reckoning| reckoning.spare_bytes).unwrap_or_default();
-        let kept_bytes: u64 = store.read().kept_totals()?.iter().map(|(_, bytes)| bytes).sum();
-        let margin_bytes = MARGIN_CHUNKS * store.world.tuning.chunk_bytes as u64 + kept_bytes / MARGIN_DIVISOR;
-        let policies = earlier.into_keys().chain([policy.to_owned()]).filter(|_| kept_bytes > 0);
-        let spare = |policy: String| (policy.clone(), store.space.spare_bytes(&policy).saturating_sub(margin_bytes));
+    pub(crate) async fn reckon_spare(&self, policy: &str, bytes: u64) -> bool {
+        let _promising = self.turn_to_promise().await;
+        let earlier = self.headroom.reckoning.lock().take().map(|reckoning| reckoning.spare_bytes).unwrap_or_default();
+        let totals = preallocated_totals(&self.books.read(), &self.members.roster());
+        let margin_bytes = |own: &u64| MARGIN_CHUNKS * self.tuning.chunk_bytes as u64 + own / MARGIN_DIVISOR;
+        let spare = |policy: String| {
+            let spare_bytes = self.spare_bytes(&policy).saturating_sub(totals.get(&policy).map_or(0, margin_bytes));
+            (policy, spare_bytes)
+        };
+        let policies = earlier.into_keys().chain([policy.to_owned()]).filter(|_| !totals.is_empty());
         let reckoning = Reckoning::new(policies.map(spare).collect());
-        Ok(self.reckoning.lock().insert(reckoning).share(policy, bytes) <= 1.0)
+        self.headroom.reckoning.lock().insert(reckoning).share(policy, bytes) <= 1.0
     }
 
-    /// To be called, in the transaction, when more room is kept.
-    pub(super) fn forget(&self) {
-        *self.reckoning.lock() = None;
+    /// To be held from finding spare bytes until they are preallocated.
+    pub(crate) async fn turn_to_promise(&self) -> SemaphorePermit<'_> {
+        self.headroom.promising.acquire().await.expect("it is never closed")
+    }
+
+    /// To be called, in the transaction, when a policy gets more preallocated room.
+    pub(crate) fn forget_spare(&self) {
+        *self.headroom.reckoning.lock() = None;
     }
 }

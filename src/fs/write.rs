@@ -1,0 +1,178 @@
+//! Writing. A write takes its quota, the room for its data and the room for its rows before it returns, or changes
+//! nothing.
+
+use std::ops::Range;
+
+use super::data::{ATOMIC_WRITE_BYTES, PAGE_BYTES, span, untaken_bytes};
+use super::{Filesystem, FsError, Inode, flags, quotas, regular};
+use crate::config::PoolFile;
+use crate::error::Error;
+use crate::meta::{InodeRecord, Transaction};
+use crate::store::{Purpose, RowRoom, known_policy, policy_of};
+
+/// A shorter write need not wait behind the long ones.
+const LINED_UP_BYTES: usize = 64 << 10;
+
+/// One write that is committed whole or not at all, and what earlier attempts have found out about it.
+struct Write<'a> {
+    inode: Inode,
+    offset: u64,
+    data: &'a [u8],
+    touch: bool,
+    /// Whether it is known to alter nothing that an append-only file has.
+    may_overlap: bool,
+    /// Whether room was preallocated for some of it.
+    is_preallocated: bool,
+    /// `Preallocated` once there is no other room.
+    purpose: Purpose,
+}
+
+/// Why a write was not taken yet.
+enum HeldUp {
+    /// Its policy has no open stripe with room, and whether waiting can help.
+    Stripes(String, Result<(), Error>),
+    /// This many of its bytes may not fit beside the room that is preallocated.
+    Spare(String, u64),
+    /// The nodes have no room for its rows.
+    Rows(String),
+    /// It covers data of an append-only file.
+    Overlap,
+    /// A snapshot is being restored.
+    Restoring,
+}
+
+impl Write<'_> {
+    fn range(&self) -> Range<u64> {
+        self.offset..self.offset + self.data.len() as u64
+    }
+
+    /// The policy whose preallocated room it takes, if any, and how many of its bytes that does not cover.
+    ///
+    /// Room that has yet to follow the file to its new policy is taken only when there is no other.
+    fn preallocation(
+        &mut self,
+        txn: &Transaction,
+        record: &InodeRecord,
+        config: &PoolFile,
+    ) -> Result<Option<(String, u64)>, FsError> {
+        let first = (record.kept_bytes > 0).then(|| txn.kept(self.inode, self.range()).next()).flatten().transpose()?;
+        let Some((_, kept_under)) = first else { return Ok(None) };
+        self.is_preallocated = true;
+        let kept_under = known_policy(&kept_under, config);
+        if kept_under != policy_of(record, config) && self.purpose == Purpose::Write {
+            return Ok(None);
+        }
+        // A first write takes in the rest of the pages at its ends, which may have been written before.
+        let covered_bytes = txn.kept_within(self.inode, record, self.range())? + 2 * PAGE_BYTES;
+        Ok(Some((kept_under.to_owned(), (self.data.len() as u64).saturating_sub(covered_bytes))))
+    }
+}
+
+impl Filesystem {
+    /// Writes `data` at `offset`. With `touch`, that sets the times of modification and change.
+    pub async fn write(&self, inode: Inode, offset: u64, data: &[u8], touch: bool) -> Result<(), FsError> {
+        span(offset, data.len() as u64)?;
+        for (offset, data) in (offset..).step_by(ATOMIC_WRITE_BYTES).zip(data.chunks(ATOMIC_WRITE_BYTES)) {
+            let (may_overlap, is_preallocated, purpose) = (false, false, Purpose::Write);
+            let write = || Write { inode, offset, data, touch, may_overlap, is_preallocated, purpose };
+            self.within_quotas(|| self.write_whole(write())).await?;
+        }
+        Ok(())
+    }
+
+    async fn write_whole(&self, mut write: Write<'_>) -> Result<(), FsError> {
+        let (store, mut search, mut waits_since, mut place) = (&self.store, None, None, None);
+        if write.data.len() >= LINED_UP_BYTES {
+            let record = regular(&store.read(), write.inode)?;
+            place = Some(store.open.line_up(policy_of(&record, &store.roster().config)).await);
+        }
+        loop {
+            store.gate.admit().await?;
+            let held_up = self.try_write(&mut write)?;
+            // Any other wait is this write's own, and must hold up nobody behind it.
+            place.take_if(|_| !matches!(held_up, Some(HeldUp::Stripes(_, Ok(())))));
+            let (way, policy) = match held_up {
+                None => return Ok(()),
+                Some(HeldUp::Overlap) => {
+                    self.check_unchanged(&write).await?;
+                    write.may_overlap = true;
+                    continue;
+                }
+                Some(HeldUp::Restoring) => {
+                    store.finish_restoring().await?;
+                    continue;
+                }
+                Some(HeldUp::Rows(policy)) => (Err(Error::NoSpace), policy),
+                Some(HeldUp::Spare(policy, bytes)) => {
+                    let fits = store.space.reckon_spare(&policy, bytes).await;
+                    (if fits { Ok(()) } else { Err(Error::NoSpace) }, policy)
+                }
+                Some(HeldUp::Stripes(policy, Ok(()))) => (store.open.make_way(&policy, write.purpose).await, policy),
+                Some(HeldUp::Stripes(policy, failed)) => (failed, policy),
+            };
+            place.take_if(|_| way.is_err());
+            match (way, &mut search) {
+                (Err(Error::NoSpace), None) => search = Some(self.reclaimer.search_for_space().await),
+                (Err(Error::NoSpace), Some(search)) => match search.widen(&policy).await {
+                    Err(_) if write.is_preallocated && write.purpose == Purpose::Write => {
+                        write.purpose = Purpose::Preallocated;
+                    }
+                    widened => widened?,
+                },
+                (Err(error), _) if store.members.outwait(&error, &mut waits_since).await => {}
+                (way, _) => way?,
+            }
+        }
+    }
+
+    /// `None` if it wrote.
+    fn try_write(&self, write: &mut Write) -> Result<Option<HeldUp>, FsError> {
+        let (store, inode, mut txn) = (&self.store, write.inode, self.store.books.begin());
+        if txn.restoring().is_some() {
+            return Ok(Some(HeldUp::Restoring));
+        }
+        let mut record = regular(&txn, inode)?;
+        flags::check_extensible(&record)?;
+        if record.flags.append_only && write.offset < record.size && !write.may_overlap {
+            return Ok(Some(HeldUp::Overlap));
+        }
+        if record.quota.is_some() {
+            quotas::check_growth(&txn, &record, untaken_bytes(&txn, inode, &record, write.range())?)?;
+        }
+        let roster = store.roster();
+        let (own, preallocated) =
+            (policy_of(&record, &roster.config), write.preallocation(&txn, &record, &roster.config)?);
+        let (policy, unkept_bytes) =
+            preallocated.as_ref().map_or((own, write.data.len() as u64), |(policy, bytes)| (policy, *bytes));
+        if store.books.row_room() > if preallocated.is_some() { RowRoom::Low } else { RowRoom::Plenty } {
+            return Ok(Some(HeldUp::Rows(policy.to_owned())));
+        } else if !store.space.draw_spare(&txn, policy, unkept_bytes)? {
+            return Ok(Some(HeldUp::Spare(policy.to_owned(), unkept_bytes)));
+        }
+        let extents = match store.open.append(&mut txn, (policy, write.purpose), (inode, write.offset), write.data) {
+            Ok(Some(extents)) => extents,
+            held_up => return Ok(Some(HeldUp::Stripes(policy.to_owned(), held_up.map(drop)))),
+        };
+        if policy != own {
+            txn.queue_strays(inode);
+        }
+        extents.into_iter().try_for_each(|extent| txn.write(&mut record, extent))?;
+        if write.touch {
+            record.touch(self.now());
+        }
+        txn.put_file(inode, &record);
+        store.activity.note_changed();
+        store.activity.note_served();
+        store.open.seal_full(&mut txn)?;
+        Ok(None)
+    }
+
+    /// Refuses a write that would alter data. An append comes with the rest of its page, and pages in any order.
+    async fn check_unchanged(&self, write: &Write<'_>) -> Result<(), FsError> {
+        let &Write { inode, offset, data, .. } = write;
+        let parts = self.store.read().parts(inode, write.range(), usize::MAX)?;
+        let stored = self.read(inode, offset, data.len()).await?;
+        let mut ranges = parts.iter().map(|part| (part.start - offset) as usize..(part.end() - offset) as usize);
+        if ranges.all(|range| stored.get(range.clone()) == data.get(range)) { Ok(()) } else { Err(FsError::Protected) }
+    }
+}

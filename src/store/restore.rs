@@ -1,0 +1,70 @@
+//! Restoring a snapshot: finding its room first, and then taking its steps.
+//!
+//! A restore that runs out of room all the same, as when something else fills the disks, stops short of the room that
+//! deleting needs. It goes on once there is more, and needs none once the later snapshots are deleted.
+
+use futures::future::BoxFuture;
+
+use super::Store;
+use crate::error::Error;
+use crate::meta::{Rewind, SnapshotRecord};
+
+impl Store {
+    /// Refuses a restore whose rows, or whose preallocated space, the nodes have no room for.
+    pub(crate) async fn check_room_to_restore(&self, snapshot: &SnapshotRecord) -> Result<(), Error> {
+        self.finish_restoring().await?;
+        let (mut rewind, mut row_bytes) = (Rewind::default(), 0);
+        rewind.step_bytes = Some(self.step_bytes());
+        loop {
+            let step = self.books.begin().measure_rewind(snapshot.era, &mut rewind)?;
+            let Some(bytes) = step else { break };
+            row_bytes += bytes;
+            tokio::task::yield_now().await;
+        }
+        let lacking_bytes = || {
+            let for_rows = self.checkpointer.lacking_for_rows(row_bytes)?;
+            Ok::<_, Error>(for_rows.max(self.space.lacking_to_preallocate(&snapshot.kept_totals)))
+        };
+        if lacking_bytes()? > 0 {
+            self.reap_orphans().await?;
+            self.free_dead_rows().await?;
+        }
+        if lacking_bytes()? > 0 { Err(Error::NoSpace) } else { Ok(()) }
+    }
+
+    /// Returns when the tree is that of the snapshot being restored, if one is. Whoever waits for that takes steps too.
+    pub(crate) fn finish_restoring(&self) -> BoxFuture<'_, Result<(), Error>> {
+        Box::pin(async {
+            let mut has_freed = false;
+            while self.read().restoring().is_some() {
+                self.gate.admit().await?;
+                if self.restore_step()? {
+                    has_freed = false;
+                } else if std::mem::replace(&mut has_freed, true) {
+                    return Err(Error::NoSpace);
+                } else {
+                    self.free_dead_rows().await?;
+                }
+                tokio::task::coop::consume_budget().await;
+            }
+            Ok(())
+        })
+    }
+
+    /// Returns whether there was room for it.
+    fn restore_step(&self) -> Result<bool, Error> {
+        let mut change = self.books.begin();
+        let mut place = self.rewind.lock();
+        let (mut next, is_in_place) = (place.clone(), change.restores_in_place());
+        next.step_bytes = Some(self.step_bytes());
+        change.rewind_some(&mut next)?;
+        let fits = is_in_place || change.fits()?;
+        if fits {
+            // The snapshot may have files with no name.
+            self.books.holds.set_loose_orphans(true);
+            change.publish();
+            *place = next;
+        }
+        Ok(fits)
+    }
+}

@@ -1,0 +1,42 @@
+//! Whether the metadata may grow.
+//!
+//! Rows that would not fit must never be accepted: the log would fill the disks, and then not even a deletion could be
+//! committed. So changes stop in two stages, and both leave the checkpointer the room that it works in.
+
+use super::Space;
+use super::purpose::Purpose;
+use super::rooms::Rooms;
+use crate::node::{NodeBytes, NodeId};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum RowRoom {
+    #[default]
+    Plenty,
+    /// Nothing new is taken: no names, data, attributes or snapshots. What is there can be changed and deleted.
+    Low,
+    /// A change that would lengthen the metadata at all is undone.
+    Exhausted,
+}
+
+impl Space {
+    /// The room that new rows would have if each of `nodes` held the journal.
+    pub(in crate::store) fn rooms_as_holders(&self, nodes: &[NodeId]) -> Rooms {
+        let (seen, roster) = (self.books.read(), self.members.roster());
+        self.rooms_under(nodes, (seen.census(), &roster), Purpose::Rows, &NodeBytes::default())
+    }
+
+    /// What a journal on `holders` would leave. They are the nodes that the checkpoint cannot do without.
+    pub(in crate::store) fn row_room(&self, holders: &[NodeId]) -> RowRoom {
+        let (seen, roster) = (self.books.read(), self.members.roster());
+        let rooms = |purpose| self.rooms_under(holders, (seen.census(), &roster), purpose, &NodeBytes::default());
+        let (for_new_rows, for_changes) = (rooms(Purpose::Rows), rooms(Purpose::Reclaim));
+        let for_new_rows = for_new_rows.without(&self.preallocated_besides(None));
+        if holders.iter().any(|&node| for_changes.of(node) == Some(0)) {
+            RowRoom::Exhausted
+        } else if holders.iter().any(|&node| for_new_rows.of(node) == Some(0)) {
+            RowRoom::Low
+        } else {
+            RowRoom::Plenty
+        }
+    }
+}

@@ -1,0 +1,147 @@
+//! Room that is free and not to be had: what `fallocate` has promised, and what degraded stripes need.
+//!
+//! Preallocated bytes are a total for each policy. Here they are laid out on nodes, so that they hold up only those who
+//! use the same ones. The layout follows the room, and is made again when that has changed.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::Space;
+use super::dealer::Dealer;
+use super::planning::Basis;
+use super::purpose::Purpose;
+use super::rooms::Rooms;
+use crate::membership::Roster;
+use crate::meta::{Census, Transaction};
+use crate::node::{NodeBytes, NodeId};
+use crate::plan;
+use crate::store::policies::known_policy;
+
+/// Where each policy's preallocated bytes would go, and what that was worked out from.
+#[derive(Default)]
+pub(super) struct Preallocations {
+    on_nodes: BTreeMap<String, NodeBytes>,
+    made_from: Option<(BTreeMap<String, u64>, Basis)>,
+}
+
+/// The preallocated bytes by policy. Those of a policy that has left the pool file count as the default's.
+pub(crate) fn preallocated_totals(seen: &Transaction, roster: &Roster) -> BTreeMap<String, u64> {
+    // A fault of the index stays with it, and the next operation reports it.
+    by_known_policy(&seen.kept_totals().unwrap_or_default(), roster)
+}
+
+pub(super) fn by_known_policy(totals: &[(String, u64)], roster: &Roster) -> BTreeMap<String, u64> {
+    let mut known = BTreeMap::new();
+    for (policy, bytes) in totals {
+        *known.entry(known_policy(policy, &roster.config).to_owned()).or_default() += bytes;
+    }
+    known
+}
+
+impl Space {
+    /// The room that a policy's stripes may take.
+    pub(super) fn rooms_for(&self, census: &Census, roster: &Roster, policy: &str, purpose: Purpose) -> Rooms {
+        let rooms = self.rooms(census, roster, purpose, &NodeBytes::default());
+        // Writers keep out of their own policy's preallocated room by counting bytes, since they share stripes.
+        let of_others = || self.preallocated_besides(Some(known_policy(policy, &roster.config)));
+        match purpose {
+            Purpose::Write | Purpose::Preallocated => rooms.without(&of_others()),
+            Purpose::Move => {
+                rooms.without(&self.preallocated_besides(None)).without(&self.needed_to_heal(census, roster))
+            }
+            Purpose::Rebalance => rooms.without(&of_others()).without(&self.needed_to_heal(census, roster)),
+            Purpose::Rows | Purpose::Reclaim | Purpose::Repair | Purpose::Metadata => rooms,
+        }
+    }
+
+    /// The room that a policy would have if all its data were placed afresh.
+    pub(crate) fn rooms_afresh(&self, census: &Census, roster: &Roster, policy: &str) -> Rooms {
+        let credit = roster.placed(census, |layout| known_policy(&layout.policy, &roster.config) == policy);
+        self.rooms(census, roster, Purpose::Move, &credit).without(&self.preallocated_besides(Some(policy)))
+    }
+
+    /// The room that new rows may take.
+    pub(in crate::store) fn rooms_for_rows(&self) -> Rooms {
+        self.rooms_now(Purpose::Rows).without(&self.preallocated_besides(None))
+    }
+
+    pub(super) fn preallocated_besides(&self, policy: Option<&str>) -> NodeBytes {
+        let preallocations = self.preallocations.lock();
+        let others = preallocations.on_nodes.iter().filter(|(name, _)| Some(name.as_str()) != policy);
+        others.flat_map(|(_, bytes)| bytes.iter()).collect()
+    }
+
+    /// Brings the layout of the preallocated bytes up to date. Not to be called under a transaction.
+    pub(crate) fn lay_out_preallocations(&self) {
+        let (seen, roster) = (self.books.read(), self.members.roster());
+        let totals = preallocated_totals(&seen, &roster);
+        if totals.is_empty() {
+            *self.preallocations.lock() = Preallocations::default();
+            return;
+        }
+        let basis = self.basis(&roster, &self.rooms(seen.census(), &roster, Purpose::Write, &NodeBytes::default()));
+        drop(seen);
+        let is_current = |(known, old): &(_, Basis)| *known == totals && old.has_not_drifted_to(&basis);
+        if !self.preallocations.lock().made_from.as_ref().is_some_and(is_current) {
+            let on_nodes = self.lay_out(&roster, &totals).0;
+            *self.preallocations.lock() = Preallocations { on_nodes, made_from: Some((totals, basis)) };
+        }
+    }
+
+    /// Where `totals` would go, and how many of those bytes have no room.
+    pub(super) fn lay_out(
+        &self,
+        roster: &Arc<Roster>,
+        totals: &BTreeMap<String, u64>,
+    ) -> (BTreeMap<String, NodeBytes>, u64) {
+        let (config, mut on_nodes, mut lacking_bytes) = (&roster.config, BTreeMap::<String, NodeBytes>::new(), 0);
+        // A policy with few nodes has the least choice, so it chooses first.
+        let mut order: Vec<_> = totals.iter().collect();
+        order.sort_by_key(|(name, _)| usable_nodes(roster, name).count());
+        for (name, &bytes) in order {
+            let taken: NodeBytes = on_nodes.values().flat_map(NodeBytes::iter).collect();
+            let free = self.free_bytes(name, &taken);
+            lacking_bytes += bytes.saturating_sub(free.at_most());
+            // What fits only once stored data has been spread out takes all the room that there is until then.
+            let placed_bytes = if bytes <= free.at_most() { bytes.min(free.now) } else { bytes };
+            let seats = self.seats(roster, &self.rooms_now(Purpose::Write).without(&taken));
+            let placement = plan::widest(config, &config.policies[name], &seats).ok();
+            let dealer = placement.and_then(|placement| Dealer::new(name, placement, roster).ok());
+            on_nodes.extend(dealer.map(|dealer| (name.clone(), dealer.spread(self.with_headers(placed_bytes)))));
+        }
+        (on_nodes, lacking_bytes)
+    }
+
+    /// What the other nodes may need for the chunks that their own cannot take, being full or given up.
+    ///
+    /// Whether those get new nodes or their stripes are coded narrower, no node gains more than their length.
+    fn needed_to_heal(&self, census: &Census, roster: &Roster) -> NodeBytes {
+        let (owed, given_up) = (roster.owed(census), roster.given_up());
+        if given_up.is_empty() && owed.iter().all(|(_, bytes)| bytes == 0) {
+            return NodeBytes::default();
+        }
+        let placed = roster.placed(census, |_| true);
+        let rooms = self.rooms(census, roster, Purpose::Repair, &NodeBytes::default());
+        let mut needed = NodeBytes::default();
+        for (node, owed_bytes) in owed.iter() {
+            let bytes = if given_up.contains(&node) {
+                placed.on(node)
+            } else {
+                rooms.lacking(node, owed_bytes).min(owed_bytes)
+            };
+            let on_it = census.layouts().filter(|layout| layout.nodes.iter().any(|&own| roster.holder(own) == node));
+            let policies: BTreeSet<&str> = on_it.map(|layout| known_policy(&layout.policy, &roster.config)).collect();
+            let others: BTreeSet<NodeId> = policies.into_iter().flat_map(|name| usable_nodes(roster, name)).collect();
+            others.into_iter().filter(|&other| other != node).for_each(|other| needed.add(other, bytes));
+        }
+        needed
+    }
+}
+
+/// The active members that a policy may put data on.
+pub(super) fn usable_nodes<'a>(roster: &'a Roster, policy: &str) -> impl Iterator<Item = NodeId> + use<'a> {
+    let policy = &roster.config.policies[policy];
+    let may_use =
+        |seat: &plan::Seat| seat.stands_for.into_iter().chain([seat.node]).any(|node| plan::may_use(policy, node));
+    roster.seats().filter(move |(_, seat)| may_use(seat)).map(|(node, _)| node)
+}
