@@ -3,11 +3,17 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use rustix::io::Errno;
+
 use super::model::{BEFORE_RESTORE, Change, Data, File, Ranges, Slot, Tree, UMASK};
 use crate::fs::{AttrChange, Attributes, FileKind, Filesystem, FsError, Inode, NewFile, RenameMode, Seek, XattrMode};
 
 fn new_file(kind: FileKind, mode: u16, target: &[u8]) -> NewFile<'_> {
     NewFile { kind, mode, uid: 0, gid: 0, device: 0, target }
+}
+
+pub(super) fn is_no_space(error: &FsError) -> bool {
+    matches!(error, FsError::Volume(_)) && error.errno() == Errno::NOSPC.raw_os_error()
 }
 
 /// Makes a change, and returns the file that it gave a name, which the caller is to forget.

@@ -226,7 +226,11 @@ impl Disk for SimulatedDisk {
         let overwritten_bytes = file.entry.lock().bytes.len().saturating_sub(offset as usize);
         let fits = bytes.len().min(overwritten_bytes + free_bytes.unwrap_or(ROOMY_BYTES) as usize);
         file.entry.lock().write(offset as usize, &bytes[..fits]);
-        if fits < bytes.len() { Err(Errno::NOSPC.into()) } else { Ok(()) }
+        if fits == bytes.len() {
+            return Ok(());
+        }
+        self.machine.lock().drives[self.drive].refusals += 1;
+        Err(Errno::NOSPC.into())
     }
 
     fn sync_data(&self, file: &Handle) -> io::Result<()> {

@@ -20,13 +20,13 @@ impl Run {
         self.remount(&mut mount).await;
         tracing::info!("delete everything");
         let mut tree = self.history.now().clone();
+        for _ in self.history.now().snapshots() {
+            client::apply(mount.volume.fs(), &Change::DeleteSnapshot(0)).await.unwrap();
+        }
         for (&file, _) in self.history.now().0.iter().filter(|(_, file)| file.flags != FileFlags::default()) {
             let change = Change::SetFlags { file, flags: FileFlags::default() };
             client::apply(mount.volume.fs(), &change).await.unwrap();
             tree = tree.after(&change, Inode(0)).unwrap();
-        }
-        for _ in self.history.now().snapshots() {
-            client::apply(mount.volume.fs(), &Change::DeleteSnapshot(0)).await.unwrap();
         }
         while let Some(slot) = tree.slots().into_iter().find(|slot| tree.0[&tree.at(slot).unwrap()].entries.is_empty())
         {

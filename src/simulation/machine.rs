@@ -82,6 +82,8 @@ pub(super) struct Drive {
     pub restarts: u64,
     /// The system calls that it has had.
     pub calls: u64,
+    /// The writes that it has had no room for.
+    pub refusals: u64,
 }
 
 pub(super) struct State {
@@ -118,6 +120,7 @@ impl Machine {
             process: Process::default(),
             restarts: 0,
             calls: 0,
+            refusals: 0,
         };
         Self(Arc::new(Mutex::new(State {
             random: Random::seed_from_u64(seed),

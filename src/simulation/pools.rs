@@ -24,13 +24,15 @@ pub(super) struct Design {
     default: &'static str,
     /// Further keys of the policy `other`.
     other: &'static str,
+    /// What it tolerates, if that is not as much as the default.
+    other_tolerates: Option<usize>,
     /// Whether the default policy can do with a node more or less.
     pub is_elastic: bool,
     pub has_hot_policy: bool,
 }
 
 const fn design(nodes: &'static [&'static str], tolerate: usize, default: &'static str) -> Design {
-    Design { nodes, tolerate, default, other: "", is_elastic: false, has_hot_policy: false }
+    Design { nodes, tolerate, default, other: "", other_tolerates: None, is_elastic: false, has_hot_policy: false }
 }
 
 const fn elastic(nodes: &'static [&'static str], tolerate: usize, default: &'static str) -> Design {
@@ -60,6 +62,9 @@ pub(super) const WITH_HOT_POLICY: Design =
 
 pub(super) const THREE_COPIES: Design = design(&[""; 3], 2, "code = 'rs'\ntolerate = 2");
 pub(super) const TWO_PLUS_ONE: Design = design(&[""; 3], 1, "code = 'rs'\ntolerate = 1");
+pub(super) const THREE_PLUS_ONE: Design = elastic(&[""; 4], 1, "code = 'rs'\ntolerate = 1");
+/// The policy `other` has one node to itself, and no redundancy.
+pub(super) const WITH_SCRATCH: Design = Design { other: "nodes = ['n5']", other_tolerates: Some(0), ..DISJOINT };
 pub(super) const DISJOINT: Design = Design {
     other: "nodes = ['n3', 'n4', 'n5']",
     ..design(&[""; 6], 1, "code = 'rs'\ntolerate = 1\nnodes = ['n0', 'n1', 'n2']")
@@ -71,6 +76,9 @@ pub(super) const TIERED: Design = Design {
     ..design(&[""; 6], 1, "code = 'rs'\ntolerate = 1\nnodes = ['n3', 'n4', 'n5']")
 };
 
+/// The default policy uses all six nodes, and `other` three of them.
+pub(super) const WITH_NARROWER_OTHER: Design =
+    Design { other: "nodes = ['n3', 'n4', 'n5']", ..design(&[""; 6], 1, "code = 'rs'\ntolerate = 1") };
 pub(super) const MIRROR: Design = design(&[""; 2], 1, "code = 'rs'\ntolerate = 1");
 pub(super) const TWO_SITES: Design =
     design(&[EAST, EAST, WEST, WEST], 2, "code = 'rs'\ntolerate = 2\ntolerate_racks = 1");
@@ -183,11 +191,11 @@ impl Pool {
         pool.tuning.listed_ancestors = pick(random, &[3, 64]);
         pool.client = random.random_ratio(1, 4).then_some(1);
         pool.first_served = random.random_ratio(1, 3).then(|| pick(random, &[0, 0, 0, 2]));
-        pool.compress = pick(random, &["none", "none", "none", "lz4", "zstd"]);
-        pool.passphrase = random.random_ratio(1, 4).then_some("open sesame");
+        pool.compress = pick(random, &["none", "none", "lz4", "zstd"]);
+        pool.passphrase = random.random_ratio(2, 5).then_some("open sesame");
         pool.memory = pick(random, &["96 MiB", "256 MiB", "1 GiB"]);
         pool.slow_drives = pick(random, &[0, 0, 1, 3]);
-        pool.ageing = pick(random, &["", "", "", "move_to = 'other'\nmove_after = '0s'\nkeep_below = 3000"]);
+        pool.ageing = pick(random, &["", "", "move_to = 'other'\nmove_after = '0s'\nkeep_below = 3000"]);
         pool
     }
 
@@ -224,8 +232,9 @@ impl Pool {
 
     pub(super) fn file(&self) -> PoolFile {
         let (Design { tolerate, default, other, has_hot_policy, .. }, mut text) = (self.design, self.nodes_text());
-        let (compress, ageing) = (self.compress, self.ageing);
-        writeln!(text, "[policy.default]\n{default}\ncompress = '{compress}'\n{ageing}\n[policy.other]\ncode = 'rs'\ntolerate = {tolerate}\n{other}")
+        let (compress, ageing, other_tolerates) =
+            (self.compress, self.ageing, self.design.other_tolerates.unwrap_or(tolerate));
+        writeln!(text, "[policy.default]\n{default}\ncompress = '{compress}'\n{ageing}\n[policy.other]\ncode = 'rs'\ntolerate = {other_tolerates}\n{other}")
             .unwrap();
         if has_hot_policy {
             writeln!(text, "[policy.hot]\ncode = 'service-rate'\ntolerate = {tolerate}\ndemands = [[2, 1], [1, 2]]\ncompress = '{compress}'")

@@ -12,11 +12,12 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::budget::Budget;
 use super::client::{self, Seen};
+use super::features::Features;
 use super::history::History;
 use super::machine::Machine;
 use super::model::Change;
 use super::pools::{DESIGNS, Pool};
-use super::workload::Album;
+
 use super::{Random, runtime};
 use crate::fs::Inode;
 use crate::report::{Health, NodeState};
@@ -31,6 +32,7 @@ pub(super) const RECOVERY: Duration = Duration::from_secs(20);
 const MOST_POLLS_AN_INSTANT: u32 = 2000;
 
 pub(super) const MOVE_HELD_UP: &str = "a move is held up by";
+pub(super) const NO_ROOM: &str = "there is no room for";
 
 pub(super) struct Run {
     pub random: Random,
@@ -38,8 +40,9 @@ pub(super) struct Run {
     pub pool: Pool,
     pub history: History,
     pub budget: Budget,
-    /// `None` in a run that takes no snapshots.
-    pub album: Option<Album>,
+    pub features: Features,
+    /// Whether the disks are so small that changes may be refused.
+    pub is_crowded: bool,
     /// Whether more nodes may ail at once than the pool tolerates.
     pub goes_beyond_tolerance: bool,
     /// Whether a node has been told to leave.
@@ -79,18 +82,23 @@ pub(super) async fn ends<T>(work: impl Future<Output = T>) -> T {
 }
 
 impl Run {
-    pub(super) fn new(seed: u64) -> Self {
+    fn new(seed: u64) -> Self {
+        let is_crowded = seed.is_multiple_of(3);
         let mut random = Random::seed_from_u64(seed);
-        let pool = Pool::draw(DESIGNS[seed as usize % DESIGNS.len()], &mut random);
+        let mut pool = Pool::draw(DESIGNS[seed as usize % DESIGNS.len()], &mut random);
+        if is_crowded {
+            (pool.tuning.chunk_bytes, pool.tuning.checkpoint_bytes) = (4096, pool.tuning.checkpoint_bytes.min(8000));
+        }
         tracing::info!("{pool:?}");
         // The last drive is for a node that may join.
         let machine = Machine::new(random.random(), pool.drives() + 1);
         runtime().block_on(Volume::init_in(&pool.file(), &pool.environment(&machine))).unwrap();
-        Self {
+        let mut run = Self {
             budget: Budget::new(pool.design.tolerate),
             goes_beyond_tolerance: random.random_ratio(1, 3),
             history: History::new(),
-            album: random.random_ratio(1, 3).then(Album::default),
+            features: Features::draw(&mut random),
+            is_crowded: false,
             has_drained: false,
             keeps_ailments: false,
             has_filled: false,
@@ -99,7 +107,11 @@ impl Run {
             random,
             machine,
             pool,
+        };
+        if is_crowded {
+            run.shrink_disks();
         }
+        run
     }
 
     /// Starts one process after another, until one has taken the last step.
@@ -128,6 +140,10 @@ impl Run {
         }
         let curing = tokio::spawn(self.machine.clone().cure_now_and_then());
         let mut mount = ends(self.mount()).await;
+        if self.is_crowded && self.steps_left == STEPS {
+            self.steps_left -= 1;
+            ends(self.crowd(&mount)).await;
+        }
         while self.steps_left > 0 {
             self.steps_left -= 1;
             ends(self.step(&mut mount)).await;
@@ -141,11 +157,14 @@ impl Run {
         curing.abort();
         match self.random.random_range(0..16) {
             0..4 => ends(self.end_in_ruin(mount)).await,
-            4 => {
+            4..6 => {
                 ends(self.fill_up(&mut mount)).await;
                 ends(self.make_room(&mount)).await;
             }
-            5..9 => ends(self.end_in_trial(mount)).await,
+            6..10 => {
+                ends(self.enlarge_disks(&mount)).await;
+                ends(self.end_in_trial(mount)).await;
+            }
             _ => ends(self.end_empty(mount)).await,
         }
     }
@@ -233,6 +252,7 @@ impl Run {
                 let is_excused = !self.budget.is_within_tolerance()
                     || (2 * touched.len() > self.least_voters() && error.contains("Minority"))
                     || (*some_full && error.contains("NoSpace"))
+                    || (self.is_crowded && error.contains(NO_ROOM))
                     || (!touched.is_empty() && [MOVE_HELD_UP, "InUse"].iter().any(|why| error.contains(why)));
                 assert!(is_excused, "{error}, with faults only on drives {touched:?}");
             }
@@ -257,7 +277,10 @@ impl Run {
         let change = Change::SetFlags { file: Inode::ROOT, flags: self.history.now().0[&Inode::ROOT].flags };
         loop {
             let (fs, promise) = (mount.volume.fs(), self.history.promise());
-            if client::apply(fs, &change).await.is_ok() && fs.fsync().await.is_ok() {
+            let applied = client::apply(fs, &change).await;
+            let is_answered =
+                applied.is_ok() || self.is_crowded && applied.is_err_and(|error| client::is_no_space(&error));
+            if is_answered && fs.fsync().await.is_ok() {
                 return promise();
             }
             sleep(Duration::from_secs(1)).await;
@@ -272,6 +295,12 @@ impl Run {
         self.finish_calls(mount).await;
         if !self.budget.some_destroyed {
             timeout(RECOVERY, self.write_again(mount)).await.expect("the faults have stopped, and writes still fail");
+        }
+        // A node that joins or leaves takes room elsewhere. One that was merely away, or is rebuilt, has its own.
+        let states = mount.volume.summary().nodes.into_values().map(|node| node.state);
+        let is_leaving = |state| matches!(state, NodeState::Draining | NodeState::Retired);
+        if self.pool.has_grown || states.into_iter().any(is_leaving) || self.budget.some_full {
+            self.enlarge_disks(mount).await;
         }
         let volume = &mount.volume;
         // An `apply` that could not reach its new node has failed, and is run again.

@@ -2,12 +2,15 @@
 
 use std::time::Duration;
 
+use rand::{RngExt, SeedableRng};
+
+use super::Random;
 use super::client::Seen;
 use super::filled::{FILE_BYTES, Filled, create};
 use super::machine::{Ailment, Fault};
 use super::pools::{FOUR_PLUS_TWO, Pool};
 use crate::config::PoolFile;
-use crate::fs::{AttrChange, FileFlags, FsError, Inode, Limits, RenameMode, XattrMode};
+use crate::fs::{AttrChange, FileFlags, FsError, Inode, Limits, RenameMode, Seek, XattrMode};
 use crate::{Error, OpenOptions};
 
 impl Filled {
@@ -242,4 +245,101 @@ async fn what_is_lost_is_named_in_each_snapshot_that_has_it() {
     }
     let lost = filled.volume.scrub().await.unwrap().lost_paths;
     assert_eq!(lost, [&b".snapshots/first/file"[..], b".snapshots/second/renamed"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_snapshot_owns_data_that_only_its_own_copies_share() {
+    let filled = Filled::quiet().await;
+    let (fs, copies) = (filled.volume.fs(), [filled.copy_to("one").await, filled.copy_to("two").await]);
+    fs.take_snapshot("kept").await.unwrap();
+    // What the last copy still has is not the snapshot's own.
+    for (file, lost_bytes) in [(filled.file, FILE_BYTES as u64), (copies[0], 200_000), (copies[1], 150_000)] {
+        fs.punch_hole(file, 0, lost_bytes).await.unwrap();
+    }
+    assert_eq!(fs.snapshots().await.unwrap()[0].own_bytes, 150_000);
+    fs.delete_snapshot("kept").await.unwrap();
+    assert_eq!(filled.volume.summary().data_bytes, FILE_BYTES as u64 - 150_000);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_restored_file_gets_its_data_back_under_its_own_policy_before_the_other_is_weakened() {
+    let mut filled = Filled::quiet().await;
+    filled.volume.fs().take_snapshot("kept").await.unwrap();
+    filled.volume.set_policy(filled.file, "other").await.unwrap();
+    filled.volume.fs().restore_snapshot("kept").await.unwrap();
+    for snapshot in filled.volume.fs().snapshots().await.unwrap() {
+        filled.volume.fs().delete_snapshot(&snapshot.name).await.unwrap();
+    }
+    filled.crash_and_mount().await;
+    filled.redefine_other("code = 'rs'\ntolerate = 1").await;
+    assert_eq!((filled.policy_at(filled.file).await, filled.volume.summary().can_lose), ("default".into(), 2));
+}
+
+#[tokio::test(start_paused = true)]
+async fn data_with_very_many_copies_moves_in_steps_while_they_change() {
+    const LEN: u64 = 3000;
+    let filled = Filled::quiet().await;
+    let (fs, copies) = (filled.volume.fs(), create(&filled.volume, "copies").await);
+    for number in 0..300 {
+        fs.copy_range(filled.file, number % 7 * 500, copies, number * LEN, LEN).await.unwrap();
+    }
+    fs.punch_hole(filled.file, 0, FILE_BYTES as u64).await.unwrap();
+    // From the front, which is where the move begins.
+    let punching = async {
+        while filled.volume.progress().is_none() || filled.volume.summary().stripes < 2 {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+        for number in 0..100 {
+            fs.punch_hole(copies, number * LEN, LEN).await.unwrap();
+            tokio::task::yield_now().await;
+        }
+    };
+    tokio::join!(filled.volume.set_policy(copies, "other"), punching).0.unwrap();
+    for number in 100..300 {
+        let expected = filled.data.within(number as usize % 7 * 500, LEN as usize);
+        assert!(fs.read(copies, number * LEN, LEN as usize).await.unwrap() == expected);
+    }
+    assert_eq!((filled.policy_at(copies).await, filled.volume.summary().data_bytes), ("other".into(), 6 * 500 + LEN));
+    fs.punch_hole(copies, 0, 300 * LEN).await.unwrap();
+    assert_eq!((filled.volume.summary().stripes, filled.volume.summary().data_bytes), (0, 0));
+}
+
+#[tokio::test(start_paused = true)]
+async fn every_one_of_many_snapshots_reads_right_across_a_sparse_file() {
+    const PLACES: [u64; 4] = [0, (64 << 20) - 1500, 130 << 20, 1 << 50];
+    const LEN: usize = 3000;
+    let (filled, mut random) = (Filled::quiet().await, Random::seed_from_u64(1));
+    let (fs, file) = (filled.volume.fs(), create(&filled.volume, "sparse").await);
+    fs.set_attributes(file, AttrChange { size: Some(1 << 51), ..AttrChange::default() }).await.unwrap();
+    let (mut now, mut kept) = ([[0; LEN]; 4], Vec::<(String, _)>::new());
+    for turn in 0..30 {
+        for _ in 0..3 {
+            let (place, start) = (random.random_range(0..4), random.random_range(0..LEN - 1));
+            let (len, byte) = (random.random_range(1..LEN - start), random.random_range(0..4));
+            let offset = PLACES[place] + start as u64;
+            now[place][start..][..len].fill(byte);
+            match byte {
+                0 => fs.punch_hole(file, offset, len as u64).await.unwrap(),
+                _ => fs.write(file, offset, &vec![byte; len], true).await.unwrap(),
+            }
+        }
+        match random.random_range(0..8) {
+            0 if turn > 8 => fs.delete_snapshot(&kept.pop().map(|(name, _)| name).unwrap()).await.unwrap(),
+            1 => filled.volume.set_policy(file, ["default", "other"][turn % 2]).await.unwrap(),
+            _ => {
+                kept.push((turn.to_string(), now));
+                fs.take_snapshot(&turn.to_string()).await.unwrap();
+            }
+        }
+        for (name, places) in &kept {
+            let frozen = filled.frozen(name, "sparse");
+            for (offset, expected) in PLACES.into_iter().zip(places) {
+                assert!(fs.read(frozen, offset, LEN).await.unwrap() == expected[..], "{name} at {offset}");
+                let data = PLACES.into_iter().zip(places);
+                let mut starts =
+                    data.filter_map(|(at, bytes)| Some(at + bytes.iter().position(|&byte| byte > 0)? as u64));
+                assert_eq!(fs.seek(frozen, offset, Seek::Data).ok(), starts.find(|&start| start >= offset));
+            }
+        }
+    }
 }

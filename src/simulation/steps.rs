@@ -8,15 +8,15 @@ use tokio::time::sleep;
 
 use super::machine::{Ailment, Fault};
 use super::model::Change;
-use super::run::{MOVE_HELD_UP, Mount, Run};
+use super::run::{MOVE_HELD_UP, Mount, NO_ROOM, Run};
 use super::workload::{self, pick};
 use super::{budget, client};
-use crate::fs::{FileKind, Inode};
+use crate::fs::{FileKind, FsError, Inode};
 use crate::report::NodeState;
 use crate::{Error, Volume};
 
 /// Data reaches the nodes within this time with no `fsync`.
-const WRITE_BACK: Duration = Duration::from_secs(7);
+pub(super) const WRITE_BACK: Duration = Duration::from_secs(5);
 
 fn described<T>(outcome: Result<T, impl std::fmt::Debug>) -> Result<(), String> {
     outcome.map(drop).map_err(|error| format!("{error:?}"))
@@ -30,6 +30,7 @@ fn is_leaving(state: NodeState) -> bool {
 fn moved<T>(volume: &Volume, outcome: Result<T, Error>) -> Result<(), String> {
     match outcome {
         Err(error @ (Error::Incomplete(_) | Error::Node { .. })) => Err(format!("{MOVE_HELD_UP} {error:?}")),
+        Err(Error::NoSpace) => Err(format!("{NO_ROOM} a move: NoSpace")),
         // Nodes that stayed away have been given up, and those that are left are too few for what was asked.
         Err(Error::Plan { .. }) if volume.summary().nodes.values().any(|node| is_leaving(node.state)) => Ok(()),
         outcome => described(outcome),
@@ -39,6 +40,7 @@ fn moved<T>(volume: &Volume, outcome: Result<T, Error>) -> Result<(), String> {
 impl Run {
     pub(super) async fn step(&mut self, mount: &mut Mount) {
         match self.random.random_range(0..100) {
+            0..3 if self.is_crowded => self.crowd(mount).await,
             0..44 => self.change(mount).await,
             44..52 => self.read(mount).await,
             52..62 => self.fsync(mount),
@@ -55,10 +57,7 @@ impl Run {
     }
 
     async fn change(&mut self, mount: &mut Mount) {
-        let change = match &mut self.album {
-            Some(album) if self.random.random_ratio(1, 5) => album.change(&mut self.random, self.history.now()),
-            _ => workload::change(&mut self.random, self.history.now()),
-        };
+        let change = self.features.change(&mut self.random, self.history.now());
         if let Change::Restore(..) = change {
             // It would take their files from under these.
             self.finish_calls(mount).await;
@@ -69,6 +68,14 @@ impl Run {
 
     pub(super) async fn make(&mut self, mount: &Mount, change: Change) {
         let fs = mount.volume.fs();
+        // The model knows only quotas that have counted their whole tree.
+        if self.features.has_tight_quotas() || self.is_crowded {
+            let quotas = self.excuse(fs.quotas().await);
+            if quotas.is_none_or(|quotas| quotas.iter().any(|quota| !quota.is_counted)) {
+                return;
+            }
+        }
+        let holds_deleted_files = fs.file_count() != self.history.now().0.len() as u64;
         tracing::info!("{change:?}");
         self.history.begin(change.clone());
         let outcome = client::apply(fs, &change).await;
@@ -77,6 +84,10 @@ impl Run {
             (Ok(tree), Ok(_)) => self.history.push(tree),
             (Err(errno), Ok(_)) => panic!("{change:?} should fail with {errno}"),
             (Err(errno), Err(error)) if error.errno() == errno.raw_os_error() => {}
+            (_, Err(FsError::OverQuota)) if holds_deleted_files => {}
+            (_, Err(error)) if client::is_no_space(&error) => {
+                self.excuse(Err::<(), _>(format!("{NO_ROOM} a change: NoSpace, {error}")));
+            }
             (_, failure) => _ = self.excuse(failure),
         }
         // A file that is never forgotten stands for one that is still open at the next crash.

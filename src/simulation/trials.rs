@@ -144,6 +144,7 @@ impl Run {
 async fn add_file(volume: &Volume, len: usize) -> Inode {
     let (fs, new) = (volume.fs(), NewFile { kind: FileKind::Regular, mode: 0, uid: 0, gid: 0, device: 0, target: &[] });
     fs.set_flags(Inode::ROOT, FileFlags::default()).await.unwrap();
+    fs.remove_quota(Inode::ROOT).await.unwrap();
     let file = fs.create(Inode::ROOT, b"on trial", new).await.unwrap().inode;
     fs.write(file, 0, &vec![1; len], true).await.unwrap();
     volume.sync().await.unwrap();

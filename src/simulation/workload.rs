@@ -113,8 +113,7 @@ pub(super) fn change(random: &mut Random, tree: &Tree) -> Change {
     }
 }
 
-/// A quota that makes other changes fail. Only for runs in which no deleted file is held, since the model does not
-/// know what those take.
+/// A quota that makes other changes fail. Deleted files that are still held count too, which the model does not know.
 pub(super) fn tight_quota(random: &mut Random, tree: &Tree) -> Change {
     let dir = pick(random, &tree.of_kind(FileKind::Directory));
     let (bytes, files) = tree.used(dir);

@@ -14,7 +14,7 @@ impl Tree {
     }
 
     /// As a snapshot shows it: with no kept room, no quotas and no snapshots.
-    pub(super) fn frozen(&self) -> Self {
+    pub(in crate::simulation) fn frozen(&self) -> Self {
         let frozen = |file: &File| File {
             kept: Ranges::default(),
             limits: None,

@@ -1,0 +1,108 @@
+//! Stories of room that `fallocate` has promised: it is there when it is wanted, and costs others no more than that.
+
+use super::client::is_no_space;
+use super::filled::{Filled, create};
+use super::filling::add_files;
+use super::pools::{DISJOINT, Pool, THREE_PLUS_ONE, TIERED, TWO_PLUS_ONE, WITH_NARROWER_OTHER};
+use crate::Error;
+use crate::fs::{AttrChange, Inode};
+
+const KEPT_BYTES: u64 = 250_000;
+
+impl Filled {
+    async fn preallocate(&self, bytes: u64) {
+        self.volume.fs().allocate(self.file, 0, bytes, false).await.unwrap();
+    }
+
+    async fn file_under(&self, name: &str, policy: &str) -> Inode {
+        let file = create(&self.volume, name).await;
+        self.volume.set_policy(file, policy).await.unwrap();
+        file
+    }
+
+    async fn assert_promise_holds(&self, bytes: u64) {
+        assert_eq!(self.fill_file(self.file, bytes).await, bytes);
+        self.volume.sync().await.unwrap();
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn preallocated_room_follows_its_file_to_another_policy() {
+    let filled = Filled::small(DISJOINT).await;
+    filled.preallocate(KEPT_BYTES).await;
+    filled.volume.set_policy(filled.file, "other").await.unwrap();
+    for policy in ["other", "default"] {
+        let taken_bytes = filled.fill_file(filled.file_under(policy, policy).await, u64::MAX).await;
+        assert_eq!(taken_bytes > KEPT_BYTES, policy == "default", "{taken_bytes} under {policy}");
+    }
+    filled.assert_promise_holds(KEPT_BYTES).await;
+    assert!(filled.volume.locate(filled.file).await.unwrap().stripes.iter().all(|stripe| stripe.policy == "other"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn room_that_cannot_follow_is_still_there_and_its_data_follows_later() {
+    let filled = Filled::small(DISJOINT).await;
+    let hog = filled.file_under("hog", "other").await;
+    filled.preallocate(KEPT_BYTES).await;
+    filled.fill_file(hog, u64::MAX).await;
+    assert!(matches!(filled.volume.set_policy(filled.file, "other").await, Err(Error::NoSpace)));
+    filled.assert_promise_holds(KEPT_BYTES).await;
+    filled.volume.fs().set_attributes(hog, AttrChange { size: Some(0), ..AttrChange::default() }).await.unwrap();
+    filled.volume.sync().await.unwrap();
+    filled.volume.status().await.unwrap();
+    filled.volume.set_policy(hog, "other").await.unwrap();
+    assert!(filled.volume.locate(filled.file).await.unwrap().stripes.iter().all(|stripe| stripe.policy == "other"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn preallocated_room_holds_up_only_the_writers_on_its_own_nodes() {
+    for design in [DISJOINT, WITH_NARROWER_OTHER] {
+        let filled = Filled::small(design).await;
+        let writer = filled.file_under("writer", "default").await;
+        filled.volume.set_policy(filled.file, "other").await.unwrap();
+        filled.preallocate(360_000).await;
+        let taken_bytes = filled.fill_file(writer, u64::MAX).await;
+        assert!(taken_bytes > 350_000, "{taken_bytes}");
+        filled.assert_promise_holds(360_000).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn neither_names_nor_moves_nor_a_drain_take_preallocated_room() {
+    let filled = Filled::small(THREE_PLUS_ONE).await;
+    let (fs, moved) = (filled.volume.fs(), create(&filled.volume, "moved").await);
+    filled.fill_file(moved, 100_000).await;
+    fs.copy_range(moved, 0, create(&filled.volume, "copy").await, 0, 100_000).await.unwrap();
+    filled.volume.sync().await.unwrap();
+    let kept_bytes = fs.usage().free_bytes - 30_000;
+    filled.preallocate(kept_bytes).await;
+    assert!(matches!(filled.volume.drain_node("n3").await, Err(Error::NoSpace)));
+    assert!(matches!(filled.volume.set_policy(moved, "other").await, Err(Error::NoSpace)));
+    add_files(fs, 0..3000, &[]).await;
+    filled.assert_promise_holds(kept_bytes).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_restore_promises_no_room_that_the_pool_no_longer_has() {
+    let filled = Filled::small(TWO_PLUS_ONE).await;
+    let (fs, empty) = (filled.volume.fs(), AttrChange { size: Some(0), ..AttrChange::default() });
+    filled.preallocate(KEPT_BYTES).await;
+    fs.take_snapshot("promised").await.unwrap();
+    fs.set_attributes(filled.file, empty).await.unwrap();
+    let hog = create(&filled.volume, "hog").await;
+    filled.fill_file(hog, KEPT_BYTES + 50_000).await;
+    assert!(is_no_space(&fs.restore_snapshot("promised").await.unwrap_err()));
+    fs.set_attributes(hog, empty).await.unwrap();
+    fs.restore_snapshot("promised").await.unwrap();
+    filled.fill_file(create(&filled.volume, "hog").await, u64::MAX).await;
+    filled.assert_promise_holds(KEPT_BYTES).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn df_counts_preallocated_room_once_in_a_tiered_pool() {
+    let pool = Pool { slow_drives: 3, ageing: "move_to = 'other'\nmove_after = '1h'", ..Pool::new(TIERED) };
+    let filled = Filled::on_disks(pool, &[9_000_000, 9_000_000, 9_000_000, 600_000]).await;
+    filled.preallocate(KEPT_BYTES).await;
+    let usage = filled.volume.fs().usage();
+    assert_eq!(usage.total_bytes - usage.free_bytes, KEPT_BYTES);
+}

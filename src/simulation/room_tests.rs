@@ -1,0 +1,276 @@
+//! Stories of pools that run out of room.
+
+use std::time::Duration;
+
+use rand::SeedableRng;
+use tokio::time::sleep;
+
+use super::client::{Seen, is_no_space};
+use super::filled::{Filled, create};
+use super::filling::{add_file, add_files, delete_fillers, is_taken};
+use super::machine::{Ailment, Fault, Machine};
+use super::pools::{Design, FOUR_PLUS_TWO, MIRROR, Pool, THREE_PLUS_ONE, TWO_PLUS_ONE, WITH_SCRATCH};
+use super::steps::WRITE_BACK;
+use super::{Random, workload};
+use crate::fs::{AttrChange, Inode, RenameMode};
+use crate::report::Health;
+
+const DISK_BYTES: u64 = 600_000;
+const PIECE_BYTES: usize = 10_000;
+
+impl Filled {
+    /// A pool with an empty file, on disks of these sizes and any further ones of the last.
+    pub(super) async fn on_disks(mut pool: Pool, sizes: &[u64]) -> Self {
+        pool.tuning.checkpoint_bytes = 8000;
+        let machine = Machine::new(0, pool.drives() + 1);
+        for (at, drive) in machine.lock().drives.iter_mut().enumerate() {
+            drive.size_bytes = sizes.get(at).or(sizes.last()).copied();
+        }
+        let volume = pool.start(&machine).await;
+        let (file, data) = (create(&volume, "file").await, workload::data(&mut Random::seed_from_u64(0), PIECE_BYTES));
+        Self { machine, pool, volume, file, data }
+    }
+
+    pub(super) async fn small(design: Design) -> Self {
+        Self::on_disks(Pool::new(design), &[DISK_BYTES]).await
+    }
+
+    /// Writes to a file from its start, up to `most_bytes` or until there is no room. Returns how much.
+    pub(super) async fn fill_file(&self, file: Inode, most_bytes: u64) -> u64 {
+        let mut size = 0;
+        while size < most_bytes {
+            let piece = self.data.within(0, (most_bytes - size).min(PIECE_BYTES as u64) as usize);
+            if !is_taken(self.volume.fs().write(file, size, piece, true).await) {
+                break;
+            }
+            size += piece.len() as u64;
+        }
+        size
+    }
+
+    /// Something else takes all the room that the disks have.
+    fn take_all_room(&self) {
+        self.machine.lock().drives.iter_mut().for_each(|drive| drive.size_bytes = Some(drive.root.used_bytes()));
+    }
+
+    /// Leaves a snapshot called `names` with many names that the tree no longer has.
+    async fn keep_names_in_a_snapshot(&self) {
+        let fs = self.volume.fs();
+        add_files(fs, 0..200, &[]).await;
+        fs.take_snapshot("names").await.unwrap();
+        for entry in fs.list(Inode::ROOT, 0, u64::MAX, usize::MAX).unwrap().into_iter().skip(1) {
+            fs.unlink(Inode::ROOT, &entry.name).await.unwrap();
+        }
+        self.volume.sync().await.unwrap();
+    }
+
+    async fn assert_can_be_emptied(&self) {
+        let fs = self.volume.fs();
+        delete_fillers(fs).await;
+        fs.set_attributes(self.file, AttrChange { size: Some(0), ..AttrChange::default() }).await.unwrap();
+        self.volume.sync().await.unwrap();
+        self.until("it is healthy", |status| status.state == Health::Healthy).await;
+        add_file(fs, 0, &self.data.0).await.unwrap();
+        self.volume.sync().await.unwrap();
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_restore_that_would_not_fit_is_refused_and_changes_nothing() {
+    let filled = Filled::small(TWO_PLUS_ONE).await;
+    let fs = filled.volume.fs();
+    filled.keep_names_in_a_snapshot().await;
+    filled.fill_file(filled.file, u64::MAX).await;
+    let before = Seen::of(fs).await;
+    assert!(is_no_space(&fs.restore_snapshot("names").await.unwrap_err()));
+    assert!(Seen::of(fs).await.agrees_with(&before.tree));
+    fs.set_attributes(filled.file, AttrChange { size: Some(0), ..AttrChange::default() }).await.unwrap();
+    fs.restore_snapshot("names").await.unwrap();
+    assert_eq!(fs.file_count(), 202);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_restore_that_loses_its_room_ends_in_place_once_the_snapshots_are_deleted() {
+    for (design, oldest_first) in [(MIRROR, true), (FOUR_PLUS_TWO, false)] {
+        let mut filled =
+            Filled::on_disks(Pool { has_background_work: false, ..Pool::new(design) }, &[DISK_BYTES]).await;
+        filled.fill_file(filled.file, 30_000).await;
+        filled.keep_names_in_a_snapshot().await;
+        let wanted = Seen::of(filled.volume.fs()).await.tree.snapshots()[0].1.clone();
+        filled.volume.fs().punch_hole(filled.file, 5000, 20_000).await.unwrap();
+        filled.volume.restore_in_part("names", 3);
+        filled.volume.fs().fsync().await.unwrap();
+        // Only the reserve is left.
+        filled
+            .machine
+            .lock()
+            .drives
+            .iter_mut()
+            .for_each(|drive| drive.size_bytes = Some(drive.root.used_bytes() + 78_000));
+        filled.crash_and_mount().await;
+        let fs = filled.volume.fs();
+        assert!(is_no_space(&fs.unlink(Inode::ROOT, b"file").await.unwrap_err()));
+        assert!(filled.volume.summary().advice.iter().any(|line| line.contains("A restore waits for room")));
+        let names = if oldest_first { &["names", "before-restore"][..] } else { &["before-restore"] };
+        for name in names {
+            fs.delete_snapshot(name).await.unwrap();
+        }
+        let seen = Seen::of(fs).await;
+        assert!(seen.tree.frozen() == wanted && seen.tree.snapshots().iter().all(|(_, tree)| *tree == wanted));
+        assert_eq!(seen.tree.snapshots().len(), 2 - names.len());
+        filled.assert_can_be_emptied().await;
+        assert_eq!(filled.volume.past_rows(), 0);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn with_no_room_for_past_rows_a_file_that_no_snapshot_has_can_still_be_deleted() {
+    let filled = Filled::small(TWO_PLUS_ONE).await;
+    let fs = filled.volume.fs();
+    add_files(fs, 0..200, &[]).await;
+    fs.take_snapshot("names").await.unwrap();
+    let newer = create(&filled.volume, "newer").await;
+    filled.fill_file(newer, u64::MAX).await;
+    fs.forget(newer, 1);
+    let mut refusals = 0;
+    for old in fs.list(Inode::ROOT, 0, newer.0 - 1, usize::MAX).unwrap() {
+        let new_name = [&old.name[..], b"~"].concat();
+        refusals += usize::from(!is_taken(
+            fs.rename(Inode::ROOT, &old.name, Inode::ROOT, &new_name, RenameMode::Replace).await,
+        ));
+    }
+    assert!(refusals > 0);
+    fs.unlink(Inode::ROOT, b"newer").await.unwrap();
+    add_file(fs, 1000, &filled.data.0).await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn disks_with_no_room_to_copy_the_journal_do_without_surplus_shards_for_a_while() {
+    for design in [TWO_PLUS_ONE, FOUR_PLUS_TWO] {
+        let mut filled = Filled::with_a_long_journal_on_full_disks(design).await;
+        filled.crash_and_mount().await;
+        let status = filled.volume.status().await.unwrap();
+        assert_eq!((status.read_only, status.state, status.can_lose), (false, Health::Degraded, design.tolerate));
+        filled.assert_can_be_emptied().await;
+    }
+}
+
+impl Filled {
+    /// As an earlier release could leave a pool: the journal is longer than the ballast, and no disk has a byte left.
+    pub(super) async fn with_a_long_journal_on_full_disks(design: Design) -> Self {
+        let mut filled = Self::on_disks(Pool::new(design), &[u64::MAX >> 20]).await;
+        filled.volume.close().await.unwrap();
+        filled.pool.tuning.checkpoint_bytes = 1 << 20;
+        filled.mount().await;
+        filled.fill_file(filled.file, 500_000).await;
+        add_files(filled.volume.fs(), 0..3000, &[]).await;
+        filled.volume.sync().await.unwrap();
+        add_files(filled.volume.fs(), 3000..3200, &[]).await;
+        filled.volume.fs().fsync().await.unwrap();
+        filled.take_all_room();
+        filled.pool.tuning.checkpoint_bytes = 30_000;
+        filled
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_disk_that_is_away_adds_no_room_before_or_after_a_mount() {
+    let mut filled = Filled::on_disks(Pool::new(THREE_PLUS_ONE), &[300_000, DISK_BYTES]).await;
+    filled.fill_file(filled.file, 20_000).await;
+    sleep(WRITE_BACK).await;
+    filled.volume.sync().await.unwrap();
+    let before = filled.volume.status().await.unwrap();
+    filled.ail([0], Ailment::Unmounted);
+    let assert_no_more = async |filled: &Filled| {
+        let now = filled.volume.status().await.unwrap();
+        assert!(now.free_bytes <= before.free_bytes * 21 / 20, "{} after {}", now.free_bytes, before.free_bytes);
+        assert!(now.nodes["n0"].capacity_bytes <= before.nodes["n0"].capacity_bytes);
+    };
+    assert_no_more(&filled).await;
+    filled.crash_and_mount().await;
+    assert_no_more(&filled).await;
+    filled.fill_file(filled.file, u64::MAX).await;
+    filled.volume.sync().await.unwrap();
+    filled.cure();
+    assert_eq!(filled.volume.repair().await.unwrap().degraded_stripes, 0, "it has room for what it missed");
+}
+
+/// One disk has died, and its successor is too small for what it held.
+async fn with_a_smaller_disk(design: Design, data_bytes: u64) -> Filled {
+    let filled = Filled::on_disks(Pool { has_background_work: false, ..Pool::new(design) }, &[DISK_BYTES]).await;
+    assert_eq!(filled.fill_file(filled.file, data_bytes).await, data_bytes);
+    filled.volume.sync().await.unwrap();
+    filled.strike(Fault::Wipe(1));
+    filled.machine.lock().drives[1].size_bytes = Some(330_000);
+    assert!(filled.volume.repair().await.unwrap().degraded_stripes > 0);
+    filled
+}
+
+#[tokio::test(start_paused = true)]
+async fn apply_heals_before_it_tidies_and_nothing_else_takes_the_room_for_that() {
+    let filled = with_a_smaller_disk(THREE_PLUS_ONE, 400_000).await;
+    let (fs, copy) = (filled.volume.fs(), create(&filled.volume, "copy").await);
+    fs.copy_range(filled.file, 0, copy, 0, 400_000).await.unwrap();
+    assert!(matches!(filled.volume.set_policy(copy, "other").await, Err(crate::Error::NoSpace)));
+    filled.volume.apply(filled.pool.file(), false).await.unwrap();
+    assert_eq!(filled.volume.repair().await.unwrap().degraded_stripes, 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn repair_leaves_a_disk_that_is_too_small_the_room_to_delete() {
+    let mut filled = with_a_smaller_disk(MIRROR, 170_000).await;
+    assert_eq!(filled.machine.lock().drives[1].refusals, 0);
+    filled.crash_and_mount().await;
+    filled.volume.fs().unlink(Inode::ROOT, b"file").await.unwrap();
+    filled.volume.sync().await.unwrap();
+    assert_eq!(filled.volume.repair().await.unwrap().degraded_stripes, 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_policy_whose_nodes_take_nothing_holds_up_no_other() {
+    let filled = Filled::of(Pool { memory: "96 MiB", ..Pool::new(WITH_SCRATCH) }).await;
+    let (fs, stuck) = (filled.volume.fs().clone(), create(&filled.volume, "stuck").await);
+    filled.volume.set_policy(stuck, "other").await.unwrap();
+    filled.ail([5], Ailment::Hung);
+    let data = filled.data.clone();
+    let writer = tokio::spawn(async move {
+        for offset in (0..).step_by(100_000) {
+            fs.write(stuck, offset, data.within(0, 100_000), true).await?;
+        }
+        Ok::<_, crate::fs::FsError>(())
+    });
+    for turn in 0..4 {
+        let writing = filled.volume.fs().write(filled.file, 0, &filled.data.0, true);
+        tokio::time::timeout(Duration::from_secs(5), writing).await.unwrap().unwrap();
+        sleep(Duration::from_secs(20 * turn)).await;
+    }
+    assert!(writer.await.unwrap().is_err());
+    filled.put("safe", 1000).await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_change_is_stored_within_five_seconds_whenever_it_is_made() {
+    let mut filled = Filled::new().await;
+    for phase in 0..12 {
+        sleep(Duration::from_millis(370 * phase)).await;
+        let (name, fs) = (format!("unsynced {phase}"), filled.volume.fs());
+        fs.write(create(&filled.volume, &name).await, 0, filled.data.within(0, 100), true).await.unwrap();
+        sleep(WRITE_BACK).await;
+        filled.crash_and_mount().await;
+        assert!(filled.has(&name, 100).await, "{name}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn compaction_finds_more_worn_stripes_than_it_can_keep_in_mind() {
+    let filled = Filled::on_disks(Pool::new(MIRROR), &[u64::MAX >> 20]).await;
+    let (chunk_bytes, stripes) = (filled.pool.tuning.chunk_bytes as u64, 700);
+    filled.fill_file(filled.file, stripes * chunk_bytes).await;
+    filled.volume.sync().await.unwrap();
+    // The first ones are not worth it, and must not crowd the others out.
+    for stripe in 0..stripes {
+        let dead_bytes = if stripe < 300 { chunk_bytes / 10 } else { chunk_bytes * 3 / 4 };
+        filled.volume.fs().punch_hole(filled.file, stripe * chunk_bytes, dead_bytes).await.unwrap();
+    }
+    filled.until("the dead space is back", |status| status.stripes <= 300 + 400 / 4 + 4).await;
+}
