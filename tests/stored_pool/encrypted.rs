@@ -6,6 +6,7 @@ use std::path::Path;
 use mendfs_core::Volume;
 use mendfs_core::config::PoolFile;
 use mendfs_core::fs::{FileKind, Filesystem, Inode};
+use mendfs_core::report::{Health, NodeState};
 use tempfile::TempDir;
 
 use super::{archived, contents, create, open};
@@ -77,7 +78,11 @@ pub async fn check(archive: &[u8]) {
     assert!(
         read("copy").await == text("default") && read("default").await == [b"changed", &text("default")[7..]].concat()
     );
-    assert!(volume.repair().await.unwrap().rebuilt_bytes > 0 && volume.scrub().await.unwrap().damage_found.is_empty());
+    // The pool remembers the filesystem that it was made on. On any other, `repair` takes n1 for an unmounted disk.
+    assert!(volume.replace_node("n1").await.unwrap().rebuilt_bytes > 0);
+    assert!(volume.scrub().await.unwrap().damage_found.is_empty());
+    let status = volume.status().await.unwrap();
+    assert_eq!((status.state, status.nodes["n1"].state), (Health::Healthy, NodeState::Online));
     assert!(volume.summary().compression_ratio > Some(3.0) && volume.summary().mixed_bytes == 0);
     assert_eq!(fs.snapshots().await.unwrap()[0].own_bytes, text("twins").len() as u64);
     volume.close().await.unwrap();
