@@ -107,8 +107,22 @@ pub enum Error {
     Secret(Arc<SecretError>),
     #[error(transparent)]
     Key(#[from] KeyError),
-    #[error("the list of the checkpoint's parts was not made with this pool's key: someone has changed the nodes")]
+    #[error(
+        "the views on the nodes were not made with this pool's key: someone has changed them; bring back any node that is away"
+    )]
     Forged,
+    #[error(
+        "only node {0:?} has the newest view, and the key cannot authenticate a view of format 2; bring back any node that is away. \
+         Otherwise check the files with `-o ro`: if they are as you left them, mount once with `--accept-loss`, and if not, set that node aside"
+    )]
+    Unconfirmed(String),
+    #[error(
+        "the metadata that the newest view names has no root directory, so nothing was changed; set aside the nodes with that view ({}) and mount again",
+        listed(.0)
+    )]
+    NoRoot(Vec<String>),
+    #[error("the change of key was cut short; keep both keys, since either may be the one in force, and try again")]
+    KeyUndecided(#[source] Arc<Error>),
     #[error("cannot serve {0:?}")]
     Unservable(PathBuf, #[source] Arc<NodeError>),
     #[error("cannot listen on {0:?}")]

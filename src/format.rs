@@ -4,8 +4,8 @@
 
 use serde::{Deserialize, Deserializer};
 
-/// The version of everything that this build stores. It reads every earlier one too.
-pub(crate) const VERSION: u32 = 2;
+/// The version of the pools that this build stores. It reads every earlier one too.
+pub(crate) const VERSION: u32 = 3;
 pub(crate) const PREAMBLE_BYTES: usize = 16;
 
 /// Eight bytes that name a kind of object.
@@ -27,7 +27,9 @@ pub enum FormatError {
 }
 
 pub(crate) fn preamble(magic: Magic) -> [u8; PREAMBLE_BYTES] {
-    versioned_preamble(magic, VERSION)
+    // A server parses these, and they are as they were. So one that knows only format 2 can still serve the pool.
+    let is_unchanged = matches!(magic, b"mendchnx" | b"mendownr");
+    versioned_preamble(magic, if is_unchanged { 2 } else { VERSION })
 }
 
 pub(crate) fn versioned_preamble(magic: Magic, version: u32) -> [u8; PREAMBLE_BYTES] {
@@ -67,8 +69,11 @@ pub(crate) fn unless_ended<'de, D: Deserializer<'de>, T: Deserialize<'de> + Defa
 
 /// A small object that is read whole: preamble, checksum, value.
 pub(crate) fn wrap(magic: Magic, value: &impl serde::Serialize) -> Vec<u8> {
-    let body = encode(value);
-    [&preamble(magic)[..], blake3::hash(&body).as_bytes(), &body].concat()
+    wrap_encoded(preamble(magic), &encode(value))
+}
+
+pub(crate) fn wrap_encoded(preamble: [u8; PREAMBLE_BYTES], body: &[u8]) -> Vec<u8> {
+    [&preamble[..], blake3::hash(body).as_bytes(), body].concat()
 }
 
 /// The version of a wrapped object, and its value still encoded.
@@ -98,6 +103,13 @@ mod tests {
     #[test]
     fn a_later_version_is_refused_as_such() {
         let later = versioned_preamble(MAGIC, VERSION + 1);
-        assert!(matches!(strip_preamble(MAGIC, &later), Err(FormatError::UnknownVersion(3))));
+        assert!(matches!(strip_preamble(MAGIC, &later), Err(FormatError::UnknownVersion(4))));
+    }
+
+    #[test]
+    fn what_a_server_parses_keeps_version_2() {
+        for (magic, version) in [(b"mendchnx", 2), (b"mendownr", 2), (b"mendview", 3), (b"mendjrnl", 3)] {
+            assert_eq!(preamble(magic), versioned_preamble(magic, version));
+        }
     }
 }

@@ -2,14 +2,23 @@
 //!
 //! A checksum would stop nearly every input, so each also wraps its input in checks that hold.
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
 use serde::de::DeserializeOwned;
 
+use crate::cipher::Cipher;
 use crate::code::Recipe;
-use crate::membership::View;
+use crate::config::Compression;
+use crate::error::Error;
+use crate::file::Inode;
+use crate::membership::{Offer, View};
 use crate::meta::raw::{self, Key};
+use crate::meta::{Catalog, Changes, Checkpoint, Index, IndexError, Transaction};
 use crate::node::protocol::Call;
 use crate::stripe::orders::Order;
-use crate::stripe::{ChunkId, Layout, LayoutRecord};
+use crate::stripe::{ChunkId, Framing, Layout, LayoutRecord, Packing, StripeId};
 use crate::{format, meta, node, stripe};
 
 /// One frame of a journal, or the name of a segment.
@@ -42,16 +51,69 @@ fn is_row_of<K: Key>(key: &[u8], value: &[u8]) -> bool {
     })
 }
 
+/// Rows of any tables together, the past rows of snapshots among them, read as a mount would read them. Each is a byte
+/// that gives the key's length, a byte that gives the value's, the key, and the value.
+pub fn rows(mut bytes: &[u8]) -> bool {
+    let mut changes = Changes::new();
+    while let Some((&[key_bytes, value_bytes], rest)) = bytes.split_first_chunk() {
+        bytes = rest;
+        let mut take = |len: u8| bytes.split_off(..usize::from(len)).map(Bytes::copy_from_slice);
+        let Some((key, value)) = take(key_bytes).zip(take(value_bytes)) else { return false };
+        changes.insert(key, Some(value));
+    }
+    let index = Index::new(Checkpoint::default());
+    index.apply(&changes).is_ok()
+        && Catalog::open::<Error>(index, |_| true, &mut BTreeMap::new(), true)
+            .is_ok_and(|catalog| read_rows(&catalog.read()).is_ok())
+}
+
+fn read_rows(seen: &Transaction) -> Result<(), IndexError> {
+    let snapshots = seen.snapshots()?.into_iter().map(|(number, _)| Inode::ROOT.in_snapshot(number));
+    for root in snapshots.chain([Inode::ROOT]) {
+        for inode in (1..4).map(|serial| Inode(serial).beside(root)) {
+            if let Some(record) = seen.file(inode)? {
+                seen.quota_chain(record.quota)?;
+                seen.kept_within(inode, &record, 0..record.size)?;
+            }
+            seen.listing(inode, 0).try_for_each(|listed| listed.map(drop))?;
+            seen.entry(inode, b"name")?;
+            seen.target(inode)?;
+            seen.xattr_names(inode)?.iter().try_for_each(|name| seen.xattr(inode, name).map(drop))?;
+            seen.extents(inode, 0..u64::MAX).try_for_each(|extent| extent.map(drop))?;
+        }
+    }
+    seen.past_extents(None).try_for_each(|extent| extent.map(drop))?;
+    seen.users(StripeId(1))?;
+    seen.ledger().map(drop)
+}
+
+/// A lane of a stripe that is cut into frames, after a byte that says how, and three that give the length of its data.
+pub fn frames(bytes: &[u8]) -> bool {
+    let Some((&[kind, low, middle, high], stored)) = bytes.split_first_chunk() else { return false };
+    let compression = [Compression::None, Compression::Lz4, Compression::Zstd][usize::from(kind >> 2) % 3];
+    let packing = Packing { compression, is_encrypted: kind & 1 != 0 };
+    let framing = Framing { hides_lengths: kind & 2 != 0, ..Framing::default() };
+    let data_bytes = u32::from_le_bytes([low, middle, high % 4, 0]) as usize;
+    stripe::parse_untrusted_frames(packing, framing, data_bytes, stored)
+}
+
 fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
     postcard::from_bytes(bytes).ok()
 }
 
 /// The list of members that every node keeps.
 pub fn view(bytes: &[u8]) -> bool {
-    let checked = |version| {
-        [&format::versioned_preamble(b"mendview", version)[..], blake3::hash(bytes).as_bytes(), bytes].concat()
+    let checked = |version| format::wrap_encoded(format::versioned_preamble(b"mendview", version), bytes);
+    let is_view = |bytes: &[u8]| {
+        Offer::decode(bytes).is_ok_and(|offer| {
+            let (name, cipher) = (View::name(), Arc::new(Cipher::new([1; 32], [2; 32])));
+            assert!(!offer.is_authentic(&name, &cipher));
+            let again = Offer::decode(&offer.view.encode(&name, &Some(cipher.clone()))).expect("it was just encoded");
+            assert!(again.view == offer.view && again.is_authentic(&name, &cipher) != offer.view.is_legacy);
+            assert!(!again.is_authentic(&View::proposal_name(), &cipher));
+            offer.view.is_coherent()
+        })
     };
-    let is_view = |bytes: &[u8]| View::decode(bytes).is_ok_and(|view| view.is_coherent());
     (1..=format::VERSION).fold(is_view(bytes), |is_any, version| is_any | is_view(&checked(version)))
 }
 
@@ -94,12 +156,11 @@ mod tests {
 
     use super::*;
     use crate::code::{CodeSpec, Group, RepairRule, Section};
-    use crate::file::Inode;
+    use crate::file::{FileKind, NewFile, Timestamp};
     use crate::membership::{JournalPlace, Lineage, Member, Role};
     use crate::meta::raw::{EntryKey, LayoutKey};
-    use crate::meta::{Changes, Entry, JournalId, Piece};
+    use crate::meta::{Entry, InodeRecord, JournalId, Piece};
     use crate::node::{Identity, Medium, NodeId, PoolId};
-    use crate::stripe::StripeId;
 
     /// Gives a parser an input that it must accept, and then many that are a few edits away.
     #[track_caller]
@@ -135,6 +196,39 @@ mod tests {
         mangle(journal, &format::encode(&(changes, vec![piece])));
         let entry = Entry { inode: Inode(9), cookie: 9 };
         mangle(checkpoint, &row(&EntryKey { dir: Inode::ROOT, name: "name".into() }, &entry));
+    }
+
+    #[test]
+    fn mangled_rows_of_a_tree_with_a_snapshot() {
+        let index = Index::new(Checkpoint::default());
+        let catalog = Catalog::open::<Error>(index, |_| true, &mut BTreeMap::new(), true).unwrap();
+        let root = NewFile { kind: FileKind::Directory, mode: 0o755, uid: 0, gid: 0, device: 0, target: &[] };
+        let mut change = catalog.begin();
+        change.plant(&InodeRecord::new(&root, Timestamp(1)));
+        change.put_xattr(Inode::ROOT, b"user.a", b"before").unwrap();
+        change.take_snapshot("kept", Timestamp(2), false).unwrap();
+        change.put_xattr(Inode::ROOT, b"user.a", b"after").unwrap();
+        change.enter(Inode::ROOT, b"name", Entry { inode: Inode(3), cookie: 3 });
+        change.publish();
+        change.cut(|_| false).unwrap();
+        drop(change);
+        let changes = catalog.cut_changes(Changes::new());
+        assert!(changes.keys().any(|key| key[0] == 28), "there is no past row");
+        let stored = changes.iter().filter_map(|(key, value)| Some((key, value.as_ref()?)));
+        let stored = stored.flat_map(|(key, value)| [&[key.len() as u8, value.len() as u8], &key[..], value].concat());
+        mangle(rows, &stored.collect::<Vec<_>>());
+    }
+
+    #[test]
+    fn mangled_frames_and_their_table() {
+        let squeezers: [(u8, fn(&[u8]) -> Vec<u8>); 2] =
+            [(1, lz4_flex::block::compress), (2, |frame| zstd::bulk::compress(frame, 1).unwrap())];
+        for (compression, squeeze) in squeezers {
+            let squeezed = [squeeze(&[7; 32 << 10]), squeeze(&[8; 256])];
+            let table = squeezed.each_ref().map(|frame| (frame.len() as u16).to_le_bytes());
+            let head = [compression << 2, 0, 0x81, 0];
+            mangle(frames, &[&head[..], &squeezed.concat(), &[0; 3], table.as_flattened()].concat());
+        }
     }
 
     #[test]
@@ -199,7 +293,9 @@ mod tests {
         let members = vec![member(1, Role::Active), member(2, Role::ReplacedBy(NodeId(1)))];
         let place = JournalPlace { id: JournalId(1), holders: vec![NodeId(1)], opening_end: 9, least_end: 9, start: 0 };
         let pool = PoolId(1);
-        mangle(view, &format::encode(&View::new(pool, Lineage::new(2), members, place)));
+        let record = format::encode(&View::new(pool, Lineage::new(2), members, place));
+        mangle(view, &record);
+        mangle(view, &[&[7; 32], &record[..]].concat());
         mangle(part, &format::encode(&(0, "key", Some("value"))));
         mangle(marker, node::marker::encode(Identity { pool, node: NodeId(1) }).as_bytes());
         mangle(chunk_header, &[&[1, 0][..], &[7; 2 * (16 + 128)]].concat());

@@ -164,7 +164,7 @@ pub enum Command {
     /// Replace or retire a node
     #[command(subcommand)]
     Node(NodeCommand),
-    /// Write a new random secret for served nodes; never overwrites
+    /// Write a new random secret for served nodes, or a key for encryption; never overwrites
     Secret {
         /// The file to make, which only its owner can read
         file: PathBuf,

@@ -3,6 +3,9 @@
 //! An object's key is derived from the pool's master key and a random salt, never from an id, since ids repeat after a
 //! crash. What the object is, and where it belongs, goes into that key too, so it opens in no other place.
 
+mod error;
+mod key_file;
+mod keyring;
 mod lock;
 
 use parking_lot::Mutex;
@@ -10,8 +13,11 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 
-pub use self::lock::{KeyError, read_key_file};
-pub(crate) use self::lock::{Lock, passphrase_of};
+pub use self::error::KeyError;
+pub use self::key_file::read_key_file;
+pub(crate) use self::key_file::{check_not_the_secret, passphrase_of};
+pub(crate) use self::keyring::Keyring;
+pub(crate) use self::lock::{Lock, Unlocked};
 
 pub(crate) const TAG_BYTES: usize = 16;
 
@@ -28,6 +34,8 @@ pub(crate) enum Purpose {
     Journal = 2,
     Part = 3,
     Manifest = 4,
+    View = 5,
+    FrameTable = 6,
 }
 
 pub(crate) struct Cipher {
@@ -48,9 +56,24 @@ impl Cipher {
         self.salts.lock().random()
     }
 
+    fn derive(&self, purpose: Purpose, salt: &Salt, place: &[u8]) -> blake3::Hasher {
+        let mut hasher = blake3::Hasher::new_keyed(&self.master);
+        hasher.update(&[purpose as u8]).update(salt).update(place);
+        hasher
+    }
+
+    /// A message authentication code. Such hashes are compared in constant time.
+    pub(crate) fn authenticator(&self, purpose: Purpose, message: &[u8]) -> blake3::Hash {
+        self.derive(purpose, &Salt::default(), message).finalize()
+    }
+
+    /// An endless key stream, for bytes that have no room for a tag.
+    pub(crate) fn key_stream(&self, purpose: Purpose, salt: &Salt, place: &[u8]) -> blake3::OutputReader {
+        self.derive(purpose, salt, place).finalize_xof()
+    }
+
     pub(crate) fn key(&self, purpose: Purpose, salt: &Salt, place: &[u8]) -> Key {
-        let derived =
-            blake3::Hasher::new_keyed(&self.master).update(&[purpose as u8]).update(salt).update(place).finalize();
+        let derived = self.derive(purpose, salt, place).finalize();
         Key(LessSafeKey::new(UnboundKey::new(&AES_256_GCM, derived.as_bytes()).expect("a hash is as long as a key")))
     }
 

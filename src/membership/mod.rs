@@ -1,16 +1,21 @@
 //! Who is in the pool, where each member is now, and which history is the true one.
 
+mod choice;
 mod election;
+mod histories;
+mod inspection;
 mod keys;
 mod possession;
 mod publish;
 mod roster;
+mod testimony;
+mod trust;
 mod view;
 mod watch;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
@@ -18,10 +23,11 @@ use tokio::time::Instant;
 
 pub(crate) use election::{found, identify};
 pub(crate) use roster::{Roster, promised_by};
+#[cfg(any(test, fuzzing))]
+pub(crate) use view::Offer;
 pub(crate) use view::{JournalPlace, Lineage, Member, Role, Standing, Tolerance, View, ViewId};
 pub(crate) use watch::{SURVEY_DEADLINE, Sighting};
 
-use crate::cipher::Cipher;
 use crate::environment::Connect;
 use crate::error::Error;
 use crate::node::{Identity, Link, Medium, NodeId, Occupant};
@@ -44,7 +50,7 @@ pub(crate) struct Members {
     is_owner: AtomicBool,
     is_writable: AtomicBool,
     admissions: AtomicU64,
-    cipher: OnceLock<Arc<Cipher>>,
+    trust: trust::Trust,
 }
 
 impl Members {

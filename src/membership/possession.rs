@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use futures::future::join_all;
 
-use super::election::{Testimony, read_view};
+use super::testimony::{Found, Testimony, read_view};
 use super::{Members, Standing, View};
 use crate::error::Error;
 use crate::node::{Absence, Backend, Link, NodeError, NodeId};
@@ -25,16 +25,15 @@ impl Members {
         };
         let online: Vec<_> = roster.members().filter(|(_, link)| link.is_online()).collect();
         let heard = join_all(online.iter().map(|(_, link)| take_and_hear(link)).collect::<Vec<_>>()).await;
-        let (mut witnesses, mut proposals, mut ahead) = (BTreeSet::<NodeId>::new(), Vec::new(), roster.ahead());
+        let (mut witnesses, mut testimonies, mut ahead) = (BTreeSet::<NodeId>::new(), Vec::new(), roster.ahead());
         for ((member, _), heard) in online.iter().zip(heard) {
             match heard {
-                Ok(Testimony { view, proposal, .. }) => {
-                    match view.map(|own| roster.view.judge(&own)) {
-                        Some(Ok(())) => drop(witnesses.insert(member.id)),
-                        Some(Err(_)) => ahead.push(member.name.clone()),
-                        None => {}
+                Ok(testimony) => {
+                    match self.trust.judge(&roster.view, member, &testimony.view) {
+                        Ok(is_witness) => witnesses.extend(is_witness.then_some(member.id)),
+                        Err(_) => ahead.push(member.name.clone()),
                     }
-                    proposals.extend(proposal.filter(|proposal| proposal.lineage.includes(&roster.view.lineage)));
+                    testimonies.push(testimony);
                 }
                 Err(error) if matches!(*error, NodeError::InUse) => {
                     return Err(Error::InUse { name: member.name.clone() });
@@ -46,9 +45,13 @@ impl Members {
             return Err(Error::Overtaken(ahead));
         }
         let standing = roster.view.standing(&witnesses);
+        if standing == Standing::Current {
+            self.trust.confirm(&testimonies)?;
+        }
         // A proposal may have become the view on nodes that are away. With a majority here that was a dead end, and no
         // fork.
         if standing == Standing::Current || insists {
+            let proposals = self.trust.proposals(&roster.view, &testimonies);
             let ids =
                 proposals.iter().flat_map(|proposal| proposal.lineage.ancestors.iter().chain([&proposal.lineage.id]));
             self.amend(|view| ids.for_each(|&id| view.lineage.adopt(id)));
@@ -74,7 +77,13 @@ impl Members {
     /// Whether the process that has a member's lock has written to the pool, and is not just looking at it.
     async fn has_gone_on(&self, link: &Link, backend: &dyn Backend) -> bool {
         let found = read_view(backend, link.identity, &View::name()).await;
-        matches!(found, Ok(Ok(Some(found))) if self.roster().view.judge(&found).is_err())
+        matches!(found, Ok(Ok(found)) if self.judge(link.id(), &found).is_err())
+    }
+
+    /// Whether a member that holds `found` can follow the roster's view with nothing lost.
+    pub(super) fn judge(&self, node: NodeId, found: &Found) -> Result<(), Absence> {
+        let roster = self.roster();
+        self.trust.judge(&roster.view, roster.member(node), found).map(drop)
     }
 
     async fn bring_up_to_date(&self, link: &Link, backend: &dyn Backend) -> Result<(), Absence> {
@@ -82,7 +91,7 @@ impl Members {
             let found = read_view(backend, link.identity, &View::name()).await;
             let found = found.map_err(|error| Absence::Unreachable(error.into()))?;
             let found = found.map_err(|_| Absence::Foreign("a node in a later format"))?;
-            found.map_or(Ok(()), |found| self.roster().view.judge(&found))
+            self.judge(link.id(), &found)
         };
         judge().await?;
         loop {
@@ -94,7 +103,7 @@ impl Members {
             }
             // Even a view that is there is written again: that proves that the node takes writes.
             if self.is_writable() {
-                match link.put_on_trial(View::name(), roster.view.encode()).await {
+                match link.put_on_trial(View::name(), roster.view.encode(&View::name(), &self.cipher())).await {
                     Err(error) if !matches!(*error, NodeError::Full(_)) => return Err(Absence::Unreachable(error)),
                     _ => {}
                 }

@@ -10,6 +10,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use futures::future::join_all;
 
 use super::{Members, Roster, View};
+use crate::cipher::Secrecy;
 use crate::environment::Entropy;
 use crate::error::Error;
 use crate::node::{Link, NodeError, NodeId, ObjectName};
@@ -69,16 +70,17 @@ impl Members {
     }
 
     async fn spread(&self, publisher: &Publisher, mut view: View) -> Result<(), Error> {
+        let cipher = self.cipher();
         for _ in 0..MOST_ROUNDS {
             publisher.advance(&mut view);
-            let proposed = write_to(online_links(&self.roster()), View::proposal_name(), &view).await;
+            let proposed = write_to(online_links(&self.roster()), View::proposal_name(), &view, &cipher).await;
             if let Err(error) = proposed.check(&view) {
                 self.amend(|current| current.lineage.adopt(view.lineage.id));
                 return Err(error);
             }
             self.is_established.store(false, SeqCst);
             let links = online_links(&self.amend(|current| current.clone_from(&view)));
-            let accepted = write_to(links, View::name(), &view).await;
+            let accepted = write_to(links, View::name(), &view, &cipher).await;
             accepted.check(&view)?;
             // Half of the former voters know of the change now, so no later mount needs them. And a node that fell
             // between the two steps would take what follows for a dead end. Either calls for another round.
@@ -93,7 +95,9 @@ impl Members {
     fn next_view(&self, edit: impl FnOnce(&mut View)) -> View {
         let roster = self.roster();
         let mut view = View { is_closed: false, unchanged_since: None, ..roster.view.clone() };
+        self.trust.migrate(&mut view);
         for (member, _) in roster.members().filter(|(_, link)| link.is_online()) {
+            view.unmigrated.remove(&member.id);
             let member = view.member_mut(member.id);
             member.written_off = false;
             member.medium = self.medium_under(member).unwrap_or(member.medium);
@@ -121,8 +125,8 @@ struct Written {
     some_full: bool,
 }
 
-async fn write_to(links: Vec<Arc<Link>>, name: ObjectName, view: &View) -> Written {
-    let bytes = view.encode();
+async fn write_to(links: Vec<Arc<Link>>, name: ObjectName, view: &View, cipher: &Secrecy) -> Written {
+    let bytes = view.encode(&name, cipher);
     let outcomes = join_all(links.iter().map(|link| link.put(name.clone(), vec![bytes.clone()]))).await;
     Written {
         some_full: outcomes

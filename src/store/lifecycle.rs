@@ -16,9 +16,11 @@ use super::recovery::{OpenOptions, Recovered, Recovery};
 use super::signals::{Activity, Doubts};
 use super::space::Space;
 use crate::budget::Allowance;
+use crate::cipher::Keyring;
 use crate::config::PoolFile;
 use crate::environment::{Environment, World};
 use crate::error::Error;
+use crate::file::Inode;
 use crate::membership::{self, Members, Standing};
 use crate::meta::{Catalog, Checkpoint, IndexFolder, InodeRecord};
 use crate::text::chain;
@@ -50,7 +52,8 @@ impl Store {
         environment: &Environment,
     ) -> Result<Arc<Self>, Error> {
         let world = World::new(environment, &config);
-        let (members, standing) = Members::elect(config, environment, &world.entropy, options.lock_patience).await?;
+        let (members, standing) =
+            Members::elect(config, environment, &world.entropy, &Keyring::default(), options.lock_patience).await?;
         let opened = Self::open_elected(world, members.clone(), standing, options, environment.index_on_disk).await;
         if opened.is_err() {
             members.release().await;
@@ -68,7 +71,12 @@ impl Store {
         if let (Standing::TooFew(names), false) = (&standing, options.read_only || options.accept_loss) {
             return Err(Error::TooFew(names.clone()));
         }
-        members.unlock(&world.entropy).await?;
+        if members.key_is_secret() {
+            tracing::warn!("the pool's key is also its secret, which every server has; run `mendfs key change`");
+        }
+        if options.accept_loss {
+            members.accept_unconfirmed_view();
+        }
         let index_path = &members.roster().config.index;
         let folder = if index_on_disk { IndexFolder::lock(index_path)? } else { IndexFolder::in_memory() };
         let folder = Arc::new(folder.read_with(members.cipher(), world.budget));
@@ -86,6 +94,13 @@ impl Store {
             .run()
             .await?;
         let store = Self::assemble(world, members, folder, recovered, (!options.read_only, standing.clone()))?;
+        // With no root every chunk would look like a stray. A read-only open goes on without parts that are missing.
+        let root = store.read().file(Inode::ROOT);
+        if matches!(root, Ok(None)) {
+            return Err(Error::NoRoot(store.members.holders_of_view().await));
+        } else if !options.read_only {
+            root?;
+        }
         store.checkpointer.prune_index_folder();
         store.members.set_policies(with_stand_ins(&roster.config, &roster, store.read().census()));
         store.checkpointer.check_room();
@@ -135,7 +150,10 @@ impl Store {
         let [moving, mending] = [world.budget.moving_bytes(), world.budget.mending_bytes()].map(Allowance::new);
 
         books.change(|change| {
-            replayed.damaged.iter().try_for_each(|&node| change.count_damage(&roster.member(node).name))
+            replayed
+                .damaged
+                .union(&members.forgers())
+                .try_for_each(|&node| change.count_damage(&roster.member(node).name))
         })?;
         Ok(Arc::new(Self {
             world,

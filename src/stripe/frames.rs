@@ -1,15 +1,19 @@
 //! Compressing and encrypting a stripe's data before it is coded, in frames that keep a small read small.
 //!
-//! Each lane is cut into frames of one length. They are stored side by side, then zeros, then a table of their stored
-//! lengths and tags. So frames that do not shrink stay where they would be in a plain stripe. A frame's own length follows
-//! from its place: nothing stored can claim more memory.
+//! Each lane is cut into frames of one length. They are stored side by side, then padding, then a table of their
+//! stored lengths and tags. So frames that do not shrink stay where they would be in a plain stripe. A frame's own length
+//! follows from its place: nothing stored can claim more memory.
+//!
+//! The stored lengths would identify a known file, so a key stream hides them and the padding. They need no tag of their
+//! own, since a frame that is read with a wrong length fails its tag.
 
 use std::ops::Range;
 
+use blake3::OutputReader;
 use bytes::Bytes;
 
 use super::compress::{Squeezer, expand};
-use super::packing::{LENGTH_BYTES, Packing};
+use super::packing::{Framing, LENGTH_BYTES, Packing};
 use super::{Layout, StripeId, StripeRecord};
 use crate::buffer::Buffer;
 use crate::cipher::{Cipher, Key, Purpose, Salt, Secrecy, Tag};
@@ -22,7 +26,7 @@ pub(crate) struct Packed {
     pub bytes: Bytes,
     pub symbol_bytes: usize,
     /// `None` if it is stored as it is.
-    pub salt: Option<Salt>,
+    pub salt: Option<Framing>,
 }
 
 /// `data` is the lanes side by side, `data_bytes` in all, and may go on with zeros.
@@ -45,10 +49,11 @@ pub(crate) fn pack(layout: &Layout, cipher: &Secrecy, id: StripeId, data: Bytes,
     }
     let cipher = packing.is_encrypted.then(|| cipher.as_deref().expect("an encrypted pool opens only with its key"));
     let salt = cipher.map(Cipher::salt).unwrap_or_default();
+    let framing = Framing { salt, hides_lengths: cipher.is_some() };
     let (key, mut numbers) = (cipher.map(|cipher| stripe_key(cipher, id, &salt)), 0..);
     let mut buffer = Buffer::for_overwrite(layout.padded_bytes(packed_bytes));
     let stride = buffer.len() / lanes;
-    for (stored, lane) in buffer.chunks_mut(stride).zip(&frames) {
+    for (lane_number, (stored, lane)) in buffer.chunks_mut(stride).zip(&frames).enumerate() {
         let (mut rest, table) = stored.split_at_mut(stride - table_bytes);
         for ((frame, entry), number) in lane.iter().zip(table.chunks_mut(packing.entry_bytes())).zip(&mut numbers) {
             let place;
@@ -57,13 +62,34 @@ pub(crate) fn pack(layout: &Layout, cipher: &Secrecy, id: StripeId, data: Bytes,
             entry[..LENGTH_BYTES].copy_from_slice(&(frame.len() as u16).to_le_bytes());
             key.as_ref().inspect(|key| entry[LENGTH_BYTES..].copy_from_slice(&key.seal(number, place)));
         }
-        rest.fill(0);
+        match lane_stream(cipher, id, &framing, lane_number) {
+            Some(mut stream) => {
+                mask_lengths(table, packing, &mut stream);
+                stream.fill(rest);
+            }
+            None => rest.fill(0),
+        }
     }
-    Packed { bytes: buffer.freeze(), symbol_bytes: layout.symbol_bytes(packed_bytes), salt: Some(salt) }
+    Packed { bytes: buffer.freeze(), symbol_bytes: layout.symbol_bytes(packed_bytes), salt: Some(framing) }
 }
 
 fn stripe_key(cipher: &Cipher, id: StripeId, salt: &Salt) -> Key {
     cipher.key(Purpose::Stripe, salt, &id.0.to_le_bytes())
+}
+
+/// The key stream for a lane's lengths and then its padding, if those are hidden.
+fn lane_stream(cipher: Option<&Cipher>, id: StripeId, framing: &Framing, lane: usize) -> Option<OutputReader> {
+    let place = [id.0.to_le_bytes(), (lane as u64).to_le_bytes()];
+    Some(cipher.filter(|_| framing.hides_lengths)?.key_stream(Purpose::FrameTable, &framing.salt, place.as_flattened()))
+}
+
+/// Encrypts or decrypts the lengths in a table.
+fn mask_lengths(table: &mut [u8], packing: Packing, stream: &mut OutputReader) {
+    let mut masks = vec![0; table.len() / packing.entry_bytes() * LENGTH_BYTES];
+    stream.fill(&mut masks);
+    for (entry, mask) in table.chunks_mut(packing.entry_bytes()).zip(masks.chunks(LENGTH_BYTES)) {
+        entry.iter_mut().zip(mask).for_each(|(byte, mask)| *byte ^= mask);
+    }
 }
 
 /// One lane of a stripe that is cut into frames.
@@ -79,6 +105,8 @@ pub(super) struct Lane {
 pub(crate) struct Table {
     lane: Lane,
     key: Option<Key>,
+    /// What the padding is, unless it is zeros.
+    padding: Option<OutputReader>,
     /// Each frame's end in the stripe, and its tag.
     frames: Vec<(usize, Tag)>,
 }
@@ -106,21 +134,35 @@ impl Lane {
     }
 
     /// `None` if the frames would not fit before their table, or there is no key for them.
-    pub(super) fn table(self, stored: &[u8], cipher: &Secrecy, id: StripeId, salt: &Salt) -> Option<Table> {
-        let key = if self.packing.is_encrypted { Some(stripe_key(cipher.as_ref()?, id, salt)) } else { None };
+    pub(super) fn table(self, stored: &[u8], cipher: &Secrecy, id: StripeId, framing: &Framing) -> Option<Table> {
+        let cipher = if self.packing.is_encrypted { Some(cipher.as_deref()?) } else { None };
+        let key = cipher.map(|cipher| stripe_key(cipher, id, &framing.salt));
+        let (mut stored, mut padding) = (stored.to_vec(), lane_stream(cipher, id, framing, self.number));
+        if let Some(stream) = &mut padding {
+            mask_lengths(&mut stored, self.packing, stream);
+        }
         let mut end = self.number * self.stored_bytes;
         let frame = |entry: &[u8]| {
             end += usize::from(u16::from_le_bytes([entry[0], entry[1]]));
             (end, entry[LENGTH_BYTES..].try_into().unwrap_or_default())
         };
         let frames = stored.chunks_exact(self.packing.entry_bytes()).map(frame).collect();
-        (end <= self.table_range().start).then_some(Table { lane: self, key, frames })
+        (end <= self.table_range().start).then_some(Table { lane: self, key, padding, frames })
     }
 }
 
 impl Table {
     pub(super) fn memory_bytes(&self) -> usize {
         size_of::<Self>() + size_of_val(&self.frames[..])
+    }
+
+    /// Whether this is what was written between the frames and the table.
+    pub(super) fn is_padding(&self, found: &[u8]) -> bool {
+        let mut written = vec![0; found.len()];
+        if let Some(mut stream) = self.padding.clone() {
+            stream.fill(&mut written);
+        }
+        found == written
     }
 
     /// The frames that hold `range` of the data, which lies in this lane.
@@ -180,5 +222,56 @@ impl Pieces {
             front.copy_from_slice(&self.1.split_to(front.len()));
         }
         true
+    }
+}
+
+/// Reads `stored` as a lane of `data_bytes`: whole, and then one byte of it. Returns whether all of it was sound.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn parse_untrusted(packing: Packing, framing: Framing, data_bytes: usize, stored: &[u8]) -> bool {
+    let lane = Lane { packing, number: 0, data_bytes, stored_bytes: stored.len() };
+    // No layout holds a record that has no data, or no room for its table.
+    if !(1..=stored.len()).contains(&packing.table_bytes(data_bytes)) {
+        return false;
+    }
+    let cipher = Some(Cipher::new([1; 32], [2; 32]).into());
+    let Some(table) = lane.table(&stored[lane.table_range()], &cipher, StripeId(1), &framing) else { return false };
+    let read = |range: Range<usize>| {
+        let frames = &stored[table.stored_range(&range)];
+        let (front, back) = frames.split_at(frames.len() / 2);
+        table.unpack(&range, [front, back].map(Bytes::copy_from_slice).into())
+    };
+    let (middle, padding) = (data_bytes / 2, table.stored_range(&lane.in_data()).end..lane.table_range().start);
+    let (whole, byte) = (read(lane.in_data()), read(middle..middle + 1));
+    whole.is_some_and(|whole| {
+        assert_eq!((whole.len(), byte), (data_bytes, Some(whole.slice(middle..=middle))));
+        table.is_padding(&stored[padding])
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::code::CodeSpec;
+    use crate::config::Compression;
+    use crate::node::NodeId;
+    use crate::stripe::LayoutRecord;
+
+    #[test]
+    fn only_the_key_shows_how_far_each_frame_has_shrunk() {
+        let packing = Packing { compression: Compression::Lz4, is_encrypted: true };
+        let (code, nodes) = (CodeSpec::ReedSolomon { data: 2, parity: 1 }, (1..=3).map(NodeId).collect());
+        let layout = Layout::new(LayoutRecord { policy: "p".into(), code, nodes, packing }).unwrap();
+        let cipher = Some(Cipher::new([1; 32], [2; 32]).into());
+        let data = Bytes::from(vec![7; 9 * packing.frame_bytes()]);
+        let Packed { bytes, salt, .. } = pack(&layout, &cipher, StripeId(1), data.clone(), data.len());
+        assert!(parse_untrusted(packing, salt.unwrap(), data.len(), &bytes));
+
+        // The frames are alike, so in clear their lengths would be too.
+        let (frames, table) = bytes.split_at(bytes.len() - packing.table_bytes(data.len()));
+        let lengths: std::collections::BTreeSet<_> =
+            table.chunks(packing.entry_bytes()).map(|entry| &entry[..LENGTH_BYTES]).collect();
+        assert_eq!(lengths.len(), 9);
+        let frame_bytes = Squeezer::new(Compression::Lz4).squeeze(&data[..packing.frame_bytes()]).len();
+        assert!(frames[9 * frame_bytes..].iter().any(|&byte| byte != 0), "the padding shows where the frames end");
     }
 }

@@ -26,13 +26,14 @@ use serde::{Deserialize, Serialize};
 pub(crate) use chunk::parse_untrusted as parse_untrusted_chunk;
 pub(crate) use chunk::{ChunkId, Geometry, TagCache};
 pub(crate) use delegate::{Hop, Setback};
+#[cfg(any(test, fuzzing))]
+pub(crate) use frames::parse_untrusted as parse_untrusted_frames;
 pub(crate) use frames::{Packed, pack};
 pub(crate) use layout::{Layout, LayoutId, LayoutRecord};
-pub(crate) use packing::Packing;
+pub(crate) use packing::{Framing, Packing};
 pub(crate) use unpack::TableCache;
 pub(crate) use write::PutOutcome;
 
-use crate::cipher::Salt;
 use crate::code::Positions;
 use crate::node::{CHUNK_FOLDERS, Link, NodeId};
 
@@ -68,9 +69,9 @@ pub(crate) struct StripeRecord {
     pub generations: Vec<u64>,
     /// Chunks that were never written, or were found missing or damaged.
     pub bad: Positions,
-    /// Present if the data is cut into frames; zeros unless those are encrypted.
+    /// Present if the data is cut into frames.
     #[serde(deserialize_with = "crate::format::unless_ended")]
-    pub salt: Option<Salt>,
+    pub salt: Option<Framing>,
 }
 
 impl StripeRecord {

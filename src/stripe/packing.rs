@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::cipher::TAG_BYTES;
+use crate::cipher::{Salt, TAG_BYTES};
 use crate::config::Compression;
 
 /// What is only encrypted has frames as long as the blocks that a read must fetch anyway.
@@ -16,6 +16,16 @@ const ROOMY_FRAMES: usize = 32;
 pub(crate) struct Packing {
     pub compression: Compression,
     pub is_encrypted: bool,
+}
+
+/// What the record of a stripe that is cut into frames says of them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Framing {
+    /// Zeros unless they are encrypted.
+    pub salt: Salt,
+    /// Whether their lengths and the padding after them are encrypted too, which format 2 did not do.
+    #[serde(deserialize_with = "crate::format::unless_ended")]
+    pub hides_lengths: bool,
 }
 
 impl Packing {

@@ -70,10 +70,11 @@ impl Stripe {
         cipher: &Secrecy,
         tables: Option<&TableCache>,
     ) -> Result<Vec<Bytes>, Fault> {
-        let (salt, mut pieces) = (self.record.salt.unwrap_or_default(), Vec::new());
+        let (framing, mut pieces) = (self.record.salt.unwrap_or_default(), Vec::new());
         while !range.is_empty() {
             let lane = Lane::at(&self.layout, &self.record, range.start);
-            let (part, key) = (range.start..range.end.min(lane.in_data().end), (self.id, salt, lane.in_data().start));
+            let (part, key) =
+                (range.start..range.end.min(lane.in_data().end), (self.id, framing.salt, lane.in_data().start));
             if part.is_empty() {
                 return Err(Fault::Unreadable);
             }
@@ -81,7 +82,7 @@ impl Stripe {
                 Some(table) => table,
                 None => {
                     let stored = self.read(lane.table_range()).await.ok_or(Fault::Unreadable)?.concat();
-                    let table = Arc::new(lane.table(&stored, cipher, self.id, &salt).ok_or(Fault::Forged)?);
+                    let table = Arc::new(lane.table(&stored, cipher, self.id, &framing).ok_or(Fault::Forged)?);
                     tables.inspect(|tables| tables.insert(key, table.clone(), table.memory_bytes()));
                     table
                 }
@@ -106,7 +107,7 @@ impl Stripe {
                     let lane = Lane::at(&layout, &record, start);
                     let table = lane.table(&stored[lane.table_range()], &cipher, id, &record.salt?)?;
                     let frames = table.stored_range(&lane.in_data());
-                    stored[frames.end..lane.table_range().start].iter().all(|&byte| byte == 0).then_some(())?;
+                    table.is_padding(&stored[frames.end..lane.table_range().start]).then_some(())?;
                     table.unpack(&lane.in_data(), vec![stored.slice(frames)])
                 };
                 let mut starts = (0..record.data_bytes as usize).step_by(record.data_bytes as usize / layout.lanes());

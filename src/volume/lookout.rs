@@ -8,7 +8,7 @@ use futures::FutureExt;
 use parking_lot::Mutex;
 
 use super::Volume;
-use crate::cipher::Secrecy;
+use crate::cipher::Keyring;
 use crate::config::{NodeConfig, PoolFile};
 use crate::environment::{Entropy, Environment};
 use crate::error::Error;
@@ -25,8 +25,7 @@ const MOST_LOOKS: usize = 3;
 pub struct Lookout {
     config: Arc<PoolFile>,
     environment: Environment,
-    /// Kept once it is known, since trying a passphrase is slow on purpose.
-    cipher: tokio::sync::OnceCell<Secrecy>,
+    keyring: Keyring,
 }
 
 impl Lookout {
@@ -44,7 +43,7 @@ impl Lookout {
             let backend = known.get(&node.name).cloned().map_or_else(|| connect(node), Ok)?;
             Ok(known.entry(node.name.clone()).or_insert(backend).clone())
         });
-        Self { config: config.into(), environment: Environment { connect, ..environment }, cipher: Default::default() }
+        Self { config: config.into(), environment: Environment { connect, ..environment }, keyring: Keyring::default() }
     }
 
     /// What the nodes call the pool: the same on every machine, and for no other pool.
@@ -53,24 +52,23 @@ impl Lookout {
     }
 
     /// Brings this machine's index up to the pool's checkpoint, so that opening the pool has little to fetch. Returns
-    /// whether enough nodes answer to open it for writing.
+    /// whether enough nodes answer to open it for writing. Fails if this machine's key no longer opens the pool.
     pub fn warm_index(&self) -> impl Future<Output = Result<bool, Error>> + Send {
         async {
             let entropy = Arc::new(Entropy::new(self.environment.seed));
             let (members, standing) =
-                Members::elect(self.config.clone(), &self.environment, &entropy, Duration::ZERO).await?;
-            let unlock = async || members.unlock(&entropy).await.map(|()| members.cipher());
-            let cipher = self.cipher.get_or_try_init(unlock).await?;
+                Members::elect(self.config.clone(), &self.environment, &entropy, &self.keyring, Duration::ZERO).await?;
+            let (cipher, may_write) = (&members.cipher(), standing == Standing::Current && members.is_view_confirmed());
             let budget = self.environment.budget(&self.config);
             let on_disk = self.environment.index_on_disk.then(|| IndexFolder::lock(&self.config.index));
             let folder = match on_disk.unwrap_or_else(|| Ok(IndexFolder::in_memory())) {
                 // Whoever has it keeps it warm.
-                Err(IndexError::InUse(_)) => return Ok(standing == Standing::Current),
+                Err(IndexError::InUse(_)) => return Ok(may_write),
                 folder => Arc::new(folder?.read_with(cipher.clone(), budget)),
             };
             let checkpoint = fetch_checkpoint(&members.roster(), cipher, &folder).await?;
             folder.keep_only(checkpoint.parts().map(|part| part.record().id));
-            Ok(standing == Standing::Current)
+            Ok(may_write)
         }
         .boxed()
     }
@@ -96,7 +94,8 @@ impl Lookout {
     async fn look(&self, environment: Environment) -> Result<(Status, bool), Error> {
         let options = OpenOptions { read_only: true, ..OpenOptions::default() };
         let volume = Volume::open_in((*self.config).clone(), options, environment).await?;
-        let seen = (volume.healer.reporter.summary_from_outside(), !volume.store.epoch.is_behind());
+        let seen =
+            (volume.with_warnings(volume.healer.reporter.summary_from_outside()), !volume.store.epoch.is_behind());
         // Only what was found bad can have changed, and that is for the owner to find.
         drop(volume.close().await);
         Ok(seen)

@@ -3,6 +3,7 @@
 //! Their futures are boxed. An `async fn` is compiled anew, with all that it awaits, by every crate that awaits it.
 
 mod init;
+mod key;
 mod locate;
 mod lookout;
 mod salvage;
@@ -16,7 +17,7 @@ use tokio::task::JoinSet;
 
 pub use self::lookout::Lookout;
 use crate::buffer;
-use crate::config::{Passphrase, PoolFile};
+use crate::config::PoolFile;
 use crate::environment::Environment;
 use crate::error::Error;
 use crate::fs::{Filesystem, Inode};
@@ -173,12 +174,17 @@ impl Volume {
 
     /// Looks at the nodes, and reports.
     pub fn status(&self) -> impl Future<Output = Result<Status, Error>> + Send {
-        self.healer.reporter.status().boxed()
+        async { Ok(self.with_warnings(self.healer.reporter.status().await?)) }.boxed()
     }
 
     /// Reports what is known, without a look at the nodes.
     pub fn summary(&self) -> Status {
-        self.healer.reporter.summary()
+        self.with_warnings(self.healer.reporter.summary())
+    }
+
+    fn with_warnings(&self, mut status: Status) -> Status {
+        status.advice.extend(self.store.members.warnings());
+        status
     }
 
     /// Follows the pool's state.
@@ -218,16 +224,9 @@ impl Volume {
 
     /// Takes up an edited pool file and moves data to the new optimum; with `dry_run`, only says what would move.
     pub fn apply(&self, config: PoolFile, dry_run: bool) -> impl Future<Output = Result<Rebalance, Error>> + Send {
-        self.healer.rebalancer.apply(config, dry_run).boxed()
-    }
-
-    /// Puts the master key of an encrypted pool under a new passphrase. After a failure either may be the one in force.
-    pub fn change_key(&self, passphrase: Passphrase) -> impl Future<Output = Result<(), Error>> + Send {
         async move {
-            let lock = self.store.members.new_lock(passphrase, self.store.world.tuning.lock_kib).await?;
-            self.store.gate.admit().await?;
-            self.store.activity.note_changed();
-            self.store.log.change_view(move |view| view.lock = Some(lock)).await
+            self.store.members.check_new_secret(&config)?;
+            self.healer.rebalancer.apply(config, dry_run).await
         }
         .boxed()
     }
@@ -245,6 +244,12 @@ impl Volume {
 
     /// Moves everything off a node, so that it can leave the pool file.
     pub fn drain_node<'a>(&'a self, name: &'a str) -> impl Future<Output = Result<(), Error>> + Send {
-        self.healer.drainer.drain_node(name).boxed()
+        async move {
+            self.healer.drainer.drain_node(name).await?;
+            // Once it has left the pool file, no change of key can reach it.
+            self.store.members.clear_former_members().await;
+            Ok(())
+        }
+        .boxed()
     }
 }

@@ -6,14 +6,17 @@ use anyhow::Result;
 use mendfs_core::config::PoolFile;
 use mendfs_core::serve::{self, Server};
 
-use crate::logging;
 use crate::output::{self, Format, views};
 use crate::runtime::{RUNTIME, interruption};
+use crate::{keys, logging};
 
 pub fn secret(file: &Path) -> Result<()> {
     serve::write_secret(file)?;
+    keys::make_durable(file)?;
     output::say(&format!(
-        "Wrote {}. Copy it to each server, and name it as secret_file in the pool file.",
+        "Wrote {}. Use it for one of these, and never for both:\n\
+         - As secret_file in the pool file. Each server then needs a copy.\n\
+         - As key_file, to encrypt a pool. Keep a copy somewhere safe, and none on the servers.",
         output::path(file)
     ))
 }

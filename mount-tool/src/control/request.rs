@@ -31,6 +31,8 @@ pub enum Answer {
     Quotas(Vec<Quota>),
     Snapshots(Vec<Snapshot>),
     Name(String),
+    /// `None` and not an empty list, which is what a command of an earlier release expects.
+    Nodes(Option<Vec<String>>),
     Roles(Option<Roles>),
 }
 
@@ -96,7 +98,9 @@ impl Request {
             Self::TakeSnapshot { name } => Answer::Nothing(volume.fs().take_snapshot(name).await?),
             Self::DeleteSnapshot { name } => Answer::Nothing(volume.fs().delete_snapshot(name).await?),
             Self::RestoreSnapshot { name } => Answer::Name(volume.fs().restore_snapshot(name).await?),
-            Self::ChangeKey { passphrase } => Answer::Nothing(volume.change_key(passphrase.clone()).await?),
+            Self::ChangeKey { passphrase } => {
+                Answer::Nodes(Some(volume.replace_key(passphrase.clone()).await?).filter(|names| !names.is_empty()))
+            }
             Self::Snapshots => Answer::Snapshots(volume.fs().snapshots().await?),
             Self::MountPoint | Self::Roles | Self::Remount { .. } | Self::Unmount => bail!("the pool is not mounted"),
         })

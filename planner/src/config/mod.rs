@@ -92,6 +92,8 @@ pub struct PoolFile {
     pub snapshot_every: Option<Duration>,
     /// How many scheduled snapshots are kept.
     pub snapshot_keep: usize,
+    /// The file with the secret that served nodes have.
+    pub secret_file: Option<PathBuf>,
     /// The file with the passphrase of an encrypted pool.
     pub key_file: Option<PathBuf>,
     /// A passphrase from elsewhere, which takes the place of that file's. No pool file sets it.
@@ -138,6 +140,7 @@ impl PoolFile {
             on_change: top.optional("on_change", |field| field.text().map(str::to_owned))?,
             snapshot_every: top.optional("snapshot_every", units::period)?.flatten(),
             snapshot_keep: top.optional("snapshot_keep", |field| number::whole(field, 1..=5000))?.unwrap_or(24),
+            secret_file: top.optional("secret_file", place::local_path)?,
             key_file: top.optional("key_file", place::local_path)?,
             passphrase: None,
             coordinator: coordinator::read(&top)?,

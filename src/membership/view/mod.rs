@@ -5,6 +5,7 @@
 
 mod first_format;
 mod quorum;
+mod stored;
 
 use std::collections::BTreeSet;
 
@@ -12,14 +13,13 @@ use serde::{Deserialize, Serialize};
 
 pub(super) use self::first_format::MOST_ANCESTORS as MOST_UNCOUNTED_ANCESTORS;
 pub(crate) use self::quorum::Standing;
+pub(crate) use self::stored::Offer;
 use crate::cipher::Lock;
 use crate::code::MAX_WIDTH;
 use crate::config::NodeConfig;
-use crate::format::{self, FormatError, Magic};
+use crate::format;
 use crate::meta::{JournalId, Manifest, PartRecord, Segment, Shards};
 use crate::node::{Absence, Folder, Medium, NodeId, ObjectName, PoolId};
-
-const MAGIC: Magic = b"mendview";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct ViewId {
@@ -46,6 +46,12 @@ pub(crate) struct View {
     /// The master key of an encrypted pool.
     #[serde(deserialize_with = "format::unless_ended")]
     pub lock: Option<Lock>,
+    /// The members of an encrypted pool that have not been online since it left format 2.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty", deserialize_with = "format::unless_ended")]
+    pub unmigrated: BTreeSet<NodeId>,
+    /// Whether it is of format 1 or 2, in which no key authenticates a view.
+    #[serde(skip)]
+    pub is_legacy: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -223,6 +229,8 @@ impl View {
             is_closed: false,
             unchanged_since: None,
             lock: None,
+            unmigrated: BTreeSet::new(),
+            is_legacy: false,
         }
     }
 
@@ -232,19 +240,8 @@ impl View {
     }
 
     /// Where a node keeps the view that is about to become current.
-    pub(super) fn proposal_name() -> ObjectName {
+    pub(crate) fn proposal_name() -> ObjectName {
         ObjectName { folder: Folder::Meta, file: "proposal".into() }
-    }
-
-    pub(crate) fn encode(&self) -> bytes::Bytes {
-        format::wrap(MAGIC, self).into()
-    }
-
-    pub(crate) fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
-        Ok(match format::unwrap(MAGIC, bytes)? {
-            (1, body) => first_format::decode(body)?,
-            (_, body) => postcard::from_bytes(body)?,
-        })
     }
 
     pub(crate) fn member(&self, id: NodeId) -> Option<&Member> {
@@ -297,12 +294,18 @@ impl View {
         }
     }
 
+    /// Whether this is an earlier view of the history of `other`.
+    pub(super) fn precedes(&self, other: &Self) -> bool {
+        self.lineage.id != other.lineage.id && other.lineage.includes(&self.lineage)
+    }
+
     /// Whether this is of another history, in which no file has changed since it parted from `other`.
     pub(super) fn adds_nothing_to(&self, other: &Self) -> bool {
         self.unchanged_since.is_some_and(|id| other.lineage.lists(id))
     }
 
     /// Whether every member that the view points to is in it, and its parts are in order and on the nodes.
+    /// It may lack parts only while its journal holds everything.
     pub(crate) fn is_coherent(&self) -> bool {
         let successors = self.members.iter().filter_map(|member| match member.role {
             Role::ReplacedBy(successor) => Some(successor),
@@ -316,7 +319,9 @@ impl View {
                 && shards.is_some_and(|shards| (1..=shards.nodes.len()).contains(&shards.needed.into()))
         };
         let is_sorted = |run: &Vec<PartRecord>| run.iter().flat_map(|part| [&part.first, &part.last]).is_sorted();
-        are_members(&successors.collect::<Vec<_>>())
+        let needs_parts = self.is_closed || self.journal.start > 0;
+        (!needs_parts || self.shards().next().is_some())
+            && are_members(&successors.collect::<Vec<_>>())
             && are_members(&self.journal.holders)
             && self.checkpoint.iter().flatten().all(is_placed)
             && (self.lock.is_some() || self.checkpoint.iter().all(is_sorted))

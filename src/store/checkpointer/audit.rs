@@ -8,7 +8,7 @@ use futures::future::join_all;
 use super::{Checkpointer, Turn};
 use crate::cipher::Secrecy;
 use crate::code::Positions;
-use crate::membership::{Roster, View};
+use crate::membership::{Members, Roster, View};
 use crate::meta::{Replica, Segment};
 use crate::node::{Folder, Link, NodeId, ObjectName};
 use crate::store::commit_log::LogSummary;
@@ -36,7 +36,7 @@ impl Checkpointer {
         let listings = self.sweep(turn).await;
         let checks =
             listings.iter().filter(|(link, _)| roster.member(link.id()).holds_data()).map(|(link, objects)| async {
-                let is_whole = has_view(link, objects, read).await
+                let is_whole = has_view(&self.members, link, objects, read).await
                     && has_log(&roster, before, link, objects, read.then(|| self.members.cipher())).await;
                 (!is_whole && link.is_online()).then_some(link.id())
             });
@@ -136,12 +136,9 @@ impl Checkpointer {
     }
 }
 
-async fn has_view(link: &Link, objects: &Objects, read: bool) -> bool {
+async fn has_view(members: &Members, link: &Link, objects: &Objects, read: bool) -> bool {
     let is_listed = objects.iter().any(|(file, _)| *file == View::name().file);
-    let is_sound = async || {
-        link.read_range(View::name(), 0..View::MOST_BYTES).await.is_ok_and(|found| View::decode(&found).is_ok())
-    };
-    is_listed && (!read || is_sound().await)
+    is_listed && (!read || members.has_sound_view(link).await)
 }
 
 /// Commits go on meanwhile, so a copy may well be longer than the log was.

@@ -81,6 +81,7 @@ impl Volume {
         found.advice.extend(
             is_behind.then(|| "The journal cannot be read to its end, so the latest changes are missing.".into()),
         );
+        found.advice.extend(self.store.members.warnings());
         let has_others = top == Inode::ROOT && self.store.read().has_snapshots();
         found.advice.extend(has_others.then(|| "The pool has snapshots too; `--snapshot NAME` copies one out.".into()));
         if roster.view.check_quorum(&roster.present()).is_err() {

@@ -1,12 +1,12 @@
 //! Stories of encrypted and compressed pools, and of someone who holds the nodes and not the key.
 
+mod keys;
+mod views;
+
 use super::filled::{FILE_BYTES, Filled};
 use super::machine::{Ailment, Fault};
 use super::pools::{FOUR_PLUS_TWO, Pool};
-use super::runtime;
-use crate::config::Passphrase;
 use crate::fs::XattrMode;
-use crate::membership::View;
 use crate::stripe::ChunkId;
 use crate::{Error, KeyError, OpenOptions};
 
@@ -73,39 +73,6 @@ async fn a_wrong_key_or_none_changes_nothing_and_a_plain_pool_takes_none() {
     assert!(matches!(plain.refusal_under(Some("old")).await, Error::Key(KeyError::NotEncrypted)));
 }
 
-#[test]
-fn a_crash_at_any_point_of_a_change_of_key_leaves_one_of_the_two() {
-    let mut opened_by = std::collections::BTreeSet::new();
-    for changes in (0..240).step_by(12) {
-        let (mut filled, is_done) = runtime().block_on(async {
-            let filled = Filled::of(encrypted()).await;
-            let life = filled.machine.lock().life;
-            filled.machine.lock().strike_after(changes, Fault::PowerCut);
-            let is_done = tokio::select! {
-                () = filled.machine.until(|state| state.life != life) => false,
-                outcome = filled.volume.change_key(Passphrase::new(b"new\r\n").unwrap()) => outcome.is_ok(),
-            };
-            (filled, is_done)
-        });
-        filled.machine.lock().defuse();
-        filled.strike(Fault::PowerCut);
-        runtime().block_on(async {
-            filled.pool.passphrase = Some("new");
-            match filled.pool.open(&filled.machine, OpenOptions::default()).await {
-                Ok(volume) => filled.volume = volume,
-                Err(error) => {
-                    assert!(!is_done && matches!(error, Error::Key(KeyError::Wrong)), "{error}");
-                    filled.pool.passphrase = Some("old");
-                    filled.mount().await;
-                }
-            }
-            filled.verify().await;
-        });
-        opened_by.insert(filled.pool.passphrase);
-    }
-    assert_eq!(opened_by, [Some("new"), Some("old")].into());
-}
-
 #[tokio::test(start_paused = true)]
 async fn forged_chunks_are_read_round_and_a_scrub_mends_just_those() {
     for (first_served, drives) in [(None, &[0][..]), (None, &[1, 5]), (Some(0), &[2])] {
@@ -125,21 +92,6 @@ async fn with_too_many_chunks_forged_a_read_fails() {
     let filled = Filled::of(encrypted()).await;
     assert!((0..3).map(|drive| filled.forge(drive)).all(|chunks| chunks > 0));
     assert!(filled.volume.fs().read(filled.file, 0, FILE_BYTES).await.is_err());
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_view_whose_parts_were_changed_is_refused() {
-    let filled = Filled::of(encrypted()).await;
-    filled.volume.close().await.unwrap();
-    for drive in &filled.machine.lock().drives {
-        for (_, file) in drive.files().iter().filter(|(path, _)| path.ends_with("/view") || path.ends_with("/proposal"))
-        {
-            let mut view = View::decode(&file.lock().bytes).unwrap();
-            view.checkpoint.push(view.checkpoint[0].clone());
-            file.lock().bytes = view.encode().into();
-        }
-    }
-    assert!(matches!(filled.refusal_under(Some("old")).await, Error::Forged));
 }
 
 #[tokio::test(start_paused = true)]
