@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 
@@ -98,15 +99,37 @@ impl Shelf<'_> {
         if let Some(part) = self.folder.find(record).filter(|part| !checks || part.whole().is_ok()) {
             return Ok(part);
         }
-        let (folder, own) = (self.folder.clone(), record.clone());
         let restored = match self.roster.fetch_part(record).await? {
-            Some(bytes) => offload(usize::MAX, move || folder.restore(own, bytes)).await,
+            Some(bytes) => match self.restore(record, bytes).await {
+                Err(IndexError::Missing) => self.restore_round_forgeries(record).await,
+                restored => restored,
+            },
             None => Err(IndexError::Missing),
         };
         match restored {
             Err(IndexError::Missing) if self.allows_gaps => Ok(self.folder.missing(record.clone())),
             restored => Ok(restored?),
         }
+    }
+
+    /// Fails with [`IndexError::Missing`] if the bytes are not the part's.
+    async fn restore(&self, record: &PartRecord, bytes: Bytes) -> Result<Arc<Part>, IndexError> {
+        let (folder, record) = (self.folder.clone(), record.clone());
+        offload(usize::MAX, move || folder.restore(record, bytes)).await
+    }
+
+    /// Whoever can write to a node can give a changed shard the right checksums, but not the part its hash.
+    async fn restore_round_forgeries(&self, record: &PartRecord) -> Result<Arc<Part>, IndexError> {
+        let stripe = record.shards.as_ref().and_then(|shards| self.roster.shards(record, shards).ok());
+        let stripe = stripe.ok_or(IndexError::Missing)?;
+        for others in stripe.without_each_suspect() {
+            let Some(bytes) = others.read_padded().await else { continue };
+            match self.restore(record, bytes.slice(..record.bytes as usize)).await {
+                Err(IndexError::Missing) => {}
+                restored => return restored,
+            }
+        }
+        Err(IndexError::Missing)
     }
 }
 

@@ -44,14 +44,19 @@ impl Stripe {
                 }
                 outcome => return outcome.ok(),
             }
-            for suspect in self.suspects().skip(1) {
-                if let Ok(pieces) = self.avoiding(suspect).read_frames(range.clone(), cipher, None).await {
+            for others in self.without_each_suspect() {
+                if let Ok(pieces) = others.read_frames(range.clone(), cipher, None).await {
                     return Some(pieces);
                 }
             }
             None
         })
         .await
+    }
+
+    /// The ways to read round one forged chunk, and then round two.
+    pub(crate) fn without_each_suspect(&self) -> impl Iterator<Item = Self> + use<'_> {
+        self.suspects().skip(1).map(|suspect| self.avoiding(suspect))
     }
 
     /// No chunk, then each one, then each pair, as far as the others decode.

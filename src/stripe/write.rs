@@ -40,7 +40,8 @@ impl Stripe {
     pub(crate) fn miscompute(&self, position: usize, file: &mut Vec<u8>) {
         let (geometry, key) = (self.geometry(position), self.chunk(position).key(self.links[position].identity.pool));
         let mut payload = file.split_off(geometry.header_bytes());
-        payload[100] ^= 1;
+        let at = 100.min(payload.len() - 1);
+        payload[at] ^= 1;
         *file = [&geometry.header(key, &[payload.clone().into()])[..], &payload].concat();
     }
 

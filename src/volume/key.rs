@@ -23,7 +23,15 @@ impl Volume {
     pub fn replace_key(&self, passphrase: Passphrase) -> impl Future<Output = Result<Vec<String>, Error>> + Send {
         async move {
             let (store, members) = (&self.store, &self.store.members);
-            let lock = Some(members.new_lock(passphrase, store.world.tuning.lock_kib).await?);
+            let lock = match members.new_lock(passphrase, store.world.tuning.lock_kib).await {
+                Err(KeyError::InForce) => {
+                    // A change that was cut short may have left it in force here, and on too few nodes.
+                    store.log.change_view(|_| {}).await?;
+                    members.clear_former_members().await;
+                    return Err(KeyError::InForce.into());
+                }
+                lock => Some(lock?),
+            };
             store.gate.admit().await?;
             store.activity.note_changed();
             let (former, new) = (members.roster().view.lock.clone(), lock.clone());

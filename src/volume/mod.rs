@@ -126,6 +126,13 @@ impl Volume {
         self.store.books.stripe(id).unwrap().unwrap()
     }
 
+    /// The stripes that hold the parts of the checkpoint.
+    #[cfg(test)]
+    pub(crate) fn shards(&self) -> Vec<crate::stripe::Stripe> {
+        let roster = self.store.roster();
+        roster.view.shards().map(|(part, shards)| roster.shards(part, shards).unwrap()).collect()
+    }
+
     /// The rows that only snapshots have a use for.
     #[cfg(test)]
     pub(crate) fn past_rows(&self) -> usize {

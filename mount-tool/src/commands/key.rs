@@ -1,13 +1,14 @@
 //! `key change`, and the passphrase of a new pool.
 
+use std::ffi::OsString;
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use mendfs_core::config::{Passphrase, PoolFile};
 use mendfs_core::read_key_file;
 
 use crate::cluster::Roles;
-use crate::control::{Request, ask_pool};
+use crate::control::{Connection, Request, ask_pool};
 use crate::runtime::RUNTIME;
 use crate::{keys, output};
 
@@ -24,6 +25,7 @@ pub fn change(pool_file: &Path, new_key_file: Option<&Path>) -> Result<()> {
     let given = new_key_file.map(read_key_file).transpose()?;
     new_key_file.map(keys::make_durable).transpose()?;
     let pool = super::load(pool_file)?;
+    new_key_file.map(|file| check_outside(&pool, file)).transpose()?;
     let passphrase = given.map_or_else(keys::ask_new, Ok)?;
     let unreached: Option<Vec<String>> = ask_pool(&pool, &Request::ChangeKey { passphrase: passphrase.clone() })?;
     if let Some(names) = unreached {
@@ -43,6 +45,15 @@ pub fn change(pool_file: &Path, new_key_file: Option<&Path>) -> Result<()> {
         );
     }
     output::say(&format!("Changed the key of the pool.{}", next_step(&pool, &passphrase).unwrap_or_default()))
+}
+
+/// A key that lies in the pool would be locked in with it.
+fn check_outside(pool: &PoolFile, file: &Path) -> Result<()> {
+    let Some(daemon) = Connection::open(&pool.index)? else { return Ok(()) };
+    let point = daemon.ask::<OsString>(&Request::MountPoint).ok();
+    let is_inside = point.zip(file.canonicalize().ok()).is_some_and(|(point, real)| real.starts_with(point));
+    ensure!(!is_inside, "{} lies in the pool that it would lock; move it out first", output::path(file));
+    Ok(())
 }
 
 fn next_step(pool: &PoolFile, passphrase: &Passphrase) -> Option<String> {

@@ -70,6 +70,32 @@ async fn on_full_disks_a_change_of_key_finishes_or_changes_nothing() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_change_of_key_that_loses_its_quorum_says_which_key_is_in_force() {
+    let mut outcomes = std::collections::BTreeSet::new();
+    for changes in (0..80).step_by(8) {
+        let mut filled = Filled::of(encrypted()).await;
+        filled.ail([0, 1], Ailment::Unmounted);
+        filled.machine.lock().strike_after(changes, Fault::Ail(2, Ailment::ReadOnly));
+        let outcome = filled.volume.replace_key(new_key()).await;
+        filled.machine.lock().defuse();
+        filled.cure();
+        filled.until("all are back", |status| status.nodes.values().all(|node| node.problem.is_none())).await;
+        let (said, in_force) = match outcome {
+            Ok(_) => ("done", "new"),
+            Err(Error::KeyUndecided(_)) => {
+                filled.volume.change_key(new_key()).await.map(|()| ("retry", "new")).unwrap()
+            }
+            Err(_) => ("refused", "old"),
+        };
+        outcomes.insert(said);
+        filled.pool.passphrase = Some(in_force);
+        filled.crash_and_mount().await;
+        filled.verify().await;
+    }
+    assert_eq!(outcomes, ["done", "refused", "retry"].into());
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_drained_node_keeps_no_lock_and_an_absent_one_is_named() {
     for first_served in [None, Some(0)] {
         let mut filled = Filled::of(Pool { first_served, ..encrypted() }).await;

@@ -88,6 +88,19 @@ async fn forged_chunks_are_read_round_and_a_scrub_mends_just_those() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_forged_shard_of_the_checkpoint_stops_no_mount() {
+    let mut filled = Filled::of(encrypted()).await;
+    filled.volume.close().await.unwrap();
+    let files: Vec<_> = filled.machine.lock().drives.iter().flat_map(|drive| drive.files()).collect();
+    for stripe in filled.volume.shards() {
+        let (_, file) = files.iter().find(|(path, _)| path.ends_with(&stripe.chunk(0).name().file)).unwrap();
+        stripe.miscompute(0, &mut file.lock().bytes);
+    }
+    filled.mount().await;
+    filled.verify().await;
+}
+
+#[tokio::test(start_paused = true)]
 async fn with_too_many_chunks_forged_a_read_fails() {
     let filled = Filled::of(encrypted()).await;
     assert!((0..3).map(|drive| filled.forge(drive)).all(|chunks| chunks > 0));
