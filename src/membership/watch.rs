@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use futures::future::join_all;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, timeout_at};
 
@@ -12,7 +13,7 @@ use super::{Member, Members, Roster};
 use crate::config::{self, PoolFile};
 use crate::environment::Connect;
 use crate::error::Error;
-use crate::node::{Absence, Backend, Link, NodeError, NodeId, Occupant, Survey, Written};
+use crate::node::{Absence, Backend, Link, Medium, NodeError, NodeId, Occupant, Survey, Written};
 use crate::tasks::joined;
 
 /// A place that takes longer than this to say who is there counts as unreachable.
@@ -81,6 +82,7 @@ impl Watch {
     pub(super) async fn first_look(config: &PoolFile, connect: &Connect) -> Result<Self, Error> {
         let mut watch = Self::default();
         watch.follow(config, connect)?;
+        join_all(watch.places.iter().map(|place| place.backend.prepare()).collect::<Vec<_>>()).await;
         watch.survey(SURVEY_DEADLINE, true).await;
         for place in &mut watch.places {
             place.was_just_silent = place.survey().is_err_and(|error| error.is_silence());
@@ -216,10 +218,16 @@ impl Members {
             if all && marked_at.is_some() && !link.is_online() {
                 let _hangs = tokio::time::timeout(QUIET_PATIENCE, link.fall_quiet()).await;
             }
-            if let Some(backend) = marked_at.filter(|_| !link.is_online() && !is_waiting && link.is_quiet())
+            if let Some((backend, medium)) = marked_at.filter(|_| !link.is_online() && !is_waiting && link.is_quiet())
                 && watch.admissions.get(&member.id).is_none_or(is_free)
             {
-                let task = tokio::spawn(self.clone().admit(link.clone(), backend));
+                let (members, link) = (self.clone(), link.clone());
+                let task = tokio::spawn(async move {
+                    members.admit(link.clone(), backend).await;
+                    if link.is_online() {
+                        link.note_medium(medium);
+                    }
+                });
                 watch.admissions.insert(member.id, (Instant::now(), task));
             }
         }
@@ -229,8 +237,8 @@ impl Members {
         }
     }
 
-    /// Records what a member's place shows. Returns the place's back end if the member is there.
-    fn take_note(&self, link: &Link, place: Option<&Place>, written: Written) -> Option<Arc<dyn Backend>> {
+    /// Records what a member's place shows. Returns the place's back end and medium if the member is there.
+    fn take_note(&self, link: &Link, place: Option<&Place>, written: Written) -> Option<(Arc<dyn Backend>, Medium)> {
         let mut sightings = self.sightings.lock();
         let earlier = sightings.remove(&link.id());
         let seen =
@@ -245,8 +253,10 @@ impl Members {
                 if has_moved || survey.has_changed_hands && link.has_been_online_since(place.as_of) {
                     let why = if has_moved || backend.worker().is_none() { NodeError::Gone } else { NodeError::Fenced };
                     link.set_away(Absence::Unreachable(why.into()));
+                } else if link.is_online() {
+                    link.note_medium(survey.medium);
                 }
-                return Some(backend);
+                return Some((backend, survey.medium));
             }
             Occupant::Vacant => Absence::Vacant,
             Occupant::Remains(found) if found == link.identity => Absence::Vacant,
@@ -269,6 +279,7 @@ impl Members {
     /// What is at a place that is not in the pool file yet.
     pub(crate) async fn survey_place(&self, node: &config::NodeConfig) -> Result<Survey, Arc<NodeError>> {
         let backend = (self.connect)(node)?;
+        backend.prepare().await;
         let surveying = joined(tokio::spawn(async move { backend.survey().await }));
         Ok(tokio::time::timeout(SURVEY_DEADLINE, surveying)
             .await
@@ -282,8 +293,10 @@ impl Members {
         survey: Survey,
         backend: Arc<dyn Backend>,
     ) -> Result<(), Arc<NodeError>> {
-        let identity = self.roster().link(node).identity;
-        let claiming = tokio::spawn(async move { backend.claim(identity, survey.medium).await });
+        let link = self.roster().link(node).clone();
+        let claiming = tokio::spawn(async move {
+            backend.claim(link.identity, survey.medium).await.inspect(|()| link.note_medium(survey.medium))
+        });
         let deadline = 4 * SURVEY_DEADLINE;
         Ok(tokio::time::timeout(deadline, joined(claiming)).await.map_err(|_| NodeError::TimedOut(deadline))??)
     }
@@ -328,14 +341,14 @@ impl Members {
         let roster = self.roster();
         if self.is_owner.swap(false, SeqCst) {
             let releases = roster.members().filter(|(_, link)| link.is_online()).map(|(_, link)| link.disown());
-            let _still_hung = timeout_at(deadline, futures::future::join_all(releases.collect::<Vec<_>>())).await;
+            let _still_hung = timeout_at(deadline, join_all(releases.collect::<Vec<_>>())).await;
         }
         for (_, link) in roster.members() {
             link.set_away(Absence::Unlisted);
             link.bind(None);
             let _still_hung = timeout_at(deadline, link.fall_quiet()).await;
         }
-        let unlocking = futures::future::join_all(backends.iter().map(|backend| backend.unlock()));
+        let unlocking = join_all(backends.iter().map(|backend| backend.unlock()));
         let _runs_out_by_itself = tokio::time::timeout(UNLOCK_DEADLINE, unlocking).await;
     }
 }

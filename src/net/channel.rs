@@ -1,21 +1,26 @@
 //! The calling end: one connection to one server, made when it is needed.
 
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
+use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
 use h2::client::{Builder, SendRequest};
 use tokio::net::TcpStream;
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, timeout};
 use tokio_rustls::TlsConnector;
 
+use super::resolver::Resolver;
 use super::secret::Secret;
 use super::stream::{self, FRAME_BYTES, HANDSHAKE_DEADLINE, Lengths, MOST_HEADER_BYTES, MOST_STREAMS, SILENCE};
 use super::tls;
-use super::wire::{Dial, MOST_BODY_BYTES, MOST_HEAD_BYTES, Message, NetError, Progress, Wire};
+use super::wire::{Dial, MOST_BODY_BYTES, MOST_HEAD_BYTES, Message, NetError, OLDEST_VERSION, Progress, Wire};
 
 pub(super) const LONGEST_REQUEST: Lengths = Lengths { head_bytes: MOST_HEAD_BYTES, body_bytes: MOST_BODY_BYTES };
 /// The head of an answer may list a folder of millions of chunks.
@@ -23,12 +28,17 @@ const LONGEST_ANSWER: Lengths = Lengths { head_bytes: 256 << 20, body_bytes: MOS
 /// An answer is taken in as it arrives, so these cost no memory, and only have to fill a long link.
 const ANSWER_WINDOW_BYTES: u32 = 4 << 20;
 const CONNECTION_WINDOW_BYTES: u32 = 16 << 20;
+/// How long one of a host's addresses is tried alone, as RFC 8305 advises.
+const ATTEMPT_DELAY: Duration = Duration::from_millis(250);
 
 type Connected = Result<Arc<Line>, NetError>;
 
 pub(crate) struct Channel {
     address: String,
     tls: TlsConnector,
+    resolver: Arc<Resolver>,
+    /// That of the latest connection.
+    version: AtomicU32,
     /// How the last attempt to connect ended, and when.
     attempt: tokio::sync::Mutex<Option<(Instant, Connected)>>,
     progress: Arc<Progress>,
@@ -50,10 +60,15 @@ impl Drop for Line {
 
 impl Channel {
     pub(crate) fn dial(secret: &Secret) -> Dial {
+        Self::dial_with(secret, Resolver::system())
+    }
+
+    pub(super) fn dial_with(secret: &Secret, resolver: Arc<Resolver>) -> Dial {
         let tls = tls::connector(secret);
         Arc::new(move |address| {
             let (attempt, progress) = Default::default();
-            Arc::new(Self { address: address.to_owned(), tls: tls.clone(), attempt, progress })
+            let (tls, resolver, version) = (tls.clone(), resolver.clone(), OLDEST_VERSION.into());
+            Arc::new(Self { address: address.to_owned(), tls, resolver, version, attempt, progress })
         })
     }
 
@@ -65,18 +80,32 @@ impl Channel {
             Some((ended, Err(error))) if *ended >= asked => Err(error.clone()),
             _ => {
                 *attempt = None;
-                let connected = timeout(HANDSHAKE_DEADLINE, Box::pin(self.connect())).await;
-                let outcome = connected.unwrap_or(Err(NetError::Silent(HANDSHAKE_DEADLINE)));
+                self.version.store(OLDEST_VERSION, SeqCst);
+                let outcome = Box::pin(self.connect()).await;
                 attempt.insert((Instant::now(), outcome)).1.clone()
             }
         }
     }
 
-    async fn connect(&self) -> Result<Arc<Line>, NetError> {
+    fn host_and_port(&self) -> Option<(&str, u16)> {
+        let (host, port) = self.address.rsplit_once(':')?;
+        Some((host.trim_matches(['[', ']']), port.parse().ok()?))
+    }
+
+    async fn connect(&self) -> Connected {
+        let malformed = || NetError::Connect(Arc::new(io::ErrorKind::InvalidInput.into()));
+        let (host, port) = self.host_and_port().ok_or_else(malformed)?;
+        let mut addresses = self.resolver.addresses(host).await.map_err(NetError::Connect)?;
+        addresses.iter_mut().for_each(|address| address.set_port(port));
+        let connected = timeout(HANDSHAKE_DEADLINE, self.connect_to(addresses)).await;
+        connected.unwrap_or(Err(NetError::Silent(HANDSHAKE_DEADLINE)))
+    }
+
+    async fn connect_to(&self, addresses: Vec<SocketAddr>) -> Connected {
         let failed = |error: io::Error| {
             if tls::is_other_key(&error) { NetError::WrongSecret } else { NetError::Connect(error.into()) }
         };
-        let socket = TcpStream::connect(&self.address).await.and_then(stream::tuned).map_err(failed)?;
+        let socket = first_to_answer(addresses).await.and_then(stream::tuned).map_err(failed)?;
         let unchecked_name = "node".try_into().expect("it is a host name");
         let socket = self.tls.connect(unchecked_name, socket).await.map_err(failed)?;
         let (requests, mut connection) = Builder::new()
@@ -86,6 +115,8 @@ impl Channel {
             .max_header_list_size(MOST_HEADER_BYTES)
             .initial_max_send_streams(MOST_STREAMS as usize)
             .enable_push(false)
+            // Late frames of cancelled calls count towards this for the connection's whole life.
+            .max_local_error_reset_streams(None)
             .handshake(socket)
             .await
             .map_err(NetError::broken)?;
@@ -104,7 +135,7 @@ impl Channel {
 
     async fn exchange(&self, line: &Line, message: Message) -> Result<Message, NetError> {
         let mut request = http::Request::post("https://node/").body(()).expect("the parts are valid");
-        *request.headers_mut() = Lengths::of(&message).within(LONGEST_REQUEST)?.headers();
+        *request.headers_mut() = Lengths::of(&message).within(LONGEST_REQUEST)?.headers(self.version());
         let mut requests = line.requests.clone().ready().await.map_err(NetError::broken)?;
         let (response, mut outgoing) =
             requests.send_request(request, message.bytes() == 0).map_err(NetError::broken)?;
@@ -112,10 +143,26 @@ impl Channel {
         let _refused = stream::send(&mut outgoing, message, &self.progress).await;
         let (response, mut incoming) = response.await.map_err(NetError::broken)?.into_parts();
         let lengths = Lengths::parse(&response.headers, LONGEST_ANSWER)?;
+        self.version.store(stream::common_version(&response.headers), SeqCst);
         match response.status {
             http::StatusCode::OK => stream::receive(&mut incoming, lengths, &self.progress).await,
             http::StatusCode::PAYLOAD_TOO_LARGE => Err(NetError::TooLong),
             _ => Err(NetError::Garbled),
+        }
+    }
+}
+
+/// Tries the addresses in their order, without letting a silent one use up the time of the others.
+async fn first_to_answer(addresses: Vec<SocketAddr>) -> io::Result<TcpStream> {
+    let (mut untried, mut attempts) = (addresses.into_iter(), FuturesUnordered::new());
+    let mut failure = io::Error::new(io::ErrorKind::NotFound, "the name has no address");
+    loop {
+        attempts.extend(untried.next().map(TcpStream::connect));
+        match timeout(ATTEMPT_DELAY, attempts.next()).await {
+            Ok(Some(Ok(socket))) => return Ok(socket),
+            Ok(Some(Err(error))) => failure = error,
+            Ok(None) => return Err(failure),
+            Err(_slow) => {}
         }
     }
 }
@@ -135,5 +182,15 @@ impl Wire for Channel {
 
     fn progress(&self) -> Option<Instant> {
         self.progress.last()
+    }
+
+    async fn prepare(&self) {
+        if let Some((host, _)) = self.host_and_port() {
+            self.resolver.prepare(host).await;
+        }
+    }
+
+    fn version(&self) -> u32 {
+        self.version.load(SeqCst)
     }
 }

@@ -26,7 +26,7 @@ use super::stream::{
     self, FRAME_BYTES, HANDSHAKE_DEADLINE, Lengths, MOST_HEADER_BYTES, MOST_STREAMS, REQUEST_WINDOW_BYTES,
 };
 use super::tls;
-use super::wire::{Caller, Message, NetError, Progress, Responder};
+use super::wire::{Caller, Message, NetError, Progress, Responder, VERSION};
 
 /// One more ends the oldest, so that idle strangers cannot keep a mount out.
 pub(super) const MOST_HANDSHAKES: usize = 64;
@@ -36,6 +36,9 @@ const MOST_CONNECTIONS: usize = 512;
 const INTAKE_BYTES: usize = 12 << 20;
 /// Shorter bodies do not queue behind the long ones.
 const SMALL_BODY_BYTES: usize = 64 << 10;
+/// h2 hangs up when more calls than this are cancelled before they are accepted, and its default is 20. A repair cancels
+/// dozens at once, and goes on doing so while a server is held up.
+const MOST_CANCELLED_UNREAD: usize = 8192;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 const COMPLAINT_PERIOD: Duration = Duration::from_secs(10);
 
@@ -94,6 +97,9 @@ async fn greet(tls: TlsAcceptor, socket: TcpStream) -> io::Result<Connection> {
     // Requests that wait for memory must never use up the window of those that have it.
     let greeting = Builder::new()
         .max_concurrent_streams(MOST_STREAMS)
+        .max_pending_accept_reset_streams(MOST_CANCELLED_UNREAD)
+        // Late frames of cancelled calls count towards this for the connection's whole life.
+        .max_local_error_reset_streams(None)
         .initial_window_size(REQUEST_WINDOW_BYTES)
         .initial_connection_window_size(2 * MOST_STREAMS * REQUEST_WINDOW_BYTES)
         .max_frame_size(FRAME_BYTES)
@@ -129,6 +135,7 @@ impl Host {
         mut reply: SendResponse<Bytes>,
         progress: Arc<Progress>,
     ) -> Result<(), NetError> {
+        let version = stream::version_of(request.headers()).unwrap_or(VERSION);
         let outcome = tokio::select! {
             biased;
             outcome = self.answer(caller, request, &progress) => outcome,
@@ -140,7 +147,7 @@ impl Host {
             *response.status_mut() = if is_long { StatusCode::PAYLOAD_TOO_LARGE } else { StatusCode::BAD_REQUEST };
             Message::default()
         });
-        *response.headers_mut() = Lengths::of(&answer).headers();
+        *response.headers_mut() = Lengths::of(&answer).headers(version);
         let mut outgoing = reply.send_response(response, answer.bytes() == 0).map_err(NetError::broken)?;
         stream::send(&mut outgoing, answer, &progress).await
     }

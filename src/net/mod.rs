@@ -5,6 +5,7 @@
 
 mod channel;
 mod listener;
+mod resolver;
 mod secret;
 mod stream;
 #[cfg(test)]
@@ -14,6 +15,7 @@ mod wire;
 
 pub(crate) use self::channel::Channel;
 pub(crate) use self::listener::listen;
+pub use self::resolver::Resolver;
 pub(crate) use self::secret::Secret;
 pub use self::secret::SecretError;
 pub use self::wire::NetError;

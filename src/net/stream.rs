@@ -1,6 +1,7 @@
 //! What both ends do with a connection: sending and receiving a message, and noticing silence.
 //!
-//! A message is one HTTP/2 stream. Its headers give the version and two lengths, and its data is the head and the body.
+//! A message is one HTTP/2 stream. Its headers give its version, the newest that its sender knows, and two lengths.
+//! Its data is the head and the body.
 
 use std::future::poll_fn;
 use std::io;
@@ -12,10 +13,10 @@ use http::HeaderMap;
 use tokio::io::BufReader;
 use tokio::net::TcpStream;
 
-use super::wire::{Message, NetError, Progress, VERSION, stall};
+use super::wire::{Message, NetError, OLDEST_VERSION, Progress, VERSION, stall};
 use crate::buffer::Buffer;
 
-/// For the connection, TLS and HTTP/2 together.
+/// For the connection, TLS and HTTP/2 together. It begins once the name has been looked up.
 pub(super) const HANDSHAKE_DEADLINE: Duration = Duration::from_secs(5);
 /// A connection is given up when the other end has shown no sign of life for this long.
 pub(super) const SILENCE: Duration = Duration::from_secs(10);
@@ -31,7 +32,27 @@ pub(super) const MOST_HEADER_BYTES: u32 = 1 << 10;
 const MOST_UNSENT_BYTES: u32 = 256 << 10;
 const READ_BUFFER_BYTES: usize = 64 << 10;
 
-const FIELDS: [&str; 3] = ["mendfs-version", "mendfs-head", "mendfs-body"];
+/// Shorter heads are those of surveys and the like, which say nothing about the flow of data.
+const BULK_HEAD_BYTES: usize = 64 << 10;
+
+const VERSION_FIELD: &str = "mendfs-version";
+const NEWEST_FIELD: &str = "mendfs-newest";
+const LENGTH_FIELDS: [&str; 2] = ["mendfs-head", "mendfs-body"];
+
+fn number(headers: &HeaderMap, name: &str) -> Option<u32> {
+    headers.get(name)?.to_str().ok()?.parse().ok()
+}
+
+/// The version that a message is in, if this end knows that.
+pub(super) fn version_of(headers: &HeaderMap) -> Result<u32, NetError> {
+    let version = number(headers, VERSION_FIELD).ok_or(NetError::Garbled)?;
+    if (OLDEST_VERSION..=VERSION).contains(&version) { Ok(version) } else { Err(NetError::OtherVersion(version)) }
+}
+
+/// The newest version that both this end and the sender of a message know.
+pub(super) fn common_version(headers: &HeaderMap) -> u32 {
+    number(headers, NEWEST_FIELD).unwrap_or(OLDEST_VERSION).clamp(OLDEST_VERSION, VERSION)
+}
 
 pub(super) fn tuned(socket: TcpStream) -> io::Result<BufReader<TcpStream>> {
     socket.set_nodelay(true)?;
@@ -50,22 +71,20 @@ impl Lengths {
         Self { head_bytes: message.head.len(), body_bytes: message.body_bytes() }
     }
 
-    pub(super) fn headers(self) -> HeaderMap {
-        let values = [VERSION as usize, self.head_bytes, self.body_bytes];
-        FIELDS
+    pub(super) fn headers(self, version: u32) -> HeaderMap {
+        let values = [version as usize, VERSION as usize, self.head_bytes, self.body_bytes];
+        [VERSION_FIELD, NEWEST_FIELD]
             .into_iter()
+            .chain(LENGTH_FIELDS)
             .zip(values)
             .map(|(name, value)| (http::HeaderName::from_static(name), value.into()))
             .collect()
     }
 
     pub(super) fn parse(headers: &HeaderMap, most: Self) -> Result<Self, NetError> {
-        let number = |name| headers.get(name)?.to_str().ok()?.parse::<u32>().ok();
-        match FIELDS.map(number) {
-            [Some(version), ..] if version != VERSION => Err(NetError::OtherVersion(version)),
-            [Some(_), Some(head), Some(body)] => {
-                Self { head_bytes: head as usize, body_bytes: body as usize }.within(most)
-            }
+        version_of(headers)?;
+        match LENGTH_FIELDS.map(|name| number(headers, name)) {
+            [Some(head), Some(body)] => Self { head_bytes: head as usize, body_bytes: body as usize }.within(most),
             _ => Err(NetError::Garbled),
         }
     }
@@ -119,6 +138,8 @@ pub(super) async fn receive(
             let room = body.as_mut().and_then(|body| body.get_mut(filled..filled + rest.len()));
             room.ok_or(NetError::TooLong)?.copy_from_slice(rest);
             filled += rest.len();
+        }
+        if !rest.is_empty() || head_bytes > BULK_HEAD_BYTES {
             progress.note();
         }
         stream.flow_control().release_capacity(frame.len()).map_err(NetError::broken)?;

@@ -94,18 +94,92 @@ async fn a_request_of_another_version_or_beyond_the_limits_is_refused_unread() {
     let socket = tls::connector(&secret()).connect("node".try_into().unwrap(), socket).await.unwrap();
     let (mut requests, connection) = h2::client::handshake(socket).await.unwrap();
     tokio::spawn(connection);
-    for (version, head, body, status) in [(2, 0, 0, 400), (1, 1u32 << 31, 0, 413), (1, 0, 1u32 << 31, 413)] {
+    for (version, head, body, status) in [(3, 0, 0, 400), (2, 1u32 << 31, 0, 413), (2, 0, 1u32 << 31, 413)] {
         let request = http::Request::post("https://node/").header("mendfs-version", version);
         let request = request.header("mendfs-head", head).header("mendfs-body", body).body(()).unwrap();
         let (response, _unsent) = requests.send_request(request, false).unwrap();
         let response = response.await.unwrap();
-        assert_eq!((response.status().as_u16(), response.headers()["mendfs-version"].as_bytes()), (status, &b"1"[..]));
+        assert_eq!((response.status().as_u16(), response.headers()["mendfs-version"].as_bytes()), (status, &b"2"[..]));
     }
     assert_eq!(*echo.answered.lock(), 0);
 
-    let later = [("mendfs-version".try_into().unwrap(), 2.into())].into_iter().collect();
+    let later = [("mendfs-version".try_into().unwrap(), 3.into())].into_iter().collect();
     let refusal = stream::Lengths::parse(&later, channel::LONGEST_REQUEST).err().unwrap().to_string();
-    assert!(refusal.contains("version 2 of the protocol, and this mendfs version 1"), "{refusal}");
+    assert!(refusal.contains("version 3 of the protocol, and this mendfs versions 1 to 2"), "{refusal}");
+}
+
+#[tokio::test]
+async fn a_mount_of_protocol_1_is_answered_in_that() {
+    let socket = TcpStream::connect(start().await.0).await.unwrap();
+    let socket = tls::connector(&secret()).connect("node".try_into().unwrap(), socket).await.unwrap();
+    let (mut requests, connection) = h2::client::handshake(socket).await.unwrap();
+    tokio::spawn(connection);
+    let request = http::Request::post("https://node/").header("mendfs-version", 1);
+    let request = request.header("mendfs-head", 0).header("mendfs-body", 0).body(()).unwrap();
+    let response = requests.send_request(request, true).unwrap().0.await.unwrap();
+    assert_eq!((response.status().as_u16(), response.headers()["mendfs-version"].as_bytes()), (200, &b"1"[..]));
+}
+
+#[tokio::test]
+async fn each_connection_begins_in_protocol_1_and_goes_on_in_the_newest_that_both_ends_know() {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let wire = Channel::dial(&secret())(&listener.local_addr().unwrap().to_string());
+    for (newest, expected) in [(Some(9), ["1", "2"]), (None, ["1", "1"])] {
+        let serving = async {
+            let socket = tls::acceptor(&secret()).accept(listener.accept().await.unwrap().0).await.unwrap();
+            let mut connection = h2::server::handshake(socket).await.unwrap();
+            for version in expected {
+                let (request, mut reply) = connection.accept().await.unwrap().unwrap();
+                assert_eq!(request.headers()["mendfs-version"], version);
+                let mut response = http::Response::new(());
+                *response.headers_mut() = request.headers().clone();
+                response.headers_mut().remove("mendfs-newest");
+                newest.map(|newest: u32| response.headers_mut().insert("mendfs-newest", newest.into()));
+                reply.send_response(response, true).unwrap();
+            }
+            // The third call gets no answer, and so finds the connection broken.
+            connection.accept().await;
+        };
+        let calling = async {
+            wire.call(Message::default()).await.unwrap();
+            wire.call(Message::default()).await.unwrap();
+            assert_eq!(wire.version().to_string(), expected[1]);
+            assert!(matches!(wire.call(Message::default()).await, Err(NetError::Broken(_))));
+        };
+        tokio::join!(serving, calling);
+    }
+}
+
+#[tokio::test]
+async fn calls_that_are_cancelled_before_the_server_has_read_them_leave_the_connection_whole() {
+    let ((address, _), relay) = (start().await, TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let wire = Channel::dial(&secret())(&relay.local_addr().unwrap().to_string());
+    let mut relaying = Box::pin(async {
+        let (mut near, mut far) = (relay.accept().await.unwrap().0, TcpStream::connect(address).await.unwrap());
+        tokio::io::copy_bidirectional(&mut near, &mut far).await
+    });
+    for _ in 0..2 {
+        tokio::select! { answer = wire.call(hello()) => drop(answer.unwrap()), _ = &mut relaying => panic!("it hung up") };
+        // The relay stands still meanwhile, so the server gets these calls together with their cancellations.
+        for _ in 0..3 {
+            let calls = futures::future::join_all((0..32).map(|_| wire.call(hello())));
+            assert!(timeout(Duration::from_millis(20), calls).await.is_err());
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_slow_look_up_and_a_dead_first_address_leave_a_connection_its_time() {
+    let port = start().await.0.rsplit_once(':').unwrap().1.to_owned();
+    let resolver = Resolver::new(Box::new(|_| {
+        Box::pin(async {
+            tokio::time::pause();
+            tokio::time::sleep(2 * HANDSHAKE_DEADLINE).await;
+            tokio::time::resume();
+            Ok(vec![([127, 0, 0, 2], 0).into(), ([127, 0, 0, 1], 0).into()])
+        })
+    }));
+    Channel::dial_with(&secret(), resolver)(&format!("node:{port}")).call(hello()).await.unwrap();
 }
 
 #[tokio::test]

@@ -9,8 +9,12 @@ use parking_lot::Mutex;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, sleep_until};
 
-/// Raised whenever a message changes its form or its meaning.
-pub(super) const VERSION: u32 = 1;
+/// Raised whenever a message changes its form or its meaning, and so for each new kind of chunk too.
+///
+/// 2. A server calls no chunk damaged for its kind, and says whether a long call is getting on.
+pub(super) const VERSION: u32 = 2;
+/// A connection begins in this version, and goes on in the newest that both ends know.
+pub(super) const OLDEST_VERSION: u32 = 1;
 /// The limits of a request.
 pub(crate) const MOST_HEAD_BYTES: usize = 1 << 20;
 pub(crate) const MOST_BODY_BYTES: usize = 20 << 20;
@@ -56,7 +60,7 @@ pub enum NetError {
     WrongSecret,
     /// The other end speaks another version of the protocol.
     #[error(
-        "it speaks version {0} of the protocol, and this mendfs version {VERSION}; run the same release at both ends"
+        "it speaks version {0} of the protocol, and this mendfs versions {OLDEST_VERSION} to {VERSION}; upgrade the older end"
     )]
     OtherVersion(u32),
     /// The other end has gone silent.
@@ -87,6 +91,14 @@ pub(crate) trait Wire: Send + Sync {
 
     /// When bulk bytes last moved.
     fn progress(&self) -> Option<Instant>;
+
+    /// Returns once the server's name has been looked up for the first time.
+    async fn prepare(&self) {}
+
+    /// The version of the protocol that the two ends have agreed on so far.
+    fn version(&self) -> u32 {
+        VERSION
+    }
 }
 
 /// Gives the wire to an address. Touches nothing.

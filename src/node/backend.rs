@@ -264,6 +264,9 @@ impl NodeError {
 pub(crate) trait Worker: Send + Sync {
     fn address(&self) -> &str;
 
+    /// The version of the protocol that is spoken with it.
+    fn version(&self) -> u32;
+
     /// What a change to the node must carry, once it has been taken for writing.
     fn epoch(&self) -> Option<u64>;
 
@@ -275,6 +278,9 @@ pub(crate) trait Worker: Send + Sync {
 /// still inside the node's home folder after it became durable.
 #[async_trait]
 pub(crate) trait Backend: Send + Sync {
+    /// Returns once the name of the node's host has been looked up, which may take longer than a survey may.
+    async fn prepare(&self) {}
+
     /// Looks at the place, and changes nothing. A place that cannot be seen is an error, never vacant.
     async fn survey(&self) -> Result<Survey, NodeError>;
 
@@ -304,6 +310,11 @@ pub(crate) trait Backend: Send + Sync {
 
     /// When bulk bytes last moved, where that can be seen. A slow node is not a silent one.
     fn progress(&self) -> Option<Instant> {
+        None
+    }
+
+    /// The longest that a listing or a deletion under way has gone without getting to another object.
+    async fn longest_pause(&self) -> Option<Duration> {
         None
     }
 

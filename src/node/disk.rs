@@ -84,6 +84,10 @@ pub(crate) trait Disk: Send + Sync + 'static {
 
     /// Up to `limit` names of a folder, without `.` and `..`.
     fn names(&self, folder: &Self::Handle, limit: usize) -> io::Result<Vec<OsString>>;
+    /// All names of a folder that may be huge. Where that takes time, `note` is called as they come.
+    fn all_names(&self, folder: &Self::Handle, _note: impl Fn()) -> io::Result<Vec<OsString>> {
+        self.names(folder, usize::MAX)
+    }
     /// Makes a folder that is private to this user.
     fn make_folder(&self, parent: &Self::Handle, name: &OsStr) -> io::Result<()>;
     fn rename(&self, from: &Self::Handle, name: &OsStr, to: &Self::Handle, new_name: &OsStr) -> io::Result<()>;

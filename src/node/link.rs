@@ -10,10 +10,10 @@ use bytes::Bytes;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
 use super::throttle::Throttle;
-use super::{Backend, Folder, Identity, NodeError, NodeId, ObjectName};
+use super::{Backend, Folder, Identity, Medium, NodeError, NodeId, ObjectName};
 use crate::net::{Message, stall};
 use crate::text::chain;
 
@@ -21,6 +21,8 @@ use crate::text::chain;
 const MOST_CALLS: usize = 32;
 /// A call is given up when the node has neither answered it nor moved any bulk bytes for this long.
 const CALL_DEADLINE: Duration = Duration::from_secs(60);
+/// How long a node may take to say whether a long call is getting on.
+const INQUIRY_DEADLINE: Duration = Duration::from_secs(10);
 /// An order may move its bytes between other nodes, unseen from here.
 const ORDER_DEADLINE: Duration = Duration::from_secs(900);
 /// How long reads go round a node after it kept one waiting.
@@ -101,6 +103,17 @@ struct Condition {
     full_until: Option<Instant>,
     /// When a served member last ceased to be online.
     cut_off_at: Option<Instant>,
+    /// What it was last online on, or marked on.
+    medium: Option<Medium>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum CallKind {
+    Plain,
+    /// A member that fails it takes no more writes.
+    Vital,
+    /// It goes through any number of objects, and is waited for as long as it advances.
+    Long,
 }
 
 /// How another served node reaches a member.
@@ -138,6 +151,7 @@ impl Link {
                 shunned_until: None,
                 full_until: None,
                 cut_off_at: None,
+                medium: None,
             }),
             went_away: Notify::new(),
             calls: Arc::new(Semaphore::new(MOST_CALLS)),
@@ -160,6 +174,15 @@ impl Link {
     pub(crate) fn has_been_online_since(&self, moment: Instant) -> bool {
         let condition = self.condition.lock();
         condition.away.is_none() && condition.admitted_at.is_some_and(|admitted| admitted <= moment)
+    }
+
+    pub(crate) fn note_medium(&self, medium: Medium) {
+        self.condition.lock().medium = Some(medium);
+    }
+
+    /// What this process last found the member on, which the view may not say yet.
+    pub(crate) fn last_medium(&self) -> Option<Medium> {
+        self.condition.lock().medium
     }
 
     /// Since when, and why, the member is away.
@@ -223,6 +246,11 @@ impl Link {
         let backend = self.condition.lock().backend.clone()?;
         let worker = backend.worker()?;
         Some(Contact { address: worker.address().to_owned(), home: self.identity, epoch: worker.epoch() })
+    }
+
+    /// `None` unless the member is served.
+    pub(crate) fn protocol_version(&self) -> Option<u32> {
+        Some(self.condition.lock().backend.as_ref()?.worker()?.version())
     }
 
     /// Gives a served member an order, which it abandons if the future is dropped.
@@ -295,7 +323,7 @@ impl Link {
 
     pub(crate) async fn put(&self, name: ObjectName, parts: Vec<Bytes>) -> Result<(), Arc<NodeError>> {
         let (bytes, files) = (total_bytes(&parts), u64::from(name.folder != Folder::Meta));
-        self.call(true, move |node, home| async move { node.put(home, &name, parts).await }).await?;
+        self.call(CallKind::Vital, move |node, home| async move { node.put(home, &name, parts).await }).await?;
         self.counters.written_files.fetch_add(files, Relaxed);
         self.counters.written_bytes.fetch_add(bytes, Relaxed);
         Ok(())
@@ -303,13 +331,17 @@ impl Link {
 
     pub(crate) async fn append(&self, name: ObjectName, offset: u64, bytes: Bytes) -> Result<(), Arc<NodeError>> {
         let len = bytes.len() as u64;
-        self.call(true, move |node, home| async move { node.append(home, &name, offset, bytes).await }).await?;
+        self.call(CallKind::Vital, move |node, home| async move { node.append(home, &name, offset, bytes).await })
+            .await?;
         self.counters.written_bytes.fetch_add(len, Relaxed);
         Ok(())
     }
 
     pub(crate) async fn list(&self, folder: Folder) -> Result<Vec<(String, u64)>, Arc<NodeError>> {
-        self.ask(move |node, home| async move { node.list(home, folder).await }).await
+        if !self.is_readable() {
+            return Err(NodeError::Gone.into());
+        }
+        self.call_even_if_away(CallKind::Long, move |node, home| async move { node.list(home, folder).await }).await
     }
 
     pub(crate) async fn chunk_folders(&self) -> Result<Vec<u8>, Arc<NodeError>> {
@@ -317,21 +349,21 @@ impl Link {
     }
 
     pub(crate) async fn remove(&self, names: Vec<ObjectName>) -> Result<(), Arc<NodeError>> {
-        self.call(false, move |node, home| async move { node.remove(home, &names).await }).await?;
+        self.call(CallKind::Long, move |node, home| async move { node.remove(home, &names).await }).await?;
         self.condition.lock().full_until = None;
         Ok(())
     }
 
     /// Takes the node for writing, also while it is still away. A full disk may have no room to note that.
     pub(crate) async fn own(&self) -> Result<(), Arc<NodeError>> {
-        match self.call_even_if_away(true, |node, home| async move { node.own(home).await }).await {
+        match self.call_even_if_away(CallKind::Vital, |node, home| async move { node.own(home).await }).await {
             Err(error) if matches!(*error, NodeError::Full(_)) => Ok(()),
             outcome => outcome,
         }
     }
 
     pub(crate) async fn disown(&self) -> Result<(), Arc<NodeError>> {
-        self.call(false, |node, home| async move { node.disown(home).await }).await
+        self.call(CallKind::Plain, |node, home| async move { node.disown(home).await }).await
     }
 
     /// Makes a call that changes nothing.
@@ -342,30 +374,38 @@ impl Link {
     where
         F: Future<Output = Result<T, NodeError>> + Send + 'static,
     {
-        if self.is_readable() { self.call_even_if_away(false, start).await } else { Err(NodeError::Gone.into()) }
+        if self.is_readable() {
+            self.call_even_if_away(CallKind::Plain, start).await
+        } else {
+            Err(NodeError::Gone.into())
+        }
     }
 
     /// Writes to a member that is still away, to prove that it takes writes.
     pub(crate) async fn put_on_trial(&self, name: ObjectName, bytes: Bytes) -> Result<(), Arc<NodeError>> {
-        self.call_even_if_away(true, move |node, home| async move { node.put(home, &name, vec![bytes]).await }).await
+        self.call_even_if_away(
+            CallKind::Vital,
+            move |node, home| async move { node.put(home, &name, vec![bytes]).await },
+        )
+        .await
     }
 
     /// Fails at once if the member is away: nothing would cut the wait short if it hangs.
     async fn call<T: Send + 'static, F>(
         &self,
-        vital: bool,
+        kind: CallKind,
         start: impl FnOnce(Arc<dyn Backend>, Identity) -> F,
     ) -> Result<T, Arc<NodeError>>
     where
         F: Future<Output = Result<T, NodeError>> + Send + 'static,
     {
-        if self.is_online() { self.call_even_if_away(vital, start).await } else { Err(NodeError::Gone.into()) }
+        if self.is_online() { self.call_even_if_away(kind, start).await } else { Err(NodeError::Gone.into()) }
     }
 
-    /// Makes one call. A node that is gone, silent, or fails a `vital` call is away until the watcher readmits it.
+    /// Makes one call. A node that is gone, silent, or fails a vital call is away until the watcher readmits it.
     async fn call_even_if_away<T: Send + 'static, F>(
         &self,
-        vital: bool,
+        kind: CallKind,
         start: impl FnOnce(Arc<dyn Backend>, Identity) -> F,
     ) -> Result<T, Arc<NodeError>>
     where
@@ -382,10 +422,10 @@ impl Link {
             biased;
             outcome = admitted => outcome,
             () = went_away => return Err(NodeError::Gone.into()),
-            () = stall(CALL_DEADLINE, || backend.progress()) => Err(NodeError::TimedOut(CALL_DEADLINE)),
+            () = silence(&*backend, kind) => Err(NodeError::TimedOut(CALL_DEADLINE)),
         };
         self.was_called.store(true, Relaxed);
-        outcome.map_err(|error| self.note_failure(error, vital))
+        outcome.map_err(|error| self.note_failure(error, kind == CallKind::Vital))
     }
 
     fn note_failure(&self, error: NodeError, vital: bool) -> Arc<NodeError> {
@@ -401,6 +441,22 @@ impl Link {
             _ => {}
         }
         error
+    }
+}
+
+/// Returns when a call is to be given up.
+async fn silence(backend: &dyn Backend, kind: CallKind) {
+    loop {
+        stall(CALL_DEADLINE, || backend.progress()).await;
+        if kind != CallKind::Long {
+            return;
+        }
+        match timeout(INQUIRY_DEADLINE, backend.longest_pause()).await {
+            Ok(Some(pause)) if pause < CALL_DEADLINE => {}
+            // It may just have ended, with its answer on the way.
+            Ok(None) => return stall(INQUIRY_DEADLINE, || backend.progress()).await,
+            _ => return,
+        }
     }
 }
 

@@ -8,6 +8,7 @@ pub(crate) mod contract;
 mod directory;
 pub(crate) mod disk;
 mod link;
+mod long_calls;
 pub(crate) mod marker;
 mod onlooker;
 pub(crate) mod protocol;

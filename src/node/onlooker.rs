@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -12,6 +13,10 @@ pub(crate) struct Onlooker(pub Arc<dyn Backend>);
 
 #[async_trait]
 impl Backend for Onlooker {
+    async fn prepare(&self) {
+        self.0.prepare().await;
+    }
+
     async fn survey(&self) -> Result<Survey, NodeError> {
         let survey = self.0.survey().await?;
         // What is read is checked anyway, so a node that has lost only its marker still serves.
@@ -24,6 +29,10 @@ impl Backend for Onlooker {
 
     fn progress(&self) -> Option<tokio::time::Instant> {
         self.0.progress()
+    }
+
+    async fn longest_pause(&self) -> Option<Duration> {
+        self.0.longest_pause().await
     }
 
     async fn lock(&self, _: Identity) -> Result<(), NodeError> {

@@ -65,6 +65,8 @@ pub(crate) enum Call {
     },
     /// Answered with the report, as bytes.
     Work(Bytes),
+    /// From version 2 on.
+    LongestPause,
 }
 
 /// What is written is the request's body.

@@ -132,11 +132,11 @@ impl Disk for RealDisk {
     }
 
     fn names(&self, folder: &OwnedFd, limit: usize) -> io::Result<Vec<OsString>> {
-        fs::Dir::read_from(folder)?
-            .map(|entry| Ok(OsStr::from_bytes(entry?.file_name().to_bytes()).to_owned()))
-            .filter(|name| !matches!(name, Ok(name) if name == "." || name == ".."))
-            .take(limit)
-            .collect()
+        names_in(folder)?.take(limit).collect()
+    }
+
+    fn all_names(&self, folder: &OwnedFd, note: impl Fn()) -> io::Result<Vec<OsString>> {
+        names_in(folder)?.inspect(|_| note()).collect()
     }
 
     fn make_folder(&self, parent: &OwnedFd, name: &OsStr) -> io::Result<()> {
@@ -198,6 +198,12 @@ impl Disk for RealDisk {
     fn sync_data(&self, file: &OwnedFd) -> io::Result<()> {
         Ok(retry_on_intr(|| fs::fdatasync(file))?)
     }
+}
+
+fn names_in(folder: &OwnedFd) -> io::Result<impl Iterator<Item = io::Result<OsString>>> {
+    Ok(fs::Dir::read_from(folder)?
+        .map(|entry| Ok(OsStr::from_bytes(entry?.file_name().to_bytes()).to_owned()))
+        .filter(|name| !matches!(name, Ok(name) if name == "." || name == "..")))
 }
 
 fn kind_of(mode: u32) -> Kind {

@@ -7,6 +7,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -97,6 +98,10 @@ pub(crate) fn asked_bytes(ranges: &[Range<u64>]) -> u64 {
 
 #[async_trait]
 impl Backend for Remote {
+    async fn prepare(&self) {
+        self.wire.prepare().await;
+    }
+
     async fn survey(&self) -> Result<Survey, NodeError> {
         let (had_locked, reads_marker) = (self.has_locked.load(SeqCst), self.distrusts_marker.swap(false, SeqCst));
         let (mut survey, holds_lock): (Survey, bool) =
@@ -138,6 +143,10 @@ impl Backend for Remote {
 
     fn progress(&self) -> Option<Instant> {
         self.wire.progress()
+    }
+
+    async fn longest_pause(&self) -> Option<Duration> {
+        if self.version() >= 2 { self.ask(Call::LongestPause).await.ok()? } else { None }
     }
 
     fn worker(&self) -> Option<&dyn Worker> {
@@ -194,6 +203,10 @@ impl Backend for Remote {
 impl Worker for Remote {
     fn address(&self) -> &str {
         &self.address
+    }
+
+    fn version(&self) -> u32 {
+        self.wire.version()
     }
 
     fn epoch(&self) -> Option<u64> {

@@ -20,6 +20,8 @@ pub use self::probe::probe;
 pub(crate) use self::service::Service;
 use crate::buffer;
 use crate::error::Error;
+#[doc(hidden)]
+pub use crate::net::Resolver;
 use crate::net::{self, Channel, Secret};
 use crate::node::{Backend, Directory, Occupant, RealDisk};
 

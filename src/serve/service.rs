@@ -75,6 +75,10 @@ impl Service {
                 self.tenancy.change(epoch, |node| make(node, home, change, request)).await.map(plain)?
             }
             Call::Work(order) => self.work(Order::decode(&order).ok_or_else(senseless)?).await?,
+            Call::LongestPause => {
+                let tenants = self.tenancy.backend().unwrap_or_else(|| self.node.clone());
+                plain(self.node.longest_pause().await.max(tenants.longest_pause().await))
+            }
         })
     }
 
@@ -123,7 +127,7 @@ impl Responder for Service {
         let outcome = self.carry_out(caller, request).await;
         // Reads have a back end of their own. The tenant's must not go on vouching for a marker that they find damaged.
         if matches!(outcome, Err(NodeError::Gone)) {
-            self.tenancy.forget_marker();
+            self.tenancy.backend().inspect(|backend| backend.forget_marker());
         }
         outcome.unwrap_or_else(|error| protocol::answer(Err::<(), _>(error), Vec::new()))
     }

@@ -87,10 +87,9 @@ impl Tenancy {
         joined(tokio::spawn(async move { (change.await, drop(under_way)).0 })).await
     }
 
-    pub(super) fn forget_marker(&self) {
-        if let Some(tenant) = &*self.tenant.lock() {
-            tenant.backend.forget_marker();
-        }
+    /// The back end through which changes are made.
+    pub(super) fn backend(&self) -> Option<Arc<dyn Backend>> {
+        self.tenant.lock().as_ref().map(|tenant| tenant.backend.clone())
     }
 
     pub(super) fn unlock(&self, token: Token) {

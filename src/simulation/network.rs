@@ -4,14 +4,18 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use async_trait::async_trait;
+use bytes::Bytes;
 use parking_lot::Mutex;
 use rand::RngExt;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::machine::{Ailment, Machine};
+use crate::format;
 use crate::net::{Caller, Dial, Message, NetError, Responder, Wire};
 use crate::node::Backend;
+use crate::node::protocol::{self, Call};
 use crate::serve::Service;
+use crate::stripe::orders::{Flaw, Order, Sent};
 
 /// After this long without a sign of life, an end gives its connection up.
 const SILENCE: Duration = Duration::from_secs(10);
@@ -25,6 +29,8 @@ pub(super) struct Process {
     pub life: u64,
     /// The connections that it has taken.
     pub callers: u64,
+    /// If set, it speaks protocol 1, knows none of the chunks that it holds, and says this of them.
+    pub too_old: Option<Flaw>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -69,7 +75,15 @@ fn broken() -> NetError {
     NetError::broken(std::io::Error::from(std::io::ErrorKind::ConnectionReset))
 }
 
+fn asks_for_a_share(request: &Message) -> bool {
+    matches!(postcard::from_bytes(&request.head), Ok(Call::Work(order)) if matches!(Order::decode(&order), Some(Order::Send(_))))
+}
+
 impl SimulatedWire {
+    fn too_old(&self) -> Option<Flaw> {
+        self.machine.lock().drives[self.drive].process.too_old
+    }
+
     fn is_current(&self, line: &Line) -> bool {
         let state = self.machine.lock();
         state.life == self.life && Weak::ptr_eq(&line.service, &state.drives[self.drive].process.service)
@@ -95,7 +109,8 @@ impl SimulatedWire {
         let service = service.ok_or_else(broken)?;
         let caller = {
             let process = &mut self.machine.lock().drives[drive].process;
-            *process = Process { service: Arc::downgrade(&service), life: self.life, callers: process.callers + 1 };
+            (process.service, process.life, process.callers) =
+                (Arc::downgrade(&service), self.life, process.callers + 1);
             Caller(process.callers)
         };
         let new = Line { service: Arc::downgrade(&service), _kept: is_mount.then_some(service), caller };
@@ -143,7 +158,10 @@ impl SimulatedWire {
             return Err(error);
         }
         let service = line.service.upgrade().filter(|_| self.is_current(line)).ok_or_else(broken)?;
-        let Message { head, body, .. } = service.answer(line.caller, request).await;
+        let Message { head, body, .. } = match self.too_old().filter(|_| asks_for_a_share(&request)) {
+            flaw @ Some(_) => protocol::answer(Ok(Bytes::from(format::encode(&Sent { read_bytes: 1, flaw }))), vec![]),
+            None => service.answer(line.caller, request).await,
+        };
         self.carry(false).await?;
         if self.is_current(line) { Ok(Message::new(head, body)) } else { Err(broken()) }
     }
@@ -168,5 +186,9 @@ impl Wire for SimulatedWire {
 
     fn progress(&self) -> Option<Instant> {
         None
+    }
+
+    fn version(&self) -> u32 {
+        if self.too_old().is_some() { 1 } else { 2 }
     }
 }

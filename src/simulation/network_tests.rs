@@ -1,15 +1,20 @@
 //! Stories of served nodes: where a repair's bytes go, and what a network does to a pool.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::{sleep, timeout};
 
 use super::filled::{FILE_BYTES, Filled};
-use super::machine::{Ailment, Fault};
+use super::machine::{Ailment, Fault, Machine};
+use super::network::{Origin, dial};
 use super::pools::{CLUSTER, DESIGNS, Design, FOUR_PLUS_TWO, Pool};
 use crate::fs::Inode;
+use crate::node::contract::{OURS, chunk, claim, pattern};
+use crate::node::{Backend, Link, Remote};
 use crate::report::{Health, NodeBytes, Traffic};
 use crate::stripe::ChunkId;
+use crate::stripe::orders::Flaw;
 use crate::{Lookout, OpenOptions};
 
 async fn served(design: Design) -> Filled {
@@ -121,6 +126,23 @@ async fn a_helper_verifies_what_it_sends() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn servers_that_are_too_old_for_their_chunks_make_none_count_as_damaged_and_hide_no_damage() {
+    for (design, flaw) in [(FOUR_PLUS_TWO, Flaw::Damaged), (DESIGNS[5], Flaw::LaterFormat)] {
+        let filled = served(design).await;
+        filled.machine.lock().drives[..4].iter_mut().for_each(|drive| drive.process.too_old = Some(flaw));
+        filled.assert_is_sound().await;
+        filled.lose_and_repair(&[5]).await;
+        filled.assert_is_sound().await;
+        assert!(filled.volume.summary().nodes.values().all(|node| node.damage_found == 0));
+
+        let files = filled.machine.lock().drives[0].files();
+        *files.iter().find(|(path, _)| path.contains("/chunks-")).unwrap().1.lock().bytes.last_mut().unwrap() ^= 1;
+        assert_eq!(filled.volume.scrub().await.unwrap().damage_found, [("n0".to_owned(), 1)].into());
+        filled.assert_is_sound().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_scrub_on_the_nodes_finds_a_chunk_that_is_wrong_under_sound_tags() {
     for design in &DESIGNS[..2] {
         let (filled, last) = (served(*design).await, design.nodes.len() - 1);
@@ -226,4 +248,25 @@ async fn an_open_may_wait_a_little_for_the_owner_to_let_go() {
     };
     let (opened, ()) = tokio::join!(patient(), leaving);
     assert!(opened.unwrap().fs().lookup(Inode::ROOT, b"last").is_ok());
+}
+
+/// A slow drive does its work halfway through a call, so that is when a listing advances.
+#[tokio::test(start_paused = true)]
+async fn a_listing_or_a_deletion_is_waited_for_as_long_as_it_advances_and_no_longer() {
+    let cases = [(Ailment::Slow(Duration::from_secs(100)), true), (Ailment::Hung, false)];
+    for ((ailment, ends), is_served) in cases.into_iter().flat_map(|case| [(case, false), (case, true)]) {
+        let (machine, link) = (Machine::new(0, 1), Link::new(OURS.node, OURS));
+        let remote = Remote::new("n0:1", &dial(&machine, Origin::Mount(None)));
+        let node: Arc<dyn Backend> = if is_served { Arc::new(remote) } else { Arc::new(machine.node(0)) };
+        claim(&*node, OURS).await.unwrap();
+        node.lock(OURS).await.unwrap();
+        node.own(OURS).await.unwrap();
+        node.put(OURS, &chunk("a"), vec![pattern(9)]).await.unwrap();
+        link.bind(Some(node));
+        link.set_online();
+        machine.lock().strike(Fault::Ail(0, ailment));
+        let listed = timeout(Duration::from_secs(150), link.list(chunk("a").folder)).await.unwrap();
+        assert_eq!(listed.ok(), ends.then(|| vec![("a".to_owned(), 9)]));
+        assert_eq!((link.remove(vec![chunk("a")]).await.is_ok(), link.is_online()), (ends, ends));
+    }
 }

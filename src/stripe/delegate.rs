@@ -13,6 +13,7 @@ use crate::code::{Positions, Repair, Transmission};
 use crate::format;
 use crate::net::MOST_HEAD_BYTES;
 use crate::node::NodeId;
+use crate::tasks::offload;
 
 /// A helper and the newcomer that pulls from it.
 pub(crate) type Hop = (NodeId, NodeId);
@@ -24,7 +25,7 @@ pub(crate) enum Setback {
     Unfit,
     /// A helper's chunk is no good, as the meter now says.
     BadHelper,
-    /// These could not reach each other. If there are none, something else failed.
+    /// These could not work with each other. If there are none, something else failed.
     Failed(Vec<Hop>),
 }
 
@@ -56,20 +57,40 @@ impl Stripe {
 
     async fn ask_for(&self, position: usize, share: Share) -> Option<Vec<Bytes>> {
         let (link, width, expected_bytes) = (&self.links[position], share.width(), share.sent_bytes());
-        let report = link.order(Order::Send(share).encode()).await.ok()?;
-        self.note_sent(position, postcard::from_bytes(&report.head).ok()?, report.bytes());
+        let report = link.order(Order::Send(share.clone()).encode()).await.ok()?;
+        let sent: Sent = postcard::from_bytes(&report.head).ok()?;
+        self.note_sent(position, sent, report.bytes());
+        if sent.flaw.is_some_and(|flaw| !self.believes(position, flaw)) {
+            let symbols = Box::pin(self.read_for_itself(position, &share.reads)).await?;
+            let treated = offload(share.work_bytes(), move || share.treat(symbols)).await.ok()?;
+            return Some(split_symbols(&treated, width));
+        }
         Some(report.into_body()).filter(|body| body.len() == expected_bytes).map(|body| split_symbols(&[body], width))
+    }
+
+    /// A server may be too old for a chunk that is sound, and those of protocol 1 may even call it damaged.
+    fn believes(&self, position: usize, flaw: Flaw) -> bool {
+        match flaw {
+            Flaw::Missing => true,
+            Flaw::Damaged => self.links[position].protocol_version() >= Some(2),
+            Flaw::LaterFormat => false,
+        }
+    }
+
+    /// Reads and judges here what a server has refused. `None` unless it is sound.
+    async fn read_for_itself(&self, position: usize, reads: &[usize]) -> Option<Vec<Bytes>> {
+        let symbols = self.fetch_symbols(position, reads, &(0..self.symbol_bytes()), false).await.ok();
+        symbols.filter(|_| !self.faults().contains(position))
     }
 
     fn note_sent(&self, position: usize, Sent { read_bytes, flaw }: Sent, wire_bytes: u64) {
         let (link, mut meter) = (&self.links[position], self.meter.lock());
         link.counters.read_bytes.fetch_add(read_bytes, Relaxed);
         meter.count(position, read_bytes, wire_bytes);
-        match flaw.filter(|_| self.answers_for(link, position)) {
+        match flaw.filter(|_| self.answers_for(link, position)).filter(|&flaw| self.believes(position, flaw)) {
             Some(Flaw::Missing) => meter.missing.insert(position),
             Some(Flaw::Damaged) => meter.damaged.insert(position),
-            Some(Flaw::LaterFormat) => meter.unknown.insert(position),
-            None => {}
+            Some(Flaw::LaterFormat) | None => {}
         }
     }
 
@@ -110,7 +131,13 @@ impl Stripe {
                 continue;
             };
             self.note_sent(sent.helper, pull.sent, pull.wire_bytes);
-            has_bad_helper |= pull.sent.flaw.is_some();
+            if let Some(flaw) = pull.sent.flaw {
+                let is_sound = !self.believes(sent.helper, flaw)
+                    && Box::pin(self.read_for_itself(sent.helper, &sent.reads)).await.is_some();
+                // A helper that is too old to send its chunk can still have it read through the mount.
+                cuts.extend(is_sound.then(|| hop(sent.helper)));
+                has_bad_helper |= !is_sound;
+            }
             self.meter.lock().moved[sent.helper].sent_bytes +=
                 if pull.sent.flaw.is_none() { sent_bytes(sent) } else { 0 };
             uses.push((hop(sent.helper), pull.wire_bytes, Duration::from_micros(pull.busy_micros)));

@@ -2,25 +2,25 @@
 //!
 //! Orders and reports cross the wire, so any change here needs a new version of the protocol.
 
-use std::ops::Range;
+mod fingerprint;
 
 use bytes::Bytes;
-use rand::rngs::Xoshiro256PlusPlus;
-use rand::{RngExt, SeedableRng};
 use serde::{Deserialize, Serialize};
 
+pub(super) use self::fingerprint::{fingerprint_bytes, fingerprints};
 use super::chunk::{ChunkId, Geometry, split_symbols};
 use super::layout::SYMBOL_GRAIN_BYTES;
 use super::read::run;
+use crate::buffer::Buffer;
 use crate::code::Recipe;
-use crate::format::{self, FormatError};
+use crate::format::{self, FormatError, Magic, PREAMBLE_BYTES};
 use crate::net::MOST_BODY_BYTES;
 use crate::node::{Backend, Contact, Identity, NodeError};
 use crate::tasks::offload;
 
-/// A fingerprint is one part in this many of its symbol, within the bounds below.
-const FINGERPRINT_DIVISOR: usize = 64;
-const FINGERPRINT_GRAINS: Range<usize> = 4..16;
+/// The kind and the format of the chunks that a newcomer writes. The mount may be older than the server, so they go by
+/// the protocol, and not by this release's format.
+const REBUILT_KIND: (Magic, u32) = (b"mendchnx", 2);
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Order {
@@ -173,17 +173,22 @@ impl Share {
                 Err(FormatError::UnknownVersion(_)) => return flawed(read_bytes, Flaw::LaterFormat),
                 _ => return flawed(read_bytes, Flaw::Damaged),
             }
-            let sent = match self.treatment {
-                Treatment::AsRead => parts,
-                Treatment::Combine(recipe, sent) => {
-                    let recipe = decode_recipe(&recipe, self.reads.len(), sent).ok_or_else(senseless)?;
-                    vec![run(&recipe, &split_symbols(&parts, width), sent, width)]
-                }
-                Treatment::Fold(seed) => vec![fingerprints(&split_symbols(&parts, width), seed)],
-            };
-            Ok((Sent { read_bytes, flaw: None }, sent))
+            Ok((Sent { read_bytes, flaw: None }, self.treat(parts)?))
         })
         .await
+    }
+
+    /// What is sent for the verified runs of symbols.
+    pub(super) fn treat(self, runs: Vec<Bytes>) -> Result<Vec<Bytes>, NodeError> {
+        let width = self.geometry.symbol_bytes;
+        Ok(match self.treatment {
+            Treatment::AsRead => runs,
+            Treatment::Combine(recipe, sent) => {
+                let recipe = decode_recipe(&recipe, self.reads.len(), sent).ok_or_else(senseless)?;
+                vec![run(&recipe, &split_symbols(&runs, width), sent, width)]
+            }
+            Treatment::Fold(seed) => vec![fingerprints(&split_symbols(&runs, width), seed)],
+        })
     }
 }
 
@@ -211,11 +216,14 @@ impl Rebuild {
         let (heard, outputs) = (split_symbols(heard, width), self.newcomers.iter().map(|new| new.2.symbols).sum());
         let recipe = decode_recipe(&self.recipe, heard.len(), outputs).ok_or_else(senseless)?;
         let mut rebuilt = run(&recipe, &heard, outputs, width);
-        let file = |(contact, chunk, geometry): &(Contact, ChunkId, Geometry)| {
-            let payload = rebuilt.split_to(geometry.payload_bytes());
-            vec![geometry.header(chunk.key(contact.home.pool), std::slice::from_ref(&payload)), payload]
-        };
-        Ok(self.newcomers.iter().map(file).collect())
+        Ok(self.newcomers.iter().map(|new| Self::file_of(new, rebuilt.split_to(new.2.payload_bytes()))).collect())
+    }
+
+    fn file_of((contact, chunk, geometry): &(Contact, ChunkId, Geometry), payload: Bytes) -> Vec<Bytes> {
+        let mut header = Buffer::for_overwrite(geometry.header_bytes());
+        header.copy_from_slice(&geometry.header(chunk.key(contact.home.pool), std::slice::from_ref(&payload)));
+        header[..PREAMBLE_BYTES].copy_from_slice(&format::versioned_preamble(REBUILT_KIND.0, REBUILT_KIND.1));
+        vec![header.freeze(), payload]
     }
 }
 
@@ -223,25 +231,22 @@ pub(crate) fn senseless() -> NodeError {
     NodeError::Server("the request makes no sense".into())
 }
 
-pub(super) fn fingerprint_bytes(symbol_bytes: usize) -> usize {
-    let grains = symbol_bytes / SYMBOL_GRAIN_BYTES;
-    (grains / FINGERPRINT_DIVISOR).clamp(FINGERPRINT_GRAINS.start, FINGERPRINT_GRAINS.end) * SYMBOL_GRAIN_BYTES
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::node::contract::{OURS, pattern};
+    use crate::stripe::StripeId;
 
-/// Short stand-ins for symbols, side by side. Each grain of a symbol is added to one of its fingerprint, which the seed
-/// picks alike for all symbols. Every code treats each grain on its own and linearly, so the fingerprints of a stripe
-/// are a stripe too.
-pub(super) fn fingerprints(symbols: &[Bytes], seed: u64) -> Bytes {
-    let symbol_bytes = symbols.first().map_or(0, Bytes::len);
-    let (width, mut random) = (fingerprint_bytes(symbol_bytes), Xoshiro256PlusPlus::seed_from_u64(seed));
-    let grains = (width / SYMBOL_GRAIN_BYTES) as u8;
-    let picks: Vec<u8> = (0..symbol_bytes / SYMBOL_GRAIN_BYTES).map(|_| random.random_range(0..grains)).collect();
-    let mut folded = vec![0; symbols.len() * width];
-    for (symbol, print) in symbols.iter().zip(folded.chunks_mut(width)) {
-        let print = print.as_chunks_mut::<SYMBOL_GRAIN_BYTES>().0;
-        for (grain, &pick) in symbol.as_chunks::<SYMBOL_GRAIN_BYTES>().0.iter().zip(&picks) {
-            print[usize::from(pick)].iter_mut().zip(grain).for_each(|(sum, byte)| *sum ^= byte);
-        }
+    #[test]
+    fn a_newcomer_writes_the_chunks_that_a_mount_of_protocol_1_reads() {
+        let geometry = Geometry { symbols: 1, symbol_bytes: 128 };
+        let (chunk, contact) = (
+            ChunkId { stripe: StripeId(5), position: 1, generation: 2 },
+            Contact { address: String::new(), home: OURS, epoch: None },
+        );
+        let file = Rebuild::file_of(&(contact, chunk, geometry), pattern(128)).concat();
+        assert_eq!(&file[..12], b"mendchnx\x02\0\0\0");
+        assert_eq!(&blake3::hash(&file).to_hex()[..32], "5cd298abfe68d2e643b7f67003300777");
+        assert!(geometry.tags(&file[..geometry.header_bytes()]).is_ok());
     }
-    folded.into()
 }

@@ -184,3 +184,47 @@ fn a_probe_prints_tables_that_a_pool_file_takes() {
     served.pool.describe(&served.with_servers(&spec));
     assert!(number(&served.pool.json(&["plan", "pool.toml"])["repair"]["n2"]["cost"]) > 1.0);
 }
+
+#[test]
+fn the_bare_mount_point_of_a_node_that_has_just_moved_to_a_new_disk_is_not_filled() {
+    if !is_root_or_says_so() {
+        return;
+    }
+    for (is_served, crashes) in [(true, false), (true, true), (false, false), (false, true)] {
+        let spec = Spec::new(3, "code = 'rs'\ntolerate = 1");
+        let mut served = Served::mounted(8, &spec, is_served.then_some(1));
+        served.pool.write("file", MIB);
+        served.pool.sync();
+        let view = |pool: &Pool| {
+            let files = pool.metadata_files(2);
+            fs::read(&files.iter().find(|(path, _)| path.ends_with("view")).unwrap().0).unwrap()
+        };
+        let before = view(&served.pool);
+
+        served.servers.clear();
+        served.pool.move_away(&[1]);
+        wait_until("the node is away", || served.pool.status()["state"] != "healthy");
+        served.pool.signal(Signal::STOP);
+        let disk = served.pool.attach_disk(1, 200 * MIB);
+        served.pool.shell("cp -a aside-1/. nodes/n1").succeeds();
+        is_served.then(|| served.serve(1));
+        served.pool.signal(Signal::CONT);
+        served.pool.wait_until_healthy();
+        if crashes {
+            wait_until("the move is recorded", || view(&served.pool) != before);
+            served.pool.sync();
+            served.pool.crash();
+        }
+
+        drop(disk);
+        is_served.then(|| served.serve(1));
+        crashes.then(|| served.pool.mount());
+        wait_until("the place is seen empty", || {
+            let advice = served.pool.status()["advice"].to_string();
+            advice.contains("not to be mounted") || advice.contains("is empty")
+        });
+        served.pool.run(&["repair", "pool.toml"]);
+        assert_eq!(fs::read_dir(served.pool.node(1)).unwrap().count(), 0, "served: {is_served}, crashed: {crashes}");
+        served.pool.verify();
+    }
+}

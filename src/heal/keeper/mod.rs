@@ -1,5 +1,6 @@
 //! What becomes of a member that stays away: rebuilt in place, else onto a spare, else done without.
 
+mod media;
 mod rejoin;
 
 use std::collections::BTreeMap;
@@ -9,6 +10,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use self::media::last_medium;
 use super::drainer::check_dispensable;
 use super::scheduler::{Base, Job, Scheduler, Turn};
 use super::stocktaker::Stocktaker;
@@ -39,15 +41,27 @@ pub(crate) struct Keeper {
     stocktaker: Arc<Stocktaker>,
     /// When nothing could last be done for a member, and whether its place looked usable then.
     stalled: Mutex<BTreeMap<NodeId, (Instant, bool)>>,
+    /// When a member's move to another filesystem last failed to be recorded.
+    recording_failed: Mutex<Option<Instant>>,
 }
 
 impl Keeper {
     pub(super) fn new((store, scheduler): Base, stocktaker: Arc<Stocktaker>) -> Self {
-        Self { store, scheduler, stocktaker, stalled: Mutex::default() }
+        Self { store, scheduler, stocktaker, stalled: Mutex::default(), recording_failed: Mutex::default() }
     }
 
     /// Deals with the members that have been away for too long, or at all if `forced`, and takes stock.
     pub(super) async fn keep(&self, forced: bool) -> Result<(), Error> {
+        self.record_media().await;
+        // The wait for a turn, and the stock-taking, may last for hours.
+        tokio::select! {
+            biased;
+            kept = self.keep_in_turn(forced) => kept,
+            never = self.keep_recording_media() => match never {},
+        }
+    }
+
+    async fn keep_in_turn(&self, forced: bool) -> Result<(), Error> {
         let store = &self.store;
         let turn = self.scheduler.turn(Job::Keep).await;
         let may_replace = matches!(store.members.check_writable(), Ok(()) | Err(Error::Minority(_)));
@@ -137,7 +151,7 @@ impl Keeper {
         {
             if let Some(Sighting { survey, backend, .. }) = members.sighting(member.id)
                 && survey.occupant == Occupant::Remains(link.identity)
-                && survey.medium.is(member.medium)
+                && survey.medium.is(last_medium(member, link))
                 && members.claim(member.id, survey, backend).await.is_ok()
             {
                 mended.push(member.name.clone());
@@ -157,8 +171,8 @@ impl Keeper {
                 return None;
             }
             let is_bare = sighting.as_ref().is_some_and(|seen| seen.steady && seen.survey.occupant == Occupant::Vacant);
-            let vacancy =
-                sighting.filter(|seen| matches!(why, Absence::Vacant) && seen.survey.medium.is(member.medium));
+            let medium = last_medium(member, link);
+            let vacancy = sighting.filter(|seen| matches!(why, Absence::Vacant) && seen.survey.medium.is(medium));
             Some(Loss { member, away: since.elapsed(), vacancy, is_settled: is_bare || since.elapsed() >= SETTLING })
         });
         let mut losses: Vec<Loss> = losses.collect();

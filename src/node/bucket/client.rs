@@ -18,15 +18,17 @@ use object_store::{
 use tokio::time::timeout;
 
 use super::keys::Keys;
-use super::transport::{PATIENCE, Transport, Unsupported};
+use super::transport::{PATIENCE, SystemNames, Transport, Unsupported};
 use crate::buffer::Buffer;
-use crate::net::Progress;
+use crate::net::{Progress, Resolver};
 use crate::node::backend::{MOST_READ_BYTES, NodeError};
+use crate::node::long_calls::LongCalls;
 
 /// A request that has been going for longer is not made again.
 const LONGEST_UPLOAD: Duration = Duration::from_secs(300);
 /// Shorter objects are markers and leases, which say nothing about the flow of data.
 const BULK_BYTES: u64 = 4 << 10;
+const PROXY_VARIABLES: [&str; 6] = ["HTTPS_PROXY", "https_proxy", "HTTP_PROXY", "http_proxy", "ALL_PROXY", "all_proxy"];
 
 /// Each pause is drawn at random, from 200 ms up to three times the last.
 fn retries(max_backoff: Duration, max_retries: usize, retry_timeout: Duration) -> RetryConfig {
@@ -52,6 +54,9 @@ pub(super) struct Client {
     lacks_conditions: AtomicBool,
     lacks_bulk_delete: AtomicBool,
     pub progress: Arc<Progress>,
+    pub long_calls: LongCalls,
+    /// `None` if requests may go through a proxy.
+    host: Option<String>,
     url: String,
     /// Empty, or ending in a slash.
     prefix: String,
@@ -72,6 +77,7 @@ impl Client {
             .with_allow_http(is_plain)
             .with_no_system_certificates(is_plain)
             .with_timeout_disabled()
+            .with_dns_resolver(Arc::new(SystemNames))
             .with_connect_timeout(Duration::from_secs(3));
         // With explicit keys, object_store never asks a cloud's metadata service for any.
         let mut builder = AmazonS3Builder::new()
@@ -82,8 +88,13 @@ impl Client {
         if let Some(token) = keys.token {
             builder = builder.with_token(token);
         }
-        if let Some(region) = setting(address.region.or(keys.region.as_deref()), &["AWS_REGION", "AWS_DEFAULT_REGION"])
-        {
+        let region = setting(address.region.or(keys.region.as_deref()), &["AWS_REGION", "AWS_DEFAULT_REGION"]);
+        let host = match &endpoint {
+            _ if setting(None, &PROXY_VARIABLES).is_some() => None,
+            Some(endpoint) => endpoint.parse::<http::Uri>().ok().and_then(|uri| uri.host().map(str::to_owned)),
+            None => Some(format!("s3.{}.amazonaws.com", region.as_deref().unwrap_or("us-east-1"))),
+        };
+        if let Some(region) = region {
             builder = builder.with_region(region);
         }
         if let Some(endpoint) = &endpoint {
@@ -104,8 +115,25 @@ impl Client {
         let plain_store = plain_store.with_disable_bulk_delete(true).build().map_err(failed)?;
         let medium = blake3::hash(format!("{}/{}", endpoint.unwrap_or_default(), address.bucket).as_bytes());
         let medium_id = u64::from_le_bytes(std::array::from_fn(|at| medium.as_bytes()[at]));
-        let (lacks_conditions, lacks_bulk_delete) = Default::default();
-        Ok(Self { store, plain_store, lacks_conditions, lacks_bulk_delete, progress, url, prefix, medium_id })
+        let (lacks_conditions, lacks_bulk_delete, long_calls) = Default::default();
+        Ok(Self {
+            store,
+            plain_store,
+            lacks_conditions,
+            lacks_bulk_delete,
+            progress,
+            long_calls,
+            host,
+            url,
+            prefix,
+            medium_id,
+        })
+    }
+
+    pub(super) async fn prepare(&self) {
+        if let Some(host) = &self.host {
+            Resolver::system().prepare(host).await;
+        }
     }
 
     fn path(&self, key: &str) -> Path {
@@ -203,10 +231,11 @@ impl Client {
     /// Every object below `folder`, by its key within it, with its length.
     pub(super) async fn list(&self, folder: &str) -> Result<Vec<(String, u64)>, NodeError> {
         let path = self.path(folder);
-        let within = format!("{path}/");
+        let (within, progress) = (format!("{path}/"), self.long_calls.begin());
         self.store
             .list(Some(&path))
             .try_filter_map(|object| {
+                progress.note();
                 let key = object.location.as_ref().strip_prefix(&within).map(str::to_owned);
                 std::future::ready(Ok(key.map(|key| (key, object.size))))
             })
@@ -249,7 +278,13 @@ impl Client {
     async fn delete_from(&self, store: &AmazonS3, keys: &[String]) -> Result<(), NodeError> {
         let paths: Vec<_> = keys.iter().map(|key| Ok(self.path(key))).collect();
         let deleted = store.delete_stream(stream::iter(paths).boxed());
-        deleted.map(found).try_for_each(async |_| Ok(())).await.map_err(self.failed("delete from", ""))
+        let progress = self.long_calls.begin();
+        deleted
+            .inspect(|_| progress.note())
+            .map(found)
+            .try_for_each(async |_| Ok(()))
+            .await
+            .map_err(self.failed("delete from", ""))
     }
 }
 

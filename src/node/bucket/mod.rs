@@ -138,6 +138,10 @@ fn folder_key(home: Identity, folder: Folder) -> String {
 
 #[async_trait]
 impl Backend for Bucket {
+    async fn prepare(&self) {
+        self.client.prepare().await;
+    }
+
     async fn survey(&self) -> Result<Survey, NodeError> {
         let marked = if self.client.is_there(MARKER_NAME).await? { self.read_marker().await? } else { None };
         let occupant = match marked {
@@ -187,6 +191,10 @@ impl Backend for Bucket {
 
     fn progress(&self) -> Option<tokio::time::Instant> {
         self.client.progress.last()
+    }
+
+    async fn longest_pause(&self) -> Option<Duration> {
+        self.client.long_calls.longest_pause()
     }
 
     async fn own(&self, home: Identity) -> Result<(), NodeError> {

@@ -9,11 +9,12 @@ use http::StatusCode;
 use http::header::{IF_MATCH, IF_NONE_MATCH};
 use http_body_util::BodyExt;
 use object_store::client::{
-    HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpService,
+    DnsFuture, DnsResolver, HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpService,
 };
 use object_store::{ClientOptions, PutPayload};
+use rand::seq::SliceRandom;
 
-use crate::net::{Progress, stall};
+use crate::net::{Progress, Resolver, stall};
 
 /// Long, since the kernel takes the last megabytes of an upload at once, and says nothing while they leave.
 pub(super) const PATIENCE: Duration = Duration::from_secs(60);
@@ -28,6 +29,22 @@ pub(super) struct Unsupported(StatusCode);
 pub(super) struct Transport {
     pub http: HttpClient,
     pub progress: Arc<Progress>,
+}
+
+/// The process's resolver, so that a slow look-up does not use up the time for a connection.
+#[derive(Debug)]
+pub(super) struct SystemNames;
+
+impl DnsResolver for SystemNames {
+    fn resolve(&self, host: &str) -> DnsFuture {
+        let host = host.to_owned();
+        Box::pin(async move {
+            let mut addresses = Resolver::system().addresses(&host).await?;
+            // A store gives many, for its clients to spread over.
+            addresses.shuffle(&mut rand::rng());
+            Ok(addresses.iter().map(|address| address.ip()).collect())
+        })
+    }
 }
 
 /// Part of an upload. It is dropped once it has been sent.

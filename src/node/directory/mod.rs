@@ -36,6 +36,7 @@ pub(crate) use self::owner::parse_untrusted as parse_untrusted_owner;
 use self::place::Place;
 use super::backend::{Backend, Folder, Identity, Medium, NodeError, ObjectName, Survey};
 use super::disk::{Disk, FileId};
+use super::long_calls::LongCalls;
 use super::marker;
 
 /// An owner looks at its nodes twice a second. One that answers none of this many knocks is taken for dead.
@@ -46,11 +47,12 @@ pub(crate) struct Directory<D: Disk> {
     place: Arc<Place<D>>,
     /// The locked home folder. It is kept apart from `place`, which a hung call may hold for long.
     locked: Mutex<Option<(FileId, D::Handle)>>,
+    long_calls: LongCalls,
 }
 
 impl<D: Disk> Directory<D> {
     pub(crate) fn new(disk: D, path: PathBuf) -> Self {
-        Self { place: Arc::new(Place::new(disk, path)), locked: Mutex::new(None) }
+        Self { place: Arc::new(Place::new(disk, path)), locked: Mutex::new(None), long_calls: LongCalls::default() }
     }
 
     async fn run<T: Send + 'static>(
@@ -119,6 +121,10 @@ impl<D: Disk> Backend for Directory<D> {
         self.run_at_home(home, move |place| place.release(home)).await
     }
 
+    async fn longest_pause(&self) -> Option<Duration> {
+        self.long_calls.longest_pause()
+    }
+
     fn may_go_unwatched(&self) -> bool {
         self.place.tenure.is_local()
     }
@@ -143,7 +149,8 @@ impl<D: Disk> Backend for Directory<D> {
     }
 
     async fn list(&self, home: Identity, folder: Folder) -> Result<Vec<(String, u64)>, NodeError> {
-        self.run_at_home(home, move |place| place.list(home, folder)).await
+        let progress = self.long_calls.begin();
+        self.run_at_home(home, move |place| place.list(home, folder, &progress)).await
     }
 
     async fn chunk_folders(&self, home: Identity) -> Result<Vec<u8>, NodeError> {
@@ -155,7 +162,7 @@ impl<D: Disk> Backend for Directory<D> {
     }
 
     async fn remove(&self, home: Identity, names: &[ObjectName]) -> Result<(), NodeError> {
-        let names = names.to_vec();
-        self.run_at_home(home, move |place| place.remove(home, &names)).await
+        let (names, progress) = (names.to_vec(), self.long_calls.begin());
+        self.run_at_home(home, move |place| place.remove(home, &names, &progress)).await
     }
 }

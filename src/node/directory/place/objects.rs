@@ -13,6 +13,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use bytes::Bytes;
 
 use super::Place;
+use crate::net::Progress;
 use crate::node::backend::{Folder, Identity, NodeError, ObjectName, clamp_ranges};
 use crate::node::directory::log::LogFile;
 use crate::node::directory::{kept, transfer};
@@ -216,11 +217,13 @@ impl<D: Disk> Place<D> {
         &self,
         identity: Identity,
         folder: Folder,
+        progress: &Progress,
     ) -> Result<Vec<(String, u64)>, NodeError> {
         let failed = |source| self.failed("list", &[&home_name(identity), &folder_name(folder)])(source);
         let mut objects = Vec::new();
         if let Some(open) = self.open_folder(&self.open_home(identity)?, folder).map_err(failed)? {
-            for name in self.disk.names(&open, usize::MAX).map_err(failed)? {
+            for name in self.disk.all_names(&open, || progress.note()).map_err(failed)? {
+                progress.note();
                 if let Some(file) = name.to_str().filter(|file| is_object_name(file))
                     && let name = (ObjectName { folder, file: file.to_owned() })
                     && let Some(len) = found(self.length_of(&open, &name)).map_err(failed)?.flatten()
@@ -246,7 +249,12 @@ impl<D: Disk> Place<D> {
         LogFile { disk: &self.disk, name, file: &file, len }.end().map(Some)
     }
 
-    pub(in crate::node::directory) fn remove(&self, identity: Identity, names: &[ObjectName]) -> Result<(), NodeError> {
+    pub(in crate::node::directory) fn remove(
+        &self,
+        identity: Identity,
+        names: &[ObjectName],
+        progress: &Progress,
+    ) -> Result<(), NodeError> {
         let home = self.open_marked_home(identity)?;
         self.check_tenure(&home)?;
         for name in names {
@@ -255,6 +263,7 @@ impl<D: Disk> Place<D> {
                 checked(name).and_then(|file| found(self.disk.unlink(&folder, file.as_ref()))).map_err(failed())?;
             }
             self.kept.forget(name);
+            progress.note();
         }
         // Their room is about to be used again, so a power cut must not bring them back.
         for folder in names.iter().map(|name| name.folder).collect::<BTreeSet<_>>() {

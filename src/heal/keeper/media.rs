@@ -1,0 +1,51 @@
+//! Keeping track of the filesystem that each member is on.
+//!
+//! An empty place is rebuilt only on that filesystem. If a member has moved to a new disk and the view still names the
+//! old one, the bare mount point would pass for its place.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+
+use super::{Keeper, RETRY_AFTER};
+use crate::membership::Member;
+use crate::node::{Link, Medium};
+use crate::text::chain;
+
+const LOOK_PERIOD: Duration = Duration::from_millis(500);
+
+/// What a member was last on, even if no view could be written since.
+pub(super) fn last_medium(member: &Member, link: &Link) -> Medium {
+    link.last_medium().unwrap_or(member.medium)
+}
+
+impl Keeper {
+    /// Writes a view if some member has moved to another filesystem.
+    pub(super) async fn record_media(&self) {
+        let roster = self.store.roster();
+        let moved = roster.members().filter(|(member, link)| !last_medium(member, link).is(member.medium));
+        let moved: Vec<_> = moved.map(|(member, link)| (member.id, link.clone())).collect();
+        let has_just_failed = self.recording_failed.lock().is_some_and(|at| at.elapsed() < RETRY_AFTER);
+        if moved.is_empty() || has_just_failed || !self.store.can_write() {
+            return;
+        }
+        let recording = self.store.log.change_view(move |view| {
+            for (node, link) in moved {
+                let member = view.member_mut(node);
+                member.medium = last_medium(member, &link);
+            }
+        });
+        if let Err(error) = recording.await {
+            tracing::warn!("cannot record that a node is on another disk: {}", chain(&error));
+            *self.recording_failed.lock() = Some(Instant::now());
+        }
+    }
+
+    pub(super) async fn keep_recording_media(&self) -> Infallible {
+        loop {
+            sleep(LOOK_PERIOD).await;
+            self.record_media().await;
+        }
+    }
+}
