@@ -2,9 +2,11 @@
 
 import http.client
 import ssl
+import subprocess
 from pathlib import Path
 
-from sandbox import Daemon, Network, run, wait_for
+from sandbox import Daemon, Network, attempt, run, wait_for
+from scratch import Document
 
 CLIENT_PORT = 2379
 PEER_PORT = 2380
@@ -34,7 +36,9 @@ class Authority:
 class Etcd:
     """With an authority, it speaks TLS and asks its clients for certificates."""
 
-    def __init__(self, network: Network, members: int, authority: Authority | None = None) -> None:
+    def __init__(
+        self, network: Network, members: int, authority: Authority | None = None, more: Document | None = None
+    ) -> None:
         self.hosts = [network.add_host(f"etcd{number}") for number in range(1, members + 1)]
         self.urls = [f"{'https' if authority else 'http'}://{host.address}:{CLIENT_PORT}" for host in self.hosts]
         self.members: list[Daemon] = []
@@ -56,9 +60,12 @@ class Etcd:
                 options |= {"client-cert-auth": "true", "trusted-ca-file": authority.certificate}
                 self.tls = ssl.create_default_context(cafile=authority.certificate)
                 self.tls.load_cert_chain(certificate, key)
-            words = (f"--{name}={value}" for name, value in options.items())
+            words = (f"--{name}={value}" for name, value in (options | (more or {})).items())
             self.members.append(Daemon(host, network.logs / f"{host.name}.log", "etcd", *words))
             self.members[-1].start()
+
+    def ask(self, *words: str, given: str = "") -> subprocess.CompletedProcess[str]:
+        return attempt(["etcdctl", f"--endpoints={self.urls[0]}", *words], given)
 
     def is_healthy(self, member: Daemon) -> bool:
         member.expect_running()

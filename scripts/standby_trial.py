@@ -54,9 +54,11 @@ class Trial:
         self.network = Network()
         self.files: dict[str, str] = {}
 
-    def build(self, keys: Document | None = None, authority: Authority | None = None) -> list[Machine]:
+    def build(
+        self, keys: Document | None = None, authority: Authority | None = None, etcd_options: Document | None = None
+    ) -> list[Machine]:
         keys = {"policy": {"default": {"code": "msr", "tolerate": 1}}} | (keys or {})
-        self.etcd = Etcd(self.network, 1, authority)
+        self.etcd = Etcd(self.network, 1, authority, etcd_options)
         self.cluster = Cluster(self.network, self.etcd, 4, ["alder", "birch", "cedar"], keys)
         return self.cluster.machines
 

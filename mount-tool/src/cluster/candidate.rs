@@ -7,7 +7,7 @@ use anyhow::Result;
 use mendfs_core::config::PoolFile;
 use tokio::sync::watch;
 use tokio::task::AbortHandle;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::etcd::{Etcd, EtcdError, Lease};
 use super::roll::{Roll, Stance, Step};
@@ -17,6 +17,8 @@ use crate::runtime::RUNTIME;
 
 /// No stance takes more, unless others change the same keys meanwhile.
 const MOST_STEPS: usize = 3;
+/// How often etcd is tried for whether it could elect another owner. Each try is a write to its log.
+const CHECK_PERIOD: Duration = Duration::from_secs(5);
 /// A lease that cannot be given back runs out by itself.
 const RESIGNING_PATIENCE: Duration = Duration::from_secs(3);
 
@@ -25,9 +27,10 @@ const RESIGNING_PATIENCE: Duration = Duration::from_secs(3);
 pub struct Outlook {
     machine: String,
     lease: Option<Lease>,
+    lease_lifetime: Duration,
     /// The stance for which it was made. `None` before the first beat.
     stance: Option<Stance>,
-    /// Empty if there is a problem.
+    /// Empty if the beat failed.
     roll: Roll,
     problem: Option<String>,
 }
@@ -39,6 +42,11 @@ impl Outlook {
 
     pub fn problem(&self) -> Option<&str> {
         self.problem.as_deref()
+    }
+
+    /// As etcd has granted it, to this process and so to any other. Zero until then.
+    pub fn lease_lifetime(&self) -> Duration {
+        self.lease_lifetime
     }
 
     pub fn is_elected(&self) -> bool {
@@ -55,9 +63,14 @@ impl Outlook {
         Some((&owner.record.machine, owner.record.is_ready))
     }
 
-    /// The standby that would follow, if it reaches enough nodes.
+    /// The standby that would follow, if it is ready and could be elected.
     pub fn ready_heir(&self) -> Option<&str> {
-        self.roll.heir().filter(|heir| heir.record.is_ready).map(|heir| &*heir.record.machine)
+        self.roll.heir().filter(|heir| heir.record.is_ready && self.problem.is_none()).map(|heir| &*heir.record.machine)
+    }
+
+    /// The number of a request that this standby rehearse a takeover.
+    pub fn rehearsal(&self) -> Option<i64> {
+        self.roll.rehearsal.filter(|(asked, _)| Some(*asked) == self.lease).map(|(_, revision)| revision)
     }
 
     /// The standby to which an operator has asked this process to hand the pool over.
@@ -68,12 +81,9 @@ impl Outlook {
 
     /// Without etcd, a process knows only of itself.
     pub fn roles(&self) -> Roles {
-        match &self.problem {
-            None => Roles::of(&self.roll),
-            Some(problem) => {
-                Roles { owner: self.is_mounted().then(|| self.machine.clone()), ..Roles::unknown(problem.clone()) }
-            }
-        }
+        let roles = Roles::of(&self.roll, self.problem.clone());
+        let itself = (self.problem.is_some() && self.is_mounted()).then(|| self.machine.clone());
+        Roles { owner: roles.owner.or(itself), ..roles }
     }
 }
 
@@ -96,7 +106,7 @@ impl Candidate {
     }
 
     pub fn take_stance(&self, stance: Stance) {
-        self.stance.send_if_modified(|before| std::mem::replace(before, stance) != stance);
+        self.stance.send_if_modified(|before| std::mem::replace(before, stance) != *before);
     }
 
     /// Changes at every beat.
@@ -125,17 +135,21 @@ impl Drop for Candidate {
 }
 
 async fn keep_beating(election: Arc<Election>, mut wanted: watch::Receiver<Stance>, seen: watch::Sender<Outlook>) {
-    let mut outlook = seen.borrow().clone();
+    let (mut outlook, mut next_check) = (seen.borrow().clone(), Instant::now());
     loop {
-        let stance = *wanted.borrow_and_update();
-        let outcome = beat(&election, &outlook.machine, &mut outlook.lease, stance).await;
-        let (roll, problem) = match outcome {
-            Ok(roll) => (roll, None),
+        let stance = wanted.borrow_and_update().clone();
+        let (roll, problem) = match beat(&election, &mut outlook, &stance).await {
+            Ok(roll) if outlook.problem.is_none() && Instant::now() < next_check => (roll, None),
+            Ok(roll) => {
+                next_check = Instant::now() + CHECK_PERIOD;
+                let obstacle = election.obstacle(&roll).await;
+                (roll, obstacle)
+            }
             Err(error) => (Roll::default(), Some(one_line(&error.into()))),
         };
         match (&outlook.problem, &problem) {
             (None, Some(problem)) => tracing::warn!("no takeover can happen without the coordinator: {problem:?}"),
-            (Some(_), None) => tracing::info!("the coordinator answers again"),
+            (Some(_), None) => tracing::info!("the coordinator works again"),
             _ => {}
         }
         outlook = Outlook { stance: Some(stance), roll, problem, ..outlook };
@@ -144,14 +158,18 @@ async fn keep_beating(election: Arc<Election>, mut wanted: watch::Receiver<Stanc
     }
 }
 
-async fn beat(election: &Election, machine: &str, held: &mut Option<Lease>, stance: Stance) -> Result<Roll, EtcdError> {
-    let lease = match *held {
+async fn beat(election: &Election, own: &mut Outlook, stance: &Stance) -> Result<Roll, EtcdError> {
+    let lease = match own.lease {
         Some(lease) if election.etcd.renew(lease).await? => lease,
-        _ => *held.insert(election.etcd.grant(LEASE_LIFETIME).await?),
+        _ => {
+            let (lease, lifetime) = election.etcd.grant(LEASE_LIFETIME).await?;
+            own.lease_lifetime = lifetime;
+            *own.lease.insert(lease)
+        }
     };
     let mut roll = election.roll().await?;
     for _ in 0..MOST_STEPS {
-        let Some(Step { key, revision, record }) = roll.step(lease, machine, stance) else { break };
+        let Some(Step { key, revision, record }) = roll.step(lease, &own.machine, stance) else { break };
         let value = record.map(|record| (serde_json::to_string(&record).expect("it has only text keys"), lease));
         election.etcd.swap(&election.key(&key), revision, value).await?;
         roll = election.roll().await?;

@@ -1,13 +1,16 @@
 //! The few calls of etcd's JSON gateway that an election needs. Each is safe to make twice.
 
 use std::path::{Path, PathBuf};
+use std::sync::Once;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use mendfs_core::config::Coordinator;
-use reqwest::{Certificate, Client, Identity};
+use mendfs_core::serve::Resolver;
+use reqwest::dns::{Addrs, Name, Resolve, Resolving};
+use reqwest::{Certificate, Client, Identity, Url};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::{Value, json};
@@ -38,6 +41,11 @@ pub enum EtcdError {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Lease(#[serde(deserialize_with = "number")] pub i64);
+
+impl Lease {
+    /// That of a key which never ends.
+    pub const NONE: Self = Self(0);
+}
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
@@ -87,11 +95,27 @@ fn read(path: &Path) -> Result<Vec<u8>, EtcdError> {
     std::fs::read(path).map_err(|cause| EtcdError::File(path.to_owned(), cause))
 }
 
+/// The process's resolver, so that a slow look-up does not use up the time of each call.
+struct SystemNames;
+
+impl Resolve for SystemNames {
+    fn resolve(&self, name: Name) -> Resolving {
+        Box::pin(async move { Ok(Box::new(Resolver::system().addresses(name.as_str()).await?.into_iter()) as Addrs) })
+    }
+}
+
+async fn await_first_look_up(endpoint: String) {
+    if let Some(host) = Url::parse(&endpoint).ok().as_ref().and_then(Url::host_str) {
+        Resolver::system().prepare(host).await;
+    }
+}
+
 pub struct Etcd {
     http: Client,
     endpoints: Vec<String>,
     /// The endpoint that answered last.
     favourite: AtomicUsize,
+    looking_up: Once,
 }
 
 impl Etcd {
@@ -100,6 +124,7 @@ impl Etcd {
         #[expect(deprecated, reason = "ring has no post-quantum key exchange, and builds wherever a C compiler does")]
         rustls::crypto::ring::default_provider().install_default().ok();
         let mut http = Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none()).timeout(CALL_DEADLINE);
+        http = http.dns_resolver(SystemNames);
         if let Some(file) = &coordinator.ca_file {
             let authorities = Certificate::from_pem_bundle(&read(file)?).map_err(EtcdError::Certificates)?;
             if authorities.is_empty() {
@@ -115,11 +140,18 @@ impl Etcd {
             http = http.identity(Identity::from_pem(&both).map_err(EtcdError::Certificates)?);
         }
         let http = http.build().map_err(EtcdError::Certificates)?;
-        Ok(Self { http, endpoints: coordinator.endpoints.clone(), favourite: AtomicUsize::new(0) })
+        Ok(Self {
+            http,
+            endpoints: coordinator.endpoints.clone(),
+            favourite: AtomicUsize::new(0),
+            looking_up: Once::new(),
+        })
     }
 
-    pub async fn grant(&self, lifetime: Duration) -> Result<Lease, EtcdError> {
-        Ok(self.call("lease/grant", json!({ "TTL": lifetime.as_secs() })).await?.lease)
+    /// With the lifetime that it got. etcd grants none below one and a half of its election timeouts.
+    pub async fn grant(&self, lifetime: Duration) -> Result<(Lease, Duration), EtcdError> {
+        let reply = self.call("lease/grant", json!({ "TTL": lifetime.as_secs() })).await?;
+        Ok((reply.lease, Duration::from_secs(u32::try_from(reply.seconds_left).unwrap_or(0).into()).max(lifetime)))
     }
 
     /// Returns whether the lease was still alive.
@@ -141,6 +173,8 @@ impl Etcd {
 
     /// Sets a key for as long as a lease lasts, or with `None` deletes it, if its last change was at `revision`. That
     /// is 0 for a key that does not exist. Returns whether it was.
+    ///
+    /// After `false` or a failure the change may have been made all the same, by a member that did not answer in time.
     pub async fn swap(&self, key: &str, revision: i64, new: Option<(String, Lease)>) -> Result<bool, EtcdError> {
         let key = encoded(key);
         let change = match new {
@@ -153,8 +187,17 @@ impl Etcd {
         Ok(self.call("kv/txn", json!({ "compare": [unchanged], "success": [change] })).await?.succeeded)
     }
 
+    /// Fails if etcd would refuse to set `key`, and changes nothing. An etcd that is full still answers reads and renews
+    /// leases, but it refuses a transaction that has a `put` even if its condition can never hold.
+    pub async fn check_writable(&self, key: &str) -> Result<(), EtcdError> {
+        self.swap(key, -1, Some((String::new(), Lease::NONE))).await.map(drop)
+    }
+
     /// Tries each member once. If all fail, the first failure is the one told.
     async fn call(&self, method: &str, request: Value) -> Result<Reply, EtcdError> {
+        // All at once and early, so that turning to another member takes no look-up out of a lease's time.
+        let look_up = |endpoint: &String| drop(tokio::spawn(await_first_look_up(endpoint.clone())));
+        self.looking_up.call_once(|| self.endpoints.iter().for_each(look_up));
         let (first, mut failure) = (self.favourite.load(Relaxed), None);
         for member in (first..self.endpoints.len()).chain(0..first) {
             match self.call_at(&self.endpoints[member], method, &request).await {
@@ -174,6 +217,7 @@ impl Etcd {
             let kind = if has_hung_up { EtcdError::HungUp } else { EtcdError::Unreachable };
             kind(endpoint.to_owned(), cause.without_url())
         };
+        await_first_look_up(endpoint.to_owned()).await;
         let sending = self.http.post(format!("{endpoint}/v3/{method}")).body(request.to_string()).send();
         let (mut response, mut body) = (sending.await.map_err(unreachable)?, Vec::new());
         while let Some(piece) = response.chunk().await.map_err(unreachable)?

@@ -5,6 +5,7 @@ mod etcd;
 mod handover;
 mod roll;
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -15,11 +16,11 @@ use serde::{Deserialize, Serialize};
 pub use self::candidate::{Candidate, Outlook};
 use self::etcd::{Etcd, EtcdError};
 pub use self::handover::hand_over;
-use self::roll::Roll;
-pub use self::roll::Stance;
+use self::roll::{OWNER, Record, Roll};
+pub use self::roll::{Readiness, Stance};
 use crate::output::{one_line, text};
 
-/// How long a process that has gone silent keeps its place.
+/// How long a process that has gone silent keeps its place, unless etcd grants no lease so short.
 pub const LEASE_LIFETIME: Duration = Duration::from_secs(5);
 /// How often a lease is renewed, and the roll read.
 const BEAT: Duration = Duration::from_millis(500);
@@ -31,21 +32,22 @@ pub struct Roles {
     pub owner: Option<String>,
     /// The machines that wait for it, the longest waiting first.
     pub standbys: Vec<String>,
-    /// Why etcd could not be asked. The others are then unknown.
+    /// Those of them that could not take it, and why.
+    #[serde(default)]
+    pub standbys_not_ready: BTreeMap<String, String>,
+    /// Why etcd could elect nobody. If it cannot even be read, the others are unknown.
     pub coordinator_problem: Option<String>,
 }
 
 impl Roles {
-    fn of(roll: &Roll) -> Self {
+    fn of(roll: &Roll, coordinator_problem: Option<String>) -> Self {
+        let hindrance = |record: &Record| Some((record.machine.clone(), record.why_not_ready()?.to_owned()));
         Self {
             owner: roll.mounted().map(|owner| owner.record.machine.clone()),
             standbys: roll.standbys.iter().map(|seat| seat.record.machine.clone()).collect(),
-            coordinator_problem: None,
+            standbys_not_ready: roll.standbys.iter().filter_map(|seat| hindrance(&seat.record)).collect(),
+            coordinator_problem,
         }
-    }
-
-    fn unknown(problem: String) -> Self {
-        Self { coordinator_problem: Some(problem), ..Self::default() }
     }
 
     pub fn view(&self) -> String {
@@ -56,13 +58,18 @@ impl Roles {
         };
         let problem = self.coordinator_problem.as_ref().map(|why| format!("\nNo takeover can happen: {}", text(why)));
         let (owner, standbys) = (names(self.owner.as_slice()), names(&self.standbys));
-        format!("owner: {owner}; standbys: {standbys}{}", problem.unwrap_or_default())
+        let line = |(machine, why)| format!("\nStandby {} is not ready: {}", text(machine), text(why));
+        let not_ready: String = self.standbys_not_ready.iter().map(line).collect();
+        format!("owner: {owner}; standbys: {standbys}{not_ready}{}", problem.unwrap_or_default())
     }
 
     /// What etcd says now.
     pub async fn ask(pool: &PoolFile) -> Result<Self> {
-        let roll = Election::find(pool).await?.roll().await;
-        Ok(roll.map_or_else(|error| Self::unknown(one_line(&error.into())), |roll| Self::of(&roll)))
+        let election = Election::find(pool).await?;
+        Ok(match election.roll().await {
+            Ok(roll) => Self::of(&roll, election.obstacle(&roll).await),
+            Err(error) => Self::of(&Roll::default(), Some(one_line(&error.into()))),
+        })
     }
 }
 
@@ -99,5 +106,15 @@ impl Election {
 
     async fn roll(&self) -> Result<Roll, EtcdError> {
         Ok(Roll::of(&self.folder, self.etcd.list(&self.folder).await?))
+    }
+
+    /// What would keep the next owner from being elected, although the roll can be read.
+    async fn obstacle(&self, roll: &Roll) -> Option<String> {
+        match &roll.stuck_key {
+            Some(key) => {
+                Some(format!("the key {key:?} in etcd has no lease, so it never ends; delete it with `etcdctl del`"))
+            }
+            None => self.etcd.check_writable(&self.key(OWNER)).await.err().map(|error| one_line(&error.into())),
+        }
     }
 }

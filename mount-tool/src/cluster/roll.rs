@@ -9,6 +9,7 @@ use super::etcd::{Entry, Lease};
 
 pub const OWNER: &str = "owner";
 pub const HANDOVER: &str = "handover";
+pub const REHEARSAL: &str = "rehearsal";
 const STANDBY: &str = "standby/";
 
 /// What a process says of itself.
@@ -16,8 +17,33 @@ const STANDBY: &str = "standby/";
 #[serde(default)]
 pub struct Record {
     pub machine: String,
-    /// For a standby, whether it reaches enough nodes. For an owner, whether it has mounted the pool.
+    /// For a standby, whether it could take the pool. For an owner, whether it has mounted the pool.
     pub is_ready: bool,
+    /// Why a standby is not ready.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hindrance: Option<String>,
+    /// The revision of the last request for a rehearsal that a standby has answered. Earlier releases answer none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rehearsed: Option<i64>,
+}
+
+impl Record {
+    pub fn why_not_ready(&self) -> Option<&str> {
+        (!self.is_ready).then(|| self.hindrance.as_deref().unwrap_or("see its log"))
+    }
+}
+
+/// What a standby's last look at the pool showed.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Readiness {
+    pub hindrance: Option<String>,
+    pub rehearsed: i64,
+}
+
+impl Readiness {
+    pub fn unless(hindrance: Option<String>) -> Self {
+        Self { hindrance, rehearsed: 0 }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -40,15 +66,17 @@ pub struct Roll {
     /// The longest waiting first.
     pub standbys: Vec<Seat>,
     pub handover: Option<Handover>,
+    /// The standby that is asked to rehearse a takeover, and the revision of that request.
+    pub rehearsal: Option<(Lease, i64)>,
+    /// A key that has no lease, and so would keep its place for ever.
+    pub stuck_key: Option<String>,
 }
 
 /// What a process wants.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Stance {
     /// To have the pool when its turn comes.
-    Waiting {
-        is_ready: bool,
-    },
+    Waiting(Readiness),
     /// To have it at once, if nobody does.
     Asking,
     Mounted {
@@ -74,8 +102,12 @@ impl Roll {
             match key.strip_prefix(folder).unwrap_or_default().trim_start_matches('/') {
                 OWNER => roll.owner = Some(seat),
                 HANDOVER => roll.handover = serde_json::from_str(&value).ok(),
+                REHEARSAL => roll.rehearsal = serde_json::from_str(&value).ok().map(|asked| (asked, revision)),
                 name if name.starts_with(STANDBY) => roll.standbys.push(seat),
-                _ => {}
+                _ => continue,
+            }
+            if lease == Lease::NONE {
+                roll.stuck_key = Some(key);
             }
         }
         roll
@@ -94,8 +126,8 @@ impl Roll {
     }
 
     /// The next change for the process with this lease to make, if any.
-    pub fn step(&self, lease: Lease, machine: &str, stance: Stance) -> Option<Step> {
-        let record = |is_ready| Record { machine: machine.to_owned(), is_ready };
+    pub fn step(&self, lease: Lease, machine: &str, stance: &Stance) -> Option<Step> {
+        let record = |is_ready| Record { machine: machine.to_owned(), is_ready, ..Record::default() };
         let set = |key: String, seat: Option<&Seat>, record: Option<Record>| {
             let is_so = seat.map(|seat| (seat.lease, &seat.record)) == record.as_ref().map(|record| (lease, record));
             (!is_so).then(|| Step { key, revision: seat.map_or(0, |seat| seat.revision), record })
@@ -105,10 +137,12 @@ impl Roll {
             set(format!("{STANDBY}{:x}", lease.0), own, record)
         };
         let claim = |is_mounted| set(OWNER.to_owned(), self.owner.as_ref(), Some(record(is_mounted)));
-        match stance {
-            Stance::Waiting { is_ready } => {
+        match *stance {
+            Stance::Waiting(Readiness { ref hindrance, rehearsed }) => {
+                let own =
+                    Record { hindrance: hindrance.clone(), rehearsed: Some(rehearsed), ..record(hindrance.is_none()) };
                 let has_turn = self.owner.is_none() && self.heir().is_some_and(|heir| heir.lease == lease);
-                queue(Some(record(is_ready))).or(claim(false).filter(|_| has_turn))
+                queue(Some(own)).or(claim(false).filter(|_| has_turn))
             }
             Stance::Asking => claim(false).filter(|_| self.owner.is_none()),
             // An owner that outlived its lease still has the nodes, so whoever was elected meanwhile cannot mount.
@@ -128,7 +162,7 @@ mod tests {
     use super::Stance::*;
     use super::*;
 
-    const READY: Stance = Waiting { is_ready: true };
+    const READY: Stance = Waiting(Readiness { hindrance: None, rehearsed: 0 });
     const LIVE: Stance = Mounted { has_nodes: true };
 
     /// etcd's keys, the oldest first, and its revision.
@@ -157,9 +191,9 @@ mod tests {
 
         fn settle(&mut self, lease: i64, stance: Stance) -> Option<i64> {
             for _ in 0..3 {
-                self.roll().step(Lease(lease), "m", stance).into_iter().for_each(|step| self.swap(lease, step));
+                self.roll().step(Lease(lease), "m", &stance).into_iter().for_each(|step| self.swap(lease, step));
             }
-            assert_eq!(self.roll().step(Lease(lease), "m", stance), None);
+            assert_eq!(self.roll().step(Lease(lease), "m", &stance), None);
             self.roll().owner.map(|owner| owner.lease.0)
         }
 
@@ -170,8 +204,8 @@ mod tests {
 
     #[test]
     fn the_longest_waiting_standby_that_reaches_the_nodes_follows_unless_another_is_chosen() {
-        let (mut keys, blind) = (Keys::default(), Waiting { is_ready: false });
-        for (lease, stance) in [(1, LIVE), (2, blind), (3, READY), (4, READY), (5, Asking)] {
+        let (mut keys, blind) = (Keys::default(), Waiting(Readiness::unless(Some("blind".into()))));
+        for (lease, stance) in [(1, LIVE), (2, blind.clone()), (3, READY), (4, READY), (5, Asking)] {
             assert_eq!(keys.settle(lease, stance), Some(1));
         }
         keys.expire(1);
@@ -198,7 +232,7 @@ mod tests {
             let stances = [LIVE, LIVE, READY, READY, Asking];
             for _ in 0..60 {
                 let (lease, before) = (random.random_range(0..5), keys.roll().mounted().cloned());
-                sent.extend(keys.roll().step(Lease(lease), "m", stances[lease as usize]).map(|step| (lease, step)));
+                sent.extend(keys.roll().step(Lease(lease), "m", &stances[lease as usize]).map(|step| (lease, step)));
                 if !sent.is_empty() && random.random_bool(0.4) {
                     let (lease, step) = sent.swap_remove(random.random_range(0..sent.len()));
                     keys.swap(lease, step);

@@ -7,7 +7,7 @@ use std::time::Duration;
 use mendfs_core::{Grip, Volume};
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::cluster::{Candidate, Outlook, Stance};
+use crate::cluster::{Candidate, LEASE_LIFETIME, Outlook, Stance};
 
 const LOOK_PERIOD: Duration = Duration::from_millis(100);
 /// Longer than a standby takes to find that it has lost the same nodes.
@@ -30,6 +30,13 @@ pub async fn proclaim(candidate: &Candidate) {
 /// Keeps this process listed as the owner, until it is to be one no longer.
 pub async fn reign(candidate: &Candidate, volume: &Volume) -> Dismissal {
     let (outlook, mut best_since) = (candidate.outlook(), Instant::now());
+    let lifetime = outlook.borrow().lease_lifetime();
+    if lifetime > LEASE_LIFETIME {
+        let lifetime = humantime::format_duration(lifetime);
+        tracing::warn!(
+            "etcd grants no lease under {lifetime}, so a takeover takes that long; see its --election-timeout"
+        );
+    }
     loop {
         let (grip, seen) = (volume.grip(), outlook.borrow().clone());
         candidate.take_stance(Stance::Mounted { has_nodes: grip == Grip::Firm });

@@ -1,21 +1,20 @@
 //! Getting a pool that has a coordinator: at once, or as a standby when its owner is gone.
 
-use std::convert::Infallible;
+mod readiness;
+
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use mendfs_core::config::{NodeConfig, PoolFile};
+use mendfs_core::config::PoolFile;
 use mendfs_core::{Error, Lookout, OpenOptions, Volume};
 use tokio::time::{Instant, sleep};
 
-use crate::cluster::{Candidate, LEASE_LIFETIME, Outlook, Stance, check_coordinator};
+use self::readiness::{TOO_FEW_NODES, keep_ready};
+use crate::cluster::{Candidate, Outlook, Readiness, Stance, check_coordinator};
 use crate::monitor::Metrics;
 use crate::output::one_line;
 
-const LOOK_PERIOD: Duration = Duration::from_secs(5);
-/// Requests to a bucket cost money.
-const BUCKET_LOOK_PERIOD: Duration = Duration::from_secs(60);
 /// Servers let go of a silent owner within this time, so nodes that stay locked for longer have a live one.
 const EAGER_FOR: Duration = Duration::from_secs(10);
 /// Waiting inside one attempt spares the next, which would wait anew for any node that died with the owner.
@@ -27,9 +26,9 @@ const PAUSE: Duration = Duration::from_secs(2);
 /// Wins the election, or fails. It waits only for the lease of an owner that may just have died.
 pub async fn ask_for(pool: &PoolFile) -> Result<Candidate> {
     let candidate = Candidate::enter(pool, Lookout::new(pool.clone()).pool_id().await?, Stance::Asking)?;
-    let (deadline, mut outlook) = (Instant::now() + LEASE_LIFETIME + PAUSE, candidate.outlook());
-    let is_settled =
-        |seen: &Outlook| seen.is_elected() || seen.problem().is_some() || seen.is_known() && Instant::now() >= deadline;
+    let (began, mut outlook) = (Instant::now(), candidate.outlook());
+    let has_waited = |seen: &Outlook| seen.is_known() && began.elapsed() >= seen.lease_lifetime() + PAUSE;
+    let is_settled = |seen: &Outlook| seen.is_elected() || seen.problem().is_some() || has_waited(seen);
     let seen = outlook.wait_for(is_settled).await?.clone();
     if seen.is_elected() {
         return Ok(candidate);
@@ -46,13 +45,16 @@ pub async fn ask_for(pool: &PoolFile) -> Result<Candidate> {
 
 /// Says a thing once, until there is another to say.
 #[derive(Default)]
-struct Voice(String);
+struct Voice(Option<String>);
 
 impl Voice {
     fn warn(&mut self, about: &str, error: Error) {
-        let message = format!("{about}: {}", one_line(&error.into()));
+        self.say(Some(format!("{about}: {}", one_line(&error.into()))));
+    }
+
+    fn say(&mut self, message: Option<String>) {
         if std::mem::replace(&mut self.0, message) != self.0 {
-            tracing::warn!("{}", self.0);
+            self.0.iter().for_each(|message| tracing::warn!("{message}"));
         }
     }
 }
@@ -71,7 +73,8 @@ pub async fn enrol(pool: &PoolFile, lookout: &Lookout, metrics: &Metrics) -> Res
         }
         sleep(PAUSE).await;
     };
-    let candidate = Candidate::enter(pool, pool_id, Stance::Waiting { is_ready })?;
+    let readiness = Readiness::unless((!is_ready).then(|| TOO_FEW_NODES.to_owned()));
+    let candidate = Candidate::enter(pool, pool_id, Stance::Waiting(readiness))?;
     metrics.show_election(candidate.outlook());
     tracing::info!(pool = ?pool.path, "standing by");
     Ok(candidate)
@@ -89,7 +92,7 @@ pub async fn take_over(
         tokio::select! {
             biased;
             elected = outlook.wait_for(Outlook::is_elected) => drop(elected?),
-            never = keep_warm(pool, lookout, candidate) => match never {},
+            never = keep_ready(pool, lookout, candidate) => match never {},
         }
         tracing::info!("no owner has a lease, so this machine tries to take the pool");
         let began = Instant::now();
@@ -105,22 +108,12 @@ pub async fn take_over(
                 }
                 Err(error) => {
                     voice.warn("cannot take the pool", error);
-                    candidate.take_stance(Stance::Waiting { is_ready: false });
+                    candidate.take_stance(Stance::Waiting(Readiness::unless(voice.0.clone())));
                     candidate.step_back().await;
                     sleep(PAUSE).await;
                 }
             }
         }
-    }
-}
-
-async fn keep_warm(pool: &PoolFile, lookout: &Lookout, candidate: &Candidate) -> Infallible {
-    let period = if pool.nodes.iter().any(NodeConfig::is_bucket) { BUCKET_LOOK_PERIOD } else { LOOK_PERIOD };
-    let mut voice = Voice::default();
-    loop {
-        let warmed = lookout.warm_index().await.map_err(|error| voice.warn("cannot follow the pool", error));
-        candidate.take_stance(Stance::Waiting { is_ready: warmed == Ok(true) });
-        sleep(period).await;
     }
 }
 

@@ -144,11 +144,17 @@ fn of_election(outlook: &Outlook) -> Vec<Metric> {
     let named = |machine: &String| (vec![("machine", machine.clone())], 1);
     // Two standbys on one machine must not give two samples with the same labels.
     let standbys: BTreeSet<&String> = roles.standbys.iter().collect();
+    let ready = roles.standbys.iter().filter(|machine| !roles.standbys_not_ready.contains_key(*machine)).count();
     vec![
         metric(Gauge, "owner", "1 for the machine that has the pool mounted.", roles.owner.iter().map(named)),
         metric(Gauge, "standby", "1 for each machine that waits for the pool.", standbys.into_iter().map(named)),
         gauge("standbys", "Standbys that wait for the pool.", roles.standbys.len() as u64),
+        gauge("standbys_ready", "Standbys that could take the pool.", ready as u64),
         gauge("is_owner", "1 if this process has the pool mounted.", outlook.is_mounted().into()),
-        gauge("coordinator_up", "1 if etcd answers.", (outlook.is_known() && outlook.problem().is_none()).into()),
+        gauge(
+            "coordinator_up",
+            "1 if etcd could elect an owner.",
+            (outlook.is_known() && outlook.problem().is_none()).into(),
+        ),
     ]
 }

@@ -1,0 +1,56 @@
+//! Finding out whether a standby could take the pool, before it has to.
+
+use std::convert::Infallible;
+use std::os::unix::fs::MetadataExt;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use mendfs_core::Lookout;
+use mendfs_core::config::{NodeConfig, PoolFile};
+use tokio::time::timeout;
+
+use super::Voice;
+use crate::cluster::{Candidate, Outlook, Readiness, Stance};
+use crate::output::one_line;
+
+const LOOK_PERIOD: Duration = Duration::from_secs(5);
+/// Requests to a bucket cost money.
+const BUCKET_LOOK_PERIOD: Duration = Duration::from_secs(60);
+pub(super) const TOO_FEW_NODES: &str = "it cannot reach enough nodes";
+
+/// Keeps the index warm, and tells etcd whether this machine is ready.
+pub(super) async fn keep_ready(pool: &PoolFile, first: &Lookout, candidate: &Candidate) -> Infallible {
+    let period = if pool.nodes.iter().any(NodeConfig::is_bucket) { BUCKET_LOOK_PERIOD } else { LOOK_PERIOD };
+    let (mut outlook, mut voice) = (candidate.outlook(), Voice::default());
+    let (mut renewed, mut credentials, mut rehearsed) = (None, credential_stamps(pool), 0);
+    loop {
+        let asked = outlook.borrow().rehearsal().filter(|&asked| asked != rehearsed);
+        // A lookout keeps its key and its connections, whereas a takeover reads the files anew.
+        if std::mem::replace(&mut credentials, credential_stamps(pool)) != credentials || asked.is_some() {
+            renewed = Some(Lookout::new(pool.clone()));
+        }
+        let looked = look(renewed.as_ref().unwrap_or(first), asked.is_some()).await;
+        let hindrance = looked.err().map(|error| one_line(&error));
+        voice.say(hindrance.as_ref().map(|why| format!("this standby is not ready: {why}")));
+        rehearsed = asked.unwrap_or(rehearsed);
+        candidate.take_stance(Stance::Waiting(Readiness { hindrance, rehearsed }));
+        let is_asked = |seen: &Outlook| seen.rehearsal().is_some_and(|asked| asked != rehearsed);
+        timeout(period, outlook.wait_for(is_asked)).await.ok();
+    }
+}
+
+/// A rehearsal also opens the pool, as far as that can be done beside its owner.
+async fn look(lookout: &Lookout, rehearses: bool) -> Result<()> {
+    ensure!(lookout.warm_index().await?, TOO_FEW_NODES);
+    if rehearses {
+        lookout.status().await?;
+    }
+    Ok(())
+}
+
+/// Differs after any change to the key file or a secret file.
+fn credential_stamps(pool: &PoolFile) -> Vec<Option<(u64, i64, i64)>> {
+    let secrets = pool.nodes.iter().filter_map(|node| Some(&node.server.as_ref()?.secret_file));
+    let stamp = |file: std::fs::Metadata| (file.ino(), file.ctime(), file.ctime_nsec());
+    secrets.chain(&pool.key_file).map(|path| std::fs::metadata(path).ok().map(stamp)).collect()
+}
