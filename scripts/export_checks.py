@@ -42,6 +42,22 @@ def check_closed_files(*clients: Client) -> None:
     passed(f"{', '.join(client.name for client in clients)}: each sees the others' closed files, sizes and names")
 
 
+def check_listings(owner: Machine, *clients: Nfs) -> None:
+    """A listing of many answers is whole, and shows a change after which the directory's time was set back."""
+    folder, names = fresh_name(), {f"file-{number}" for number in range(500)}
+    path = f"{MOUNT}/share/{folder}"
+    owner.run("sh", "-ec", f"mkdir -m 777 {path}; cd {path}; touch {' '.join(names)}; touch -d 2001-01-01 .")
+    for client in clients:
+        listed = [name for name in client.names(folder) if name not in (".", "..")]
+        expect(f"a long listing over {client.name}", sorted(listed), sorted(names))
+        gone, new = names.pop(), fresh_name()
+        names.add(new)
+        # As `rsync -a` and `tar` do.
+        owner.run("sh", "-ec", f"cd {path}; mv {gone} {new}; touch -d 2001-01-01 .")
+        expect(f"the names that differ over {client.name}", (set(client.names(folder)) ^ names) - {".", ".."}, set())
+    passed("long listings over NFS are whole, and follow a directory whose time is set back")
+
+
 def check_programs(folder: Path) -> None:
     data, first, second = os.urandom(3 << 20), fresh_name(), fresh_name()
     (folder / "sent").write_bytes(data)

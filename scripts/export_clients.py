@@ -63,9 +63,9 @@ class Nfs:
         self.call("stat64", f"/{name}".encode(), fields)
         return fields[1], fields[7]
 
-    def names(self) -> list[str]:
+    def names(self, folder: str = "") -> list[str]:
         directory, names = c_void_p(), []
-        self.call("opendir", b"/", byref(directory))
+        self.call("opendir", f"/{folder}".encode(), byref(directory))
         while entry := self.libnfs.nfs_readdir(self.context, directory):
             names.append(entry.contents.name.decode())
         self.libnfs.nfs_closedir(self.context, directory)

@@ -42,6 +42,9 @@ done
 install -m 644 config/ganesha.conf /etc/ganesha
 install -m 644 config/smb.conf /etc/samba
 install config/on-role "$FOLDER/pool.toml" /etc/mendfs
+for unit in nfs-ganesha smbd; do
+    install -D -m 644 packaging/mendfs-restart.conf /etc/systemd/system/$unit.service.d/restart.conf
+done
 install "$FOLDER/systemctl" /run/bin
 ip link set lo up
 rpcbind
@@ -50,7 +53,7 @@ sleep infinity &
 wait
 """
 
-# Stands in for systemd, for the two commands and two units that the hook names.
+# Stands in for systemd, for the two commands and two units that the hook names, and for their `Restart=`.
 SYSTEMCTL = """#!/bin/sh
 set -eu
 verb=$1
@@ -61,6 +64,7 @@ for unit; do
     smbd) server="smbd --foreground --no-process-group" ;;
     *) exit 5 ;;
     esac
+    rm -f "/run/$unit.wanted"
     if [ -e "/run/$unit.group" ]; then
         group=$(cat "/run/$unit.group")
         kill -TERM "$group" || true
@@ -68,8 +72,14 @@ for unit; do
         rm "/run/$unit.group"
     fi
     if [ "$verb" = restart ]; then
-        setsid $server </dev/null >>"/var/log/$unit.out" 2>&1 &
-        echo $! >"/run/$unit.group"
+        touch "/run/$unit.wanted"
+        while [ -e "/run/$unit.wanted" ]; do
+            setsid $server &
+            echo $! >"/run/$unit.group"
+            if wait $! || [ ! -e "/run/$unit.wanted" ]; then break; fi
+            grep -qx Restart=on-failure "/etc/systemd/system/$unit.service.d/restart.conf"
+            sleep "$(sed -n 's/^RestartSec=//p' "/etc/systemd/system/$unit.service.d/restart.conf")"
+        done </dev/null >>"/var/log/$unit.out" 2>&1 &
     fi
 done
 """
@@ -96,7 +106,7 @@ def unit_command(key: str) -> list[str]:
     """What the packaged drop-in has systemd run for the instance `pool`."""
     lines = (CHECKOUT / "packaging/mendfs-export.conf").read_text().splitlines()
     command = [line for line in lines if line.startswith(f"{key}=")][-1].partition("=")[2]
-    return [binary() if word == "/usr/bin/mendfs" else word for word in command.replace("%I", "pool").split()]
+    return [binary() if word == "/usr/bin/mendfs" else word for word in command.replace("%i", "pool").split()]
 
 
 def isolated(seconds: int) -> Path:

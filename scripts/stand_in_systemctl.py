@@ -5,6 +5,7 @@ READY=1, and obeys Restart. It knows nothing of ordering or confinement, and ref
 """
 
 import argparse
+import contextlib
 import os
 import re
 import shlex
@@ -25,7 +26,12 @@ class Service:
         prefix, at, instance = name.partition("@")
         folders = (Path("/usr/lib/systemd/system"), Path("/lib/systemd/system"))
         text = next(path for folder in folders if (path := folder / f"{prefix}{at}.service").exists()).read_text()
-        for letter, value in {"i": instance, "I": instance, "p": prefix, "H": socket.gethostname()}.items():
+        for letter, value in {
+            "i": instance,
+            "I": instance.replace("-", "/"),
+            "p": prefix,
+            "H": socket.gethostname(),
+        }.items():
             text = text.replace(f"%{letter}", value)
         self.lines: list[tuple[str, str]] = re.findall(r"^(\w+)=(.*)$", text, re.MULTILINE)
         self.pid_file, self.ready_file = STATE / f"{name}.pid", STATE / f"{name}.ready"
@@ -95,6 +101,15 @@ class Service:
             time.sleep(0.05)
 
 
+def family_of(pid: int) -> list[int]:
+    """A process and its descendants, each after its parent."""
+    children = []
+    for listing in Path(f"/proc/{pid}/task").glob("*/children"):
+        with contextlib.suppress(FileNotFoundError, ProcessLookupError):
+            children += listing.read_text().split()
+    return [pid, *(member for child in children for member in family_of(int(child)))]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("verb", choices=["enable", "restart", "kill", "supervise"])
@@ -111,7 +126,10 @@ def main() -> None:
         if arguments.verb == "restart" or arguments.now:
             service.start(waits=not arguments.no_block)
         elif arguments.verb == "kill":
-            os.kill(int(service.pid_file.read_text()), signal.Signals[f"SIG{arguments.signal}"])
+            # The real one signals the whole control group.
+            for pid in reversed(family_of(int(service.pid_file.read_text()))):
+                with contextlib.suppress(ProcessLookupError):
+                    os.kill(pid, signal.Signals[f"SIG{arguments.signal}"])
         elif arguments.verb == "supervise":
             service.supervise()
 
