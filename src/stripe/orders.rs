@@ -11,16 +11,11 @@ pub(super) use self::fingerprint::{fingerprint_bytes, fingerprints};
 use super::chunk::{ChunkId, Geometry, split_symbols};
 use super::layout::SYMBOL_GRAIN_BYTES;
 use super::read::run;
-use crate::buffer::Buffer;
 use crate::code::Recipe;
-use crate::format::{self, FormatError, Magic, PREAMBLE_BYTES};
+use crate::format::{self, FormatError};
 use crate::net::MOST_BODY_BYTES;
 use crate::node::{Backend, Contact, Identity, NodeError};
 use crate::tasks::offload;
-
-/// The kind and the format of the chunks that a newcomer writes. The mount may be older than the server, so they go by
-/// the protocol, and not by this release's format.
-const REBUILT_KIND: (Magic, u32) = (b"mendchnx", 2);
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Order {
@@ -219,11 +214,9 @@ impl Rebuild {
         Ok(self.newcomers.iter().map(|new| Self::file_of(new, rebuilt.split_to(new.2.payload_bytes()))).collect())
     }
 
+    /// The mount may be older than the server, so these bytes are part of the protocol.
     fn file_of((contact, chunk, geometry): &(Contact, ChunkId, Geometry), payload: Bytes) -> Vec<Bytes> {
-        let mut header = Buffer::for_overwrite(geometry.header_bytes());
-        header.copy_from_slice(&geometry.header(chunk.key(contact.home.pool), std::slice::from_ref(&payload)));
-        header[..PREAMBLE_BYTES].copy_from_slice(&format::versioned_preamble(REBUILT_KIND.0, REBUILT_KIND.1));
-        vec![header.freeze(), payload]
+        vec![geometry.header(chunk.key(contact.home.pool), std::slice::from_ref(&payload)), payload]
     }
 }
 
@@ -247,6 +240,5 @@ mod tests {
         let file = Rebuild::file_of(&(contact, chunk, geometry), pattern(128)).concat();
         assert_eq!(&file[..12], b"mendchnx\x02\0\0\0");
         assert_eq!(&blake3::hash(&file).to_hex()[..32], "5cd298abfe68d2e643b7f67003300777");
-        assert!(geometry.tags(&file[..geometry.header_bytes()]).is_ok());
     }
 }
