@@ -38,6 +38,7 @@ use super::backend::{Backend, Folder, Identity, Medium, NodeError, ObjectName, S
 use super::disk::{Disk, FileId};
 use super::long_calls::LongCalls;
 use super::marker;
+use crate::net::Progress;
 
 /// An owner looks at its nodes twice a second. One that answers none of this many knocks is taken for dead.
 const KNOCKS: u32 = 16;
@@ -77,6 +78,17 @@ impl<D: Disk> Directory<D> {
             })
         })
         .await
+    }
+
+    /// The same for work that goes through any number of objects. It is under way until its outcome is back.
+    async fn run_long<T: Send + 'static>(
+        &self,
+        home: Identity,
+        work: impl FnOnce(&Place<D>, &Progress) -> Result<T, NodeError> + Send + 'static,
+    ) -> Result<T, NodeError> {
+        let under_way = self.long_calls.begin();
+        let progress = under_way.clone();
+        self.run_at_home(home, move |place| work(place, &progress)).await
     }
 }
 
@@ -149,8 +161,7 @@ impl<D: Disk> Backend for Directory<D> {
     }
 
     async fn list(&self, home: Identity, folder: Folder) -> Result<Vec<(String, u64)>, NodeError> {
-        let progress = self.long_calls.begin();
-        self.run_at_home(home, move |place| place.list(home, folder, &progress)).await
+        self.run_long(home, move |place, progress| place.list(home, folder, progress)).await
     }
 
     async fn chunk_folders(&self, home: Identity) -> Result<Vec<u8>, NodeError> {
@@ -162,7 +173,7 @@ impl<D: Disk> Backend for Directory<D> {
     }
 
     async fn remove(&self, home: Identity, names: &[ObjectName]) -> Result<(), NodeError> {
-        let (names, progress) = (names.to_vec(), self.long_calls.begin());
-        self.run_at_home(home, move |place| place.remove(home, &names, &progress)).await
+        let names = names.to_vec();
+        self.run_long(home, move |place, progress| place.remove(home, &names, progress)).await
     }
 }
