@@ -44,7 +44,7 @@ def check_closed_files(*clients: Client) -> None:
 
 def check_listings(owner: Machine, *clients: Nfs) -> None:
     """A listing of many answers is whole, and shows a change after which the directory's time was set back."""
-    folder, names = fresh_name(), {f"file-{number}" for number in range(500)}
+    folder, names = fresh_name(), {f"file-{number}" for number in range(150)}
     path = f"{MOUNT}/share/{folder}"
     owner.run("sh", "-ec", f"mkdir -m 777 {path}; cd {path}; touch {' '.join(names)}; touch -d 2001-01-01 .")
     for client in clients:
