@@ -1,6 +1,9 @@
 """The checks of `check-standby` in which a standby or etcd answers, and still could not play its part."""
 
 import http.server
+import json
+import re
+import socket
 import threading
 import time
 import urllib.request
@@ -124,4 +127,32 @@ def late_answer(trial: Trial) -> None:
         trial.expect_listed(successor, successor, *({owner, standby} - {successor}))
 
 
-CHECKS = [not_ready, etcd_full, long_lease, late_answer]
+def answer_names(server: socket.socket) -> None:
+    """Gives the address 10.63.0.N for the name host-N.test."""
+    while True:
+        query, asker = server.recvfrom(512)
+        question = query[12 : query.index(b"\0", 12) + 5]
+        number = int(question[1 : 1 + question[0]].removeprefix(b"host-"))
+        records = [bytes.fromhex("c00c 0001 0001 00000000 0004 0a3f00") + bytes([number])] * (question[-3] == 1)
+        counts = bytes([0, 1, 0, len(records), 0, 0, 0, 0])
+        server.sendto(query[:2] + b"\x81\x80" + counts + question + b"".join(records), asker)
+
+
+def slow_names(trial: Trial) -> None:
+    """The nodes and etcd are reached by name although the first name server is dead, so each look-up takes 5 s."""
+    owner, _, third = trial.build()
+    trial.own(owner)
+    dead, live = (socket.socket(type=socket.SOCK_DGRAM) for _ in range(2))
+    dead.bind(("127.0.0.2", 53))
+    live.bind(("127.0.0.3", 53))
+    threading.Thread(target=answer_names, args=[live], daemon=True).start()
+    settings = trial.network.folder / "resolv.conf"
+    settings.write_text("nameserver 127.0.0.2\nnameserver 127.0.0.3\n")
+    run(["mount", "--bind", settings, "/etc/resolv.conf"])
+    third.file.write_text(re.sub(r"//10\.63\.0\.(\d+)", r"//host-\1.test", third.file.read_text()))
+    status = json.loads(run([binary(), "status", third.file, "--json"]))
+    found = (status["state"], status["owner"], status["coordinator_problem"])
+    expect(found == ("healthy", owner.name, None), f"status gives {found}")
+
+
+CHECKS = [not_ready, etcd_full, long_lease, late_answer, slow_names]
