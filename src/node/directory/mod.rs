@@ -36,7 +36,9 @@ pub(crate) use self::owner::parse_untrusted as parse_untrusted_owner;
 use self::place::Place;
 use super::backend::{Backend, Folder, Identity, Medium, NodeError, ObjectName, Survey};
 use super::disk::{Disk, FileId};
+use super::long_calls::LongCalls;
 use super::marker;
+use crate::net::Progress;
 
 /// An owner looks at its nodes twice a second. One that answers none of this many knocks is taken for dead.
 const KNOCKS: u32 = 16;
@@ -46,11 +48,12 @@ pub(crate) struct Directory<D: Disk> {
     place: Arc<Place<D>>,
     /// The locked home folder. It is kept apart from `place`, which a hung call may hold for long.
     locked: Mutex<Option<(FileId, D::Handle)>>,
+    long_calls: LongCalls,
 }
 
 impl<D: Disk> Directory<D> {
     pub(crate) fn new(disk: D, path: PathBuf) -> Self {
-        Self { place: Arc::new(Place::new(disk, path)), locked: Mutex::new(None) }
+        Self { place: Arc::new(Place::new(disk, path)), locked: Mutex::new(None), long_calls: LongCalls::default() }
     }
 
     async fn run<T: Send + 'static>(
@@ -75,6 +78,17 @@ impl<D: Disk> Directory<D> {
             })
         })
         .await
+    }
+
+    /// The same for work that goes through any number of objects. It is under way until its outcome is back.
+    async fn run_long<T: Send + 'static>(
+        &self,
+        home: Identity,
+        work: impl FnOnce(&Place<D>, &Progress) -> Result<T, NodeError> + Send + 'static,
+    ) -> Result<T, NodeError> {
+        let under_way = self.long_calls.begin();
+        let progress = under_way.clone();
+        self.run_at_home(home, move |place| work(place, &progress)).await
     }
 }
 
@@ -119,6 +133,10 @@ impl<D: Disk> Backend for Directory<D> {
         self.run_at_home(home, move |place| place.release(home)).await
     }
 
+    async fn longest_pause(&self) -> Option<Duration> {
+        self.long_calls.longest_pause()
+    }
+
     fn may_go_unwatched(&self) -> bool {
         self.place.tenure.is_local()
     }
@@ -143,7 +161,7 @@ impl<D: Disk> Backend for Directory<D> {
     }
 
     async fn list(&self, home: Identity, folder: Folder) -> Result<Vec<(String, u64)>, NodeError> {
-        self.run_at_home(home, move |place| place.list(home, folder)).await
+        self.run_long(home, move |place, progress| place.list(home, folder, progress)).await
     }
 
     async fn chunk_folders(&self, home: Identity) -> Result<Vec<u8>, NodeError> {
@@ -156,6 +174,6 @@ impl<D: Disk> Backend for Directory<D> {
 
     async fn remove(&self, home: Identity, names: &[ObjectName]) -> Result<(), NodeError> {
         let names = names.to_vec();
-        self.run_at_home(home, move |place| place.remove(home, &names)).await
+        self.run_long(home, move |place, progress| place.remove(home, &names, progress)).await
     }
 }
