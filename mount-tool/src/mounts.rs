@@ -27,6 +27,8 @@ pub struct Mounted {
     /// `major:minor`, which every mount of one filesystem shares.
     pub device: String,
     pub point: PathBuf,
+    /// False for a bind mount of a part of the filesystem.
+    pub shows_root: bool,
     pub is_mendfs: bool,
 }
 
@@ -95,10 +97,10 @@ impl Mounted {
 fn parse_line(line: &[u8]) -> Option<Mounted> {
     let mut fields = line.split(|&byte| byte == b' ');
     let device = String::from_utf8_lossy(fields.nth(2)?).into_owned();
-    let point = unescape(fields.nth(1)?);
+    let (shows_root, point) = (fields.next()? == b"/", unescape(fields.next()?));
     let kind = fields.skip_while(|field| field != b"-").nth(1)?;
     let subtype = kind.strip_prefix(b"fuse.").or(kind.strip_prefix(b"fuseblk."));
-    Some(Mounted { device, point, is_mendfs: subtype == Some(SUBTYPE.as_bytes()) })
+    Some(Mounted { device, point, shows_root, is_mendfs: subtype == Some(SUBTYPE.as_bytes()) })
 }
 
 /// The table writes spaces, tabs, newlines and backslashes as `\ooo`.
@@ -126,7 +128,8 @@ mod tests {
     #[test]
     fn a_line_gives_its_device_type_and_unescaped_path() {
         let line = br"61 25 0:52 / /mnt/my\040pool\134x rw,nosuid shared:3 - fuse.mendfs /etc/pool.toml rw,user_id=0";
-        let expected = Mounted { device: "0:52".into(), point: r"/mnt/my pool\x".into(), is_mendfs: true };
+        let expected =
+            Mounted { device: "0:52".into(), point: r"/mnt/my pool\x".into(), shows_root: true, is_mendfs: true };
         assert_eq!(parse_line(line), Some(expected));
         assert!(!parse_line(b"25 1 8:1 / / rw - ext4 fuse.mendfs rw").unwrap().is_mendfs);
         assert_eq!(parse_line(b""), None);

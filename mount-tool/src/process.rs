@@ -1,4 +1,4 @@
-//! What `/proc` tells of a thread and a FUSE request does not: its groups, capabilities and signals.
+//! What `/proc` tells of a thread and a FUSE request does not: its state, groups, capabilities and signals.
 
 use std::fs;
 
@@ -52,6 +52,11 @@ impl Status {
     pub fn is_capable(&self, capability: CapabilitySet) -> bool {
         let users = |folder: &str| fs::read(format!("{folder}/uid_map")).ok();
         self.mask("CapEff") & capability.bits() != 0 && users(&self.folder) == users("/proc/self")
+    }
+
+    /// Whether it is in a sleep that no signal ends.
+    pub fn is_blocked(&self) -> bool {
+        self.field("State").starts_with('D')
     }
 
     pub fn ignores(&self, signal: Signal) -> bool {

@@ -1,27 +1,22 @@
 //! What only a daemon can do for a command: drain the kernel's dirty pages, and take the mount down.
 
-use std::process::Stdio;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, anyhow, ensure};
 use mendfs_core::Volume;
 use mendfs_core::report::Progress;
-use tokio::process::Command;
-use tokio::sync::{Mutex, OnceCell, watch};
+use tokio::sync::{OnceCell, watch};
 use tokio::time::timeout;
 
 use crate::cluster::Outlook;
 use crate::control::{Answer, Host, Request};
-use crate::fuse::{Barrier, CachedTree, Durability, Options, Session};
+use crate::fuse::{self, CachedTree, Durability, Helper, Options, Session, Task};
 use crate::monitor::{Role, RoleHook};
-use crate::mounts::{self, Mounted, WhenBusy};
+use crate::mounts::Mounted;
 use crate::output::one_line;
-use crate::owner;
 
-/// A command that waits for dirty pages gives up after this long.
-const FLUSH_TIMEOUT: Duration = Duration::from_secs(600);
-/// A signal asks for an end soon, so unsynced pages of files that are still open get less time.
+/// A signal asks for an end soon, so unsynced pages of files that are still open get only this long.
 const HASTY_FLUSH_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long an `unmount` command has to take its answer.
 const FAREWELL_TIMEOUT: Duration = Duration::from_secs(5);
@@ -36,8 +31,6 @@ struct Leaving {
 pub struct Service {
     volume: Volume,
     mounted: Mounted,
-    /// Locked for the length of a flush.
-    barrier: Mutex<Arc<Barrier>>,
     durability: Arc<Durability>,
     cached_tree: CachedTree,
     /// Those that the pool was opened for.
@@ -59,7 +52,6 @@ impl Service {
         Self {
             volume,
             mounted: session.mounted.clone(),
-            barrier: Mutex::new(session.barrier.clone()),
             durability: session.durability(),
             cached_tree: session.cached_tree(),
             options,
@@ -78,7 +70,9 @@ impl Service {
     /// Takes the mount down even if programs are using it, saving what they have written so far.
     pub async fn leave_in_haste(&self) {
         self.hook.tell(Role::Standby).await;
-        for outcome in [self.flush_pages(HASTY_FLUSH_TIMEOUT).await, self.unmount(WhenBusy::Detach).await] {
+        let flushed = timeout(HASTY_FLUSH_TIMEOUT, self.flush_pages()).await;
+        let flushed = flushed.unwrap_or_else(|_| Err(anyhow!("the nodes are not taking the kernel's dirty pages")));
+        for outcome in [flushed, self.unmount(Task::Detach).await] {
             if let Err(error) = outcome {
                 tracing::warn!("{}", one_line(&error));
             }
@@ -100,38 +94,19 @@ impl Service {
         outcome.map_err(|message| anyhow!("unmounted, but changes since the last fsync may be lost: {message}"))
     }
 
-    /// Where the filesystem is mounted now, bind mounts included, leaving out places that other mounts cover.
-    fn places(&self) -> Result<Vec<Mounted>> {
-        let table = mounts::table()?;
-        let is_visible = |place: &Mounted| table.iter().rfind(|other| other.point == place.point) == Some(place);
-        Ok(table.iter().filter(|place| place.device == self.mounted.device && is_visible(place)).cloned().collect())
-    }
-
     /// Closing a file waits for its dirty pages, so a mount that is not busy has none left.
-    async fn unmount(&self, when_busy: WhenBusy) -> Result<()> {
-        let places = self.places()?;
-        tokio::task::spawn_blocking(move || places.iter().rev().try_for_each(|place| place.unmount(when_busy))).await?
+    async fn unmount(&self, how: Task) -> Result<()> {
+        for place in fuse::places(&self.mounted)?.iter().rev() {
+            Helper::start(how, &place.point)?.finish(&[]).await?;
+        }
+        Ok(())
     }
 
-    /// Another process does the flushing: one that waits on its own mount cannot even be killed.
-    async fn flush_pages(&self, patience: Duration) -> Result<()> {
-        let Some(place) = self.places()?.into_iter().next() else {
+    async fn flush_pages(&self) -> Result<()> {
+        if !self.cached_tree.flush_pages().await? {
             tracing::warn!("the mount is detached or covered, so pages of open files stay with the kernel");
-            return Ok(());
-        };
-        let barrier = self.barrier.lock().await;
-        let drained = barrier.raise();
-        let flush = async {
-            let mut helper = Command::new("/proc/self/exe");
-            helper.arg0("mendfs").arg("flush-pages").arg(&place.point).stdin(Stdio::null()).kill_on_drop(true);
-            helper.stdout(Stdio::null()).stderr(Stdio::piped());
-            let output = owner::as_invoker(|| helper.spawn())?.wait_with_output().await?;
-            ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr).trim());
-            Ok(drained.await?)
-        };
-        let outcome = timeout(patience, flush).await.unwrap_or_else(|_| Err(anyhow!("the nodes are not taking them")));
-        barrier.lower();
-        outcome.context("cannot flush the kernel's dirty pages")
+        }
+        Ok(())
     }
 }
 
@@ -152,7 +127,7 @@ impl Host for Service {
                 self.leaving.send_modify(|leaving| leaving.unanswered += 1);
                 // First, since what the hook has started may keep the mount busy.
                 self.hook.tell(Role::Standby).await;
-                if let Err(refusal) = self.unmount(WhenBusy::Refuse).await {
+                if let Err(refusal) = self.unmount(Task::Unmount).await {
                     self.hook.tell(Role::Owner).await;
                     return Err(refusal);
                 }
@@ -161,7 +136,7 @@ impl Host for Service {
             }
             _ => {
                 if request.needs_dirty_pages() && !self.volume.is_read_only() {
-                    self.flush_pages(FLUSH_TIMEOUT).await?;
+                    self.flush_pages().await?;
                 }
                 let work = request.run(&self.volume, report);
                 if matches!(request, Request::RestoreSnapshot { .. }) {

@@ -1,10 +1,9 @@
 //! What the kernel is told of a file, and for how long it may believe that.
 //!
-//! The kernel knows the size and times of a file that is being written, but takes its block count from the daemon,
-//! which has not seen the dirty pages. A count that is too low makes `tar -S` take data for a hole. So while a file has
-//! a writer, `stat` always asks, and the pages over its holes are fetched first.
+//! The block count comes from the daemon, which has not seen dirty pages. A count of 0 makes `tar -S` take the whole
+//! file for a hole, so that is given only once the pages have been flushed. Under `writeback` the kernel knows the
+//! size and times by itself, and while a file is being written `stat` always asks and gets an upper estimate.
 
-use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use fuser::{Errno, Generation};
@@ -15,28 +14,25 @@ use super::Shared;
 use super::call::Call;
 use super::convert::{self, CACHE_TIME, Outcome, Shown};
 use super::durability::Subject;
-use super::kernel_cache::END;
 use super::open_files::{Handle, Moment};
 
 const SET_USER_ID: u16 = 0o4000;
 pub const SET_GROUP_ID: u16 = 0o2000;
 const GROUP_EXECUTE: u16 = 0o010;
 
-/// An estimate counts every hole as data, and this much more: about what the kernel can hold back.
+/// An estimate counts every hole as data, and under `writeback` this much more: about what the kernel can hold back.
 const UNSEEN_BYTES: u64 = 64 << 20;
 /// After this long, `stat` makes do with an estimate.
-const FETCH_PATIENCE: Duration = Duration::from_millis(250);
+const FLUSH_PATIENCE: Duration = Duration::from_millis(250);
 /// A release reaches the daemon a moment after `close` has returned.
 const RELEASE_PATIENCE: Duration = Duration::from_millis(10);
-/// With more holes than this, the pages between the later ones are dropped too.
-const MOST_HOLES: usize = 64;
 
 fn has_set_id(file: &Attributes) -> bool {
     file.kind == FileKind::Regular && file.mode & (SET_USER_ID | SET_GROUP_ID) != 0
 }
 
 /// A number that was given out and lost in a crash is given out again, so a file handle also holds the time of birth.
-/// And the kernel believes a new size only of a new generation, which is why a restored file has one.
+/// And a new generation has the kernel drop all that it knows of a file, which is why a restored file has one.
 fn generation(file: &Attributes) -> Generation {
     let born = file.born.map_or(0, |born| born.0 as u32);
     Generation(if file.inode == Inode::ROOT { 0 } else { born.wrapping_add(file.revision).into() })
@@ -45,11 +41,19 @@ fn generation(file: &Attributes) -> Generation {
 impl Shared {
     /// `file` must have been read after `since`.
     pub(super) fn show(&self, file: &Attributes, since: Moment) -> Shown {
-        if file.kind == FileKind::Regular && self.files.has_had_writer(file.inode, since) {
+        if file.kind == FileKind::Regular
+            && self.is_count_in_doubt(file)
+            && self.files.may_have_had_dirty_pages(file.inode, since)
+        {
             self.estimate(file, Duration::ZERO)
         } else {
             self.exact(file, CACHE_TIME)
         }
+    }
+
+    /// Whether it matters if the block count leaves dirty pages out.
+    fn is_count_in_doubt(&self, file: &Attributes) -> bool {
+        self.has_writeback || (file.size > 0 && file.data_bytes + file.kept_bytes == 0)
     }
 
     /// Reads a file's attributes, and shows them.
@@ -61,7 +65,11 @@ impl Shared {
     /// For an open file that is about to be used.
     pub(super) fn show_in_use(&self, file: &Attributes, since: Moment) -> Shown {
         let shown = self.show(file, since);
-        if shown.valid_for.is_zero() { self.estimate(file, self.files.estimate_time(file.inode)) } else { shown }
+        if self.has_writeback && shown.valid_for.is_zero() {
+            self.estimate(file, self.files.estimate_time(file.inode))
+        } else {
+            shown
+        }
     }
 
     fn exact(&self, file: &Attributes, valid_for: Duration) -> Shown {
@@ -70,11 +78,12 @@ impl Shared {
         let is_uncacheable = has_set_id(file)
             || file.inode == Inode::SNAPSHOTS
             || (self.guards_entry && file.kind == FileKind::Directory);
+        // Snapshots come and go behind the kernel's back.
+        let is_snapshot = file.inode.is_snapshot_root() && file.inode != Inode::SNAPSHOTS;
         Shown {
             attr: convert::file_attr(file),
             valid_for: if is_uncacheable { Duration::ZERO } else { valid_for },
-            // Snapshots come and go behind the kernel's back.
-            name_valid_for: if file.inode.is_snapshot_root() { Duration::ZERO } else { CACHE_TIME },
+            name_valid_for: if is_snapshot { Duration::ZERO } else { CACHE_TIME },
             generation: generation(file),
             is_birth_known: file.born.is_some(),
             flags: file.flags,
@@ -83,46 +92,40 @@ impl Shared {
 
     fn estimate(&self, file: &Attributes, valid_for: Duration) -> Shown {
         let mut shown = self.exact(file, valid_for);
-        shown.attr.blocks = shown.attr.blocks.max(convert::blocks(file.size)) + convert::blocks(UNSEEN_BYTES);
+        let unseen_bytes = if self.has_writeback { UNSEEN_BYTES } else { 0 };
+        shown.attr.blocks = shown.attr.blocks.max(convert::blocks(file.size)) + convert::blocks(unseen_bytes);
         shown
     }
 
     /// What `stat` shows.
     pub(super) async fn stat(&self, inode: Inode) -> Outcome<Shown> {
-        if self.files.is_streamed(inode) {
-            // Fetching would only slow the stream, and never catch up with it.
+        if self.has_writeback && !self.files.has_paused(inode) {
+            // Flushing would only slow the writer, and never catch up with it.
             if self.files.may_await_release(inode, Instant::now()) {
                 sleep(RELEASE_PATIENCE).await;
             }
-        } else if self.files.has_writer(inode) {
-            let fetched = timeout(FETCH_PATIENCE, self.kernel.try_evict(inode, self.holes(inode)?)).await;
-            if fetched == Ok(true) {
-                return Ok(self.exact(&self.fs.attributes(inode)?, Duration::ZERO));
+        } else if self.files.may_have_dirty_pages(inode) && self.is_count_in_doubt(&self.fs.attributes(inode)?) {
+            let is_all_seen = !self.files.may_have_dirty_holes(inode)
+                || matches!(timeout(FLUSH_PATIENCE, self.barrier.flush()).await, Ok(Ok(true)));
+            if is_all_seen {
+                let file = self.fs.attributes(inode)?;
+                return Ok(if self.is_count_in_doubt(&file) {
+                    self.exact(&file, Duration::ZERO)
+                } else {
+                    self.look(|| Ok(file))?
+                });
             }
         }
         self.look(|| self.fs.attributes(inode))
     }
 
-    /// Ranges that cover all of a file's holes, the last first: that one is beyond the reach of a writer that appends.
-    fn holes(&self, inode: Inode) -> Result<Vec<Range<u64>>, FsError> {
-        let file = self.fs.attributes(inode)?;
-        let mut holes = vec![self.next_hole(inode, if file.data_bytes == file.size { file.size } else { 0 })?];
-        while let Some(end) = holes.last().map(|hole| hole.end).filter(|&end| end != END && holes.len() < MOST_HOLES) {
-            holes.push(self.next_hole(inode, end)?);
-        }
-        let (last, far) = (holes.pop().map_or(0, |hole| hole.start), file.size + UNSEEN_BYTES);
-        holes.extend([last..far.max(last + 1), far..END]);
-        holes.reverse();
-        Ok(holes)
-    }
-
-    /// Answers the kernel's question before it uses an open file. That is the one chance to refuse a cached write, so
-    /// that a program that never syncs does not write on and on into nothing.
+    /// Answers the kernel's question before it uses an open file. Under `writeback` that is the one chance to refuse a
+    /// write, so that a program that never syncs does not write on and on into nothing.
     pub(super) fn stat_in_use(&self, inode: Inode, handle: Handle) -> Outcome<Shown> {
         let since = self.files.now();
         let file = self.fs.attributes(inode)?;
         // The same question comes before a read at the end of the file, which must not fail.
-        if !handle.reads() {
+        if self.has_writeback && !handle.reads() {
             if file.flags.immutable {
                 return Err(Errno::EPERM.into());
             }
@@ -143,6 +146,11 @@ impl Call {
         mut change: AttrChange,
         subject: Option<Subject>,
     ) -> Outcome<Shown> {
+        // Stores through a mapping are stamped when they arrive, which must not undo a time that is set after them.
+        let sets_time = change.modified.is_some() && change.size.is_none();
+        if sets_time && !self.has_writeback && self.files.may_have_dirty_holes(inode) {
+            self.flush_pages().await?;
+        }
         if change.drop_privileges && change.mode.is_none() {
             change.mode = self.mode_without_set_group_id(&self.fs.attributes(inode)?);
         }

@@ -1,4 +1,4 @@
-//! Waits until the kernel's dirty pages have really reached the daemon.
+//! Has the kernel write its dirty pages back, and waits until they have really reached the daemon.
 //!
 //! On FUSE, `syncfs` queues a write for each dirty page and returns without waiting for the answers. Those writes
 //! are background requests: the kernel sends them in order, and only so many at a time. Releasing a directory is
@@ -7,23 +7,34 @@
 
 use std::io;
 use std::path::Path;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
+use anyhow::{Context, Result, anyhow};
 use fuser::{OpenFlags, ReplyEmpty};
 use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags};
 use tokio::sync::oneshot;
+use tokio::time::timeout;
 
 use super::BACKGROUND_REQUESTS;
+use super::helper::{self, Helper, Task};
+use crate::mounts::Mounted;
 
 /// Means nothing on a directory, and is passed on with its release.
 const MARK: OFlags = OFlags::DSYNC;
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(600);
 
 #[derive(Default)]
 pub struct Barrier {
+    mounted: OnceLock<Mounted>,
+    /// Locked for the length of a flush.
+    turn: Arc<tokio::sync::Mutex<()>>,
     gathering: Mutex<Option<Gathering>>,
 }
 
 struct Gathering {
+    helper: Option<u32>,
     withheld: Vec<ReplyEmpty>,
     complete: oneshot::Sender<()>,
 }
@@ -34,29 +45,56 @@ pub fn flush_and_mark(mount_point: &Path) -> io::Result<()> {
         .map(|_| rustix::fs::open(mount_point, OFlags::DIRECTORY | OFlags::CLOEXEC | MARK, Mode::empty()))
         .collect::<Result<Vec<_>, _>>()?;
     // An error here is some file's failed write, which its own `fsync` or `close` reports to the writer.
-    if let Err(error) = rustix::fs::syncfs(&marked[0]) {
-        tracing::debug!(%error, "a write-back failed");
-    }
+    rustix::fs::syncfs(&marked[0]).ok();
     Ok(())
 }
 
 impl Barrier {
-    /// Starts withholding answers. The receiver hears when they fill every slot.
-    pub fn raise(&self) -> oneshot::Receiver<()> {
-        self.lower();
+    /// To be called before the first request is served.
+    pub fn connect(&self, mounted: Mounted) {
+        self.mounted.get_or_init(|| mounted);
+    }
+
+    pub fn mounted(&self) -> &Mounted {
+        self.mounted.get().expect("requests are served only once connected")
+    }
+
+    /// Returns `false` if the mount is detached or covered, so that no helper can reach it.
+    pub async fn flush(self: &Arc<Self>) -> Result<bool> {
+        let (turn, barrier) = (self.turn.clone().lock_owned().await, self.clone());
+        // It goes on if the caller gives up, or the next flush would count this one's marks.
+        let flush = tokio::spawn(async move {
+            let outcome = timeout(FLUSH_TIMEOUT, barrier.gather()).await;
+            if let Some(gathering) = barrier.gathering.lock().take() {
+                gathering.withheld.into_iter().for_each(ReplyEmpty::ok);
+            }
+            drop(turn);
+            outcome.unwrap_or_else(|_| Err(anyhow!("the nodes are not taking them")))
+        });
+        flush.await?.context("cannot flush the kernel's dirty pages")
+    }
+
+    async fn gather(&self) -> Result<bool> {
+        let Some(place) = helper::places(self.mounted())?.into_iter().find(|place| place.shows_root) else {
+            return Ok(false);
+        };
         let (complete, completed) = oneshot::channel();
-        *self.gathering.lock() = Some(Gathering { withheld: Vec::new(), complete });
-        completed
-    }
-
-    /// Gives the answers withheld so far.
-    pub fn lower(&self) {
-        if let Some(gathering) = self.gathering.lock().take() {
-            gathering.withheld.into_iter().for_each(ReplyEmpty::ok);
+        *self.gathering.lock() = Some(Gathering { helper: None, withheld: Vec::new(), complete });
+        let helper = Helper::start(Task::FlushPages, &place.point)?;
+        if let Some(gathering) = self.gathering.lock().as_mut() {
+            gathering.helper = helper.pid();
         }
+        helper.finish(&[]).await?;
+        completed.await?;
+        Ok(true)
     }
 
-    pub(super) fn answer_release(&self, flags: OpenFlags, reply: ReplyEmpty) {
+    /// Whether a `syncfs` is the helper's, which asks for no commit.
+    pub fn is_helper(&self, thread: u32) -> bool {
+        self.gathering.lock().as_ref().is_some_and(|gathering| gathering.helper == Some(thread))
+    }
+
+    pub fn answer_release(&self, flags: OpenFlags, reply: ReplyEmpty) {
         let mut slot = self.gathering.lock();
         match slot.as_mut() {
             Some(gathering) if OFlags::from_bits_retain(flags.0 as u32).contains(MARK) => {

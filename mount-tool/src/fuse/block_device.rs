@@ -14,22 +14,16 @@ use rustix::fs::{CWD, FileType, MemfdFlags, Mode};
 use rustix::mount::MountFlags;
 use rustix::process::{chroot, fchdir, geteuid};
 
-use super::Options;
+use super::{Options, linux};
 use crate::mounts::{self, SUBTYPE};
 
-/// The first Linux to pass them on.
-const EARLIEST_KERNEL: [u32; 2] = [6, 18];
-
 pub(super) fn is_wanted(options: &Options) -> bool {
-    let system = rustix::system::uname();
-    let release = system.release().to_string_lossy();
-    let version = release.split(|letter: char| !letter.is_ascii_digit()).map_while(|number| number.parse::<u32>().ok());
     // `umount` finds its helper by the type, so where only the plain type has one, it would stop waiting for the commit.
     let has_helper = |kind| Path::new(&format!("/sbin/umount.{kind}.{SUBTYPE}")).exists();
     options.may_use_block_device
         && !options.is_read_only()
         && geteuid().is_root()
-        && version.ge(EARLIEST_KERNEL)
+        && linux::passes_syncfs_on()
         && (has_helper("fuseblk") || !has_helper("fuse"))
 }
 

@@ -58,7 +58,7 @@ pub(super) struct Call {
     shared: Arc<Shared>,
     id: RequestId,
     /// 0 if it is outside the daemon's namespace.
-    thread: u32,
+    pub thread: u32,
     uid: Option<u32>,
     gid: Option<u32>,
 }
@@ -125,6 +125,12 @@ impl Call {
         }
     }
 
+    /// Has the kernel write its dirty pages back. Returns whether it has.
+    pub async fn flush_pages(&self) -> Outcome<bool> {
+        let flushed = self.wait(Ends::AlsoWhenStuck, async { Ok::<_, Errno>(self.barrier.flush().await) }).await?;
+        Ok(flushed.inspect_err(|error| tracing::warn!("{}", crate::output::one_line(error))).unwrap_or(false))
+    }
+
     /// Makes a change that may be dropped, and commits it if the mount asks for that.
     pub async fn change<T>(&self, subject: Subject, work: impl Future<Output = Result<T, FsError>>) -> Outcome<T> {
         let made = self.wait(Ends::AlsoWhenStuck, work).await?;
@@ -140,7 +146,7 @@ impl Call {
         // An error tells the kernel that nothing has changed, so a caller that dies gets none.
         tokio::select! {
             biased;
-            outcome = self.durability.commit() => Ok(outcome.inspect_err(|_| self.kernel.forget_names())?),
+            outcome = self.durability.commit() => Ok(outcome.inspect_err(|_| drop(self.kernel.forget_names()))?),
             () = self.interrupted(Ends::OnlyInDeath) => Ok(()),
         }
     }

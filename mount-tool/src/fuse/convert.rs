@@ -4,11 +4,11 @@ use std::io::{self, IoSlice};
 use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
-use fuser::{Errno, FileAttr, FileType, FopenFlags, INodeNo, Owner, StatxAttr, StatxAttributes, TimeOrNow};
+use fuser::{Errno, FileAttr, FileType, INodeNo, Owner, StatxAttr, StatxAttributes, TimeOrNow};
 use mendfs_core::fs::{Attributes, FileKind, Filesystem, FsError, Inode, NewFile, Timestamp};
 use rustix::fs::FileType as ModeType;
 
-use super::open_files::Handle;
+use super::opening::Opened;
 
 pub const CACHE_TIME: Duration = Duration::from_secs(24 * 60 * 60);
 pub const BLOCK_BYTES: u32 = 4096;
@@ -169,19 +169,19 @@ macro_rules! answers {
 answers!(ReplyEmpty, |reply, (): ()| reply.ok());
 answers!(ReplyEntry, |reply, file: Shown| reply.entry_with_ttls(
     &file.valid_for,
-    &CACHE_TIME,
+    &file.name_valid_for,
     &file.attr,
     file.generation
 ));
-answers!(ReplyCreate, |reply, (file, handle): (Shown, Handle)| reply.created_with_ttls(
+answers!(ReplyCreate, |reply, (file, opened): (Shown, Opened)| reply.created_with_ttls(
     &file.valid_for,
-    &CACHE_TIME,
+    &file.name_valid_for,
     &file.attr,
     file.generation,
-    handle.into(),
-    FopenFlags::FOPEN_KEEP_CACHE
+    opened.handle.into(),
+    opened.flags
 ));
-answers!(ReplyOpen, |reply, handle: Handle| reply.opened(handle.into(), FopenFlags::FOPEN_KEEP_CACHE));
+answers!(ReplyOpen, |reply, opened: Opened| reply.opened(opened.handle.into(), opened.flags));
 answers!(ReplyAttr, |reply, file: Shown| reply.attr(&file.valid_for, &file.attr));
 answers!(ReplyStatx, |reply, file: Shown| reply.statx(&file.valid_for, &statx_attr(&file)));
 answers!(ReplyData, |reply, data: Bytes| reply.data(&data));

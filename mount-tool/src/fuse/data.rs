@@ -1,17 +1,14 @@
 //! Requests on a file's bytes, and keeping them in step with the kernel's pages.
 
-use std::ops::Range;
-
 use fuser::{Errno, WriteFlags};
 use mendfs_core::fs::{FsError, Inode, Seek};
 use rustix::fs::FallocateFlags;
 
-use super::Shared;
 use super::call::{Call, Ends};
 use super::convert::{Outcome, Refusal};
 use super::durability::Subject;
-use super::kernel_cache::END;
 use super::open_files::Handle;
+use super::xattrs::CAPABILITY_XATTR;
 
 /// A reply counts in 32 bits, and the caller asks again for the rest.
 const LONGEST_COPY_BYTES: u64 = 1 << 30;
@@ -19,10 +16,11 @@ const LONGEST_COPY_BYTES: u64 = 1 << 30;
 #[derive(Clone, Copy)]
 pub struct Write {
     pub file: Inode,
+    pub handle: Handle,
     pub offset: u64,
     pub len: usize,
     pub flags: WriteFlags,
-    /// Whether it goes round the kernel's pages, as under `O_DIRECT`. Any other write holds their locks.
+    /// Whether it goes round the kernel's pages, as under `O_DIRECT`.
     pub is_direct: bool,
     pub is_synchronous: bool,
 }
@@ -31,77 +29,87 @@ pub fn subject(handle: Handle) -> Subject {
     if handle.is_synchronous() { Subject::SynchronousFile } else { Subject::File }
 }
 
-fn unless_past_end(found: Result<u64, FsError>, otherwise: u64) -> Result<u64, FsError> {
-    if matches!(found, Err(FsError::PastEnd)) { Ok(otherwise) } else { found }
-}
-
-impl Shared {
-    /// The first range at or after `offset` where the daemon has no data.
-    pub(super) fn next_hole(&self, inode: Inode, offset: u64) -> Result<Range<u64>, FsError> {
-        let start = unless_past_end(self.fs.seek(inode, offset, Seek::Hole), offset)?;
-        Ok(start..unless_past_end(self.fs.seek(inode, start, Seek::Data), END)?.max(start + 1))
-    }
-}
-
 impl Call {
-    /// Stores the data. [`Self::finish_write`] must follow.
+    /// Stores all of the data or none. [`Self::finish_write`] must follow.
     pub async fn write(&self, write: Write, data: &[u8]) -> Outcome<()> {
         if write.flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
             self.drop_privileges(write.file).await?;
         }
-        // The kernel keeps the times of cached writes, and sends them on its own.
-        let is_cached = write.flags.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let outcome = self.fs.write(write.file, write.offset, data, !is_cached).await;
-        if is_cached {
-            if let Err(error) = &outcome {
-                self.note_lost_pages(write, error);
-            }
-            if self.files.note_write_back(write.file, write.len, outcome.is_err()) {
-                // It runs out soon in any case.
-                self.kernel.forget_attributes(write.file).ok();
-            }
+        if write.flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            return self.write_back(write, data).await;
+        }
+        if write.handle.is_uncached() && self.files.take_capability(write.file) {
+            self.drop_capability(write.file).await.inspect_err(|_| self.files.note_capability(write.file))?;
+        }
+        Ok(self.fs.write(write.file, write.offset, data, true).await?)
+    }
+
+    /// The kernel does this itself before any other write.
+    async fn drop_capability(&self, inode: Inode) -> Result<(), FsError> {
+        match self.fs.xattr(inode, CAPABILITY_XATTR) {
+            Err(error) if Errno::from_i32(error.errno()) == Errno::ENODATA => Ok(()),
+            _ => self.fs.remove_xattr(inode, CAPABILITY_XATTR).await,
+        }
+    }
+
+    /// Stores dirty pages, whose writer has long been told of success.
+    async fn write_back(&self, write: Write, data: &[u8]) -> Outcome<()> {
+        // Under `writeback` the kernel keeps the times, and sends them on its own.
+        let outcome = self.fs.write(write.file, write.offset, data, !self.has_writeback).await;
+        if let Err(error) = &outcome {
+            self.note_lost_pages(write.file, Errno::from_i32(error.errno()));
+        }
+        if !self.has_writeback || self.files.note_write_back(write.file, write.len, outcome.is_err()) {
+            // It fails only once the connection is gone.
+            self.kernel.forget_attributes(write.file).ok();
         }
         Ok(outcome?)
     }
 
-    fn note_lost_pages(&self, write: Write, error: &FsError) {
-        let errno = Errno::from_i32(error.errno());
+    fn note_lost_pages(&self, inode: Inode, errno: Errno) {
+        self.kernel.mark_stale(inode);
         if [Errno::ENOSPC, Errno::EDQUOT].contains(&errno)
-            && let Ok(usage) = self.fs.usage_at(write.file)
+            && let Ok(usage) = self.fs.usage_at(inode)
         {
-            self.files.note_failure(write.file, errno, usage.free_bytes);
-        } else if errno == Errno::EPERM {
-            // Readers of a protected file must not go on seeing what was refused.
-            self.kernel.evict_later(write.file, write.offset..write.offset + write.len as u64);
+            self.files.note_failure(inode, errno, usage.free_bytes);
         }
     }
 
-    /// Does what the kernel leaves undone when a direct write is asynchronous: syncing, and dropping the pages that
-    /// were read meanwhile.
-    pub async fn finish_write(&self, write: Write) -> Outcome<u64> {
-        if write.is_direct && self.files.is_read_into_cache(write.file) {
-            self.kernel.evict(write.file, write.offset..write.offset + write.len as u64).await?;
+    /// Cleans up after a refusal. Commits a synchronous direct write, which the kernel may follow with no `fsync`.
+    pub async fn finish_write(&self, write: Write, written: Outcome<()>) -> Outcome<u64> {
+        if written.is_err() && !write.is_direct && !write.flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            self.drop_refused_pages(write).await;
         }
-        self.settle(if write.is_direct && write.is_synchronous { Subject::SynchronousFile } else { Subject::Pages })
-            .await?;
+        written?;
+        let subject = if write.is_direct && write.is_synchronous { Subject::SynchronousFile } else { Subject::Pages };
+        self.settle(subject).await.inspect_err(|_| self.kernel.mark_stale(write.file))?;
         Ok(write.len as u64)
     }
 
-    /// The kernel asks without writing its dirty pages back. So a hole is one only once its pages have been fetched.
+    /// The kernel asks without writing its dirty pages back. So a hole is one only once they have been flushed.
     pub async fn seek(&self, inode: Inode, offset: u64, wanted: Seek) -> Outcome<u64> {
-        let mut from = offset;
-        while self.files.has_writer(inode) {
-            let hole = self.next_hole(inode, from)?;
-            if wanted == Seek::Data && hole.start > offset {
-                return Ok(offset);
-            }
-            self.wait(Ends::AlsoWhenStuck, self.kernel.evict(inode, hole.clone())).await?;
-            from = self.next_hole(inode, hole.start)?.start;
-            if wanted == Seek::Data || from < hole.end {
-                break;
-            }
+        let may_be_dirty = self.files.may_have_dirty_holes(inode);
+        let found = self.fs.seek(inode, offset, wanted);
+        if !may_be_dirty {
+            return Ok(found?);
         }
-        Ok(self.fs.seek(inode, offset, wanted)?)
+        let size = self.fs.attributes(inode)?.size;
+        let is_certain = match (wanted, &found) {
+            (Seek::Data, Ok(data)) => *data == offset,
+            // Under `writeback` the file may be longer than the daemon knows.
+            (_, Ok(hole)) => !self.has_writeback && *hole == size,
+            (_, Err(_)) => !self.has_writeback && offset >= size,
+        };
+        if is_certain {
+            Ok(found?)
+        } else if self.flush_pages().await? {
+            Ok(self.fs.seek(inode, offset, wanted)?)
+        } else if self.has_writeback {
+            // As from a filesystem that knows no holes.
+            Err(Errno::EINVAL.into())
+        } else {
+            Ok(if wanted == Seek::Data { offset } else { size })
+        }
     }
 
     pub async fn fallocate(
@@ -114,13 +122,22 @@ impl Call {
     ) -> Outcome<()> {
         let keeps_size = mode.contains(FallocateFlags::KEEP_SIZE);
         self.drop_privileges(inode).await?;
-        match mode - FallocateFlags::KEEP_SIZE {
-            FallocateFlags::PUNCH_HOLE => self.fs.punch_hole(inode, offset, len).await?,
-            FallocateFlags::ZERO_RANGE => self.fs.zero_range(inode, offset, len, keeps_size).await?,
-            rest if rest.is_empty() => self.fs.allocate(inode, offset, len, keeps_size).await?,
+        let outcome = match mode - FallocateFlags::KEEP_SIZE {
+            FallocateFlags::PUNCH_HOLE => self.fs.punch_hole(inode, offset, len).await,
+            FallocateFlags::ZERO_RANGE => self.fs.zero_range(inode, offset, len, keeps_size).await,
+            rest if rest.is_empty() => self.fs.allocate(inode, offset, len, keeps_size).await,
             _ => return Err(Errno::EOPNOTSUPP.into()),
+        };
+        if mode.intersects(FallocateFlags::PUNCH_HOLE | FallocateFlags::ZERO_RANGE) {
+            // The pages at the ends of the new hole stay cached.
+            self.files.note_read_into_cache(inode);
         }
-        self.settle(subject(handle)).await
+        let settled = async {
+            outcome?;
+            self.settle(subject(handle)).await
+        };
+        // An error tells the kernel that nothing has changed, but the first steps may have been made.
+        settled.await.inspect_err(|_| self.kernel.mark_stale(inode))
     }
 
     /// `from` and `to` are each a file and an offset.
@@ -139,7 +156,7 @@ impl Call {
             return Err(Refusal(if is_interrupted { Errno::EINTR } else { Errno::EOPNOTSUPP }));
         }
         let settled = self.settle(subject(handle)).await;
-        settled.inspect_err(|_| self.kernel.evict_later(to.0, to.1..to.1 + copied_bytes))?;
+        settled.inspect_err(|_| self.kernel.mark_stale(to.0))?;
         Ok(copied_bytes)
     }
 }

@@ -24,7 +24,7 @@ pub(super) enum Subject {
     File,
     /// A file that is open under `O_SYNC` or `O_DSYNC`.
     SynchronousFile,
-    /// Cached pages, which the kernel follows with an `fsync` if one is due.
+    /// A write that the kernel follows with an `fsync` if one is due.
     Pages,
 }
 

@@ -1,4 +1,4 @@
-//! For how long the kernel may believe an estimate of a file that is being written.
+//! For how long the kernel may believe an estimate of a file that is being written, under `writeback`.
 //!
 //! A write asks for attributes that have run out, and then for `security.capability` too. `stat` is exact only once
 //! they have. So the longer a file has been in steady use, the longer its estimate lasts.
@@ -12,6 +12,8 @@ const LONGEST: Duration = Duration::from_millis(100);
 const USE_DIVISOR: u32 = 4;
 /// Use is steady if the next question comes this soon after an estimate has run out.
 const GAP: Duration = Duration::from_millis(20);
+/// A writer has paused if no question has come for this long after an estimate has run out.
+const PAUSE: Duration = Duration::from_millis(100);
 /// With this much written back, a stream may outgrow what an estimate adds.
 const MOST_WRITTEN_BYTES: u64 = 4 << 20;
 
@@ -34,6 +36,10 @@ impl SteadyUse {
         let lasts = (now.duration_since(began) / USE_DIVISOR).clamp(SHORTEST, LONGEST);
         *self = Self { began, estimated_until: now + lasts, written_bytes: 0 };
         lasts
+    }
+
+    pub fn has_paused(&self, now: Instant) -> bool {
+        now > self.estimated_until + PAUSE
     }
 
     /// Returns whether the last estimate must be taken back.

@@ -7,10 +7,9 @@ use fuser::Errno;
 use mendfs_core::fs::{FileFlags, Inode};
 use rustix::ioctl::{Opcode, opcode};
 
-use super::call::{Call, Ends};
+use super::call::Call;
 use super::convert::Outcome;
 use super::durability::Subject;
-use super::kernel_cache::END;
 
 /// The flags, and then hints and a project id that mean nothing here.
 type Extended = [u32; 7];
@@ -57,8 +56,8 @@ impl Call {
         }
         let flags = dialect.decode(input)?;
         // What has been written already must not be refused.
-        if (flags.immutable || flags.append_only) && self.files.has_writer(inode) {
-            self.wait(Ends::AlsoWhenStuck, self.kernel.evict(inode, 0..END)).await?;
+        if (flags.immutable || flags.append_only) && self.files.may_have_dirty_pages(inode) {
+            self.flush_pages().await?;
         }
         self.change(Subject::File, self.fs.set_flags(inode, flags)).await?;
         self.kernel.forget_attributes(inode)?;

@@ -1,7 +1,8 @@
 //! The FUSE adapter: translates the kernel's requests into calls on the library's filesystem.
 //!
 //! It assumes that every change to the tree comes through this one mount, so the kernel may cache names,
-//! attributes and pages for as long as it likes. The kernel also keeps written pages to itself for a while.
+//! attributes and pages for as long as it likes. It passes each write on at once, and keeps to itself for a
+//! while only what is stored through a mapping, unless the mount has `writeback`.
 
 mod attach;
 mod attributes;
@@ -13,12 +14,17 @@ mod data;
 mod durability;
 mod estimates;
 mod flags;
+mod helper;
 mod kernel_cache;
+mod linux;
 mod listing;
 mod open_files;
+mod opening;
 mod operations;
 mod options;
+mod refused_pages;
 mod restoring;
+mod revalidation;
 mod sentinel;
 mod session;
 mod short_reads;
@@ -35,10 +41,11 @@ use mendfs_core::report::Health;
 use tokio::sync::{Semaphore, watch};
 
 pub use self::attach::check_device;
-pub use self::barrier::{Barrier, flush_and_mark};
+pub use self::barrier::flush_and_mark;
 use self::call::Call;
 use self::convert::{Answer, Outcome};
 pub use self::durability::Durability;
+pub use self::helper::{Helper, Task, places, run_as_daemon_helper};
 pub use self::options::{MountFlag, Options};
 pub use self::restoring::CachedTree;
 pub use self::sentinel::stand_guard;
@@ -60,17 +67,19 @@ struct Shared {
     health: watch::Receiver<Health>,
     files: open_files::OpenFiles,
     kernel: kernel_cache::KernelCache,
+    barrier: Arc<barrier::Barrier>,
     durability: Arc<Durability>,
     waiting_calls: call::WaitingCalls,
     /// Whether only the daemon keeps other users out, since the kernel knows no `allow_root`.
     guards_entry: bool,
+    /// Whether the kernel accepts writes by itself, and keeps the size and times of regular files.
+    has_writeback: bool,
 }
 
 struct Adapter {
     shared: Arc<Shared>,
     /// The value of [`CONTROL_XATTR`].
     control_address: Vec<u8>,
-    barrier: Arc<Barrier>,
     listings: listing::Listings,
     short_reads: Arc<short_reads::ShortReads>,
     /// Threads that may wait inside a write or a short read. One is always left over for `df` and the like.
@@ -85,16 +94,17 @@ impl Adapter {
         let shared = Shared {
             fs: fs.clone(),
             health: volume.health(),
-            files: Default::default(),
+            files: open_files::OpenFiles::new(options.has_writeback),
+            barrier: Arc::default(),
             kernel: Default::default(),
             durability: Arc::new(Durability::new(fs.clone(), options)),
             waiting_calls: Default::default(),
             guards_entry: options.admits_only_root(),
+            has_writeback: options.has_writeback,
         };
         Self {
             shared: Arc::new(shared),
             control_address,
-            barrier: Arc::default(),
             listings: listing::Listings::default(),
             short_reads: short_reads::ShortReads::start(fs.clone()),
             waiting_threads: Semaphore::new(THREADS - 1),
@@ -120,16 +130,17 @@ impl Adapter {
     }
 }
 
-fn negotiate(kernel: &mut KernelConfig, request_bytes: u32) -> io::Result<()> {
-    let needed = InitFlags::FUSE_WRITEBACK_CACHE
-        | InitFlags::FUSE_DO_READDIRPLUS
+fn negotiate(kernel: &mut KernelConfig, request_bytes: u32, has_writeback: bool) -> io::Result<()> {
+    let mut needed = InitFlags::FUSE_DO_READDIRPLUS
         | InitFlags::FUSE_POSIX_ACL
         | InitFlags::FUSE_DONT_MASK
         | InitFlags::FUSE_EXPORT_SUPPORT;
-    let welcome = InitFlags::FUSE_PARALLEL_DIROPS
-        | InitFlags::FUSE_ASYNC_DIO
+    needed.set(InitFlags::FUSE_WRITEBACK_CACHE, has_writeback);
+    let mut welcome = InitFlags::FUSE_PARALLEL_DIROPS
         | InitFlags::FUSE_CACHE_SYMLINKS
-        | InitFlags::FUSE_HANDLE_KILLPRIV_V2;
+        | InitFlags::FUSE_HANDLE_KILLPRIV_V2
+        | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
+    welcome.set(InitFlags::FUSE_ASYNC_DIO, linux::allows_asynchronous_writes());
     kernel
         .add_capabilities(needed | (welcome & kernel.capabilities()))
         .map_err(|missing| io::Error::other(format!("this kernel's FUSE lacks {missing:?}")))?;

@@ -1,4 +1,5 @@
-//! The files that programs have open. Only one that is open for writing can have pages that the daemon has not seen.
+//! The files that programs have open, and which of them can have pages that the daemon has not seen: those that may be
+//! mapped for writing, and under `writeback` all that are open for writing.
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -19,42 +20,65 @@ const STREAM_GAP: Duration = Duration::from_secs(1);
 /// The least time between two waits for one file's release.
 const WAIT_PERIOD: Duration = Duration::from_millis(500);
 
-/// A file handle holds nothing but the flags that the file was opened with.
+/// The bit of a file handle that lies above the flags.
+const UNCACHED: u64 = 1 << 32;
+
+/// A file handle holds nothing but how the file was opened.
 #[derive(Clone, Copy)]
-pub struct Handle(OFlags);
+pub struct Handle {
+    flags: OFlags,
+    is_uncached: bool,
+}
 
 impl Handle {
     pub fn opened_with(flags: i32) -> Self {
-        Self(OFlags::from_bits_retain(flags as u32))
+        Self { flags: OFlags::from_bits_retain(flags as u32), is_uncached: false }
+    }
+
+    pub fn uncached(self) -> Self {
+        Self { is_uncached: true, ..self }
+    }
+
+    /// Whether it has `FOPEN_DIRECT_IO`.
+    pub fn is_uncached(self) -> bool {
+        self.is_uncached
+    }
+
+    pub fn is_direct(self) -> bool {
+        self.flags.contains(OFlags::DIRECT)
+    }
+
+    pub fn may_be_mapped_for_writing(self) -> bool {
+        self.reads() && self.writes()
     }
 
     pub fn writes(self) -> bool {
-        self.0.intersects(OFlags::WRONLY | OFlags::RDWR)
+        self.flags.intersects(OFlags::WRONLY | OFlags::RDWR)
     }
 
     pub fn reads(self) -> bool {
-        !self.0.contains(OFlags::WRONLY)
+        !self.flags.contains(OFlags::WRONLY)
     }
 
     pub fn appends(self) -> bool {
-        self.0.contains(OFlags::APPEND)
+        self.flags.contains(OFlags::APPEND)
     }
 
     /// `O_SYNC` includes the bit of `O_DSYNC`.
     pub fn is_synchronous(self) -> bool {
-        self.0.intersects(OFlags::SYNC)
+        self.flags.intersects(OFlags::SYNC)
     }
 }
 
 impl From<FileHandle> for Handle {
     fn from(handle: FileHandle) -> Self {
-        Self::opened_with(handle.0 as i32)
+        Self { is_uncached: handle.0 & UNCACHED != 0, ..Self::opened_with(handle.0 as i32) }
     }
 }
 
 impl From<Handle> for FileHandle {
     fn from(handle: Handle) -> Self {
-        Self(handle.0.bits().into())
+        Self(u64::from(handle.flags.bits()) | if handle.is_uncached { UNCACHED } else { 0 })
     }
 }
 
@@ -65,6 +89,7 @@ pub struct Moment(u64);
 /// A file has an entry from the answer to its first open until its last release, which the kernel sends after all of
 /// its write-back.
 pub struct OpenFiles {
+    has_writeback: bool,
     files: Mutex<HashMap<Inode, OpenFile>>,
     departures: AtomicU64,
     last_departure: [AtomicU64; DEPARTURE_SLOTS],
@@ -73,8 +98,10 @@ pub struct OpenFiles {
 #[derive(Default)]
 struct OpenFile {
     handles: usize,
-    writers: usize,
+    /// The handles that can make pages dirty.
+    dirtying_handles: usize,
     is_read_into_cache: bool,
+    may_have_capability: bool,
     /// The bytes of the latest run of write-back, and when it last grew.
     stream: Option<(u64, Instant)>,
     last_wait: Option<Instant>,
@@ -83,26 +110,32 @@ struct OpenFile {
     failure: Option<(Errno, u64)>,
 }
 
-impl Default for OpenFiles {
-    fn default() -> Self {
-        Self { files: Mutex::default(), departures: 0.into(), last_departure: std::array::from_fn(|_| 0.into()) }
-    }
-}
-
 impl OpenFiles {
-    pub fn open(&self, inode: Inode, handle: Handle) {
+    pub fn new(has_writeback: bool) -> Self {
+        let last_departure = std::array::from_fn(|_| 0.into());
+        Self { has_writeback, files: Mutex::default(), departures: 0.into(), last_departure }
+    }
+
+    fn dirties_pages(&self, handle: Handle) -> bool {
+        if self.has_writeback { handle.writes() } else { handle.may_be_mapped_for_writing() }
+    }
+
+    /// Returns whether no other handle of the file can make pages dirty.
+    pub fn open(&self, inode: Inode, handle: Handle) -> bool {
         let mut files = self.files.lock();
         let file = files.entry(inode).or_default();
+        let is_first = file.dirtying_handles == 0;
         file.handles += 1;
-        file.writers += usize::from(handle.writes());
+        file.dirtying_handles += usize::from(self.dirties_pages(handle));
+        is_first
     }
 
     pub fn release(&self, inode: Inode, handle: Handle) {
         let mut files = self.files.lock();
         let Some(file) = files.get_mut(&inode) else { return };
         file.handles -= 1;
-        if handle.writes() {
-            file.writers -= 1;
+        if self.dirties_pages(handle) {
+            file.dirtying_handles -= 1;
             self.departure_slot(inode).store(self.departures.fetch_add(1, SeqCst) + 1, SeqCst);
         }
         if file.handles == 0 {
@@ -122,8 +155,17 @@ impl OpenFiles {
         self.files.lock().is_empty()
     }
 
-    pub fn has_writer(&self, inode: Inode) -> bool {
-        self.with(inode, |file| file.writers > 0)
+    pub fn may_have_dirty_pages(&self, inode: Inode) -> bool {
+        self.with(inode, |file| file.dirtying_handles > 0)
+    }
+
+    pub fn may_any_have_dirty_pages(&self) -> bool {
+        self.files.lock().values().any(|file| file.dirtying_handles > 0)
+    }
+
+    /// Whether dirty pages may lie where the daemon has no data. A mapping must first have read such a page.
+    pub fn may_have_dirty_holes(&self, inode: Inode) -> bool {
+        self.with(inode, |file| file.dirtying_handles > 0 && (self.has_writeback || file.is_read_into_cache))
     }
 
     pub fn now(&self) -> Moment {
@@ -131,8 +173,8 @@ impl OpenFiles {
     }
 
     /// May also say so of a file that has had none.
-    pub fn has_had_writer(&self, inode: Inode, since: Moment) -> bool {
-        self.has_writer(inode) || self.departure_slot(inode).load(SeqCst) > since.0
+    pub fn may_have_had_dirty_pages(&self, inode: Inode, since: Moment) -> bool {
+        self.may_have_dirty_pages(inode) || self.departure_slot(inode).load(SeqCst) > since.0
     }
 
     /// To be called before the data is read.
@@ -140,8 +182,12 @@ impl OpenFiles {
         self.with(inode, |file| file.is_read_into_cache = true);
     }
 
-    pub fn is_read_into_cache(&self, inode: Inode) -> bool {
-        self.with(inode, |file| file.is_read_into_cache)
+    pub fn note_capability(&self, inode: Inode) {
+        self.with(inode, |file| file.may_have_capability = true);
+    }
+
+    pub fn take_capability(&self, inode: Inode) -> bool {
+        self.with(inode, |file| std::mem::take(&mut file.may_have_capability))
     }
 
     /// For how long the kernel may believe an estimate that it is given now.
@@ -159,14 +205,21 @@ impl OpenFiles {
         })
     }
 
-    pub fn is_streamed(&self, inode: Inode) -> bool {
-        self.with(inode, |file| file.streamed_bytes() >= STREAM_BYTES)
+    /// Whether a file's writers have left it alone for a while. Under `writeback` each write asks for an estimate.
+    pub fn has_paused(&self, inode: Inode) -> bool {
+        self.with(inode, |file| {
+            let is_unasked = file.steady_use.as_ref().is_none_or(|steady| steady.has_paused(Instant::now()));
+            is_unasked && file.streamed_bytes() < STREAM_BYTES
+        })
     }
 
-    /// Whether a `stat` may wait to see if the file has just been closed. Few may, since a writer such as a database
-    /// asks after every write.
+    /// Whether a `stat` may wait to see if the file has just been closed, which writes its pages back. Few may, since a
+    /// writer such as a database asks after every write.
     pub fn may_await_release(&self, inode: Inode, now: Instant) -> bool {
         self.with(inode, |file| {
+            if file.stream.is_none() {
+                return false;
+            }
             file.last_wait.take_if(|last| now.duration_since(*last) >= WAIT_PERIOD);
             let may_wait = file.last_wait.is_none();
             file.last_wait.get_or_insert(now);
@@ -195,8 +248,9 @@ mod tests {
 
     #[test]
     fn a_writer_that_keeps_asking_waits_once_a_period() {
-        let (files, start) = (OpenFiles::default(), Instant::now());
-        files.open(Inode::ROOT, Handle(OFlags::RDWR));
+        let (files, start) = (OpenFiles::new(true), Instant::now());
+        files.open(Inode::ROOT, Handle::opened_with(OFlags::RDWR.bits() as i32));
+        files.note_write_back(Inode::ROOT, 1, false);
         let waits = (0..300).filter(|&step| files.may_await_release(Inode::ROOT, start + WAIT_PERIOD * step / 100));
         assert_eq!(waits.collect::<Vec<_>>(), [0, 100, 200]);
     }

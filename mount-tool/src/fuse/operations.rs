@@ -40,40 +40,11 @@ impl Call {
         let (since, work) = (self.files.now(), self.fs.create_masked(inode(parent), name, new, permissions(umask)));
         Ok(self.show(&self.change(Subject::Names, work).await?, since))
     }
-
-    /// With no name, for `O_TMPFILE`.
-    async fn make_open(
-        &self,
-        parent: INodeNo,
-        name: Option<&[u8]>,
-        new: NewFile<'_>,
-        umask: u32,
-        handle: Handle,
-    ) -> Outcome<(Shown, Handle)> {
-        let (parent, umask) = (inode(parent), permissions(umask));
-        let file = match name {
-            Some(name) => self.change(Subject::Names, self.fs.create_masked(parent, name, new, umask)).await?,
-            None => self.wait(Ends::AlsoWhenStuck, self.fs.create_unnamed(parent, new, umask)).await?,
-        };
-        self.files.open(file.inode, handle);
-        Ok((self.show_in_use(&file, self.files.now()), handle))
-    }
-
-    fn open(&self, file: Inode, handle: Handle) -> Outcome<Handle> {
-        if handle.writes() {
-            self.fs.check_writable(file, handle.appends())?;
-        }
-        self.files.open(file, handle);
-        if handle.writes() {
-            self.kernel.forget_attributes(file).inspect_err(|_| self.files.release(file, handle))?;
-        }
-        Ok(handle)
-    }
 }
 
 impl fuser::Filesystem for Adapter {
     fn init(&mut self, _: &Request, kernel: &mut KernelConfig) -> io::Result<()> {
-        super::negotiate(kernel, self.request_bytes)
+        super::negotiate(kernel, self.request_bytes, self.shared.has_writeback)
     }
 
     fn interrupt(&self, _: &Request, request: RequestId) -> Result<(), Errno> {
@@ -98,6 +69,7 @@ impl fuser::Filesystem for Adapter {
 
     fn forget(&self, _: &Request, file: INodeNo, lookups: u64) {
         let _context = RUNTIME.enter();
+        self.shared.kernel.take_stale(inode(file));
         self.shared.fs.forget(inode(file), lookups);
     }
 
@@ -143,6 +115,10 @@ impl fuser::Filesystem for Adapter {
         change.drop_privileges = drop_privileges;
         // Of the changes that a program asks for, only `ftruncate` comes with a handle.
         let follows_writes = handle.is_some() && size.is_none();
+        if follows_writes && !self.shared.has_writeback {
+            // These are the times that the kernel has cached, and only the daemon's count.
+            return reply.answer(self.shared.look(|| self.shared.fs.attributes(file)));
+        }
         let subject = (!follows_writes).then(|| handle.map_or(Subject::File, |handle| data::subject(handle.into())));
         self.serve(request, reply, |call| async move {
             let is_touch = matches!(accessed, Some(TimeOrNow::Now)) && !call.fs.attributes(file)?.flags.immutable;
@@ -197,8 +173,12 @@ impl fuser::Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let (name, new, handle) = (owned(name), new_file(FileKind::Regular, mode, owner), Handle::opened_with(flags));
-        self.serve(request, reply, |call| async move { call.make_open(parent, Some(&name), new, umask, handle).await });
+        let (name, new, umask) = (owned(name), new_file(FileKind::Regular, mode, owner), permissions(umask));
+        self.serve(
+            request,
+            reply,
+            |call| async move { call.create(inode(parent), Some(&name), new, umask, flags).await },
+        );
     }
 
     fn tmpfile(
@@ -212,8 +192,8 @@ impl fuser::Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let (new, handle) = (new_file(FileKind::Regular, mode, owner), Handle::opened_with(flags));
-        self.serve(request, reply, |call| async move { call.make_open(parent, None, new, umask, handle).await });
+        let (new, umask) = (new_file(FileKind::Regular, mode, owner), permissions(umask));
+        self.serve(request, reply, |call| async move { call.create(inode(parent), None, new, umask, flags).await });
     }
 
     fn symlink(
@@ -285,7 +265,7 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn open(&self, request: &Request, file: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        reply.answer(self.call(request).open(inode(file), Handle::opened_with(flags.0)));
+        reply.answer(self.call(request).open(inode(file), flags.0));
     }
 
     fn release(
@@ -335,7 +315,7 @@ impl fuser::Filesystem for Adapter {
         &self,
         request: &Request,
         file: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         data: &[u8],
         flags: WriteFlags,
@@ -344,19 +324,24 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let (is_direct, is_synchronous) = (lock_owner.is_some(), Handle::opened_with(open_flags.0).is_synchronous());
-        let write = Write { file: inode(file), offset, len: data.len(), flags, is_direct, is_synchronous };
+        let write = Write {
+            file: inode(file),
+            handle: handle.into(),
+            offset,
+            len: data.len(),
+            flags,
+            is_direct,
+            is_synchronous,
+        };
         // `data` lies in this thread's request buffer: using it in place saves a copy, and holds the thread.
         if let Ok(_permit) = self.waiting_threads.try_acquire() {
             let written = RUNTIME.handle().block_on(self.call(request).write(write, data));
-            self.serve(request, reply, |call| async move {
-                written?;
-                call.finish_write(write).await
-            });
+            self.serve(request, reply, |call| async move { call.finish_write(write, written).await });
         } else {
             let data = data.to_vec();
             self.serve(request, reply, |call| async move {
-                call.write(write, &data).await?;
-                call.finish_write(write).await
+                let written = call.write(write, &data).await;
+                call.finish_write(write, written).await
             });
         }
     }
@@ -373,6 +358,9 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
+        if self.shared.barrier.is_helper(request.pid()) {
+            return reply.ok();
+        }
         self.serve(request, reply, |call| async move { call.commit().await });
     }
 
@@ -399,7 +387,7 @@ impl fuser::Filesystem for Adapter {
 
     fn releasedir(&self, _: &Request, _: INodeNo, handle: FileHandle, flags: OpenFlags, reply: ReplyEmpty) {
         self.listings.close(handle);
-        self.barrier.answer_release(flags, reply);
+        self.shared.barrier.answer_release(flags, reply);
     }
 
     fn statfs(&self, _: &Request, file: INodeNo, reply: ReplyStatfs) {

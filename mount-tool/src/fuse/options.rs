@@ -22,6 +22,7 @@ pub enum MountFlag {
     Async,
     Dirsync,
     Noblkdev,
+    Writeback,
     #[value(aliases = IDLE_WORDS)]
     Defaults,
 }
@@ -43,14 +44,19 @@ pub struct Options {
     /// `allow_other` or `allow_root`.
     admits: Option<MountFlag>,
     pub may_use_block_device: bool,
+    pub(super) has_writeback: bool,
 }
 
 impl Options {
     pub fn new(words: &[MountFlag]) -> Self {
         use MountFlag::*;
 
-        let mut options =
-            Self { flags: MountFlags::NOSUID | MountFlags::NODEV, admits: None, may_use_block_device: true };
+        let mut options = Self {
+            flags: MountFlags::NOSUID | MountFlags::NODEV,
+            admits: None,
+            may_use_block_device: true,
+            has_writeback: false,
+        };
         for &word in words {
             match word {
                 AllowOther | AllowRoot => options.admits = Some(word),
@@ -62,6 +68,7 @@ impl Options {
                 Sync | Async => options.flags.set(MountFlags::SYNCHRONOUS, word == Sync),
                 Dirsync => options.flags.insert(MountFlags::DIRSYNC),
                 Noblkdev => options.may_use_block_device = false,
+                Writeback => options.has_writeback = true,
                 Defaults => {}
             }
         }

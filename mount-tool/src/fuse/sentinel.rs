@@ -1,8 +1,8 @@
 //! A process that cuts the daemon's connection to the kernel when the daemon is killed.
 //!
-//! The kernel does that itself once the daemon's last thread is gone. But a thread that has asked it for its dirty
-//! pages, or to unmount, waits for the daemon's other threads in a sleep that no signal ends. Without the sentinel,
-//! a kill at that moment would leave the daemon unable to die, and the mount hanging.
+//! The kernel does that itself once the daemon's last thread is gone. But a disk that hangs can hold a thread in a
+//! sleep that no signal ends, and programs would hang on the mount for as long. With nodes that answer, the daemon
+//! dies without the sentinel too.
 
 use std::fs::File;
 use std::io::{self, Write};

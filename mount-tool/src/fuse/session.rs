@@ -1,5 +1,6 @@
 //! One mount, from attaching it until the kernel lets go of it.
 
+use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
@@ -16,7 +17,7 @@ use tokio::sync::oneshot;
 use super::attach::{Attached, attach};
 use super::sentinel::Sentinel;
 use super::short_reads::ShortReads;
-use super::{Adapter, Barrier, CachedTree, Durability, Options, Shared};
+use super::{Adapter, CachedTree, Durability, Options, Shared};
 use crate::mounts::{self, Mounted};
 use crate::owner;
 use crate::runtime::RUNTIME;
@@ -27,7 +28,6 @@ const LOOK_PERIOD: Duration = Duration::from_millis(500);
 
 pub struct Session {
     pub mounted: Mounted,
-    pub barrier: Arc<Barrier>,
     shared: Arc<Shared>,
     short_reads: Arc<ShortReads>,
     connection: OwnedFd,
@@ -46,8 +46,8 @@ impl Session {
         control_address: Vec<u8>,
     ) -> Result<Self> {
         let adapter = Adapter::new(volume, options, pool.memory, control_address);
-        let (shared, barrier, short_reads) =
-            (adapter.shared.clone(), adapter.barrier.clone(), adapter.short_reads.clone());
+        let (shared, short_reads) = (adapter.shared.clone(), adapter.short_reads.clone());
+        hold_mount_namespace();
         let Attached { session, hears_syncfs } = owner::as_invoker(|| attach(adapter, &pool.path, point, options))
             .with_context(|| format!("cannot mount on {}", point.display()))?;
         let mounted = mounts::at(point)?.context("the new mount is not in the mount table")?;
@@ -58,15 +58,16 @@ impl Session {
         if !hears_syncfs {
             RUNTIME.spawn(shared.durability.clone().commit_in_pauses());
         }
+        shared.barrier.connect(mounted.clone());
         shared.kernel.connect(session.notifier());
         let connection = session.as_fd().try_clone_to_owned()?;
         let (end, threads_ended) = oneshot::channel();
         thread::Builder::new().name("fuse-session".into()).spawn(move || end.send(session.run()))?;
-        Ok(Self { mounted, barrier, shared, short_reads, connection, sentinel, hears_syncfs, threads_ended })
+        Ok(Self { mounted, shared, short_reads, connection, sentinel, hears_syncfs, threads_ended })
     }
 
     pub fn cached_tree(&self) -> CachedTree {
-        CachedTree(self.shared.clone())
+        CachedTree { shared: self.shared.clone(), mounted: self.mounted.clone() }
     }
 
     pub fn durability(&self) -> Arc<Durability> {
@@ -101,6 +102,15 @@ impl Session {
             && self.short_reads.holds_a_thread()
             && self.shared.files.are_all_closed()
             && mounts::table().is_ok_and(is_unlisted)
+    }
+}
+
+/// The last process of a mount namespace unmounts all of it as it exits, and for `fuseblk` waits for the daemon. With
+/// a descriptor of the namespace left open, the daemon gets there only after it has closed `/dev/fuse`.
+fn hold_mount_namespace() {
+    match File::open("/proc/self/ns/mnt") {
+        Ok(namespace) => std::mem::forget(namespace),
+        Err(error) => tracing::debug!(%error, "cannot hold the mount namespace"),
     }
 }
 

@@ -13,6 +13,7 @@ use super::durability::Subject;
 /// `system.` attribute of it.
 pub const CONTROL_XATTR: &str = "system.mendfs.control";
 
+pub const CAPABILITY_XATTR: &[u8] = b"security.capability";
 const TRUSTED_NAMESPACE: &[u8] = b"trusted.";
 
 fn mode(flags: i32) -> Result<XattrMode, Errno> {
@@ -68,7 +69,11 @@ impl Call {
                 change.mode = Some(file.mode & !SET_GROUP_ID);
                 self.fs.set_attributes(inode, change).await?;
             }
-            self.fs.set_xattr(inode, name, value, mode).await
+            self.fs.set_xattr(inode, name, value, mode).await?;
+            if name == CAPABILITY_XATTR {
+                self.files.note_capability(inode);
+            }
+            Ok(())
         };
         self.change(Subject::File, work).await
     }

@@ -3,8 +3,9 @@
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::process::{Child, Command};
+use std::time::{Duration, Instant};
 
-use rustix::fs::{FallocateFlags, OFlags};
+use rustix::fs::{FallocateFlags, OFlags, XattrFlags};
 use rustix::process::{Pid, Signal, kill_process};
 use rustix::pty::OpenptFlags;
 
@@ -58,23 +59,47 @@ fn a_synchronous_file_commits_its_writes_copies_and_changes_of_size() {
     }
 }
 
+/// The wait is the promise, with a second for the commit itself. Other changes go on meanwhile, and no file is closed.
+#[test]
+fn unsynced_changes_are_stored_within_five_seconds() {
+    let mut pool = Pool::mounted(&Spec::usual());
+    pool.shell("cd mnt; mkdir kept; echo old | tee kept/cut kept/moved kept/gone > kept/grown").succeeds();
+    pool.sync();
+    let script = "cd mnt/kept; mkdir new; mv moved new; rm gone; ln -s cut link; truncate -s 2 cut; chmod 600 cut
+                  echo more >> grown; touch -d 2001-01-01 new/moved";
+    pool.shell(script).succeeds();
+    let (open, busy) = (pool.open("kept/open"), pool.open("busy"));
+    open.write_all_at(&noise("open", MIB + 100), 0).unwrap();
+    rustix::fs::fsetxattr(&open, "user.colour", b"red", XattrFlags::empty()).unwrap();
+    let (changed, before) = (Instant::now(), snapshot(&pool.file("kept")));
+    while changed.elapsed() < Duration::from_secs(6) {
+        busy.write_all_at(b"x", 0).unwrap();
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    pool.crash_and_mount(&[]);
+    assert_eq!(snapshot(&pool.file("kept")), before);
+    assert_eq!(rustix::fs::getxattr(pool.file("kept/open"), "user.colour", &mut [0; 8]), Ok(3));
+}
+
 /// Where the kernel passes `syncfs` on, it is a barrier. Elsewhere changes must still reach the nodes unasked.
 #[test]
 fn syncfs_commits_closed_files_and_open_ones() {
-    let mut pool = Pool::mounted(&Spec::usual());
-    let hears_syncfs = fs::read_to_string(pool.path("log")).unwrap().contains("hears_syncfs=true");
-    let journal_bytes =
-        |pool: &Pool| (1..=6).flat_map(|node| pool.metadata_files(node)).map(|file| file.1).sum::<u64>();
-    let (before, open) = (journal_bytes(&pool), pool.open("open"));
-    fs::write(pool.file("closed"), noise("closed", 50_000)).unwrap();
-    open.write_all_at(&noise("open", 50_000), 0).unwrap();
-    rustix::fs::syncfs(&open).unwrap();
-    if !hears_syncfs {
-        wait_until("three holders have both files", || journal_bytes(&pool) > before + 3 * 100_000);
-    }
-    pool.crash_and_mount(&[]);
-    for name in ["closed", "open"] {
-        assert!(fs::read(pool.file(name)).unwrap() == noise(name, 50_000), "{name}");
+    for mode in BOTH_MODES {
+        let mut pool = Pool::mounted_with(&Spec::usual(), mode);
+        let hears_syncfs = fs::read_to_string(pool.path("log")).unwrap().contains("hears_syncfs=true");
+        let journal_bytes =
+            |pool: &Pool| (1..=6).flat_map(|node| pool.metadata_files(node)).map(|file| file.1).sum::<u64>();
+        let (before, open) = (journal_bytes(&pool), pool.open("open"));
+        fs::write(pool.file("closed"), noise("closed", 50_000)).unwrap();
+        open.write_all_at(&noise("open", 50_000), 0).unwrap();
+        rustix::fs::syncfs(&open).unwrap();
+        if !hears_syncfs {
+            wait_until("three holders have both files", || journal_bytes(&pool) > before + 3 * 100_000);
+        }
+        pool.crash_and_mount(&[]);
+        for name in ["closed", "open"] {
+            assert!(fs::read(pool.file(name)).unwrap() == noise(name, 50_000), "{name}");
+        }
     }
 }
 
@@ -102,7 +127,9 @@ fn start_on_a_lost_terminal(pool: &Pool, dispositions: &str) -> Child {
         rustix::pty::ioctl_tiocgptpeer(&master, OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC)
             .unwrap();
     let mut command = Command::new("env");
-    command.args([dispositions, BINARY, "mount", "pool.toml", "mnt", "--foreground"]).current_dir(pool.path(""));
+    command
+        .args([dispositions, BINARY, "mount", "pool.toml", "mnt", "--foreground", "-o", "writeback"])
+        .current_dir(pool.path(""));
     let daemon = command.stderr(terminal).spawn().unwrap();
     wait_until("it mounts", || is_mounted(&pool.path("mnt")));
     daemon

@@ -65,8 +65,17 @@ fn an_append_only_file_only_grows() {
 
     // The kernel lets a program drop `O_APPEND` again.
     rustix::fs::fcntl_setfl(&file, OFlags::empty()).unwrap();
+    assert_eq!(errno(file.write_all_at(b"forged", 0)), Errno::PERM);
+    pool.verify();
+    drop(file);
+
+    pool.unmount();
+    pool.mount_with(&["-o", "writeback"]);
+    let file = File::options().append(true).open(pool.file("dir/file")).unwrap();
+    rustix::fs::fcntl_setfl(&file, OFlags::empty()).unwrap();
     file.write_all_at(b"forged", 0).unwrap();
     assert!(file.sync_all().is_err());
+    pool.verify();
     drop(file);
     pool.remount();
     pool.verify();
@@ -87,15 +96,17 @@ fn what_was_written_before_a_file_turned_immutable_is_kept() {
     if !is_root_or_says_so() {
         return;
     }
-    let mut pool = Pool::mounted(&Spec::usual());
-    let mut file = File::create(pool.file("file")).unwrap();
-    file.write_all(b"before").unwrap();
-    ioctl_setflags(&file, IFlags::IMMUTABLE).unwrap();
-    assert_eq!(errno(file.write_all(b"after")), Errno::PERM);
-    file.sync_all().unwrap();
-    drop(file);
-    pool.remount();
-    assert_eq!(fs::read(pool.file("file")).unwrap(), b"before");
+    for mode in BOTH_MODES {
+        let mut pool = Pool::mounted_with(&Spec::usual(), mode);
+        let mut file = File::create(pool.file("file")).unwrap();
+        file.write_all(b"before").unwrap();
+        ioctl_setflags(&file, IFlags::IMMUTABLE).unwrap();
+        assert_eq!(errno(file.write_all(b"after")), Errno::PERM);
+        file.sync_all().unwrap();
+        drop(file);
+        pool.remount();
+        assert_eq!(fs::read(pool.file("file")).unwrap(), b"before");
+    }
 }
 
 #[test]
@@ -104,6 +115,22 @@ fn a_flag_that_would_do_nothing_is_refused() {
     assert_eq!(set_flags(&pool, "", IFlags::COMPRESSED), Err(Errno::OPNOTSUPP));
     set_flags(&pool, "", IFlags::NODUMP).unwrap();
     assert_eq!(ioctl_getflags(pool.open("new")), Ok(IFlags::NODUMP));
+}
+
+#[test]
+fn changes_that_the_kernel_does_not_see_leave_no_stale_attributes() {
+    let mut pool = Pool::mounted(&Spec::usual().policy("other", "code = 'rs'\ntolerate = 2"));
+    pool.write("dir/file", 10);
+    let before = snapshot(&pool.file(""));
+    wait_until("the time of change moves", || {
+        ["dir", "dir/file"].into_iter().for_each(|name| set_flags(&pool, name, IFlags::NODUMP).unwrap());
+        snapshot(&pool.file("")).iter().all(|(name, shown)| before[name] != *shown)
+    });
+    pool.ok(&["policy", "set", "mnt/dir", "other"]);
+    pool.ok(&["quota", "set", "mnt/dir", "--bytes", "1MiB"]);
+    let shown = snapshot(&pool.file(""));
+    pool.remount();
+    assert_eq!(snapshot(&pool.file("")), shown);
 }
 
 #[test]
@@ -121,13 +148,15 @@ fn the_time_of_birth_never_changes() {
 
 #[test]
 fn stamps_by_the_daemon_and_by_the_kernel_are_in_order() {
-    let pool = Pool::mounted(&Spec::usual());
-    let mut stamps = Vec::new();
-    for number in 0..50 {
-        let (dir, file) = (pool.file(number.to_string()), pool.file(format!("{number}/file")));
-        fs::create_dir(&dir).and_then(|()| fs::write(&file, "text")).unwrap();
-        let [dir, file] = [dir, file].map(|path| fs::metadata(path).unwrap());
-        stamps.extend([dir.created(), file.created(), file.modified()].map(Result::unwrap));
+    for mode in BOTH_MODES {
+        let pool = Pool::mounted_with(&Spec::usual(), mode);
+        let mut stamps = Vec::new();
+        for number in 0..50 {
+            let (dir, file) = (pool.file(number.to_string()), pool.file(format!("{number}/file")));
+            fs::create_dir(&dir).and_then(|()| fs::write(&file, "text")).unwrap();
+            let [dir, file] = [dir, file].map(|path| fs::metadata(path).unwrap());
+            stamps.extend([dir.created(), file.created(), file.modified()].map(Result::unwrap));
+        }
+        assert!(stamps.is_sorted(), "{stamps:?}");
     }
-    assert!(stamps.is_sorted(), "{stamps:?}");
 }

@@ -16,8 +16,10 @@ mod healing;
 mod history;
 mod hot_files;
 mod kept_room;
+mod kills;
 mod late_disks;
 mod lifecycle;
+mod model;
 mod monitoring;
 mod open_files;
 mod options;
@@ -25,6 +27,7 @@ mod owners;
 mod packing;
 mod posix;
 mod quotas;
+mod refusals;
 #[path = "../../../tests/s3/server.rs"]
 mod s3_server;
 mod salvaging;

@@ -68,6 +68,19 @@ fn suid_and_dev_take_effect_through_mount_only_when_asked_for() {
 }
 
 #[test]
+fn writeback_takes_effect_from_fstab_and_outlasts_a_remount() {
+    if !is_root_or_says_so() {
+        return;
+    }
+    let script = format!(
+        "echo $PWD/pool.toml $PWD/mnt mendfs writeback > fstab; mount --bind fstab /etc/fstab; mount $PWD/mnt
+         mount -o remount,noexec $PWD/mnt; {BINARY} quota set mnt --bytes 1; printf 12345 | dd of=mnt/file conv=fsync"
+    );
+    let outcome = with_helpers(&new_pool(), &script);
+    assert!(outcome.stderr.contains("fsync failed"), "{outcome:?}");
+}
+
+#[test]
 fn a_remount_changes_the_options_and_commits() {
     if !is_root_or_says_so() {
         return;

@@ -24,25 +24,27 @@ fn xattr(path: &Path, name: &str) -> Result<Vec<u8>, Errno> {
 
 #[test]
 fn writes_and_truncations_at_any_offset_match_a_plain_file() {
-    let mut pool = Pool::mounted(&Spec::usual());
-    let mut random = StdRng::seed_from_u64(2);
-    pool.write("file", 0);
-    for step in 1..=120 {
-        let offset = random.random_range(0..6 * MIB);
-        match step % 12 {
-            0 => pool.truncate("file", offset),
-            5 => pool.sync(),
-            _ => pool.overwrite("file", offset, random.random_range(1..300 * KIB)),
+    for mode in BOTH_MODES {
+        let mut pool = Pool::mounted_with(&Spec::usual(), mode);
+        let mut random = StdRng::seed_from_u64(2);
+        pool.write("file", 0);
+        for step in 1..=120 {
+            let offset = random.random_range(0..6 * MIB);
+            match step % 12 {
+                0 => pool.truncate("file", offset),
+                5 => pool.sync(),
+                _ => pool.overwrite("file", offset, random.random_range(1..300 * KIB)),
+            }
+            if step % 40 == 0 {
+                pool.remount();
+                pool.verify();
+            }
         }
-        if step % 40 == 0 {
-            pool.remount();
-            pool.verify();
-        }
+        File::options().append(true).open(pool.file("file")).unwrap().write_all(b"tail").unwrap();
+        pool.expected.get_mut(Path::new("file")).unwrap().extend(b"tail");
+        pool.remount();
+        pool.verify();
     }
-    File::options().append(true).open(pool.file("file")).unwrap().write_all(b"tail").unwrap();
-    pool.expected.get_mut(Path::new("file")).unwrap().extend(b"tail");
-    pool.remount();
-    pool.verify();
 }
 
 #[test]
@@ -138,30 +140,32 @@ fn an_unlinked_file_lives_until_it_is_closed() {
 
 #[test]
 fn holes_are_punched_found_and_copied() {
-    let mut pool = Pool::mounted(&Spec::usual());
-    pool.write("file", 3 * MIB);
-    let (file, mib) = (pool.open("file"), MIB as u64);
-    rustix::fs::fallocate(&file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, mib, mib).unwrap();
-    rustix::fs::fallocate(&file, FallocateFlags::ZERO_RANGE, 3 * mib - 10, 20).unwrap();
-    rustix::fs::fallocate(&file, FallocateFlags::empty(), 0, 4 * mib).unwrap();
-    assert_eq!(rustix::fs::fallocate(&file, FallocateFlags::COLLAPSE_RANGE, 0, mib), Err(Errno::OPNOTSUPP));
-    assert_eq!(rustix::fs::seek(&file, SeekFrom::Hole(0)), Ok(mib));
-    assert_eq!(rustix::fs::seek(&file, SeekFrom::Data(mib)), Ok(2 * mib));
-    assert_eq!(rustix::fs::seek(&file, SeekFrom::Data(3 * mib)), Err(Errno::NXIO));
-    assert_eq!(rustix::fs::copy_file_range(&file, Some(&mut 7), pool.open("copy"), None, 8 * MIB), Ok(4 * MIB - 7));
-    drop(file);
+    for mode in BOTH_MODES {
+        let mut pool = Pool::mounted_with(&Spec::usual(), mode);
+        pool.write("file", 3 * MIB);
+        let (file, mib) = (pool.open("file"), MIB as u64);
+        rustix::fs::fallocate(&file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, mib, mib).unwrap();
+        rustix::fs::fallocate(&file, FallocateFlags::ZERO_RANGE, 3 * mib - 10, 20).unwrap();
+        rustix::fs::fallocate(&file, FallocateFlags::empty(), 0, 4 * mib).unwrap();
+        assert_eq!(rustix::fs::fallocate(&file, FallocateFlags::COLLAPSE_RANGE, 0, mib), Err(Errno::OPNOTSUPP));
+        assert_eq!(rustix::fs::seek(&file, SeekFrom::Hole(0)), Ok(mib));
+        assert_eq!(rustix::fs::seek(&file, SeekFrom::Data(mib)), Ok(2 * mib));
+        assert_eq!(rustix::fs::seek(&file, SeekFrom::Data(3 * mib)), Err(Errno::NXIO));
+        assert_eq!(rustix::fs::copy_file_range(&file, Some(&mut 7), pool.open("copy"), None, 8 * MIB), Ok(4 * MIB - 7));
+        drop(file);
 
-    let content = pool.expected.get_mut(Path::new("file")).unwrap();
-    content[MIB..2 * MIB].fill(0);
-    content.truncate(3 * MIB - 10);
-    content.resize(4 * MIB, 0);
-    let copy = content[7..].to_vec();
-    pool.expected.insert("copy".into(), copy);
-    pool.overwrite("file", 100, 100);
-    pool.remount();
-    pool.verify();
-    let taken_bytes = |name| fs::metadata(pool.file(name)).unwrap().blocks() * 512;
-    assert_eq!([taken_bytes("file"), taken_bytes("copy")], [4 * mib, 2 * mib]);
+        let content = pool.expected.get_mut(Path::new("file")).unwrap();
+        content[MIB..2 * MIB].fill(0);
+        content.truncate(3 * MIB - 10);
+        content.resize(4 * MIB, 0);
+        let copy = content[7..].to_vec();
+        pool.expected.insert("copy".into(), copy);
+        pool.overwrite("file", 100, 100);
+        pool.remount();
+        pool.verify();
+        let taken_bytes = |name| fs::metadata(pool.file(name)).unwrap().blocks() * 512;
+        assert_eq!([taken_bytes("file"), taken_bytes("copy")], [4 * mib, 2 * mib]);
+    }
 }
 
 #[test]
@@ -227,21 +231,23 @@ fn locks_exclude_each_other() {
 
 #[test]
 fn direct_io_and_the_page_cache_agree() {
-    let mut pool = Pool::mounted(&Spec::usual());
-    pool.write("file", 2 * MIB);
-    let direct = File::options()
-        .read(true)
-        .write(true)
-        .custom_flags(OFlags::DIRECT.bits() as i32)
-        .open(pool.file("file"))
-        .unwrap();
-    direct.write_all_at(b"unaligned", 4090).unwrap();
-    pool.expected.get_mut(Path::new("file")).unwrap()[4090..4099].copy_from_slice(b"unaligned");
-    pool.verify();
-    pool.overwrite("file", MIB - 3, 6);
-    let mut found = vec![0; 2 * MIB];
-    direct.read_exact_at(&mut found, 0).unwrap();
-    assert!(found == pool.expected[Path::new("file")]);
+    for mode in BOTH_MODES {
+        let mut pool = Pool::mounted_with(&Spec::usual(), mode);
+        pool.write("file", 2 * MIB);
+        let direct = File::options()
+            .read(true)
+            .write(true)
+            .custom_flags(OFlags::DIRECT.bits() as i32)
+            .open(pool.file("file"))
+            .unwrap();
+        direct.write_all_at(b"unaligned", 4090).unwrap();
+        pool.expected.get_mut(Path::new("file")).unwrap()[4090..4099].copy_from_slice(b"unaligned");
+        pool.verify();
+        pool.overwrite("file", MIB - 3, 6);
+        let mut found = vec![0; 2 * MIB];
+        direct.read_exact_at(&mut found, 0).unwrap();
+        assert!(found == pool.expected[Path::new("file")]);
+    }
 }
 
 #[test]

@@ -38,11 +38,13 @@ fn a_tree_holds_exactly_its_quota_and_df_shows_that() {
 
 #[test]
 fn a_writer_that_never_syncs_is_stopped() {
-    let pool = Pool::mounted(&Spec::usual());
-    pool.ok(&["quota", "set", "mnt", "--bytes", "2MiB"]);
-    let outcome = pool.shell("dd if=/dev/zero of=mnt/file bs=1M count=8000");
-    assert!(outcome.stderr.contains("error writing") && outcome.stderr.contains("quota"), "{outcome:?}");
-    assert!(used(&pool, "mnt")[0] <= 2 * MIB as u64);
+    for mode in BOTH_MODES {
+        let pool = Pool::mounted_with(&Spec::usual(), mode);
+        pool.ok(&["quota", "set", "mnt", "--bytes", "2MiB"]);
+        let outcome = pool.shell("dd if=/dev/zero of=mnt/file bs=1M count=8000");
+        assert!(outcome.stderr.contains("error writing") && outcome.stderr.contains("quota"), "{outcome:?}");
+        assert!(used(&pool, "mnt")[0] <= 2 * MIB as u64);
+    }
 }
 
 #[test]

@@ -30,7 +30,7 @@ impl Pool {
 
 #[test]
 fn a_snapshot_is_hidden_read_only_and_survives_a_crash_and_losses() {
-    let mut pool = Pool::mounted(&Spec::usual());
+    let mut pool = Pool::mounted_with(&Spec::usual(), "writeback");
     pool.fill();
     let mut open = pool.open("unsynced");
     open.write_all(b"still with the kernel").unwrap();
@@ -59,31 +59,86 @@ fn a_snapshot_is_hidden_read_only_and_survives_a_crash_and_losses() {
 
 #[test]
 fn restoring_replaces_all_that_the_kernel_has_cached() {
-    let mut pool = Pool::mounted(&Spec::usual());
-    for name in ["dir/grows", "dir/shrinks", "dir/goes", "dir/stays", "held"] {
-        pool.write(name, 100 * KIB);
-    }
-    let (before, expected) = (snapshot(&pool.file("")), pool.expected.clone());
-    pool.take("good");
-    pool.overwrite("dir/grows", 0, MIB);
-    pool.truncate("dir/shrinks", 5);
-    pool.remove("dir/goes");
-    pool.write("dir/comes", 10);
-    pool.truncate("held", 7);
-    let (_held, unchanged, _dir) =
-        (pool.open("held"), pool.open("dir/stays"), fs::File::open(pool.file("dir")).unwrap());
-    pool.verify();
-    assert!(!pool.file("dir/goes").exists());
-    let (changed, later) = (snapshot(&pool.file("")), std::mem::replace(&mut pool.expected, expected));
+    for mode in BOTH_MODES {
+        let mut pool = Pool::mounted_with(&Spec::usual(), mode);
+        for name in ["dir/grows", "dir/shrinks", "dir/goes", "dir/stays", "held"] {
+            pool.write(name, 100 * KIB);
+        }
+        let (before, expected) = (snapshot(&pool.file("")), pool.expected.clone());
+        pool.take("good");
+        pool.overwrite("dir/grows", 0, MIB);
+        pool.truncate("dir/shrinks", 5);
+        pool.remove("dir/goes");
+        pool.write("dir/comes", 10);
+        pool.truncate("held", 7);
+        let (_held, unchanged, _dir) =
+            (pool.open("held"), pool.open("dir/stays"), fs::File::open(pool.file("dir")).unwrap());
+        pool.verify();
+        assert!(!pool.file("dir/goes").exists());
+        let (changed, later) = (snapshot(&pool.file("")), std::mem::replace(&mut pool.expected, expected));
 
-    assert!(pool.ok(&["snapshot", "restore", "pool.toml", "good"]).contains("kept as before-restore-"));
+        assert!(pool.ok(&["snapshot", "restore", "pool.toml", "good"]).contains("kept as before-restore-"));
+        assert_eq!(snapshot(&pool.file("")), before);
+        pool.verify();
+        unchanged.read_exact_at(&mut [0; 10], 0).unwrap();
+        pool.ok(&["snapshot", "restore", "pool.toml", &pool.snapshot_names()[1]]);
+        assert_eq!(snapshot(&pool.file("")), changed);
+        pool.expected = later;
+        pool.verify();
+    }
+}
+
+#[test]
+fn restoring_follows_directories_that_have_moved_or_gone() {
+    let mut pool = Pool::mounted(&Spec::usual());
+    pool.shell("cd mnt; mkdir -p a/b/c gone/deep; echo 1 > a/b/c/f; echo 2 > gone/deep/f; ln a/b/c/f twin").succeeds();
+    let before = snapshot(&pool.file(""));
+    pool.take("good");
+    pool.shell("cd mnt; mv a/b b; mv a b/c/a; echo more >> twin; rm -r gone; mkdir -p gone/other; mv b/c/f b/g")
+        .succeeds();
+    let (held, changed) = (fs::File::open(pool.file("b/c")).unwrap(), snapshot(&pool.file("")));
+    assert!(!pool.file("a").exists() && !pool.file("b/c/f").exists());
+    pool.ok(&["snapshot", "restore", "pool.toml", "good"]);
+    // By name first, since a listing would refresh the names.
+    assert!(changed.keys().all(|name| pool.file(name).exists() == before.contains_key(name)));
+    assert_eq!(pool.shell("cd mnt; cat a/b/c/f twin gone/deep/f").succeeds(), "1\n1\n2\n");
     assert_eq!(snapshot(&pool.file("")), before);
-    pool.verify();
-    unchanged.read_exact_at(&mut [0; 10], 0).unwrap();
-    pool.ok(&["snapshot", "restore", "pool.toml", &pool.snapshot_names()[1]]);
-    assert_eq!(snapshot(&pool.file("")), changed);
-    pool.expected = later;
-    pool.verify();
+    drop(held);
+    pool.remount();
+    assert_eq!(snapshot(&pool.file("")), before);
+}
+
+#[test]
+fn a_mount_inside_outlives_a_restore_that_leaves_its_way_alone() {
+    if !is_root_or_says_so() {
+        return;
+    }
+    let pool = Pool::mounted(&Spec::usual());
+    pool.shell("cd mnt; mkdir -p home/cache; echo old | tee home/file > home/cache/covered").succeeds();
+    pool.take("good");
+    pool.shell("cd mnt; echo newer | tee home/file home/extra > home/cache/covered; cat home/cache/covered").succeeds();
+    let inner = Disk::mount(pool.file("home/cache"), MIB);
+    fs::write(pool.file("home/cache/inner"), "inner\n").unwrap();
+    pool.ok(&["snapshot", "restore", "pool.toml", "good"]);
+    assert_eq!(pool.shell("cd mnt/home; test ! -e extra; cat file cache/inner").succeeds(), "old\ninner\n");
+    drop(inner);
+    assert_eq!(fs::read(pool.file("home/cache/covered")).unwrap(), b"old\n");
+}
+
+#[test]
+fn a_name_that_is_taken_again_shows_only_the_new_snapshot() {
+    let (pool, mut held) = (Pool::mounted(&Spec::usual()), Vec::new());
+    let nightly = pool.file(".snapshots/nightly");
+    for (day, absent) in [("monday", "tuesday"), ("tuesday", "monday")] {
+        pool.shell(&format!("cd mnt; rm -f {absent}; touch {day}; printf {day} > file")).succeeds();
+        assert!(!nightly.exists());
+        pool.take("nightly");
+        assert_eq!(fs::read_to_string(nightly.join("file")).unwrap(), day);
+        assert!(nightly.join(day).exists() && !nightly.join(absent).exists());
+        held.push(fs::File::open(nightly.join("file")).unwrap());
+        assert_eq!(errno(fs::remove_dir(&nightly)), Errno::ROFS);
+        pool.ok(&["snapshot", "delete", "pool.toml", "nightly"]);
+    }
 }
 
 #[test]
@@ -123,8 +178,10 @@ fn the_schedule_keeps_its_newest_and_leaves_the_others() {
     wait_until("the oldest has gone", || {
         let names = pool.snapshot_names();
         seen.extend(names.clone());
+        names.iter().for_each(|name| drop(fs::metadata(pool.file(".snapshots").join(name))));
         seen.len() > 3 && names.len() == 3 && names.contains(&"mine".into())
     });
+    assert!(!pool.file(".snapshots").join(seen.first().unwrap()).exists());
 }
 
 #[test]

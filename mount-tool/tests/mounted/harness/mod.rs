@@ -29,6 +29,8 @@ use crate::s3_server::DUMMY_KEY;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_mendfs");
 pub const NOBODY: u32 = 65534;
+/// Options for a mount that writes through, and for one with the kernel's write-back cache.
+pub const BOTH_MODES: [&str; 2] = ["defaults", "writeback"];
 const PATIENCE: Duration = Duration::from_secs(60);
 
 pub struct Pool {
@@ -162,6 +164,12 @@ impl Pool {
     pub fn crash(&mut self) {
         self.signal(Signal::KILL);
         self.wait_for_daemon();
+    }
+
+    /// As [`Self::crash`], with the processes that the daemon has started.
+    #[track_caller]
+    pub fn crash_with_children(&mut self) {
+        self.daemon.take().unwrap().kill_with_children();
     }
 
     /// Leaves only what was durable.

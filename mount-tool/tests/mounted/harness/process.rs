@@ -101,6 +101,28 @@ impl Daemon {
         pidfd_send_signal(handle_of(&self.child), signal).unwrap();
     }
 
+    /// As a service manager kills a unit. Returns once the daemon is gone.
+    #[track_caller]
+    pub fn kill_with_children(mut self) {
+        let parent = format!("\nPPid:\t{}\n", self.pid());
+        let pids =
+            fs::read_dir("/proc").unwrap().flatten().filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+        let is_child = |pid| fs::read_to_string(format!("/proc/{pid}/status")).is_ok_and(|text| text.contains(&parent));
+        for pid in pids.filter(|&pid: &i32| is_child(pid)) {
+            // The number may have gone to another process before it was opened.
+            if let Ok(handle) = pidfd_open(Pid::from_raw(pid).unwrap(), PidfdFlags::empty())
+                && is_child(pid)
+            {
+                pidfd_send_signal(handle, Signal::KILL).ok();
+            }
+        }
+        self.signal(Signal::KILL);
+        // Dropping would wait for a daemon that cannot die.
+        let (died, death) = mpsc::channel();
+        std::thread::spawn(move || died.send(self.child.wait().is_ok()));
+        assert_eq!(death.recv_timeout(super::PATIENCE), Ok(true), "the daemon does not die");
+    }
+
     pub fn wait(mut self) -> ExitStatus {
         self.child.wait().unwrap()
     }
