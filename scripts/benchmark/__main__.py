@@ -20,7 +20,7 @@ from scratch import Failure
 
 from . import limits, machine, scenarios, tables, tiers
 from .figures import Figures
-from .mendfs import Mendfs
+from .mendfs import Mendfs, MendfsWriteback
 from .scenarios import GROWTH_SIZES, LARGE_FILE_ROWS, SMALL_WRITE_ROWS, Bench
 from .systems import System
 
@@ -38,6 +38,8 @@ EXAMPLES = f"""rows: {", ".join(ROWS)}
 
 examples:
   scripts/bench --rows write,read --systems mendfs --runs 1     a quick look while tuning
+  scripts/bench --rows write,append-4k,append-64,tree --systems mendfs,writeback,btrfs
+                                                                what the kernel's write-back cache gains
   scripts/bench --rows peers --save figures.jsonl               the comparison, kept for later
   scripts/bench --rows growth --runs 1 --save figures.jsonl     adds to it, and prints all its tables
 """
@@ -85,7 +87,8 @@ def build() -> Path:
 
 def on_new_system(bench: Bench, name: str, scenario: Callable[[Bench, System], None]) -> None:
     folder = bench.folder / name
-    system = Mendfs(folder, bench.binary) if name == Mendfs.name else SYSTEMS[name](folder)
+    kind = SYSTEMS[name]
+    system = kind(folder, bench.binary) if issubclass(kind, Mendfs) else kind(folder)
     with system.running():
         scenario(bench, system)
 
@@ -115,7 +118,8 @@ def measure_mounts(arguments: argparse.Namespace, figures: Figures) -> bool:
     """Whether every step ran. One that fails is reported, and the rest go on."""
     packages = [package for name in arguments.systems for package in SYSTEMS[name].packages]
     machine.install(["fio", "fuse3", *packages, *(ROW_PACKAGES[row] for row in arguments.rows if row in ROW_PACKAGES)])
-    binary = (arguments.binary or build()).resolve() if Mendfs.name in arguments.systems else Path()
+    needs_binary = Mendfs.name in arguments.systems or MendfsWriteback.name in arguments.systems
+    binary = (arguments.binary or build()).resolve() if needs_binary else Path()
     folder = Path(tempfile.mkdtemp(prefix="mendfs-bench-", dir=arguments.dir)).resolve()
     # PostgreSQL does not run as root.
     folder.chmod(0o711)

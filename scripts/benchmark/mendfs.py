@@ -18,6 +18,7 @@ def pool_file(node_keys: Sequence[str] = ("",) * 6, top: str = "", policies: str
 
 class Mendfs(Coded):
     name, title = "mendfs", "mendfs"
+    options = "allow_other"
     daemon: Served | None = None
 
     def __init__(self, folder: Path, binary: Path, text: str | None = None) -> None:
@@ -36,7 +37,7 @@ class Mendfs(Coded):
 
     def mount(self) -> None:
         self.daemon = Served(
-            [self.binary, "mount", self.pool, self.root, "--foreground", "-o", "allow_other"], self.root
+            [self.binary, "mount", self.pool, self.root, "--foreground", "-o", self.options], self.root
         )
 
     def unmount(self) -> None:
@@ -105,3 +106,8 @@ class Mendfs(Coded):
             shutil.rmtree(self.index)
         machine.drop_caches(self.folder)
         return machine.seconds_for(self.mount)
+
+
+class MendfsWriteback(Mendfs):
+    name, title = "writeback", "mendfs `-o writeback`"
+    options = "allow_other,writeback"

@@ -21,7 +21,9 @@ LARGE_FILE_ROWS = (
     *("write", "read", "random-read", "parallel-read", "degraded-read"),
     *("rebuild", "repair-latency", "random-write"),
 )
-SMALL_WRITE_ROWS = ("create", "fsync", "fdatasync")
+APPEND_BYTES = {"append-4k": BLOCK_BYTES, "append-64": 64}
+APPENDS = 200_000
+SMALL_WRITE_ROWS = ("create", "fsync", "fdatasync", *APPEND_BYTES)
 TREE = Path("/usr/include")
 GROWTH_SIZES = {"grow-bytes": (1, 10), "grow-directory": (20_000, 200_000), "grow-tree": (100_000, 1_000_000)}
 SMALL_FILES = 5000
@@ -123,6 +125,12 @@ def small_writes(bench: Bench, system: System) -> None:
         folder, size_bytes = system.root / f"tables-{writers}", bench.scaled_bytes(64 * MIB)
         rate = workloads.synced_blocks_per_second(folder, writers, size_bytes, bench.seconds)
         bench.figures.add_with_memory(system, f"fdatasync-{writers}", rate)
+    for row, append_bytes in APPEND_BYTES.items():
+        if row in bench.rows:
+            machine.drop_caches(system.folder)
+            count = bench.scaled_count(APPENDS)
+            rate = workloads.appends_per_second(system.root / row, append_bytes, count, bench.seconds)
+            bench.figures.add_with_memory(system, row, rate)
 
 
 def tree(bench: Bench, system: System) -> None:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 from .figures import Figures, shown
 from .limits import MEMORY_MIB
-from .mendfs import Mendfs
+from .mendfs import Mendfs, MendfsWriteback
 from .scenarios import GROWTH_SIZES, SMALL_FILES, STORED_PER_BYTE
 from .systems import Btrfs, Disk, Gluster, PassThrough, System
 
-SYSTEMS: tuple[type[System], ...] = (Mendfs, Gluster, Btrfs, PassThrough, Disk)
+SYSTEMS: tuple[type[System], ...] = (Mendfs, Gluster, Btrfs, PassThrough, Disk, MendfsWriteback)
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,8 @@ PEER_ROWS = (
     Row("read", "Cold sequential read, MiB/s"),
     Row("degraded-read", "The same with two nodes lost, MiB/s"),
     Row("random-write", "4 KiB random writes a second"),
+    Row("append-4k", "Appends of 4 KiB a second"),
+    Row("append-64", "Appends of 64 bytes a second"),
     Row("random-read", "4 KiB cold random reads a second"),
     Row("parallel-read", "The same with 16 readers"),
     Row("fdatasync-1", "4 KiB writes with fdatasync a second"),

@@ -107,6 +107,19 @@ def fsync_latencies(file: Path, most_seconds: float) -> list[float]:
     return seconds
 
 
+def appends_per_second(file: Path, append_bytes: int, count: int, most_seconds: float) -> float:
+    """One `write` for each append to a new file. The time includes an fsync at the end."""
+    noise = memoryview(random.Random(3).randbytes(MIB + append_bytes))
+    done, start = 0, time.perf_counter()
+    with file.open("ab", buffering=0) as log:
+        while done == 0 or (done < count and time.perf_counter() - start < most_seconds):
+            offset = done * 4099 % MIB
+            log.write(noise[offset : offset + append_bytes])
+            done += 1
+        os.fsync(log.fileno())
+    return done / (time.perf_counter() - start)
+
+
 def read_latencies(file: Path, meanwhile: Callable[[], object]) -> list[float]:
     """Seconds for each read of a random block, none of them twice, for as long as `meanwhile` runs."""
     seconds: list[float] = []
