@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from scratch import MIB, Failure, Pool
+from scratch import MIB, Failure, Pool, mendfs
 from trials import OPTIONS, crash_and_mount, expect, run
 
 LIBC = ctypes.CDLL(None, use_errno=True)
@@ -56,6 +56,32 @@ def mapped_writer(pool: Pool) -> str:
             expect(copy.read_bytes() == expected, f"wrong bytes from: {tool}")
     expect(copy.stat().st_blocks * 512 < MIB, "the holes were filled")
     return "cp, tar -S, rsync -S and mv of a sparse file with dirty mapped pages"
+
+
+def mapped_stores(pool: Pool) -> str:
+    """Starts no process while pages are dirty, since that would close the file and write them back."""
+    path, long_ago = pool.root / "file", 1_000_000_000
+    path.write_bytes(b"a" * mmap.PAGESIZE)
+    os.truncate(path, MIB)
+    os.utime(path, (long_ago, long_ago))
+    mendfs("quota", "set", pool.root, "--bytes", str(mmap.PAGESIZE))
+    with path.open("r+b") as file, mmap.mmap(file.fileno(), 0) as mapping:
+        mapping[0:1] = b"b"
+        mapping.flush()
+        expect(path.stat().st_mtime > long_ago, "a store left the time of modification as it was")
+        mapping[1:2] = b"c"
+        os.utime(path, (long_ago, long_ago))
+        mapping.flush()
+        expect(path.stat().st_mtime == long_ago, "a store undid a time that was set after it")
+        mapping[-1:] = b"d"
+        try:
+            mapping.flush()
+        except OSError as error:
+            expect(error.errno == errno.EDQUOT, f"msync failed with: {error}")
+        else:
+            raise Failure("msync reported no error for a store over the quota")
+    expect(path.read_bytes() == b"bc".ljust(mmap.PAGESIZE, b"a").ljust(MIB, b"\0"), "a refused store still shows")
+    return "stamp the file; one over a quota fails msync, and is gone at the next open"
 
 
 class AsynchronousWriter:

@@ -100,7 +100,9 @@ struct OpenFile {
     handles: usize,
     /// The handles that can make pages dirty.
     dirtying_handles: usize,
+    mappable_handles: usize,
     is_read_into_cache: bool,
+    is_estimated: bool,
     may_have_capability: bool,
     /// The bytes of the latest run of write-back, and when it last grew.
     stream: Option<(u64, Instant)>,
@@ -120,20 +122,21 @@ impl OpenFiles {
         if self.has_writeback { handle.writes() } else { handle.may_be_mapped_for_writing() }
     }
 
-    /// Returns whether no other handle of the file can make pages dirty.
+    /// Returns whether it is the file's only handle that may be mapped for writing.
     pub fn open(&self, inode: Inode, handle: Handle) -> bool {
         let mut files = self.files.lock();
         let file = files.entry(inode).or_default();
-        let is_first = file.dirtying_handles == 0;
         file.handles += 1;
         file.dirtying_handles += usize::from(self.dirties_pages(handle));
-        is_first
+        file.mappable_handles += usize::from(handle.may_be_mapped_for_writing());
+        handle.may_be_mapped_for_writing() && file.mappable_handles == 1
     }
 
     pub fn release(&self, inode: Inode, handle: Handle) {
         let mut files = self.files.lock();
         let Some(file) = files.get_mut(&inode) else { return };
         file.handles -= 1;
+        file.mappable_handles -= usize::from(handle.may_be_mapped_for_writing());
         if self.dirties_pages(handle) {
             file.dirtying_handles -= 1;
             self.departure_slot(inode).store(self.departures.fetch_add(1, SeqCst) + 1, SeqCst);
@@ -163,9 +166,10 @@ impl OpenFiles {
         self.files.lock().values().any(|file| file.dirtying_handles > 0)
     }
 
-    /// Whether dirty pages may lie where the daemon has no data. A mapping must first have read such a page.
+    /// Whether dirty pages may lie where the daemon has no data. A mapping must first have read such a page, and
+    /// a cached write have asked for an estimate.
     pub fn may_have_dirty_holes(&self, inode: Inode) -> bool {
-        self.with(inode, |file| file.dirtying_handles > 0 && (self.has_writeback || file.is_read_into_cache))
+        self.with(inode, |file| file.dirtying_handles > 0 && (file.is_read_into_cache || file.is_estimated))
     }
 
     pub fn now(&self) -> Moment {
@@ -193,7 +197,10 @@ impl OpenFiles {
     /// For how long the kernel may believe an estimate that it is given now.
     pub fn estimate_time(&self, inode: Inode) -> Duration {
         let now = Instant::now();
-        self.with(inode, |file| file.steady_use.get_or_insert(SteadyUse::since(now)).estimate(now))
+        self.with(inode, |file| {
+            file.is_estimated = true;
+            file.steady_use.get_or_insert(SteadyUse::since(now)).estimate(now)
+        })
     }
 
     /// Returns whether the kernel must forget its estimate: because it may have become too low, or so that the next

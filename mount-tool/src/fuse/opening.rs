@@ -60,19 +60,21 @@ impl Call {
         if handle.writes() {
             self.fs.check_writable(inode, handle.appends())?;
         }
-        let is_first = self.files.open(inode, handle);
-        let keeps_pages = self.prepare(inode, handle, is_first).inspect_err(|_| self.files.release(inode, handle))?;
+        let is_first_mappable = self.files.open(inode, handle);
+        let keeps_pages =
+            self.prepare(inode, handle, is_first_mappable).inspect_err(|_| self.files.release(inode, handle))?;
         Ok(Opened::new(handle, !self.kernel.take_stale(inode) && keeps_pages))
     }
 
-    /// `is_first` if no other handle can make pages dirty. Returns whether the kernel may keep the file's pages.
-    fn prepare(&self, inode: Inode, handle: Handle, is_first: bool) -> Outcome<bool> {
+    /// Returns whether the kernel may keep the file's pages.
+    fn prepare(&self, inode: Inode, handle: Handle, is_first_mappable: bool) -> Outcome<bool> {
         if handle.is_uncached() && self.fs.xattr(inode, CAPABILITY_XATTR).is_ok() {
             self.files.note_capability(inode);
         }
         if self.has_writeback && handle.writes() {
             self.kernel.forget_attributes(inode)?;
-        } else if handle.may_be_mapped_for_writing() && is_first {
+        }
+        if is_first_mappable {
             // A mapping can fill a hole unseen only through a cached page. Those of earlier handles are not known.
             let file = self.fs.attributes(inode)?;
             if !file.size.is_multiple_of(rustix::param::page_size() as u64) {
