@@ -1,7 +1,7 @@
 //! Requests on a file's bytes, and keeping them in step with the kernel's pages.
 
 use fuser::{Errno, WriteFlags};
-use mendfs_core::fs::{FsError, Inode, Seek};
+use mendfs_core::fs::{FsError, Inode};
 use rustix::fs::FallocateFlags;
 
 use super::call::{Call, Ends};
@@ -84,32 +84,6 @@ impl Call {
         let subject = if write.is_direct && write.is_synchronous { Subject::SynchronousFile } else { Subject::Pages };
         self.settle(subject).await.inspect_err(|_| self.kernel.mark_stale(write.file))?;
         Ok(write.len as u64)
-    }
-
-    /// The kernel asks without writing its dirty pages back. So a hole is one only once they have been flushed.
-    pub async fn seek(&self, inode: Inode, offset: u64, wanted: Seek) -> Outcome<u64> {
-        let may_be_dirty = self.files.may_have_dirty_holes(inode);
-        let found = self.fs.seek(inode, offset, wanted);
-        if !may_be_dirty {
-            return Ok(found?);
-        }
-        let size = self.fs.attributes(inode)?.size;
-        let is_certain = match (wanted, &found) {
-            (Seek::Data, Ok(data)) => *data == offset,
-            // Under `writeback` the file may be longer than the daemon knows.
-            (_, Ok(hole)) => !self.has_writeback && *hole == size,
-            (_, Err(_)) => !self.has_writeback && offset >= size,
-        };
-        if is_certain {
-            Ok(found?)
-        } else if self.flush_pages().await? {
-            Ok(self.fs.seek(inode, offset, wanted)?)
-        } else if self.has_writeback {
-            // As from a filesystem that knows no holes.
-            Err(Errno::EINVAL.into())
-        } else {
-            Ok(if wanted == Seek::Data { offset } else { size })
-        }
     }
 
     pub async fn fallocate(

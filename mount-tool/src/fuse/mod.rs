@@ -15,6 +15,7 @@ mod durability;
 mod estimates;
 mod flags;
 mod helper;
+mod holes;
 mod kernel_cache;
 mod linux;
 mod listing;

@@ -77,9 +77,6 @@ impl Call {
         if is_first_mappable {
             // A mapping can fill a hole unseen only through a cached page. Those of earlier handles are not known.
             let file = self.fs.attributes(inode)?;
-            if !file.size.is_multiple_of(rustix::param::page_size() as u64) {
-                self.files.note_read_into_cache(inode);
-            }
             if file.data_bytes < file.size {
                 self.kernel.forget_attributes(inode)?;
                 return Ok(false);

@@ -73,6 +73,18 @@ fn seeking_finds_unseen_pages_and_the_holes_around_them() {
 }
 
 #[test]
+fn holes_are_whole_blocks() {
+    for mode in BOTH_MODES {
+        let pool = Pool::mounted_with(&Spec::usual(), mode);
+        let file = pool.open("file");
+        [100, 5000, 20_000].into_iter().for_each(|offset| file.write_all_at(b"x", offset).unwrap());
+        let offsets = [0, 6000, 9000, 17_000];
+        assert_eq!(offsets.map(|offset| seek(&file, SeekFrom::Data(offset))), [0, 6000, 16_384, 17_000].map(Ok));
+        assert_eq!(offsets.map(|offset| seek(&file, SeekFrom::Hole(offset))), [8192, 8192, 9000, 20_001].map(Ok));
+    }
+}
+
+#[test]
 fn the_block_count_covers_unseen_pages_and_is_exact_once_the_writer_pauses() {
     for mode in BOTH_MODES {
         let pool = Pool::mounted_with(&Spec::usual(), mode);
