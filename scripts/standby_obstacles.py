@@ -26,7 +26,7 @@ def expect_not_ready(trial: Trial, owner: Machine, standby: Machine, word: str) 
 
 
 def not_ready(trial: Trial) -> None:
-    """A handover changes nothing if the standby has an old key, has lost its secret, or is paused."""
+    """A handover changes nothing if the standby has an old key, has lost its secret or mount point, or is paused."""
     old, new, secret = (trial.network.folder / name for name in ("old.key", "new.key", "own-secret"))
     for key in (old, new):
         run([binary(), "secret", key])
@@ -45,6 +45,9 @@ def not_ready(trial: Trial) -> None:
     aside = secret.rename(secret.with_name("aside"))
     expect_not_ready(trial, owner, standby, "own-secret")
     aside.rename(secret)
+    standby.root.rmdir()
+    expect_not_ready(trial, owner, standby, "mount point")
+    standby.root.mkdir()
     with paused(standby):
         expect_refusal(owner.attempt("handover"), "nothing was changed")
         trial.expect_files(owner)
@@ -52,6 +55,19 @@ def not_ready(trial: Trial) -> None:
     owner.mendfs("handover")
     trial.expect_files(standby)
     expect(owner.exit_code() == 0, "the former owner did not exit with 0")
+
+
+def undone(trial: Trial) -> None:
+    """An owner, even one that is no standby, takes the pool back from a standby that fails after its rehearsal."""
+    owner, standby, _ = trial.build()
+    trial.own(owner)
+    trial.stand_by(standby)
+    since = now()
+    # The daemon's socket cannot be made, which only a real takeover finds.
+    (standby.index / "control.sock/in-the-way").mkdir(parents=True)
+    expect_refusal(owner.attempt("handover"), f'"{owner.name}" has the pool')
+    expect(standby.exit_code() == 1, "the standby did not exit with 1")
+    trial.expect_takeover(owner, since)
 
 
 def etcd_full(trial: Trial) -> None:
@@ -155,4 +171,4 @@ def slow_names(trial: Trial) -> None:
     expect(found == ("healthy", owner.name, None), f"status gives {found}")
 
 
-CHECKS = [not_ready, etcd_full, long_lease, late_answer, slow_names]
+CHECKS = [not_ready, undone, etcd_full, long_lease, late_answer, slow_names]

@@ -7,10 +7,11 @@ use anyhow::Result;
 use mendfs_core::config::PoolFile;
 use tokio::sync::watch;
 use tokio::task::AbortHandle;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::etcd::{Etcd, EtcdError, Lease};
-use super::roll::{Roll, Stance, Step};
+use super::handover::PATIENCE;
+use super::roll::{Roll, Seat, Stance, Step};
 use super::{BEAT, Election, LEASE_LIFETIME, Roles};
 use crate::output::one_line;
 use crate::runtime::RUNTIME;
@@ -125,6 +126,23 @@ impl Candidate {
     pub async fn resign(&self) {
         self.task.abort();
         self.step_back().await;
+    }
+
+    /// After resigning, waits until another process has mounted the pool, or all that were ready to have given up.
+    /// One that fails to mount gives its lease back.
+    pub async fn is_succeeded(&self) -> bool {
+        let (before, deadline) = (self.outlook.borrow().clone(), Instant::now() + PATIENCE);
+        let was_ready =
+            |seat: &Seat| before.roll.standbys.iter().any(|it| it.lease == seat.lease && it.record.is_ready);
+        while Instant::now() < deadline {
+            match self.election.roll().await {
+                Ok(roll) if roll.mounted().is_some_and(|owner| Some(owner.lease) != before.lease) => return true,
+                Ok(roll) if !roll.owner.iter().chain(&roll.standbys).any(was_ready) => break,
+                _ => sleep(BEAT / 2).await,
+            }
+        }
+        tracing::warn!("no standby has mounted the pool, so this machine takes it back");
+        false
     }
 }
 

@@ -15,7 +15,7 @@ use super::{BEAT, Election, LEASE_LIFETIME};
 use crate::output::text;
 
 /// Room for the owner's hook and its dirty pages, and for a standby whose index is cold.
-const PATIENCE: Duration = Duration::from_secs(600);
+pub(super) const PATIENCE: Duration = Duration::from_secs(600);
 /// The time that the former owner has to come back, once no standby is left.
 const RETURN_PATIENCE: Duration = Duration::from_secs(20);
 const MOST_TRIES: usize = 3;

@@ -67,7 +67,7 @@ pub fn run(arguments: &Mount, pool: &PoolFile) -> Result<()> {
     let (outcome, goes_on) = match ending? {
         Ending::Unmounted(closed) => (closed, false),
         Ending::Outdated | Ending::Reconfigured => (Ok(()), true),
-        Ending::HandedOver(closed) => (closed, arguments.standby),
+        Ending::HandedOver(closed) => (closed, arguments.standby || daemon.has_no_successor()),
         Ending::Deposed(why) => (Err(anyhow!("{why}; changes since the last fsync may be lost")), arguments.standby),
     };
     if !goes_on || daemon.interrupt.is_some_and(|interrupt| interrupt.has_come()) {
@@ -121,6 +121,17 @@ impl Daemon<'_> {
         self.serve(&volume).inspect_err(|_| drop(RUNTIME.block_on(volume.close())))
     }
 
+    /// Waits to see what becomes of a pool that it has handed over. Returns whether it must take it back.
+    fn has_no_successor(&self) -> bool {
+        let (Some(candidate), Some(interrupt)) = (&self.candidate, self.interrupt.clone()) else { return false };
+        RUNTIME.block_on(async {
+            tokio::select! {
+                is_succeeded = candidate.is_succeeded() => !is_succeeded,
+                () = interrupt.comes() => false,
+            }
+        })
+    }
+
     fn open(&mut self, options: &OpenOptions) -> Result<Volume> {
         if self.pool.coordinator.is_some() && Connection::open(&self.pool.index)?.is_none() {
             let candidate = self.candidate.insert(RUNTIME.block_on(standby::ask_for(self.pool))?);
@@ -146,7 +157,7 @@ impl Daemon<'_> {
         let waiting = async {
             self.hook.tell(Role::Standby).await;
             let candidate = self.candidate.insert(standby::enrol(self.pool, &lookout, &self.metrics).await?);
-            standby::take_over(self.pool, options, &lookout, candidate).await
+            standby::take_over(self.pool, &self.point, options, &lookout, candidate).await
         };
         RUNTIME.block_on(async {
             tokio::select! {

@@ -83,6 +83,7 @@ pub async fn enrol(pool: &PoolFile, lookout: &Lookout, metrics: &Metrics) -> Res
 /// Returns once this process has been elected and has opened the pool.
 pub async fn take_over(
     pool: &PoolFile,
+    point: &Path,
     options: &OpenOptions,
     lookout: &Lookout,
     candidate: &Candidate,
@@ -92,7 +93,7 @@ pub async fn take_over(
         tokio::select! {
             biased;
             elected = outlook.wait_for(Outlook::is_elected) => drop(elected?),
-            never = keep_ready(pool, lookout, candidate) => match never {},
+            never = keep_ready(pool, point, lookout, candidate) => match never {},
         }
         tracing::info!("no owner has a lease, so this machine tries to take the pool");
         let began = Instant::now();

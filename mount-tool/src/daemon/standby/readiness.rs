@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -12,6 +13,7 @@ use tokio::time::timeout;
 use super::Voice;
 use crate::cluster::{Candidate, Outlook, Readiness, Stance};
 use crate::output::one_line;
+use crate::{fuse, mounts, owner};
 
 const LOOK_PERIOD: Duration = Duration::from_secs(5);
 /// Requests to a bucket cost money.
@@ -19,7 +21,7 @@ const BUCKET_LOOK_PERIOD: Duration = Duration::from_secs(60);
 pub(super) const TOO_FEW_NODES: &str = "it cannot reach enough nodes";
 
 /// Keeps the index warm, and tells etcd whether this machine is ready.
-pub(super) async fn keep_ready(pool: &PoolFile, first: &Lookout, candidate: &Candidate) -> Infallible {
+pub(super) async fn keep_ready(pool: &PoolFile, point: &Path, first: &Lookout, candidate: &Candidate) -> Infallible {
     let period = if pool.nodes.iter().any(NodeConfig::is_bucket) { BUCKET_LOOK_PERIOD } else { LOOK_PERIOD };
     let (mut outlook, mut voice) = (candidate.outlook(), Voice::default());
     let (mut renewed, mut credentials, mut rehearsed) = (None, credential_stamps(pool), 0);
@@ -29,7 +31,7 @@ pub(super) async fn keep_ready(pool: &PoolFile, first: &Lookout, candidate: &Can
         if std::mem::replace(&mut credentials, credential_stamps(pool)) != credentials || asked.is_some() {
             renewed = Some(Lookout::new(pool.clone()));
         }
-        let looked = look(renewed.as_ref().unwrap_or(first), asked.is_some()).await;
+        let looked = look(renewed.as_ref().unwrap_or(first), point, asked.is_some()).await;
         let hindrance = looked.err().map(|error| one_line(&error));
         voice.say(hindrance.as_ref().map(|why| format!("this standby is not ready: {why}")));
         rehearsed = asked.unwrap_or(rehearsed);
@@ -40,10 +42,20 @@ pub(super) async fn keep_ready(pool: &PoolFile, first: &Lookout, candidate: &Can
 }
 
 /// A rehearsal also opens the pool, as far as that can be done beside its owner.
-async fn look(lookout: &Lookout, rehearses: bool) -> Result<()> {
+async fn look(lookout: &Lookout, point: &Path, rehearses: bool) -> Result<()> {
+    owner::as_invoker(|| fuse::check_device().and_then(|()| check_mount_point(point)))?;
     ensure!(lookout.warm_index().await?, TOO_FEW_NODES);
     if rehearses {
         lookout.status().await?;
+    }
+    Ok(())
+}
+
+/// A dead mount is no hindrance, since a takeover clears it.
+fn check_mount_point(point: &Path) -> Result<()> {
+    match mounts::at(point)?.filter(|mounted| mounted.is_mendfs) {
+        Some(mounted) => ensure!(mounted.is_dead(), "a pool is already mounted on {}", point.display()),
+        None => ensure!(point.is_dir(), "its mount point {} is not a directory", point.display()),
     }
     Ok(())
 }
