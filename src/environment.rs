@@ -63,9 +63,12 @@ impl Environment {
 
     /// The same world, with nodes that can be neither locked nor changed.
     pub(crate) fn only_looking(self) -> Self {
-        let connect = self.connect.clone();
-        Self { connect: Arc::new(move |node| Ok(Arc::new(Onlooker(connect(node)?)))), ..self }
+        Self { connect: only_looking(self.connect.clone()), ..self }
     }
+}
+
+pub(crate) fn only_looking(connect: Connect) -> Connect {
+    Arc::new(move |node| Ok(Arc::new(Onlooker(connect(node)?))))
 }
 
 /// What the components of an open pool take from the environment.

@@ -61,6 +61,11 @@ pub enum Error {
     Plan { policy: String, source: Arc<PlanError> },
     #[error("no space is left in the pool")]
     NoSpace,
+    #[error(
+        "the pool lacks at least {} to restore this snapshot, so nothing was changed; delete other snapshots or files, or add a node",
+        bytesize::ByteSize(*.0)
+    )]
+    NoRoomToRestore(u64),
     #[error("the pool is open read-only")]
     ReadOnly,
     #[error("the pool is closed")]

@@ -40,7 +40,7 @@ pub fn checkpoint(bytes: &[u8]) -> bool {
     is_row_of_any!(
         InodeKey EntryKey ListingKey ExtentKey UserKey LiveKey StripeKey XattrKey TargetKey OrphanKey RecodeKey
         CounterKey RepairedKey HelpedKey DamageKey KindKey LiveTotalKey LostKey KeptKey KeptTotalKey QuotaKey JoiningKey
-        SnapshotKey PastExtentKey PastUserKey ShareKey
+        SnapshotKey PastExtentKey PastUserKey ShareKey NodeSizeKey
     )
 }
 
@@ -68,7 +68,7 @@ pub fn rows(mut bytes: &[u8]) -> bool {
 }
 
 fn read_rows(seen: &Transaction) -> Result<(), IndexError> {
-    let snapshots = seen.snapshots()?.into_iter().map(|(number, _)| Inode::ROOT.in_snapshot(number));
+    let snapshots = seen.snapshots().iter().map(|(number, _)| Inode::ROOT.in_snapshot(*number));
     for root in snapshots.chain([Inode::ROOT]) {
         for inode in (1..4).map(|serial| Inode(serial).beside(root)) {
             if let Some(record) = seen.file(inode)? {
@@ -83,7 +83,8 @@ fn read_rows(seen: &Transaction) -> Result<(), IndexError> {
         }
     }
     seen.past_extents(None).try_for_each(|extent| extent.map(drop))?;
-    seen.users(StripeId(1))?;
+    seen.users(StripeId(1), None).try_for_each(|user| user.map(drop))?;
+    seen.node_sizes()?;
     seen.ledger().map(drop)
 }
 

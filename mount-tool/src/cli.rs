@@ -205,9 +205,7 @@ pub enum Command {
         /// Where they go, such as /usr/local/share/man/man1
         dir: PathBuf,
     },
-    /// Run by the daemon, which must never touch its own mount
-    #[command(hide = true)]
-    FlushPages { dir: PathBuf },
+
     /// Run by the daemon, to end its connection to the kernel if it is killed
     #[command(hide = true)]
     Sentinel { daemon: i32 },
@@ -351,7 +349,7 @@ pub struct Mount {
     /// Serve the mount from this process and log to standard error
     #[arg(long, short)]
     pub foreground: bool,
-    /// Mount options, separated by commas: allow_other, allow_root, noblkdev, and those of mount(8)
+    /// Mount options, separated by commas: allow_other, allow_root, writeback, noblkdev, and those of mount(8)
     #[arg(short, value_name = "OPTS", value_delimiter = ',')]
     pub options: Vec<MountFlag>,
     /// Mount for writing with more nodes gone than the pool tolerates, giving up what only they hold

@@ -59,14 +59,13 @@ impl Filesystem {
             }
             if manner.clears_data {
                 txn.clear(inode, &mut record, step.clone())?;
-                record.touch(now);
             }
             txn.keep(inode, &mut record, pages, policy)?;
             self.store.space.forget_spare();
-            if !manner.keeps_size && step.end > record.size {
-                record.size = step.end;
-                record.touch(now);
+            if !manner.keeps_size {
+                record.size = record.size.max(step.end);
             }
+            record.touch(now);
             txn.put_file(inode, &record);
             Ok(step.end)
         };

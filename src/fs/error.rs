@@ -76,7 +76,7 @@ impl FsError {
             Self::NoXattr => Errno::NODATA,
             Self::XattrName => Errno::RANGE,
             Self::XattrTooLarge => Errno::TOOBIG,
-            Self::TooManyXattrs | Self::Volume(Error::NoSpace) => Errno::NOSPC,
+            Self::TooManyXattrs | Self::Volume(Error::NoSpace | Error::NoRoomToRestore(_)) => Errno::NOSPC,
             Self::Volume(Error::ReadOnly | Error::Frozen) => Errno::ROFS,
             Self::Volume(_) => Errno::IO,
         };

@@ -8,6 +8,7 @@ mod keys;
 mod possession;
 mod publish;
 mod roster;
+mod side_reader;
 mod testimony;
 mod trust;
 mod view;

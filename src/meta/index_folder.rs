@@ -14,7 +14,7 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 
 use super::IndexError;
-use super::part::{Caches, Part, PartId, PartRecord, PartWriter, Source};
+use super::part::{Caches, Part, PartId, PartRecord, PartWriter, Refetch, Source};
 use crate::budget::Budget;
 use crate::cipher::Secrecy;
 
@@ -37,6 +37,11 @@ impl IndexFolder {
 
     pub(crate) fn read_with(self, cipher: Secrecy, budget: Budget) -> Self {
         Self { caches: Arc::new(Caches::new(cipher, budget)), ..self }
+    }
+
+    /// Says how to get a part whose copy turns out to be damaged. Only the first call counts.
+    pub(crate) fn refetch_with(&self, refetch: Refetch) {
+        self.caches.refetch.get_or_init(|| refetch);
     }
 
     pub(super) fn new_part(&self) -> PartWriter {
@@ -83,21 +88,7 @@ impl IndexFolder {
     pub(super) fn keep(&self, record: PartRecord, bytes: Bytes) -> Result<Arc<Part>, IndexError> {
         let Some((db, _)) = &self.disk else { return Ok(self.part(record, Source::Memory(bytes))) };
         let path = db.join(file_name(record.id));
-        let draft = path.with_extension("new");
-        let write = || {
-            // The folder may have been deleted under a live mount.
-            make_private(db)?;
-            let mut file =
-                File::options().read(true).write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-            file.write_all(&bytes)?;
-            file.set_modified(SystemTime::UNIX_EPOCH + UNTOUCHED)?;
-            file.sync_all()?;
-            fs::rename(&draft, &path).map(|()| file)
-        };
-        let file = write().map_err(|error| {
-            fs::remove_file(&draft).ok();
-            IndexError::Folder(db.clone(), Arc::new(error))
-        })?;
+        let file = write_copy(&path, &bytes).map_err(|error| IndexError::Folder(db.clone(), Arc::new(error)))?;
         Ok(self.part(record, Source::File(file, path)))
     }
 
@@ -121,6 +112,20 @@ impl IndexFolder {
     fn part(&self, record: PartRecord, source: Source) -> Arc<Part> {
         Part::new(record, source, self.caches.clone())
     }
+}
+
+pub(super) fn write_copy(path: &Path, bytes: &[u8]) -> io::Result<File> {
+    let draft = path.with_extension("new");
+    let write = || {
+        // The folder may have been deleted under a live mount.
+        path.parent().map_or(Ok(()), make_private)?;
+        let mut file = File::options().read(true).write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+        file.write_all(bytes)?;
+        file.set_modified(SystemTime::UNIX_EPOCH + UNTOUCHED)?;
+        file.sync_all()?;
+        fs::rename(&draft, path).map(|()| file)
+    };
+    write().inspect_err(|_| _ = fs::remove_file(&draft))
 }
 
 fn file_name(id: PartId) -> String {

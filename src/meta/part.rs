@@ -2,19 +2,22 @@
 //!
 //! Nothing is taken from a part unchecked. Its record has the hash of the directory, which has that of each block.
 //! In an encrypted pool each of those is sealed by itself, and the hashes are of what is stored.
+//! A copy that fails a check is fetched from the nodes again, while its reader waits.
 
 use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
+use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 
 use super::IndexError;
 use super::block::{self, Cursor};
 use super::filter::{self, KeyHash};
+use super::index_folder::write_copy;
 use super::rows::Row;
 use crate::budget::Budget;
 use crate::cache::Cache;
@@ -153,28 +156,37 @@ pub(super) enum Source {
     Missing,
 }
 
-/// What all parts of an index have read lately, and the key that they are read with.
+/// Gives a part from the nodes.
+pub(crate) type Refetch = Box<dyn Fn(PartId) -> Option<Bytes> + Send + Sync>;
+
+/// What all parts of an index have read lately, the key that they are read with, and the way to a sound copy.
 pub(super) struct Caches {
     directories: Cache<PartId, Arc<Directory>>,
     blocks: Cache<(PartId, usize), Bytes>,
     pub(super) cipher: Secrecy,
+    pub(super) refetch: OnceLock<Refetch>,
 }
 
 impl Caches {
     pub(super) fn new(cipher: Secrecy, budget: Budget) -> Self {
-        Self { cipher, directories: Cache::new(budget.directory_bytes()), blocks: Cache::new(budget.block_bytes()) }
+        Self {
+            cipher,
+            directories: Cache::new(budget.directory_bytes()),
+            blocks: Cache::new(budget.block_bytes()),
+            refetch: OnceLock::new(),
+        }
     }
 }
 
 pub(crate) struct Part {
     record: PartRecord,
-    source: Arc<Source>,
+    source: Arc<RwLock<Source>>,
     caches: Arc<Caches>,
 }
 
 impl Part {
     pub(super) fn new(record: PartRecord, source: Source, caches: Arc<Caches>) -> Arc<Self> {
-        Arc::new(Self { record, source: Arc::new(source), caches })
+        Arc::new(Self { record, source: Arc::new(source.into()), caches })
     }
 
     pub(crate) fn record(&self) -> &PartRecord {
@@ -230,17 +242,20 @@ impl Part {
 
     /// All its bytes, checked.
     pub(crate) fn whole(&self) -> Result<Bytes, IndexError> {
-        let bytes = self.read(0..self.record.bytes)?;
-        if self.record.describes(&bytes, &self.caches.cipher) { Ok(bytes) } else { Err(self.damaged()) }
+        self.read(0..self.record.bytes, |bytes| self.if_whole(bytes))
+    }
+
+    fn if_whole(&self, bytes: Bytes) -> Option<Bytes> {
+        self.record.describes(&bytes, &self.caches.cipher).then_some(bytes)
     }
 
     fn directory(&self) -> Result<Arc<Directory>, IndexError> {
         if let Some(directory) = self.caches.directories.get(&self.record.id) {
             return Ok(directory);
         }
-        let bytes = self.read(self.record.directory_offset..self.record.bytes)?;
-        let directory = Arc::new(self.record.directory(&bytes, &self.caches.cipher).ok_or_else(|| self.damaged())?);
-        let weight = bytes.len() + directory.blocks.len() * size_of::<Bytes>();
+        let span = self.record.directory_offset..self.record.bytes;
+        let directory = Arc::new(self.read(span.clone(), |bytes| self.record.directory(&bytes, &self.caches.cipher))?);
+        let weight = span.len() + directory.blocks.len() * size_of::<Bytes>();
         self.caches.directories.insert(self.record.id, directory.clone(), weight);
         Ok(directory)
     }
@@ -251,35 +266,52 @@ impl Part {
         if let Some(block) = self.caches.blocks.get(&(self.record.id, number)) {
             return Ok(Some(block));
         }
-        let block = Some(self.read(span)?).filter(|block| digest(block) == hash);
-        let block = block.and_then(|block| opened(&self.caches.cipher, block)).ok_or_else(|| self.damaged())?;
+        let block = self.read(span, |block| opened(&self.caches.cipher, (digest(&block) == hash).then_some(block)?))?;
         self.caches.blocks.insert((self.record.id, number), block.clone(), block.len());
         Ok(Some(block))
     }
 
-    fn read(&self, span: Range<u32>) -> Result<Bytes, IndexError> {
-        let span = span.start as usize..span.end as usize;
-        match &*self.source {
-            _ if span.start > span.end || span.end > self.record.bytes as usize => Err(self.damaged()),
-            Source::Memory(bytes) => bytes.get(span).map(|found| bytes.slice_ref(found)).ok_or_else(|| self.damaged()),
-            Source::File(file, path) => {
-                let mut bytes = vec![0; span.len()];
-                let read = file.read_exact_at(&mut bytes, span.start as u64);
-                read.map(|()| bytes.into()).map_err(|error| {
-                    self.damaged();
-                    IndexError::Folder(path.clone(), Arc::new(error))
-                })
-            }
-            Source::Missing => Err(IndexError::Missing),
+    /// What `check` makes of some bytes of the part. It gives `None` for those that are damaged.
+    fn read<T>(&self, span: Range<u32>, check: impl Fn(Bytes) -> Option<T>) -> Result<T, IndexError> {
+        if span.start > span.end || span.end > self.record.bytes {
+            return Err(IndexError::Damaged);
         }
+        let attempt = || check(self.source.read().bytes(span.clone())?).ok_or(IndexError::Damaged);
+        attempt().or_else(|error| if self.replace_copy() { attempt() } else { Err(error) })
     }
 
-    /// Deletes the file, so that the next mount takes the part from the nodes.
-    fn damaged(&self) -> IndexError {
-        if let Source::File(_, path) = &*self.source {
-            std::fs::remove_file(path).ok();
+    /// Returns whether the copy is sound now. If not, it is deleted, so that the next mount takes it from the nodes.
+    fn replace_copy(&self) -> bool {
+        let mut source = self.source.write();
+        // Another reader may have come first.
+        if source.bytes(0..self.record.bytes).is_ok_and(|bytes| self.if_whole(bytes).is_some()) {
+            return true;
         }
-        IndexError::Damaged
+        let Source::File(_, path) = &*source else { return false };
+        std::fs::remove_file(path).ok();
+        let Some(bytes) = self.caches.refetch.get().and_then(|refetch| self.if_whole(refetch(self.record.id)?)) else {
+            return false;
+        };
+        tracing::warn!("{path:?} of the index was damaged, and has been taken from the nodes again");
+        // The disk that damaged it may take nothing.
+        let written = write_copy(path, &bytes).map(|file| Source::File(file, path.clone()));
+        *source = written.unwrap_or(Source::Memory(bytes));
+        true
+    }
+}
+
+impl Source {
+    fn bytes(&self, span: Range<u32>) -> Result<Bytes, IndexError> {
+        let span = span.start as usize..span.end as usize;
+        match self {
+            Self::Memory(bytes) => bytes.get(span).map(|found| bytes.slice_ref(found)).ok_or(IndexError::Damaged),
+            Self::File(file, path) => {
+                let mut bytes = vec![0; span.len()];
+                let read = file.read_exact_at(&mut bytes, span.start as u64);
+                read.map(|()| bytes.into()).map_err(|error| IndexError::Folder(path.clone(), Arc::new(error)))
+            }
+            Self::Missing => Err(IndexError::Missing),
+        }
     }
 }
 

@@ -147,7 +147,7 @@ async fn with_no_room_for_past_rows_a_file_that_no_snapshot_has_can_still_be_del
 #[tokio::test(start_paused = true)]
 async fn disks_with_no_room_to_copy_the_journal_do_without_surplus_shards_for_a_while() {
     for design in [TWO_PLUS_ONE, FOUR_PLUS_TWO] {
-        let mut filled = Filled::with_a_long_journal_on_full_disks(design).await;
+        let mut filled = Filled::with_a_long_journal_on_full_disks(design, 4096).await;
         filled.crash_and_mount().await;
         let status = filled.volume.status().await.unwrap();
         assert_eq!((status.read_only, status.state, status.can_lose), (false, Health::Degraded, design.tolerate));
@@ -155,15 +155,25 @@ async fn disks_with_no_room_to_copy_the_journal_do_without_surplus_shards_for_a_
     }
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_mirror_with_no_room_to_copy_the_journal_is_freed_by_one_more_node() {
+    let mut filled = Filled::with_a_long_journal_on_full_disks(MIRROR, 32_768).await;
+    filled.crash_and_mount().await;
+    assert!(filled.volume.is_read_only());
+    (filled.pool.has_grown, filled.machine.lock().drives[2].size_bytes) = (true, None);
+    filled.volume.apply(filled.pool.file(), false).await.unwrap();
+    filled.assert_can_be_emptied().await;
+}
+
 impl Filled {
     /// As an earlier release could leave a pool: the journal is longer than the ballast, and no disk has a byte left.
-    pub(super) async fn with_a_long_journal_on_full_disks(design: Design) -> Self {
+    async fn with_a_long_journal_on_full_disks(design: Design, chunk_bytes: usize) -> Self {
         let mut filled = Self::on_disks(Pool::new(design), &[u64::MAX >> 20]).await;
         filled.volume.close().await.unwrap();
-        filled.pool.tuning.checkpoint_bytes = 1 << 20;
+        (filled.pool.tuning.chunk_bytes, filled.pool.tuning.checkpoint_bytes) = (chunk_bytes, 1 << 20);
         filled.mount().await;
         filled.fill_file(filled.file, 500_000).await;
-        add_files(filled.volume.fs(), 0..3000, &[]).await;
+        add_files(filled.volume.fs(), 0..1500, &[]).await;
         filled.volume.sync().await.unwrap();
         add_files(filled.volume.fs(), 3000..3200, &[]).await;
         filled.volume.fs().fsync().await.unwrap();
@@ -201,8 +211,12 @@ async fn with_a_smaller_disk(design: Design, data_bytes: u64) -> Filled {
     assert_eq!(filled.fill_file(filled.file, data_bytes).await, data_bytes);
     filled.volume.sync().await.unwrap();
     filled.strike(Fault::Wipe(1));
-    filled.machine.lock().drives[1].size_bytes = Some(330_000);
-    assert!(filled.volume.repair().await.unwrap().degraded_stripes > 0);
+    // Its ballast comes first, which is as large here as all its chunks.
+    for size_bytes in [150_000, 330_000] {
+        filled.machine.lock().drives[1].size_bytes = Some(size_bytes);
+        filled.machine.lock().drives[1].refusals = 0;
+        assert!(filled.volume.repair().await.unwrap().degraded_stripes > 0);
+    }
     filled
 }
 

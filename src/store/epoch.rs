@@ -15,7 +15,7 @@ use super::checkpointer::{Checkpointer, Turn};
 use super::commit_log::CommitLog;
 use super::recovery;
 use crate::error::Error;
-use crate::membership::{Member, Members, Standing, ViewId};
+use crate::membership::{Member, Members, Standing, View, ViewId};
 use crate::meta::JournalId;
 use crate::node::{Absence, NodeId};
 use crate::text::{chain, listed};
@@ -107,7 +107,7 @@ impl Epoch {
     /// The first attempt, by a store that took possession before it read the metadata. Nodes that refuse leave it
     /// read-only, unless it `insists`.
     pub(super) async fn begin_at_open(self: &Arc<Self>, insists: bool) -> Result<(), Error> {
-        let begun = self.in_turn(move |epoch, turn| async move { epoch.begin(&turn, insists).await }).await;
+        let begun = self.in_turn(move |epoch, mut turn| async move { epoch.begin(&mut turn, insists).await }).await;
         match &begun {
             Err(error @ (Error::NoSpace | Error::TooFew(_) | Error::Minority(_) | Error::Node { .. })) if !insists => {
                 tracing::warn!("cannot write to the pool yet: {}", chain(error));
@@ -151,12 +151,39 @@ impl Epoch {
         self.begin_late(true).await
     }
 
+    /// Whether it is read-only because the nodes have no room for a journal.
+    pub(crate) fn lacks_room(&self) -> bool {
+        matches!(self.hindrance(), Some(Hindrance::Refused(Error::NoSpace))) && !self.members.is_writable()
+    }
+
+    /// Publishes a view from a store that owns its nodes and has no journal to write to yet.
+    pub(crate) async fn change_view_without_journal(
+        self: &Arc<Self>,
+        edit: impl FnOnce(&mut View) + Send + 'static,
+    ) -> Result<(), Error> {
+        self.in_turn(|epoch, _turn| async move {
+            let (_no_commit_is_under_way, was_closed) = (epoch.log.hold().await, epoch.members.roster().view.is_closed);
+            let keeps_closed = was_closed && !epoch.members.is_writable();
+            let edit = |view: &mut View| {
+                edit(view);
+                view.is_closed = keeps_closed;
+            };
+            epoch.members.publish(edit).await
+        })
+        .await
+    }
+
+    /// Tries to begin now, and gives no node up for it.
+    pub(crate) async fn try_again(self: &Arc<Self>) -> Result<(), Error> {
+        self.begin_late(false).await
+    }
+
     /// Lets a store that has been left with a minority go on by itself. Does nothing to any other.
     pub(crate) async fn give_up_majority(self: &Arc<Self>) -> Result<(), Error> {
-        self.in_turn(|epoch, turn| async move {
+        self.in_turn(|epoch, mut turn| async move {
             let is_minority = matches!(epoch.members.check_writable(), Err(Error::Minority(_)));
             if is_minority && epoch.members.roster().ahead().is_empty() {
-                epoch.begin(&turn, true).await
+                epoch.begin(&mut turn, true).await
             } else {
                 Ok(())
             }
@@ -165,7 +192,7 @@ impl Epoch {
     }
 
     async fn begin_late(self: &Arc<Self>, insists: bool) -> Result<(), Error> {
-        self.in_turn(move |epoch, turn| async move {
+        self.in_turn(move |epoch, mut turn| async move {
             if epoch.members.is_writable() {
                 return Ok(());
             }
@@ -173,8 +200,8 @@ impl Epoch {
                 let standing = epoch.members.take_possession(insists).await?;
                 epoch.check_log_is_as_read().await?;
                 match standing {
-                    Standing::NoMajority(_) if insists => epoch.begin(&turn, true).await?,
-                    Standing::Current => epoch.begin(&turn, false).await?,
+                    Standing::NoMajority(_) if insists => epoch.begin(&mut turn, true).await?,
+                    Standing::Current => epoch.begin(&mut turn, false).await?,
                     standing => return Ok(standing),
                 }
                 Ok(Standing::Current)
@@ -209,17 +236,20 @@ impl Epoch {
     }
 
     /// Starts to write, under a new view.
-    async fn begin(self: &Arc<Self>, turn: &Turn, writes_off: bool) -> Result<(), Error> {
+    async fn begin(self: &Arc<Self>, turn: &mut Turn, writes_off: bool) -> Result<(), Error> {
         let was_closed = self.members.roster().view.is_closed;
         let renew = || self.members.publish(|view| view.is_closed = was_closed);
-        match self.try_to_begin(turn, writes_off).await {
-            // Earlier attempts may have left their files. Only under a view of its own may a mount delete those.
-            Err(Error::NoSpace) if renew().await.is_ok() => {
-                self.checkpointer.sweep(turn).await;
-                self.try_to_begin(turn, false).await
-            }
-            begun => begun,
+        let lacks_room = |begun: &Result<(), Error>| matches!(begun, Err(Error::NoSpace));
+        let mut begun = self.try_to_begin(turn, writes_off).await;
+        // Earlier attempts may have left their files. Only under a view of its own may a mount delete those.
+        if lacks_room(&begun) && renew().await.is_ok() {
+            self.checkpointer.sweep(turn).await;
+            begun = self.try_to_begin(turn, false).await;
         }
+        if lacks_room(&begun) && self.checkpointer.give_up_surplus(turn).await {
+            begun = self.try_to_begin(turn, false).await;
+        }
+        begun
     }
 
     /// Unless the log can go on as it is, what was recovered is written anew first.

@@ -29,7 +29,10 @@ impl Store {
             self.reap_orphans().await?;
             self.free_dead_rows().await?;
         }
-        if lacking_bytes()? > 0 { Err(Error::NoSpace) } else { Ok(()) }
+        match lacking_bytes()? {
+            0 => Ok(()),
+            bytes => Err(Error::NoRoomToRestore(bytes)),
+        }
     }
 
     /// Returns when the tree is that of the snapshot being restored, if one is. Whoever waits for that takes steps too.

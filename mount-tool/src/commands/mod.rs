@@ -68,7 +68,7 @@ pub fn run(command: Command) -> Result<ExitCode> {
         Command::Report { pool, html } => done(report::write(&load(&pool.file)?, &html)),
         Command::Completions { shell } => done(reference::completions(shell)),
         Command::Manual { dir } => done(reference::manual(&dir)),
-        Command::FlushPages { dir } => done(fuse::flush_and_mark(&dir).map_err(Into::into)),
+
         Command::Sentinel { daemon } => done(fuse::stand_guard(daemon)),
     }?;
     Ok(if succeeded { ExitCode::SUCCESS } else { ExitCode::FAILURE })

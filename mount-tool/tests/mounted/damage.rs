@@ -145,6 +145,11 @@ fn a_damaged_or_stale_index_is_rebuilt() {
 }
 
 #[test]
+fn an_index_that_is_damaged_under_a_mount_costs_nothing() {
+    Pool::mounted(&Spec::usual()).assert_survives_damage_to_its_index();
+}
+
+#[test]
 fn a_full_index_disk_gives_an_error_and_loses_nothing() {
     if !is_root_or_says_so() {
         return;

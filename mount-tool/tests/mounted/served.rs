@@ -228,3 +228,8 @@ fn the_bare_mount_point_of_a_node_that_has_just_moved_to_a_new_disk_is_not_fille
         served.pool.verify();
     }
 }
+
+#[test]
+fn an_index_that_is_damaged_under_a_mount_is_fetched_from_the_servers() {
+    Served::mounted(99, &Spec::usual(), 1..=6).pool.assert_survives_damage_to_its_index();
+}

@@ -44,6 +44,7 @@ impl Changes {
 impl Rebalancer {
     pub(crate) async fn apply(&self, config: PoolFile, dry_run: bool) -> Result<Rebalance, Error> {
         let store = &self.store;
+
         // Data that has yet to leave a policy must not be weakened with it. What cannot move now may be why the pool
         // file was edited.
         if !dry_run && let Err(error) = self.recoder.recode().await {
@@ -51,7 +52,8 @@ impl Rebalancer {
         }
         let turn = self.scheduler.turn(if dry_run { Job::Keep } else { Job::Apply }).await;
         store.members.look(SURVEY_DEADLINE, true).await;
-        if !dry_run {
+        let lacks_room = store.epoch.lacks_room();
+        if !dry_run && !lacks_room {
             store.members.check_writable()?;
             store.open.seal_all().await.ok();
         }
@@ -71,12 +73,38 @@ impl Rebalancer {
             return Ok(report);
         }
 
-        // The intent is durable first, so that a crash at any later point still ends in the new placement.
-        store.books.edit(|change| change.set_rebalancing(true));
-        store.log.commit().await?;
-        store.members.reconfigure(config.clone()).await?;
         let edit = changes.clone();
-        store.log.change_view(move |view| edit.make(view)).await?;
+        if lacks_room {
+            // Nothing can be committed until the newcomers have made room.
+            store.members.reconfigure(config).await?;
+            store.epoch.change_view_without_journal(move |view| edit.make(view)).await?;
+            self.mark_newcomers(&changes).await?;
+            store.epoch.try_again().await?;
+            self.note_intent().await?;
+        } else {
+            // The intent is durable first, so that a crash at any later point still ends in the new placement.
+            self.note_intent().await?;
+            store.members.reconfigure(config).await?;
+            store.log.change_view(move |view| edit.make(view)).await?;
+            self.mark_newcomers(&changes).await?;
+        }
+        store.log.relocate().await?;
+        drop(turn);
+        persist(&self.store, || self.drainer.drain()).await?;
+        persist(&self.store, || self.rebalance()).await?;
+        store.checkpointer.commit_tidily(false).await?;
+        self.store.checkpointer.mend().await?;
+        Ok(report)
+    }
+
+    async fn note_intent(&self) -> Result<(), Error> {
+        self.store.members.check_writable()?;
+        self.store.books.edit(|change| change.set_rebalancing(true));
+        self.store.checkpointer.commit().await
+    }
+
+    async fn mark_newcomers(&self, changes: &Changes) -> Result<(), Error> {
+        let store = &self.store;
         store.members.look(SURVEY_DEADLINE, true).await;
         for member in changes.newcomers() {
             let node_error = |source| Error::Node { name: member.name.clone(), source };
@@ -87,13 +115,7 @@ impl Rebalancer {
             store.members.claim(member.id, survey, backend).await.map_err(node_error)?;
         }
         store.members.look(SURVEY_DEADLINE, true).await;
-        store.log.relocate().await?;
-        drop(turn);
-        persist(&self.store, || self.drainer.drain()).await?;
-        persist(&self.store, || self.rebalance()).await?;
-        store.checkpointer.commit_tidily(false).await?;
-        self.store.checkpointer.mend().await?;
-        Ok(report)
+        Ok(())
     }
 
     async fn changes(&self, before: &Roster, config: &Arc<PoolFile>) -> Result<Changes, Error> {

@@ -10,6 +10,7 @@ use super::mover::Movers;
 use super::recoder::Recoder;
 use super::scheduler::{Base, Job, Scheduler};
 use super::walk::Walk;
+use crate::code::Positions;
 use crate::config::DEFAULT_POLICY;
 use crate::error::Error;
 use crate::membership::Roster;
@@ -182,7 +183,9 @@ impl Rebalancer {
         Ok(moved_bytes > 0)
     }
 
-    /// Returns the bytes moved, which stop soon after `most_bytes`. Degraded stripes come first, since moving heals them.
+    /// Returns the bytes moved, which stop soon after `most_bytes`.
+    ///
+    /// Degraded stripes come first, since moving heals them. Those whose nodes have no room for their chunks all move.
     async fn move_surplus(
         &self,
         roster: &Roster,
@@ -195,6 +198,14 @@ impl Rebalancer {
         let mut moved_bytes = 0;
         let is_degraded = |layout: &Layout, bad| (roster.online(&layout.nodes) - bad).len() < layout.nodes.len();
         let has_degraded = self.store.read().census().classes().any(|(layout, bad, _)| is_degraded(layout, bad));
+        let stranded = self.store.space.stranded(self.store.read().census(), roster);
+        let is_stranded = |layout: &Layout, bad: Positions| {
+            let is_its = targets.contains_key(known_policy(&layout.policy, &roster.config));
+            is_its
+                && (bad & roster.online(&layout.nodes))
+                    .iter()
+                    .any(|at| stranded.on(roster.holder(layout.nodes[at])) > 0)
+        };
         for heals in has_degraded.then_some(true).into_iter().chain([false]) {
             let mut movers = Movers::new(&self.store, if heals { Purpose::Reclaim } else { Purpose::Rebalance });
             movers.targets = targets.iter().map(|(name, target)| (name.clone(), target.dealer.clone())).collect();
@@ -202,8 +213,13 @@ impl Rebalancer {
             while let Some(stripes) = walk.step(&self.store.books, |id, record, layout| {
                 let bytes = u64::from(record.data_bytes);
                 let is_due = id <= newest && moved_bytes < most_bytes && (!heals || is_degraded(layout, record.bad));
-                let left = surplus.left_of(roster, layout).filter(|left| **left > 0 && is_due);
-                left.map(|left| (*left, moved_bytes) = (left.saturating_sub(bytes), moved_bytes + bytes)).is_some()
+                let left = surplus.left_of(roster, layout);
+                let moves = is_due && (left.as_ref().is_some_and(|left| **left > 0) || is_stranded(layout, record.bad));
+                if moves {
+                    left.into_iter().for_each(|left| *left = left.saturating_sub(bytes));
+                    moved_bytes += bytes;
+                }
+                moves
             })? {
                 for (stripe, record) in stripes {
                     movers.empty(stripe).await?;

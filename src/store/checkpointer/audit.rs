@@ -87,7 +87,7 @@ impl Checkpointer {
                 short.extend(faults.iter().map(|position| stripe.links[position].id()));
             }
             if offload(usize::MAX, move || own.whole()).await.is_err() {
-                tracing::warn!("a file of the index is damaged; unmount and mount again to take it from the nodes");
+                tracing::warn!("a file of the index is damaged, and the nodes that are there cannot give it");
             }
         }
         short

@@ -82,6 +82,8 @@ impl Checkpointer {
         log: Arc<CommitLog>,
         folder: Arc<IndexFolder>,
     ) -> Self {
+        let source = members.clone();
+        folder.refetch_with(Box::new(move |part| source.fetch_part_blocking(part)));
         let (index, (frozen, times, gaps)) = (books.catalog().index().clone(), Default::default());
         Self { world, members, doubts, books, space, log, index, folder, frozen, times, gaps }
     }

@@ -46,7 +46,7 @@ impl Checkpointer {
 
     /// The members that lack room to work in, the neediest first; `None` once enough others have it.
     fn nodes_to_relieve(&self) -> Option<Vec<NodeId>> {
-        let (roster, tolerance) = (self.members.established()?, self.books.tolerance());
+        let (roster, tolerance) = (self.members.roster(), self.books.tolerance());
         let mut members: Vec<NodeId> =
             roster.metadata_candidates(tolerance).ok()?.iter().map(|member| member.id).collect();
         let (least, rooms) = (members.len().min(tolerance.nodes + 1), self.space.rooms_as_holders(&members));
@@ -69,7 +69,11 @@ impl Checkpointer {
         let positions: Vec<usize> = short.iter().filter_map(position_of).collect();
         let Some(&neediest) = positions.first() else { return Ok(false) };
         let rooms = self.space.rooms_now(Purpose::Rows);
-        if let Some(moved) = moved_off(&roster, &rooms, shards, neediest, record.bytes.into()) {
+        // Moving takes a new view. That must list no parts of a long replay, and leave a closed pool closed.
+        if !self.log.has_spilled()
+            && !roster.view.is_closed
+            && let Some(moved) = moved_off(&roster, &rooms, shards, neediest, record.bytes.into())
+        {
             return self.move_shard(turn, &part.placed(moved), neediest).await.map(|()| true);
         } else if !suffice(&roster, shards, believed - Positions::only(neediest), tolerance) {
             return Ok(false);

@@ -112,23 +112,25 @@ impl Space {
         (on_nodes, lacking_bytes)
     }
 
-    /// What the other nodes may need for the chunks that their own cannot take, being full or given up.
-    ///
-    /// Whether those get new nodes or their stripes are coded narrower, no node gains more than their length.
-    fn needed_to_heal(&self, census: &Census, roster: &Roster) -> NodeBytes {
+    /// The chunks that their own nodes cannot take, being full or given up.
+    pub(crate) fn stranded(&self, census: &Census, roster: &Roster) -> NodeBytes {
         let (owed, given_up) = (roster.owed(census), roster.given_up());
         if given_up.is_empty() && owed.iter().all(|(_, bytes)| bytes == 0) {
             return NodeBytes::default();
         }
         let placed = roster.placed(census, |_| true);
         let rooms = self.rooms(census, roster, Purpose::Repair, &NodeBytes::default());
+        let on = |(node, bytes): (NodeId, u64)| {
+            (node, if given_up.contains(&node) { placed.on(node) } else { rooms.lacking(node, bytes).min(bytes) })
+        };
+        owed.iter().map(on).filter(|&(_, bytes)| bytes > 0).collect()
+    }
+
+    /// What the other nodes may need for those. Whether they get new nodes or their stripes are coded narrower, no node
+    /// gains more than their length.
+    fn needed_to_heal(&self, census: &Census, roster: &Roster) -> NodeBytes {
         let mut needed = NodeBytes::default();
-        for (node, owed_bytes) in owed.iter() {
-            let bytes = if given_up.contains(&node) {
-                placed.on(node)
-            } else {
-                rooms.lacking(node, owed_bytes).min(owed_bytes)
-            };
+        for (node, bytes) in self.stranded(census, roster).iter() {
             let on_it = census.layouts().filter(|layout| layout.nodes.iter().any(|&own| roster.holder(own) == node));
             let policies: BTreeSet<&str> = on_it.map(|layout| known_policy(&layout.policy, &roster.config)).collect();
             let others: BTreeSet<NodeId> = policies.into_iter().flat_map(|name| usable_nodes(roster, name)).collect();

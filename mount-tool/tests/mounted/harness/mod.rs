@@ -236,6 +236,22 @@ impl Pool {
         self.mount();
     }
 
+    /// Garbles the copies of the checkpoint's parts, and then cuts them short, before most of their blocks are cached.
+    pub fn assert_survives_damage_to_its_index(&mut self) {
+        (0..300).for_each(|number| self.write(format!("{number:0200}"), 10));
+        for is_cut in [false, true] {
+            self.remount();
+            for (path, len) in files_under(&self.path("pool.index/db")) {
+                let mut file = fs::File::options().write(true).open(path).unwrap();
+                if is_cut { file.set_len(len / 2) } else { file.write_all(&noise("garbage", len as usize)) }.unwrap();
+            }
+            self.verify();
+            self.write(format!("after-{is_cut}"), 1000);
+            self.sync();
+        }
+        self.assert_state("healthy", 2);
+    }
+
     pub fn delete_index(&self) {
         fs::remove_dir_all(self.path("pool.index")).unwrap();
     }
