@@ -23,7 +23,7 @@ struct Write<'a> {
     may_overlap: bool,
     /// Whether room was preallocated for some of it.
     is_preallocated: bool,
-    /// `Preallocated` once there is no other room.
+    /// `Promised` once there is no other room.
     purpose: Purpose,
 }
 
@@ -115,7 +115,7 @@ impl Filesystem {
                 (Err(Error::NoSpace), None) => search = Some(self.reclaimer.search_for_space().await),
                 (Err(Error::NoSpace), Some(search)) => match search.widen(&policy).await {
                     Err(_) if write.is_preallocated && write.purpose == Purpose::Write => {
-                        write.purpose = Purpose::Preallocated;
+                        write.purpose = Purpose::Promised;
                     }
                     widened => widened?,
                 },

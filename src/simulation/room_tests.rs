@@ -147,7 +147,7 @@ async fn with_no_room_for_past_rows_a_file_that_no_snapshot_has_can_still_be_del
 #[tokio::test(start_paused = true)]
 async fn disks_with_no_room_to_copy_the_journal_do_without_surplus_shards_for_a_while() {
     for design in [TWO_PLUS_ONE, FOUR_PLUS_TWO] {
-        let mut filled = Filled::with_a_long_journal_on_full_disks(design, 4096).await;
+        let mut filled = Filled::with_a_long_journal_on_full_disks(design).await;
         filled.crash_and_mount().await;
         let status = filled.volume.status().await.unwrap();
         assert_eq!((status.read_only, status.state, status.can_lose), (false, Health::Degraded, design.tolerate));
@@ -157,7 +157,7 @@ async fn disks_with_no_room_to_copy_the_journal_do_without_surplus_shards_for_a_
 
 #[tokio::test(start_paused = true)]
 async fn a_mirror_with_no_room_to_copy_the_journal_is_freed_by_one_more_node() {
-    let mut filled = Filled::with_a_long_journal_on_full_disks(MIRROR, 32_768).await;
+    let mut filled = Filled::with_a_long_journal_on_full_disks(MIRROR).await;
     filled.crash_and_mount().await;
     assert!(filled.volume.is_read_only());
     (filled.pool.has_grown, filled.machine.lock().drives[2].size_bytes) = (true, None);
@@ -167,10 +167,10 @@ async fn a_mirror_with_no_room_to_copy_the_journal_is_freed_by_one_more_node() {
 
 impl Filled {
     /// As an earlier release could leave a pool: the journal is longer than the ballast, and no disk has a byte left.
-    async fn with_a_long_journal_on_full_disks(design: Design, chunk_bytes: usize) -> Self {
+    async fn with_a_long_journal_on_full_disks(design: Design) -> Self {
         let mut filled = Self::on_disks(Pool::new(design), &[u64::MAX >> 20]).await;
         filled.volume.close().await.unwrap();
-        (filled.pool.tuning.chunk_bytes, filled.pool.tuning.checkpoint_bytes) = (chunk_bytes, 1 << 20);
+        (filled.pool.tuning.chunk_bytes, filled.pool.tuning.checkpoint_bytes) = (16_384, 1 << 20);
         filled.mount().await;
         filled.fill_file(filled.file, 500_000).await;
         add_files(filled.volume.fs(), 0..1500, &[]).await;
@@ -178,7 +178,7 @@ impl Filled {
         add_files(filled.volume.fs(), 3000..3200, &[]).await;
         filled.volume.fs().fsync().await.unwrap();
         filled.take_all_room();
-        filled.pool.tuning.checkpoint_bytes = 30_000;
+        filled.pool.tuning.checkpoint_bytes = 16_000;
         filled
     }
 }

@@ -107,7 +107,7 @@ impl Epoch {
     /// The first attempt, by a store that took possession before it read the metadata. Nodes that refuse leave it
     /// read-only, unless it `insists`.
     pub(super) async fn begin_at_open(self: &Arc<Self>, insists: bool) -> Result<(), Error> {
-        let begun = self.in_turn(move |epoch, mut turn| async move { epoch.begin(&mut turn, insists).await }).await;
+        let begun = self.in_turn(move |epoch, turn| async move { epoch.begin(&turn, insists).await }).await;
         match &begun {
             Err(error @ (Error::NoSpace | Error::TooFew(_) | Error::Minority(_) | Error::Node { .. })) if !insists => {
                 tracing::warn!("cannot write to the pool yet: {}", chain(error));
@@ -180,10 +180,10 @@ impl Epoch {
 
     /// Lets a store that has been left with a minority go on by itself. Does nothing to any other.
     pub(crate) async fn give_up_majority(self: &Arc<Self>) -> Result<(), Error> {
-        self.in_turn(|epoch, mut turn| async move {
+        self.in_turn(|epoch, turn| async move {
             let is_minority = matches!(epoch.members.check_writable(), Err(Error::Minority(_)));
             if is_minority && epoch.members.roster().ahead().is_empty() {
-                epoch.begin(&mut turn, true).await
+                epoch.begin(&turn, true).await
             } else {
                 Ok(())
             }
@@ -192,7 +192,7 @@ impl Epoch {
     }
 
     async fn begin_late(self: &Arc<Self>, insists: bool) -> Result<(), Error> {
-        self.in_turn(move |epoch, mut turn| async move {
+        self.in_turn(move |epoch, turn| async move {
             if epoch.members.is_writable() {
                 return Ok(());
             }
@@ -200,8 +200,8 @@ impl Epoch {
                 let standing = epoch.members.take_possession(insists).await?;
                 epoch.check_log_is_as_read().await?;
                 match standing {
-                    Standing::NoMajority(_) if insists => epoch.begin(&mut turn, true).await?,
-                    Standing::Current => epoch.begin(&mut turn, false).await?,
+                    Standing::NoMajority(_) if insists => epoch.begin(&turn, true).await?,
+                    Standing::Current => epoch.begin(&turn, false).await?,
                     standing => return Ok(standing),
                 }
                 Ok(Standing::Current)
@@ -236,7 +236,7 @@ impl Epoch {
     }
 
     /// Starts to write, under a new view.
-    async fn begin(self: &Arc<Self>, turn: &mut Turn, writes_off: bool) -> Result<(), Error> {
+    async fn begin(self: &Arc<Self>, turn: &Turn, writes_off: bool) -> Result<(), Error> {
         let was_closed = self.members.roster().view.is_closed;
         let renew = || self.members.publish(|view| view.is_closed = was_closed);
         let lacks_room = |begun: &Result<(), Error>| matches!(begun, Err(Error::NoSpace));
@@ -246,7 +246,12 @@ impl Epoch {
             self.checkpointer.sweep(turn).await;
             begun = self.try_to_begin(turn, false).await;
         }
-        if lacks_room(&begun) && self.checkpointer.give_up_surplus(turn).await {
+        while lacks_room(&begun) {
+            // What this attempt has left must not take the ballast, which the next view needs.
+            self.checkpointer.sweep(turn).await;
+            if !self.checkpointer.give_up_surplus(turn).await {
+                break;
+            }
             begun = self.try_to_begin(turn, false).await;
         }
         begun

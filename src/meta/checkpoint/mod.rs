@@ -80,6 +80,11 @@ impl Checkpoint {
         Self::new(self.0.iter().map(|run| run.iter().map(newer).collect()))
     }
 
+    /// With only the parts that pass `test`.
+    pub(crate) fn only(&self, test: impl Fn(&PartRecord) -> bool) -> Self {
+        Self::new(self.0.iter().map(|run| run.iter().filter(|part| test(part.record())).cloned().collect()))
+    }
+
     /// With sorted rows as the newest run.
     pub(super) fn under(&self, rows: impl Iterator<Item = Row>, press: &Press) -> Result<Self, IndexError> {
         Ok(Self::new([press.parts(rows)?].into_iter().chain(self.0.iter().map(|run| run.to_vec()))))

@@ -195,7 +195,7 @@ impl Checkpointer {
             // Merging away what was deleted may make the room. A log that has outgrown its own must not fill the disks.
             while matches!(flushed, Err(Error::NoSpace))
                 && (this.step(&mut turn, Work::Merge { eager: true }).await.unwrap_or(false)
-                    || this.log.fullness() > 1 && this.give_up_surplus(&mut turn).await)
+                    || this.log.fullness() > 1 && this.give_up_surplus(&turn).await)
             {
                 flushed = this.flush_all(&mut turn, least_fullness).await;
             }
@@ -342,6 +342,11 @@ impl Checkpointer {
             self.index.install(next, holds_frozen);
             turn.0.take_if(|_| holds_frozen);
         }
+        self.distrust_log_unless(published).await
+    }
+
+    /// Nothing may be committed under a view that the nodes may not have.
+    async fn distrust_log_unless(&self, published: Result<(), Error>) -> Result<(), Error> {
         if let Err(error) = &published {
             tracing::debug!("cannot publish a checkpoint: {}", chain(error));
             self.log.hold().await.distrust(false);

@@ -11,7 +11,7 @@ use super::{Checkpointer, LOOK_PATIENCE, Turn};
 use crate::code::Positions;
 use crate::error::Error;
 use crate::membership::{Roster, Tolerance};
-use crate::meta::{Part, Shards};
+use crate::meta::{Part, PartRecord, Shards};
 use crate::node::NodeId;
 use crate::plan::racks_tolerated;
 use crate::store::space::{Purpose, Rooms};
@@ -21,10 +21,10 @@ use crate::text::chain;
 impl Checkpointer {
     /// Returns whether any room was made.
     pub(super) async fn make_working_room(self: &Arc<Self>) -> bool {
-        self.in_turn(|this, mut turn| async move { this.give_up_surplus(&mut turn).await }).await
+        self.in_turn(|this, turn| async move { this.give_up_surplus(&turn).await }).await
     }
 
-    pub(in crate::store) async fn give_up_surplus(&self, turn: &mut Turn) -> bool {
+    pub(in crate::store) async fn give_up_surplus(&self, turn: &Turn) -> bool {
         let mut parts = Vec::from_iter(self.index.checkpoint().unwrap_or_default().parts().cloned());
         parts.sort_by_key(|part| Reverse(part.record().bytes));
         self.members.look(LOOK_PATIENCE, true).await;
@@ -57,7 +57,7 @@ impl Checkpointer {
     }
 
     /// Takes one part's shards off as many of the `short` members as can do without them.
-    async fn relieve(&self, turn: &mut Turn, part: &Arc<Part>, short: &[NodeId]) -> Result<bool, Error> {
+    async fn relieve(&self, turn: &Turn, part: &Arc<Part>, short: &[NodeId]) -> Result<bool, Error> {
         let (roster, record) = (self.members.roster(), part.record());
         let Some(shards) = record.shards.as_ref().filter(|own| roster.view.shards().any(|(_, listed)| listed == *own))
         else {
@@ -69,11 +69,7 @@ impl Checkpointer {
         let positions: Vec<usize> = short.iter().filter_map(position_of).collect();
         let Some(&neediest) = positions.first() else { return Ok(false) };
         let rooms = self.space.rooms_now(Purpose::Rows);
-        // Moving takes a new view. That must list no parts of a long replay, and leave a closed pool closed.
-        if !self.log.has_spilled()
-            && !roster.view.is_closed
-            && let Some(moved) = moved_off(&roster, &rooms, shards, neediest, record.bytes.into())
-        {
+        if let Some(moved) = moved_off(&roster, &rooms, shards, neediest, record.bytes.into()) {
             return self.move_shard(turn, &part.placed(moved), neediest).await.map(|()| true);
         } else if !suffice(&roster, shards, believed - Positions::only(neediest), tolerance) {
             return Ok(false);
@@ -93,14 +89,24 @@ impl Checkpointer {
     }
 
     /// Stores a part's shard at `position` on the node that `part` now names for it, and deletes the old one.
-    async fn move_shard(&self, turn: &mut Turn, part: &Arc<Part>, position: usize) -> Result<(), Error> {
+    async fn move_shard(&self, turn: &Turn, part: &Arc<Part>, position: usize) -> Result<(), Error> {
         let (roster, record, own) = (self.members.roster(), part.record(), part.clone());
         let stripe = roster.shards(record, record.shards.as_ref().expect("it has just been placed"))?;
         let put = stripe.write(offload(usize::MAX, move || own.whole()).await?, Positions::only(position)).await;
         if put.stored.is_empty() {
             return Err(roster.refusal(&stripe, &put));
         }
-        self.adopt(turn, self.index.checkpoint()?.replacing(part), false).await?;
+        // The parts of a long replay become the pool's only together with a new journal.
+        let next = self.index.checkpoint()?.replacing(part);
+        let is_listed = |own: &PartRecord| roster.view.shards().any(|(listed, _)| listed.id == own.id);
+        let manifest = next.only(is_listed).manifest(&self.members.cipher());
+        let stays_closed = roster.view.is_closed && !self.members.is_writable();
+        let published =
+            self.members.publish(|view| (view.checkpoint, view.is_closed) = (manifest.clone(), stays_closed)).await;
+        if self.members.roster().view.checkpoint == manifest {
+            self.index.install(next, false);
+        }
+        self.distrust_log_unless(published).await?;
         self.sweep(turn).await;
         Ok(())
     }

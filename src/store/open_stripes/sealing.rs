@@ -150,11 +150,14 @@ impl OpenStripes {
             return Ok(booking);
         }
         self.members.check_writable()?;
-        match self.space.book(policy, Purpose::Write).await {
-            // The data has been accepted, so the reserve is there for it.
-            Err(Error::NoSpace) => self.space.book(policy, Purpose::Reclaim).await.map_err(|_| Error::NoSpace),
-            outcome => outcome,
+        let mut booking = self.space.book(policy, Purpose::Write).await;
+        // The data has been accepted, so the reserve is there for it, and in the end what others have preallocated.
+        for purpose in [Purpose::Promised, Purpose::Reclaim] {
+            if matches!(booking, Err(Error::NoSpace)) {
+                booking = self.space.book(policy, purpose).await.map_err(|_| Error::NoSpace);
+            }
         }
+        booking
     }
 
     async fn store_stripe(

@@ -8,8 +8,8 @@ pub(crate) enum Purpose {
     Move,
     /// New rows, so that a pool which is full of data still takes some names.
     Rows,
-    /// As `Write`, for data whose room was preallocated.
-    Preallocated,
+    /// As `Write`, for data whose room was preallocated, or that has been accepted already.
+    Promised,
     /// As `Move`, for data that is known to fit once it has all moved.
     Rebalance,
     /// Stored data, in order to free space or to heal.
@@ -22,7 +22,7 @@ pub(crate) enum Purpose {
 
 impl Purpose {
     pub(super) fn is_new_data(self) -> bool {
-        matches!(self, Self::Write | Self::Preallocated)
+        matches!(self, Self::Write | Self::Promised)
     }
 
     /// How much of a node's reserve stays free.
@@ -30,7 +30,7 @@ impl Purpose {
         let sixteenths = match self {
             Self::Write | Self::Move => 16,
             Self::Rows => 12,
-            Self::Preallocated | Self::Rebalance | Self::Reclaim => 8,
+            Self::Promised | Self::Rebalance | Self::Reclaim => 8,
             Self::Repair => 4,
             Self::Metadata => 1,
         };

@@ -146,6 +146,7 @@ impl Space {
             };
             booked.on(node) + marker_bytes + purpose.spared_bytes(self.reserve(total_bytes)) + for_later
         };
+        let bytes_an_inode = self.with_headers(self.tuning.chunk_bytes as u64);
         let chunk_room = |space: &node::Space| {
             let inodes = space.free_inodes?;
             let flushed_parts = LOG_LIMITS_KEPT / 2 * log_limit / self.tuning.chunk_bytes as u64;
@@ -154,7 +155,7 @@ impl Space {
                 Purpose::Metadata => RESERVE_INODES / 4,
                 _ => flushed_parts + RESERVE_INODES,
             };
-            Some(i128::from(inodes.saturating_sub(kept)) * self.tuning.chunk_bytes as i128)
+            Some(i128::from(inodes.saturating_sub(kept)) * i128::from(bytes_an_inode))
         };
         let (mut within_capacity, mut estimates) = (BTreeMap::new(), BTreeMap::new());
         let mut media: BTreeMap<(u64, u64), Vec<Sharer>> = BTreeMap::new();
@@ -173,7 +174,13 @@ impl Space {
                 media.entry(sighting.survey.disk()).or_default().push((node, space, written_since));
             } else if let Some(size) = self.sizes.of(node).filter(|_| !link.is_online()) {
                 let taken = used.on(node) + owed.on(node) + booked.on(node);
-                estimates.insert(node, i128::from(size) + i128::from(credit.on(node)) - i128::from(taken));
+                // The size leaves out the reserve, of which this purpose may have a part.
+                let (reserve, size) = (self.reserve(size), i128::from(size));
+                estimates.insert(
+                    node,
+                    size + i128::from(reserve - purpose.spared_bytes(reserve)) + i128::from(credit.on(node))
+                        - i128::from(taken),
+                );
             }
         }
         let disk = |nodes: Vec<Sharer>| {
@@ -184,7 +191,7 @@ impl Space {
                     (space.total_bytes / nodes.len() as u64).min(self.capacity(roster, node).unwrap_or(u64::MAX));
                 let credit = i128::from(credit.on(node));
                 room += credit - i128::from(new.bytes + promised(node, total_bytes));
-                by_inodes += credit - i128::from(new.files * self.tuning.chunk_bytes as u64 + booked.on(node));
+                by_inodes += credit - i128::from(new.files * bytes_an_inode + booked.on(node));
             }
             Disk { nodes: nodes.iter().map(|(node, ..)| *node).collect(), room: room.min(by_inodes) }
         };

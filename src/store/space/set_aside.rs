@@ -45,7 +45,7 @@ impl Space {
         // Writers keep out of their own policy's preallocated room by counting bytes, since they share stripes.
         let of_others = || self.preallocated_besides(Some(known_policy(policy, &roster.config)));
         match purpose {
-            Purpose::Write | Purpose::Preallocated => rooms.without(&of_others()),
+            Purpose::Write | Purpose::Promised => rooms.without(&of_others()),
             Purpose::Move => {
                 rooms.without(&self.preallocated_besides(None)).without(&self.needed_to_heal(census, roster))
             }
