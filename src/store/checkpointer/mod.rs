@@ -18,7 +18,7 @@ pub(crate) use self::surplus::racks_to_spare;
 use super::books::Books;
 use super::commit_log::CommitLog;
 use super::signals::Doubts;
-use super::space::{RowRoom, STEP_PARTS, Space};
+use super::space::{Purpose, RowRoom, STEP_PARTS, Space};
 use super::tree_changes::unless_short_of_room;
 use crate::environment::World;
 use crate::error::Error;
@@ -283,7 +283,12 @@ impl Checkpointer {
 
     /// Stores the parts that a long replay made. The next journal makes them the pool's.
     pub(super) async fn place_spilled(&self, _checkpoint_stays: &Turn) -> Result<(), Error> {
-        self.index.install(self.place_new_parts(self.index.checkpoint()?).await?, false);
+        // Until a view has been published nothing is deleted, so these must leave the room for one.
+        let (checkpoint, rooms) = (self.index.checkpoint()?, self.space.rooms_now(Purpose::Metadata));
+        if checkpoint.unplaced_bytes() > 0 && self.lacking_within(&rooms, checkpoint.unplaced_bytes(), &[])? > 0 {
+            return Err(Error::NoSpace);
+        }
+        self.index.install(self.place_new_parts(checkpoint).await?, false);
         Ok(())
     }
 

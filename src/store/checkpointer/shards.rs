@@ -74,11 +74,16 @@ fn leave_out_the_tightest(
 impl Checkpointer {
     /// How many bytes the tightest node lacks for its share of so many more bytes of rows.
     pub(crate) fn lacking_for_rows(&self, bytes: u64) -> Result<u64, Error> {
-        let (roster, tolerance, rooms) = (self.members.roster(), self.books.tolerance(), self.space.rooms_for_rows());
+        self.lacking_within(&self.space.rooms_for_rows(), bytes, &self.members.roster().view.journal.holders)
+    }
+
+    /// The same within `rooms`, among the nodes that would take a share and those that are `needed` in any case.
+    pub(super) fn lacking_within(&self, rooms: &Rooms, bytes: u64, needed: &[NodeId]) -> Result<u64, Error> {
+        let (roster, tolerance) = (self.members.roster(), self.books.tolerance());
         let mut members = roster.metadata_candidates(tolerance)?;
-        let shard_bytes = leave_out_the_tightest(&mut members, tolerance.nodes + 1, tolerance, &rooms, bytes);
-        let takers = members.iter().map(|member| member.id).chain(roster.view.journal.holders.iter().copied());
-        Ok(takers.map(|node| rooms.lacking(node, shard_bytes)).max().unwrap_or(0))
+        let shard_bytes = leave_out_the_tightest(&mut members, tolerance.nodes + 1, tolerance, rooms, bytes);
+        let takers = members.iter().map(|member| &member.id).chain(needed);
+        Ok(takers.map(|&node| rooms.lacking(node, shard_bytes)).max().unwrap_or(0))
     }
 
     /// The checkpoint with every part on the nodes.

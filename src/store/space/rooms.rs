@@ -239,7 +239,7 @@ impl Space {
         self.log_limit.store(self.fitting_log_limit(&self.members.roster()), Relaxed);
     }
 
-    fn log_bytes(&self, roster: &Roster) -> u64 {
+    pub(super) fn log_bytes(&self, roster: &Roster) -> u64 {
         self.log_end.load(Relaxed).saturating_sub(roster.view.journal.start)
     }
 

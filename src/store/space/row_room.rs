@@ -19,10 +19,11 @@ pub(crate) enum RowRoom {
 }
 
 impl Space {
-    /// The room that new rows would have if each of `nodes` held the journal.
+    /// The room that new rows would have if each of `nodes` held the journal, and a copy of it however long it is.
     pub(in crate::store) fn rooms_as_holders(&self, nodes: &[NodeId]) -> Rooms {
         let (seen, roster) = (self.books.read(), self.members.roster());
-        self.rooms_under(nodes, (seen.census(), &roster), Purpose::Rows, &NodeBytes::default())
+        let copies = nodes.iter().map(|&node| (node, self.log_bytes(&roster))).collect();
+        self.rooms_under(nodes, (seen.census(), &roster), Purpose::Rows, &NodeBytes::default()).without(&copies)
     }
 
     /// What a journal on `holders` would leave. They are the nodes that the checkpoint cannot do without.
