@@ -222,7 +222,8 @@ mod tests {
 
     #[test]
     fn mangled_frames_and_their_table() {
-        let squeezers: [(u8, fn(&[u8]) -> Vec<u8>); 2] =
+        type Compress = fn(&[u8]) -> Vec<u8>;
+        let squeezers: [(u8, Compress); 2] =
             [(1, lz4_flex::block::compress), (2, |frame| zstd::bulk::compress(frame, 1).unwrap())];
         for (compression, squeeze) in squeezers {
             let squeezed = [squeeze(&[7; 32 << 10]), squeeze(&[8; 256])];

@@ -11,7 +11,7 @@ use super::scheduler::{Base, Job, Scheduler};
 use crate::error::Error;
 use crate::file::{FileKind, Inode};
 use crate::meta::{Extent, IndexError, Recoding, Transaction};
-use crate::store::{Purpose, Store, find_policy, known_policy, policy_by_age, policy_of};
+use crate::store::{Purpose, Store, find_policy, known_policy, leads_to, policy_by_age, policy_of};
 
 const ROWS_A_STEP: usize = 1024;
 
@@ -144,14 +144,19 @@ impl Recoder {
 
     /// A file's policy, and those of its next few extents that have another. `from` says where to go on.
     fn strays(&self, task: &Recoding, start: u64, from: &mut Option<u64>) -> Result<(String, Vec<Extent>), IndexError> {
-        let policy = policy_by_age(&task.record, &self.store.roster().config, (self.store.world.clock)()).to_owned();
+        let config = self.store.roster().config.clone();
+        let policy = policy_by_age(&task.record, &config, (self.store.world.clock)()).to_owned();
         let seen = self.store.read();
         let extents = seen.parts(task.inode, start..u64::MAX, ROWS_A_STEP)?;
         *from = extents.last().filter(|_| extents.len() == ROWS_A_STEP).map(|last| last.end());
         let mut strays = Vec::new();
         for extent in extents {
             let own = self.store.policy_at(&seen, extent.stripe)?;
-            strays.extend((own.as_ref() != Some(&policy)).then_some(extent));
+            // Files of different ages would take data that they share back and forth for ever.
+            let is_on_its_way =
+                own.as_ref().is_some_and(|own| leads_to(policy_of(&task.record, &config), own, &config));
+            let is_in_place = own.as_ref() == Some(&policy) || is_on_its_way && seen.shared_bytes(extent)? > 0;
+            strays.extend((!is_in_place).then_some(extent));
         }
         Ok((policy, strays))
     }

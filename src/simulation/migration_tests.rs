@@ -132,6 +132,9 @@ async fn a_pool_of_format_2_migrates_on_full_disks_and_can_be_emptied() {
         (1..=7).for_each(|drive| machine.lock().strike(Fault::Ail(drive, Ailment::Full(0))));
         let volume = stored.open(&machine, false).await;
         assert!(is_migrated(&machine), "{name}");
+        for snapshot in volume.fs().snapshots().await.unwrap() {
+            volume.fs().delete_snapshot(&snapshot.name).await.unwrap();
+        }
         volume.fs().unlink(Inode::ROOT, file.as_bytes()).await.unwrap();
         volume.fs().fsync().await.unwrap();
         machine.lock().strike(Fault::PowerCut);

@@ -14,6 +14,7 @@ use super::steps::WRITE_BACK;
 use super::{Random, workload};
 use crate::fs::{AttrChange, Inode, RenameMode};
 use crate::report::Health;
+use crate::store::unless_short_of_room;
 
 const DISK_BYTES: u64 = 600_000;
 const PIECE_BYTES: usize = 10_000;
@@ -211,10 +212,10 @@ async fn with_a_smaller_disk(design: Design, data_bytes: u64) -> Filled {
     assert_eq!(filled.fill_file(filled.file, data_bytes).await, data_bytes);
     filled.volume.sync().await.unwrap();
     filled.strike(Fault::Wipe(1));
-    // Its ballast comes first, which is as large here as all its chunks.
-    for size_bytes in [150_000, 330_000] {
+    // Its ballast comes first, which is as large here as all its chunks. In the end the journal leaves it.
+    for size_bytes in [150_000, 330_000, 330_000] {
         filled.machine.lock().drives[1].size_bytes = Some(size_bytes);
-        filled.machine.lock().drives[1].refusals = 0;
+
         assert!(filled.volume.repair().await.unwrap().degraded_stripes > 0);
     }
     filled
@@ -226,18 +227,31 @@ async fn apply_heals_before_it_tidies_and_nothing_else_takes_the_room_for_that()
     let (fs, copy) = (filled.volume.fs(), create(&filled.volume, "copy").await);
     fs.copy_range(filled.file, 0, copy, 0, 400_000).await.unwrap();
     assert!(matches!(filled.volume.set_policy(copy, "other").await, Err(crate::Error::NoSpace)));
-    filled.volume.apply(filled.pool.file(), false).await.unwrap();
+    // There may be no room for tidying afterwards.
+    unless_short_of_room(filled.volume.apply(filled.pool.file(), false).await.map(drop)).unwrap();
     assert_eq!(filled.volume.repair().await.unwrap().degraded_stripes, 0);
 }
 
 #[tokio::test(start_paused = true)]
 async fn repair_leaves_a_disk_that_is_too_small_the_room_to_delete() {
     let mut filled = with_a_smaller_disk(MIRROR, 170_000).await;
-    assert_eq!(filled.machine.lock().drives[1].refusals, 0);
+    assert!(filled.machine.lock().drives[1].free_bytes() > Some(7 * filled.pool.tuning.checkpoint_bytes));
     filled.crash_and_mount().await;
     filled.volume.fs().unlink(Inode::ROOT, b"file").await.unwrap();
     filled.volume.sync().await.unwrap();
     assert_eq!(filled.volume.repair().await.unwrap().degraded_stripes, 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_full_pool_mends_more_damaged_chunks_than_its_reserve_holds() {
+    let filled = Filled::small(FOUR_PLUS_TWO).await;
+    filled.fill_file(filled.file, u64::MAX).await;
+    filled.volume.sync().await.unwrap();
+    filled.strike(Fault::Rot(5, 100));
+    filled.strike(Fault::Wipe(0));
+    filled.volume.repair().await.unwrap();
+    assert_eq!(filled.volume.scrub().await.unwrap().degraded_stripes, 0);
+    filled.until("it is healthy", |status| status.state == Health::Healthy).await;
 }
 
 #[tokio::test(start_paused = true)]

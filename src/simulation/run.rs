@@ -313,7 +313,7 @@ impl Run {
         if self.budget.some_destroyed {
             mended = volume.scrub().await.unwrap();
         }
-        assert!(mended.lost_paths.is_empty() && mended.degraded_stripes == 0, "{mended:?}");
+        assert!(mended.lost_paths.is_empty() && mended.degraded_stripes == 0, "{mended:?}\n{:#?}", volume.summary());
         let status = volume.status().await.unwrap();
         assert!(status.state == Health::Healthy && status.can_lose >= self.pool.design.tolerate, "{status:#?}");
         let retired = status.nodes.values().filter(|node| node.state == NodeState::Retired).count();

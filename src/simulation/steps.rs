@@ -132,7 +132,7 @@ impl Run {
         let anything = pick(&mut self.random, &tree.0.keys().copied().collect::<Vec<_>>());
         let policy = pick(&mut self.random, &["other", "other", "default"]);
         let pair: Vec<Inode> = files.sample(&mut self.random, 2).copied().collect();
-        let is_whole = self.budget.touched.is_empty();
+        let (is_whole, is_crowded) = (self.budget.touched.is_empty(), self.is_crowded);
         let _job = match self.random.random_range(0..12) {
             0..3 if design.has_hot_policy && pair.len() == 2 => {
                 tracing::info!("hot {pair:?}");
@@ -166,7 +166,16 @@ impl Run {
             }
             _ => {
                 tracing::info!("sync");
-                mount.calls.spawn(async move { described(volume.sync().await.map(|()| promise())) })
+                mount.calls.spawn(async move {
+                    match volume.sync().await {
+                        // Data waits in the journal while the nodes that have room for it are away.
+                        Err(Error::NoSpace) if is_crowded => {
+                            described(volume.fs().fsync().await.map(|()| promise()))?;
+                            Err(format!("{MOVE_HELD_UP} NoSpace"))
+                        }
+                        synced => described(synced.map(|()| promise())),
+                    }
+                })
             }
         };
         if self.random.random_ratio(1, 3) {

@@ -152,3 +152,13 @@ async fn an_idle_pool_leaves_its_slow_disks_alone_and_heals_them_when_it_needs_t
     sleep(A_WHILE).await;
     assert!(filled.volume.summary().state == Health::Healthy && filled.bytes_in([0], "chunks-") >= FILE_BYTES / 2);
 }
+
+#[tokio::test(start_paused = true)]
+async fn files_of_different_ages_do_not_take_their_shared_data_back_and_forth() {
+    let filled = tiered().await;
+    let young = create(&filled.volume, "young").await;
+    filled.volume.fs().copy_range(filled.file, 0, young, 0, 50_000).await.unwrap();
+    filled.age(filled.file).await;
+    tokio::time::timeout(A_WHILE, filled.volume.set_policy(Inode::ROOT, "default")).await.unwrap().unwrap();
+    assert_eq!(filled.volume.summary().data_bytes, FILE_BYTES as u64);
+}

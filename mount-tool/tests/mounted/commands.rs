@@ -93,7 +93,9 @@ fn a_machine_with_no_fuse_device_is_told_what_to_do() {
     }
     let pool = Pool::described(&Spec::usual());
     pool.ok(&["init", "pool.toml"]);
-    let script = r#"mount -t tmpfs none /dev && exec "$0" mount pool.toml mnt --foreground"#;
+    // The temporary folder may itself lie under /dev.
+    let script = r#"mount -t tmpfs none /dev && mkdir -p "$PWD" && mount --no-canonicalize --bind . "$PWD" &&
+        exec "$0" mount pool.toml mnt --foreground"#;
     let mut hidden = Command::new("unshare");
     run(hidden.args(["--mount", "sh", "-c", script, BINARY]).current_dir(pool.path("")))
         .fails_with(&["/dev/fuse", "modprobe"]);

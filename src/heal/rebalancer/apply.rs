@@ -80,10 +80,10 @@ impl Rebalancer {
             store.epoch.change_view_without_journal(move |view| edit.make(view)).await?;
             self.mark_newcomers(&changes).await?;
             store.epoch.try_again().await?;
-            self.note_intent().await?;
+            self.note_intent(&changes).await?;
         } else {
             // The intent is durable first, so that a crash at any later point still ends in the new placement.
-            self.note_intent().await?;
+            self.note_intent(&changes).await?;
             store.members.reconfigure(config).await?;
             store.log.change_view(move |view| edit.make(view)).await?;
             self.mark_newcomers(&changes).await?;
@@ -97,9 +97,13 @@ impl Rebalancer {
         Ok(report)
     }
 
-    async fn note_intent(&self) -> Result<(), Error> {
+    async fn note_intent(&self, changes: &Changes) -> Result<(), Error> {
         self.store.members.check_writable()?;
-        self.store.books.edit(|change| change.set_rebalancing(true));
+        self.store.books.edit(|change| {
+            change.set_rebalancing(true);
+            // A former node may have had the same name.
+            changes.joining.iter().for_each(|member| change.forget_damage(&member.name));
+        });
         self.store.checkpointer.commit().await
     }
 

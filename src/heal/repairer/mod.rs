@@ -4,6 +4,7 @@ mod courier;
 mod courtesy;
 mod homes;
 mod rebuild;
+mod room;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;

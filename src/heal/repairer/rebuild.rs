@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::courier::{Courier, Delivery};
 use super::homes::{Homes, Resettlement};
+use super::room::RepairRoom;
 use crate::code::{Positions, Repair, RepairRequest, Scheme};
 use crate::error::Error;
 use crate::heal::ledger::Entry;
@@ -32,6 +33,7 @@ pub(super) struct Run {
     spent: tokio::sync::Mutex<BTreeMap<NodeId, f64>>,
     courier: Courier,
     homes: Homes,
+    room: RepairRoom,
 }
 
 /// A stripe as it is to be, with the chunks that get new nodes marked bad.
@@ -47,7 +49,7 @@ impl Run {
     pub(super) async fn new(store: Arc<Store>, courier: Courier) -> Self {
         let planned = store.space.planned_helpers().await;
         let (seed, homes) = (store.world.entropy.next(), Homes::new(store.clone()));
-        Self { planned, seed, spent: Default::default(), courier, homes, store }
+        Self { planned, seed, spent: Default::default(), courier, homes, room: RepairRoom::new(store.clone()), store }
     }
 
     async fn target(&self, roster: &Roster, stripe: Stripe) -> Result<Target, Error> {
@@ -73,9 +75,9 @@ impl Run {
         let Some(stripe) = store.books.stripe(id)? else { return Ok(Outcome::Rebuilt(0)) };
         let target = self.target(&roster, stripe).await?;
         let Target { stripe, moved, former, .. } = &target;
-        let (roomy, _room) = store.space.reserve_repair(stripe, (stripe.record.bad & stripe.online()) - *moved);
+        let room = self.room.take(stripe, (stripe.record.bad & stripe.online()) - *moved).await;
         // Chunks that get new nodes have their room already.
-        let roomy = (roomy | *moved) & roster.staying(&stripe.layout.nodes);
+        let roomy = (room.roomy | *moved) & roster.staying(&stripe.layout.nodes);
         let wanted = || ((stripe.record.bad | stripe.faults()) - stripe.meter().unknown) & stripe.online() & roomy;
         let mut done = None;
         // Each failure rules out a helper, so the schemes run out.

@@ -69,6 +69,10 @@ impl Transaction<'_> {
         Ok(())
     }
 
+    pub(crate) fn forget_damage(&mut self, node_name: &str) {
+        self.delete(&DamageKey { node: node_name.into() });
+    }
+
     pub(crate) fn reset_ledger(&mut self) -> Result<(), IndexError> {
         self.set_counter(Counter::MetadataBytes, 0);
         self.delete_all::<RepairedKey>(None)?;

@@ -21,24 +21,34 @@ const NEEDED_DIVISOR: usize = 3;
 
 /// The shards that were last found missing or damaged, by their generation.
 #[derive(Default)]
-pub(super) struct Gaps(Mutex<BTreeMap<u64, Positions>>);
+pub(super) struct Gaps {
+    missing: Mutex<BTreeMap<u64, Positions>>,
+    /// The generations among them that have given up shards for their room.
+    thinned: Mutex<BTreeSet<u64>>,
+}
 
 impl Gaps {
     pub(super) fn note(&self, shards: &Shards, positions: Positions) {
         if !positions.is_empty() {
-            let mut gaps = self.0.lock();
+            let mut gaps = self.missing.lock();
             let known = gaps.entry(shards.generation).or_default();
             *known = *known | positions;
         }
     }
 
+    pub(super) fn note_given_up(&self, shards: &Shards, position: usize) {
+        self.note(shards, Positions::only(position));
+        self.thinned.lock().insert(shards.generation);
+    }
+
     pub(super) fn keep_only(&self, roster: &Roster) {
         let current: BTreeSet<u64> = roster.view.shards().map(|(_, shards)| shards.generation).collect();
-        self.0.lock().retain(|generation, _| current.contains(generation));
+        self.missing.lock().retain(|generation, _| current.contains(generation));
+        self.thinned.lock().retain(|generation| current.contains(generation));
     }
 
     pub(super) fn of(&self, shards: &Shards) -> Positions {
-        self.0.lock().get(&shards.generation).copied().unwrap_or_default()
+        self.missing.lock().get(&shards.generation).copied().unwrap_or_default()
     }
 }
 
@@ -169,8 +179,8 @@ impl Checkpointer {
             let (online, gaps) = (roster.online(&shards.nodes), self.gaps.of(shards));
             let margin = (online - gaps).len().saturating_sub(shards.needed.into());
             // A shard that was given up for its room stays so until there is room again.
-            let is_hurt =
-                !(gaps & online).is_empty() && !self.is_cramped() || margin < tolerance.nodes.min(members.len() - 1);
+            let waits = self.is_cramped() && self.gaps.thinned.lock().contains(&shards.generation);
+            let is_hurt = !(gaps & online).is_empty() && !waits || margin < tolerance.nodes.min(members.len() - 1);
             let is_leaving = |holder: &&Member| holder.role != Role::Active && !members.contains(holder);
             let is_left_out = |member: &&Member| {
                 !holders.contains(member) && rooms.of(member.id).is_none_or(|room| room >= part.bytes.into())

@@ -81,7 +81,7 @@ impl Checkpointer {
         for position in positions {
             if suffice(&roster, shards, left - Positions::only(position), tolerance) {
                 left = left - Positions::only(position);
-                self.gaps.note(shards, Positions::only(position));
+                self.gaps.note_given_up(shards, position);
                 has_freed |= stripe.links[position].remove(vec![stripe.chunk(position).name()]).await.is_ok();
             }
         }

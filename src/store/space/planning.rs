@@ -12,7 +12,7 @@ use crate::code::{CodeSpec, Positions};
 use crate::config::{Policy, PoolFile};
 use crate::error::Error;
 use crate::membership::{Member, Roster};
-use crate::node::NodeBytes;
+use crate::node::{NodeBytes, NodeId};
 use crate::plan::{self, Placement, PlanError, Seat};
 use crate::store::books::Change;
 use crate::store::policies::known_policy;
@@ -149,9 +149,10 @@ impl Space {
     /// The positions of a stripe whose nodes have room for their chunks. That is kept for the `wanted` ones.
     pub(crate) fn reserve_repair(&self, stripe: &Stripe, wanted: Positions) -> (Positions, Reservation) {
         let (change, roster) = (self.books.begin(), self.members.roster());
-        // A journal that lacks a copy is about to get one on any node that can take it.
-        let holders = &roster.view.journal.holders;
-        let holders = if holders.len() > roster.view.tolerance.nodes { holders } else { &stripe.layout.nodes };
+        // Redundancy comes first, and the journal can leave a node that repair has filled, unless it needs every one.
+        let members: Vec<NodeId> =
+            roster.view.members.iter().filter(|member| member.holds_data()).map(|member| member.id).collect();
+        let holders = if members.len() > roster.view.tolerance.nodes + 1 { &[][..] } else { &members };
         let rooms = self.rooms_under(holders, (change.census(), &roster), Purpose::Repair, &NodeBytes::default());
         let chunk = |position: usize| (stripe.links[position].id(), stripe.geometry(position).file_bytes());
         let fitting: Positions =

@@ -165,7 +165,7 @@ impl Space {
                 let taken = used.on(node) + promised(node, capacity);
                 within_capacity.insert(node, i128::from(capacity) + i128::from(credit.on(node)) - i128::from(taken));
             }
-            if link.is_full() && purpose != Purpose::Metadata {
+            if link.is_full() && !matches!(purpose, Purpose::Repair | Purpose::Metadata) {
                 let room = within_capacity.entry(node).or_insert(i128::MAX);
                 *room = i128::from(credit.on(node)).min(*room);
             }

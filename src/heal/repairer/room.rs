@@ -1,0 +1,57 @@
+//! Room for the chunks that a pass rebuilds on their own nodes.
+//!
+//! A damaged chunk keeps its room until its successor is stored, and a disk's free space is known only as of the last
+//! look. So a node counts as full only if it still looks so once the repairs under way have ended.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::{RwLock, RwLockReadGuard};
+
+use crate::code::Positions;
+use crate::node::NodeId;
+use crate::store::{Reservation, Store};
+use crate::stripe::Stripe;
+
+const LOOK_PATIENCE: Duration = Duration::from_secs(1);
+
+pub(super) struct RepairRoom {
+    store: Arc<Store>,
+    /// Shared by the repairs under way.
+    under_way: RwLock<()>,
+    full: Mutex<BTreeSet<NodeId>>,
+}
+
+/// Room for one stripe's repair, until it is dropped.
+pub(super) struct Granted<'a> {
+    /// The positions whose nodes have room for their chunks.
+    pub roomy: Positions,
+    _reservation: Reservation,
+    _under_way: RwLockReadGuard<'a, ()>,
+}
+
+impl RepairRoom {
+    pub(super) fn new(store: Arc<Store>) -> Self {
+        Self { store, under_way: RwLock::default(), full: Mutex::default() }
+    }
+
+    pub(super) async fn take(&self, stripe: &Stripe, wanted: Positions) -> Granted<'_> {
+        let refused = |roomy: Positions| (wanted - roomy).iter().map(|position| stripe.links[position].id());
+        {
+            let _under_way = self.under_way.read().await;
+            let (roomy, _reservation) = self.store.space.reserve_repair(stripe, wanted);
+            if refused(roomy).all(|node| self.full.lock().contains(&node)) {
+                return Granted { roomy, _reservation, _under_way };
+            }
+        }
+        let alone = self.under_way.write().await;
+        self.store.members.look(LOOK_PATIENCE, true).await;
+        let (roomy, _reservation) = self.store.space.reserve_repair(stripe, wanted);
+        for node in refused(roomy).filter(|&node| self.full.lock().insert(node)) {
+            tracing::warn!("node {:?} has no room for all its chunks", self.store.roster().member(node).name);
+        }
+        Granted { roomy, _reservation, _under_way: alone.downgrade() }
+    }
+}
