@@ -199,6 +199,10 @@ impl Pool {
         pool
     }
 
+    pub(super) fn has_long_chunks(&self) -> bool {
+        self.file().nodes.iter().any(|node| node.wants_long_chunks())
+    }
+
     pub(super) fn is_served(&self, drive: usize) -> bool {
         self.first_served.is_some_and(|first| drive >= first)
     }

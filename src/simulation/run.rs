@@ -313,6 +313,11 @@ impl Run {
         if self.budget.some_destroyed {
             mended = volume.scrub().await.unwrap();
         }
+        // A chunk is replaced beside the damaged one, and on disks this small a long one is more than the reserve.
+        if mended.degraded_stripes > 0 && self.is_crowded && self.pool.has_long_chunks() {
+            self.enlarge_disks(mount).await;
+            mended = volume.repair().await.unwrap();
+        }
         assert!(mended.lost_paths.is_empty() && mended.degraded_stripes == 0, "{mended:?}\n{:#?}", volume.summary());
         let status = volume.status().await.unwrap();
         assert!(status.state == Health::Healthy && status.can_lose >= self.pool.design.tolerate, "{status:#?}");

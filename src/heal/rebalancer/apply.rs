@@ -17,6 +17,9 @@ use crate::stripe::Layout;
 use crate::tasks::offload;
 use crate::text::chain;
 
+/// Writers go on between two estimates of how full the pool is.
+const NO_FULLER: f64 = 1.01;
+
 /// How the members change.
 #[derive(Clone, Default)]
 struct Changes {
@@ -195,7 +198,7 @@ impl Rebalancer {
             }
         }
         // A pool that is into its reserve may still be given more room.
-        if self.fullness(&after).await > self.fullness(before).await.max(1.0) {
+        if self.fullness(&after).await > (NO_FULLER * self.fullness(before).await).max(1.0) {
             return Err(Error::NoSpace);
         }
         let cost = |layout: &Layout| {
