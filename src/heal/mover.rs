@@ -174,8 +174,8 @@ impl Movers {
             booking = match target.map(|target| store.space.book_from(&target, self.purpose)) {
                 Some(Some(booking)) => Ok(booking),
                 // Only the target is known to give back what it takes of the reserve.
-                Some(None) => store.space.book(policy, Purpose::Move).await,
-                None => store.space.book(policy, self.purpose).await,
+                Some(None) if self.purpose == Purpose::Rebalance => store.space.book(policy, Purpose::Move).await,
+                _ => store.space.book(policy, self.purpose).await,
             };
         }
         booking

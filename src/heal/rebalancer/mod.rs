@@ -68,7 +68,7 @@ impl Rebalancer {
 
     /// The cheapest placement that holds a policy's data; or, if `roomiest`, the one that holds the most.
     async fn target(&self, roster: &Arc<Roster>, name: &str, roomiest: bool) -> Result<Target, Error> {
-        let (rooms, stored_bytes, coded_bytes, preallocated_bytes) = {
+        let (rooms, stored_bytes, coded_bytes, needed_bytes) = {
             let seen = self.store.read();
             let is_its = |policy: &str| known_policy(policy, &roster.config) == name;
 
@@ -76,7 +76,12 @@ impl Rebalancer {
             let coded_bytes: u64 = own().map(|tally| tally.bytes_under(&roster.config.policies[name])).sum();
             let rooms = self.store.space.rooms_afresh(seen.census(), roster, name);
             let preallocated_bytes = preallocated_totals(&seen, roster).get(name).copied().unwrap_or(0);
-            (rooms, own().map(|tally| tally.data_bytes).sum(), coded_bytes, preallocated_bytes)
+            (
+                rooms,
+                own().map(|tally| tally.data_bytes).sum(),
+                coded_bytes,
+                self.store.space.with_headers(coded_bytes + preallocated_bytes),
+            )
         };
         let seats: Vec<Seat> = self.store.space.seats(roster, &rooms);
         let (roster, name) = (roster.clone(), name.to_owned());
@@ -89,7 +94,7 @@ impl Rebalancer {
             let endless: Vec<Seat> = seats.iter().map(|&seat| Seat { room_bytes: None, ..seat }).collect();
             let cheapest =
                 dealer(plan::place(config, policy, &seats).or_else(|_| plan::place(config, policy, &endless)))?;
-            let fits = !roomiest && rooms.fit(&cheapest.spread(coded_bytes + preallocated_bytes));
+            let fits = !roomiest && rooms.fit(&cheapest.spread(needed_bytes));
             let widest = (!fits).then(|| plan::widest(config, policy, &seats).ok()).flatten();
             let dealer = widest.map_or(Ok(cheapest), |widest| dealer(Ok(widest)))?;
             Ok(Target {

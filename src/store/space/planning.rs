@@ -75,7 +75,7 @@ impl Space {
         roster.seats().map(|(node, seat)| Seat { room_bytes: room(node).or_else(|| guess(node)), ..seat }).collect()
     }
 
-    pub(super) fn with_headers(&self, bytes: u64) -> u64 {
+    pub(crate) fn with_headers(&self, bytes: u64) -> u64 {
         bytes.saturating_add(bytes / self.tuning.chunk_bytes as u64 * HEADER_BYTES)
     }
 
