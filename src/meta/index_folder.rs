@@ -4,26 +4,23 @@
 //! later write would change, so a mount can take it up unread.
 
 use std::collections::BTreeSet;
-use std::fs::{self, DirBuilder, File, TryLockError};
-use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::fs::{self, File, TryLockError};
+
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use bytes::Bytes;
 
 use super::IndexError;
-use super::part::{Caches, Part, PartId, PartRecord, PartWriter, Refetch, Source};
+use super::part::{Caches, Part, PartId, PartRecord, PartWriter, Refetch};
+use super::part_source::{Source, UNTOUCHED, make_private, write_copy};
 use crate::budget::Budget;
 use crate::cipher::Secrecy;
 
 const PREFIX: &str = "part-";
 /// Also what the index of format 1 consisted of.
 const OWN_PREFIXES: [&str; 6] = [PREFIX, "conf", "db", "blobs", "snap.", "DO_NOT"];
-/// An even second in 2020, which every filesystem can hold.
-const UNTOUCHED: Duration = Duration::from_secs(1_600_000_000);
-
 pub(crate) struct IndexFolder {
     /// The folder of the copies, and the lock that keeps other processes out.
     disk: Option<(PathBuf, File)>,
@@ -114,26 +111,8 @@ impl IndexFolder {
     }
 }
 
-pub(super) fn write_copy(path: &Path, bytes: &[u8]) -> io::Result<File> {
-    let draft = path.with_extension("new");
-    let write = || {
-        // The folder may have been deleted under a live mount.
-        path.parent().map_or(Ok(()), make_private)?;
-        let mut file = File::options().read(true).write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-        file.write_all(bytes)?;
-        file.set_modified(SystemTime::UNIX_EPOCH + UNTOUCHED)?;
-        file.sync_all()?;
-        fs::rename(&draft, path).map(|()| file)
-    };
-    write().inspect_err(|_| _ = fs::remove_file(&draft))
-}
-
 fn file_name(id: PartId) -> String {
     format!("{PREFIX}{:016x}", id.0)
-}
-
-fn make_private(path: &Path) -> io::Result<()> {
-    DirBuilder::new().recursive(true).mode(0o700).create(path)
 }
 
 #[cfg(test)]

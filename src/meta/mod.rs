@@ -14,6 +14,7 @@ mod index_folder;
 mod journal;
 mod keys;
 mod part;
+mod part_source;
 mod recent;
 mod records;
 mod replay;

@@ -4,10 +4,8 @@
 //! In an encrypted pool each of those is sealed by itself, and the hashes are of what is stored.
 //! A copy that fails a check is fetched from the nodes again, while its reader waits.
 
-use std::fs::File;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
-use std::path::PathBuf;
+
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
@@ -17,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use super::IndexError;
 use super::block::{self, Cursor};
 use super::filter::{self, KeyHash};
-use super::index_folder::write_copy;
+use super::part_source::{Source, write_copy};
 use super::rows::Row;
 use crate::budget::Budget;
 use crate::cache::Cache;
@@ -145,15 +143,6 @@ impl PartWriter {
             PartRecord { id, first, last, bytes: len, rows, deletions, directory_offset, digest, shards: None };
         (rows > 0).then(|| (record, bytes.into()))
     }
-}
-
-/// Where this machine has a part's bytes.
-pub(super) enum Source {
-    /// It stays open, so a reader is not disturbed when a merge deletes it.
-    File(File, PathBuf),
-    Memory(Bytes),
-    /// Too few of its shards could be read.
-    Missing,
 }
 
 /// Gives a part from the nodes.
@@ -297,21 +286,6 @@ impl Part {
         let written = write_copy(path, &bytes).map(|file| Source::File(file, path.clone()));
         *source = written.unwrap_or(Source::Memory(bytes));
         true
-    }
-}
-
-impl Source {
-    fn bytes(&self, span: Range<u32>) -> Result<Bytes, IndexError> {
-        let span = span.start as usize..span.end as usize;
-        match self {
-            Self::Memory(bytes) => bytes.get(span).map(|found| bytes.slice_ref(found)).ok_or(IndexError::Damaged),
-            Self::File(file, path) => {
-                let mut bytes = vec![0; span.len()];
-                let read = file.read_exact_at(&mut bytes, span.start as u64);
-                read.map(|()| bytes.into()).map_err(|error| IndexError::Folder(path.clone(), Arc::new(error)))
-            }
-            Self::Missing => Err(IndexError::Missing),
-        }
     }
 }
 

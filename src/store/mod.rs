@@ -20,6 +20,7 @@ mod policies;
 mod reader;
 mod recovery;
 mod restore;
+mod row_room;
 mod signals;
 mod space;
 mod tree_changes;
@@ -38,8 +39,9 @@ pub(crate) use self::policies::{
 pub(crate) use self::reader::SMALL_FILE_BYTES;
 pub use self::recovery::OpenOptions;
 pub(crate) use self::recovery::fetch_checkpoint;
+pub(crate) use self::row_room::RowRoom;
 pub(crate) use self::signals::Activity;
-pub(crate) use self::space::{Booking, Dealer, Purpose, Reservation, RowRoom, fullness, preallocated_totals};
+pub(crate) use self::space::{Booking, Dealer, Purpose, Reservation, fullness, preallocated_totals};
 pub(crate) use self::tree_changes::unless_short_of_room;
 pub(crate) use self::waits::Waits;
 use crate::budget::Allowance;

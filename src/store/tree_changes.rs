@@ -4,7 +4,7 @@ use futures::future::BoxFuture;
 
 use super::Store;
 use super::books::Change;
-use super::space::RowRoom;
+use super::row_room::RowRoom;
 use crate::error::Error;
 
 /// For work that goes on by itself once there is room.

@@ -3,20 +3,18 @@
 //! No signal ends such a wait, and the kernel fails the requests of a killed daemon only once `/dev/fuse` is closed.
 //! So a thread of the daemon that waited would never die. A helper does not have the device open.
 
-use std::io;
-use std::path::{Path, PathBuf};
-use std::process::{ExitCode, Stdio};
+use std::path::Path;
+use std::process::Stdio;
 
 use anyhow::{Context, Result, ensure};
-use clap::{Parser, ValueEnum};
+use clap::ValueEnum;
 use tokio::io::AsyncWriteExt;
 use tokio::process::{Child, Command};
 
-use super::{barrier, refused_pages, revalidation};
-use crate::mounts::{self, Mounted, WhenBusy};
-use crate::{output, owner};
+use crate::mounts::{self, Mounted};
+use crate::owner;
 
-const PROGRAM_NAME: &str = "mendfs-helper";
+pub(super) const PROGRAM_NAME: &str = "mendfs-helper";
 
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Task {
@@ -27,32 +25,6 @@ pub enum Task {
     Reopen,
     Unmount,
     Detach,
-}
-
-#[derive(Parser)]
-#[command(name = PROGRAM_NAME)]
-struct Arguments {
-    task: Task,
-    /// The mount point, unless the task says otherwise.
-    path: PathBuf,
-}
-
-/// The helper's own part. `None` when the program was started under any other name.
-pub fn run_as_daemon_helper() -> Option<ExitCode> {
-    std::env::args_os().next().filter(|name| name == PROGRAM_NAME)?;
-    let Arguments { task, path } = Arguments::parse();
-    let unmount = |when_busy| mounts::at(&path)?.context("nothing is mounted there")?.unmount(when_busy);
-    let outcome = match task {
-        Task::FlushPages => barrier::flush_and_mark(&path).map_err(Into::into),
-        Task::RevalidateNames => revalidation::revalidate(&path, io::stdin().lock()).map_err(Into::into),
-        Task::Reopen => {
-            io::read_to_string(io::stdin()).and_then(|file| refused_pages::reopen(&path, &file)).map_err(Into::into)
-        }
-        Task::Unmount => unmount(WhenBusy::Refuse),
-        Task::Detach => unmount(WhenBusy::Detach),
-    };
-    let outcome = outcome.inspect_err(|error| eprintln!("{}", output::one_line(error)));
-    Some(if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
 /// Is killed when dropped.

@@ -6,7 +6,8 @@ use super::CommitLog;
 use crate::error::Error;
 use crate::membership::{Member, Roster, Tolerance};
 use crate::node::NodeId;
-use crate::store::space::{Purpose, RowRoom};
+use crate::store::row_room::RowRoom;
+use crate::store::space::Purpose;
 
 impl CommitLog {
     /// Whether the journal is in fewer or worse places than it could be.

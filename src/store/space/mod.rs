@@ -9,7 +9,7 @@ mod headroom;
 mod planning;
 mod purpose;
 mod rooms;
-mod row_room;
+mod rows;
 mod set_aside;
 mod sizes;
 #[cfg(test)]
@@ -28,7 +28,7 @@ pub(crate) use self::bookings::{Booking, Reservation};
 pub(crate) use self::dealer::Dealer;
 pub(crate) use self::purpose::Purpose;
 pub(super) use self::rooms::{Rooms, STEP_PARTS};
-pub(crate) use self::row_room::RowRoom;
+
 pub(crate) use self::set_aside::preallocated_totals;
 pub(crate) use self::usage::fullness;
 use super::books::Books;

@@ -1,22 +1,10 @@
-//! Whether the metadata may grow.
-//!
-//! Rows that would not fit must never be accepted: the log would fill the disks, and then not even a deletion could be
-//! committed. So changes stop in two stages, and both leave the checkpointer the room that it works in.
+//! The room that the holders of the journal leave for rows.
 
 use super::Space;
 use super::purpose::Purpose;
 use super::rooms::Rooms;
 use crate::node::{NodeBytes, NodeId};
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum RowRoom {
-    #[default]
-    Plenty,
-    /// Nothing new is taken: no names, data, attributes or snapshots. What is there can be changed and deleted.
-    Low,
-    /// A change that would lengthen the metadata at all is undone.
-    Exhausted,
-}
+use crate::store::row_room::RowRoom;
 
 impl Space {
     /// The room that new rows would have if each of `nodes` held the journal, and a copy of it however long it is.

@@ -1,0 +1,14 @@
+//! Whether the metadata may grow.
+//!
+//! Rows that would not fit must never be accepted: the log would fill the disks, and then not even a deletion could be
+//! committed. So changes stop in two stages, and both leave the checkpointer the room that it works in.
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum RowRoom {
+    #[default]
+    Plenty,
+    /// Nothing new is taken: no names, data, attributes or snapshots. What is there can be changed and deleted.
+    Low,
+    /// A change that would lengthen the metadata at all is undone.
+    Exhausted,
+}
