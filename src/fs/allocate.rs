@@ -6,7 +6,7 @@ use super::data::{EXTENTS_A_STEP, PAGE_BYTES, span, untaken_bytes};
 use super::{Filesystem, FsError, Inode, flags, quotas, regular};
 use crate::error::Error;
 use crate::meta::Transaction;
-use crate::store::policy_of;
+use crate::store::{Purpose, policy_of};
 
 /// What an allocation does besides keeping room.
 #[derive(Clone, Copy)]
@@ -34,7 +34,7 @@ impl Filesystem {
             let policy = policy_of(&regular(&self.store.read(), inode)?, &self.store.roster().config).to_owned();
             match (self.keep_some(inode, range.clone(), manner, &policy).await, &mut search) {
                 (Err(FsError::Volume(Error::NoSpace)), None) => search = Some(self.reclaimer.search_for_space().await),
-                (Err(FsError::Volume(Error::NoSpace)), Some(search)) => search.widen(&policy).await?,
+                (Err(FsError::Volume(Error::NoSpace)), Some(search)) => search.widen(&policy, Purpose::Write).await?,
                 (Ok(end), _) if end < range.end => range.start = end,
                 (outcome, _) => return outcome.map(drop),
             }

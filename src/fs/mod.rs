@@ -35,7 +35,7 @@ pub use crate::file::{
 };
 use crate::heal::{Reclaimer, Snapshotter};
 use crate::meta::{InodeRecord, Transaction};
-use crate::store::{RowRoom, Store};
+use crate::store::{Purpose, RowRoom, Store};
 use crate::tasks::joined;
 
 /// The files of an open volume.
@@ -113,7 +113,7 @@ impl Filesystem {
     async fn make_room_for_rows(self) -> Result<(), Error> {
         let mut search = self.reclaimer.search_for_space().await;
         while self.store.books.row_room() > RowRoom::Plenty {
-            search.widen(DEFAULT_POLICY).await?;
+            search.widen(DEFAULT_POLICY, Purpose::Rows).await?;
         }
         Ok(())
     }

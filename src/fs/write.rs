@@ -113,7 +113,7 @@ impl Filesystem {
             place.take_if(|_| way.is_err());
             match (way, &mut search) {
                 (Err(Error::NoSpace), None) => search = Some(self.reclaimer.search_for_space().await),
-                (Err(Error::NoSpace), Some(search)) => match search.widen(&policy).await {
+                (Err(Error::NoSpace), Some(search)) => match search.widen(&policy, write.purpose).await {
                     Err(_) if write.is_preallocated && write.purpose == Purpose::Write => {
                         write.purpose = Purpose::Promised;
                     }
@@ -144,7 +144,7 @@ impl Filesystem {
             (policy_of(&record, &roster.config), write.preallocation(&txn, &record, &roster.config)?);
         let (policy, unkept_bytes) =
             preallocated.as_ref().map_or((own, write.data.len() as u64), |(policy, bytes)| (policy, *bytes));
-        if store.books.row_room() > if preallocated.is_some() { RowRoom::Low } else { RowRoom::Plenty } {
+        if store.books.row_room() > if preallocated.is_some() { RowRoom::Promised } else { RowRoom::Plenty } {
             return Ok(Some(HeldUp::Rows(policy.to_owned())));
         } else if !store.space.draw_spare(&txn, policy, unkept_bytes)? {
             return Ok(Some(HeldUp::Spare(policy.to_owned(), unkept_bytes)));

@@ -112,7 +112,10 @@ impl Drainer {
         }
         let gauge = self.scheduler.show(Job::Drain, data_bytes);
         let is_repair = leaving.iter().any(|&node| !roster.link(node).is_online());
-        let mut movers = Movers::new(&self.store, if is_repair { Purpose::Reclaim } else { Purpose::Rebalance });
+        // The room that is set aside for a node's stranded chunks is for this very move.
+        let stranded = self.store.space.stranded(self.store.read().census(), roster);
+        let heals = is_repair || leaving.iter().any(|&node| stranded.on(node) > 0);
+        let mut movers = Movers::new(&self.store, if heals { Purpose::Reclaim } else { Purpose::Rebalance });
         movers.is_repair = is_repair;
         for rank in margins {
             let mut walk = Walk::all();

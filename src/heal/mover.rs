@@ -160,7 +160,7 @@ impl Movers {
         let (store, target) = (self.store.clone(), self.targets.get(policy).cloned());
         store.gate.admit().await?;
         // Moves between policies add rows, for the snapshots that stay behind.
-        if self.purpose == Purpose::Move && store.books.row_room() == RowRoom::Exhausted {
+        if self.purpose == Purpose::Move && store.books.row_room() > RowRoom::Low {
             return Err(Error::NoSpace);
         }
         let mut booking = match &target {

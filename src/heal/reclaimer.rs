@@ -1,5 +1,6 @@
 //! Finding space in a pool that looks full, by ever dearer means.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,12 +13,14 @@ use super::compactor::{Compactor, Zeal};
 use super::rebalancer::Rebalancer;
 use super::scheduler::{Base, Job, Scheduler, Turn};
 use crate::error::Error;
-use crate::store::{Store, preallocated_totals};
+use crate::store::{Purpose, Store, preallocated_totals};
 use crate::text::chain;
 
 /// After a search that found nothing, writes fail at once for this long, unless something is deleted.
 const RESIGNED_FOR: Duration = Duration::from_secs(2);
 const MOST_ROUNDS: usize = 6;
+/// For a write whose room was promised.
+const MOST_PROMISED_ROUNDS: usize = 64;
 
 /// One writer's search. Others wait behind it, and then try the space that it found.
 pub(crate) struct Search<'a> {
@@ -41,8 +44,8 @@ pub(crate) struct Reclaimer {
     rebalancer: Arc<Rebalancer>,
     compactor: Arc<Compactor>,
     ager: Arc<Ager>,
-    /// When a search last failed, and what the pool held then.
-    futility: Mutex<Option<(Instant, Contents)>>,
+    /// When a search last failed for each policy, and what the pool held then.
+    futility: Mutex<BTreeMap<String, (Instant, Contents)>>,
 }
 
 impl Reclaimer {
@@ -62,20 +65,28 @@ impl Reclaimer {
 
 impl Search<'_> {
     /// Tries the next means of making room for `policy`. Fails when there is none left.
-    pub(crate) fn widen<'a>(&'a mut self, policy: &'a str) -> impl Future<Output = Result<(), Error>> + Send {
+    pub(crate) fn widen<'a>(
+        &'a mut self,
+        policy: &'a str,
+        purpose: Purpose,
+    ) -> impl Future<Output = Result<(), Error>> + Send {
         async move {
             let Reclaimer { store, rebalancer, compactor, ager, futility, .. } = self.reclaimer;
             let now = contents(store);
             let has_lost_nothing = |then: Contents| then.iter().zip(now).all(|(&then, now)| then <= now);
-            let is_futile =
-                futility.lock().is_some_and(|(at, then)| at.elapsed() < RESIGNED_FOR && has_lost_nothing(then));
-            if is_futile && !store.books.holds.has_loose_orphans() {
+            let is_futile = futility
+                .lock()
+                .get(policy)
+                .is_some_and(|&(at, then)| at.elapsed() < RESIGNED_FOR && has_lost_nothing(then));
+            let is_promised = purpose == Purpose::Promised;
+            if is_futile && !is_promised && !store.books.holds.has_loose_orphans() {
                 return Err(Error::NoSpace);
             }
             self.round += 1;
+            let most_rounds = if is_promised { MOST_PROMISED_ROUNDS } else { MOST_ROUNDS };
             let found = match self.round {
                 1 => self.settle().await.map(|()| true),
-                2..=MOST_ROUNDS => match compactor.compact(Zeal::Desperate).await {
+                round if round <= most_rounds => match compactor.compact(Zeal::Desperate).await {
                     Ok(true) => Ok(true),
                     _ if matches!(ager.make_room(policy).await, Ok(true)) => Ok(true),
                     Ok(false) => rebalancer.spread_out(policy).await,
@@ -87,7 +98,8 @@ impl Search<'_> {
                 store.checkpointer.check_room();
                 return Ok(());
             }
-            *futility.lock() = Some((Instant::now(), contents(store)));
+            let now = contents(store);
+            futility.lock().insert(policy.to_owned(), (Instant::now(), now));
             Err(Error::NoSpace)
         }
         .boxed()

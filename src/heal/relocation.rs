@@ -64,7 +64,11 @@ pub(super) async fn relocate(
     store.doubts.want_stock_if(admissions != store.members.admissions());
     while !repointing.is_done() {
         store.gate.admit().await?;
-        store.books.change(|change| repointing.resume(change))?;
+        store.books.change(|change| {
+            let needs_room = repointing.parts_from_snapshots(change);
+            repointing.resume(change)?;
+            if needs_room && !change.fits()? { Err(Error::NoSpace) } else { Ok(()) }
+        })?;
         tokio::task::yield_now().await;
     }
     Ok(unreadable)

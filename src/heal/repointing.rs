@@ -75,6 +75,11 @@ impl<'a> Repointing<'a> {
         self.searches.is_empty()
     }
 
+    /// Whether the steps that are left give snapshots rows of their own.
+    pub(super) fn parts_from_snapshots(&self, seen: &Transaction) -> bool {
+        seen.has_snapshots() && self.searches.iter().any(|search| search.difference == Difference::Weaker)
+    }
+
     /// A further step, after others may have changed the extents that have turned.
     pub(super) fn resume(&mut self, change: &mut Transaction) -> Result<(), IndexError> {
         let id = self.stripe.id;
@@ -121,6 +126,9 @@ impl<'a> Repointing<'a> {
         let (Stripe { id, layout, .. }, roster) = (self.stripe, self.store.roster());
         let leads_here = |file: InodeRecord| leads_to(policy_of(&file, &roster.config), &layout.policy, &roster.config);
         let is_asked = user.inode == moved.inode && user.life.is_past() == moved.life.is_past();
+        // A snapshot may be taken between two steps, so each of them looks.
+        let is_harmless = difference == Difference::Weaker && !change.has_snapshots();
+        let difference = if is_harmless { Difference::NoWeaker } else { difference };
         let follows = match difference {
             Difference::SamePolicy => true,
             _ if user.life.is_past() => is_asked || difference == Difference::NoWeaker,
@@ -154,7 +162,6 @@ impl Difference {
         }
         let racks = |layout: &Layout| roster.racks_tolerated(layout, Positions::all(layout.nodes.len()));
         let had = match seen.record(old)? {
-            _ if !seen.has_snapshots() => None,
             Some(record) => Some(seen.layout_of(&record)).map(|layout| (layout.tolerates, racks(layout))),
             None => (policy.and_then(|name| roster.config.policies.get(&name)))
                 .map(|policy| (plan::tolerates(&roster.config, policy), policy.tolerate_racks())),

@@ -140,10 +140,20 @@ impl<'a> Ballot<'a> {
         refusal.filter(|_| !is_one_against_legacy).map_or(Ok(None), Err)
     }
 
+    /// Whether no view but a forged one, or one of another history, can be lost by taking `view`.
+    fn may_outvote_the_rest(&self, view: &View, held: &[Held]) -> bool {
+        // The liar may be among the witnesses instead, with an old view that a node which was away holds too.
+        let has_margin = 2 * witnesses(view, held).len().saturating_sub(1) > view.voters().len();
+        let may_be_true = |later: &View| {
+            !has_margin || later.lineage.takeovers != view.lineage.takeovers || is_seconded(later, self.testimonies)
+        };
+        !held.iter().any(|(_, other)| view.precedes(other) && may_be_true(other))
+    }
+
     /// The view of format 2 that nodes agree on. Failing that, the newest, which may then need to be confirmed.
     async fn legacy(&self) -> Result<Choice, Error> {
         let held = self.held(|offer| offer.view.is_legacy);
-        let agreed = agreed(&held)?;
+        let agreed = agreed(&held)?.filter(|view| self.may_outvote_the_rest(view, &held));
         let view = agreed.map_or_else(|| newest(&held, |_| true), Ok)?;
         let unlocked = self.open(view).await?;
         let mut trust = Trust::of_legacy(Arc::new(unlocked.cipher(self.entropy.key())), unlocked.lock);

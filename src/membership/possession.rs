@@ -45,7 +45,7 @@ impl Members {
             return Err(Error::Overtaken(ahead));
         }
         let standing = roster.view.standing(&witnesses);
-        if standing == Standing::Current {
+        if standing == Standing::Current || insists {
             self.trust.confirm(&testimonies)?;
         }
         // A proposal may have become the view on nodes that are away. With a majority here that was a dead end, and no

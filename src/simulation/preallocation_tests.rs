@@ -2,7 +2,7 @@
 
 use super::client::is_no_space;
 use super::filled::{Filled, create};
-use super::filling::add_files;
+use super::filling::{add_files, is_taken};
 use super::pools::{DISJOINT, Pool, THREE_PLUS_ONE, TIERED, TWO_PLUS_ONE, WITH_NARROWER_OTHER};
 use crate::Error;
 use crate::fs::{AttrChange, Inode};
@@ -79,6 +79,42 @@ async fn neither_names_nor_moves_nor_a_drain_take_preallocated_room() {
     assert!(matches!(filled.volume.drain_node("n3").await, Err(Error::NoSpace)));
     assert!(matches!(filled.volume.set_policy(moved, "other").await, Err(Error::NoSpace)));
     add_files(fs, 0..3000, &[]).await;
+    filled.assert_promise_holds(kept_bytes).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_checkpoint_keeps_off_nodes_whose_room_is_preallocated() {
+    let filled = Filled::on_disks(Pool::new(DISJOINT), &[600_000, 600_000, 600_000, 9_000_000]).await;
+    // With chunks this short, the view that lists the parts takes several reserves.
+    let kept_bytes = filled.volume.fs().usage().free_bytes - 100_000;
+    filled.preallocate(kept_bytes).await;
+    add_files(filled.volume.fs(), 0..600, &[]).await;
+
+    filled.assert_promise_holds(kept_bytes).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn old_versions_for_snapshots_take_no_preallocated_room() {
+    let filled = Filled::small(TWO_PLUS_ONE).await;
+    let (fs, mut files) = (filled.volume.fs(), Vec::new());
+    for number in 0..200 {
+        files.push(create(&filled.volume, &number.to_string()).await);
+    }
+
+    let kept_bytes = 60_000;
+    filled.preallocate(kept_bytes).await;
+    filled.fill_file(create(&filled.volume, "hog").await, fs.usage().free_bytes - 30_000).await;
+    let mut turns = files.iter().cycle().take(40_000).enumerate();
+    loop {
+        let (turn, &file) = turns.next().expect("the changes are refused in the end");
+        if turn % files.len() == 0 {
+            is_taken(fs.take_snapshot(&turn.to_string()).await);
+        }
+        let change = AttrChange { mode: Some(turn as u16 % 512), ..AttrChange::default() };
+        if !is_taken(fs.set_attributes(file, change).await) {
+            break;
+        }
+    }
     filled.assert_promise_holds(kept_bytes).await;
 }
 

@@ -8,7 +8,7 @@ use super::Random;
 use super::client::Seen;
 use super::filled::{FILE_BYTES, Filled, create};
 use super::machine::{Ailment, Fault};
-use super::pools::{FOUR_PLUS_TWO, Pool};
+use super::pools::{FOUR_PLUS_TWO, Pool, WITH_SCRATCH};
 use crate::config::PoolFile;
 use crate::fs::{AttrChange, FileFlags, FsError, Inode, Limits, RenameMode, Seek, XattrMode};
 use crate::{Error, OpenOptions};
@@ -16,6 +16,20 @@ use crate::{Error, OpenOptions};
 impl Filled {
     async fn quiet() -> Self {
         Self::of(Pool { has_background_work: false, ..Pool::new(FOUR_PLUS_TWO) }).await
+    }
+
+    /// Returns between two steps, where only tasks that are ready get a turn.
+    async fn first_step_of_a_move(&self) {
+        for turn in 0..1_000_000 {
+            if self.volume.progress().is_some() && self.volume.summary().stripes >= 2 {
+                return;
+            } else if turn % 20 == 0 {
+                tokio::time::sleep(Duration::from_millis(1)).await;
+            } else {
+                tokio::task::yield_now().await;
+            }
+        }
+        panic!("nothing moves");
     }
 
     /// In lengths of the file.
@@ -286,13 +300,9 @@ async fn data_with_very_many_copies_moves_in_steps_while_they_change() {
     fs.punch_hole(filled.file, 0, FILE_BYTES as u64).await.unwrap();
     // From the front, which is where the move begins.
     let punching = async {
-        while filled.volume.progress().is_none() || filled.volume.summary().stripes < 2 {
-            tokio::time::sleep(Duration::from_millis(1)).await;
-        }
-        for number in 0..100 {
-            fs.punch_hole(copies, number * LEN, LEN).await.unwrap();
-            tokio::task::yield_now().await;
-        }
+        filled.first_step_of_a_move().await;
+
+        fs.punch_hole(copies, 0, 100 * LEN).await.unwrap();
     };
     tokio::join!(filled.volume.set_policy(copies, "other"), punching).0.unwrap();
     for number in 100..300 {
@@ -302,6 +312,23 @@ async fn data_with_very_many_copies_moves_in_steps_while_they_change() {
     assert_eq!((filled.policy_at(copies).await, filled.volume.summary().data_bytes), ("other".into(), 6 * 500 + LEN));
     fs.punch_hole(copies, 0, 300 * LEN).await.unwrap();
     assert_eq!((filled.volume.summary().stripes, filled.volume.summary().data_bytes), (0, 0));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_snapshot_between_two_steps_of_a_move_does_not_follow_to_a_weaker_policy() {
+    const LEN: u64 = 3000;
+    let filled = Filled::of(Pool { has_background_work: false, ..Pool::new(WITH_SCRATCH) }).await;
+    let (fs, copies) = (filled.volume.fs(), create(&filled.volume, "copies").await);
+    for number in 0..300 {
+        fs.copy_range(filled.file, 0, copies, number * LEN, LEN).await.unwrap();
+    }
+    fs.punch_hole(filled.file, 0, FILE_BYTES as u64).await.unwrap();
+    let taking = async {
+        filled.first_step_of_a_move().await;
+        fs.take_snapshot("midway").await.unwrap();
+    };
+    tokio::join!(filled.volume.set_policy(copies, "other"), taking).0.unwrap();
+    assert_eq!((filled.policy_at(copies).await, filled.volume.summary().data_bytes), ("other".into(), 2 * LEN));
 }
 
 #[tokio::test(start_paused = true)]

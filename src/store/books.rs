@@ -141,7 +141,7 @@ impl Books {
 impl Change<'_> {
     /// Whether the nodes have room for what has been changed since the last publication.
     pub(crate) fn fits(&self) -> Result<bool, IndexError> {
-        Ok(self.books.row_room() < RowRoom::Exhausted || self.growth_bytes()? <= 0)
+        Ok(self.books.row_room() <= RowRoom::Low || self.growth_bytes()? <= 0)
     }
 
     /// Shows the changes so far to readers, and to the next commit.

@@ -1,7 +1,7 @@
 //! Whether the metadata may grow.
 //!
 //! Rows that would not fit must never be accepted: the log would fill the disks, and then not even a deletion could be
-//! committed. So changes stop in two stages, and both leave the checkpointer the room that it works in.
+//! committed. So changes stop in stages, which all leave the checkpointer the room that it works in.
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum RowRoom {
@@ -9,6 +9,8 @@ pub(crate) enum RowRoom {
     Plenty,
     /// Nothing new is taken: no names, data, attributes or snapshots. What is there can be changed and deleted.
     Low,
-    /// A change that would lengthen the metadata at all is undone.
+    /// What is left has been preallocated. Any other change that would lengthen the metadata at all is undone.
+    Promised,
+    /// Not even a write into preallocated room is taken.
     Exhausted,
 }

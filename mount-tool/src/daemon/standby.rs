@@ -21,13 +21,18 @@ const EAGER_FOR: Duration = Duration::from_secs(10);
 const LOCK_PATIENCE: Duration = Duration::from_secs(5);
 const EAGER_PAUSE: Duration = Duration::from_millis(100);
 const EDIT_LOOK_PERIOD: Duration = Duration::from_millis(500);
+const UNMOUNTED_RIVAL_PATIENCE: Duration = Duration::from_secs(30);
 const PAUSE: Duration = Duration::from_secs(2);
 
-/// Wins the election, or fails. It waits only for the lease of an owner that may just have died.
+/// Wins the election, or fails. It waits for the lease of an owner that may just have died, and for one that may yet
+/// fail to mount.
 pub async fn ask_for(pool: &PoolFile) -> Result<Candidate> {
     let candidate = Candidate::enter(pool, Lookout::new(pool.clone()).pool_id().await?, Stance::Asking)?;
     let (began, mut outlook) = (Instant::now(), candidate.outlook());
-    let has_waited = |seen: &Outlook| seen.is_known() && began.elapsed() >= seen.lease_lifetime() + PAUSE;
+    let has_waited = |seen: &Outlook| {
+        let patience = if matches!(seen.rival(), Some((_, false))) { UNMOUNTED_RIVAL_PATIENCE } else { PAUSE };
+        seen.is_known() && began.elapsed() >= seen.lease_lifetime() + patience
+    };
     let is_settled = |seen: &Outlook| seen.is_elected() || seen.problem().is_some() || has_waited(seen);
     let seen = outlook.wait_for(is_settled).await?.clone();
     if seen.is_elected() {

@@ -8,7 +8,7 @@ use fuser::{Errno, FileAttr, FileType, INodeNo, Owner, StatxAttr, StatxAttribute
 use mendfs_core::fs::{Attributes, FileKind, Filesystem, FsError, Inode, NewFile, Timestamp};
 use rustix::fs::FileType as ModeType;
 
-use super::opening::Opened;
+use super::open_files::Handle;
 
 pub const CACHE_TIME: Duration = Duration::from_secs(24 * 60 * 60);
 pub const BLOCK_BYTES: u32 = 4096;
@@ -62,6 +62,12 @@ impl From<Errno> for Refusal {
     fn from(errno: Errno) -> Self {
         Self(errno)
     }
+}
+
+/// An answer to `open`.
+pub struct Opened {
+    pub handle: Handle,
+    pub flags: fuser::FopenFlags,
 }
 
 /// A file's attributes as a reply gives them.

@@ -8,17 +8,11 @@ use fuser::FopenFlags;
 use mendfs_core::fs::{Inode, NewFile};
 
 use super::call::{Call, Ends};
-use super::convert::{Outcome, Shown};
+use super::convert::{Opened, Outcome, Shown};
 use super::durability::Subject;
 use super::linux;
 use super::open_files::Handle;
 use super::xattrs::CAPABILITY_XATTR;
-
-/// An answer to `open`.
-pub struct Opened {
-    pub handle: Handle,
-    pub flags: FopenFlags,
-}
 
 impl Opened {
     fn new(handle: Handle, keeps_pages: bool) -> Self {

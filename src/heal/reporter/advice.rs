@@ -60,10 +60,10 @@ impl Reporter {
         };
         let advice = match self.store.books.row_room() {
             RowRoom::Plenty => return None,
-            RowRoom::Exhausted if is_restoring => {
+            RowRoom::Promised | RowRoom::Exhausted if is_restoring => {
                 "A restore waits for room, and other changes wait for it. Add a node, or delete the snapshots that were taken after the one being restored."
             }
-            RowRoom::Exhausted if has_snapshots => {
+            RowRoom::Promised | RowRoom::Exhausted if has_snapshots => {
                 "The nodes have no room to keep old versions for the snapshots, so changes to their files are refused. Delete a snapshot, or add a node."
             }
             _ => "The nodes have no room for more metadata, so nothing new is taken. Delete files, or add a node.",

@@ -9,7 +9,7 @@ use crate::report::{Health, NodeState};
 use crate::simulation::files::Entry;
 use crate::simulation::filled::Filled;
 use crate::simulation::machine::{Ailment, Fault};
-use crate::simulation::pools::{FOUR_PLUS_TWO, MIRROR, Pool};
+use crate::simulation::pools::{FOUR_PLUS_TWO, MIRROR, Pool, TWO_PLUS_ONE};
 use crate::{Error, KeyError, Lookout, OpenOptions};
 
 const LATER_BYTES: usize = 9000;
@@ -159,9 +159,9 @@ async fn after_the_migration_no_replayed_or_forked_view_wins_and_no_proposal_pas
 
 #[tokio::test(start_paused = true)]
 async fn a_node_that_may_hold_a_fork_from_format_2_is_left_alone() {
-    let (mut filled, _) = Filled::with_a_past(encrypted()).await;
+    let (mut filled, earlier) = Filled::with_a_past(encrypted()).await;
     filled.unmigrate();
-    let mut forked = View { unchanged_since: None, ..child(filled.view(0)) };
+    let mut forked = View { unchanged_since: None, ..child(legacy(earlier)) };
     forked.lineage.takeovers.push(forked.lineage.id);
     forked.members[1..].iter_mut().for_each(|member| member.written_off = true);
     filled.offer(0, &forked);
@@ -172,6 +172,26 @@ async fn a_node_that_may_hold_a_fork_from_format_2_is_left_alone() {
         filled.volume.close().await.unwrap();
         assert!(filled.view(0) == forked && !filled.view(1).is_legacy);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_takeover_of_format_2_on_one_node_is_not_rolled_back_unasked() {
+    let (filled, _) = Filled::with_a_past(encrypted()).await;
+    filled.unmigrate();
+    let mut taken_over = child(filled.view(0));
+    taken_over.lineage.takeovers.push(taken_over.lineage.id);
+    taken_over.members[1..].iter_mut().for_each(|member| member.written_off = true);
+    filled.offer(0, &taken_over);
+    assert!(matches!(filled.refusal_under(Some("old")).await, Error::Unconfirmed(name) if name == "n0"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_liar_and_a_node_that_was_away_do_not_outvote_the_true_view_of_format_2() {
+    let (filled, earlier) = Filled::with_a_past(Pool { design: TWO_PLUS_ONE, ..encrypted() }).await;
+    filled.unmigrate();
+    let stale = legacy(earlier);
+    [1, 2].into_iter().for_each(|drive| filled.offer(drive, &stale));
+    assert!(matches!(filled.refusal_under(Some("old")).await, Error::Unconfirmed(name) if name == "n0"));
 }
 
 #[tokio::test(start_paused = true)]

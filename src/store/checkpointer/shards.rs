@@ -144,6 +144,13 @@ impl Checkpointer {
         let (least, least_racks) =
             (members.len().min(tolerance.nodes + 1), Member::racks(&members).min(tolerance.racks + 1));
         members.retain(|member| !full.contains(&member.id));
+        let promised = self.space.promised_away(part.bytes.into());
+        let has_room =
+            |member: &&Member| !promised.contains(&member.id) && rooms.lacking(member.id, part.bytes.into()) == 0;
+        let others: Vec<&Member> = members.iter().copied().filter(has_room).collect();
+        if !promised.is_empty() && others.len() >= least && Member::racks(&others) >= least_racks {
+            members = others;
+        }
         leave_out_the_tightest(&mut members, least, tolerance, &rooms, part.bytes.into());
         if members.len() > MAX_WIDTH {
             // Each rack in turn, so that those left out do not leave too few racks.
@@ -173,7 +180,7 @@ impl Checkpointer {
     pub(super) fn misplaced_parts(&self) -> Vec<(PartId, bool)> {
         let (roster, tolerance) = (self.members.roster(), self.books.tolerance());
         let Ok(members) = roster.metadata_candidates(tolerance) else { return Vec::new() };
-        let rooms = self.space.rooms_now(Purpose::Move);
+        let rooms = self.space.rooms_to_spread_parts();
         let verdict = |(part, shards): (&PartRecord, &Shards)| {
             let holders: Vec<&Member> = shards.nodes.iter().map(|&node| roster.member(roster.holder(node))).collect();
             let (online, gaps) = (roster.online(&shards.nodes), self.gaps.of(shards));

@@ -37,6 +37,10 @@ impl Basis {
         self.is_near(other, |room| room / DRIFT_DIVISOR)
     }
 
+    pub(super) fn has_the_seats_of(&self, other: &Self) -> bool {
+        self.is_near(other, |_| u64::MAX)
+    }
+
     /// Whether the two differ only in room, by at most what `slack` allows for that much room.
     fn is_near(&self, other: &Self, slack: impl Fn(u64) -> u64) -> bool {
         let alike = |(own, other): (&Seat, &Seat)| {

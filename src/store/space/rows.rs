@@ -1,4 +1,6 @@
-//! The room that the holders of the journal leave for rows.
+//! The room that the nodes leave for rows.
+
+use std::collections::BTreeSet;
 
 use super::Space;
 use super::purpose::Purpose;
@@ -14,18 +16,29 @@ impl Space {
         self.rooms_under(nodes, (seen.census(), &roster), Purpose::Rows, &NodeBytes::default()).without(&copies)
     }
 
+    /// The members on which so many bytes of the checkpoint would take preallocated room.
+    pub(in crate::store) fn promised_away(&self, bytes: u64) -> BTreeSet<NodeId> {
+        let preallocated = self.preallocated_besides(None);
+        let rooms = self.rooms_now(Purpose::Rows).without(&preallocated);
+        preallocated
+            .iter()
+            .filter(|&(node, kept)| kept > 0 && rooms.lacking(node, bytes) > 0)
+            .map(|(node, _)| node)
+            .collect()
+    }
+
     /// What a journal on `holders` would leave. They are the nodes that the checkpoint cannot do without.
     pub(in crate::store) fn row_room(&self, holders: &[NodeId]) -> RowRoom {
         let (seen, roster) = (self.books.read(), self.members.roster());
         let rooms = |purpose| self.rooms_under(holders, (seen.census(), &roster), purpose, &NodeBytes::default());
-        let (for_new_rows, for_changes) = (rooms(Purpose::Rows), rooms(Purpose::Reclaim));
-        let for_new_rows = for_new_rows.without(&self.preallocated_besides(None));
-        if holders.iter().any(|&node| for_changes.of(node) == Some(0)) {
-            RowRoom::Exhausted
-        } else if holders.iter().any(|&node| for_new_rows.of(node) == Some(0)) {
-            RowRoom::Low
-        } else {
-            RowRoom::Plenty
-        }
+        let preallocated = self.preallocated_besides(None);
+        let (for_new_rows, for_changes) = (rooms(Purpose::Rows).without(&preallocated), rooms(Purpose::Reclaim));
+        let room_on = |&node: &NodeId| match for_new_rows.of(node) {
+            _ if for_changes.of(node) == Some(0) => RowRoom::Exhausted,
+            Some(0) if preallocated.on(node) > 0 => RowRoom::Promised,
+            Some(0) => RowRoom::Low,
+            _ => RowRoom::Plenty,
+        };
+        holders.iter().map(room_on).max().unwrap_or_default()
     }
 }

@@ -65,6 +65,11 @@ impl Space {
         self.rooms_now(Purpose::Rows).without(&self.preallocated_besides(None))
     }
 
+    /// The room that parts may take only to lie on more nodes.
+    pub(in crate::store) fn rooms_to_spread_parts(&self) -> Rooms {
+        self.rooms_now(Purpose::Move).without(&self.preallocated_besides(None))
+    }
+
     pub(super) fn preallocated_besides(&self, policy: Option<&str>) -> NodeBytes {
         let preallocations = self.preallocations.lock();
         let others = preallocations.on_nodes.iter().filter(|(name, _)| Some(name.as_str()) != policy);
@@ -82,10 +87,22 @@ impl Space {
         let basis = self.basis(&roster, &self.rooms(seen.census(), &roster, Purpose::Write, &NodeBytes::default()));
         drop(seen);
         let is_current = |(known, old): &(_, Basis)| *known == totals && old.has_not_drifted_to(&basis);
-        if !self.preallocations.lock().made_from.as_ref().is_some_and(is_current) {
-            let on_nodes = self.lay_out(&roster, &totals).0;
-            *self.preallocations.lock() = Preallocations { on_nodes, made_from: Some((totals, basis)) };
+        if self.preallocations.lock().made_from.as_ref().is_some_and(is_current) {
+            return;
         }
+        let (mut on_nodes, lacking_bytes) = self.lay_out(&roster, &totals);
+        let mut preallocations = self.preallocations.lock();
+        let covers = |(known, old): &(BTreeMap<_, u64>, Basis)| {
+            old.has_the_seats_of(&basis) && totals.iter().all(|(policy, bytes)| known.get(policy) >= Some(bytes))
+        };
+        // Between two looks a busy disk seems fuller than it is. The promise must not leave it for that.
+        let is_only_tighter = lacking_bytes > 0 && preallocations.made_from.as_ref().is_some_and(covers);
+        for (policy, old) in std::mem::take(&mut preallocations.on_nodes) {
+            if totals.contains_key(&policy) && (is_only_tighter || !on_nodes.contains_key(&policy)) {
+                on_nodes.insert(policy, old);
+            }
+        }
+        *preallocations = Preallocations { on_nodes, made_from: Some((totals, basis)) };
     }
 
     /// Where `totals` would go, and how many of those bytes have no room.
