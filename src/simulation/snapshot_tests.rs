@@ -302,7 +302,10 @@ async fn data_with_very_many_copies_moves_in_steps_while_they_change() {
     let punching = async {
         filled.first_step_of_a_move().await;
 
-        fs.punch_hole(copies, 0, 100 * LEN).await.unwrap();
+        // Bytes that have turned lose their users, and get new ones in a later step.
+        for number in 0..100 {
+            fs.punch_hole(copies, number * LEN, 700).await.unwrap();
+        }
     };
     tokio::join!(filled.volume.set_policy(copies, "other"), punching).0.unwrap();
     for number in 100..300 {
