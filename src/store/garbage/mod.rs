@@ -70,6 +70,18 @@ impl Garbage {
         heaps.fresh.push(Scrap { node, chunk, bytes });
     }
 
+    /// Deletes chunks that no record has ever named. They must not wait for a commit, which may need their room.
+    pub(crate) async fn delete_unrecorded(self: &Arc<Self>, stripe: &Stripe, positions: Positions) {
+        let scrap = |position: usize| {
+            let (node, bytes) = (stripe.layout.nodes[position], stripe.geometry(position).file_bytes());
+            self.heaps.lock().bytes.add(node, bytes);
+            Scrap { node, chunk: stripe.chunk(position), bytes }
+        };
+        if self.committed.send(positions.iter().map(scrap).collect()).is_ok() {
+            self.clone().collect().await;
+        }
+    }
+
     /// Takes note of chunks that are about to be written.
     pub(crate) fn expect<'a>(&'a self, stripe: &'a Stripe, positions: Positions) -> Unrecorded<'a> {
         self.heaps.lock().unrecorded.insert(stripe.id);

@@ -132,7 +132,7 @@ impl OpenStripes {
         len: usize,
         booked: Option<Booking>,
     ) -> Result<(StripeRecord, Arc<Layout>), Error> {
-        let outcome = match self.booking_to_seal(&policy, booked).await {
+        let outcome = match self.booking_to_seal(&policy, booked, len).await {
             Ok(booking) => self.store_stripe(id, data.clone(), len, booking).await,
             Err(error) => Err(error),
         };
@@ -145,7 +145,7 @@ impl OpenStripes {
     }
 
     /// What was booked, unless its nodes have changed since.
-    async fn booking_to_seal(&self, policy: &str, booked: Option<Booking>) -> Result<Booking, Error> {
+    async fn booking_to_seal(&self, policy: &str, booked: Option<Booking>, len: usize) -> Result<Booking, Error> {
         if let Some(booking) = booked.filter(|booking| self.members.roster().all_in_service(&booking.layout().nodes)) {
             return Ok(booking);
         }
@@ -153,8 +153,14 @@ impl OpenStripes {
         let mut booking = self.space.book(policy, Purpose::Write).await;
         // The data has been accepted, so the reserve is there for it, and in the end what others have preallocated.
         for purpose in [Purpose::Promised, Purpose::Reclaim] {
-            if matches!(booking, Err(Error::NoSpace)) {
-                booking = self.space.book(policy, purpose).await.map_err(|_| Error::NoSpace);
+            // In a narrower stripe it would take more of each node than is booked.
+            let is_short =
+                booking.as_ref().map_or_else(|error| matches!(error, Error::NoSpace), |own| own.data_bytes() < len);
+            if is_short
+                && let Ok(other) = self.space.book(policy, purpose).await
+                && !booking.as_ref().is_ok_and(|own| own.data_bytes() >= other.data_bytes())
+            {
+                booking = Ok(other);
             }
         }
         booking
@@ -173,8 +179,8 @@ impl OpenStripes {
         let put = stripe.write(data, all).await;
         let record = StripeRecord { bad: all - put.stored, ..stripe.record.clone() };
         if !put.full.is_empty() || !layout.code.decodable(put.stored) {
-            self.garbage.discard(id, &record, &layout, put.stored);
             self.refusals.fetch_add(u64::from(!put.full.is_empty()), Relaxed);
+            self.garbage.delete_unrecorded(&stripe, put.stored).await;
             return Err(self.members.roster().refusal(&stripe, &put));
         }
         let mut change = self.books.begin();
