@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
 
+use crate::node::backend::Space;
 use crate::node::disk::{Disk, Open, found};
 
 const FILES: usize = 8;
@@ -14,7 +15,8 @@ const FILE_BYTES: usize = 12 << 10;
 
 #[derive(Default)]
 pub(super) struct Ballast {
-    has_been_dropped: AtomicBool,
+    /// Whether this process has laid all of it, and has dropped none since.
+    is_whole: AtomicBool,
 }
 
 fn names() -> impl Iterator<Item = String> {
@@ -34,11 +36,25 @@ impl Ballast {
             }
             io::Result::Ok(())
         };
-        self.has_been_dropped.store(names().try_for_each(lay).is_err(), Relaxed);
+        self.is_whole.store(names().try_for_each(lay).is_ok(), Relaxed);
+    }
+
+    /// What will be left of `space` once all of it has been laid. A place with no `home` has none yet.
+    pub(super) fn deduct_missing<D: Disk>(&self, disk: &D, home: Option<&D::Handle>, mut space: Space) -> Space {
+        if self.is_whole.fetch_and(home.is_some(), Relaxed) && home.is_some() {
+            return space;
+        }
+        for name in names() {
+            let laid_bytes = home.and_then(|home| disk.stat_at(home, name.as_ref()).ok()).map(|stat| stat.len);
+            let missing_bytes = (FILE_BYTES as u64).saturating_sub(laid_bytes.unwrap_or(0));
+            space.free_bytes = space.free_bytes.saturating_sub(missing_bytes);
+            space.free_inodes = space.free_inodes.map(|free| free.saturating_sub(laid_bytes.is_none().into()));
+        }
+        space
     }
 
     pub(super) fn lay_again<D: Disk>(&self, disk: &D, home: &D::Handle) {
-        if self.has_been_dropped.load(Relaxed) {
+        if !self.is_whole.load(Relaxed) {
             self.lay(disk, home);
         }
     }
@@ -55,7 +71,7 @@ impl Ballast {
         loop {
             match change() {
                 Err(error) if is_full(&error) && left.any(|name| disk.unlink(home, name.as_ref()).is_ok()) => {
-                    self.has_been_dropped.store(true, Relaxed);
+                    self.is_whole.store(false, Relaxed);
                 }
                 outcome => return outcome,
             }
