@@ -44,17 +44,23 @@ pub(super) struct Watch {
     /// In the order of the pool file.
     pub places: Vec<Place>,
     admissions: BTreeMap<NodeId, (Instant, JoinHandle<()>)>,
+    /// As of the latest look.
+    written: WrittenByLinks,
 }
+
+type WrittenByLinks = Arc<BTreeMap<NodeId, Written>>;
 
 pub(super) struct Place {
     address: config::Place,
     is_bucket: bool,
     pub backend: Arc<dyn Backend>,
-    pending: Option<JoinHandle<Result<Survey, NodeError>>>,
+    pending: Option<(JoinHandle<Result<Survey, NodeError>>, WrittenByLinks)>,
     asked: Option<Instant>,
     latest: Option<Result<Survey, Arc<NodeError>>>,
     /// When `latest` was asked for.
     as_of: Instant,
+    /// What had been written by then. A slow answer comes several looks later.
+    written: WrittenByLinks,
     steady: bool,
     /// Whether the next survey is to leave it out, so that opening a pool waits for it only once.
     was_just_silent: bool,
@@ -110,6 +116,7 @@ impl Watch {
                 asked: None,
                 latest,
                 as_of: kept.map_or_else(Instant::now, |place| place.as_of),
+                written: kept.map(|place| place.written.clone()).unwrap_or_default(),
                 steady: false,
                 was_just_silent: false,
                 is_resting: false,
@@ -126,7 +133,7 @@ impl Watch {
                 continue;
             }
             let backend = place.backend.clone();
-            place.pending = Some(tokio::spawn(async move { backend.survey().await }));
+            place.pending = Some((tokio::spawn(async move { backend.survey().await }), self.written.clone()));
             place.asked = Some(Instant::now());
         }
         self.collect(patience).await;
@@ -146,8 +153,9 @@ impl Watch {
     async fn collect(&mut self, patience: Duration) {
         let deadline = Instant::now() + patience;
         for place in &mut self.places {
-            let (Some(pending), Some(asked)) = (&mut place.pending, place.asked) else { continue };
+            let (Some((pending, written)), Some(asked)) = (&mut place.pending, place.asked) else { continue };
             if let Ok(answer) = timeout_at(deadline.min(asked + SURVEY_DEADLINE), pending).await {
+                place.written = written.clone();
                 let before = place.occupant();
                 (place.pending, place.as_of) = (None, asked);
                 place.latest = answer.ok().map(|survey| survey.map_err(Arc::new));
@@ -190,8 +198,8 @@ impl Members {
     /// Unless `all` is set, buckets are looked at only when their turn has come, and slow disks only while in use.
     pub(crate) async fn look(self: &Arc<Self>, patience: Duration, all: bool) {
         let mut watch = self.watch.lock().await;
-        let written: BTreeMap<NodeId, Written> =
-            self.roster().members().map(|(member, link)| (member.id, link.counters.written())).collect();
+        watch.written =
+            Arc::new(self.roster().members().map(|(member, link)| (member.id, link.counters.written())).collect());
         // A survey that began before this look may not show what the caller has just done.
         if all && watch.places.iter().any(|place| place.pending.is_some()) {
             watch.collect(patience).await;
@@ -207,7 +215,7 @@ impl Members {
             link.throttle.set_rate(roster.node_config(member.id).and_then(|node| node.bandwidth));
             let place = assigned.get(&member.id).map(|&place| &watch.places[place]);
             let was_online = link.is_online();
-            let marked_at = self.take_note(link, place, written.get(&member.id).copied().unwrap_or_default());
+            let marked_at = self.take_note(link, place);
             if let Some((_, why)) = link.absence().filter(|_| was_online && !member.has_left()) {
                 tracing::warn!("node {:?} is away: {why}", member.name);
             }
@@ -238,13 +246,13 @@ impl Members {
     }
 
     /// Records what a member's place shows. Returns the place's back end and medium if the member is there.
-    fn take_note(&self, link: &Link, place: Option<&Place>, written: Written) -> Option<(Arc<dyn Backend>, Medium)> {
+    fn take_note(&self, link: &Link, place: Option<&Place>) -> Option<(Arc<dyn Backend>, Medium)> {
         let mut sightings = self.sightings.lock();
         let earlier = sightings.remove(&link.id());
         let seen =
             place.ok_or(Absence::Unlisted).and_then(|place| Ok((place, place.survey().map_err(Absence::Unreachable)?)));
         let (place, survey) = seen.map_err(|why| link.set_away(why)).ok()?;
-        let backend = place.backend.clone();
+        let (backend, written) = (place.backend.clone(), place.written.get(&link.id()).copied().unwrap_or_default());
         sightings.insert(link.id(), Sighting { survey, backend: backend.clone(), written, steady: place.steady });
         link.set_away(match survey.occupant {
             Occupant::Marked(found) if found == link.identity => {
@@ -327,10 +335,10 @@ impl Members {
     pub(crate) async fn release(&self) {
         self.set_writable(false);
         let mut watch = self.watch.lock().await;
-        let Watch { places, admissions } = std::mem::take(&mut *watch);
+        let Watch { places, admissions, .. } = std::mem::take(&mut *watch);
         let backends: Vec<_> = places.iter().map(|place| place.backend.clone()).collect();
         // Each task and each call holds a back end until it has ended.
-        for survey in places.into_iter().filter_map(|place| place.pending) {
+        for (survey, _) in places.into_iter().filter_map(|place| place.pending) {
             cancel(survey).await;
         }
         for (_, admission) in admissions.into_values().filter(|(_, task)| !task.is_finished()) {
