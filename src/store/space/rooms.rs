@@ -8,9 +8,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Space;
 use super::purpose::Purpose;
-use crate::membership::{Roster, Sighting};
+use crate::membership::{Role, Roster, Sighting};
 use crate::meta::Census;
-use crate::node::{self, NodeBytes, NodeId};
+use crate::node::{self, NodeBytes, NodeId, Occupant};
 
 /// The reserve is this part of a node, within the bounds below.
 const RESERVE_DIVISOR: u64 = 200;
@@ -170,8 +170,13 @@ impl Space {
                 *room = i128::from(credit.on(node)).min(*room);
             }
             if let Some((sighting, space)) = self.disk_of(roster, node) {
-                let written_since = link.counters.written().since(sighting.written);
-                media.entry(sighting.survey.disk()).or_default().push((node, space, written_since));
+                let mut taken = link.counters.written().since(sighting.written);
+                // An emptied place is to get back all that it held, which no record calls missing until it is online.
+                let is_emptied = sighting.survey.occupant == Occupant::Vacant && member.role == Role::Active;
+                if is_emptied && !matches!(purpose, Purpose::Repair | Purpose::Metadata) {
+                    taken.bytes += used.on(node);
+                }
+                media.entry(sighting.survey.disk()).or_default().push((node, space, taken));
             } else if let Some(size) = self.sizes.of(node).filter(|_| !link.is_online()) {
                 let taken = used.on(node) + owed.on(node) + booked.on(node);
                 // The size leaves out the reserve, of which this purpose may have a part.
