@@ -17,7 +17,7 @@ use super::stocktaker::Stocktaker;
 use crate::code::Positions;
 use crate::error::Error;
 use crate::membership::{Member, Role, Roster, SURVEY_DEADLINE, Sighting};
-use crate::node::{Absence, NodeId, Occupant};
+use crate::node::{Absence, Link, NodeId, Occupant};
 use crate::store::Store;
 use crate::text::chain;
 
@@ -30,9 +30,14 @@ const RETRY_AFTER: Duration = Duration::from_secs(10);
 struct Loss<'a> {
     member: &'a Member,
     away: Duration,
-    /// Its place, if that is empty and on the filesystem that the member was on.
     vacancy: Option<Sighting>,
     is_settled: bool,
+}
+
+/// A member's place, if that is empty and on the filesystem that the member was on.
+fn vacancy(member: &Member, link: &Link, sighting: Option<Sighting>) -> Option<Sighting> {
+    let is_vacant = matches!(link.absence(), Some((_, Absence::Vacant)));
+    sighting.filter(|seen| is_vacant && seen.survey.medium.is(last_medium(member, link)))
 }
 
 pub(crate) struct Keeper {
@@ -99,7 +104,7 @@ impl Keeper {
         let (mut homeless, are_needed) = (Vec::new(), self.needs_the_absent(&roster));
         for loss in &losses {
             self.stalled.lock().insert(loss.member.id, (Instant::now(), loss.vacancy.is_some()));
-            if self.rebuild_in_place(loss).await {
+            if self.rebuild_in_place(loss.member, loss.vacancy.clone()).await {
                 self.stalled.lock().remove(&loss.member.id);
             } else if loss.member.role == Role::Active && !are_needed {
                 homeless.push(loss.member);
@@ -171,8 +176,7 @@ impl Keeper {
                 return None;
             }
             let is_bare = sighting.as_ref().is_some_and(|seen| seen.steady && seen.survey.occupant == Occupant::Vacant);
-            let medium = last_medium(member, link);
-            let vacancy = sighting.filter(|seen| matches!(why, Absence::Vacant) && seen.survey.medium.is(medium));
+            let vacancy = vacancy(member, link, sighting);
             Some(Loss { member, away: since.elapsed(), vacancy, is_settled: is_bare || since.elapsed() >= SETTLING })
         });
         let mut losses: Vec<Loss> = losses.collect();
@@ -196,12 +200,12 @@ impl Keeper {
         losses
     }
 
-    async fn rebuild_in_place(&self, loss: &Loss<'_>) -> bool {
-        let Some(Sighting { survey, backend, .. }) = loss.vacancy.clone() else { return false };
-        let claimed = self.store.members.claim(loss.member.id, survey, backend).await;
+    async fn rebuild_in_place(&self, member: &Member, vacancy: Option<Sighting>) -> bool {
+        let Some(Sighting { survey, backend, .. }) = vacancy else { return false };
+        let claimed = self.store.members.claim(member.id, survey, backend).await;
         match &claimed {
-            Ok(()) => tracing::info!("rebuilding node {:?} in place", loss.member.name),
-            Err(error) => tracing::warn!("cannot rebuild node {:?} in place: {}", loss.member.name, chain(error)),
+            Ok(()) => tracing::info!("rebuilding node {:?} in place", member.name),
+            Err(error) => tracing::warn!("cannot rebuild node {:?} in place: {}", member.name, chain(error)),
         }
         claimed.is_ok()
     }

@@ -1,7 +1,8 @@
 //! Taking back members that were given up or written off only because they were away.
 
-use super::Keeper;
+use super::{Keeper, vacancy};
 use crate::error::Error;
+use crate::heal::scheduler::Job;
 use crate::membership::{Member, Role, SURVEY_DEADLINE, View};
 use crate::node::{Absence, NodeId};
 
@@ -45,6 +46,23 @@ impl Keeper {
         store.log.change_view(take_back).await?;
         store.members.look(SURVEY_DEADLINE, true).await;
         Ok(())
+    }
+
+    /// Takes back the members that were given up, still have data to hand on, and could now be rebuilt in place.
+    /// Returns whether there were any.
+    pub(in crate::heal) async fn take_back_emptied(&self) -> Result<bool, Error> {
+        let (members, turn) = (&self.store.members, self.scheduler.turn(Job::Keep).await);
+        let (roster, mut has_claimed) = (self.store.roster(), false);
+        for (member, link) in roster.members().filter(|(member, _)| member.given_up && member.role == Role::Draining) {
+            let place = vacancy(member, link, members.sighting(member.id)).filter(|seen| seen.steady);
+            has_claimed |= self.store.can_write() && self.rebuild_in_place(member, place).await;
+        }
+        if has_claimed {
+            members.look(SURVEY_DEADLINE, true).await;
+            self.stocktaker.take_in(&turn, false).await?;
+            self.take_back_members().await?;
+        }
+        Ok(has_claimed)
     }
 
     fn is_rebuilt(&self, node: NodeId) -> bool {

@@ -101,7 +101,8 @@ impl Repairer {
             }
             let before = self.signature();
             self.pass().await?;
-            trouble = trouble.or(self.drainer.drain().await.err()).or(self.store.checkpointer.mend().await.err());
+            let drained = self.take_back_if_no_room(self.drainer.drain().await).await;
+            trouble = trouble.or(drained.err()).or(self.store.checkpointer.mend().await.err());
             if before == self.signature() && !self.store.doubts.is_stock_due() {
                 break;
             }
@@ -148,9 +149,16 @@ impl Repairer {
         if !roster.given_up().is_empty() && self.store.can_write() && has_homeless() {
             self.pass().await?;
         }
-        self.drainer
-            .drain_among(|node| roster.view.member(node).is_some_and(|known| known.role == Role::Draining))
-            .await
+        let was_draining = |node| roster.view.member(node).is_some_and(|known| known.role == Role::Draining);
+        self.take_back_if_no_room(self.drainer.drain_among(was_draining).await).await
+    }
+
+    /// If the others have no room for the data of a member that was given up, only its own place can heal the pool.
+    async fn take_back_if_no_room(&self, drained: Result<(), Error>) -> Result<(), Error> {
+        match drained {
+            Err(Error::NoSpace) if self.keeper.take_back_emptied().await? => Ok(()),
+            drained => drained,
+        }
     }
 
     pub(super) async fn pass(&self) -> Result<(), Error> {
