@@ -8,7 +8,8 @@ use crate::error::Error;
 use crate::file::Inode;
 use crate::meta::{IndexError, Sweep};
 
-const LOOK_PATIENCE: Duration = Duration::from_secs(1);
+/// How long to wait for the disks to say what they have free.
+pub(crate) const LOOK_PATIENCE: Duration = Duration::from_secs(1);
 
 impl Store {
     /// How many bytes of rows one step may take on. The gate looks only between steps, and the log must hold them.

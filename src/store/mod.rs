@@ -30,6 +30,7 @@ use std::sync::Arc;
 
 pub(crate) use self::books::Books;
 pub(crate) use self::checkpointer::racks_to_spare;
+pub(crate) use self::chores::LOOK_PATIENCE;
 pub(crate) use self::drafts::draft;
 pub(crate) use self::epoch::Hindrance;
 pub(crate) use self::garbage::Unrecorded;

@@ -5,17 +5,14 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{RwLock, RwLockReadGuard};
 
 use crate::code::Positions;
 use crate::node::NodeId;
-use crate::store::{Reservation, Store};
+use crate::store::{LOOK_PATIENCE, Reservation, Store};
 use crate::stripe::Stripe;
-
-const LOOK_PATIENCE: Duration = Duration::from_secs(1);
 
 pub(super) struct RepairRoom {
     store: Arc<Store>,

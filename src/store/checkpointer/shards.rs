@@ -84,7 +84,11 @@ fn leave_out_the_tightest(
 impl Checkpointer {
     /// How many bytes the tightest node lacks for its share of so many more bytes of rows.
     pub(crate) fn lacking_for_rows(&self, bytes: u64) -> Result<u64, Error> {
-        self.lacking_within(&self.space.rooms_for_rows(), bytes, &self.members.roster().view.journal.holders)
+        self.lacking_within(
+            &self.space.unpromised_rooms(Purpose::Rows),
+            bytes,
+            &self.members.roster().view.journal.holders,
+        )
     }
 
     /// The same within `rooms`, among the nodes that would take a share and those that are `needed` in any case.
@@ -180,7 +184,7 @@ impl Checkpointer {
     pub(super) fn misplaced_parts(&self) -> Vec<(PartId, bool)> {
         let (roster, tolerance) = (self.members.roster(), self.books.tolerance());
         let Ok(members) = roster.metadata_candidates(tolerance) else { return Vec::new() };
-        let rooms = self.space.rooms_to_spread_parts();
+        let rooms = self.space.unpromised_rooms(Purpose::Move);
         let verdict = |(part, shards): (&PartRecord, &Shards)| {
             let holders: Vec<&Member> = shards.nodes.iter().map(|&node| roster.member(roster.holder(node))).collect();
             let (online, gaps) = (roster.online(&shards.nodes), self.gaps.of(shards));

@@ -45,7 +45,7 @@ impl CommitLog {
     /// come last, since they cannot append.
     pub(super) fn choose_holders(&self, tolerance: Tolerance, full: &BTreeSet<NodeId>) -> Result<Vec<NodeId>, Error> {
         let roster = self.members.roster();
-        let (rooms, for_rows) = (self.space.rooms_now(Purpose::Reclaim), self.space.rooms_for_rows());
+        let (rooms, for_rows) = (self.space.rooms_now(Purpose::Reclaim), self.space.unpromised_rooms(Purpose::Rows));
         let mut candidates = roster.metadata_candidates(tolerance)?;
         let least = candidates.len().min(tolerance.nodes + 1).max(1);
         candidates.retain(|member| !full.contains(&member.id));

@@ -18,9 +18,8 @@ impl Space {
 
     /// The members on which so many bytes of the checkpoint would take preallocated room.
     pub(in crate::store) fn promised_away(&self, bytes: u64) -> BTreeSet<NodeId> {
-        let preallocated = self.preallocated_besides(None);
-        let rooms = self.rooms_now(Purpose::Rows).without(&preallocated);
-        preallocated
+        let rooms = self.unpromised_rooms(Purpose::Rows);
+        self.preallocated_besides(None)
             .iter()
             .filter(|&(node, kept)| kept > 0 && rooms.lacking(node, bytes) > 0)
             .map(|(node, _)| node)

@@ -60,14 +60,9 @@ impl Space {
         self.rooms(census, roster, Purpose::Move, &credit).without(&self.preallocated_besides(Some(policy)))
     }
 
-    /// The room that new rows may take.
-    pub(in crate::store) fn rooms_for_rows(&self) -> Rooms {
-        self.rooms_now(Purpose::Rows).without(&self.preallocated_besides(None))
-    }
-
-    /// The room that parts may take only to lie on more nodes.
-    pub(in crate::store) fn rooms_to_spread_parts(&self) -> Rooms {
-        self.rooms_now(Purpose::Move).without(&self.preallocated_besides(None))
+    /// The room that no policy has preallocated.
+    pub(in crate::store) fn unpromised_rooms(&self, purpose: Purpose) -> Rooms {
+        self.rooms_now(purpose).without(&self.preallocated_besides(None))
     }
 
     pub(super) fn preallocated_besides(&self, policy: Option<&str>) -> NodeBytes {
