@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use futures::future::join;
 use rand::SeedableRng;
 use tokio::time::sleep;
 
@@ -10,10 +11,11 @@ use super::filled::{Filled, create};
 use super::filling::{add_file, add_files, delete_fillers, is_taken};
 use super::machine::{Ailment, Fault, Machine};
 use super::pools::{Design, FOUR_PLUS_TWO, MIRROR, Pool, THREE_PLUS_ONE, TWO_PLUS_ONE, WITH_SCRATCH};
+use super::run::ends;
 use super::steps::WRITE_BACK;
 use super::{Random, workload};
 use crate::fs::{AttrChange, Inode, RenameMode};
-use crate::report::Health;
+use crate::report::{Health, NodeState};
 use crate::store::unless_short_of_room;
 
 const DISK_BYTES: u64 = 600_000;
@@ -204,6 +206,77 @@ async fn a_disk_that_is_away_adds_no_room_before_or_after_a_mount() {
     filled.volume.sync().await.unwrap();
     filled.cure();
     assert_eq!(filled.volume.repair().await.unwrap().degraded_stripes, 0, "it has room for what it missed");
+}
+
+#[tokio::test(start_paused = true)]
+async fn ballast_that_a_power_cut_has_lost_is_no_free_room() {
+    let mut filled = Filled::small(MIRROR).await;
+    filled.volume.sync().await.unwrap();
+    let before = filled.volume.status().await.unwrap().free_bytes;
+    filled.strike(Fault::PowerCut);
+    let files: Vec<_> = filled.machine.lock().drives.iter().flat_map(|drive| drive.files()).collect();
+    files.iter().filter(|(path, _)| path.contains("ballast")).for_each(|(_, file)| file.lock().bytes.clear());
+    filled.mount().await;
+    let now = filled.volume.fs().usage().free_bytes;
+    assert!(now.abs_diff(before) <= before / 20, "{now} after {before}");
+    filled.fill_file(filled.file, u64::MAX).await;
+    filled.assert_can_be_emptied().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_emptied_disk_keeps_room_for_its_ballast_and_for_what_it_held() {
+    let filled = Filled::on_disks(Pool::new(FOUR_PLUS_TWO), &[350_000, 900_000]).await;
+    assert_eq!(filled.fill_file(filled.file, 300_000).await, 300_000);
+    filled.volume.sync().await.unwrap();
+    filled.strike(Fault::Wipe(0));
+    filled.until("it is missed", |status| status.nodes["n0"].state == NodeState::Missing).await;
+    assert!(filled.fill_file(create(&filled.volume, "more").await, u64::MAX).await > 300_000);
+    filled.volume.sync().await.unwrap();
+    assert_eq!(filled.volume.repair().await.unwrap().degraded_stripes, 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn what_is_written_while_a_slow_disk_is_surveyed_still_takes_room() {
+    let filled = Filled::on_disks(Pool::new(MIRROR), &[9_000_000, 2_000_000]).await;
+    let (fs, mut least_bytes) = (filled.volume.fs(), u64::MAX);
+    filled.ail([1], Ailment::Slow(Duration::from_millis(200)));
+    for offset in (0..600_000).step_by(PIECE_BYTES) {
+        fs.write(filled.file, offset, &filled.data.0, true).await.unwrap();
+        sleep(Duration::from_millis(50)).await;
+        let free_bytes = fs.usage().free_bytes;
+        least_bytes = least_bytes.min(free_bytes);
+        // A flush of the log gives a little back.
+        assert!(free_bytes <= least_bytes + 20_000, "{free_bytes} after {least_bytes}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_node_that_was_given_up_is_rebuilt_in_place_if_the_others_run_out_of_room() {
+    for has_background_work in [false, true] {
+        let filled = Filled::on_disks(Pool { has_background_work, ..Pool::new(THREE_PLUS_ONE) }, &[DISK_BYTES]).await;
+        filled.fill_file(filled.file, 200_000).await;
+        filled.volume.sync().await.unwrap();
+        filled.strike(Fault::Wipe(1));
+        filled.ail([1], Ailment::ReadOnly);
+        let leave_only_the_reserve = async {
+            while !filled.volume.summary().advice.iter().any(|line| line.contains("rebuilt on the others")) {
+                sleep(Duration::from_millis(1)).await;
+            }
+            for at in [0, 2, 3] {
+                let drive = &mut filled.machine.lock().drives[at];
+                drive.size_bytes = Some(drive.root.used_bytes() + 15_000);
+            }
+        };
+        let (mended, ()) = ends(join(filled.volume.repair(), leave_only_the_reserve)).await;
+        assert!(mended.unwrap().degraded_stripes > 0);
+        filled.cure();
+        if !has_background_work {
+            assert_eq!(filled.volume.repair().await.unwrap().degraded_stripes, 0);
+        }
+        filled
+            .until("it is whole", |now| now.degraded_stripes == 0 && now.nodes["n1"].state == NodeState::Online)
+            .await;
+    }
 }
 
 /// One disk has died, and its successor is too small for what it held.
