@@ -279,6 +279,34 @@ async fn a_node_that_was_given_up_is_rebuilt_in_place_if_the_others_run_out_of_r
     }
 }
 
+#[tokio::test(start_paused = true)]
+async fn data_from_the_journal_takes_some_reserve_before_it_is_sealed_narrower() {
+    let mut filled = Filled::small(FOUR_PLUS_TWO).await;
+    filled.fill_file(filled.file, 7000).await;
+    filled.volume.fs().fsync().await.unwrap();
+    for drive in &mut filled.machine.lock().drives[3..] {
+        drive.size_bytes = Some(drive.root.used_bytes() + 30_000);
+    }
+    filled.crash_and_mount().await;
+    assert_eq!(filled.volume.locate(filled.file).await.unwrap().unsealed_bytes, 7000);
+    filled.volume.sync().await.unwrap();
+    let stripes = filled.volume.locate(filled.file).await.unwrap().stripes;
+    assert!(stripes.len() == 1 && stripes[0].nodes.len() > 3, "{stripes:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_seal_that_a_full_disk_refuses_leaves_no_chunk_behind() {
+    let filled = Filled::small(TWO_PLUS_ONE).await;
+    filled.fill_file(filled.file, 7000).await;
+    filled.ail([2], Ailment::Full(0));
+    // This fills the stripe. The next commit is seconds away.
+    filled.volume.fs().write(filled.file, 7000, filled.data.within(0, 2000), true).await.unwrap();
+    sleep(Duration::from_millis(300)).await;
+    let drives = &filled.machine.lock().drives;
+    assert!(drives[2].refusals > 0);
+    assert!(drives.iter().flat_map(|drive| drive.files()).all(|(path, _)| !path.contains("/chunks-")));
+}
+
 /// One disk has died, and its successor is too small for what it held.
 async fn with_a_smaller_disk(design: Design, data_bytes: u64) -> Filled {
     let filled = Filled::on_disks(Pool { has_background_work: false, ..Pool::new(design) }, &[DISK_BYTES]).await;

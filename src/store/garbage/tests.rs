@@ -56,16 +56,3 @@ async fn a_chunk_goes_only_after_a_later_cut_is_durable_and_takes_room_until_the
         assert_eq!(garbage.awaits_commit(), fresh.len() + cut.len() > 0);
     }
 }
-
-#[tokio::test(start_paused = true)]
-async fn chunks_that_no_record_has_named_go_without_a_commit() {
-    let bench = Bench::new(1, None).await;
-    let (store, all) = (bench.store.clone(), Positions::all(6));
-    let layout = store.space.book("default", Purpose::Write).await.unwrap().layout().clone();
-    let stripe = store.roster().draft(StripeId(1), &layout, 1000, 7);
-    let stored = stripe.write(vec![1; 1000].into(), all).await.stored;
-    assert_eq!(bench.chunks().len(), 6);
-    store.garbage.delete_unrecorded(&stripe, stored).await;
-    assert!(bench.chunks().is_empty() && !store.garbage.awaits_commit());
-    assert!(store.garbage.bytes().iter().all(|(_, bytes)| bytes == 0));
-}
