@@ -236,6 +236,19 @@ async fn an_emptied_disk_keeps_room_for_its_ballast_and_for_what_it_held() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_disk_that_has_lost_only_its_marker_has_the_room_that_it_had() {
+    let filled = Filled::small(MIRROR).await;
+    filled.fill_file(filled.file, 100_000).await;
+    filled.volume.sync().await.unwrap();
+    let before = filled.volume.status().await.unwrap().free_bytes;
+    let files = filled.machine.lock().drives[1].files();
+    files.iter().filter(|(path, _)| path == "mendfs-node").for_each(|(_, marker)| marker.lock().bytes.clear());
+    filled.until("it is missed", |status| status.nodes["n1"].state == NodeState::Missing).await;
+    let now = filled.volume.fs().usage().free_bytes;
+    assert!(now >= before * 19 / 20, "{now} after {before}");
+}
+
+#[tokio::test(start_paused = true)]
 async fn what_is_written_while_a_slow_disk_is_surveyed_still_takes_room() {
     let filled = Filled::on_disks(Pool::new(MIRROR), &[9_000_000, 2_000_000]).await;
     let (fs, mut least_bytes) = (filled.volume.fs(), u64::MAX);

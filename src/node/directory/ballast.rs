@@ -39,9 +39,14 @@ impl Ballast {
         self.is_whole.store(names().try_for_each(lay).is_ok(), Relaxed);
     }
 
+    /// Takes note that something else may have deleted some of it.
+    pub(super) fn distrust(&self) {
+        self.is_whole.store(false, Relaxed);
+    }
+
     /// What will be left of `space` once all of it has been laid. A place with no `home` has none yet.
     pub(super) fn deduct_missing<D: Disk>(&self, disk: &D, home: Option<&D::Handle>, mut space: Space) -> Space {
-        if self.is_whole.fetch_and(home.is_some(), Relaxed) && home.is_some() {
+        if self.is_whole.load(Relaxed) {
             return space;
         }
         for name in names() {

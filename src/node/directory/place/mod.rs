@@ -57,11 +57,18 @@ impl<D: Disk> Place<D> {
     fn look(&self) -> Result<Survey, NodeError> {
         let (nearest, missing) = self.open_nearest().map_err(self.failed("open", &[]))?;
         let mut survey = self.survey_from(&nearest, missing.is_empty())?;
-        let mut home = None;
-        if let Occupant::Marked(identity) = survey.occupant {
-            let watched = self.tenure.keep_watch(&self.disk, home.insert(self.open_home_in(&nearest, identity)?));
-            survey.has_changed_hands = watched.map_err(self.failed("examine", &[&home_name(identity)]))?;
-        }
+        let home = match survey.occupant {
+            Occupant::Marked(identity) => {
+                let home = self.open_home_in(&nearest, identity)?;
+                let watched = self.tenure.keep_watch(&self.disk, &home);
+                survey.has_changed_hands = watched.map_err(self.failed("examine", &[&home_name(identity)]))?;
+                Some(home)
+            }
+            other => {
+                self.ballast.distrust();
+                if let Occupant::Remains(identity) = other { self.open_home_in(&nearest, identity).ok() } else { None }
+            }
+        };
         // Ballast is laid between two surveys, and no counter shows it, so its room must never look free.
         survey.space = survey.space.map(|space| self.ballast.deduct_missing(&self.disk, home.as_ref(), space));
         Ok(survey)
