@@ -308,6 +308,17 @@ async fn data_from_the_journal_takes_some_reserve_before_it_is_sealed_narrower()
 }
 
 #[tokio::test(start_paused = true)]
+async fn sync_finds_room_that_has_been_freed_since_the_last_survey() {
+    let mut filled = Filled::small(MIRROR).await;
+    filled.fill_file(filled.file, 3000).await;
+    filled.volume.fs().fsync().await.unwrap();
+    filled.machine.lock().drives.iter_mut().for_each(|drive| drive.size_bytes = Some(drive.root.used_bytes() + 70_000));
+    filled.crash_and_mount().await;
+    filled.machine.lock().drives.iter_mut().for_each(|drive| drive.size_bytes = Some(DISK_BYTES));
+    filled.volume.sync().await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_seal_that_a_full_disk_refuses_leaves_no_chunk_behind() {
     let filled = Filled::small(TWO_PLUS_ONE).await;
     filled.fill_file(filled.file, 7000).await;

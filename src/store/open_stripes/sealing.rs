@@ -13,6 +13,7 @@ use crate::code::Positions;
 use crate::error::Error;
 use crate::meta::IndexError;
 use crate::store::books::Change;
+use crate::store::chores::LOOK_PATIENCE;
 use crate::store::drafts::draft;
 use crate::store::space::{Booking, Purpose};
 use crate::stripe::{Layout, StripeId, StripeRecord};
@@ -84,6 +85,10 @@ impl OpenStripes {
             let may_pass = round == 0 || refusals != self.refusals.load(Relaxed);
             if outcome.is_ok() || !may_pass {
                 break;
+            }
+            // What has been deleted since the last survey, as by a mount after a crash, does not count as room yet.
+            if matches!(outcome, Err(Error::NoSpace)) {
+                self.members.look(LOOK_PATIENCE, false).await;
             }
         }
         outcome
