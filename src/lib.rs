@@ -1,36 +1,39 @@
 //! Erasure codes, cost-optimal placement and self-healing storage: all of mendfs but the mount.
+//!
+//! This crate is the library's whole public interface. The layers behind it are crates of their own, and may change
+//! between releases.
 
-pub mod fs;
-#[cfg(any(test, fuzzing))]
-pub mod fuzzing;
-pub mod report;
-pub mod serve;
+pub use mendfs_cipher::{KeyError, read_key_file};
+pub use mendfs_error::Error;
+pub use mendfs_store::OpenOptions;
+pub use mendfs_volume::{Grip, Lookout, Volume};
 
-mod budget;
-mod buffer;
-mod cache;
-mod cipher;
-mod environment;
-mod error;
-mod file;
-mod format;
-mod heal;
-mod membership;
-mod meta;
-mod net;
-mod node;
-#[cfg(test)]
-mod simulation;
-mod store;
-mod stripe;
-mod tasks;
-mod text;
-mod volume;
+/// Files and directories. Knows nothing of FUSE, and leaves checking permissions to its caller.
+pub mod fs {
+    pub use mendfs_fs::{
+        ACCESS_LIST_XATTR, AttrChange, Attributes, DEFAULT_LIST_XATTR, DirEntry, FileFlags, FileKind, Filesystem,
+        FsError, Inode, Limits, NewFile, POLICY_XATTR, Quota, RenameMode, SNAPSHOTS_NAMES, Seek, Timestamp, Usage,
+        XattrMode,
+    };
+}
 
-pub use cipher::{KeyError, read_key_file};
-pub use error::Error;
-pub use store::OpenOptions;
-pub use volume::{Grip, Lookout, Volume};
+/// What a volume says about itself. Field names are the JSON that commands print.
+pub mod report {
+    pub use mendfs_heal::report::Mended;
+    pub use mendfs_jobs::report::{Flow, NodeBytes, Progress, SchemeTraffic, Traffic};
+    pub use mendfs_rebalance::report::Rebalance;
+    pub use mendfs_serve::report::Probed;
+    pub use mendfs_snapshot::report::Snapshot;
+    pub use mendfs_status::report::{Health, NodeState, NodeStatus, Status};
+    pub use mendfs_volume::report::{Salvaged, StripePlace, Whereabouts};
+}
+
+/// Nodes on other machines: offering a directory as one, and measuring the links between them.
+pub mod serve {
+    #[doc(hidden)]
+    pub use mendfs_serve::Resolver;
+    pub use mendfs_serve::{Server, probe, write_secret};
+}
 
 /// Encoding, decoding and repair for every code family, from [`mendfs_codes`].
 pub mod code {
@@ -42,7 +45,6 @@ pub mod code {
 
 /// The pool file, from [`mendfs_planner::config`].
 pub mod config {
-    pub(crate) use mendfs_planner::config::{Ageing, ageing_of, is_stand_in, stand_in, suggestion};
     pub use mendfs_planner::config::{
         Compression, ConfigError, Coordinator, DEFAULT_POLICY, MAX_FILE_BYTES, MAX_NODES, NodeConfig, Passphrase,
         Place, Policy, PoolFile, Server,
@@ -52,7 +54,4 @@ pub mod config {
 /// What a policy stores and what its repairs cost, from [`mendfs_planner::plan`].
 pub mod plan {
     pub use mendfs_planner::plan::{Baseline, Curve, NodeRepair, Plan, PlanError, Point, Service, TwoLosses};
-    pub(crate) use mendfs_planner::plan::{
-        Placement, Seat, Shape, may_use, place, racks_tolerated, tolerates, usable_bytes, widest,
-    };
 }

@@ -4,8 +4,9 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
+use mendfs_planner::config::{Passphrase, PoolFile};
+
 use super::error::{KeyError, MOST_FILE_BYTES};
-use crate::config::{Passphrase, PoolFile};
 
 const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
@@ -17,12 +18,12 @@ pub fn read_key_file(path: &Path) -> Result<Passphrase, KeyError> {
     Passphrase::new(&bytes).filter(|_| bytes.len() <= MOST_FILE_BYTES).ok_or_else(|| KeyError::Unfit(path.to_owned()))
 }
 
-pub(crate) fn passphrase_of(config: &PoolFile) -> Result<Option<Passphrase>, KeyError> {
+pub fn passphrase_of(config: &PoolFile) -> Result<Option<Passphrase>, KeyError> {
     config.passphrase.clone().map(Ok).or_else(|| config.key_file.as_deref().map(read_key_file)).transpose()
 }
 
 /// Refuses a passphrase that the pool's secret file gives away, since every server has a copy of that.
-pub(crate) fn check_not_the_secret(config: &PoolFile, passphrase: &Passphrase) -> Result<(), KeyError> {
+pub fn check_not_the_secret(config: &PoolFile, passphrase: &Passphrase) -> Result<(), KeyError> {
     fn text(passphrase: &Passphrase) -> &[u8] {
         passphrase.expose().strip_prefix(BYTE_ORDER_MARK).unwrap_or(passphrase.expose()).trim_ascii()
     }

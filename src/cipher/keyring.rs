@@ -2,12 +2,12 @@
 
 use std::collections::VecDeque;
 
+use mendfs_base::tasks::offload;
+use mendfs_planner::config::Passphrase;
 use parking_lot::Mutex;
 
 use super::error::KeyError;
 use super::lock::{Lock, Unlocked};
-use crate::config::Passphrase;
-use crate::tasks::offload;
 
 const MOST_REMEMBERED: usize = 8;
 
@@ -19,16 +19,11 @@ struct Attempt {
 }
 
 #[derive(Default)]
-pub(crate) struct Keyring(Mutex<VecDeque<(Attempt, Result<Unlocked, KeyError>)>>);
+pub struct Keyring(Mutex<VecDeque<(Attempt, Result<Unlocked, KeyError>)>>);
 
 impl Keyring {
     /// As [`Lock::open`].
-    pub(crate) async fn open(
-        &self,
-        lock: &Lock,
-        passphrase: &Passphrase,
-        is_legacy: bool,
-    ) -> Result<Unlocked, KeyError> {
+    pub async fn open(&self, lock: &Lock, passphrase: &Passphrase, is_legacy: bool) -> Result<Unlocked, KeyError> {
         let attempt = Attempt { lock: lock.clone(), is_legacy, passphrase: passphrase.clone() };
         if let Some((_, outcome)) = self.0.lock().iter().find(|(earlier, _)| *earlier == attempt) {
             return outcome.clone();

@@ -1,11 +1,11 @@
 //! The master key as the view keeps it: wrapped under a key that Argon2id makes of the passphrase.
 
 use argon2::{Algorithm, Argon2, Params, Version};
+use mendfs_planner::config::Passphrase;
 use serde::{Deserialize, Serialize};
 
 use super::error::KeyError;
 use super::{Cipher, Purpose, Salt, Tag};
-use crate::config::Passphrase;
 
 const PASSES: u32 = 3;
 /// A view may ask for no more work than this.
@@ -16,7 +16,7 @@ const LEGACY_NONCE: u64 = 0;
 const NONCE: u64 = 1;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Lock {
+pub struct Lock {
     memory_kib: u32,
     passes: u32,
     salt: Salt,
@@ -26,7 +26,7 @@ pub(crate) struct Lock {
 
 /// What a lock gives to its passphrase.
 #[derive(Clone)]
-pub(crate) struct Unlocked {
+pub struct Unlocked {
     master: [u8; 32],
     /// The same lock in the current format.
     pub lock: Lock,
@@ -34,27 +34,27 @@ pub(crate) struct Unlocked {
 
 impl Unlocked {
     /// `seed` is for the salts, and must never be used again.
-    pub(crate) fn cipher(&self, seed: [u8; 32]) -> Cipher {
+    pub fn cipher(&self, seed: [u8; 32]) -> Cipher {
         Cipher::new(self.master, seed)
     }
 }
 
 impl Lock {
-    pub(crate) fn new(cipher: &Cipher, passphrase: &Passphrase, memory_kib: u32) -> Result<Self, KeyError> {
+    pub fn new(cipher: &Cipher, passphrase: &Passphrase, memory_kib: u32) -> Result<Self, KeyError> {
         let blank = Self { memory_kib, passes: PASSES, salt: cipher.salt(), master: [0; 32], tag: Tag::default() };
         Ok(blank.around(cipher.master, &blank.wrapping_key(passphrase)?, NONCE))
     }
 
     /// `is_legacy` says that the lock is from a view of format 2.
-    pub(crate) fn open(&self, passphrase: &Passphrase, is_legacy: bool) -> Result<Unlocked, KeyError> {
+    pub fn open(&self, passphrase: &Passphrase, is_legacy: bool) -> Result<Unlocked, KeyError> {
         let (key, mut master) = (self.wrapping_key(passphrase)?, self.master);
         let is_right = key.open(if is_legacy { LEGACY_NONCE } else { NONCE }, &mut master, self.tag);
         is_right.then(|| Unlocked { master, lock: self.around(master, &key, NONCE) }).ok_or(KeyError::Wrong)
     }
 
     /// The lock as format 2 had it.
-    #[cfg(test)]
-    pub(crate) fn as_legacy(&self, passphrase: &Passphrase) -> Self {
+    #[cfg(feature = "test-support")]
+    pub fn as_legacy(&self, passphrase: &Passphrase) -> Self {
         let master = self.open(passphrase, false).unwrap().master;
         self.around(master, &self.wrapping_key(passphrase).unwrap(), LEGACY_NONCE)
     }

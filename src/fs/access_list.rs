@@ -3,8 +3,9 @@
 //! They are stored as the extended attributes that Linux passes them in. A list that says no more than a mode is not
 //! stored.
 
+use mendfs_meta::{IndexError, InodeRecord, Transaction};
+
 use super::{FileKind, FsError, Inode};
-use crate::meta::{IndexError, InodeRecord, Transaction};
 
 /// Holds the list that decides who may use a file.
 pub const ACCESS_LIST_XATTR: &str = "system.posix_acl_access";

@@ -2,11 +2,12 @@
 
 use std::ops::Range;
 
+use mendfs_error::Error;
+use mendfs_meta::Transaction;
+use mendfs_store::{Purpose, policy_of};
+
 use super::data::{EXTENTS_A_STEP, PAGE_BYTES, span, untaken_bytes};
 use super::{Filesystem, FsError, Inode, flags, quotas, regular};
-use crate::error::Error;
-use crate::meta::Transaction;
-use crate::store::{Purpose, policy_of};
 
 /// What an allocation does besides keeping room.
 #[derive(Clone, Copy)]
@@ -94,8 +95,9 @@ impl Filesystem {
     }
 
     /// The ranges of a file that room is kept for, and the kept bytes of the whole pool.
-    #[cfg(test)]
-    pub(crate) fn kept_room(&self, inode: Inode) -> (Vec<Range<u64>>, u64) {
+    #[doc(hidden)]
+    #[cfg(feature = "test-support")]
+    pub fn kept_room(&self, inode: Inode) -> (Vec<Range<u64>>, u64) {
         let txn = self.store.read();
         let ranges = txn.kept(inode, 0..u64::MAX).map(|row| row.unwrap().0).collect();
         (ranges, txn.kept_totals().unwrap().iter().map(|(_, bytes)| bytes).sum())

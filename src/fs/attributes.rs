@@ -1,7 +1,8 @@
 //! What `stat` shows, and changing it.
 
+use mendfs_meta::InodeRecord;
+
 use super::{AttrChange, Attributes, FileKind, Filesystem, FsError, Inode, access_list, file, flags};
-use crate::meta::InodeRecord;
 
 pub(super) const MODE_BITS: u16 = 0o7777;
 pub(super) const SET_GROUP_ID: u16 = 0o2000;

@@ -5,11 +5,11 @@
 use std::pin::pin;
 
 use futures::FutureExt;
+use mendfs_meta::Extent;
+use mendfs_store::{leads_to, policy_of};
 
 use super::data::{ATOMIC_WRITE_BYTES, EXTENTS_A_STEP, span, untaken_bytes};
 use super::{Filesystem, FsError, Inode, flags, quotas, regular};
-use crate::meta::Extent;
-use crate::store::{leads_to, policy_of};
 
 impl Filesystem {
     /// Copies up to `len` bytes between files, keeping holes. Returns how many; fewer only at the end of `from`.

@@ -1,9 +1,10 @@
 //! Making files, and what they take from their directory.
 
+use mendfs_meta::{Entry, InodeRecord, Transaction};
+
 use super::attributes::{MODE_BITS, SET_GROUP_ID, attributes};
 use super::names::{find, host, open_directory, touch_directory};
 use super::{Attributes, FileKind, Filesystem, FsError, Inode, NewFile, Timestamp, access_list, quotas};
-use crate::meta::{Entry, InodeRecord, Transaction};
 
 const MOST_TARGET_BYTES: usize = 4095;
 

@@ -3,11 +3,11 @@
 use std::ops::Range;
 
 use bytes::Bytes;
+use mendfs_meta::{InodeRecord, Transaction};
+use mendfs_node::in_place;
+use mendfs_store::SMALL_FILE_BYTES;
 
 use super::{Filesystem, FsError, Inode, Seek, flags, regular};
-use crate::meta::{InodeRecord, Transaction};
-use crate::node::in_place;
-use crate::store::SMALL_FILE_BYTES;
 
 /// The largest offset that Linux can pass.
 const MOST_FILE_BYTES: u64 = i64::MAX as u64;
@@ -64,7 +64,7 @@ impl Filesystem {
         at_hand.map_or_else(|| self.store.world.runtime.block_on(in_place(true, self.read(inode, offset, len))), Ok)
     }
 
-    pub(crate) fn read_at_hand(&self, inode: Inode, offset: u64, len: usize) -> Option<Bytes> {
+    pub fn read_at_hand(&self, inode: Inode, offset: u64, len: usize) -> Option<Bytes> {
         self.store.reader.read_at_hand(inode, offset, len)
     }
 

@@ -1,9 +1,8 @@
 //! Why an operation on files failed, and the one place where that becomes an errno.
 
+use mendfs_error::Error;
+use mendfs_meta::IndexError;
 use rustix::io::Errno;
-
-use crate::error::Error;
-use crate::meta::IndexError;
 
 /// Why an operation on files failed.
 #[derive(Clone, Debug, thiserror::Error)]

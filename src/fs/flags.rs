@@ -1,8 +1,9 @@
 //! The flags of `chattr`, and what they forbid. The kernel enforces none of them on a FUSE mount.
 
+use mendfs_error::Error;
+use mendfs_meta::InodeRecord;
+
 use super::{AttrChange, FileFlags, Filesystem, FsError, Inode, file};
-use crate::error::Error;
-use crate::meta::InodeRecord;
 
 /// Refuses any change to what lies in a snapshot.
 pub(super) fn check_thawed(record: &InodeRecord) -> Result<(), FsError> {

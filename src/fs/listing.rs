@@ -1,9 +1,10 @@
 //! Looking names up, and listing directories.
 
+use mendfs_meta::Listed;
+
 use super::attributes::attributes;
 use super::names::find;
 use super::{Attributes, DirEntry, Filesystem, FsError, Inode, directory, file, snapshots};
-use crate::meta::Listed;
 
 impl Filesystem {
     /// The file called `name` in a directory.

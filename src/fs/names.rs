@@ -1,8 +1,9 @@
 //! Adding and removing names.
 
+use mendfs_meta::{Entry, InodeRecord, Transaction};
+
 use super::attributes::attributes;
 use super::{Attributes, FileKind, Filesystem, FsError, Inode, Timestamp, directory, file, flags, quotas};
-use crate::meta::{Entry, InodeRecord, Transaction};
 
 const MOST_NAME_BYTES: usize = 255;
 

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
+use mendfs_meta::{InodeRecord, QuotaId, QuotaRecord, Transaction};
+use mendfs_store::unless_short_of_room;
+
 use super::{Filesystem, FsError, Inode, Limits, Quota, Timestamp, Usage, directory, file};
-use crate::meta::{InodeRecord, QuotaId, QuotaRecord, Transaction};
-use crate::store::unless_short_of_room;
 
 /// The kernel forgets a deleted file a moment after the call that deleted it has returned.
 const FORGET_PATIENCE: Duration = Duration::from_millis(10);

@@ -1,10 +1,11 @@
 //! Moving and exchanging names. A file keeps its policy wherever it goes.
 
+use mendfs_meta::{Entry, Transaction};
+
 use super::create::conceive;
 use super::names::{check_detachable, check_removable, drop_link, find, host, touch_directory};
 use super::quotas::{self, Transfer};
 use super::{FileKind, Filesystem, FsError, Inode, NewFile, RenameMode, Timestamp, directory, file};
-use crate::meta::{Entry, Transaction};
 
 /// A directory, and a name in it.
 type Place<'a> = (Inode, &'a [u8]);

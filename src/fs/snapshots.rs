@@ -1,8 +1,9 @@
 //! Snapshots, and the directory that shows them. It is in no listing, so that nothing walks into it unasked.
 
+use mendfs_meta::{Listed, Transaction};
+use mendfs_snapshot::report::Snapshot;
+
 use super::{Filesystem, FsError, Inode};
-use crate::meta::{Listed, Transaction};
-use crate::report::Snapshot;
 
 /// The names of that directory in the root, from the first snapshot on. A real file of such a name hides it.
 pub const SNAPSHOTS_NAMES: [&str; 2] = [".snapshots", ".mendfs-snapshots"];

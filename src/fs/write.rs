@@ -3,12 +3,13 @@
 
 use std::ops::Range;
 
+use mendfs_error::Error;
+use mendfs_meta::{InodeRecord, Transaction};
+use mendfs_planner::config::PoolFile;
+use mendfs_store::{Purpose, RowRoom, known_policy, policy_of};
+
 use super::data::{ATOMIC_WRITE_BYTES, PAGE_BYTES, span, untaken_bytes};
 use super::{Filesystem, FsError, Inode, flags, quotas, regular};
-use crate::config::PoolFile;
-use crate::error::Error;
-use crate::meta::{InodeRecord, Transaction};
-use crate::store::{Purpose, RowRoom, known_policy, policy_of};
 
 /// A shorter write need not wait behind the long ones.
 const LINED_UP_BYTES: usize = 64 << 10;

@@ -1,7 +1,8 @@
 //! Extended attributes, and the one among them that stands for a file's policy.
 
+use mendfs_store::{find_policy, policy_of};
+
 use super::{Filesystem, FsError, Inode, XattrMode, access_list, file, flags};
-use crate::store::{find_policy, policy_of};
 
 /// Reads and sets a file's policy. It is not listed, so that copying a file does not carry a policy along.
 pub const POLICY_XATTR: &str = "user.mendfs.policy";

@@ -4,10 +4,9 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytesize::ByteSize;
+use mendfs_membership::Roster;
+use mendfs_stripe::Hop;
 use parking_lot::Mutex;
-
-use crate::membership::Roster;
-use crate::stripe::Hop;
 
 /// Less than this says more about delays than about the link.
 const LEAST_BYTES: u64 = 4 << 20;
@@ -19,10 +18,10 @@ const LEAST_BUSY: Duration = Duration::from_secs(2);
 const DRIFT: f64 = 3.0;
 
 #[derive(Default)]
-pub(super) struct Rates(Mutex<BTreeMap<Hop, (u64, Duration)>>);
+pub struct Rates(Mutex<BTreeMap<Hop, (u64, Duration)>>);
 
 impl Rates {
-    pub(super) fn note(&self, hop: Hop, more_bytes: u64, more_busy: Duration) {
+    pub fn note(&self, hop: Hop, more_bytes: u64, more_busy: Duration) {
         let mut seen = self.0.lock();
         let (bytes, busy) = seen.entry(hop).or_default();
         if *bytes > REMEMBERED_BYTES && *busy > 2 * LEAST_BUSY {
@@ -32,7 +31,7 @@ impl Rates {
     }
 
     /// A sentence on the two links into one node that are furthest from their costs, if that is far.
-    pub(super) fn drift(&self, roster: &Roster) -> Option<String> {
+    pub fn drift(&self, roster: &Roster) -> Option<String> {
         let seen = self.0.lock().clone();
         let links = seen.into_iter().filter(|(_, (bytes, _))| *bytes >= LEAST_BYTES);
         let links: Vec<(Hop, f64, Duration)> =

@@ -5,17 +5,17 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use futures::StreamExt;
+use mendfs_error::Error;
+use mendfs_jobs::scheduler::{Base, Gauge, Job, Scheduler, Turn};
+use mendfs_jobs::walk::Walk;
+use mendfs_node::Throttle;
+use mendfs_store::Store;
+use mendfs_stripe::StripeId;
 
-use super::keeper::Keeper;
-use super::repairer::Repairer;
-use super::scheduler::{Base, Gauge, Job, Scheduler, Turn};
-use super::stocktaker::Stocktaker;
-use super::walk::Walk;
-use crate::error::Error;
-use crate::node::Throttle;
+use crate::keeper::Keeper;
+use crate::repairer::Repairer;
 use crate::report::Mended;
-use crate::store::Store;
-use crate::stripe::StripeId;
+use crate::stocktaker::Stocktaker;
 
 const STRIPES_AT_ONCE: usize = 3;
 
@@ -26,7 +26,7 @@ struct Findings {
     damage: BTreeMap<String, u64>,
 }
 
-pub(crate) struct Scrubber {
+pub struct Scrubber {
     store: Arc<Store>,
     scheduler: Arc<Scheduler>,
     stocktaker: Arc<Stocktaker>,
@@ -35,7 +35,7 @@ pub(crate) struct Scrubber {
 }
 
 impl Scrubber {
-    pub(super) fn new(
+    pub fn new(
         (store, scheduler): Base,
         stocktaker: Arc<Stocktaker>,
         keeper: Arc<Keeper>,
@@ -45,7 +45,7 @@ impl Scrubber {
     }
 
     /// Verifies everything, starting with what an unfinished scrub did not reach, and mends what it can.
-    pub(crate) async fn scrub(&self) -> Result<Mended, Error> {
+    pub async fn scrub(&self) -> Result<Mended, Error> {
         let scrubbing = self.scheduler.turn(Job::Scrub).await;
         let rebuilt_before = self.repairer.rebuilt_bytes();
         let mut findings = self.begin_scrub().await?;
@@ -62,13 +62,13 @@ impl Scrubber {
             self.repairer.pass().await?;
             self.store.checkpointer.mend().await?;
         }
-        let found = Mended {
+        let mut mended = Mended {
             verified_bytes: findings.verified_bytes,
             damage_found: findings.damage,
             rebuilt_bytes: self.repairer.rebuilt_bytes() - rebuilt_before,
             ..Mended::default()
         };
-        let mut mended = self.repairer.conclude(found).await?;
+
         if admissions != self.store.members.admissions() {
             mended.advice.push("A node was away for part of this scrub; scrub again to verify all of it.".into());
         }
@@ -76,7 +76,7 @@ impl Scrubber {
     }
 
     /// Goes on with an unfinished scrub, or starts one if the schedule says so.
-    pub(super) async fn scrub_if_due(&self) -> Result<(), Error> {
+    pub async fn scrub_if_due(&self) -> Result<(), Error> {
         let (store, turn) = (&self.store, self.scheduler.turn(Job::Scrub).await);
         let ended = store.read().scrub_ended()?;
         let is_due = store

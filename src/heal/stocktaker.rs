@@ -8,17 +8,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
+use mendfs_codes::Positions;
+use mendfs_error::Error;
+use mendfs_jobs::scheduler::{Base, Job, Scheduler, Turn};
+use mendfs_membership::Roster;
+use mendfs_meta::{IndexError, Transaction};
+use mendfs_node::{CHUNK_FOLDERS, Folder, Link, NodeId};
+use mendfs_store::Store;
+use mendfs_stripe::{ChunkId, StripeId, StripeRecord};
 use parking_lot::Mutex;
 use tokio::time::Instant;
-
-use super::scheduler::{Base, Job, Scheduler, Turn};
-use crate::code::Positions;
-use crate::error::Error;
-use crate::membership::Roster;
-use crate::meta::{IndexError, Transaction};
-use crate::node::{CHUNK_FOLDERS, Folder, Link, NodeId};
-use crate::store::Store;
-use crate::stripe::{ChunkId, StripeId, StripeRecord};
 
 /// A stock-taking that lasts longer than this is repeated on request only after a rest.
 const QUICK: Duration = Duration::from_secs(1);
@@ -48,25 +47,25 @@ struct Stock {
 /// The length of each chunk in one folder of one node.
 type Shelf = BTreeMap<ChunkId, u64>;
 
-pub(crate) struct Stocktaker {
+pub struct Stocktaker {
     store: Arc<Store>,
     scheduler: Arc<Scheduler>,
     stock: Mutex<Stock>,
 }
 
 impl Stocktaker {
-    pub(super) fn new((store, scheduler): Base) -> Self {
+    pub fn new((store, scheduler): Base) -> Self {
         let stock = Stock { known_admissions: store.members.admissions(), ..Stock::default() }.into();
         Self { store, scheduler, stock }
     }
 
     /// Whether a node has come online, and it is not yet known what it holds.
-    pub(super) fn is_awaited(&self) -> bool {
+    pub fn is_awaited(&self) -> bool {
         self.stock.lock().known_admissions != self.store.members.admissions()
     }
 
     /// Whether the records say what each member that is online lacks.
-    pub(super) fn is_current(&self) -> bool {
+    pub fn is_current(&self) -> bool {
         let stock = *self.stock.lock();
         stock.is_complete
             && stock.admissions == Some(self.store.members.admissions())
@@ -74,11 +73,11 @@ impl Stocktaker {
     }
 
     /// Takes stock if nodes or chunks may have changed, or if it is `asked` for.
-    pub(super) async fn take(&self, asked: bool) -> Result<(), Error> {
+    pub async fn take(&self, asked: bool) -> Result<(), Error> {
         self.take_in(&self.scheduler.turn(Job::Keep).await, asked).await
     }
 
-    pub(super) async fn take_in(&self, _keeping: &Turn<'_>, asked: bool) -> Result<(), Error> {
+    pub async fn take_in(&self, _keeping: &Turn<'_>, asked: bool) -> Result<(), Error> {
         let stock = *self.stock.lock();
         let (began, admissions) = (Instant::now(), self.store.members.admissions());
         let is_due = self.store.doubts.take_stock_due()

@@ -6,15 +6,16 @@
 use std::cmp::Reverse;
 use std::sync::Arc;
 
+use mendfs_cipher::{KeyError, Keyring, Unlocked, check_not_the_secret, passphrase_of};
+use mendfs_error::Error;
+use mendfs_node::NodeId;
+use mendfs_node::environment::Entropy;
+use mendfs_planner::config::{Passphrase, PoolFile};
+
 use super::histories::{Held, newest, witnesses};
 use super::testimony::{Testimony, is_seconded};
 use super::trust::Trust;
 use super::view::{Offer, Standing, View};
-use crate::cipher::{KeyError, Keyring, Unlocked, check_not_the_secret, passphrase_of};
-use crate::config::{Passphrase, PoolFile};
-use crate::environment::Entropy;
-use crate::error::Error;
-use crate::node::NodeId;
 
 pub(super) struct Choice {
     pub view: View,

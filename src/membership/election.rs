@@ -6,6 +6,12 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use futures::future::join_all;
+use mendfs_cipher::Keyring;
+use mendfs_error::Error;
+use mendfs_meta::JournalId;
+use mendfs_node::environment::{Entropy, Environment};
+use mendfs_node::{Backend, Identity, NodeError, NodeId, Occupant, PoolId};
+use mendfs_planner::config::PoolFile;
 use parking_lot::{Mutex, RwLock};
 use tokio::time::{Instant, sleep};
 
@@ -16,17 +22,11 @@ use super::testimony::Testimony;
 use super::trust::Trust;
 use super::watch::{SURVEY_DEADLINE, Watch};
 use super::{JournalPlace, Lineage, Member, Members, Roster, Standing, View};
-use crate::cipher::Keyring;
-use crate::config::PoolFile;
-use crate::environment::{Entropy, Environment};
-use crate::error::Error;
-use crate::meta::JournalId;
-use crate::node::{Backend, Identity, NodeError, NodeId, Occupant, PoolId};
 
 const LOCK_PAUSE: Duration = Duration::from_millis(100);
 
 /// Marks the nodes of a new pool, once all of them are known to be empty. The first view is still to be published.
-pub(crate) async fn found(
+pub async fn found(
     config: Arc<PoolFile>,
     environment: &Environment,
     entropy: &Arc<Entropy>,
@@ -56,13 +56,13 @@ pub(crate) async fn found(
 }
 
 /// The pool that most of the nodes belong to.
-pub(crate) async fn identify(config: &PoolFile, environment: &Environment) -> Result<PoolId, Error> {
+pub async fn identify(config: &PoolFile, environment: &Environment) -> Result<PoolId, Error> {
     commonest_pool(config, &Watch::first_look(config, &environment.connect).await?)
 }
 
 impl Members {
     /// Locks the pool's nodes, reads every one that answers, and takes up the newest view that can be believed.
-    pub(crate) async fn elect(
+    pub async fn elect(
         config: Arc<PoolFile>,
         environment: &Environment,
         entropy: &Arc<Entropy>,

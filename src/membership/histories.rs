@@ -2,9 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use mendfs_error::Error;
+use mendfs_node::NodeId;
+
 use super::view::{Lineage, MOST_UNCOUNTED_ANCESTORS, Standing, View, ViewId};
-use crate::error::Error;
-use crate::node::NodeId;
 
 /// The number in a place's marker, and the view that is current there.
 pub(super) type Held<'a> = (NodeId, &'a View);

@@ -3,21 +3,21 @@
 use std::collections::BTreeSet;
 
 use futures::future::join_all;
+use mendfs_node::{Link, NodeId};
 
 use super::Members;
 use super::testimony::Testimony;
-use crate::node::{Link, NodeId};
 
 impl Members {
     /// Whether a member holds a view that is whole and is not forged.
-    pub(crate) async fn has_sound_view(&self, link: &Link) -> bool {
+    pub async fn has_sound_view(&self, link: &Link) -> bool {
         let (heard, roster) = (Testimony::through(link).await, self.roster());
         // A view of another process is for the watch to deal with.
         heard.is_some_and(|heard| self.trust.judge(&roster.view, roster.member(link.id()), &heard.view).unwrap_or(true))
     }
 
     /// The names of the members that hold the view which the pool was opened by.
-    pub(crate) async fn holders_of_view(&self) -> Vec<String> {
+    pub async fn holders_of_view(&self) -> Vec<String> {
         let roster = self.roster();
         let holders = roster.members().map(|(member, link)| async {
             let heard = Testimony::through(link).await?;
@@ -27,25 +27,25 @@ impl Members {
     }
 
     /// The members that have offered a forged view since the pool was opened.
-    pub(crate) fn forgers(&self) -> BTreeSet<NodeId> {
+    pub fn forgers(&self) -> BTreeSet<NodeId> {
         self.trust.forgers().into_iter().collect()
     }
 
     /// Whether the view rests on more than one node's word.
-    pub(crate) fn is_view_confirmed(&self) -> bool {
+    pub fn is_view_confirmed(&self) -> bool {
         self.trust.is_confirmed()
     }
 
     /// Takes the operator's word for a view that only one node holds.
-    pub(crate) fn accept_unconfirmed_view(&self) {
+    pub fn accept_unconfirmed_view(&self) {
         self.trust.waive_confirmation();
     }
 
-    pub(crate) fn key_is_secret(&self) -> bool {
+    pub fn key_is_secret(&self) -> bool {
         self.trust.key_is_secret()
     }
 
-    pub(crate) fn warnings(&self) -> Vec<String> {
+    pub fn warnings(&self) -> Vec<String> {
         self.trust.warnings()
     }
 }

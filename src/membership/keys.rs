@@ -4,15 +4,15 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use futures::future::join_all;
+use mendfs_base::tasks::offload;
+use mendfs_cipher::{Cipher, KeyError, Lock, Secrecy, check_not_the_secret, passphrase_of};
+use mendfs_node::environment::Entropy;
+use mendfs_node::{NodeId, Occupant};
+use mendfs_planner::config::{Passphrase, PoolFile};
 
 use super::testimony::{Found, Testimony, read_view};
 use super::watch::SURVEY_DEADLINE;
 use super::{Member, Members, Roster, View};
-use crate::cipher::{Cipher, KeyError, Lock, Secrecy, check_not_the_secret, passphrase_of};
-use crate::config::{Passphrase, PoolFile};
-use crate::environment::Entropy;
-use crate::node::{NodeId, Occupant};
-use crate::tasks::offload;
 
 /// The master key and the lock of a new pool, if it has a passphrase.
 pub(super) async fn mint(
@@ -27,12 +27,12 @@ pub(super) async fn mint(
 }
 
 impl Members {
-    pub(crate) fn cipher(&self) -> Secrecy {
+    pub fn cipher(&self) -> Secrecy {
         self.trust.cipher().clone()
     }
 
     /// The same master key under another passphrase.
-    pub(crate) async fn new_lock(&self, passphrase: Passphrase, lock_kib: u32) -> Result<Lock, KeyError> {
+    pub async fn new_lock(&self, passphrase: Passphrase, lock_kib: u32) -> Result<Lock, KeyError> {
         let roster = self.roster();
         let (cipher, former) = self.cipher().zip(roster.view.lock.clone()).ok_or(KeyError::NotEncrypted)?;
         check_not_the_secret(&roster.config, &passphrase)?;
@@ -43,12 +43,12 @@ impl Members {
         .await
     }
 
-    pub(crate) fn note_new_lock(&self) {
+    pub fn note_new_lock(&self) {
         self.trust.note_key_is_secret(false);
     }
 
     /// Refuses an edited pool file that would make the key the secret, unless it is that already.
-    pub(crate) fn check_new_secret(&self, config: &PoolFile) -> Result<(), KeyError> {
+    pub fn check_new_secret(&self, config: &PoolFile) -> Result<(), KeyError> {
         let is_new = config.secret_file != self.roster().config.secret_file && !self.trust.key_is_secret();
         match passphrase_of(config) {
             Ok(Some(passphrase)) if is_new => check_not_the_secret(config, &passphrase),
@@ -58,7 +58,7 @@ impl Members {
 
     /// Deletes the views, and so the lock, from the drained members of an encrypted pool that are still in the pool
     /// file. Returns those that now hold none.
-    pub(crate) async fn clear_former_members(self: &Arc<Self>) -> BTreeSet<NodeId> {
+    pub async fn clear_former_members(self: &Arc<Self>) -> BTreeSet<NodeId> {
         // Until the view in which they left is established, a mount may need theirs.
         let roster = self.established().filter(|roster| roster.view.lock.is_some() && self.is_writable());
         let Some(roster) = roster else { return BTreeSet::new() };
@@ -85,7 +85,7 @@ impl Members {
     }
 
     /// Takes every earlier lock off the nodes that can be reached. Returns the names of those that may still hold one.
-    pub(crate) async fn clear_former_locks(self: &Arc<Self>) -> Vec<String> {
+    pub async fn clear_former_locks(self: &Arc<Self>) -> Vec<String> {
         let (cleared, roster) = (self.clear_former_members().await, self.roster());
         let is_current = |found: &Found| found.offer().is_none_or(|offer| offer.view.lock == roster.view.lock);
         // A node that has joined again as a new member is asked once.

@@ -5,18 +5,18 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use futures::future::join_all;
+use mendfs_error::Error;
+use mendfs_node::{Absence, Backend, Link, NodeError, NodeId};
 
 use super::testimony::{Found, Testimony, read_view};
 use super::{Members, Standing, View};
-use crate::error::Error;
-use crate::node::{Absence, Backend, Link, NodeError, NodeId};
 
 impl Members {
     /// Takes every member that is online from whoever had it, and only then hears what it has seen. So nothing that a
     /// former owner has acknowledged is missed. Fails if that is more than the roster shows.
     ///
     /// A caller that `insists` is going to write whatever the standing is.
-    pub(crate) async fn take_possession(&self, insists: bool) -> Result<Standing, Error> {
+    pub async fn take_possession(&self, insists: bool) -> Result<Standing, Error> {
         let roster = {
             // Under this lock, so that whoever comes online later is taken on its way in.
             let roster = self.roster.write();

@@ -8,12 +8,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use futures::future::join_all;
+use mendfs_cipher::Secrecy;
+use mendfs_error::Error;
+use mendfs_node::environment::Entropy;
+use mendfs_node::{Link, NodeError, NodeId, ObjectName};
 
 use super::{Members, Roster, View};
-use crate::cipher::Secrecy;
-use crate::environment::Entropy;
-use crate::error::Error;
-use crate::node::{Link, NodeError, NodeId, ObjectName};
 
 const MOST_ROUNDS: usize = 5;
 
@@ -31,7 +31,7 @@ impl Publisher {
 
 impl Members {
     /// Goes on without the members that are away, on an operator's word. The next view says so.
-    pub(crate) async fn write_off_absent(&self) {
+    pub async fn write_off_absent(&self) {
         let publisher = self.publisher.lock().await;
         let absent: Vec<NodeId> = self.roster().absent().iter().map(|member| member.id).collect();
         self.is_established.store(false, SeqCst);
@@ -54,7 +54,7 @@ impl Members {
 
     /// The roster, if every later mount is sure to find its view or a later one. Only then may anything be deleted
     /// that an earlier view names.
-    pub(crate) fn established(&self) -> Option<Arc<Roster>> {
+    pub fn established(&self) -> Option<Arc<Roster>> {
         let roster = self.roster.read();
         self.is_established.load(SeqCst).then(|| roster.clone())
     }
@@ -63,7 +63,7 @@ impl Members {
     ///
     /// After a failure the roster has the old view, and then so have the nodes; or it has the new one, and a later
     /// mount may find either.
-    pub(crate) async fn publish(&self, edit: impl FnOnce(&mut View)) -> Result<(), Error> {
+    pub async fn publish(&self, edit: impl FnOnce(&mut View)) -> Result<(), Error> {
         let publisher = self.publisher.lock().await;
         let view = self.next_view(edit);
         self.spread(&publisher, view).await

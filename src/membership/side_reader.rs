@@ -6,16 +6,16 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use mendfs_meta::PartId;
+use mendfs_node::Occupant;
+use mendfs_node::environment::only_looking;
 
 use super::watch::Watch;
 use super::{Members, Roster};
-use crate::environment::only_looking;
-use crate::meta::PartId;
-use crate::node::Occupant;
 
 impl Members {
     /// `None` unless the view lists the part, and enough of its shards can be read.
-    pub(crate) fn fetch_part_blocking(&self, id: PartId) -> Option<Bytes> {
+    pub fn fetch_part_blocking(&self, id: PartId) -> Option<Bytes> {
         let (shared, connect) = (self.roster(), only_looking(self.connect.clone()));
         let fetch = async move {
             let roster = Roster::new(shared.config.clone(), shared.view.clone(), None);

@@ -1,8 +1,9 @@
 //! Reading what one place says about the pool's history. Nothing here decides whether to believe it.
 
+use mendfs_base::format::FormatError;
+use mendfs_node::{Backend, Identity, Link, NodeError, NodeId, ObjectName};
+
 use super::view::{Offer, View};
-use crate::format::FormatError;
-use crate::node::{Backend, Identity, Link, NodeError, NodeId, ObjectName};
 
 /// What a node has where a view belongs.
 pub(super) enum Found {

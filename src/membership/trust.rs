@@ -4,15 +4,16 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
+use mendfs_cipher::{Cipher, Lock, Secrecy};
+use mendfs_error::Error;
+use mendfs_node::{Absence, NodeId};
 use parking_lot::Mutex;
 
 use super::testimony::{Found, Testimony, is_seconded};
 use super::view::{Member, Offer, View};
-use crate::cipher::{Cipher, Lock, Secrecy};
-use crate::error::Error;
-use crate::node::{Absence, NodeId};
 
 const KEY_IS_SECRET: &str = "The pool's key is also its secret, so whoever runs a server can decrypt it. \
     Write another with `mendfs secret`, and give it to `mendfs key change`.";

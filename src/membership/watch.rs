@@ -6,18 +6,18 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use futures::future::join_all;
+use mendfs_base::tasks::joined;
+use mendfs_error::Error;
+use mendfs_node::environment::Connect;
+use mendfs_node::{Absence, Backend, Link, Medium, NodeError, NodeId, Occupant, Survey, Written};
+use mendfs_planner::config::{self, PoolFile};
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, timeout_at};
 
 use super::{Member, Members, Roster};
-use crate::config::{self, PoolFile};
-use crate::environment::Connect;
-use crate::error::Error;
-use crate::node::{Absence, Backend, Link, Medium, NodeError, NodeId, Occupant, Survey, Written};
-use crate::tasks::joined;
 
 /// A place that takes longer than this to say who is there counts as unreachable.
-pub(crate) const SURVEY_DEADLINE: Duration = Duration::from_secs(5);
+pub const SURVEY_DEADLINE: Duration = Duration::from_secs(5);
 /// Requests to a bucket cost money, so it is looked at seldom.
 const BUCKET_SURVEY_PERIOD: Duration = Duration::from_secs(30);
 /// The pause before a member that could not be readmitted is tried again.
@@ -30,7 +30,7 @@ const UNLOCK_DEADLINE: Duration = Duration::from_secs(3);
 
 /// What a look at a member's place showed.
 #[derive(Clone)]
-pub(crate) struct Sighting {
+pub struct Sighting {
     pub survey: Survey,
     pub backend: Arc<dyn Backend>,
     /// What the link had written when the survey began.
@@ -196,7 +196,7 @@ impl Members {
     /// Looks at every place and brings each link up to date, waiting at most `patience` for each of those steps.
     ///
     /// Unless `all` is set, buckets are looked at only when their turn has come, and slow disks only while in use.
-    pub(crate) async fn look(self: &Arc<Self>, patience: Duration, all: bool) {
+    pub async fn look(self: &Arc<Self>, patience: Duration, all: bool) {
         let mut watch = self.watch.lock().await;
         watch.written =
             Arc::new(self.roster().members().map(|(member, link)| (member.id, link.counters.written())).collect());
@@ -278,14 +278,14 @@ impl Members {
     }
 
     /// What is at a place of the pool file that may belong to no member.
-    pub(crate) async fn survey_entry(&self, entry: usize) -> Result<(Survey, Arc<dyn Backend>), Arc<NodeError>> {
+    pub async fn survey_entry(&self, entry: usize) -> Result<(Survey, Arc<dyn Backend>), Arc<NodeError>> {
         let watch = self.watch.lock().await;
         let place = watch.places.get(entry).ok_or(NodeError::Gone)?;
         Ok((place.survey()?, place.backend.clone()))
     }
 
     /// What is at a place that is not in the pool file yet.
-    pub(crate) async fn survey_place(&self, node: &config::NodeConfig) -> Result<Survey, Arc<NodeError>> {
+    pub async fn survey_place(&self, node: &config::NodeConfig) -> Result<Survey, Arc<NodeError>> {
         let backend = (self.connect)(node)?;
         backend.prepare().await;
         let surveying = joined(tokio::spawn(async move { backend.survey().await }));
@@ -295,12 +295,7 @@ impl Members {
     }
 
     /// Marks a vacant place as a member's. The next look admits it.
-    pub(crate) async fn claim(
-        &self,
-        node: NodeId,
-        survey: Survey,
-        backend: Arc<dyn Backend>,
-    ) -> Result<(), Arc<NodeError>> {
+    pub async fn claim(&self, node: NodeId, survey: Survey, backend: Arc<dyn Backend>) -> Result<(), Arc<NodeError>> {
         let link = self.roster().link(node).clone();
         let claiming = tokio::spawn(async move {
             backend.claim(link.identity, survey.medium).await.inspect(|()| link.note_medium(survey.medium))
@@ -310,7 +305,7 @@ impl Members {
     }
 
     /// Makes the next look read every marker anew.
-    pub(crate) async fn distrust_markers(&self) {
+    pub async fn distrust_markers(&self) {
         let mut watch = self.watch.lock().await;
         // A survey that is under way would still go by the marker as it was.
         watch.survey(SURVEY_DEADLINE, false).await;
@@ -318,7 +313,7 @@ impl Members {
     }
 
     /// Takes up an edited pool file.
-    pub(crate) async fn reconfigure(&self, config: Arc<PoolFile>) -> Result<(), Error> {
+    pub async fn reconfigure(&self, config: Arc<PoolFile>) -> Result<(), Error> {
         let mut watch = self.watch.lock().await;
         watch.follow(&config, &self.connect)?;
         self.set_policies(config);
@@ -326,13 +321,13 @@ impl Members {
     }
 
     /// Takes up a pool file that has the places which are being watched.
-    pub(crate) fn set_policies(&self, config: Arc<PoolFile>) {
+    pub fn set_policies(&self, config: Arc<PoolFile>) {
         let mut roster = self.roster.write();
         *roster = Arc::new(roster.with(config, roster.view.clone()));
     }
 
     /// Lets go of every node, and so of its lock.
-    pub(crate) async fn release(&self) {
+    pub async fn release(&self) {
         self.set_writable(false);
         let mut watch = self.watch.lock().await;
         let Watch { places, admissions, .. } = std::mem::take(&mut *watch);

@@ -7,6 +7,9 @@ use std::collections::BTreeMap;
 use std::ops::Deref;
 use std::sync::Arc;
 
+use mendfs_codes::CodeError;
+use mendfs_node::NodeId;
+use mendfs_stripe::StripeId;
 use parking_lot::RwLock;
 
 use super::error::IndexError;
@@ -14,17 +17,14 @@ use super::index::Index;
 use super::replay::Remnant;
 use super::rows::Changes;
 use super::transaction::{Published, Transaction};
-use crate::code::CodeError;
-use crate::node::NodeId;
-use crate::stripe::StripeId;
 
-pub(crate) struct Catalog {
+pub struct Catalog {
     published: RwLock<Published>,
     index: Index,
 }
 
 /// A transaction that can only read. Holding it keeps writers from publishing, so never take two.
-pub(crate) struct Reading<'a>(Transaction<'a>);
+pub struct Reading<'a>(Transaction<'a>);
 
 impl<'a> Deref for Reading<'a> {
     type Target = Transaction<'a>;
@@ -38,7 +38,7 @@ impl Catalog {
     /// Takes up recovered metadata, and keeps only the `remnants` that are still unsealed stripes.
     ///
     /// What is in a checkpoint has been checked before. So unless `thorough`, only the log's stripes are looked at.
-    pub(crate) fn open<E: From<IndexError> + From<CodeError>>(
+    pub fn open<E: From<IndexError> + From<CodeError>>(
         index: Index,
         is_member: impl Fn(NodeId) -> bool,
         remnants: &mut BTreeMap<StripeId, Remnant>,
@@ -49,22 +49,22 @@ impl Catalog {
         Ok(catalog)
     }
 
-    pub(crate) fn read(&self) -> Reading<'_> {
+    pub fn read(&self) -> Reading<'_> {
         Reading(Transaction::reading(self.published.read()))
     }
 
     /// Waits for the other writers.
-    pub(crate) fn begin(&self) -> Transaction<'_> {
+    pub fn begin(&self) -> Transaction<'_> {
         Transaction::writing(self.published.upgradable_read())
     }
 
     /// Everything that was cut, with `late` rows added to it.
-    pub(crate) fn cut_changes(&self, late: Changes) -> Arc<Changes> {
+    pub fn cut_changes(&self, late: Changes) -> Arc<Changes> {
         self.published.write().tables.cut_changes(late)
     }
 
     /// Passes the changes that were cut, and are durable now, to the index. Only one caller at a time may do so.
-    pub(crate) fn settle(&self, changes: &Changes) -> Result<(), IndexError> {
+    pub fn settle(&self, changes: &Changes) -> Result<(), IndexError> {
         let applied = self.index.apply(changes);
         self.published.read().tables.watched(applied)?;
         let _freed_outside_the_lock = self.published.write().tables.settle();
@@ -72,7 +72,7 @@ impl Catalog {
     }
 
     /// The committed rows.
-    pub(crate) fn index(&self) -> &Index {
+    pub fn index(&self) -> &Index {
         &self.index
     }
 }

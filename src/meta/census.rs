@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::code::Positions;
-use crate::config::{Compression, Policy};
-use crate::node::NodeBytes;
-use crate::stripe::{Layout, LayoutId, StripeRecord};
+use mendfs_codes::Positions;
+use mendfs_node::NodeBytes;
+use mendfs_planner::config::{Compression, Policy};
+use mendfs_stripe::{Layout, LayoutId, StripeRecord};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Tally {
+pub struct Tally {
     pub stripes: u64,
     pub data_bytes: u64,
     /// What the codes have room for.
@@ -26,12 +26,12 @@ impl Tally {
     }
 
     /// The data as it is coded: less than its length if it is compressed.
-    pub(crate) fn coded_bytes(self) -> u64 {
+    pub fn coded_bytes(self) -> u64 {
         self.data_bytes.min(self.padded_bytes)
     }
 
     /// About what it would take to code the data anew under a policy.
-    pub(crate) fn bytes_under(self, policy: &Policy) -> u64 {
+    pub fn bytes_under(self, policy: &Policy) -> u64 {
         if policy.compression() == Compression::None { self.data_bytes } else { self.coded_bytes() }
     }
 }
@@ -46,14 +46,14 @@ struct Population {
 }
 
 #[derive(Default)]
-pub(crate) struct Census {
+pub struct Census {
     populations: BTreeMap<LayoutId, Population>,
     /// Data bytes by [`Layout::shape`].
     shapes: BTreeMap<LayoutId, u64>,
 }
 
 impl Census {
-    pub(crate) fn layout(&self, id: LayoutId) -> Option<&Arc<Layout>> {
+    pub fn layout(&self, id: LayoutId) -> Option<&Arc<Layout>> {
         self.populations.get(&id).map(|population| &population.layout)
     }
 
@@ -61,35 +61,35 @@ impl Census {
         self.populations.values()
     }
 
-    pub(crate) fn layouts(&self) -> impl Iterator<Item = &Arc<Layout>> {
+    pub fn layouts(&self) -> impl Iterator<Item = &Arc<Layout>> {
         self.populations().map(|population| &population.layout)
     }
 
     /// The data in all stripes, live or not.
-    pub(crate) fn data_bytes(&self) -> u64 {
+    pub fn data_bytes(&self) -> u64 {
         self.classes().map(|(.., tally)| tally.data_bytes).sum()
     }
 
     /// Every layout with each set of bad chunks that its stripes have.
-    pub(crate) fn classes(&self) -> impl Iterator<Item = (&Arc<Layout>, Positions, Tally)> {
+    pub fn classes(&self) -> impl Iterator<Item = (&Arc<Layout>, Positions, Tally)> {
         self.populations().flat_map(|all| all.classes.iter().map(|(&bad, &tally)| (&all.layout, bad, tally)))
     }
 
-    pub(crate) fn shape_bytes(&self, shape: LayoutId) -> u64 {
+    pub fn shape_bytes(&self, shape: LayoutId) -> u64 {
         self.shapes.get(&shape).copied().unwrap_or(0)
     }
 
-    pub(crate) fn policy_bytes(&self, policy: &str) -> u64 {
+    pub fn policy_bytes(&self, policy: &str) -> u64 {
         self.classes().filter(|(layout, ..)| layout.policy == policy).map(|(.., tally)| tally.data_bytes).sum()
     }
 
     /// What has been placed on each node of the layouts that pass `test`.
-    pub(crate) fn placed(&self, test: impl Fn(&Layout) -> bool) -> NodeBytes {
+    pub fn placed(&self, test: impl Fn(&Layout) -> bool) -> NodeBytes {
         self.sum(test, |(all, _)| all)
     }
 
     /// How much of that is known to be missing.
-    pub(crate) fn owed(&self) -> NodeBytes {
+    pub fn owed(&self) -> NodeBytes {
         self.sum(|_| true, |(_, bad)| bad)
     }
 

@@ -5,14 +5,14 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use mendfs_base::format::{self, FormatError, Magic, PREAMBLE_BYTES};
+use mendfs_cipher::{Purpose, Secrecy};
+use mendfs_stripe::StripeId;
 use serde::{Deserialize, Serialize};
 
 use super::keys::Key;
 use super::records::StripeKey;
 use super::rows::{Changes, row_bytes};
-use crate::cipher::{Purpose, Secrecy};
-use crate::format::{self, FormatError, Magic, PREAMBLE_BYTES};
-use crate::stripe::StripeId;
 
 pub(super) const MAGIC: Magic = b"mendjrnl";
 pub(super) const HEADER_BYTES: usize = 64;
@@ -21,11 +21,11 @@ const CHECK_END: usize = HEADER_BYTES - blake3::OUT_LEN;
 
 /// A random number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct JournalId(pub u64);
+pub struct JournalId(pub u64);
 
 /// Data of a stripe that is not yet on its nodes.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Piece {
+pub struct Piece {
     pub stripe: StripeId,
     pub policy: String,
     pub offset: u32,
@@ -33,7 +33,7 @@ pub(crate) struct Piece {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Frame {
+pub struct Frame {
     pub changes: Arc<Changes>,
     pub pieces: Vec<Piece>,
 }
@@ -70,13 +70,13 @@ impl Spot {
 
 impl Frame {
     /// About how long the frame is.
-    pub(crate) fn weight(&self) -> usize {
+    pub fn weight(&self) -> usize {
         let rows = self.changes.iter().map(|(key, value)| row_bytes(key, value.as_ref()));
         rows.chain(self.pieces.iter().map(|piece| piece.bytes.len())).sum()
     }
 
     /// Whether it stores or deletes a stripe's record, which ends the log's care for that stripe's data.
-    pub(crate) fn settles(&self, stripe: StripeId) -> bool {
+    pub fn settles(&self, stripe: StripeId) -> bool {
         self.changes.contains_key(&StripeKey::of(stripe).to_bytes()[..])
     }
 
@@ -116,8 +116,8 @@ fn finish(frame: &mut [u8], spot: Spot) {
 }
 
 /// Decodes `bytes` as a frame, and again as the body of a frame whose checks hold.
-#[cfg(any(test, fuzzing))]
-pub(crate) fn parse_untrusted(bytes: &[u8]) -> [Result<Frame, FormatError>; 2] {
+#[cfg(feature = "test-support")]
+pub fn parse_untrusted(bytes: &[u8]) -> [Result<Frame, FormatError>; 2] {
     let spot = Spot { journal: JournalId(1), offset: 0 };
     let mut framed = [&[0; HEADER_BYTES][..], bytes].concat();
     finish(&mut framed, spot);
@@ -125,8 +125,8 @@ pub(crate) fn parse_untrusted(bytes: &[u8]) -> [Result<Frame, FormatError>; 2] {
 }
 
 /// Edits the frames of a segment in a way that keeps their lengths, and mends their checks.
-#[cfg(test)]
-pub(crate) fn tamper(journal: JournalId, start: u64, bytes: &mut [u8], mut edit: impl FnMut(&mut Frame)) {
+#[cfg(feature = "test-support")]
+pub fn tamper(journal: JournalId, start: u64, bytes: &mut [u8], mut edit: impl FnMut(&mut Frame)) {
     let mut at = 0;
     while let spot = (Spot { journal, offset: start + at as u64 })
         && let Ok(mut frame) = Frame::decode(spot, &bytes[at..], &None)

@@ -61,15 +61,15 @@ fn rows_of(layer: Option<Layer>, start: &Bytes) -> impl Iterator<Item = Row> + u
 
 /// Clones share the rows. No lock is held while a part is read.
 #[derive(Clone)]
-pub(crate) struct Index(Arc<RwLock<Option<Arc<Layers>>>>);
+pub struct Index(Arc<RwLock<Option<Arc<Layers>>>>);
 
 impl Index {
-    pub(crate) fn new(checkpoint: Checkpoint) -> Self {
+    pub fn new(checkpoint: Checkpoint) -> Self {
         Self(Arc::new(Some(Arc::new(Layers { checkpoint, ..Layers::default() })).into()))
     }
 
     /// Every later call on this index, or on a clone of it, fails.
-    pub(crate) fn close(&self) {
+    pub fn close(&self) {
         *self.0.write() = None;
     }
 
@@ -98,7 +98,7 @@ impl Index {
     }
 
     /// Row by row: readers see these rows in the layer above until all are in. Only one caller at a time may do so.
-    pub(crate) fn apply(&self, changes: &Changes) -> Result<(), IndexError> {
+    pub fn apply(&self, changes: &Changes) -> Result<(), IndexError> {
         let layers = self.layers()?;
         for (key, value) in changes {
             // A deletion that hides nothing would only slow down scans.
@@ -113,20 +113,20 @@ impl Index {
     }
 
     /// The memory of the rows that have been logged since the last freeze.
-    pub(crate) fn logged_bytes(&self) -> usize {
+    pub fn logged_bytes(&self) -> usize {
         self.layers().map_or(0, |layers| layers.logged.read().bytes)
     }
 
-    pub(crate) fn has_frozen(&self) -> bool {
+    pub fn has_frozen(&self) -> bool {
         self.layers().is_ok_and(|layers| layers.frozen.is_some())
     }
 
-    pub(crate) fn has_unflushed(&self) -> bool {
+    pub fn has_unflushed(&self) -> bool {
         self.logged_bytes() > 0 || self.has_frozen()
     }
 
     /// The rows that no part holds, in batches of about `batch_bytes`. Nothing may be applied meanwhile.
-    pub(crate) fn unflushed(&self, batch_bytes: usize) -> Result<impl Iterator<Item = Changes> + use<>, IndexError> {
+    pub fn unflushed(&self, batch_bytes: usize) -> Result<impl Iterator<Item = Changes> + use<>, IndexError> {
         let (layers, mut start) = (self.layers()?, Bytes::new());
         Ok(std::iter::from_fn(move || {
             let mut bytes = 0;
@@ -141,12 +141,12 @@ impl Index {
         }))
     }
 
-    pub(crate) fn checkpoint(&self) -> Result<Checkpoint, IndexError> {
+    pub fn checkpoint(&self) -> Result<Checkpoint, IndexError> {
         Ok(self.layers()?.checkpoint.clone())
     }
 
     /// Sets the logged rows aside. None may be frozen already, and nothing be applied meanwhile.
-    pub(crate) fn freeze(&self) {
+    pub fn freeze(&self) {
         self.rearrange(|layers| {
             let earlier = layers.frozen.replace(std::mem::take(&mut layers.logged));
             assert!(earlier.is_none(), "frozen rows are flushed before the next are frozen");
@@ -154,14 +154,14 @@ impl Index {
     }
 
     /// The checkpoint with the frozen rows as its newest run, and its totals brought up to date.
-    pub(crate) fn flushed(&self, press: &Press) -> Result<Checkpoint, IndexError> {
+    pub fn flushed(&self, press: &Press) -> Result<Checkpoint, IndexError> {
         let Layers { frozen, checkpoint, .. } = &*self.layers()?;
         let totals = Totals::changes(checkpoint, |start| rows_of(frozen.clone(), start))?;
         checkpoint.under(overlay(totals.into_iter().map(Ok), rows_of(frozen.clone(), &Bytes::new())), press)
     }
 
     /// Takes up a checkpoint that holds the same rows, and with `holds_frozen` the frozen ones too.
-    pub(crate) fn install(&self, checkpoint: Checkpoint, holds_frozen: bool) {
+    pub fn install(&self, checkpoint: Checkpoint, holds_frozen: bool) {
         // Freeing the frozen rows takes a while, and must keep no reader waiting.
         let _replaced = self.layers();
         self.rearrange(|layers| {
@@ -171,7 +171,7 @@ impl Index {
     }
 
     /// The totals over all rows, from the checkpoint's and the few rows above it.
-    pub(crate) fn totals(&self) -> Result<Totals, IndexError> {
+    pub fn totals(&self) -> Result<Totals, IndexError> {
         let layers = self.layers()?;
         Totals::of(&layers.checkpoint, |start| layers.unflushed(start))
     }
@@ -191,8 +191,8 @@ mod tests {
     use rand::{RngExt, SeedableRng};
 
     use super::*;
-    use crate::environment::Entropy;
-    use crate::meta::IndexFolder;
+    use crate::IndexFolder;
+    use mendfs_node::environment::Entropy;
 
     const PART_BYTES: usize = 3000;
 

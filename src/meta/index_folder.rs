@@ -5,39 +5,38 @@
 
 use std::collections::BTreeSet;
 use std::fs::{self, File, TryLockError};
-
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
+use mendfs_base::budget::Budget;
+use mendfs_cipher::Secrecy;
 
 use super::IndexError;
 use super::part::{Caches, Part, PartId, PartRecord, PartWriter, Refetch};
 use super::part_source::{Source, UNTOUCHED, make_private, write_copy};
-use crate::budget::Budget;
-use crate::cipher::Secrecy;
 
 const PREFIX: &str = "part-";
 /// Also what the index of format 1 consisted of.
 const OWN_PREFIXES: [&str; 6] = [PREFIX, "conf", "db", "blobs", "snap.", "DO_NOT"];
-pub(crate) struct IndexFolder {
+pub struct IndexFolder {
     /// The folder of the copies, and the lock that keeps other processes out.
     disk: Option<(PathBuf, File)>,
     caches: Arc<Caches>,
 }
 
 impl IndexFolder {
-    pub(crate) fn in_memory() -> Self {
+    pub fn in_memory() -> Self {
         Self { disk: None, caches: Arc::new(Caches::new(None, Budget::usual())) }
     }
 
-    pub(crate) fn read_with(self, cipher: Secrecy, budget: Budget) -> Self {
+    pub fn read_with(self, cipher: Secrecy, budget: Budget) -> Self {
         Self { caches: Arc::new(Caches::new(cipher, budget)), ..self }
     }
 
     /// Says how to get a part whose copy turns out to be damaged. Only the first call counts.
-    pub(crate) fn refetch_with(&self, refetch: Refetch) {
+    pub fn refetch_with(&self, refetch: Refetch) {
         self.caches.refetch.get_or_init(|| refetch);
     }
 
@@ -45,7 +44,7 @@ impl IndexFolder {
         PartWriter::new(self.caches.cipher.clone())
     }
 
-    pub(crate) fn lock(path: &Path) -> Result<Self, IndexError> {
+    pub fn lock(path: &Path) -> Result<Self, IndexError> {
         let (fault, db) = (|error| IndexError::Folder(path.to_owned(), Arc::new(error)), path.join("db"));
         make_private(&db).map_err(fault)?;
         let lock = File::open(path).map_err(fault)?;
@@ -63,7 +62,7 @@ impl IndexFolder {
     }
 
     /// The copy of a part, if there is one that nothing has written to.
-    pub(crate) fn find(&self, record: &PartRecord) -> Option<Arc<Part>> {
+    pub fn find(&self, record: &PartRecord) -> Option<Arc<Part>> {
         let path = self.disk.as_ref()?.0.join(file_name(record.id));
         let file = File::open(&path).ok()?;
         let found = file.metadata().ok()?;
@@ -73,12 +72,12 @@ impl IndexFolder {
     }
 
     /// Stands for a part that cannot be had. Whatever needs its rows fails.
-    pub(crate) fn missing(&self, record: PartRecord) -> Arc<Part> {
+    pub fn missing(&self, record: PartRecord) -> Arc<Part> {
         self.part(record, Source::Missing)
     }
 
     /// Keeps a copy of a part that was read from the nodes.
-    pub(crate) fn restore(&self, record: PartRecord, bytes: Bytes) -> Result<Arc<Part>, IndexError> {
+    pub fn restore(&self, record: PartRecord, bytes: Bytes) -> Result<Arc<Part>, IndexError> {
         if record.describes(&bytes, &self.caches.cipher) { self.keep(record, bytes) } else { Err(IndexError::Missing) }
     }
 
@@ -90,7 +89,7 @@ impl IndexFolder {
     }
 
     /// Deletes everything but the copies of these parts. What cannot be deleted only takes room.
-    pub(crate) fn keep_only(&self, parts: impl Iterator<Item = PartId>) {
+    pub fn keep_only(&self, parts: impl Iterator<Item = PartId>) {
         let Some((db, _)) = &self.disk else { return };
         let kept: BTreeSet<String> = parts.map(file_name).collect();
         for entry in fs::read_dir(db).into_iter().flatten().flatten() {
@@ -102,7 +101,7 @@ impl IndexFolder {
     }
 
     /// Lets another process have the folder.
-    pub(crate) fn unlock(&self) {
+    pub fn unlock(&self) {
         self.disk.as_ref().map(|(_, lock)| lock.unlock());
     }
 

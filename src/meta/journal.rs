@@ -7,29 +7,29 @@
 use std::sync::Arc;
 
 use futures::future::join_all;
+use mendfs_base::tasks::offload;
+use mendfs_cipher::Secrecy;
+use mendfs_node::{Folder, Link, NodeError, NodeId, ObjectName};
 
 use super::frame::{Frame, JournalId, Spot};
-use crate::cipher::Secrecy;
-use crate::node::{Folder, Link, NodeError, NodeId, ObjectName};
-use crate::tasks::offload;
 
 const PREFIX: &str = ObjectName::LOG_PREFIX;
 
 /// The file that holds a journal's frames from one offset on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Segment {
+pub struct Segment {
     pub journal: JournalId,
     pub start: u64,
 }
 
 impl Segment {
-    pub(crate) fn name(self) -> ObjectName {
+    pub fn name(self) -> ObjectName {
         let start = if self.start == 0 { String::new() } else { format!("-{:x}", self.start) };
         ObjectName { folder: Folder::Meta, file: format!("{PREFIX}{:016x}{start}", self.journal.0) }
     }
 
     /// The segment with this file name, if it is one that mendfs would give.
-    pub(crate) fn parse(file: &str) -> Option<Self> {
+    pub fn parse(file: &str) -> Option<Self> {
         let mut fields = file.strip_prefix(PREFIX)?.split('-').map(|field| u64::from_str_radix(field, 16).ok());
         let segment = Self { journal: JournalId(fields.next()??), start: fields.next().unwrap_or(Some(0))? };
         // No journal gets this long, and a length is added to it.
@@ -38,9 +38,9 @@ impl Segment {
 }
 
 /// The holders that did not take a frame.
-pub(crate) type Refusals = Vec<(NodeId, Arc<NodeError>)>;
+pub type Refusals = Vec<(NodeId, Arc<NodeError>)>;
 
-pub(crate) struct Journal {
+pub struct Journal {
     segment: Segment,
     end: u64,
     holders: Vec<Arc<Link>>,
@@ -51,33 +51,33 @@ pub(crate) struct Journal {
 
 impl Journal {
     /// A journal whose last segment ends at `end` on every holder.
-    pub(crate) fn new(segment: Segment, end: u64, holders: Vec<Arc<Link>>, cipher: Secrecy) -> Self {
+    pub fn new(segment: Segment, end: u64, holders: Vec<Arc<Link>>, cipher: Secrecy) -> Self {
         Self { segment, end, holders, cipher, is_sound: true }
     }
 
-    pub(crate) fn segment(&self) -> Segment {
+    pub fn segment(&self) -> Segment {
         self.segment
     }
 
-    pub(crate) fn end(&self) -> u64 {
+    pub fn end(&self) -> u64 {
         self.end
     }
 
-    pub(crate) fn is_sound(&self) -> bool {
+    pub fn is_sound(&self) -> bool {
         self.is_sound
     }
 
-    pub(crate) fn distrust(&mut self) {
+    pub fn distrust(&mut self) {
         self.is_sound = false;
     }
 
     /// Makes the next frame the first of a new segment.
-    pub(crate) fn begin_segment(&mut self) {
+    pub fn begin_segment(&mut self) {
         self.segment.start = self.end;
     }
 
     /// Returns once the frame is durable on every holder.
-    pub(crate) async fn append(&mut self, frame: Frame) -> Result<(), Refusals> {
+    pub async fn append(&mut self, frame: Frame) -> Result<(), Refusals> {
         assert!(self.is_sound, "a journal takes nothing after a failure");
         self.is_sound = false;
         let spot = Spot { journal: self.segment.journal, offset: self.end };
@@ -97,7 +97,7 @@ impl Journal {
     }
 
     /// Deletes a journal of one segment that no view names. What stays is found when a node's stock is next taken.
-    pub(crate) async fn discard(self) {
+    pub async fn discard(self) {
         join_all(self.holders.iter().map(|link| link.remove(vec![self.segment.name()]))).await;
     }
 }

@@ -1,21 +1,21 @@
 //! Keys as bytes whose order is the order of their fields.
 
 use bytes::Bytes;
+use mendfs_base::file::Inode;
+use mendfs_base::format;
+use mendfs_codes::Positions;
+use mendfs_stripe::{LayoutId, StripeId};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::error::IndexError;
 use super::rows::Changes;
-use crate::code::Positions;
-use crate::file::Inode;
-use crate::format;
-use crate::stripe::{LayoutId, StripeId};
 
 /// Long values are cut into pieces of this length, so that no block is much longer than another.
 pub(super) const LONG_VALUE_PIECE_BYTES: usize = 2048;
 
 /// A key of one table. Its bytes are the table's number and then its fields.
-pub(crate) trait Key: Sized {
+pub trait Key: Sized {
     const TABLE: u8;
     /// The field that groups the keys.
     type First: Field;
@@ -26,7 +26,7 @@ pub(crate) trait Key: Sized {
     fn from_bytes(bytes: &[u8]) -> Option<Self>;
 }
 
-pub(crate) trait Field: Sized {
+pub trait Field: Sized {
     fn write(&self, out: &mut Vec<u8>);
     fn read(bytes: &mut &[u8]) -> Option<Self>;
 }
@@ -97,12 +97,12 @@ macro_rules! table {
     ($(#[$doc:meta])* $number:literal $name:ident { $first:ident: $first_kind:ty $(, $field:ident: $kind:ty)* } => $value:ty) => {
         $(#[$doc])*
         #[derive(Clone, Debug, PartialEq, Eq)]
-        pub(crate) struct $name {
+        pub struct $name {
             pub $first: $first_kind,
             $(pub $field: $kind,)*
         }
 
-        impl $crate::meta::keys::Key for $name {
+        impl $crate::keys::Key for $name {
             const TABLE: u8 = $number;
             type First = $first_kind;
             type Value = $value;
@@ -114,16 +114,16 @@ macro_rules! table {
             fn to_bytes(&self) -> Vec<u8> {
                 let mut out = Vec::with_capacity(32);
                 out.push($number);
-                $crate::meta::keys::Field::write(&self.$first, &mut out);
-                $($crate::meta::keys::Field::write(&self.$field, &mut out);)*
+                $crate::keys::Field::write(&self.$first, &mut out);
+                $($crate::keys::Field::write(&self.$field, &mut out);)*
                 out
             }
 
             fn from_bytes(bytes: &[u8]) -> Option<Self> {
                 let mut rest = bytes.strip_prefix(&[$number])?;
                 let key = Self {
-                    $first: $crate::meta::keys::Field::read(&mut rest)?,
-                    $($field: $crate::meta::keys::Field::read(&mut rest)?,)*
+                    $first: $crate::keys::Field::read(&mut rest)?,
+                    $($field: $crate::keys::Field::read(&mut rest)?,)*
                 };
                 rest.is_empty().then_some(key)
             }

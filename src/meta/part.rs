@@ -5,10 +5,14 @@
 //! A copy that fails a check is fetched from the nodes again, while its reader waits.
 
 use std::ops::Range;
-
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
+use mendfs_base::budget::Budget;
+use mendfs_base::cache::Cache;
+use mendfs_base::format::{self, Magic, PREAMBLE_BYTES};
+use mendfs_cipher::{Purpose, Secrecy};
+use mendfs_node::NodeId;
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 
@@ -17,11 +21,6 @@ use super::block::{self, Cursor};
 use super::filter::{self, KeyHash};
 use super::part_source::{Source, write_copy};
 use super::rows::Row;
-use crate::budget::Budget;
-use crate::cache::Cache;
-use crate::cipher::{Purpose, Secrecy};
-use crate::format::{self, Magic, PREAMBLE_BYTES};
-use crate::node::NodeId;
 
 const MAGIC: Magic = b"mendpart";
 /// A lookup reads through half a block.
@@ -31,11 +30,11 @@ type Digest = [u8; 16];
 
 /// A random number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct PartId(pub u64);
+pub struct PartId(pub u64);
 
 /// What a view says about a part.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct PartRecord {
+pub struct PartRecord {
     pub id: PartId,
     /// The first row that counts. Those before it have been merged into an older run.
     pub first: Bytes,
@@ -51,7 +50,7 @@ pub(crate) struct PartRecord {
 
 /// Where a part is on the nodes: as one Reed-Solomon stripe.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Shards {
+pub struct Shards {
     pub generation: u64,
     /// How many shards give the part.
     pub needed: u8,
@@ -146,7 +145,7 @@ impl PartWriter {
 }
 
 /// Gives a part from the nodes.
-pub(crate) type Refetch = Box<dyn Fn(PartId) -> Option<Bytes> + Send + Sync>;
+pub type Refetch = Box<dyn Fn(PartId) -> Option<Bytes> + Send + Sync>;
 
 /// What all parts of an index have read lately, the key that they are read with, and the way to a sound copy.
 pub(super) struct Caches {
@@ -167,7 +166,7 @@ impl Caches {
     }
 }
 
-pub(crate) struct Part {
+pub struct Part {
     record: PartRecord,
     source: Arc<RwLock<Source>>,
     caches: Arc<Caches>,
@@ -178,12 +177,12 @@ impl Part {
         Arc::new(Self { record, source: Arc::new(source.into()), caches })
     }
 
-    pub(crate) fn record(&self) -> &PartRecord {
+    pub fn record(&self) -> &PartRecord {
         &self.record
     }
 
     /// The same bytes, as they are stored in `shards`.
-    pub(crate) fn placed(&self, shards: Shards) -> Arc<Self> {
+    pub fn placed(&self, shards: Shards) -> Arc<Self> {
         self.with(PartRecord { shards: Some(shards), ..self.record.clone() })
     }
 
@@ -230,7 +229,7 @@ impl Part {
     }
 
     /// All its bytes, checked.
-    pub(crate) fn whole(&self) -> Result<Bytes, IndexError> {
+    pub fn whole(&self) -> Result<Bytes, IndexError> {
         self.read(0..self.record.bytes, |bytes| self.if_whole(bytes))
     }
 
@@ -323,8 +322,8 @@ impl Directory {
 
 /// Reads `bytes` as a part's directory, and again as its one block, each under hashes that hold. Returns whether
 /// either gave rows and no error.
-#[cfg(any(test, fuzzing))]
-pub(crate) fn parse_untrusted(bytes: &[u8]) -> bool {
+#[cfg(feature = "test-support")]
+pub fn parse_untrusted(bytes: &[u8]) -> bool {
     let body = [&format::preamble(MAGIC), bytes].concat();
     let last = Bytes::from_static(&[u8::MAX]);
     let listed = Directory { blocks: vec![(last.clone(), body.len() as u32, digest(bytes))], filter: Bytes::new() };

@@ -1,13 +1,13 @@
 //! Every table and its records. All of this is stored: add tables, or fields at the end of a record, and change none.
 
 use bytes::Bytes;
+use mendfs_base::file::{FileFlags, FileKind, Inode, Limits, NewFile, Timestamp};
+use mendfs_base::format::unless_ended;
+use mendfs_codes::Positions;
+use mendfs_stripe::{LayoutId, StripeId, StripeRecord};
 use serde::{Deserialize, Serialize};
 
 use super::keys::table;
-use crate::code::Positions;
-use crate::file::{FileFlags, FileKind, Inode, Limits, NewFile, Timestamp};
-use crate::format::unless_ended;
-use crate::stripe::{LayoutId, StripeId, StripeRecord};
 
 table!(1 InodeKey { inode: Inode } => InodeRecord);
 table!(2 EntryKey { dir: Inode, name: Vec<u8> } => Entry);
@@ -101,17 +101,17 @@ table!(
 );
 
 /// The time from a snapshot until the next, named by the serial number of that snapshot; 0 while there is none.
-pub(crate) type Era = u64;
+pub type Era = u64;
 
 impl StripeKey {
-    pub(crate) fn of(stripe: StripeId) -> Self {
+    pub fn of(stripe: StripeId) -> Self {
         Self { folder: stripe.folder(), stripe }
     }
 }
 
 /// The numbers in the counter table. An absent one is 0.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Counter {
+pub enum Counter {
     /// The last number given to an inode, a listing cookie or a policy change.
     LastSerial = 0,
     LastStripe = 1,
@@ -137,7 +137,7 @@ pub(crate) enum Counter {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct InodeRecord {
+pub struct InodeRecord {
     pub kind: FileKind,
     pub mode: u16,
     pub uid: u32,
@@ -179,7 +179,7 @@ pub(crate) struct InodeRecord {
 
 impl InodeRecord {
     /// An empty file with one name.
-    pub(crate) fn new(file: &NewFile, now: Timestamp) -> Self {
+    pub fn new(file: &NewFile, now: Timestamp) -> Self {
         let &NewFile { kind, mode, uid, gid, device, .. } = file;
         let links = if kind == FileKind::Directory { 2 } else { 1 };
         let (accessed, modified, changed) = (now, now, now);
@@ -209,31 +209,31 @@ impl InodeRecord {
     }
 
     /// What `du` and quotas count.
-    pub(crate) fn taken_bytes(&self) -> u64 {
+    pub fn taken_bytes(&self) -> u64 {
         self.data_bytes + self.kept_bytes
     }
 
     /// Takes note that the content has changed.
-    pub(crate) fn touch(&mut self, now: Timestamp) {
+    pub fn touch(&mut self, now: Timestamp) {
         (self.modified, self.changed) = (now, now);
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct PolicyChoice {
+pub struct PolicyChoice {
     pub name: String,
     /// Orders choices, so that one still spreading through a tree never undoes a later one.
     pub serial: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Entry {
+pub struct Entry {
     pub inode: Inode,
     pub cookie: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct ExtentRecord {
+pub struct ExtentRecord {
     pub len: u32,
     pub stripe: StripeId,
     /// Where the extent starts in the stripe's data.
@@ -244,14 +244,14 @@ pub(crate) struct ExtentRecord {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct ShareRecord {
+pub struct ShareRecord {
     pub start: u32,
     /// The extents beyond the first.
     pub others: u32,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct SnapshotRecord {
+pub struct SnapshotRecord {
     /// Empty if it was deleted while it was being restored, until that has ended.
     pub name: String,
     pub era: Era,
@@ -265,23 +265,23 @@ pub(crate) struct SnapshotRecord {
 }
 
 impl SnapshotRecord {
-    pub(crate) fn is_deleted(&self) -> bool {
+    pub fn is_deleted(&self) -> bool {
         self.name.is_empty()
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct KeptRecord {
+pub struct KeptRecord {
     pub start: u64,
     /// The file's policy when the room was asked for.
     pub policy: String,
 }
 
 /// A serial number, so that a quota set anew on a directory is another quota.
-pub(crate) type QuotaId = u64;
+pub type QuotaId = u64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct QuotaRecord {
+pub struct QuotaRecord {
     /// `None` once the quota is removed. The record then only leads to `outer`, until no file counts towards it.
     pub dir: Option<Inode>,
     /// The next quota outwards, which counts all that this one does.
@@ -292,7 +292,7 @@ pub(crate) struct QuotaRecord {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Repaired {
+pub struct Repaired {
     pub stripes: u64,
     pub data_bytes: u64,
     pub rebuilt_bytes: u64,
@@ -300,7 +300,7 @@ pub(crate) struct Repaired {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Helped {
+pub struct Helped {
     pub read_bytes: u64,
     pub sent_bytes: u64,
     /// The bytes of its own chunks that were rebuilt.
@@ -314,7 +314,7 @@ pub(crate) struct Helped {
 }
 
 impl Helped {
-    pub(crate) fn wire_bytes(&self) -> u64 {
+    pub fn wire_bytes(&self) -> u64 {
         self.wire_bytes.unwrap_or(self.read_bytes)
     }
 }

@@ -4,10 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
+use mendfs_base::format::FormatError;
+use mendfs_node::{NodeError, NodeId};
+use mendfs_stripe::StripeId;
+
 use super::{Frame, IndexError, Piece, Replica};
-use crate::format::FormatError;
-use crate::node::{NodeError, NodeId};
-use crate::stripe::StripeId;
 
 /// No stripe that is filled in memory is longer.
 const MOST_UNSEALED_BYTES: usize = 256 << 20;
@@ -29,7 +30,7 @@ pub enum ReplayError {
 
 /// What the log holds of a stripe that is not on its nodes.
 #[derive(Debug, Default)]
-pub(crate) struct Remnant {
+pub struct Remnant {
     pub policy: String,
     pub data: Vec<u8>,
     /// The ranges of `data` that no piece gave.
@@ -51,7 +52,7 @@ impl Remnant {
 }
 
 #[derive(Default)]
-pub(crate) struct Replayed {
+pub struct Replayed {
     /// Where the last frame that was read ends.
     pub end: u64,
     /// Where each copy ends, with a torn frame if it has one.
@@ -63,18 +64,18 @@ pub(crate) struct Replayed {
     pub damaged: BTreeSet<NodeId>,
 }
 
-pub(crate) struct Replay {
+pub struct Replay {
     replicas: Vec<Replica>,
     so_far: Replayed,
 }
 
 impl Replay {
-    pub(crate) fn new(replicas: Vec<Replica>, start: u64) -> Self {
+    pub fn new(replicas: Vec<Replica>, start: u64) -> Self {
         Self { replicas, so_far: Replayed { end: start, ..Replayed::default() } }
     }
 
     /// The next frame, whose rows the caller is to apply.
-    pub(crate) async fn next(&mut self) -> Result<Option<Frame>, ReplayError> {
+    pub async fn next(&mut self) -> Result<Option<Frame>, ReplayError> {
         let (offset, mut errors, mut spoilt) = (self.so_far.end, Vec::new(), Vec::<usize>::new());
         for turn in 0..self.replicas.len() {
             let replica = &mut self.replicas[turn];
@@ -103,7 +104,7 @@ impl Replay {
     }
 
     /// Ends the replay of a journal that is known to reach `least_end`.
-    pub(crate) async fn finish(mut self, least_end: u64) -> Replayed {
+    pub async fn finish(mut self, least_end: u64) -> Replayed {
         // A crash can tear only the last frame, so a sound header further on means damage.
         self.so_far.cut_short |= self.so_far.end < least_end;
         for replica in &mut self.replicas {

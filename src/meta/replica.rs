@@ -4,17 +4,17 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use mendfs_base::format::FormatError;
+use mendfs_base::tasks::offload;
+use mendfs_cipher::Secrecy;
+use mendfs_node::{Link, NodeError, NodeId};
 
 use super::frame::{HEADER_BYTES, MAGIC, Spot};
 use super::{Frame, JournalId, Segment};
-use crate::cipher::Secrecy;
-use crate::format::FormatError;
-use crate::node::{Link, NodeError, NodeId};
-use crate::tasks::offload;
 
 const WINDOW_BYTES: usize = 1 << 20;
 
-pub(crate) struct Replica {
+pub struct Replica {
     link: Arc<Link>,
     journal: JournalId,
     cipher: Secrecy,
@@ -26,7 +26,7 @@ pub(crate) struct Replica {
 
 impl Replica {
     /// The copy from `first` on, among the objects that a node lists.
-    pub(crate) fn among(link: Arc<Link>, first: Segment, objects: &[(String, u64)], cipher: Secrecy) -> Self {
+    pub fn among(link: Arc<Link>, first: Segment, objects: &[(String, u64)], cipher: Secrecy) -> Self {
         let span = |(file, bytes): &(String, u64)| {
             let segment =
                 Segment::parse(file).filter(|found| found.journal == first.journal && found.start >= first.start)?;
@@ -37,27 +37,27 @@ impl Replica {
         Self { link, journal: first.journal, cipher, segments, window_start: 0, window: Bytes::new() }
     }
 
-    pub(crate) fn node(&self) -> NodeId {
+    pub fn node(&self) -> NodeId {
         self.link.id()
     }
 
     /// Where its last segment starts and ends; `None` if it has none.
-    pub(crate) fn last_segment(&self) -> Option<Range<u64>> {
+    pub fn last_segment(&self) -> Option<Range<u64>> {
         self.segments.last().cloned()
     }
 
-    pub(crate) fn end(&self) -> u64 {
+    pub fn end(&self) -> u64 {
         self.last_segment().map_or(0, |last| last.end)
     }
 
     /// Whether the segments hold exactly `span`, with no gap.
-    pub(crate) fn spans(&self, span: Range<u64>) -> bool {
+    pub fn spans(&self, span: Range<u64>) -> bool {
         let follow = |end: u64, segment: &Range<u64>| (segment.start == end).then_some(segment.end);
         self.segments.iter().try_fold(span.start, follow) == Some(span.end)
     }
 
     /// Whether every frame of `span` is whole.
-    pub(crate) async fn is_sound(&mut self, span: Range<u64>) -> bool {
+    pub async fn is_sound(&mut self, span: Range<u64>) -> bool {
         let mut offset = span.start;
         while offset < span.end
             && let Ok(Ok((_, len))) = self.frame_at(offset).await
@@ -100,7 +100,7 @@ impl Replica {
     }
 
     /// Whether a whole frame starts at `offset`.
-    pub(crate) async fn has_frame_at(&mut self, offset: u64) -> bool {
+    pub async fn has_frame_at(&mut self, offset: u64) -> bool {
         matches!(self.frame_at(offset).await, Ok(Ok(_)))
     }
 

@@ -6,17 +6,17 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
+use mendfs_codes::Positions;
+use mendfs_stripe::LayoutId;
 
 use super::checkpoint::Checkpoint;
 use super::error::IndexError;
 use super::keys::{Key, decode, row};
 use super::records::{KindKey, LiveKey, LiveTotalKey, StripeKey};
 use super::rows::{Changes, Row};
-use crate::code::Positions;
-use crate::stripe::LayoutId;
 
 #[derive(Debug, Default, PartialEq, Eq)]
-pub(crate) struct Totals {
+pub struct Totals {
     /// The stripes and their data bytes, by layout, bad chunks and the length of a symbol.
     pub kinds: BTreeMap<(LayoutId, Positions, u32), (u64, u64)>,
     pub live_bytes: u64,

@@ -3,7 +3,8 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -33,7 +34,7 @@ const ATTEMPT_DELAY: Duration = Duration::from_millis(250);
 
 type Connected = Result<Arc<Line>, NetError>;
 
-pub(crate) struct Channel {
+pub struct Channel {
     address: String,
     tls: TlsConnector,
     resolver: Arc<Resolver>,
@@ -59,7 +60,7 @@ impl Drop for Line {
 }
 
 impl Channel {
-    pub(crate) fn dial(secret: &Secret) -> Dial {
+    pub fn dial(secret: &Secret) -> Dial {
         Self::dial_with(secret, Resolver::system())
     }
 

@@ -50,7 +50,7 @@ struct Host {
 }
 
 /// Answers whoever holds the secret, until the future is dropped.
-pub(crate) async fn listen(listener: TcpListener, secret: Secret, responder: Arc<dyn Responder>) -> Infallible {
+pub async fn listen(listener: TcpListener, secret: Secret, responder: Arc<dyn Responder>) -> Infallible {
     let (tls, host) = (tls::acceptor(&secret), Arc::new(Host { responder, intake: Semaphore::new(INTAKE_BYTES) }));
     let (mut handshakes, mut connections) = (JoinSet::new(), JoinSet::new());
     let (mut oldest_first, mut callers) = (VecDeque::<AbortHandle>::new(), 0);

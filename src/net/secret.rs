@@ -32,11 +32,11 @@ pub enum SecretError {
     Unwritable(PathBuf, #[source] io::Error),
 }
 
-pub(crate) struct Secret([u8; 32]);
+pub struct Secret([u8; 32]);
 
 impl Secret {
     /// Writes a new secret that only its owner can read.
-    pub(crate) fn create(path: &Path) -> Result<(), SecretError> {
+    pub fn create(path: &Path) -> Result<(), SecretError> {
         let failed = |source: io::Error| match source.kind() {
             ErrorKind::AlreadyExists => SecretError::Exists(path.to_owned()),
             _ => SecretError::Unwritable(path.to_owned(), source),
@@ -53,7 +53,7 @@ impl Secret {
     }
 
     /// What an editor may put around the text is no part of the secret.
-    pub(crate) fn read(path: &Path) -> Result<Self, SecretError> {
+    pub fn read(path: &Path) -> Result<Self, SecretError> {
         let failed = |source| SecretError::Unreadable(path.to_owned(), source);
         let (file, mut bytes) = (File::open(path).map_err(failed)?, Vec::new());
         let mode = file.metadata().map_err(failed)?.mode();

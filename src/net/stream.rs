@@ -10,11 +10,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use h2::{Ping, PingPong, Reason, RecvStream, SendStream};
 use http::HeaderMap;
+use mendfs_base::buffer::Buffer;
 use tokio::io::BufReader;
 use tokio::net::TcpStream;
 
 use super::wire::{Message, NetError, OLDEST_VERSION, Progress, VERSION, stall};
-use crate::buffer::Buffer;
 
 /// For the connection, TLS and HTTP/2 together. It begins once the name has been looked up.
 pub(super) const HANDSHAKE_DEADLINE: Duration = Duration::from_secs(5);

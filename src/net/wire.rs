@@ -16,13 +16,13 @@ pub(super) const VERSION: u32 = 2;
 /// A connection begins in this version, and goes on in the newest that both ends know.
 pub(super) const OLDEST_VERSION: u32 = 1;
 /// The limits of a request.
-pub(crate) const MOST_HEAD_BYTES: usize = 1 << 20;
-pub(crate) const MOST_BODY_BYTES: usize = 20 << 20;
+pub const MOST_HEAD_BYTES: usize = 1 << 20;
+pub const MOST_BODY_BYTES: usize = 20 << 20;
 /// However steadily a node moves bytes, no one call waits longer for it.
 const LONGEST_WAIT: Duration = Duration::from_secs(900);
 
 #[derive(Default)]
-pub(crate) struct Message {
+pub struct Message {
     pub head: Bytes,
     /// Bulk bytes. They arrive joined, and aligned for direct I/O.
     pub body: Vec<Bytes>,
@@ -31,19 +31,19 @@ pub(crate) struct Message {
 }
 
 impl Message {
-    pub(crate) fn new(head: impl Into<Bytes>, body: Vec<Bytes>) -> Self {
+    pub fn new(head: impl Into<Bytes>, body: Vec<Bytes>) -> Self {
         Self { head: head.into(), body, room: None }
     }
 
-    pub(crate) fn body_bytes(&self) -> usize {
+    pub fn body_bytes(&self) -> usize {
         self.body.iter().map(Bytes::len).sum()
     }
 
-    pub(crate) fn bytes(&self) -> u64 {
+    pub fn bytes(&self) -> u64 {
         (self.head.len() + self.body_bytes()) as u64
     }
 
-    pub(crate) fn into_body(self) -> Bytes {
+    pub fn into_body(self) -> Bytes {
         <[Bytes; 1]>::try_from(self.body).map_or_else(|parts| parts.concat().into(), |[whole]| whole)
     }
 }
@@ -78,14 +78,14 @@ pub enum NetError {
 }
 
 impl NetError {
-    pub(crate) fn broken(cause: impl std::error::Error + Send + Sync + 'static) -> Self {
+    pub fn broken(cause: impl std::error::Error + Send + Sync + 'static) -> Self {
         Self::Broken(Arc::new(cause))
     }
 }
 
 /// The way to one server. It connects when it is first used, and again after a break.
 #[async_trait]
-pub(crate) trait Wire: Send + Sync {
+pub trait Wire: Send + Sync {
     /// Dropping the future asks the server to give the call up.
     async fn call(&self, request: Message) -> Result<Message, NetError>;
 
@@ -102,14 +102,14 @@ pub(crate) trait Wire: Send + Sync {
 }
 
 /// Gives the wire to an address. Touches nothing.
-pub(crate) type Dial = Arc<dyn Fn(&str) -> Arc<dyn Wire> + Send + Sync>;
+pub type Dial = Arc<dyn Fn(&str) -> Arc<dyn Wire> + Send + Sync>;
 
 /// One connection to a server. A later one is greater.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Caller(pub u64);
+pub struct Caller(pub u64);
 
 #[async_trait]
-pub(crate) trait Responder: Send + Sync {
+pub trait Responder: Send + Sync {
     async fn answer(&self, caller: Caller, request: Message) -> Message;
 
     /// Follows the last of the caller's answers.
@@ -117,20 +117,20 @@ pub(crate) trait Responder: Send + Sync {
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Progress(Mutex<Option<Instant>>);
+pub struct Progress(Mutex<Option<Instant>>);
 
 impl Progress {
-    pub(crate) fn note(&self) {
+    pub fn note(&self) {
         *self.0.lock() = Some(Instant::now());
     }
 
-    pub(crate) fn last(&self) -> Option<Instant> {
+    pub fn last(&self) -> Option<Instant> {
         *self.0.lock()
     }
 }
 
 /// Returns once `patience` has passed, both from now and from the last `progress`.
-pub(crate) async fn stall(patience: Duration, progress: impl Fn() -> Option<Instant>) {
+pub async fn stall(patience: Duration, progress: impl Fn() -> Option<Instant>) {
     let (began, mut deadline) = (Instant::now(), Instant::now() + patience);
     while Instant::now() < deadline {
         sleep_until(deadline).await;

@@ -5,22 +5,22 @@ use std::collections::BTreeMap;
 use super::backend::NodeId;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct NodeBytes(BTreeMap<NodeId, u64>);
+pub struct NodeBytes(BTreeMap<NodeId, u64>);
 
 impl NodeBytes {
-    pub(crate) fn on(&self, node: NodeId) -> u64 {
+    pub fn on(&self, node: NodeId) -> u64 {
         self.0.get(&node).copied().unwrap_or(0)
     }
 
-    pub(crate) fn iter(&self) -> impl Iterator<Item = (NodeId, u64)> {
+    pub fn iter(&self) -> impl Iterator<Item = (NodeId, u64)> {
         self.0.iter().map(|(&node, &bytes)| (node, bytes))
     }
 
-    pub(crate) fn add(&mut self, node: NodeId, bytes: u64) {
+    pub fn add(&mut self, node: NodeId, bytes: u64) {
         *self.0.entry(node).or_default() += bytes;
     }
 
-    pub(crate) fn subtract(&mut self, node: NodeId, bytes: u64) {
+    pub fn subtract(&mut self, node: NodeId, bytes: u64) {
         self.0.insert(node, self.on(node).saturating_sub(bytes));
     }
 }

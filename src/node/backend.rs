@@ -10,29 +10,28 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use mendfs_net::{Message, NetError, SecretError};
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use crate::net::{Message, NetError, SecretError};
-
 /// The random number that names a pool.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub(crate) struct PoolId(pub u128);
+pub struct PoolId(pub u128);
 
 /// A member of a pool. Numbers are never reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct NodeId(pub u32);
+pub struct NodeId(pub u32);
 
 /// What a marker says.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub(crate) struct Identity {
+pub struct Identity {
     pub pool: PoolId,
     pub node: NodeId,
 }
 
 /// Who is at a place.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Occupant {
+pub enum Occupant {
     /// A marker and its home folder.
     Marked(Identity),
     /// Only part of a node: a home folder with no sound marker, or a marker with no home folder.
@@ -51,7 +50,7 @@ impl Occupant {
 
 /// The filesystem or store under a place, or under its nearest ancestor when it is missing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Medium {
+pub struct Medium {
     /// Equal for places that share a disk, and stable over reboots where the system allows.
     pub id: u64,
     /// Whether the place is itself a mount point.
@@ -63,13 +62,13 @@ pub(crate) struct Medium {
 
 impl Medium {
     /// Whether this is the medium that was `recorded`.
-    pub(crate) fn is(self, recorded: Self) -> bool {
+    pub fn is(self, recorded: Self) -> bool {
         self == Self { mount_depth: recorded.mount_depth.or(self.mount_depth), ..recorded }
     }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Space {
+pub struct Space {
     pub free_bytes: u64,
     pub total_bytes: u64,
     /// `None` where there is no fixed number of them.
@@ -77,7 +76,7 @@ pub(crate) struct Space {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Survey {
+pub struct Survey {
     pub occupant: Occupant,
     pub medium: Medium,
     /// `None` where the store does not say.
@@ -90,7 +89,7 @@ pub(crate) struct Survey {
 
 impl Survey {
     /// Equal for places that share a disk.
-    pub(crate) fn disk(&self) -> (u64, u64) {
+    pub fn disk(&self) -> (u64, u64) {
         (self.machine, self.medium.id)
     }
 
@@ -106,25 +105,25 @@ impl Survey {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) enum Folder {
+pub enum Folder {
     /// Views, journals and shards of the checkpoint.
     Meta,
     /// One of [`CHUNK_FOLDERS`] folders of chunks.
     Chunks(u8),
 }
 
-pub(crate) const CHUNK_FOLDERS: u8 = 64;
+pub const CHUNK_FOLDERS: u8 = 64;
 
 /// An object in a node's home folder. `file` holds only lower-case letters, digits and dashes.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct ObjectName {
+pub struct ObjectName {
     pub folder: Folder,
     pub file: String,
 }
 
 impl ObjectName {
     /// What the name of every log starts with.
-    pub(crate) const LOG_PREFIX: &str = "journal-";
+    pub const LOG_PREFIX: &str = "journal-";
 
     pub(super) fn is_log(&self) -> bool {
         self.folder == Folder::Meta && self.file.starts_with(Self::LOG_PREFIX)
@@ -249,19 +248,19 @@ pub enum NodeError {
 }
 
 impl NodeError {
-    pub(crate) fn is_silence(&self) -> bool {
+    pub fn is_silence(&self) -> bool {
         matches!(self, Self::TimedOut(_) | Self::Network { source: NetError::Silent(_), .. })
     }
 
     /// Whether the fault lies on the way to the node, and so says nothing about what the node holds.
-    pub(crate) fn is_on_the_way(&self) -> bool {
+    pub fn is_on_the_way(&self) -> bool {
         matches!(self, Self::Network { .. } | Self::Store { .. } | Self::Denied { .. } | Self::TimedOut(_))
     }
 }
 
 /// A node that can compute, and can talk to others of its kind.
 #[async_trait]
-pub(crate) trait Worker: Send + Sync {
+pub trait Worker: Send + Sync {
     fn address(&self) -> &str;
 
     /// The version of the protocol that is spoken with it.
@@ -277,7 +276,7 @@ pub(crate) trait Worker: Send + Sync {
 /// A place that stores objects. When a change returns `Ok`, it survives a power cut and was
 /// still inside the node's home folder after it became durable.
 #[async_trait]
-pub(crate) trait Backend: Send + Sync {
+pub trait Backend: Send + Sync {
     /// Returns once the name of the node's host has been looked up, which may take longer than a survey may.
     async fn prepare(&self) {}
 

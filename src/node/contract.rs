@@ -1,42 +1,42 @@
 //! What every back end must do, as one check that the tests of each run.
 
 use bytes::Bytes;
+use mendfs_base::buffer::Buffer;
 
 use super::backend::{Backend, Folder, Identity, NodeError, NodeId, ObjectName, Occupant, PoolId};
-use crate::buffer::Buffer;
 
-pub(crate) const OURS: Identity = Identity { pool: PoolId(0xfeed), node: NodeId(3) };
-pub(crate) const THEIRS: Identity = Identity { pool: PoolId(0xbeef), node: NodeId(3) };
+pub const OURS: Identity = Identity { pool: PoolId(0xfeed), node: NodeId(3) };
+pub const THEIRS: Identity = Identity { pool: PoolId(0xbeef), node: NodeId(3) };
 
-pub(crate) fn chunk(file: &str) -> ObjectName {
+pub fn chunk(file: &str) -> ObjectName {
     ObjectName { folder: Folder::Chunks(5), file: file.to_owned() }
 }
 
-pub(crate) fn log() -> ObjectName {
+pub fn log() -> ObjectName {
     ObjectName { folder: Folder::Meta, file: "log".to_owned() }
 }
 
 /// Page-aligned bytes that differ from place to place.
-pub(crate) fn pattern(len: usize) -> Bytes {
+pub fn pattern(len: usize) -> Bytes {
     let mut buffer = Buffer::for_overwrite(len);
     blake3::Hasher::new().update(&len.to_le_bytes()).finalize_xof().fill(&mut buffer);
     buffer.freeze()
 }
 
-pub(crate) async fn occupant(node: &dyn Backend) -> Occupant {
+pub async fn occupant(node: &dyn Backend) -> Occupant {
     node.survey().await.unwrap().occupant
 }
 
-pub(crate) async fn claim(node: &dyn Backend, identity: Identity) -> Result<(), NodeError> {
+pub async fn claim(node: &dyn Backend, identity: Identity) -> Result<(), NodeError> {
     node.claim(identity, node.survey().await?.medium).await
 }
 
-pub(crate) async fn read_whole(node: &dyn Backend, name: &ObjectName) -> Result<Bytes, NodeError> {
+pub async fn read_whole(node: &dyn Backend, name: &ObjectName) -> Result<Bytes, NodeError> {
     Ok(node.read(OURS, name, std::slice::from_ref(&(0..u64::MAX))).await?.remove(0))
 }
 
 /// Takes a vacant place through every call.
-pub(crate) async fn check(node: &dyn Backend) {
+pub async fn check(node: &dyn Backend) {
     assert_eq!(occupant(node).await, Occupant::Vacant);
     check_absent(node, OURS).await;
     assert_eq!(occupant(node).await, Occupant::Vacant);
@@ -54,7 +54,7 @@ pub(crate) async fn check(node: &dyn Backend) {
 }
 
 /// Checks that every call on behalf of `identity` says that the node is gone.
-pub(crate) async fn check_absent(node: &dyn Backend, identity: Identity) {
+pub async fn check_absent(node: &dyn Backend, identity: Identity) {
     let outcomes = [
         node.put(identity, &chunk("a"), vec![pattern(10)]).await,
         node.append(identity, &log(), 0, pattern(10)).await,

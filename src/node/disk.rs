@@ -13,20 +13,20 @@ use super::backend::{Medium, Space};
 
 /// Tells apart files that exist at the same time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct FileId {
+pub struct FileId {
     pub device: u64,
     pub inode: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Kind {
+pub enum Kind {
     File,
     Folder,
     Other,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Stat {
+pub struct Stat {
     pub id: FileId,
     pub kind: Kind,
     pub len: u64,
@@ -36,7 +36,7 @@ pub(crate) struct Stat {
 
 /// What to open.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Open {
+pub enum Open {
     Folder,
     Read,
     /// For reading and writing.
@@ -47,7 +47,7 @@ pub(crate) enum Open {
 
 /// How the reads and writes of an open file reach the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Transfer {
+pub enum Transfer {
     /// Round the page cache. Memory, offsets and lengths must be page-aligned.
     Direct,
     /// Through the page cache, with no read-ahead.
@@ -55,7 +55,7 @@ pub(crate) enum Transfer {
 }
 
 /// A filesystem with POSIX durability: data is safe once its file is synced, and a name once its folder is.
-pub(crate) trait Disk: Send + Sync + 'static {
+pub trait Disk: Send + Sync + 'static {
     /// An open file or folder.
     type Handle: Send + Sync + 'static;
 

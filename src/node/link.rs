@@ -3,19 +3,20 @@
 use std::future::Future;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
+use mendfs_base::text::chain;
+use mendfs_net::{Message, stall};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 use tokio::time::{Instant, timeout};
 
 use super::throttle::Throttle;
 use super::{Backend, Folder, Identity, Medium, NodeError, NodeId, ObjectName};
-use crate::net::{Message, stall};
-use crate::text::chain;
 
 /// Bounds the threads and buffers that one hung node can hold.
 const MOST_CALLS: usize = 32;
@@ -32,7 +33,7 @@ const FULL_FOR: Duration = Duration::from_secs(2);
 
 /// Why a member is not online.
 #[derive(Clone, Debug)]
-pub(crate) enum Absence {
+pub enum Absence {
     /// Its place is empty, or holds only its remains.
     Vacant,
     /// Its place holds what the text says.
@@ -63,7 +64,7 @@ impl std::fmt::Display for Absence {
 
 /// Bytes moved since the pool was opened, and bytes held.
 #[derive(Default)]
-pub(crate) struct Counters {
+pub struct Counters {
     pub read_bytes: AtomicU64,
     pub written_bytes: AtomicU64,
     /// Chunks and shards, each of which takes an inode however short it is.
@@ -75,19 +76,19 @@ pub(crate) struct Counters {
 
 /// What a member has been given.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Written {
+pub struct Written {
     pub bytes: u64,
     pub files: u64,
 }
 
 impl Written {
-    pub(crate) fn since(self, earlier: Self) -> Self {
+    pub fn since(self, earlier: Self) -> Self {
         Self { bytes: self.bytes.saturating_sub(earlier.bytes), files: self.files.saturating_sub(earlier.files) }
     }
 }
 
 impl Counters {
-    pub(crate) fn written(&self) -> Written {
+    pub fn written(&self) -> Written {
         Written { bytes: self.written_bytes.load(Relaxed), files: self.written_files.load(Relaxed) }
     }
 }
@@ -118,13 +119,13 @@ enum CallKind {
 
 /// How another served node reaches a member.
 #[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
-pub(crate) struct Contact {
+pub struct Contact {
     pub address: String,
     pub home: Identity,
     pub epoch: Option<u64>,
 }
 
-pub(crate) struct Link {
+pub struct Link {
     id: NodeId,
     pub identity: Identity,
     pub counters: Counters,
@@ -136,7 +137,7 @@ pub(crate) struct Link {
 }
 
 impl Link {
-    pub(crate) fn new(id: NodeId, identity: Identity) -> Self {
+    pub fn new(id: NodeId, identity: Identity) -> Self {
         let away = Some((Instant::now(), Absence::Unlisted));
         Self {
             id,
@@ -159,56 +160,56 @@ impl Link {
         }
     }
 
-    pub(crate) fn id(&self) -> NodeId {
+    pub fn id(&self) -> NodeId {
         self.id
     }
 
-    pub(crate) fn bind(&self, backend: Option<Arc<dyn Backend>>) {
+    pub fn bind(&self, backend: Option<Arc<dyn Backend>>) {
         self.condition.lock().backend = backend;
     }
 
-    pub(crate) fn is_online(&self) -> bool {
+    pub fn is_online(&self) -> bool {
         self.condition.lock().away.is_none()
     }
 
-    pub(crate) fn has_been_online_since(&self, moment: Instant) -> bool {
+    pub fn has_been_online_since(&self, moment: Instant) -> bool {
         let condition = self.condition.lock();
         condition.away.is_none() && condition.admitted_at.is_some_and(|admitted| admitted <= moment)
     }
 
-    pub(crate) fn note_medium(&self, medium: Medium) {
+    pub fn note_medium(&self, medium: Medium) {
         self.condition.lock().medium = Some(medium);
     }
 
     /// What this process last found the member on, which the view may not say yet.
-    pub(crate) fn last_medium(&self) -> Option<Medium> {
+    pub fn last_medium(&self) -> Option<Medium> {
         self.condition.lock().medium
     }
 
     /// Since when, and why, the member is away.
-    pub(crate) fn absence(&self) -> Option<(Instant, Absence)> {
+    pub fn absence(&self) -> Option<(Instant, Absence)> {
         self.condition.lock().away.clone()
     }
 
-    pub(crate) fn is_readable(&self) -> bool {
+    pub fn is_readable(&self) -> bool {
         self.condition.lock().is_readable
     }
 
-    pub(crate) fn set_readable(&self) {
+    pub fn set_readable(&self) {
         self.condition.lock().is_readable = true;
     }
 
-    pub(crate) fn set_online(&self) {
+    pub fn set_online(&self) {
         let mut condition = self.condition.lock();
         (condition.away, condition.is_readable, condition.admitted_at) = (None, true, Some(Instant::now()));
     }
 
     /// The member is away, and stays as readable as it was.
-    pub(crate) fn set_unwritable(&self, why: Absence) {
+    pub fn set_unwritable(&self, why: Absence) {
         self.withdraw(why, true);
     }
 
-    pub(crate) fn set_away(&self, why: Absence) {
+    pub fn set_away(&self, why: Absence) {
         self.withdraw(why, false);
     }
 
@@ -229,12 +230,12 @@ impl Link {
     }
 
     /// When a served member was last cut off, unless it has turned out to be away for another reason.
-    pub(crate) fn cut_off_at(&self) -> Option<Instant> {
+    pub fn cut_off_at(&self) -> Option<Instant> {
         self.condition.lock().cut_off_at
     }
 
     /// Returns once the member cannot be read.
-    pub(crate) async fn departure(&self) {
+    pub async fn departure(&self) {
         let went_away = self.went_away.notified();
         if self.is_readable() {
             went_away.await;
@@ -242,19 +243,19 @@ impl Link {
     }
 
     /// `None` unless the member is served.
-    pub(crate) fn contact(&self) -> Option<Contact> {
+    pub fn contact(&self) -> Option<Contact> {
         let backend = self.condition.lock().backend.clone()?;
         let worker = backend.worker()?;
         Some(Contact { address: worker.address().to_owned(), home: self.identity, epoch: worker.epoch() })
     }
 
     /// `None` unless the member is served.
-    pub(crate) fn protocol_version(&self) -> Option<u32> {
+    pub fn protocol_version(&self) -> Option<u32> {
         Some(self.condition.lock().backend.as_ref()?.worker()?.version())
     }
 
     /// Gives a served member an order, which it abandons if the future is dropped.
-    pub(crate) async fn order(&self, order: Bytes) -> Result<Message, Arc<NodeError>> {
+    pub async fn order(&self, order: Bytes) -> Result<Message, Arc<NodeError>> {
         let backend = self.condition.lock().backend.clone().ok_or(NodeError::Gone)?;
         let outcome = tokio::select! {
             biased;
@@ -266,47 +267,47 @@ impl Link {
     }
 
     /// Takes note of a chunk that another node has had the member store.
-    pub(crate) fn note_stored(&self, bytes: u64) {
+    pub fn note_stored(&self, bytes: u64) {
         self.counters.written_files.fetch_add(1, Relaxed);
         self.counters.written_bytes.fetch_add(bytes, Relaxed);
     }
 
     /// Whether the member has just refused a write for lack of room, and nothing has been deleted from it since.
-    pub(crate) fn is_full(&self) -> bool {
+    pub fn is_full(&self) -> bool {
         self.condition.lock().full_until.is_some_and(|until| Instant::now() < until)
     }
 
     /// Whether every call has really ended, those that were given up on included.
-    pub(crate) fn is_quiet(&self) -> bool {
+    pub fn is_quiet(&self) -> bool {
         self.calls.available_permits() == MOST_CALLS
     }
 
     /// Whether no call has been under way since this was last asked.
-    pub(crate) fn take_unused(&self) -> bool {
+    pub fn take_unused(&self) -> bool {
         !self.was_called.swap(false, Relaxed) && self.is_quiet()
     }
 
     /// Returns once [`Self::is_quiet`] has held.
-    pub(crate) async fn fall_quiet(&self) {
+    pub async fn fall_quiet(&self) {
         drop(self.calls.acquire_many(MOST_CALLS as u32).await);
     }
 
-    pub(crate) fn shun(&self) {
+    pub fn shun(&self) {
         self.condition.lock().shunned_until = Some(Instant::now() + SHUNNED_FOR);
     }
 
-    pub(crate) fn is_shunned(&self) -> bool {
+    pub fn is_shunned(&self) -> bool {
         self.condition.lock().shunned_until.is_some_and(|until| Instant::now() < until)
     }
 
-    pub(crate) async fn read(&self, name: ObjectName, ranges: Vec<Range<u64>>) -> Result<Vec<Bytes>, Arc<NodeError>> {
+    pub async fn read(&self, name: ObjectName, ranges: Vec<Range<u64>>) -> Result<Vec<Bytes>, Arc<NodeError>> {
         let parts = self.ask(move |node, home| async move { node.read(home, &name, &ranges).await }).await?;
         self.counters.read_bytes.fetch_add(total_bytes(&parts), Relaxed);
         Ok(parts)
     }
 
     /// Reads on the calling thread, with no deadline, if nothing speaks against the member and it has the object open.
-    pub(crate) fn read_at_hand(&self, name: &ObjectName, range: &Range<u64>) -> Option<Bytes> {
+    pub fn read_at_hand(&self, name: &ObjectName, range: &Range<u64>) -> Option<Bytes> {
         if !self.is_online() || self.is_shunned() || self.throttle.rate().is_some() {
             return None;
         }
@@ -317,11 +318,11 @@ impl Link {
         Some(bytes)
     }
 
-    pub(crate) async fn read_range(&self, name: ObjectName, range: Range<u64>) -> Result<Bytes, Arc<NodeError>> {
+    pub async fn read_range(&self, name: ObjectName, range: Range<u64>) -> Result<Bytes, Arc<NodeError>> {
         Ok(self.read(name, Vec::from([range])).await?.pop().unwrap_or_default())
     }
 
-    pub(crate) async fn put(&self, name: ObjectName, parts: Vec<Bytes>) -> Result<(), Arc<NodeError>> {
+    pub async fn put(&self, name: ObjectName, parts: Vec<Bytes>) -> Result<(), Arc<NodeError>> {
         let (bytes, files) = (total_bytes(&parts), u64::from(name.folder != Folder::Meta));
         self.call(CallKind::Vital, move |node, home| async move { node.put(home, &name, parts).await }).await?;
         self.counters.written_files.fetch_add(files, Relaxed);
@@ -329,7 +330,7 @@ impl Link {
         Ok(())
     }
 
-    pub(crate) async fn append(&self, name: ObjectName, offset: u64, bytes: Bytes) -> Result<(), Arc<NodeError>> {
+    pub async fn append(&self, name: ObjectName, offset: u64, bytes: Bytes) -> Result<(), Arc<NodeError>> {
         let len = bytes.len() as u64;
         self.call(CallKind::Vital, move |node, home| async move { node.append(home, &name, offset, bytes).await })
             .await?;
@@ -337,37 +338,37 @@ impl Link {
         Ok(())
     }
 
-    pub(crate) async fn list(&self, folder: Folder) -> Result<Vec<(String, u64)>, Arc<NodeError>> {
+    pub async fn list(&self, folder: Folder) -> Result<Vec<(String, u64)>, Arc<NodeError>> {
         if !self.is_readable() {
             return Err(NodeError::Gone.into());
         }
         self.call_even_if_away(CallKind::Long, move |node, home| async move { node.list(home, folder).await }).await
     }
 
-    pub(crate) async fn chunk_folders(&self) -> Result<Vec<u8>, Arc<NodeError>> {
+    pub async fn chunk_folders(&self) -> Result<Vec<u8>, Arc<NodeError>> {
         self.ask(move |node, home| async move { node.chunk_folders(home).await }).await
     }
 
-    pub(crate) async fn remove(&self, names: Vec<ObjectName>) -> Result<(), Arc<NodeError>> {
+    pub async fn remove(&self, names: Vec<ObjectName>) -> Result<(), Arc<NodeError>> {
         self.call(CallKind::Long, move |node, home| async move { node.remove(home, &names).await }).await?;
         self.condition.lock().full_until = None;
         Ok(())
     }
 
     /// Takes the node for writing, also while it is still away. A full disk may have no room to note that.
-    pub(crate) async fn own(&self) -> Result<(), Arc<NodeError>> {
+    pub async fn own(&self) -> Result<(), Arc<NodeError>> {
         match self.call_even_if_away(CallKind::Vital, |node, home| async move { node.own(home).await }).await {
             Err(error) if matches!(*error, NodeError::Full(_)) => Ok(()),
             outcome => outcome,
         }
     }
 
-    pub(crate) async fn disown(&self) -> Result<(), Arc<NodeError>> {
+    pub async fn disown(&self) -> Result<(), Arc<NodeError>> {
         self.call(CallKind::Plain, |node, home| async move { node.disown(home).await }).await
     }
 
     /// Makes a call that changes nothing.
-    pub(crate) async fn ask<T: Send + 'static, F>(
+    pub async fn ask<T: Send + 'static, F>(
         &self,
         start: impl FnOnce(Arc<dyn Backend>, Identity) -> F,
     ) -> Result<T, Arc<NodeError>>
@@ -382,7 +383,7 @@ impl Link {
     }
 
     /// Writes to a member that is still away, to prove that it takes writes.
-    pub(crate) async fn put_on_trial(&self, name: ObjectName, bytes: Bytes) -> Result<(), Arc<NodeError>> {
+    pub async fn put_on_trial(&self, name: ObjectName, bytes: Bytes) -> Result<(), Arc<NodeError>> {
         self.call_even_if_away(
             CallKind::Vital,
             move |node, home| async move { node.put(home, &name, vec![bytes]).await },

@@ -4,9 +4,8 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use mendfs_net::Progress;
 use parking_lot::Mutex;
-
-use crate::net::Progress;
 
 #[derive(Default)]
 pub(super) struct LongCalls(Mutex<Vec<Weak<Progress>>>);

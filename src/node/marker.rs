@@ -20,7 +20,7 @@ pub(super) const MOST_TOP_NAMES: usize = 4;
 const HEADING: &str = "mendfs node, format ";
 const VERSION: u32 = 1;
 
-pub(crate) fn encode(identity: Identity) -> String {
+pub fn encode(identity: Identity) -> String {
     with_check(&format!("{HEADING}{VERSION}\npool {:032x}\nnode {}\n", identity.pool.0, identity.node.0))
 }
 
@@ -29,7 +29,7 @@ pub(super) fn with_check(body: &str) -> String {
 }
 
 /// The identity in a marker, or `None` if it is damaged.
-pub(crate) fn decode(marker: &[u8]) -> Result<Option<Identity>, NodeError> {
+pub fn decode(marker: &[u8]) -> Result<Option<Identity>, NodeError> {
     let text = String::from_utf8_lossy(marker);
     let mut lines = text.lines();
     let mut field = |label| lines.next()?.strip_prefix(label);

@@ -6,23 +6,23 @@ use std::ops::Range;
 use std::sync::LazyLock;
 
 use bytes::Bytes;
+use mendfs_base::format;
+use mendfs_base::text::chain;
+use mendfs_net::{Message, NetError, Wire};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::backend::{Folder, Identity, Medium, NodeError, ObjectName};
-use crate::format;
-use crate::net::{Message, NetError, Wire};
-use crate::text::chain;
 
 /// The most that one call reads or appends.
-pub(crate) const PIECE_BYTES: u64 = 8 << 20;
+pub const PIECE_BYTES: u64 = 8 << 20;
 
 /// Names one process's use of one node.
-pub(crate) type Token = u128;
+pub type Token = u128;
 
 /// Each is answered with a `Result` of what the back end's method of that name returns, unless it says otherwise.
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) enum Call {
+pub enum Call {
     /// Answered with the survey, and whether `token` holds the lock.
     Survey {
         token: Token,
@@ -71,7 +71,7 @@ pub(crate) enum Call {
 
 /// What is written is the request's body.
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) enum Change {
+pub enum Change {
     Put(ObjectName),
     Append(ObjectName, u64),
     Remove(Vec<ObjectName>),
@@ -80,7 +80,7 @@ pub(crate) enum Change {
 
 /// A [`NodeError`] as it crosses the wire.
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) enum Refusal {
+pub enum Refusal {
     NoSuchObject(String),
     Gone,
     Occupied,
@@ -131,7 +131,7 @@ impl From<Refusal> for NodeError {
     }
 }
 
-pub(crate) fn answer(outcome: Result<impl Serialize, NodeError>, body: Vec<Bytes>) -> Message {
+pub fn answer(outcome: Result<impl Serialize, NodeError>, body: Vec<Bytes>) -> Message {
     Message::new(format::encode(&outcome.map_err(Refusal::from)), body)
 }
 
@@ -157,7 +157,7 @@ pub(super) async fn ask<T: DeserializeOwned>(
 }
 
 /// Tells this machine from others, until it is restarted.
-pub(crate) fn this_machine() -> u64 {
+pub fn this_machine() -> u64 {
     static MACHINE: LazyLock<u64> = LazyLock::new(|| {
         let boot = blake3::hash(&std::fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default());
         u64::from_le_bytes(std::array::from_fn(|at| boot.as_bytes()[at]))

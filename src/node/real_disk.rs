@@ -39,11 +39,11 @@ tokio::task_local! {
 
 /// Says whether `work` makes its system calls on the thread that polls it. That spares two changes of thread, which
 /// take longer than a short read. But calls then follow each other, and one that hangs holds the thread.
-pub(crate) async fn in_place<T>(allowed: bool, work: impl Future<Output = T>) -> T {
+pub async fn in_place<T>(allowed: bool, work: impl Future<Output = T>) -> T {
     IN_PLACE.scope(allowed, work).await
 }
 
-pub(crate) struct RealDisk;
+pub struct RealDisk;
 
 impl Disk for RealDisk {
     type Handle = OwnedFd;

@@ -6,20 +6,21 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use mendfs_net::{Dial, Message, NetError, Wire};
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use tokio::time::Instant;
 
 use super::backend::{Backend, Folder, Identity, MOST_READ_BYTES, Medium, NodeError, ObjectName, Survey, Worker};
 use super::protocol::{self, Call, Change, PIECE_BYTES, Token};
-use crate::net::{Dial, Message, NetError, Wire};
 
-pub(crate) struct Remote {
+pub struct Remote {
     address: String,
     wire: Arc<dyn Wire>,
     token: Token,
@@ -30,7 +31,7 @@ pub(crate) struct Remote {
 
 impl Remote {
     /// Touches nothing.
-    pub(crate) fn new(address: &str, dial: &Dial) -> Self {
+    pub fn new(address: &str, dial: &Dial) -> Self {
         let (has_locked, distrusts_marker, epoch) = Default::default();
         Self {
             address: address.into(),
@@ -43,7 +44,7 @@ impl Remote {
     }
 
     /// Makes a change in an epoch that may be another process's.
-    pub(crate) async fn change_in(
+    pub async fn change_in(
         &self,
         epoch: u64,
         home: Identity,
@@ -92,7 +93,7 @@ impl Remote {
 }
 
 /// What `ranges` ask for in all.
-pub(crate) fn asked_bytes(ranges: &[Range<u64>]) -> u64 {
+pub fn asked_bytes(ranges: &[Range<u64>]) -> u64 {
     ranges.iter().map(|range| range.end.saturating_sub(range.start)).fold(0, u64::saturating_add)
 }
 

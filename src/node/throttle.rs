@@ -9,7 +9,7 @@ use tokio::time::Instant;
 const CREDIT: Duration = Duration::from_millis(20);
 
 #[derive(Default)]
-pub(crate) struct Throttle(Mutex<Option<Limit>>);
+pub struct Throttle(Mutex<Option<Limit>>);
 
 struct Limit {
     bytes_a_second: u64,
@@ -17,18 +17,18 @@ struct Limit {
 }
 
 impl Throttle {
-    pub(crate) fn set_rate(&self, bytes_a_second: Option<u64>) {
+    pub fn set_rate(&self, bytes_a_second: Option<u64>) {
         if self.rate() != bytes_a_second {
             *self.0.lock() = bytes_a_second.map(|bytes_a_second| Limit { bytes_a_second, busy_until: Instant::now() });
         }
     }
 
-    pub(crate) fn rate(&self) -> Option<u64> {
+    pub fn rate(&self) -> Option<u64> {
         self.0.lock().as_ref().map(|limit| limit.bytes_a_second)
     }
 
     /// Returns when `bytes`, and all bytes before them, have had time to pass.
-    pub(crate) async fn pass(&self, bytes: u64) {
+    pub async fn pass(&self, bytes: u64) {
         let done = self.0.lock().as_mut().map(|limit| {
             let now = Instant::now();
             let start = limit.busy_until.max(now.checked_sub(CREDIT).unwrap_or(now));

@@ -4,15 +4,15 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::future::join_all;
+use mendfs_base::tasks::offload;
+use mendfs_base::text::chain;
+use mendfs_node::protocol::Change;
+use mendfs_node::{Contact, NodeError, ObjectName, Worker};
+use mendfs_stripe::orders::{Order, Pull, Rebuild, Rebuilt, Sent, Share};
 use tokio::sync::Semaphore;
 
 use super::peers::Peers;
 use super::tenancy::Tenancy;
-use crate::node::protocol::Change;
-use crate::node::{Contact, NodeError, ObjectName, Worker};
-use crate::stripe::orders::{Order, Pull, Rebuild, Rebuilt, Sent, Share};
-use crate::tasks::offload;
-use crate::text::chain;
 
 /// What is heard and computed for all stripes at once. A larger one has it all to itself.
 const WORK_BYTES: usize = 16 << 20;

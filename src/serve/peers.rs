@@ -4,11 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use mendfs_net::{Dial, stall};
+use mendfs_node::{Backend, NodeError, Remote};
 use parking_lot::Mutex;
 use tokio::time::Instant;
-
-use crate::net::{Dial, stall};
-use crate::node::{Backend, NodeError, Remote};
 
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(30);
 /// A peer whose disk hangs still answers pings.

@@ -10,14 +10,14 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::{join_all, try_join_all};
+use mendfs_base::text::chain;
+use mendfs_error::Error;
+use mendfs_node::{Backend, Folder, NodeError, ObjectName, Occupant, Worker};
+use mendfs_planner::config::PoolFile;
+use mendfs_stripe::orders::{Order, senseless};
 use tokio::time::{Instant, timeout};
 
-use crate::config::PoolFile;
-use crate::error::Error;
-use crate::node::{self, Backend, Folder, NodeError, ObjectName, Occupant, Worker};
 use crate::report::Probed;
-use crate::stripe::orders::{Order, senseless};
-use crate::text::chain;
 
 /// Transfers over a link double in length from the first to the last, or until one takes long enough to judge by.
 const FIRST_BYTES: u32 = 128 << 10;
@@ -37,7 +37,8 @@ static ZEROS: [u8; FIRST_BYTES as usize] = [0; _];
 pub fn probe(pool: &PoolFile) -> impl Future<Output = Result<Probed, Error>> + Send {
     async move {
         let connect = |config| {
-            node::connect(config).map_err(|source| Error::Node { name: config.name.clone(), source: source.into() })
+            mendfs_node::connect(config)
+                .map_err(|source| Error::Node { name: config.name.clone(), source: source.into() })
         };
         let nodes: Vec<Arc<dyn Backend>> = pool.nodes.iter().map(connect).collect::<Result<_, _>>()?;
         let (mut probed, mut to_here) = (Probed::default(), Vec::new());

@@ -4,6 +4,11 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use mendfs_base::format;
+use mendfs_net::{Caller, Dial, Message, Responder};
+use mendfs_node::protocol::{self, Call, Change, PIECE_BYTES, Token};
+use mendfs_node::{Backend, Identity, NodeError, Survey, asked_bytes};
+use mendfs_stripe::orders::{Order, senseless};
 use serde::Serialize;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
@@ -11,18 +16,13 @@ use super::newcomer::Newcomer;
 use super::peers::Peers;
 use super::probe;
 use super::tenancy::{Open, Tenancy};
-use crate::format;
-use crate::net::{Caller, Dial, Message, Responder};
-use crate::node::protocol::{self, Call, Change, PIECE_BYTES, Token};
-use crate::node::{Backend, Identity, NodeError, Survey, asked_bytes};
-use crate::stripe::orders::{Order, senseless};
 
 /// What has been read for all answers that are not sent yet. A longer one has it all to itself.
 const OUTFLOW_BYTES: usize = 12 << 20;
 /// Shorter answers do not queue behind the long ones.
 const SMALL_ANSWER_BYTES: usize = 64 << 10;
 
-pub(crate) struct Service {
+pub struct Service {
     /// For all that needs no lock.
     node: Arc<dyn Backend>,
     tenancy: Arc<Tenancy>,
@@ -41,7 +41,7 @@ fn report(value: impl Serialize, body: Vec<Bytes>) -> Message {
 
 impl Service {
     /// `epoch` must be unlike any that an earlier process had for this node.
-    pub(crate) fn new(open: Open, dial: Dial, epoch: u64) -> Self {
+    pub fn new(open: Open, dial: Dial, epoch: u64) -> Self {
         let (node, peers) = (open(), Arc::new(Peers::new(dial)));
         let tenancy = Arc::new(Tenancy::new(open, epoch));
         let newcomer = Newcomer::new(tenancy.clone(), peers.clone());

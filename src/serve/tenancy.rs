@@ -6,16 +6,15 @@
 
 use std::sync::Arc;
 
+use mendfs_base::tasks::joined;
+use mendfs_net::Caller;
+use mendfs_node::protocol::Token;
+use mendfs_node::{Backend, Identity, NodeError};
 use parking_lot::Mutex;
 use tokio::sync::RwLock;
 
-use crate::net::Caller;
-use crate::node::protocol::Token;
-use crate::node::{Backend, Identity, NodeError};
-use crate::tasks::joined;
-
 /// Gives a new back end for the node, which has no lock yet.
-pub(crate) type Open = Box<dyn Fn() -> Arc<dyn Backend> + Send + Sync>;
+pub type Open = Box<dyn Fn() -> Arc<dyn Backend> + Send + Sync>;
 
 #[derive(Clone)]
 struct Tenant {

@@ -3,13 +3,13 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use mendfs_node::contract::{self, OURS, chunk, claim, log, pattern, read_whole};
+use mendfs_node::protocol::{Change, PIECE_BYTES};
+use mendfs_node::{Folder, NodeError, ObjectName, Remote, Worker};
 use tempfile::TempDir;
 use tokio::task::JoinHandle;
 
 use super::*;
-use crate::node::contract::{self, OURS, chunk, claim, log, pattern, read_whole};
-use crate::node::protocol::{Change, PIECE_BYTES};
-use crate::node::{Folder, NodeError, ObjectName, Remote, Worker};
 
 struct Served {
     folder: TempDir,

@@ -3,18 +3,19 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use mendfs_base::file::{FileKind, Inode, NewFile, Timestamp};
+use mendfs_meta::InodeRecord;
+use mendfs_store::{OpenOptions, Purpose, Store};
+use mendfs_stripe::ChunkId;
+use mendfs_volume::Volume;
+use mendfs_volume::simulated::Simulated;
 use rand::SeedableRng;
 
 use super::Random;
 use super::machine::{Ailment, Fault, Machine};
 use super::pools::{FOUR_PLUS_TWO, Pool};
-use crate::file::{FileKind, Inode, NewFile, Timestamp};
-use crate::meta::InodeRecord;
-use crate::store::{Purpose, Store};
-use crate::stripe::ChunkId;
-use crate::{OpenOptions, Volume};
 
-pub(crate) struct Bench {
+pub struct Bench {
     pub(super) machine: Machine,
     pool: Pool,
     pub store: Arc<Store>,
@@ -23,34 +24,34 @@ pub(crate) struct Bench {
 
 impl Bench {
     /// Six nodes at 4+2, on disks of this size.
-    pub(crate) async fn new(seed: u64, disk_bytes: Option<u64>) -> Self {
+    pub async fn new(seed: u64, disk_bytes: Option<u64>) -> Self {
         let (machine, pool) = (Machine::new(seed, 6), Pool::new(FOUR_PLUS_TWO));
         machine.lock().drives.iter_mut().for_each(|drive| drive.size_bytes = disk_bytes);
         Volume::init_in(&pool.file(), &pool.environment(&machine)).await.unwrap();
         Self { store: open(&pool, &machine).await, machine, pool, random: Random::seed_from_u64(seed) }
     }
 
-    pub(crate) async fn cut_power_and_open(&mut self) {
+    pub async fn cut_power_and_open(&mut self) {
         self.machine.lock().cure_all();
         self.machine.lock().strike(Fault::PowerCut);
         self.store = open(&self.pool, &self.machine).await;
     }
 
     /// Makes one drive full, or with `None` every drive sound.
-    pub(crate) fn fill(&self, drive: Option<usize>) {
+    pub fn fill(&self, drive: Option<usize>) {
         self.machine.lock().cure_all();
         drive.inspect(|&drive| self.machine.lock().strike(Fault::Ail(drive, Ailment::Full(0))));
     }
 
     /// The chunks of data on all drives.
-    pub(crate) fn chunks(&self) -> BTreeSet<ChunkId> {
+    pub fn chunks(&self) -> BTreeSet<ChunkId> {
         let files = self.machine.lock().drives.iter().flat_map(|drive| drive.files()).collect::<Vec<_>>();
         let paths = files.iter().map(|(path, _)| path).filter(|path| path.contains("/chunks-"));
         paths.filter_map(|path| ChunkId::parse(path.rsplit('/').next()?)).collect()
     }
 
     /// An empty regular file.
-    pub(crate) fn new_file(&self) -> Inode {
+    pub fn new_file(&self) -> Inode {
         let new = NewFile { kind: FileKind::Regular, mode: 0, uid: 0, gid: 0, device: 0, target: &[] };
         let mut change = self.store.books.begin();
         let inode = change.new_file(None).unwrap();
@@ -60,7 +61,7 @@ impl Bench {
     }
 
     /// Returns whether the store took it.
-    pub(crate) async fn write(&self, inode: Inode, offset: usize, data: &[u8]) -> bool {
+    pub async fn write(&self, inode: Inode, offset: usize, data: &[u8]) -> bool {
         let Store { books, open, .. } = &*self.store;
         let attempt = || {
             let mut change = books.begin();
@@ -71,7 +72,7 @@ impl Bench {
             let mut record = change.known_file(inode)?;
             extents.into_iter().try_for_each(|extent| change.write(&mut record, extent))?;
             change.put_file(inode, &record);
-            Ok::<_, crate::Error>(open.seal_full(&mut change).map(|()| true)?)
+            Ok::<_, mendfs_error::Error>(open.seal_full(&mut change).map(|()| true)?)
         };
         loop {
             match attempt() {
@@ -81,7 +82,7 @@ impl Bench {
         }
     }
 
-    pub(crate) async fn read(&self, inode: Inode) -> Vec<u8> {
+    pub async fn read(&self, inode: Inode) -> Vec<u8> {
         self.store.reader.read_file(inode, 0, usize::MAX).await.unwrap().into()
     }
 }

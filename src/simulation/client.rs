@@ -3,10 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use mendfs_fs::{AttrChange, Attributes, FileKind, Filesystem, FsError, Inode, NewFile, RenameMode, Seek, XattrMode};
 use rustix::io::Errno;
 
 use super::model::{BEFORE_RESTORE, Change, Data, File, Ranges, Slot, Tree, UMASK};
-use crate::fs::{AttrChange, Attributes, FileKind, Filesystem, FsError, Inode, NewFile, RenameMode, Seek, XattrMode};
 
 fn new_file(kind: FileKind, mode: u16, target: &[u8]) -> NewFile<'_> {
     NewFile { kind, mode, uid: 0, gid: 0, device: 0, target }
@@ -52,14 +52,14 @@ pub(super) async fn apply(fs: &Filesystem, change: &Change) -> Result<Option<Ino
                 outcome?;
             }
         }
-        Change::SetMode { file, mode } => set(file, AttrChange { mode: Some(mode), ..AttrChange::default() }).await?,
+        Change::SetMode { file, mode } => set(file, with!(AttrChange::default(), mode: Some(mode))).await?,
         Change::SetXattr { file, ref name, value: Some(ref value) } => {
             fs.set_xattr(file, name, &value.0, XattrMode::Either).await?;
         }
         Change::SetXattr { file, ref name, value: None } => fs.remove_xattr(file, name).await?,
         Change::Write { file, offset, ref data } => fs.write(file, offset as u64, &data.0, true).await?,
         Change::Truncate { file, size } => {
-            set(file, AttrChange { size: Some(size as u64), ..AttrChange::default() }).await?;
+            set(file, with!(AttrChange::default(), size: Some(size as u64))).await?;
         }
         Change::Allocate { file, offset, len, keeps_size } => {
             fs.allocate(file, offset as u64, len as u64, keeps_size).await?

@@ -2,13 +2,13 @@
 //!
 //! Any change or move may then be refused for want of room. A commit, a mount or a deletion may not.
 
+use mendfs_fs::{FileKind, Inode};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
 use super::model::{Change, Data, Slot};
 use super::run::{Mount, Run};
 use super::workload::{self, pick};
-use crate::fs::{FileKind, Inode};
 
 /// The reserve that each node keeps, in chunks, and the lengths of the log that a holder does.
 const RESERVE_CHUNKS: u64 = 8;

@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
+use mendfs_node::contract::{self, OURS, chunk, claim, log, occupant, pattern, read_whole};
+use mendfs_node::{Backend, Folder, NodeError, ObjectName, Occupant};
 
 use super::machine::{Ailment, Fault, Machine};
 use super::runtime;
-use crate::node::contract::{self, OURS, chunk, claim, log, occupant, pattern, read_whole};
-use crate::node::{Backend, Folder, NodeError, ObjectName, Occupant};
 
 /// How many of its steps [`script`] has had acknowledged.
 type Steps = usize;

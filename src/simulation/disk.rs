@@ -7,14 +7,14 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 use bytes::Bytes;
+use mendfs_node::disk::{Disk, Kind, Open, Stat, Transfer};
+use mendfs_node::{Medium, Space};
 use parking_lot::MutexGuard;
 use rand::RngExt;
 use rustix::io::Errno;
 
 use super::files::Entry;
 use super::machine::{Ailment, Machine, State};
-use crate::node::disk::{Disk, Kind, Open, Stat, Transfer};
-use crate::node::{Medium, Space};
 
 const ROOMY_BYTES: u64 = 1 << 36;
 const SYSTEM_DISK: u64 = u64::MAX;

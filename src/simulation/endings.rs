@@ -2,6 +2,9 @@
 
 use std::time::Duration;
 
+use mendfs_core::report::{Health, NodeState};
+use mendfs_fs::{FileFlags, Inode};
+use mendfs_store::OpenOptions;
 use rand::RngExt;
 use tokio::time::sleep;
 
@@ -9,9 +12,6 @@ use super::client::{self, Seen};
 use super::model::Change;
 use super::run::{Mount, Run};
 use super::{budget, workload};
-use crate::OpenOptions;
-use crate::fs::{FileFlags, Inode};
-use crate::report::{Health, NodeState};
 
 impl Run {
     /// Deletes every file. The nodes must then hold no chunk, and one journal at most.
@@ -67,7 +67,8 @@ impl Run {
         }
         drop(mount.volume.close().await);
         let accept_loss = workload::pick(&mut self.random, &[false, true]);
-        if let Ok(volume) = self.pool.open(&self.machine, OpenOptions { accept_loss, ..OpenOptions::default() }).await {
+        if let Ok(volume) = self.pool.open(&self.machine, with!(OpenOptions::default(), accept_loss: accept_loss)).await
+        {
             let seen = Seen::of(volume.fs()).await;
             assert!(self.history.latest_like(&seen).is_some(), "{}", self.history.explain(&seen));
             drop(volume.close().await);

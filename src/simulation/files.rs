@@ -9,12 +9,12 @@ use std::ffi::{OsStr, OsString};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use mendfs_node::disk::{FileId, Kind, Stat};
 use parking_lot::{Mutex, MutexGuard};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
 use super::Random;
-use crate::node::disk::{FileId, Kind, Stat};
 
 const SECTOR_BYTES: usize = 512;
 

@@ -2,6 +2,10 @@
 
 use std::time::Duration;
 
+use mendfs_core::report::Status;
+use mendfs_fs::{FileKind, FsError, Inode, NewFile};
+use mendfs_store::OpenOptions;
+use mendfs_volume::Volume;
 use rand::SeedableRng;
 use tokio::time::sleep;
 
@@ -9,9 +13,6 @@ use super::machine::{Ailment, Fault, Machine};
 use super::model::{Change, Data, Slot};
 use super::pools::{FOUR_PLUS_TWO, Pool};
 use super::{Random, client, workload};
-use crate::fs::{FileKind, FsError, Inode, NewFile};
-use crate::report::Status;
-use crate::{OpenOptions, Volume};
 
 pub(super) const FILE_BYTES: usize = 400_000;
 

@@ -3,6 +3,7 @@
 
 use std::time::Duration;
 
+use mendfs_fs::{AttrChange, FileFlags, FileKind, Filesystem, FsError, Inode, NewFile, XattrMode};
 use rand::RngExt;
 use tokio::time::sleep;
 
@@ -10,7 +11,6 @@ use super::client::is_no_space;
 use super::machine::{Ailment, Fault};
 use super::run::{Mount, Run};
 use super::workload::{self, pick};
-use crate::fs::{AttrChange, FileFlags, FileKind, Filesystem, FsError, Inode, NewFile, XattrMode};
 
 const MOST_FILES: usize = 3000;
 const PREFIX: &[u8] = b"filler-";
@@ -87,7 +87,7 @@ async fn change_between_snapshots(fs: &Filesystem, data: &[u8]) {
     for turn in 0..MOST_SNAPSHOTS {
         let mut goes_on = is_taken(fs.take_snapshot(&format!("turn {turn}")).await);
         for (_, file) in fillers(fs) {
-            let change = AttrChange { mode: Some(0o600 + turn as u16), ..AttrChange::default() };
+            let change = with!(AttrChange::default(), mode: Some(0o600 + turn as u16));
             goes_on = goes_on && is_taken(fs.set_attributes(file, change).await);
         }
         if !goes_on {

@@ -2,6 +2,10 @@
 
 use std::time::Duration;
 
+use mendfs_core::report::{Health, NodeState};
+use mendfs_error::Error;
+use mendfs_fs::FsError;
+use mendfs_node::{Backend, NodeError, NodeId, Occupant};
 use tokio::time::sleep;
 
 use super::bench::Bench;
@@ -9,10 +13,6 @@ use super::filled::{FILE_BYTES, Filled, create};
 use super::machine::{Ailment, Fault};
 use super::pools::{FOUR_PLUS_TWO, Pool, TWO_VALUED, WITH_HOT_POLICY};
 use super::run::ends;
-use crate::Error;
-use crate::fs::FsError;
-use crate::node::{Backend, NodeError, NodeId, Occupant};
-use crate::report::{Health, NodeState};
 
 impl Filled {
     async fn assert_healthy(&self) {

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use mendfs_core::report::{Health, NodeState};
+use mendfs_store::OpenOptions;
 use tokio::time::{Instant, timeout};
 
 use super::client::Seen;
@@ -9,8 +11,6 @@ use super::filled::{FILE_BYTES, Filled};
 use super::machine::{Ailment, Fault};
 use super::pools::{Pool, SIX_PLUS_THREE};
 use super::run::ends;
-use crate::OpenOptions;
-use crate::report::{Health, NodeState};
 
 const PIECE_BYTES: usize = 20_000;
 

@@ -1,11 +1,13 @@
 //! Every tree that has existed, and which of them a crash may leave.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use mendfs_fs::{FileKind, Inode};
 
 use super::client::Seen;
 use super::model::{Change, Data, File, Tree};
-use crate::fs::{FileKind, Inode};
 
 pub(super) struct History {
     /// Each tree, with the change that was begun on it.

@@ -4,17 +4,20 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use mendfs_core::report::Health;
+use mendfs_error::Error;
+use mendfs_node::contract::{OURS, claim, log, pattern};
+use mendfs_node::environment::Environment;
+use mendfs_node::{Backend, NodeError};
+use mendfs_planner::config::PoolFile;
+use mendfs_store::OpenOptions;
+use mendfs_volume::Volume;
+use mendfs_volume::simulated::Simulated;
 use tokio::time::{sleep, timeout};
 
 use super::filled::Filled;
 use super::machine::{Ailment, Fault, Machine};
 use super::pools::{DISJOINT, FOUR_PLUS_TWO, MIRROR, Pool, THREE_COPIES, TWO_SITES};
-use crate::config::PoolFile;
-use crate::environment::Environment;
-use crate::node::contract::{OURS, claim, log, pattern};
-use crate::node::{Backend, NodeError};
-use crate::report::Health;
-use crate::{Error, OpenOptions, Volume};
 
 const NOTICE: Duration = Duration::from_secs(2);
 
@@ -139,16 +142,17 @@ async fn a_node_that_another_client_has_taken_refuses_its_former_owner_at_once()
 
 #[tokio::test(start_paused = true)]
 async fn every_example_pool_heals_unasked_from_as_many_deleted_nodes_as_it_tolerates() {
-    let examples = std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("config")).unwrap();
+    let examples = std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("../../config")).unwrap();
     for path in examples.map(|entry| entry.unwrap().path()).filter(|path| path.extension() == Some("toml".as_ref())) {
         let (config, pool) = (PoolFile::load(&path).unwrap(), Pool::new(FOUR_PLUS_TWO));
         let names: Vec<String> = config.nodes.iter().map(|node| node.name.clone()).collect();
         let (machine, drives) = (Machine::new(0, names.len()), names.len());
         let (own, drive) = (machine.clone(), move |name: &str| names.iter().position(|own| own == name).unwrap());
-        let connect = Arc::new(move |node: &crate::config::NodeConfig| Ok(Arc::new(own.node(drive(&node.name))) as _));
+        let connect =
+            Arc::new(move |node: &mendfs_planner::config::NodeConfig| Ok(Arc::new(own.node(drive(&node.name))) as _));
         let environment = Environment { connect, ..pool.environment(&machine) };
         Volume::init_in(&config, &environment).await.unwrap();
-        let options = OpenOptions { background: true, ..OpenOptions::default() };
+        let options = with!(OpenOptions::default(), background: true);
         let filled = Filled::around(machine, pool, Volume::open_in(config, options, environment).await.unwrap()).await;
 
         let tolerated = filled.volume.status().await.unwrap().can_lose;

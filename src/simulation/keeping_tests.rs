@@ -3,16 +3,18 @@
 use std::path::Path;
 use std::time::Duration;
 
+use mendfs_core::report::Health;
+use mendfs_fs::{AttrChange, Inode};
+use mendfs_meta::Segment;
+use mendfs_planner::config::PoolFile;
+use mendfs_store::OpenOptions;
+use mendfs_volume::Volume;
+use mendfs_volume::simulated::Simulated;
 use tokio::time::sleep;
 
 use super::filled::{FILE_BYTES, Filled};
 use super::machine::{Ailment, Fault};
 use super::pools::{FOUR_PLUS_TWO, Pool, TWO_PLUS_ONE};
-use crate::config::PoolFile;
-use crate::fs::{AttrChange, Inode};
-use crate::meta::{self, Segment};
-use crate::report::Health;
-use crate::{OpenOptions, Volume};
 
 #[tokio::test(start_paused = true)]
 async fn a_stripe_that_dies_before_a_checkpoint_and_then_fails_to_seal_leaves_a_log_that_replays() {
@@ -22,7 +24,7 @@ async fn a_stripe_that_dies_before_a_checkpoint_and_then_fails_to_seal_leaves_a_
     let (doomed, fs) = (filled.put("doomed", 100).await.unwrap(), filled.volume.fs().clone());
     filled.ail([2], Ailment::Slow(Duration::from_secs(1)));
     fs.write(doomed, 100, &filled.data.0[..2 * 4096 - 100], true).await.unwrap();
-    fs.set_attributes(doomed, AttrChange { size: Some(0), ..AttrChange::default() }).await.unwrap();
+    fs.set_attributes(doomed, with!(AttrChange::default(), size: Some(0))).await.unwrap();
     filled.ail([2], Ailment::Full(0));
     for number in 0..8 {
         filled.put(&number.to_string(), 900).await.unwrap();
@@ -46,7 +48,7 @@ async fn frames_that_make_no_sense_cost_only_the_files_that_they_touch() {
             else {
                 continue;
             };
-            meta::tamper(segment.journal, segment.start, &mut file.lock().bytes, |frame| {
+            mendfs_meta::tamper(segment.journal, segment.start, &mut file.lock().bytes, |frame| {
                 frame.pieces.iter_mut().zip(&mut left).for_each(|(piece, _)| piece.stripe.0 ^= 64);
             });
         }
@@ -84,7 +86,7 @@ async fn any_third_of_the_nodes_gives_the_names_that_a_checkpoint_holds() {
         for kept in (0..6).flat_map(|first| (0..first).map(move |second| [first, second])) {
             filled.cure();
             filled.ail((0..6).filter(|drive| !kept.contains(drive)), Ailment::Unmounted);
-            let options = OpenOptions { read_only: true, ..OpenOptions::default() };
+            let options = OpenOptions::for_reading();
             let volume = filled.pool.open(&filled.machine, options).await.unwrap();
             assert_eq!(volume.fs().lookup(Inode::ROOT, b"name").unwrap().size, 100, "{kept:?}");
             volume.close().await.unwrap();

@@ -5,6 +5,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use mendfs_node::Directory;
+use mendfs_node::disk::Kind;
 use parking_lot::{Mutex, MutexGuard};
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
@@ -14,8 +16,6 @@ use super::Random;
 use super::disk::SimulatedDisk;
 use super::files::Entry;
 use super::network::Process;
-use crate::node::Directory;
-use crate::node::disk::Kind;
 
 /// The name of a node's directory at the root of its disk.
 const PLACE: &str = "node";

@@ -3,18 +3,22 @@
 use std::io::Read;
 use std::path::Path;
 
+use mendfs_fs::Inode;
+use mendfs_membership::Offer;
+use mendfs_node::disk::Kind;
+use mendfs_planner::config::{Passphrase, PoolFile};
+use mendfs_store::OpenOptions;
+use mendfs_volume::Volume;
+use mendfs_volume::simulated::Simulated;
+
 use super::client::Seen;
 use super::files::Entry;
 use super::machine::{Ailment, Fault, Machine};
+use super::model::Tree;
 use super::pools::{FOUR_PLUS_TWO, Pool};
-use super::{model::Tree, runtime};
-use crate::config::{Passphrase, PoolFile};
-use crate::fs::Inode;
-use crate::membership::Offer;
-use crate::node::disk::Kind;
-use crate::{OpenOptions, Volume};
+use super::runtime;
 
-const STORED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/stored_pool");
+const STORED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../tests/stored_pool");
 
 fn unpacked(archive: &[u8], seed: u64) -> Machine {
     let machine = Machine::new(seed, 8);
@@ -57,7 +61,7 @@ impl Stored {
     async fn open(&self, machine: &Machine, read_only: bool) -> Volume {
         let mut environment = Pool::new(FOUR_PLUS_TWO).environment(machine);
         environment.tuning.checkpoint_bytes = self.checkpoint_bytes;
-        let options = OpenOptions { read_only, ..OpenOptions::default() };
+        let options = with!(OpenOptions::default(), read_only: read_only);
         Volume::open_in(self.config.clone(), options, environment).await.unwrap()
     }
 

@@ -11,13 +11,13 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
+use mendfs_fs::{FileFlags, FileKind, Inode, Limits, RenameMode};
 use rustix::io::Errno;
 
 pub(super) use self::access_list::{UMASK, list_value};
 pub(super) use self::contents::Ranges;
 pub(super) use self::snapshots::BEFORE_RESTORE;
 use super::files::grow;
-use crate::fs::{FileFlags, FileKind, Inode, Limits, RenameMode};
 
 pub(super) type Name = Vec<u8>;
 

@@ -5,17 +5,17 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use mendfs_base::format;
+use mendfs_net::{Caller, Dial, Message, NetError, Responder, Wire};
+use mendfs_node::Backend;
+use mendfs_node::protocol::{self, Call};
+use mendfs_serve::Service;
+use mendfs_stripe::orders::{Flaw, Order, Sent};
 use parking_lot::Mutex;
 use rand::RngExt;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::machine::{Ailment, Machine};
-use crate::format;
-use crate::net::{Caller, Dial, Message, NetError, Responder, Wire};
-use crate::node::Backend;
-use crate::node::protocol::{self, Call};
-use crate::serve::Service;
-use crate::stripe::orders::{Flaw, Order, Sent};
 
 /// After this long without a sign of life, an end gives its connection up.
 const SILENCE: Duration = Duration::from_secs(10);

@@ -3,19 +3,21 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use mendfs_core::report::{Health, NodeBytes, Traffic};
+use mendfs_fs::Inode;
+use mendfs_node::contract::{OURS, chunk, claim, pattern};
+use mendfs_node::{Backend, Link, Remote};
+use mendfs_store::OpenOptions;
+use mendfs_stripe::ChunkId;
+use mendfs_stripe::orders::Flaw;
+use mendfs_volume::Volume;
+use mendfs_volume::simulated::Simulated;
 use tokio::time::{sleep, timeout};
 
 use super::filled::{FILE_BYTES, Filled};
 use super::machine::{Ailment, Fault, Machine};
 use super::network::{Origin, dial};
 use super::pools::{CLUSTER, DESIGNS, Design, FOUR_PLUS_TWO, Pool};
-use crate::fs::Inode;
-use crate::node::contract::{OURS, chunk, claim, pattern};
-use crate::node::{Backend, Link, Remote};
-use crate::report::{Health, NodeBytes, Traffic};
-use crate::stripe::ChunkId;
-use crate::stripe::orders::Flaw;
-use crate::{Lookout, OpenOptions};
 
 async fn served(design: Design) -> Filled {
     let mut pool = Pool { first_served: Some(0), has_background_work: false, ..Pool::new(design) };
@@ -224,7 +226,7 @@ async fn status_names_a_link_that_is_far_slower_than_its_cost() {
 #[tokio::test(start_paused = true)]
 async fn a_standby_sees_the_health_that_the_owner_does_and_waits_for_a_silent_node_only_once() {
     let filled = served(FOUR_PLUS_TWO).await;
-    let lookout = Lookout::new_in(filled.pool.file(), filled.pool.environment(&filled.machine));
+    let lookout = Volume::lookout_in(filled.pool.file(), filled.pool.environment(&filled.machine));
     filled.put("unsealed", 3000).await.unwrap();
     assert_eq!(lookout.status().await.unwrap().state, Health::Healthy);
     filled.ail([0], Ailment::Deaf);
@@ -238,8 +240,7 @@ async fn a_standby_sees_the_health_that_the_owner_does_and_waits_for_a_silent_no
 #[tokio::test(start_paused = true)]
 async fn an_open_may_wait_a_little_for_the_owner_to_let_go() {
     let filled = served(FOUR_PLUS_TWO).await;
-    let patient =
-        || filled.pool.open(&filled.machine, OpenOptions { lock_patience: Duration::MAX, ..OpenOptions::default() });
+    let patient = || filled.pool.open(&filled.machine, with!(OpenOptions::default(), lock_patience: Duration::MAX));
     assert!(patient().await.is_err_and(|error| error.is_in_use()));
     let leaving = async {
         sleep(Duration::from_secs(3)).await;

@@ -4,17 +4,20 @@ use std::fmt::Write;
 use std::path::Path;
 use std::sync::Arc;
 
+use mendfs_error::Error;
+use mendfs_fs::Timestamp;
+use mendfs_node::Remote;
+use mendfs_node::environment::{Environment, Tuning};
+use mendfs_planner::config::{Passphrase, PoolFile};
+use mendfs_store::OpenOptions;
+use mendfs_volume::Volume;
+use mendfs_volume::simulated::Simulated;
 use rand::RngExt;
 
 use super::Random;
 use super::machine::Machine;
 use super::network::{Origin, dial};
 use super::workload::pick;
-use crate::config::{Passphrase, PoolFile};
-use crate::environment::{Environment, Tuning};
-use crate::fs::Timestamp;
-use crate::node::Remote;
-use crate::{Error, OpenOptions, Volume};
 
 /// A pool's nodes, as the extra keys of each, and its policies.
 #[derive(Clone, Copy, Debug)]
@@ -256,7 +259,7 @@ impl Pool {
     }
 
     pub(super) async fn open(&self, machine: &Machine, options: OpenOptions) -> Result<Volume, Error> {
-        let options = OpenOptions { background: self.has_background_work, ..options };
+        let options = with!(options, background: self.has_background_work);
         Volume::open_in(self.file(), options, self.environment(machine)).await
     }
 

@@ -1,11 +1,12 @@
 //! Stories of room that `fallocate` has promised: it is there when it is wanted, and costs others no more than that.
 
+use mendfs_error::Error;
+use mendfs_fs::{AttrChange, Inode};
+
 use super::client::is_no_space;
 use super::filled::{Filled, create};
 use super::filling::{add_files, is_taken};
 use super::pools::{DISJOINT, Pool, THREE_PLUS_ONE, TIERED, TWO_PLUS_ONE, WITH_NARROWER_OTHER};
-use crate::Error;
-use crate::fs::{AttrChange, Inode};
 
 const KEPT_BYTES: u64 = 250_000;
 
@@ -47,7 +48,7 @@ async fn room_that_cannot_follow_is_still_there_and_its_data_follows_later() {
     filled.fill_file(hog, u64::MAX).await;
     assert!(matches!(filled.volume.set_policy(filled.file, "other").await, Err(Error::NoSpace)));
     filled.assert_promise_holds(KEPT_BYTES).await;
-    filled.volume.fs().set_attributes(hog, AttrChange { size: Some(0), ..AttrChange::default() }).await.unwrap();
+    filled.volume.fs().set_attributes(hog, with!(AttrChange::default(), size: Some(0))).await.unwrap();
     filled.volume.sync().await.unwrap();
     filled.volume.status().await.unwrap();
     filled.volume.set_policy(hog, "other").await.unwrap();
@@ -110,7 +111,7 @@ async fn old_versions_for_snapshots_take_no_preallocated_room() {
         if turn % files.len() == 0 {
             is_taken(fs.take_snapshot(&turn.to_string()).await);
         }
-        let change = AttrChange { mode: Some(turn as u16 % 512), ..AttrChange::default() };
+        let change = with!(AttrChange::default(), mode: Some(turn as u16 % 512));
         if !is_taken(fs.set_attributes(file, change).await) {
             break;
         }
@@ -121,7 +122,7 @@ async fn old_versions_for_snapshots_take_no_preallocated_room() {
 #[tokio::test(start_paused = true)]
 async fn a_restore_promises_no_room_that_the_pool_no_longer_has() {
     let filled = Filled::small(TWO_PLUS_ONE).await;
-    let (fs, empty) = (filled.volume.fs(), AttrChange { size: Some(0), ..AttrChange::default() });
+    let (fs, empty) = (filled.volume.fs(), with!(AttrChange::default(), size: Some(0)));
     filled.preallocate(KEPT_BYTES).await;
     fs.take_snapshot("promised").await.unwrap();
     fs.set_attributes(filled.file, empty).await.unwrap();

@@ -1,5 +1,7 @@
 //! Random changes with no faults: after each, the filesystem must show the reference tree.
 
+use mendfs_fs::Inode;
+use mendfs_store::OpenOptions;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 use rand::SeedableRng;
@@ -9,8 +11,6 @@ use super::history::History;
 use super::machine::Machine;
 use super::pools::{DESIGNS, Pool};
 use super::{Random, runtime, workload};
-use crate::OpenOptions;
-use crate::fs::Inode;
 
 mod copies;
 mod walks;

@@ -3,12 +3,12 @@
 use std::ffi::OsStr;
 use std::time::Duration;
 
+use mendfs_core::report::{Health, NodeState, Status};
 use tokio::time::sleep;
 
 use super::filled::{Filled, create};
 use super::machine::{Ailment, Fault};
 use super::pools::{FOUR_PLUS_TWO, Pool, TWO_PLUS_ONE, WITH_HOT_POLICY};
-use crate::report::{Health, NodeState, Status};
 
 fn is_whole(status: &Status) -> bool {
     status.state == Health::Healthy && status.nodes.values().all(|node| node.state == NodeState::Online)

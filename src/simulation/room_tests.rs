@@ -3,6 +3,10 @@
 use std::time::Duration;
 
 use futures::future::join;
+use mendfs_core::report::{Health, NodeState};
+use mendfs_fs::{AttrChange, Inode, RenameMode};
+use mendfs_store::unless_short_of_room;
+use mendfs_volume::simulated::Simulated;
 use rand::SeedableRng;
 use tokio::time::sleep;
 
@@ -14,9 +18,6 @@ use super::pools::{Design, FOUR_PLUS_TWO, MIRROR, Pool, THREE_PLUS_ONE, TWO_PLUS
 use super::run::ends;
 use super::steps::WRITE_BACK;
 use super::{Random, workload};
-use crate::fs::{AttrChange, Inode, RenameMode};
-use crate::report::{Health, NodeState};
-use crate::store::unless_short_of_room;
 
 const DISK_BYTES: u64 = 600_000;
 const PIECE_BYTES: usize = 10_000;
@@ -70,7 +71,7 @@ impl Filled {
     async fn assert_can_be_emptied(&self) {
         let fs = self.volume.fs();
         delete_fillers(fs).await;
-        fs.set_attributes(self.file, AttrChange { size: Some(0), ..AttrChange::default() }).await.unwrap();
+        fs.set_attributes(self.file, with!(AttrChange::default(), size: Some(0))).await.unwrap();
         self.volume.sync().await.unwrap();
         self.until("it is healthy", |status| status.state == Health::Healthy).await;
         add_file(fs, 0, &self.data.0).await.unwrap();
@@ -87,7 +88,7 @@ async fn a_restore_that_would_not_fit_is_refused_and_changes_nothing() {
     let before = Seen::of(fs).await;
     assert!(is_no_space(&fs.restore_snapshot("names").await.unwrap_err()));
     assert!(Seen::of(fs).await.agrees_with(&before.tree));
-    fs.set_attributes(filled.file, AttrChange { size: Some(0), ..AttrChange::default() }).await.unwrap();
+    fs.set_attributes(filled.file, with!(AttrChange::default(), size: Some(0))).await.unwrap();
     fs.restore_snapshot("names").await.unwrap();
     assert_eq!(fs.file_count(), 202);
 }
@@ -351,7 +352,7 @@ async fn apply_heals_before_it_tidies_and_nothing_else_takes_the_room_for_that()
     let filled = with_a_smaller_disk(THREE_PLUS_ONE, 400_000).await;
     let (fs, copy) = (filled.volume.fs(), create(&filled.volume, "copy").await);
     fs.copy_range(filled.file, 0, copy, 0, 400_000).await.unwrap();
-    assert!(matches!(filled.volume.set_policy(copy, "other").await, Err(crate::Error::NoSpace)));
+    assert!(matches!(filled.volume.set_policy(copy, "other").await, Err(mendfs_error::Error::NoSpace)));
     // There may be no room for tidying afterwards.
     unless_short_of_room(filled.volume.apply(filled.pool.file(), false).await.map(drop)).unwrap();
     assert_eq!(filled.volume.repair().await.unwrap().degraded_stripes, 0);
@@ -390,7 +391,7 @@ async fn a_policy_whose_nodes_take_nothing_holds_up_no_other() {
         for offset in (0..).step_by(100_000) {
             fs.write(stuck, offset, data.within(0, 100_000), true).await?;
         }
-        Ok::<_, crate::fs::FsError>(())
+        Ok::<_, mendfs_fs::FsError>(())
     });
     for turn in 0..4 {
         let writing = filled.volume.fs().write(filled.file, 0, &filled.data.0, true);

@@ -6,6 +6,11 @@ use std::pin::pin;
 use std::time::Duration;
 
 use futures::FutureExt;
+use mendfs_core::report::{Health, NodeState};
+use mendfs_fs::Inode;
+use mendfs_store::OpenOptions;
+use mendfs_volume::Volume;
+use mendfs_volume::simulated::Simulated;
 use rand::{RngExt, SeedableRng};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
@@ -17,11 +22,7 @@ use super::history::History;
 use super::machine::Machine;
 use super::model::Change;
 use super::pools::{DESIGNS, Pool};
-
 use super::{Random, runtime};
-use crate::fs::Inode;
-use crate::report::{Health, NodeState};
-use crate::{OpenOptions, Volume};
 
 const STEPS: usize = 60;
 /// Simulated time after which something is taken never to end.

@@ -2,6 +2,11 @@
 
 use std::time::Duration;
 
+use mendfs_error::Error;
+use mendfs_fs::{AttrChange, FileFlags, FsError, Inode, Limits, RenameMode, Seek, XattrMode};
+use mendfs_planner::config::PoolFile;
+use mendfs_store::OpenOptions;
+use mendfs_volume::simulated::Simulated;
 use rand::{RngExt, SeedableRng};
 
 use super::Random;
@@ -9,9 +14,6 @@ use super::client::Seen;
 use super::filled::{FILE_BYTES, Filled, create};
 use super::machine::{Ailment, Fault};
 use super::pools::{FOUR_PLUS_TWO, Pool, WITH_SCRATCH};
-use crate::config::PoolFile;
-use crate::fs::{AttrChange, FileFlags, FsError, Inode, Limits, RenameMode, Seek, XattrMode};
-use crate::{Error, OpenOptions};
 
 impl Filled {
     async fn quiet() -> Self {
@@ -197,7 +199,7 @@ async fn a_crash_at_any_step_of_restoring_leaves_the_old_tree_whole() {
             let seen = Seen::of(filled.volume.fs()).await.tree;
             assert!(seen == later.restored(&before.tree), "after {steps} steps");
         };
-        let read_only = OpenOptions { read_only: true, ..OpenOptions::default() };
+        let read_only = OpenOptions::for_reading();
         filled.volume = filled.pool.open(&filled.machine, read_only).await.unwrap();
         as_it_was(&filled).await;
         filled.volume.close().await.unwrap();
@@ -340,7 +342,7 @@ async fn every_one_of_many_snapshots_reads_right_across_a_sparse_file() {
     const LEN: usize = 3000;
     let (filled, mut random) = (Filled::quiet().await, Random::seed_from_u64(1));
     let (fs, file) = (filled.volume.fs(), create(&filled.volume, "sparse").await);
-    fs.set_attributes(file, AttrChange { size: Some(1 << 51), ..AttrChange::default() }).await.unwrap();
+    fs.set_attributes(file, with!(AttrChange::default(), size: Some(1 << 51))).await.unwrap();
     let (mut now, mut kept) = ([[0; LEN]; 4], Vec::<(String, _)>::new());
     for turn in 0..30 {
         for _ in 0..3 {

@@ -2,6 +2,10 @@
 
 use std::time::Duration;
 
+use mendfs_fs::{FileFlags, Inode};
+use mendfs_store::OpenOptions;
+use mendfs_volume::simulated::Simulated;
+use mendfs_volume::{Grip, Volume};
 use rand::RngExt;
 use rand::seq::SliceRandom;
 use tokio::time::{sleep, timeout};
@@ -11,8 +15,6 @@ use super::model::Change;
 use super::run::{Mount, RECOVERY, Run};
 use super::workload::pick;
 use super::{budget, client};
-use crate::fs::{FileFlags, Inode};
-use crate::{Grip, Lookout, OpenOptions};
 
 impl Run {
     /// One side of the pool goes on writing, and after a crash only the other side is there. Either may refuse, but
@@ -59,7 +61,7 @@ impl Run {
         let mut rival = self.pool.clone();
         rival.client = Some(owner + 1);
         tracing::info!("a standby looks");
-        let lookout = Lookout::new_in(rival.file(), rival.environment(&self.machine));
+        let lookout = Volume::lookout_in(rival.file(), rival.environment(&self.machine));
         let (warmed, seen) = (lookout.warm_index().await, lookout.status().await);
         assert!(matches!((&warmed, &seen), (Ok(true), Ok(_))), "a standby is kept out: {warmed:?}, {seen:?}");
         assert_eq!(mount.volume.grip(), Grip::Firm, "a standby has got in the owner's way");
@@ -75,7 +77,7 @@ impl Run {
         sleep(Duration::from_secs(if self.pool.first_served.is_some() { 12 } else { 0 })).await;
         let former = std::mem::replace(mount, self.mount().await).volume;
         self.machine.lock().cut_off(None);
-        let flags = FileFlags { immutable: true, append_only: true, no_dump: true };
+        let flags = with!(FileFlags::default(), immutable: true, append_only: true, no_dump: true);
         for pause in [0, 3] {
             sleep(Duration::from_secs(pause)).await;
             let change = client::apply(former.fs(), &Change::SetFlags { file: Inode::ROOT, flags }).await;

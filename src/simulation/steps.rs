@@ -2,6 +2,11 @@
 
 use std::time::Duration;
 
+use mendfs_core::report::NodeState;
+use mendfs_error::Error;
+use mendfs_fs::{FileKind, FsError, Inode};
+use mendfs_volume::Volume;
+use mendfs_volume::simulated::Simulated;
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 use tokio::time::sleep;
@@ -11,9 +16,6 @@ use super::model::Change;
 use super::run::{MOVE_HELD_UP, Mount, NO_ROOM, Run};
 use super::workload::{self, pick};
 use super::{budget, client};
-use crate::fs::{FileKind, FsError, Inode};
-use crate::report::NodeState;
-use crate::{Error, Volume};
 
 /// Data reaches the nodes within this time with no `fsync`.
 pub(super) const WRITE_BACK: Duration = Duration::from_secs(5);

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use futures::future::try_join_all;
+use mendfs_fs::Inode;
 use rand::SeedableRng;
 use tokio::time::sleep;
 
@@ -11,7 +12,6 @@ use super::filled::{Filled, create};
 use super::machine::{Ailment, Machine};
 use super::pools::{FOUR_PLUS_TWO, Pool};
 use super::{Random, workload};
-use crate::fs::Inode;
 
 const PIECE_BYTES: usize = 64 << 10;
 const PIECES: usize = 192;

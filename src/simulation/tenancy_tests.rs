@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use mendfs_net::{Caller, Dial, Message, NetError, Responder, Wire};
+use mendfs_node::contract::{OURS, chunk, claim, pattern, read_whole};
+use mendfs_node::{Backend, NodeError, Occupant, Remote};
+use mendfs_serve::Service;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::machine::Machine;
 use super::network::{Origin, dial};
-use crate::net::{Caller, Dial, Message, NetError, Responder, Wire};
-use crate::node::contract::{OURS, chunk, claim, pattern, read_whole};
-use crate::node::{Backend, NodeError, Occupant, Remote};
-use crate::serve::Service;
 
 const EARLIER: Caller = Caller(1);
 const LATER: Caller = Caller(2);

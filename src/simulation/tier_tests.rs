@@ -3,13 +3,13 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use mendfs_core::report::Health;
+use mendfs_fs::{AttrChange, Inode, Timestamp};
 use tokio::time::{Instant, sleep};
 
 use super::filled::{FILE_BYTES, Filled, create};
 use super::machine::{Ailment, Fault};
 use super::pools::{Pool, TIERED};
-use crate::fs::{AttrChange, Inode, Timestamp};
-use crate::report::Health;
 
 const SLOW: std::ops::Range<usize> = 0..3;
 /// At 2+1, with headers as long as these short chunks.
@@ -25,7 +25,7 @@ async fn tiered() -> Filled {
 impl Filled {
     /// The simulated day never ends, so a file is aged by its time of change.
     async fn age(&self, file: Inode) {
-        let change = AttrChange { changed: Some(Timestamp(0)), ..AttrChange::default() };
+        let change = with!(AttrChange::default(), changed: Some(Timestamp(0)));
         self.volume.fs().set_attributes(file, change).await.unwrap();
     }
 

@@ -3,6 +3,11 @@
 use std::path::Path;
 use std::time::Duration;
 
+use mendfs_core::report::{NodeState, SchemeTraffic};
+use mendfs_fs::{FileFlags, FileKind, Inode, NewFile};
+use mendfs_planner::config::PoolFile;
+use mendfs_store::OpenOptions;
+use mendfs_volume::Volume;
 use rand::RngExt;
 use rand::seq::SliceRandom;
 use tokio::time::sleep;
@@ -10,10 +15,6 @@ use tokio::time::sleep;
 use super::client::Seen;
 use super::machine::{Ailment, Fault};
 use super::run::{Mount, Run};
-use crate::config::PoolFile;
-use crate::fs::{FileFlags, FileKind, Inode, NewFile};
-use crate::report::{NodeState, SchemeTraffic};
-use crate::{OpenOptions, Volume};
 
 /// By then a mount has seen what became of its nodes.
 const NOTICE: Duration = Duration::from_secs(2);
@@ -57,7 +58,7 @@ impl Run {
     }
 
     async fn open_read_only(&self) -> Volume {
-        self.pool.open(&self.machine, OpenOptions { read_only: true, ..OpenOptions::default() }).await.unwrap()
+        self.pool.open(&self.machine, OpenOptions::for_reading()).await.unwrap()
     }
 
     /// Disks that refuse a write are still read, beside as many losses as the pool tolerates.

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
+use mendfs_fs::{ACCESS_LIST_XATTR, DEFAULT_LIST_XATTR, FileFlags, FileKind, Inode, Limits, RenameMode};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
 use super::Random;
 use super::model::{Change, Data, Name, Slot, Tree, list_value};
-use crate::fs::{ACCESS_LIST_XATTR, DEFAULT_LIST_XATTR, FileFlags, FileKind, Inode, Limits, RenameMode};
 
 const NAMES: [&[u8]; 6] = [b"a", b"b", b"c", b"d", b"with\nnewline", b"\xff\xfe"];
 
@@ -98,15 +98,11 @@ pub(super) fn change(random: &mut Random, tree: &Tree) -> Change {
             Change::SetXattr { file, name: name.into(), value }
         }
         29 | 32 => {
-            let flags = FileFlags {
-                immutable: random.random_ratio(1, 5),
-                append_only: random.random_ratio(1, 3),
-                no_dump: either,
-            };
+            let flags = with!(FileFlags::default(), immutable: random.random_ratio(1, 5), append_only: random.random_ratio(1, 3), no_dump: either);
             Change::SetFlags { file: pick(random, &[file, file, dir]), flags }
         }
         30..32 => {
-            let roomy = Limits { bytes: Some(random.random_range(1 << 40..1 << 41)), files: None };
+            let roomy = with!(Limits::default(), bytes: Some(random.random_range(1 << 40..1 << 41)));
             Change::SetQuota { dir, limits: random.random_ratio(3, 4).then_some(roomy) }
         }
         _ => Change::Write { file, offset, data: data(random, len) },
@@ -119,7 +115,7 @@ pub(super) fn tight_quota(random: &mut Random, tree: &Tree) -> Change {
     let (bytes, files) = tree.used(dir);
     let bytes = random.random_ratio(2, 3).then(|| bytes + length(random) as u64);
     let files = random.random_ratio(2, 3).then(|| files + random.random_range(0..4));
-    Change::SetQuota { dir, limits: Some(Limits { bytes, files }) }
+    Change::SetQuota { dir, limits: Some(with!(Limits::default(), bytes: bytes, files: files)) }
 }
 
 /// The trees that snapshots were taken of, by their names.

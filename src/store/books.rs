@@ -6,6 +6,11 @@
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
+use mendfs_base::budget::Budget;
+use mendfs_base::file::Inode;
+use mendfs_membership::{Members, Tolerance};
+use mendfs_meta::{Catalog, IndexError, Reading, Transaction};
+use mendfs_stripe::{Stripe, StripeId};
 use parking_lot::Mutex;
 
 use super::candidates::CompactionCandidates;
@@ -13,13 +18,8 @@ use super::garbage::Garbage;
 use super::holds::Holds;
 use super::row_room::RowRoom;
 use super::signals::Doubts;
-use crate::budget::Budget;
-use crate::file::Inode;
-use crate::membership::{Members, Tolerance};
-use crate::meta::{Catalog, IndexError, Reading, Transaction};
-use crate::stripe::{Stripe, StripeId};
 
-pub(crate) struct Books {
+pub struct Books {
     catalog: Catalog,
     members: Arc<Members>,
     garbage: Arc<Garbage>,
@@ -32,7 +32,7 @@ pub(crate) struct Books {
 }
 
 /// A transaction, which keeps other writers waiting until it is dropped. What it has not published by then is undone.
-pub(crate) struct Change<'a> {
+pub struct Change<'a> {
     books: &'a Books,
     transaction: Transaction<'a>,
 }
@@ -57,22 +57,22 @@ impl Books {
         }
     }
 
-    pub(crate) fn read(&self) -> Reading<'_> {
+    pub fn read(&self) -> Reading<'_> {
         self.catalog.read()
     }
 
-    pub(crate) fn begin(&self) -> Change<'_> {
+    pub fn begin(&self) -> Change<'_> {
         Change { books: self, transaction: self.catalog.begin() }
     }
 
     /// Makes a change, unless `make` fails.
-    pub(crate) fn change<T, E>(&self, make: impl FnOnce(&mut Change) -> Result<T, E>) -> Result<T, E> {
+    pub fn change<T, E>(&self, make: impl FnOnce(&mut Change) -> Result<T, E>) -> Result<T, E> {
         let mut change = self.begin();
         make(&mut change).inspect(|_| change.publish())
     }
 
     /// Makes a change that cannot fail.
-    pub(crate) fn edit(&self, make: impl FnOnce(&mut Change)) {
+    pub fn edit(&self, make: impl FnOnce(&mut Change)) {
         let mut change = self.begin();
         make(&mut change);
         change.publish();
@@ -82,7 +82,7 @@ impl Books {
         &self.catalog
     }
 
-    pub(crate) fn row_room(&self) -> RowRoom {
+    pub fn row_room(&self) -> RowRoom {
         *self.row_room.lock()
     }
 
@@ -91,12 +91,12 @@ impl Books {
     }
 
     /// What the metadata must survive.
-    pub(crate) fn tolerance(&self) -> Tolerance {
+    pub fn tolerance(&self) -> Tolerance {
         self.members.roster().tolerance(self.read().census())
     }
 
     /// A handle for I/O on a sealed stripe.
-    pub(crate) fn stripe(&self, id: StripeId) -> Result<Option<Stripe>, IndexError> {
+    pub fn stripe(&self, id: StripeId) -> Result<Option<Stripe>, IndexError> {
         let seen = self.read();
         Ok(seen.record(id)?.map(|record| {
             let layout = seen.layout_of(&record).clone();
@@ -105,7 +105,7 @@ impl Books {
     }
 
     /// Records the chunks that I/O through `stripe` found missing or damaged.
-    pub(crate) fn note_faults(&self, stripe: &Stripe) -> Result<(), IndexError> {
+    pub fn note_faults(&self, stripe: &Stripe) -> Result<(), IndexError> {
         if stripe.faults().is_empty() {
             return Ok(());
         }
@@ -124,7 +124,7 @@ impl Books {
     }
 
     /// Gives up references to a file, and deletes it if they were the last and it has no name.
-    pub(crate) fn forget(&self, inode: Inode, count: u64) {
+    pub fn forget(&self, inode: Inode, count: u64) {
         if self.holds.forget(inode, count) || inode.is_frozen() {
             return;
         } else if self.members.check_writable().is_err() {
@@ -140,12 +140,12 @@ impl Books {
 
 impl Change<'_> {
     /// Whether the nodes have room for what has been changed since the last publication.
-    pub(crate) fn fits(&self) -> Result<bool, IndexError> {
+    pub fn fits(&self) -> Result<bool, IndexError> {
         Ok(self.books.row_room() <= RowRoom::Low || self.growth_bytes()? <= 0)
     }
 
     /// Shows the changes so far to readers, and to the next commit.
-    pub(crate) fn publish(&mut self) {
+    pub fn publish(&mut self) {
         let (Books { garbage, doubts, candidates, .. }, effects) = (self.books, self.transaction.publish());
         effects.worn.into_iter().for_each(|stripe| _ = candidates.note(stripe));
         for freed in effects.freed {

@@ -2,11 +2,10 @@
 
 use std::collections::BTreeSet;
 
+use mendfs_stripe::StripeId;
 use parking_lot::Mutex;
 
-use crate::stripe::StripeId;
-
-pub(crate) struct CompactionCandidates {
+pub struct CompactionCandidates {
     most: usize,
     state: Mutex<State>,
 }
@@ -24,7 +23,7 @@ impl CompactionCandidates {
     }
 
     /// Returns whether there was room for it.
-    pub(crate) fn note(&self, stripe: StripeId) -> bool {
+    pub fn note(&self, stripe: StripeId) -> bool {
         let state = &mut *self.state.lock();
         let has_room = state.stripes.len() < self.most || state.stripes.contains(&stripe);
         state.stripes.extend(has_room.then_some(stripe));
@@ -32,29 +31,29 @@ impl CompactionCandidates {
         has_room
     }
 
-    pub(crate) fn forget(&self, stripe: StripeId) {
+    pub fn forget(&self, stripe: StripeId) {
         self.state.lock().stripes.remove(&stripe);
     }
 
-    pub(crate) fn clear(&self) {
+    pub fn clear(&self) {
         self.state.lock().stripes.clear();
     }
 
-    pub(crate) fn is_half_full(&self) -> bool {
+    pub fn is_half_full(&self) -> bool {
         self.state.lock().stripes.len() >= self.most / 2
     }
 
     /// Whether any stripe has been noted since the last call.
-    pub(crate) fn take_news(&self) -> bool {
+    pub fn take_news(&self) -> bool {
         std::mem::take(&mut self.state.lock().has_news)
     }
 
     /// Whether any has been left out since the last call.
-    pub(crate) fn take_overflow(&self) -> bool {
+    pub fn take_overflow(&self) -> bool {
         std::mem::take(&mut self.state.lock().has_overflowed)
     }
 
-    pub(crate) fn stripes(&self) -> BTreeSet<StripeId> {
+    pub fn stripes(&self) -> BTreeSet<StripeId> {
         self.state.lock().stripes.clone()
     }
 }

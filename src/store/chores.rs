@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
+use mendfs_base::file::Inode;
+use mendfs_error::Error;
+use mendfs_meta::{IndexError, Sweep};
+
 use super::Store;
 
-use crate::error::Error;
-use crate::file::Inode;
-use crate::meta::{IndexError, Sweep};
-
 /// How long to wait for the disks to say what they have free.
-pub(crate) const LOOK_PATIENCE: Duration = Duration::from_secs(1);
+pub const LOOK_PATIENCE: Duration = Duration::from_secs(1);
 
 impl Store {
     /// How many bytes of rows one step may take on. The gate looks only between steps, and the log must hold them.
@@ -18,7 +18,7 @@ impl Store {
     }
 
     /// Returns when what only deleted snapshots had is gone.
-    pub(crate) async fn finish_sweeping(&self) -> Result<(), Error> {
+    pub async fn finish_sweeping(&self) -> Result<(), Error> {
         let mut sweep = Sweep::default();
         while self.read().is_sweeping() {
             self.gate.admit().await?;
@@ -29,7 +29,7 @@ impl Store {
     }
 
     /// Deletes the orphans that nobody holds. Those that must wait for room, or for a restore, are left for next time.
-    pub(crate) async fn reap_orphans(&self) -> Result<(), Error> {
+    pub async fn reap_orphans(&self) -> Result<(), Error> {
         let holds = &self.books.holds;
         if !self.members.is_writable() || !holds.set_loose_orphans(false) {
             return Ok(());
@@ -60,7 +60,7 @@ impl Store {
     }
 
     /// Returns when every quota counts its whole tree. The work left is a table, so it goes on after a restart.
-    pub(crate) async fn finish_joining(&self) -> Result<(), Error> {
+    pub async fn finish_joining(&self) -> Result<(), Error> {
         let mut next = Inode::ROOT;
         while self.read().is_joining()? {
             next = self.change_tree(|change| Ok::<_, Error>(change.join_some(next)?)).await?;
@@ -70,7 +70,7 @@ impl Store {
     }
 
     /// Commits, deletes the garbage, and learns what the disks have free then.
-    pub(crate) async fn settle_space(&self) -> Result<(), Error> {
+    pub async fn settle_space(&self) -> Result<(), Error> {
         self.checkpointer.commit().await?;
         self.garbage.clone().collect().await;
         self.members.look(LOOK_PATIENCE, false).await;

@@ -3,14 +3,13 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-
-use crate::environment::World;
-use crate::membership::Members;
-use crate::stripe::{Layout, Packed, Stripe, StripeId, pack};
-use crate::tasks::offload;
+use mendfs_base::tasks::offload;
+use mendfs_membership::Members;
+use mendfs_node::environment::World;
+use mendfs_stripe::{Layout, Packed, Stripe, StripeId, pack};
 
 /// The stripe that would hold `data_bytes` of `data`, and what to write to it.
-pub(crate) async fn draft(
+pub async fn draft(
     (world, members): (&World, &Members),
     id: StripeId,
     layout: &Arc<Layout>,

@@ -7,6 +7,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use mendfs_base::text::{chain, listed};
+use mendfs_error::Error;
+use mendfs_membership::{Member, Members, Standing, View, ViewId};
+use mendfs_meta::JournalId;
+use mendfs_node::{Absence, NodeId};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::Instant;
@@ -14,18 +19,13 @@ use tokio::time::Instant;
 use super::checkpointer::{Checkpointer, Turn};
 use super::commit_log::CommitLog;
 use super::recovery;
-use crate::error::Error;
-use crate::membership::{Member, Members, Standing, View, ViewId};
-use crate::meta::JournalId;
-use crate::node::{Absence, NodeId};
-use crate::text::{chain, listed};
 
 /// The pause before nodes that refused to be written to are tried again.
 const RETRY_AFTER: Duration = Duration::from_secs(2);
 
 /// Why a store does not write.
 #[derive(Clone, Debug)]
-pub(crate) enum Hindrance {
+pub enum Hindrance {
     /// Too few members are there to prove that this is the newest state.
     Absent(Standing),
     /// The nodes took no new view.
@@ -46,7 +46,7 @@ pub(super) struct Opened {
     pub wants_to_write: bool,
 }
 
-pub(crate) struct Epoch {
+pub struct Epoch {
     members: Arc<Members>,
     log: Arc<CommitLog>,
     checkpointer: Arc<Checkpointer>,
@@ -69,7 +69,7 @@ impl Epoch {
     }
 
     /// Whether commits are missing that could not be read.
-    pub(crate) fn is_behind(&self) -> bool {
+    pub fn is_behind(&self) -> bool {
         self.opened.is_behind
     }
 
@@ -95,12 +95,12 @@ impl Epoch {
         *self.hindrance.lock() = hindrance.map(|hindrance| (hindrance, Instant::now()));
     }
 
-    pub(crate) fn hindrance(&self) -> Option<Hindrance> {
+    pub fn hindrance(&self) -> Option<Hindrance> {
         self.hindrance.lock().clone().map(|(hindrance, _)| hindrance)
     }
 
     /// Returns when it is known that only opening the pool anew can make it writable.
-    pub(crate) async fn outdated(&self) {
+    pub async fn outdated(&self) {
         drop(self.is_outdated.subscribe().wait_for(|is_outdated| *is_outdated).await);
     }
 
@@ -119,7 +119,7 @@ impl Epoch {
     }
 
     /// Begins to write if that has become possible.
-    pub(crate) async fn begin_if_possible(self: &Arc<Self>) {
+    pub async fn begin_if_possible(self: &Arc<Self>) {
         let roster = self.members.roster();
         let is_worth_trying = match &*self.hindrance.lock() {
             None | Some((Hindrance::Outdated(_), _)) => false,
@@ -136,7 +136,7 @@ impl Epoch {
     }
 
     /// Begins to write, if need be by giving up the absent majority.
-    pub(crate) async fn take_over(self: &Arc<Self>) -> Result<(), Error> {
+    pub async fn take_over(self: &Arc<Self>) -> Result<(), Error> {
         if self.members.is_writable() {
             return Ok(());
         } else if !self.opened.wants_to_write {
@@ -152,12 +152,12 @@ impl Epoch {
     }
 
     /// Whether it is read-only because the nodes have no room for a journal.
-    pub(crate) fn lacks_room(&self) -> bool {
+    pub fn lacks_room(&self) -> bool {
         matches!(self.hindrance(), Some(Hindrance::Refused(Error::NoSpace))) && !self.members.is_writable()
     }
 
     /// Publishes a view from a store that owns its nodes and has no journal to write to yet.
-    pub(crate) async fn change_view_without_journal(
+    pub async fn change_view_without_journal(
         self: &Arc<Self>,
         edit: impl FnOnce(&mut View) + Send + 'static,
     ) -> Result<(), Error> {
@@ -174,12 +174,12 @@ impl Epoch {
     }
 
     /// Tries to begin now, and gives no node up for it.
-    pub(crate) async fn try_again(self: &Arc<Self>) -> Result<(), Error> {
+    pub async fn try_again(self: &Arc<Self>) -> Result<(), Error> {
         self.begin_late(false).await
     }
 
     /// Lets a store that has been left with a minority go on by itself. Does nothing to any other.
-    pub(crate) async fn give_up_majority(self: &Arc<Self>) -> Result<(), Error> {
+    pub async fn give_up_majority(self: &Arc<Self>) -> Result<(), Error> {
         self.in_turn(|epoch, turn| async move {
             let is_minority = matches!(epoch.members.check_writable(), Err(Error::Minority(_)));
             if is_minority && epoch.members.roster().ahead().is_empty() {

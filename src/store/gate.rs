@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
+use mendfs_error::Error;
+use mendfs_membership::Members;
+
 use super::books::Books;
 use super::checkpointer::Checkpointer;
 use super::commit_log::CommitLog;
 use super::space::Space;
-use crate::error::Error;
-use crate::membership::Members;
 
-pub(crate) struct Gate {
+pub struct Gate {
     members: Arc<Members>,
     books: Arc<Books>,
     space: Arc<Space>,
@@ -29,7 +30,7 @@ impl Gate {
     }
 
     /// Returns when a change may be made.
-    pub(crate) async fn admit(&self) -> Result<(), Error> {
+    pub async fn admit(&self) -> Result<(), Error> {
         let mut waits_since = None;
         loop {
             match self.try_admit().await {

@@ -1,16 +1,16 @@
 //! How often each inode has been handed out and not yet forgotten. A file with no name lives while that is above zero.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
+use mendfs_base::file::Inode;
 use parking_lot::Mutex;
-
-use crate::file::Inode;
 
 /// Inodes come in runs, so counts are kept in pages: a million files take a few megabytes.
 const PAGE_INODES: u64 = 32;
 
-pub(crate) struct Holds {
+pub struct Holds {
     pages: Mutex<HashMap<u64, Box<[u32; PAGE_INODES as usize]>>>,
     /// Whether some orphan may be held by nobody.
     has_loose_orphans: AtomicBool,
@@ -26,7 +26,7 @@ impl Holds {
     }
 
     /// Whoever found the file by a name must still be reading, so that it is not deleted first.
-    pub(crate) fn remember(&self, inode: Inode) {
+    pub fn remember(&self, inode: Inode) {
         let ((page, slot), mut pages) = (place(inode), self.pages.lock());
         let count = &mut pages.entry(page).or_default()[slot];
         *count = count.saturating_add(1);
@@ -53,7 +53,7 @@ impl Holds {
     }
 
     /// Every file of the present tree that is held.
-    pub(crate) fn held(&self) -> Vec<Inode> {
+    pub fn held(&self) -> Vec<Inode> {
         let of_page = |(&page, counts): (&u64, &[u32; PAGE_INODES as usize])| -> Vec<Inode> {
             (page * PAGE_INODES..).zip(counts).filter(|(_, count)| **count > 0).map(|(inode, _)| Inode(inode)).collect()
         };
@@ -66,7 +66,7 @@ impl Holds {
         self.pages.lock().get(&page).is_some_and(|counts| counts[slot] > 0)
     }
 
-    pub(crate) fn has_loose_orphans(&self) -> bool {
+    pub fn has_loose_orphans(&self) -> bool {
         self.has_loose_orphans.load(SeqCst)
     }
 

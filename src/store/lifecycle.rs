@@ -2,6 +2,16 @@
 
 use std::sync::Arc;
 
+use mendfs_base::budget::Allowance;
+use mendfs_base::file::Inode;
+use mendfs_base::text::chain;
+use mendfs_cipher::Keyring;
+use mendfs_error::Error;
+use mendfs_membership::{Members, Standing};
+use mendfs_meta::{Catalog, Checkpoint, IndexFolder, InodeRecord};
+use mendfs_node::environment::{Environment, World};
+use mendfs_planner::config::PoolFile;
+
 use super::Store;
 use super::books::Books;
 use super::checkpointer::Checkpointer;
@@ -15,25 +25,16 @@ use super::reader::Reader;
 use super::recovery::{OpenOptions, Recovered, Recovery};
 use super::signals::{Activity, Doubts};
 use super::space::Space;
-use crate::budget::Allowance;
-use crate::cipher::Keyring;
-use crate::config::PoolFile;
-use crate::environment::{Environment, World};
-use crate::error::Error;
-use crate::file::Inode;
-use crate::membership::{self, Members, Standing};
-use crate::meta::{Catalog, Checkpoint, IndexFolder, InodeRecord};
-use crate::text::chain;
 
 impl Store {
     /// Marks the nodes of a new pool, and stores its root directory.
-    pub(crate) async fn create(
+    pub async fn create(
         config: Arc<PoolFile>,
         environment: &Environment,
         root: InodeRecord,
     ) -> Result<Arc<Self>, Error> {
         let world = World::new(environment, &config);
-        let members = membership::found(config, environment, &world.entropy).await?;
+        let members = mendfs_membership::found(config, environment, &world.entropy).await?;
         members.take_possession(true).await?;
         let (folder, nothing) = (
             IndexFolder::in_memory().read_with(members.cipher(), world.budget).into(),
@@ -46,7 +47,7 @@ impl Store {
         Ok(store)
     }
 
-    pub(crate) async fn open(
+    pub async fn open(
         config: Arc<PoolFile>,
         options: &OpenOptions,
         environment: &Environment,
@@ -176,7 +177,7 @@ impl Store {
     }
 
     /// Makes everything durable, and lets go of the nodes and the index.
-    pub(crate) async fn close(self: &Arc<Self>) -> Result<(), Error> {
+    pub async fn close(self: &Arc<Self>) -> Result<(), Error> {
         self.books.holds.forget_all();
         if self.can_write()
             && let Err(error) = self.reap_orphans().await.and(self.open.seal_all().await)

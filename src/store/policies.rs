@@ -6,45 +6,45 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::config::{self, Ageing, DEFAULT_POLICY, Policy, PoolFile, suggestion};
-use crate::error::Error;
-use crate::file::Timestamp;
-use crate::membership::{Roster, Tolerance, promised_by};
-use crate::meta::{Census, InodeRecord};
+use mendfs_base::file::Timestamp;
+use mendfs_error::Error;
+use mendfs_membership::{Roster, Tolerance, promised_by};
+use mendfs_meta::{Census, InodeRecord};
+use mendfs_planner::config::{self, Ageing, DEFAULT_POLICY, Policy, PoolFile, suggestion};
 
 /// The policy of a file's new data.
-pub(crate) fn policy_of<'a>(record: &'a InodeRecord, config: &PoolFile) -> &'a str {
+pub fn policy_of<'a>(record: &'a InodeRecord, config: &PoolFile) -> &'a str {
     known_policy(record.policy.as_ref().map_or(DEFAULT_POLICY, |choice| &choice.name), config)
 }
 
 /// Each policy that data under `name` may come to, in turn, with the rule that takes it there.
-pub(crate) fn later_policies<'a>(name: &str, config: &'a PoolFile) -> impl Iterator<Item = &'a Ageing> + use<'a> {
+pub fn later_policies<'a>(name: &str, config: &'a PoolFile) -> impl Iterator<Item = &'a Ageing> + use<'a> {
     let rule_of = |name: &str| config::ageing_of(config.policies.get(name)?);
     std::iter::successors(rule_of(name), move |rule| rule_of(&rule.move_to))
 }
 
 /// Whether a file with policy `own` has its data under `other`, when new or with age.
-pub(crate) fn leads_to(own: &str, other: &str, config: &PoolFile) -> bool {
+pub fn leads_to(own: &str, other: &str, config: &PoolFile) -> bool {
     own == other || later_policies(own, config).any(|rule| rule.move_to == other)
 }
 
 /// Whether a file's data is due to move by this rule. A copy can keep the time of modification, but not that of change.
-pub(crate) fn is_old(record: &InodeRecord, rule: &Ageing, now: Timestamp) -> bool {
+pub fn is_old(record: &InodeRecord, rule: &Ageing, now: Timestamp) -> bool {
     record.size >= rule.keep_below && now.0.saturating_sub(record.changed.0) >= rule.move_after.as_nanos() as i128
 }
 
 /// The policy that a file's stored data belongs under, at its age.
-pub(crate) fn policy_by_age<'a>(record: &'a InodeRecord, config: &'a PoolFile, now: Timestamp) -> &'a str {
+pub fn policy_by_age<'a>(record: &'a InodeRecord, config: &'a PoolFile, now: Timestamp) -> &'a str {
     let own = policy_of(record, config);
     later_policies(own, config).take_while(|rule| is_old(record, rule, now)).last().map_or(own, |rule| &rule.move_to)
 }
 
-pub(crate) fn known_policy<'a>(name: &'a str, config: &PoolFile) -> &'a str {
+pub fn known_policy<'a>(name: &'a str, config: &PoolFile) -> &'a str {
     if config.policies.contains_key(name) { name } else { DEFAULT_POLICY }
 }
 
 /// The policy that a user means by `name`. Only `hot` may ask for one that codes files across each other.
-pub(crate) fn find_policy<'a>(config: &'a PoolFile, name: &str, is_for_hot: bool) -> Result<&'a Policy, Error> {
+pub fn find_policy<'a>(config: &'a PoolFile, name: &str, is_for_hot: bool) -> Result<&'a Policy, Error> {
     let hint = || suggestion(name, config.policies.keys().map(String::as_str));
     let policy =
         config.policies.get(name).ok_or_else(|| Error::NoSuchPolicy { name: name.to_owned(), hint: hint() })?;
@@ -56,7 +56,7 @@ pub(crate) fn find_policy<'a>(config: &'a PoolFile, name: &str, is_for_hot: bool
 }
 
 /// `config` with a stand-in for each policy that needs one.
-pub(crate) fn with_stand_ins(config: &Arc<PoolFile>, roster: &Roster, census: &Census) -> Arc<PoolFile> {
+pub fn with_stand_ins(config: &Arc<PoolFile>, roster: &Roster, census: &Census) -> Arc<PoolFile> {
     let mut dropped = BTreeMap::<String, Tolerance>::new();
     for layout in census.layouts().filter(|layout| !config.policies.contains_key(&layout.policy)) {
         let had = roster.tolerance_of(layout);

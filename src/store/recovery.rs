@@ -7,16 +7,15 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
-
-use crate::cipher::Secrecy;
-use crate::environment::World;
-use crate::error::Error;
-use crate::membership::{Member, Roster};
-use crate::meta::{
+use mendfs_base::tasks::offload;
+use mendfs_cipher::Secrecy;
+use mendfs_error::Error;
+use mendfs_membership::{Member, Roster};
+use mendfs_meta::{
     Checkpoint, Index, IndexError, IndexFolder, Part, PartRecord, Press, Replay, Replayed, Replica, unveiled,
 };
-use crate::node::Folder;
-use crate::tasks::offload;
+use mendfs_node::Folder;
+use mendfs_node::environment::World;
 
 /// The index's copies are checked in full up to this much. Beyond it, each block is checked when it is first needed.
 const CHECKED_BYTES: u64 = 8 << 20;
@@ -36,6 +35,13 @@ pub struct OpenOptions {
     pub background: bool,
     /// How long to wait, up to a few seconds, for another process to let go of the nodes.
     pub lock_patience: Duration,
+}
+
+impl OpenOptions {
+    #[doc(hidden)]
+    pub fn for_reading() -> Self {
+        Self { read_only: true, ..Self::default() }
+    }
 }
 
 /// The metadata as an open found it.
@@ -134,7 +140,7 @@ impl Shelf<'_> {
 }
 
 /// Gives the index every part that it lacks and that can be had, and reads none that it has.
-pub(crate) async fn fetch_checkpoint(
+pub async fn fetch_checkpoint(
     roster: &Roster,
     cipher: &Secrecy,
     folder: &Arc<IndexFolder>,
@@ -152,7 +158,7 @@ impl Recovery<'_> {
                 return Ok(Recovered { is_behind: true, resumable: None, ..found });
             }
             Ok(_) => Error::JournalCutShort,
-            Err(error @ (Error::NoJournal(_) | Error::Replay(crate::meta::ReplayError::Unreadable(_)))) => error,
+            Err(error @ (Error::NoJournal(_) | Error::Replay(mendfs_meta::ReplayError::Unreadable(_)))) => error,
             Err(error) => return Err(error),
         };
         if view.is_closed || takes_less && !view.checkpoint.is_empty() {

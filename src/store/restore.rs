@@ -4,14 +4,14 @@
 //! deleting needs. It goes on once there is more, and needs none once the later snapshots are deleted.
 
 use futures::future::BoxFuture;
+use mendfs_error::Error;
+use mendfs_meta::{Rewind, SnapshotRecord};
 
 use super::Store;
-use crate::error::Error;
-use crate::meta::{Rewind, SnapshotRecord};
 
 impl Store {
     /// Refuses a restore whose rows, or whose preallocated space, the nodes have no room for.
-    pub(crate) async fn check_room_to_restore(&self, snapshot: &SnapshotRecord) -> Result<(), Error> {
+    pub async fn check_room_to_restore(&self, snapshot: &SnapshotRecord) -> Result<(), Error> {
         self.finish_restoring().await?;
         let (mut rewind, mut row_bytes) = (Rewind::default(), 0);
         rewind.step_bytes = Some(self.step_bytes());
@@ -36,7 +36,7 @@ impl Store {
     }
 
     /// Returns when the tree is that of the snapshot being restored, if one is. Whoever waits for that takes steps too.
-    pub(crate) fn finish_restoring(&self) -> BoxFuture<'_, Result<(), Error>> {
+    pub fn finish_restoring(&self) -> BoxFuture<'_, Result<(), Error>> {
         Box::pin(async {
             let mut has_freed = false;
             while self.read().restoring().is_some() {

@@ -4,7 +4,7 @@
 //! committed. So changes stop in stages, which all leave the checkpointer the room that it works in.
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum RowRoom {
+pub enum RowRoom {
     #[default]
     Plenty,
     /// Nothing new is taken: no names, data, attributes or snapshots. What is there can be changed and deleted.

@@ -1,6 +1,7 @@
 //! What the data path tells the background work.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -9,7 +10,7 @@ use super::waits::Waits;
 
 /// When files were last used.
 #[derive(Default)]
-pub(crate) struct Activity {
+pub struct Activity {
     served: Mutex<Option<Instant>>,
     changed: Mutex<Option<Instant>>,
     pub waits: Waits,
@@ -17,25 +18,25 @@ pub(crate) struct Activity {
 
 impl Activity {
     /// Takes note that data was read or written.
-    pub(crate) fn note_served(&self) {
+    pub fn note_served(&self) {
         *self.served.lock() = Some(Instant::now());
     }
 
-    pub(crate) fn note_changed(&self) {
+    pub fn note_changed(&self) {
         *self.changed.lock() = Some(Instant::now());
     }
 
-    pub(crate) fn served(&self) -> Option<Instant> {
+    pub fn served(&self) -> Option<Instant> {
         *self.served.lock()
     }
 
-    pub(crate) fn changed(&self) -> Option<Instant> {
+    pub fn changed(&self) -> Option<Instant> {
         *self.changed.lock()
     }
 }
 
 /// Reasons to look at the nodes again.
-pub(crate) struct Doubts {
+pub struct Doubts {
     /// Whether a node may lack chunks that no record calls bad, or have some that none names.
     is_stock_due: AtomicBool,
     faults_found: AtomicU64,
@@ -46,16 +47,16 @@ impl Doubts {
         Self { is_stock_due: true.into(), faults_found: 0.into() }
     }
 
-    pub(crate) fn want_stock_if(&self, is_in_doubt: bool) {
+    pub fn want_stock_if(&self, is_in_doubt: bool) {
         self.is_stock_due.fetch_or(is_in_doubt, SeqCst);
     }
 
-    pub(crate) fn is_stock_due(&self) -> bool {
+    pub fn is_stock_due(&self) -> bool {
         self.is_stock_due.load(SeqCst)
     }
 
     /// The caller is about to take stock.
-    pub(crate) fn take_stock_due(&self) -> bool {
+    pub fn take_stock_due(&self) -> bool {
         self.is_stock_due.swap(false, SeqCst)
     }
 
@@ -64,7 +65,7 @@ impl Doubts {
     }
 
     /// How often chunks have been found bad, which tells repair to look again.
-    pub(crate) fn faults_found(&self) -> u64 {
+    pub fn faults_found(&self) -> u64 {
         self.faults_found.load(SeqCst)
     }
 }

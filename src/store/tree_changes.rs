@@ -1,21 +1,21 @@
 //! The way in for every change to the tree. A change is published only if the nodes have room for its rows.
 
 use futures::future::BoxFuture;
+use mendfs_error::Error;
 
 use super::Store;
 use super::books::Change;
 use super::row_room::RowRoom;
-use crate::error::Error;
 
 /// For work that goes on by itself once there is room.
-pub(crate) fn unless_short_of_room(outcome: Result<(), Error>) -> Result<(), Error> {
+pub fn unless_short_of_room(outcome: Result<(), Error>) -> Result<(), Error> {
     outcome.or_else(|error| if matches!(error, Error::NoSpace) { Ok(()) } else { Err(error) })
 }
 
 impl Store {
     /// Makes one change when its turn has come, and any snapshot that is being restored has been. If it does not fit,
     /// it is undone; it is made again if room can be freed.
-    pub(crate) async fn change_tree<T, E: From<Error>>(
+    pub async fn change_tree<T, E: From<Error>>(
         &self,
         mut make: impl FnMut(&mut Change) -> Result<T, E>,
     ) -> Result<T, E> {
@@ -27,7 +27,7 @@ impl Store {
     }
 
     /// The same for a change that adds something new. It is not even begun unless there is plenty of room.
-    pub(crate) async fn grow_tree<T, E: From<Error>>(
+    pub async fn grow_tree<T, E: From<Error>>(
         &self,
         mut make: impl FnMut(&mut Change) -> Result<T, E>,
     ) -> Result<T, E> {
@@ -63,7 +63,7 @@ impl Store {
     }
 
     /// Lets all that is dead in the metadata give its room back, and works out anew how much there is.
-    pub(crate) fn free_dead_rows(&self) -> BoxFuture<'_, Result<(), Error>> {
+    pub fn free_dead_rows(&self) -> BoxFuture<'_, Result<(), Error>> {
         Box::pin(async {
             self.finish_sweeping().await?;
             self.checkpointer.commit_tidily(true).await?;

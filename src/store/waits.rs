@@ -13,7 +13,7 @@ const READS_A_DELAY: u64 = 200;
 const SMOOTHING: u32 = 16;
 
 #[derive(Default)]
-pub(crate) struct Waits(Mutex<State>);
+pub struct Waits(Mutex<State>);
 
 #[derive(Default)]
 struct State {
@@ -25,7 +25,7 @@ struct State {
 }
 
 /// A step of repair, for as long as it uses the nodes.
-pub(crate) struct Step<'a>(&'a Waits);
+pub struct Step<'a>(&'a Waits);
 
 impl Waits {
     /// Takes note of a read that has just ended.
@@ -41,17 +41,17 @@ impl Waits {
         }
     }
 
-    pub(crate) fn step(&self) -> Step<'_> {
+    pub fn step(&self) -> Step<'_> {
         self.0.lock().steps += 1;
         Step(self)
     }
 
     /// Whether readers have yet to get their turn for the delays that they have had.
-    pub(crate) fn are_owed(&self) -> bool {
+    pub fn are_owed(&self) -> bool {
         self.0.lock().owed_reads > 0
     }
 
-    pub(crate) fn write_off(&self) {
+    pub fn write_off(&self) {
         self.0.lock().owed_reads = 0;
     }
 }

@@ -6,14 +6,14 @@
 use std::ops::Range;
 
 use bytes::Bytes;
+use mendfs_base::buffer::{Buffer, PAGE_BYTES};
+use mendfs_base::cache::Cache;
+use mendfs_base::format::{self, FormatError, Magic, PREAMBLE_BYTES};
+use mendfs_node::{Folder, ObjectName, PoolId};
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_128;
 
 use super::StripeId;
-use crate::buffer::{Buffer, PAGE_BYTES};
-use crate::cache::Cache;
-use crate::format::{self, FormatError, Magic, PREAMBLE_BYTES};
-use crate::node::{Folder, ObjectName, PoolId};
 
 const MAGIC: Magic = b"mendchnx";
 /// That of chunks whose tags are BLAKE3 hashes of the blocks themselves. Every chunk's key is made from it.
@@ -24,14 +24,14 @@ const TAG_BYTES: usize = 16;
 const SHARD_PREFIX: &str = "part-";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct ChunkId {
+pub struct ChunkId {
     pub stripe: StripeId,
     pub position: u8,
     pub generation: u64,
 }
 
 impl ChunkId {
-    pub(crate) fn name(self) -> ObjectName {
+    pub fn name(self) -> ObjectName {
         let file = format!("{:x}-{:x}-{:016x}", self.stripe.0, self.position, self.generation);
         if self.stripe.is_shards() {
             ObjectName { folder: Folder::Meta, file: format!("{SHARD_PREFIX}{file}") }
@@ -41,7 +41,7 @@ impl ChunkId {
     }
 
     /// The chunk with this file name, if it is one that mendfs would give.
-    pub(crate) fn parse(file: &str) -> Option<Self> {
+    pub fn parse(file: &str) -> Option<Self> {
         let numbers = file.strip_prefix(SHARD_PREFIX).unwrap_or(file);
         let mut fields = numbers.split('-').map(|field| u64::from_str_radix(field, 16).ok());
         let (stripe, position, generation) = (fields.next()??, fields.next()??, fields.next()??);
@@ -62,7 +62,7 @@ pub(super) struct ChunkKey([u8; 32]);
 
 /// The table of tags in a chunk's header.
 #[derive(Clone)]
-pub(crate) struct Tags {
+pub struct Tags {
     table: Bytes,
     /// Whether a tag is made from the block's XXH3 digest, which takes a tenth of the time.
     are_of_digests: bool,
@@ -94,17 +94,17 @@ impl ChunkKey {
 
 /// The shape of a chunk. Blocks never span symbols, so any symbol can be verified alone.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(crate) struct Geometry {
+pub struct Geometry {
     pub symbols: usize,
     pub symbol_bytes: usize,
 }
 
 impl Geometry {
-    pub(crate) fn payload_bytes(self) -> usize {
+    pub fn payload_bytes(self) -> usize {
         self.symbols * self.symbol_bytes
     }
 
-    pub(crate) fn file_bytes(self) -> u64 {
+    pub fn file_bytes(self) -> u64 {
         (self.header_bytes() + self.payload_bytes()) as u64
     }
 
@@ -206,12 +206,12 @@ pub(super) fn split_symbols(runs: &[Bytes], width: usize) -> Vec<Bytes> {
 }
 
 /// The tags of chunks read lately, which spare a small read its second I/O.
-pub(crate) type TagCache = Cache<ChunkId, Tags>;
+pub type TagCache = Cache<ChunkId, Tags>;
 
 /// Reads `bytes` as the shape of a chunk and then the chunk: as they are, and again behind a sound preamble.
 /// Returns whether a header was accepted.
-#[cfg(any(test, fuzzing))]
-pub(crate) fn parse_untrusted(bytes: &[u8]) -> bool {
+#[cfg(feature = "test-support")]
+pub fn parse_untrusted(bytes: &[u8]) -> bool {
     let [symbols, grains, chunk @ ..] = bytes else { return false };
     let geometry = Geometry { symbols: usize::from(*symbols) + 1, symbol_bytes: (usize::from(*grains) + 1) * 128 };
     let key = ChunkId { stripe: StripeId(1), position: 0, generation: 0 }.key(PoolId(1));

@@ -3,9 +3,8 @@
 use std::borrow::Cow;
 use std::cell::RefCell;
 
+use mendfs_planner::config::Compression;
 use zstd::bulk::{Compressor, Decompressor};
-
-use crate::config::Compression;
 
 const ZSTD_LEVEL: i32 = 3;
 /// After each frame in a row that does not shrink, twice as many go untried, up to this many.

@@ -5,22 +5,22 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::{join_all, select_all};
+use mendfs_base::format;
+use mendfs_base::tasks::offload;
+use mendfs_codes::{Positions, Repair, Transmission};
+use mendfs_net::MOST_HEAD_BYTES;
+use mendfs_node::NodeId;
 
 use super::Stripe;
 use super::chunk::split_symbols;
 use super::orders::{Flaw, Order, Rebuild, Rebuilt, Sent, Share, Treatment};
-use crate::code::{Positions, Repair, Transmission};
-use crate::format;
-use crate::net::MOST_HEAD_BYTES;
-use crate::node::NodeId;
-use crate::tasks::offload;
 
 /// A helper and the newcomer that pulls from it.
-pub(crate) type Hop = (NodeId, NodeId);
+pub type Hop = (NodeId, NodeId);
 
 /// Why the newcomers did not rebuild their chunks by themselves.
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) enum Setback {
+pub enum Setback {
     /// Some node is not served, or is known to be out of another's reach. No order was given.
     Unfit,
     /// A helper's chunk is no good, as the meter now says.
@@ -30,7 +30,7 @@ pub(crate) enum Setback {
 }
 
 impl Stripe {
-    pub(crate) fn is_served(&self, position: usize) -> bool {
+    pub fn is_served(&self, position: usize) -> bool {
         self.links[position].contact().is_some()
     }
 
@@ -96,7 +96,7 @@ impl Stripe {
 
     /// Has the newcomers at `lost` pull from the helpers, and store their chunks of `next`. Returns how long each link
     /// was in use, and for how many bytes.
-    pub(crate) async fn rebuild_on_newcomers(
+    pub async fn rebuild_on_newcomers(
         &self,
         repair: &Repair,
         next: &Self,

@@ -5,13 +5,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
+use mendfs_base::format::FormatError;
+use mendfs_base::tasks::offload;
+use mendfs_base::text::chain;
+use mendfs_node::{Link, NodeError};
 
 use super::Stripe;
 use super::chunk::split_symbols;
-use crate::format::FormatError;
-use crate::node::{Link, NodeError};
-use crate::tasks::offload;
-use crate::text::chain;
 
 /// How long a read that has other chunks to turn to waits for a node.
 pub(super) const PATIENCE: Duration = Duration::from_millis(500);

@@ -11,18 +11,18 @@ use std::ops::Range;
 
 use blake3::OutputReader;
 use bytes::Bytes;
+use mendfs_base::buffer::Buffer;
+use mendfs_cipher::{Cipher, Key, Purpose, Salt, Secrecy, Tag};
 
 use super::compress::{Squeezer, expand};
 use super::packing::{Framing, LENGTH_BYTES, Packing};
 use super::{Layout, StripeId, StripeRecord};
-use crate::buffer::Buffer;
-use crate::cipher::{Cipher, Key, Purpose, Salt, Secrecy, Tag};
 
 /// Data that would shrink by less than one part in this many is stored as it is.
 const LEAST_SAVING_DIVISOR: usize = 32;
 
 /// A stripe's data as it is to be coded.
-pub(crate) struct Packed {
+pub struct Packed {
     pub bytes: Bytes,
     pub symbol_bytes: usize,
     /// `None` if it is stored as it is.
@@ -30,7 +30,7 @@ pub(crate) struct Packed {
 }
 
 /// `data` is the lanes side by side, `data_bytes` in all, and may go on with zeros.
-pub(crate) fn pack(layout: &Layout, cipher: &Secrecy, id: StripeId, data: Bytes, data_bytes: usize) -> Packed {
+pub fn pack(layout: &Layout, cipher: &Secrecy, id: StripeId, data: Bytes, data_bytes: usize) -> Packed {
     let (packing, lanes) = (layout.packing, layout.lanes());
     let as_it_is = |bytes| Packed { bytes, symbol_bytes: layout.symbol_bytes(data_bytes), salt: None };
     if packing.is_plain() {
@@ -102,7 +102,7 @@ pub(super) struct Lane {
 }
 
 /// Where a lane's frames are.
-pub(crate) struct Table {
+pub struct Table {
     lane: Lane,
     key: Option<Key>,
     /// What the padding is, unless it is zeros.
@@ -226,8 +226,8 @@ impl Pieces {
 }
 
 /// Reads `stored` as a lane of `data_bytes`: whole, and then one byte of it. Returns whether all of it was sound.
-#[cfg(any(test, fuzzing))]
-pub(crate) fn parse_untrusted(packing: Packing, framing: Framing, data_bytes: usize, stored: &[u8]) -> bool {
+#[cfg(feature = "test-support")]
+pub fn parse_untrusted(packing: Packing, framing: Framing, data_bytes: usize, stored: &[u8]) -> bool {
     let lane = Lane { packing, number: 0, data_bytes, stored_bytes: stored.len() };
     // No layout holds a record that has no data, or no room for its table.
     if !(1..=stored.len()).contains(&packing.table_bytes(data_bytes)) {
@@ -251,10 +251,10 @@ pub(crate) fn parse_untrusted(packing: Packing, framing: Framing, data_bytes: us
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::code::CodeSpec;
-    use crate::config::Compression;
-    use crate::node::NodeId;
-    use crate::stripe::LayoutRecord;
+    use crate::LayoutRecord;
+    use mendfs_codes::CodeSpec;
+    use mendfs_node::NodeId;
+    use mendfs_planner::config::Compression;
 
     #[test]
     fn only_the_key_shows_how_far_each_frame_has_shrunk() {

@@ -3,15 +3,15 @@
 use std::collections::HashMap;
 use std::sync::{Arc, LazyLock, Weak};
 
+use mendfs_base::buffer::PAGE_BYTES;
+use mendfs_base::format;
+use mendfs_codes::{Code, CodeError, CodeSpec, Positions};
+use mendfs_node::NodeId;
+use mendfs_planner::config::DEFAULT_POLICY;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::{Geometry, Packing, StripeRecord};
-use crate::buffer::PAGE_BYTES;
-use crate::code::{Code, CodeError, CodeSpec, Positions};
-use crate::config::DEFAULT_POLICY;
-use crate::format;
-use crate::node::NodeId;
 
 /// Wide stripes get shorter chunks, so that a few of them still fit in memory.
 const MOST_STRIPE_BYTES: usize = 12 << 20;
@@ -26,10 +26,10 @@ const PAGED_SYMBOL_BYTES: usize = 8 * PAGE_BYTES;
 
 /// A hash of the layout's record, so equal layouts are stored once.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct LayoutId(pub [u8; 16]);
+pub struct LayoutId(pub [u8; 16]);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct LayoutRecord {
+pub struct LayoutRecord {
     pub policy: String,
     pub code: CodeSpec,
     pub nodes: Vec<NodeId>,
@@ -39,19 +39,19 @@ pub(crate) struct LayoutRecord {
 }
 
 impl LayoutRecord {
-    pub(crate) fn id(&self) -> LayoutId {
+    pub fn id(&self) -> LayoutId {
         let mut id = [0; 16];
         blake3::Hasher::new().update(&format::encode(self)).finalize_xof().fill(&mut id);
         LayoutId(id)
     }
 
     /// The id of the plan's own layout: before any turn of its digits, and any functional repair.
-    pub(crate) fn shape(self) -> LayoutId {
+    pub fn shape(self) -> LayoutId {
         Self { code: self.code.original(), ..self }.id()
     }
 }
 
-pub(crate) struct Layout {
+pub struct Layout {
     pub id: LayoutId,
     /// The same for layouts that differ only in their turn, or in the coefficients that repairs gave them.
     pub shape: LayoutId,
@@ -64,7 +64,7 @@ pub(crate) struct Layout {
 }
 
 impl Layout {
-    pub(crate) fn new(record: LayoutRecord) -> Result<Arc<Self>, CodeError> {
+    pub fn new(record: LayoutRecord) -> Result<Arc<Self>, CodeError> {
         let code = shared_code(&record.code)?;
         if record.nodes.len() != code.width() {
             return Err(CodeError::Inconsistent("a layout needs one node for each position"));
@@ -81,7 +81,7 @@ impl Layout {
         }))
     }
 
-    pub(crate) fn record(&self) -> LayoutRecord {
+    pub fn record(&self) -> LayoutRecord {
         LayoutRecord {
             policy: self.policy.clone(),
             code: self.code.spec().clone(),
@@ -91,29 +91,29 @@ impl Layout {
     }
 
     /// Whether the stripes hold several files coded across each other.
-    pub(crate) fn is_hot(&self) -> bool {
+    pub fn is_hot(&self) -> bool {
         matches!(self.code.spec(), CodeSpec::Xor { .. }) && self.policy != DEFAULT_POLICY
     }
 
     /// Whether functional repairs have left some of the data with no plain copy, so that reading it takes a decode.
-    pub(crate) fn is_mixed(&self) -> bool {
+    pub fn is_mixed(&self) -> bool {
         matches!(self.code.spec(), CodeSpec::Regenerating { generator: Some(_), .. })
             && (0..self.code.data_symbols()).any(|symbol| self.code.home(symbol).is_none())
     }
 
     /// Into how many equal parts the data falls: one for each hot file, or else one in all.
-    pub(crate) fn lanes(&self) -> usize {
+    pub fn lanes(&self) -> usize {
         if self.is_hot() { self.code.data_symbols() } else { 1 }
     }
 
     /// What each node stores for a byte of data.
-    pub(crate) fn shares(&self) -> impl Iterator<Item = (NodeId, f64)> {
+    pub fn shares(&self) -> impl Iterator<Item = (NodeId, f64)> {
         let share = |position| self.code.symbols_at(position) as f64 / self.code.data_symbols() as f64;
         self.nodes.iter().enumerate().map(move |(position, &node)| (node, share(position)))
     }
 
     /// Whether a stripe could have these lengths.
-    pub(crate) fn holds(&self, record: &StripeRecord) -> bool {
+    pub fn holds(&self, record: &StripeRecord) -> bool {
         let (data_bytes, symbol_bytes) = (record.data_bytes as usize, record.symbol_bytes as usize);
         let padded_bytes = symbol_bytes * self.code.data_symbols();
         let needed_bytes = if record.salt.is_some() {
@@ -127,12 +127,12 @@ impl Layout {
     }
 
     /// Whether its stripes are cut into frames even if none of those shrinks.
-    pub(crate) fn is_always_framed(&self) -> bool {
+    pub fn is_always_framed(&self) -> bool {
         self.packing.is_encrypted || (self.is_hot() && !self.packing.is_plain())
     }
 
     /// The data that surely fits in a stripe which codes `coded_bytes`.
-    pub(crate) fn capacity(&self, coded_bytes: usize) -> usize {
+    pub fn capacity(&self, coded_bytes: usize) -> usize {
         if self.is_always_framed() {
             self.lanes() * self.packing.capacity(coded_bytes / self.lanes())
         } else {
@@ -140,17 +140,17 @@ impl Layout {
         }
     }
 
-    pub(crate) fn geometry(&self, position: usize, symbol_bytes: usize) -> Geometry {
+    pub fn geometry(&self, position: usize, symbol_bytes: usize) -> Geometry {
         Geometry { symbols: self.code.symbols_at(position), symbol_bytes }
     }
 
     /// The data that a full stripe holds when chunks are about `chunk_bytes` long.
-    pub(crate) fn full_bytes(&self, chunk_bytes: usize) -> usize {
+    pub fn full_bytes(&self, chunk_bytes: usize) -> usize {
         self.full_bytes_within(chunk_bytes, MOST_STRIPE_BYTES)
     }
 
     /// The same for a stripe on nodes whose requests are dear.
-    pub(crate) fn long_bytes(&self, chunk_bytes: usize) -> usize {
+    pub fn long_bytes(&self, chunk_bytes: usize) -> usize {
         self.full_bytes_within(LONG_CHUNK_FACTOR * chunk_bytes, MOST_LONG_STRIPE_BYTES)
     }
 
@@ -162,12 +162,12 @@ impl Layout {
     }
 
     /// The shortest symbols that hold `data_bytes`.
-    pub(crate) fn symbol_bytes(&self, data_bytes: usize) -> usize {
+    pub fn symbol_bytes(&self, data_bytes: usize) -> usize {
         let exact = data_bytes.div_ceil(self.code.data_symbols()).max(1);
         exact.next_multiple_of(if exact >= PAGED_SYMBOL_BYTES { PAGE_BYTES } else { SYMBOL_GRAIN_BYTES })
     }
 
-    pub(crate) fn padded_bytes(&self, data_bytes: usize) -> usize {
+    pub fn padded_bytes(&self, data_bytes: usize) -> usize {
         self.symbol_bytes(data_bytes) * self.code.data_symbols()
     }
 }

@@ -5,20 +5,20 @@
 mod fingerprint;
 
 use bytes::Bytes;
+use mendfs_base::format::{self, FormatError};
+use mendfs_base::tasks::offload;
+use mendfs_codes::Recipe;
+use mendfs_net::MOST_BODY_BYTES;
+use mendfs_node::{Backend, Contact, Identity, NodeError};
 use serde::{Deserialize, Serialize};
 
 pub(super) use self::fingerprint::{fingerprint_bytes, fingerprints};
 use super::chunk::{ChunkId, Geometry, split_symbols};
 use super::layout::SYMBOL_GRAIN_BYTES;
 use super::read::run;
-use crate::code::Recipe;
-use crate::format::{self, FormatError};
-use crate::net::MOST_BODY_BYTES;
-use crate::node::{Backend, Contact, Identity, NodeError};
-use crate::tasks::offload;
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) enum Order {
+pub enum Order {
     /// Reported as a [`Sent`], with the symbols as the body.
     Send(Share),
     /// Reported as a [`Rebuilt`].
@@ -31,7 +31,7 @@ pub(crate) enum Order {
 
 /// What one helper makes of its chunk.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Share {
+pub struct Share {
     pub home: Identity,
     pub chunk: ChunkId,
     pub geometry: Geometry,
@@ -41,7 +41,7 @@ pub(crate) struct Share {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) enum Treatment {
+pub enum Treatment {
     AsRead,
     /// By an encoded recipe, into this many symbols.
     Combine(Bytes, usize),
@@ -51,13 +51,13 @@ pub(crate) enum Treatment {
 
 /// The bytes that a helper read, and what was wrong with its chunk if it sends nothing.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(crate) struct Sent {
+pub struct Sent {
     pub read_bytes: u64,
     pub flaw: Option<Flaw>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Flaw {
+pub enum Flaw {
     Missing,
     Damaged,
     LaterFormat,
@@ -65,7 +65,7 @@ pub(crate) enum Flaw {
 
 /// One newcomer hears the helpers, computes every lost chunk, and hands the others theirs.
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Rebuild {
+pub struct Rebuild {
     /// Each helper's address and share.
     pub helpers: Vec<(String, Share)>,
     /// Encoded. From all that is heard to all symbols of the new chunks.
@@ -76,7 +76,7 @@ pub(crate) struct Rebuild {
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Rebuilt {
+pub struct Rebuilt {
     /// For each helper; `None` if it could not be reached.
     pub pulls: Vec<Option<Pull>>,
     /// For each newcomer, whether its chunk is durable. Empty if nothing was computed.
@@ -86,7 +86,7 @@ pub(crate) struct Rebuilt {
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(crate) struct Pull {
+pub struct Pull {
     pub sent: Sent,
     /// The message, as it arrived.
     pub wire_bytes: u64,
@@ -95,12 +95,12 @@ pub(crate) struct Pull {
 }
 
 impl Order {
-    pub(crate) fn encode(&self) -> Bytes {
+    pub fn encode(&self) -> Bytes {
         format::encode(self).into()
     }
 
     /// `None` unless it can be carried out, in bounded memory.
-    pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
         postcard::from_bytes(bytes).ok().filter(|order| match order {
             Self::Send(share) => share.is_sound(),
             Self::Rebuild(rebuild) => rebuild.is_sound(),
@@ -134,23 +134,23 @@ impl Share {
     }
 
     /// The length of each symbol that is sent.
-    pub(crate) fn width(&self) -> usize {
+    pub fn width(&self) -> usize {
         let symbol_bytes = self.geometry.symbol_bytes;
         if let Treatment::Fold(_) = self.treatment { fingerprint_bytes(symbol_bytes) } else { symbol_bytes }
     }
 
-    pub(crate) fn sent_bytes(&self) -> usize {
+    pub fn sent_bytes(&self) -> usize {
         self.sent_symbols() * self.width()
     }
 
     /// The memory that the helper needs.
-    pub(crate) fn work_bytes(&self) -> usize {
+    pub fn work_bytes(&self) -> usize {
         let is_copied = !matches!(self.treatment, Treatment::AsRead);
         self.reads.len() * self.geometry.symbol_bytes + if is_copied { self.sent_bytes() } else { 0 }
     }
 
     /// Reads, verifies and treats the symbols. An error is the node's, and says nothing about the chunk.
-    pub(crate) async fn carry_out(self, node: &dyn Backend) -> Result<(Sent, Vec<Bytes>), NodeError> {
+    pub async fn carry_out(self, node: &dyn Backend) -> Result<(Sent, Vec<Bytes>), NodeError> {
         let (geometry, width) = (self.geometry, self.geometry.symbol_bytes);
         let ranges = geometry.runs(&self.reads, &(0..width));
         let flawed = |read_bytes, flaw| Ok((Sent { read_bytes, flaw: Some(flaw) }, Vec::new()));
@@ -191,7 +191,7 @@ impl Rebuild {
     fn is_sound(&self) -> bool {
         let Some(&(_, _, Geometry { symbol_bytes, .. })) = self.newcomers.get(self.lead) else { return false };
         let is_plain = |share: &Share| share.is_sound() && share.width() == symbol_bytes;
-        self.helpers.len() + self.newcomers.len() <= crate::code::MAX_WIDTH
+        self.helpers.len() + self.newcomers.len() <= mendfs_codes::MAX_WIDTH
             && self.helpers.iter().all(|(_, share)| is_plain(share))
             && self
                 .newcomers
@@ -200,13 +200,13 @@ impl Rebuild {
     }
 
     /// The memory that the newcomer needs.
-    pub(crate) fn work_bytes(&self) -> usize {
+    pub fn work_bytes(&self) -> usize {
         let heard = self.helpers.iter().map(|(_, share)| share.sent_bytes());
         heard.chain(self.newcomers.iter().map(|(_, _, geometry)| geometry.payload_bytes())).sum()
     }
 
     /// The file of each new chunk, from what the helpers sent.
-    pub(crate) fn compute(&self, heard: &[Bytes]) -> Result<Vec<Vec<Bytes>>, NodeError> {
+    pub fn compute(&self, heard: &[Bytes]) -> Result<Vec<Vec<Bytes>>, NodeError> {
         let width = self.newcomers[self.lead].2.symbol_bytes;
         let (heard, outputs) = (split_symbols(heard, width), self.newcomers.iter().map(|new| new.2.symbols).sum());
         let recipe = decode_recipe(&self.recipe, heard.len(), outputs).ok_or_else(senseless)?;
@@ -220,15 +220,15 @@ impl Rebuild {
     }
 }
 
-pub(crate) fn senseless() -> NodeError {
+pub fn senseless() -> NodeError {
     NodeError::Server("the request makes no sense".into())
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::node::contract::{OURS, pattern};
-    use crate::stripe::StripeId;
+    use crate::StripeId;
+    use mendfs_node::contract::{OURS, pattern};
 
     #[test]
     fn a_newcomer_writes_the_chunks_that_a_mount_of_protocol_1_reads() {

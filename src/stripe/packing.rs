@@ -1,9 +1,8 @@
 //! How the stripes of a layout are cut into frames, and the room that their tables take.
 
+use mendfs_cipher::{Salt, TAG_BYTES};
+use mendfs_planner::config::Compression;
 use serde::{Deserialize, Serialize};
-
-use crate::cipher::{Salt, TAG_BYTES};
-use crate::config::Compression;
 
 /// What is only encrypted has frames as long as the blocks that a read must fetch anyway.
 const SHORT_FRAME_BYTES: usize = 16 << 10;
@@ -13,23 +12,23 @@ pub(super) const LENGTH_BYTES: usize = 2;
 const ROOMY_FRAMES: usize = 32;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Packing {
+pub struct Packing {
     pub compression: Compression,
     pub is_encrypted: bool,
 }
 
 /// What the record of a stripe that is cut into frames says of them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Framing {
+pub struct Framing {
     /// Zeros unless they are encrypted.
     pub salt: Salt,
     /// Whether their lengths and the padding after them are encrypted too, which format 2 did not do.
-    #[serde(deserialize_with = "crate::format::unless_ended")]
+    #[serde(deserialize_with = "mendfs_base::format::unless_ended")]
     pub hides_lengths: bool,
 }
 
 impl Packing {
-    pub(crate) fn is_plain(&self) -> bool {
+    pub fn is_plain(&self) -> bool {
         *self == Self::default()
     }
 

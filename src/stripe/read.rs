@@ -6,13 +6,13 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use futures::future::join_all;
+use mendfs_base::buffer::Buffer;
+use mendfs_base::tasks::offload;
+use mendfs_codes::{Positions, Reader, Recipe};
+use mendfs_node::in_place;
 
 use super::fetch::{Awaited, Miss};
 use super::{Geometry, Stripe};
-use crate::buffer::Buffer;
-use crate::code::{Positions, Reader, Recipe};
-use crate::node::in_place;
-use crate::tasks::offload;
 
 /// A node with no `bandwidth` is weighed as one of this many bytes a second.
 const UNLIMITED_RATE: u64 = 1 << 30;
@@ -28,7 +28,7 @@ enum Route {
 
 impl Stripe {
     /// The data at `range`, in pieces; `None` if too few chunks can be read.
-    pub(crate) async fn read(&self, range: Range<usize>) -> Option<Vec<Bytes>> {
+    pub async fn read(&self, range: Range<usize>) -> Option<Vec<Bytes>> {
         if range.is_empty() || range.end > self.padded_bytes() {
             return range.is_empty().then(Vec::new);
         }
@@ -47,7 +47,7 @@ impl Stripe {
     }
 
     /// The data at `range`, which is not empty, if it lies plainly in one chunk that can be read without a wait.
-    pub(crate) fn read_at_hand(&self, range: Range<usize>) -> Option<Bytes> {
+    pub fn read_at_hand(&self, range: Range<usize>) -> Option<Bytes> {
         // Hot data is read from whichever nodes are least busy.
         if self.record.salt.is_some() || self.layout.is_hot() {
             return None;
@@ -64,7 +64,7 @@ impl Stripe {
     }
 
     /// All the data with its padding, as one piece.
-    pub(crate) async fn read_padded(&self) -> Option<Bytes> {
+    pub async fn read_padded(&self) -> Option<Bytes> {
         let pieces = self.read(0..self.padded_bytes()).await?;
         Some(offload(self.padded_bytes(), move || Buffer::joined(&pieces, 0).freeze()).await)
     }

@@ -5,6 +5,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::join_all;
+use mendfs_base::tasks::offload;
+use mendfs_cipher::Secrecy;
+use mendfs_codes::{Positions, Repair, Transmission};
+use mendfs_node::Link;
 use tokio::time::Instant;
 
 use super::chunk::split_symbols;
@@ -13,16 +17,12 @@ use super::orders::{fingerprint_bytes, fingerprints};
 use super::read::run;
 use super::write::encode;
 use super::{PutOutcome, Stripe};
-use crate::cipher::Secrecy;
-use crate::code::{Positions, Repair, Transmission};
-use crate::node::Link;
-use crate::tasks::offload;
 
 const STRAGGLER_FACTOR: u32 = 8;
 
 impl Stripe {
     /// Has every helper read, combine and send its share, all at once. `None` if one of them could not.
-    pub(crate) async fn hear_helpers(&self, repair: &Arc<Repair>) -> Option<Vec<Bytes>> {
+    pub async fn hear_helpers(&self, repair: &Arc<Repair>) -> Option<Vec<Bytes>> {
         let began = Instant::now();
         let shares = (0..repair.transmissions.len()).map(|turn| async move {
             let transmission = &repair.transmissions[turn];
@@ -41,7 +41,7 @@ impl Stripe {
     }
 
     /// The positions whose nodes have lately been slow.
-    pub(crate) fn shunned(&self) -> Positions {
+    pub fn shunned(&self) -> Positions {
         self.positions_where(Link::is_shunned)
     }
 
@@ -68,7 +68,7 @@ impl Stripe {
     }
 
     /// Computes the chunks at `lost` from what the helpers sent, and stores them.
-    pub(crate) async fn store_rebuilt(&self, repair: Arc<Repair>, heard: Vec<Bytes>, lost: Positions) -> PutOutcome {
+    pub async fn store_rebuilt(&self, repair: Arc<Repair>, heard: Vec<Bytes>, lost: Positions) -> PutOutcome {
         let width = self.symbol_bytes();
         let lengths: Vec<usize> = lost.iter().map(|position| self.geometry(position).payload_bytes()).collect();
         self.put(lost, heard.len() * width, move || {
@@ -81,7 +81,7 @@ impl Stripe {
     /// Reads every chunk that is online, and notes as damaged each that fails its tags or disagrees with the data.
     ///
     /// If some are served, they stay where they are, and fingerprints under `seed` stand in for all symbols.
-    pub(crate) async fn verify(&self, seed: u64, cipher: &Secrecy) {
+    pub async fn verify(&self, seed: u64, cipher: &Secrecy) {
         let (code, whole) = (self.layout.code.clone(), self.symbol_bytes());
         let folds = self.online().iter().any(|position| self.is_served(position));
         let width = if folds { fingerprint_bytes(whole) } else { whole };

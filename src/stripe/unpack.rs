@@ -7,18 +7,18 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use mendfs_base::buffer::Buffer;
+use mendfs_base::cache::Cache;
+use mendfs_base::tasks::offload;
+use mendfs_cipher::{Salt, Secrecy};
+use mendfs_codes::Positions;
 
 use super::frames::{Lane, Table};
 use super::write::encode;
 use super::{Stripe, StripeId};
-use crate::buffer::Buffer;
-use crate::cache::Cache;
-use crate::cipher::{Salt, Secrecy};
-use crate::code::Positions;
-use crate::tasks::offload;
 
 /// By stripe, salt and the start of the lane.
-pub(crate) type TableCache = Cache<(StripeId, Salt, usize), Arc<Table>>;
+pub type TableCache = Cache<(StripeId, Salt, usize), Arc<Table>>;
 
 enum Fault {
     Unreadable,
@@ -27,12 +27,7 @@ enum Fault {
 
 impl Stripe {
     /// The data at `range`, in pieces; `None` if too few chunks can be read.
-    pub(crate) async fn read_data(
-        &self,
-        range: Range<usize>,
-        cipher: &Secrecy,
-        tables: &TableCache,
-    ) -> Option<Vec<Bytes>> {
+    pub async fn read_data(&self, range: Range<usize>, cipher: &Secrecy, tables: &TableCache) -> Option<Vec<Bytes>> {
         if self.record.salt.is_none() {
             return self.read(range).await;
         }
@@ -55,7 +50,7 @@ impl Stripe {
     }
 
     /// The ways to read round one forged chunk, and then round two.
-    pub(crate) fn without_each_suspect(&self) -> impl Iterator<Item = Self> + use<'_> {
+    pub fn without_each_suspect(&self) -> impl Iterator<Item = Self> + use<'_> {
         self.suspects().skip(1).map(|suspect| self.avoiding(suspect))
     }
 

@@ -4,18 +4,18 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use futures::future::join_all;
+use mendfs_base::buffer::Buffer;
+use mendfs_base::tasks::offload;
+use mendfs_base::text::chain;
+use mendfs_codes::{Code, Positions, Symbol};
+use mendfs_node::NodeError;
 
 use super::Stripe;
 use super::read::run;
-use crate::buffer::Buffer;
-use crate::code::{Code, Positions, Symbol};
-use crate::node::NodeError;
-use crate::tasks::offload;
-use crate::text::chain;
 
 /// Which chunks a write made durable.
 #[derive(Default)]
-pub(crate) struct PutOutcome {
+pub struct PutOutcome {
     pub stored: Positions,
     /// Those that their node refused for lack of space.
     pub full: Positions,
@@ -26,7 +26,7 @@ pub(super) type Payload = Vec<Bytes>;
 
 impl Stripe {
     /// Encodes `data` and stores the chunks at `positions`. Bytes of `data` past the record's length are padding.
-    pub(crate) async fn write(&self, data: Bytes, positions: Positions) -> PutOutcome {
+    pub async fn write(&self, data: Bytes, positions: Positions) -> PutOutcome {
         let (code, symbol_bytes) = (self.layout.code.clone(), self.symbol_bytes());
         self.put(positions, self.padded_bytes(), move || {
             let mut payloads = encode(&code, data, symbol_bytes);
@@ -36,8 +36,8 @@ impl Stripe {
     }
 
     /// Flips a bit of a chunk's file, and gives it the tags to match.
-    #[cfg(test)]
-    pub(crate) fn miscompute(&self, position: usize, file: &mut Vec<u8>) {
+    #[cfg(feature = "test-support")]
+    pub fn miscompute(&self, position: usize, file: &mut Vec<u8>) {
         let (geometry, key) = (self.geometry(position), self.chunk(position).key(self.links[position].identity.pool));
         let mut payload = file.split_off(geometry.header_bytes());
         let at = 100.min(payload.len() - 1);

@@ -1,11 +1,11 @@
 //! Changing the passphrase of an encrypted pool.
 
 use futures::FutureExt;
+use mendfs_cipher::KeyError;
+use mendfs_error::Error;
+use mendfs_planner::config::Passphrase;
 
 use super::Volume;
-use crate::cipher::KeyError;
-use crate::config::Passphrase;
-use crate::error::Error;
 
 impl Volume {
     /// As [`Volume::replace_key`], except that it names no nodes and accepts the passphrase that is in force.

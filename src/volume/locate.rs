@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use mendfs_base::file::Inode;
+use mendfs_error::Error;
+use mendfs_store::policy_of;
+
 use super::Volume;
-use crate::error::Error;
-use crate::file::Inode;
 use crate::report::{StripePlace, Whereabouts};
-use crate::store::policy_of;
 
 const EXTENTS_A_STEP: usize = 1024;
 

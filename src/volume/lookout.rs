@@ -5,18 +5,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::FutureExt;
+use mendfs_cipher::Keyring;
+use mendfs_error::Error;
+use mendfs_membership::{Members, Standing};
+use mendfs_meta::{IndexError, IndexFolder};
+use mendfs_node::Backend;
+use mendfs_node::environment::{Entropy, Environment};
+use mendfs_planner::config::{NodeConfig, PoolFile};
+use mendfs_status::report::Status;
+use mendfs_store::{OpenOptions, fetch_checkpoint};
 use parking_lot::Mutex;
 
-use super::Volume;
-use crate::cipher::Keyring;
-use crate::config::{NodeConfig, PoolFile};
-use crate::environment::{Entropy, Environment};
-use crate::error::Error;
-use crate::membership::{self, Members, Standing};
-use crate::meta::{IndexError, IndexFolder};
-use crate::node::Backend;
-use crate::report::Status;
-use crate::store::{OpenOptions, fetch_checkpoint};
+use super::open_in;
 
 /// The owner may delete a journal or a part between the look at its name and the read.
 const MOST_LOOKS: usize = 3;
@@ -48,7 +48,7 @@ impl Lookout {
 
     /// What the nodes call the pool: the same on every machine, and for no other pool.
     pub fn pool_id(&self) -> impl Future<Output = Result<u128, Error>> + Send {
-        async { Ok(membership::identify(&self.config, &self.environment).await?.0) }.boxed()
+        async { Ok(mendfs_membership::identify(&self.config, &self.environment).await?.0) }.boxed()
     }
 
     /// Brings this machine's index up to the pool's checkpoint, so that opening the pool has little to fetch. Returns
@@ -92,8 +92,8 @@ impl Lookout {
 
     /// With whether the journal could be read to its end.
     async fn look(&self, environment: Environment) -> Result<(Status, bool), Error> {
-        let options = OpenOptions { read_only: true, ..OpenOptions::default() };
-        let volume = Volume::open_in((*self.config).clone(), options, environment).await?;
+        let options = OpenOptions::for_reading();
+        let volume = open_in((*self.config).clone(), options, environment).await?;
         let seen =
             (volume.with_warnings(volume.healer.reporter.summary_from_outside()), !volume.store.epoch.is_behind());
         // Only what was found bad can have changed, and that is for the owner to find.

@@ -6,12 +6,12 @@
 use std::convert::Infallible;
 use std::time::Duration;
 
+use mendfs_base::text::chain;
+use mendfs_membership::Member;
+use mendfs_node::{Link, Medium};
 use tokio::time::{Instant, sleep};
 
 use super::{Keeper, RETRY_AFTER};
-use crate::membership::Member;
-use crate::node::{Link, Medium};
-use crate::text::chain;
 
 const LOOK_PERIOD: Duration = Duration::from_millis(500);
 

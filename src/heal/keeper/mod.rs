@@ -7,19 +7,19 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use mendfs_base::text::chain;
+use mendfs_codes::Positions;
+use mendfs_error::Error;
+use mendfs_jobs::scheduler::{Base, Job, Scheduler, Turn};
+use mendfs_membership::{Member, Role, Roster, SURVEY_DEADLINE, Sighting};
+use mendfs_node::{Absence, Link, NodeId, Occupant};
+use mendfs_rebalance::check_dispensable;
+use mendfs_store::Store;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use self::media::last_medium;
-use super::drainer::check_dispensable;
-use super::scheduler::{Base, Job, Scheduler, Turn};
-use super::stocktaker::Stocktaker;
-use crate::code::Positions;
-use crate::error::Error;
-use crate::membership::{Member, Role, Roster, SURVEY_DEADLINE, Sighting};
-use crate::node::{Absence, Link, NodeId, Occupant};
-use crate::store::Store;
-use crate::text::chain;
+use crate::stocktaker::Stocktaker;
 
 /// Losses that are this close in time are repaired together.
 const TOGETHER: Duration = Duration::from_secs(1);
@@ -40,7 +40,7 @@ fn vacancy(member: &Member, link: &Link, sighting: Option<Sighting>) -> Option<S
     sighting.filter(|seen| is_vacant && seen.survey.medium.is(last_medium(member, link)))
 }
 
-pub(crate) struct Keeper {
+pub struct Keeper {
     store: Arc<Store>,
     scheduler: Arc<Scheduler>,
     stocktaker: Arc<Stocktaker>,
@@ -51,12 +51,12 @@ pub(crate) struct Keeper {
 }
 
 impl Keeper {
-    pub(super) fn new((store, scheduler): Base, stocktaker: Arc<Stocktaker>) -> Self {
+    pub fn new((store, scheduler): Base, stocktaker: Arc<Stocktaker>) -> Self {
         Self { store, scheduler, stocktaker, stalled: Mutex::default(), recording_failed: Mutex::default() }
     }
 
     /// Deals with the members that have been away for too long, or at all if `forced`, and takes stock.
-    pub(super) async fn keep(&self, forced: bool) -> Result<(), Error> {
+    pub async fn keep(&self, forced: bool) -> Result<(), Error> {
         self.record_media().await;
         // The wait for a turn, and the stock-taking, may last for hours.
         tokio::select! {
@@ -147,7 +147,7 @@ impl Keeper {
     }
 
     /// Rewrites the markers that are damaged on nodes which are otherwise whole. Returns their names.
-    pub(super) async fn mend_markers(&self) -> Vec<String> {
+    pub async fn mend_markers(&self) -> Vec<String> {
         let (members, _keeping) = (&self.store.members, self.scheduler.turn(Job::Keep).await);
         members.look(SURVEY_DEADLINE, true).await;
         let (roster, mut mended) = (self.store.roster(), Vec::new());
@@ -247,13 +247,13 @@ impl Keeper {
     }
 
     /// Declares the absent half of the members gone, if that is what keeps the pool read-only.
-    pub(crate) async fn take_over(&self) -> Result<(), Error> {
+    pub async fn take_over(&self) -> Result<(), Error> {
         let _keeping = self.scheduler.turn(Job::Keep).await;
         self.store.epoch.take_over().await
     }
 
     /// Makes the place of the node called `name` a member again, whatever filesystem it is on now.
-    pub(crate) async fn adopt(&self, name: &str) -> Result<(), Error> {
+    pub async fn adopt(&self, name: &str) -> Result<(), Error> {
         let (store, _keeping) = (&self.store, self.scheduler.turn(Job::Keep).await);
         store.members.look(SURVEY_DEADLINE, true).await;
         let roster = store.roster();

@@ -1,10 +1,11 @@
 //! Taking back members that were given up or written off only because they were away.
 
+use mendfs_error::Error;
+use mendfs_jobs::scheduler::Job;
+use mendfs_membership::{Member, Role, SURVEY_DEADLINE, View};
+use mendfs_node::{Absence, NodeId};
+
 use super::{Keeper, vacancy};
-use crate::error::Error;
-use crate::heal::scheduler::Job;
-use crate::membership::{Member, Role, SURVEY_DEADLINE, View};
-use crate::node::{Absence, NodeId};
 
 impl Keeper {
     /// One whose data was being re-encoded is active again. One that a spare replaced becomes a spare, but only when
@@ -50,7 +51,7 @@ impl Keeper {
 
     /// Takes back the members that were given up, still have data to hand on, and could now be rebuilt in place.
     /// Returns whether there were any.
-    pub(in crate::heal) async fn take_back_emptied(&self) -> Result<bool, Error> {
+    pub async fn take_back_emptied(&self) -> Result<bool, Error> {
         let (members, turn) = (&self.store.members, self.scheduler.turn(Job::Keep).await);
         let (roster, mut has_claimed) = (self.store.roster(), false);
         for (member, link) in roster.members().filter(|(member, _)| member.given_up && member.role == Role::Draining) {

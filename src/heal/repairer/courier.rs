@@ -4,14 +4,14 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use mendfs_codes::{Positions, Repair};
+use mendfs_store::Store;
+use mendfs_stripe::{Hop, Setback, Stripe};
 use parking_lot::Mutex;
 use tokio::sync::SemaphorePermit;
 use tokio::time::Instant;
 
-use crate::code::{Positions, Repair};
-use crate::heal::rates::Rates;
-use crate::store::Store;
-use crate::stripe::{Hop, Setback, Stripe};
+use crate::rates::Rates;
 
 /// Finding out that one node cannot reach another takes seconds, which not every stripe should pay.
 const AVOIDED_FOR: Duration = Duration::from_secs(30);

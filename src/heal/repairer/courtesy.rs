@@ -2,10 +2,9 @@
 
 use std::time::Duration;
 
+use mendfs_jobs::scheduler::Scheduler;
+use mendfs_store::Waits;
 use tokio::time::{Instant, sleep};
-
-use crate::heal::scheduler::Scheduler;
-use crate::store::Waits;
 
 const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 /// The longest before a stripe that would not survive another loss.

@@ -5,14 +5,13 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use mendfs_codes::Positions;
+use mendfs_membership::{Role, Roster};
+use mendfs_node::{NodeBytes, NodeId};
+use mendfs_planner::plan::racks_tolerated;
+use mendfs_store::{Purpose, Reservation, Store};
+use mendfs_stripe::{Layout, Stripe};
 use parking_lot::Mutex;
-
-use crate::code::Positions;
-use crate::membership::{Role, Roster};
-use crate::node::{NodeBytes, NodeId};
-use crate::plan::racks_tolerated;
-use crate::store::{Purpose, Reservation, Store};
-use crate::stripe::{Layout, Stripe};
 
 /// Enough data that no node's share of it is rounded away.
 const SAMPLE_BYTES: u64 = 1 << 40;

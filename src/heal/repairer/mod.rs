@@ -8,9 +8,21 @@ mod room;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use mendfs_base::text::chain;
+use mendfs_codes::Positions;
+use mendfs_error::Error;
+use mendfs_jobs::flights::Flights;
+use mendfs_jobs::mover::Movers;
+use mendfs_jobs::scheduler::{Base, Job, Scheduler, Turn};
+use mendfs_jobs::walk::Walk;
+use mendfs_membership::{Role, SURVEY_DEADLINE, Standing};
+use mendfs_rebalance::Drainer;
+use mendfs_store::{Purpose, Store};
+use mendfs_stripe::LayoutId;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -18,21 +30,10 @@ use self::courier::Courier;
 use self::courtesy::Courtesy;
 use self::homes::homeless;
 use self::rebuild::{Outcome, Run};
-use super::drainer::Drainer;
-use super::flights::Flights;
-use super::keeper::Keeper;
-use super::mover::Movers;
-use super::reporter::Reporter;
-use super::scheduler::{Base, Job, Scheduler, Turn};
-use super::stocktaker::Stocktaker;
-use super::walk::Walk;
-use crate::code::Positions;
-use crate::error::Error;
-use crate::membership::{Role, SURVEY_DEADLINE, Standing};
+use crate::keeper::Keeper;
+use crate::rates::Rates;
 use crate::report::Mended;
-use crate::store::{Purpose, Store};
-use crate::stripe::LayoutId;
-use crate::text::chain;
+use crate::stocktaker::Stocktaker;
 
 /// The data of the stripes being repaired at once, in chunks, for every so many servers.
 const CHUNKS_IN_FLIGHT: usize = 64;
@@ -52,11 +53,13 @@ struct Backlog {
     data_bytes: u64,
 }
 
-pub(crate) struct Repairer {
+pub struct Repairer {
     store: Arc<Store>,
     scheduler: Arc<Scheduler>,
     stocktaker: Arc<Stocktaker>,
-    reporter: Arc<Reporter>,
+    rates: Arc<Rates>,
+    /// Called when a pass begins, which changes the state that the pool shows.
+    on_begin: Box<dyn Fn() + Send + Sync>,
     drainer: Arc<Drainer>,
     keeper: Arc<Keeper>,
     /// The pass that last left something undone, when it ended, and the pause before the next like it.
@@ -65,18 +68,20 @@ pub(crate) struct Repairer {
 }
 
 impl Repairer {
-    pub(super) fn new(
+    pub fn new(
         (store, scheduler): Base,
         stocktaker: Arc<Stocktaker>,
-        reporter: Arc<Reporter>,
+        rates: Arc<Rates>,
         drainer: Arc<Drainer>,
         keeper: Arc<Keeper>,
+        on_begin: impl Fn() + Send + Sync + 'static,
     ) -> Self {
         Self {
             store,
             scheduler,
             stocktaker,
-            reporter,
+            rates,
+            on_begin: Box::new(on_begin),
             drainer,
             keeper,
             history: Mutex::default(),
@@ -85,7 +90,7 @@ impl Repairer {
     }
 
     /// Repairs all that can be repaired, without waiting for nodes to return.
-    pub(crate) async fn repair(&self) -> Result<Mended, Error> {
+    pub async fn repair(&self) -> Result<Mended, Error> {
         let rebuilt_before = self.rebuilt_bytes();
         self.store.members.look(SURVEY_DEADLINE, true).await;
         // Beyond tolerance nothing is written, and the lost files can still be named.
@@ -108,30 +113,16 @@ impl Repairer {
             }
         }
         let rebuilt_bytes = self.rebuilt_bytes() - rebuilt_before;
-        let mut mended = self.conclude(Mended { rebuilt_bytes, ..Mended::default() }).await?;
-        mended.advice.extend(trouble.map(|error| format!("Repair stopped short: {}.", chain(&error))));
-        Ok(mended)
-    }
-
-    /// Commits what was mended, and says what is left.
-    pub(super) async fn conclude(&self, mended: Mended) -> Result<Mended, Error> {
-        if self.store.can_write() {
-            self.store.log.commit().await?;
-            self.store.garbage.clone().collect().await;
-        }
-        let (lost_paths, unnamed) = self.reporter.lost_paths().await?;
-        let mut status = self.reporter.summary();
-        status.advice.extend((unnamed > 0).then(|| format!("{unnamed} more files are lost than are named here.")));
-        self.reporter.announce();
-        Ok(Mended { lost_paths, degraded_stripes: status.degraded_stripes, advice: status.advice, ..mended })
+        let advice = trouble.map(|error| format!("Repair stopped short: {}.", chain(&error)));
+        Ok(Mended { rebuilt_bytes, advice: advice.into_iter().collect(), ..Mended::default() })
     }
 
     /// By all passes so far, since a worker may do what a command asked for.
-    pub(super) fn rebuilt_bytes(&self) -> u64 {
+    pub fn rebuilt_bytes(&self) -> u64 {
         self.rebuilt_bytes.load(SeqCst)
     }
 
-    pub(super) async fn repair_in_background(&self) -> Result<(), Error> {
+    pub async fn repair_in_background(&self) -> Result<(), Error> {
         let turn = self.scheduler.turn(Job::Repair).await;
         let is_old_news =
             |(signature, at, pause): (_, Instant, _)| signature == self.signature() && at.elapsed() < pause;
@@ -143,7 +134,7 @@ impl Repairer {
 
     /// Empties the members that are to leave. The chunks of those that are away are rebuilt on other nodes where that
     /// can be done, which moves far less than re-encoding their stripes.
-    pub(super) async fn empty_leavers(&self) -> Result<(), Error> {
+    pub async fn empty_leavers(&self) -> Result<(), Error> {
         let roster = self.store.roster();
         let has_homeless = || self.store.read().census().layouts().any(|layout| !homeless(&roster, layout).is_empty());
         if !roster.given_up().is_empty() && self.store.can_write() && has_homeless() {
@@ -161,7 +152,7 @@ impl Repairer {
         }
     }
 
-    pub(super) async fn pass(&self) -> Result<(), Error> {
+    pub async fn pass(&self) -> Result<(), Error> {
         self.pass_in(&self.scheduler.turn(Job::Repair).await).await
     }
 
@@ -197,9 +188,8 @@ impl Repairer {
             .filter(|(earlier, ..)| *earlier == signature)
             .map_or(FIRST_RETRY, |(.., pause)| (2 * pause).min(LAST_RETRY));
         let gauge = self.scheduler.show(Job::Repair, backlog.data_bytes);
-        self.reporter.announce();
-        let run =
-            Arc::new(Run::new(self.store.clone(), Courier::new(self.store.clone(), self.reporter.rates.clone())).await);
+        (self.on_begin)();
+        let run = Arc::new(Run::new(self.store.clone(), Courier::new(self.store.clone(), self.rates.clone())).await);
         let servers = self.store.roster().members().filter(|(_, link)| link.contact().is_some()).count();
         let flights = Flights::new((CHUNKS_IN_FLIGHT * self.store.world.tuning.chunk_bytes) as u64);
         let mut flights = flights.widened((servers / SERVERS_A_FLIGHT).max(1));
@@ -262,7 +252,7 @@ impl Repairer {
     }
 
     /// Moves what can still be read out of stripes that cannot be rebuilt, so that it is safe again.
-    async fn rescue(&self, wrecks: Vec<crate::stripe::StripeId>) {
+    async fn rescue(&self, wrecks: Vec<mendfs_stripe::StripeId>) {
         let mut movers = Movers::new(&self.store, Purpose::Reclaim);
         let moved = async {
             for stripe in wrecks {

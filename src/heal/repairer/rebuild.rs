@@ -3,17 +3,18 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use mendfs_base::tasks::offload;
+use mendfs_codes::{Positions, Repair, RepairRequest, Scheme};
+use mendfs_error::Error;
+use mendfs_jobs::ledger::Entry;
+use mendfs_membership::Roster;
+use mendfs_node::NodeId;
+use mendfs_store::{Reservation, Store, Unrecorded};
+use mendfs_stripe::{Layout, LayoutId, LayoutRecord, Stripe, StripeId, StripeRecord};
+
 use super::courier::{Courier, Delivery};
 use super::homes::{Homes, Resettlement};
 use super::room::RepairRoom;
-use crate::code::{Positions, Repair, RepairRequest, Scheme};
-use crate::error::Error;
-use crate::heal::ledger::Entry;
-use crate::membership::Roster;
-use crate::node::NodeId;
-use crate::store::{Reservation, Store, Unrecorded};
-use crate::stripe::{Layout, LayoutId, LayoutRecord, Stripe, StripeId, StripeRecord};
-use crate::tasks::offload;
 
 pub(super) enum Outcome {
     /// The chunk bytes that were written, which may be none.

@@ -6,13 +6,12 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use mendfs_codes::Positions;
+use mendfs_node::NodeId;
+use mendfs_store::{LOOK_PATIENCE, Reservation, Store};
+use mendfs_stripe::Stripe;
 use parking_lot::Mutex;
 use tokio::sync::{RwLock, RwLockReadGuard};
-
-use crate::code::Positions;
-use crate::node::NodeId;
-use crate::store::{LOOK_PATIENCE, Reservation, Store};
-use crate::stripe::Stripe;
 
 pub(super) struct RepairRoom {
     store: Arc<Store>,

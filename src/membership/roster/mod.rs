@@ -5,18 +5,19 @@ mod stripes;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use mendfs_codes::Positions;
+use mendfs_error::Error;
+use mendfs_node::{Absence, Identity, Link, NodeId};
+use mendfs_planner::config::{NodeConfig, Policy, PoolFile, suggestion};
+use mendfs_planner::plan::{self, Seat};
+use mendfs_stripe::{Layout, LayoutId, LayoutRecord};
+
 use super::{Member, Role, Tolerance, View};
-use crate::code::Positions;
-use crate::config::{NodeConfig, Policy, PoolFile, suggestion};
-use crate::error::Error;
-use crate::node::{Absence, Identity, Link, NodeId};
-use crate::plan::{self, Seat};
-use crate::stripe::{Layout, LayoutId, LayoutRecord};
 
 /// No less than the fixed fields of a part take in a view.
 const PART_ENTRY_BYTES: usize = 96;
 
-pub(crate) struct Roster {
+pub struct Roster {
     pub config: Arc<PoolFile>,
     pub view: View,
     /// What the safest policies in the pool file promise.
@@ -63,42 +64,42 @@ impl Roster {
     }
 
     /// The same links under another pool file or view.
-    pub(crate) fn with(&self, config: Arc<PoolFile>, view: View) -> Self {
+    pub fn with(&self, config: Arc<PoolFile>, view: View) -> Self {
         Self::new(config, view, Some(self))
     }
 
-    pub(crate) fn link(&self, node: NodeId) -> &Arc<Link> {
+    pub fn link(&self, node: NodeId) -> &Arc<Link> {
         &self.links[&node]
     }
 
-    pub(crate) fn member(&self, node: NodeId) -> &Member {
+    pub fn member(&self, node: NodeId) -> &Member {
         self.view.member(node).expect("layouts and views are checked to name only members")
     }
 
-    pub(crate) fn members(&self) -> impl Iterator<Item = (&Member, &Arc<Link>)> {
+    pub fn members(&self) -> impl Iterator<Item = (&Member, &Arc<Link>)> {
         self.view.members.iter().map(|member| (member, self.link(member.id)))
     }
 
     /// The member that now holds what was placed on `node`.
-    pub(crate) fn holder(&self, node: NodeId) -> NodeId {
+    pub fn holder(&self, node: NodeId) -> NodeId {
         self.view.holder(node)
     }
 
-    pub(crate) fn shard_bytes(&self) -> impl Iterator<Item = (NodeId, u64)> {
+    pub fn shard_bytes(&self) -> impl Iterator<Item = (NodeId, u64)> {
         self.shard_bytes.iter().map(|(&node, &bytes)| (node, bytes))
     }
 
-    pub(crate) fn checkpoint_bytes(&self) -> u64 {
+    pub fn checkpoint_bytes(&self) -> u64 {
         self.checkpoint_bytes
     }
 
     /// No less than what the list of the checkpoint's parts takes in a marker.
-    pub(crate) fn manifest_bytes(&self) -> u64 {
+    pub fn manifest_bytes(&self) -> u64 {
         self.manifest_bytes
     }
 
     /// The positions of `among` by rack.
-    pub(crate) fn racks_of(&self, nodes: &[NodeId], among: Positions) -> Vec<Positions> {
+    pub fn racks_of(&self, nodes: &[NodeId], among: Positions) -> Vec<Positions> {
         let mut racks: BTreeMap<_, Positions> = BTreeMap::new();
         for position in among.iter() {
             racks.entry(self.member(self.holder(nodes[position])).failure_domain()).or_default().insert(position);
@@ -107,12 +108,12 @@ impl Roster {
     }
 
     /// How many whole racks a stripe with these chunks can lose.
-    pub(crate) fn racks_tolerated(&self, layout: &Layout, intact: Positions) -> usize {
+    pub fn racks_tolerated(&self, layout: &Layout, intact: Positions) -> usize {
         plan::racks_tolerated(&self.racks_of(&layout.nodes, intact), intact, |left| layout.code.margin(left))
     }
 
     /// What a whole stripe of this layout survives, as a policy would have to promise it.
-    pub(crate) fn tolerance_of(&self, layout: &Layout) -> Tolerance {
+    pub fn tolerance_of(&self, layout: &Layout) -> Tolerance {
         // Where every node is a rack of its own, racks add nothing to the count of nodes.
         let has_racks = layout.nodes.iter().any(|&node| self.member(self.holder(node)).rack.is_some());
         let racks = if has_racks { self.racks_tolerated(layout, Positions::all(layout.nodes.len())) } else { 0 };
@@ -120,7 +121,7 @@ impl Roster {
     }
 
     /// Whether the pool file calls a member slow. Beside any such node, a bucket is slow too.
-    pub(crate) fn is_slow(&self, node: NodeId) -> bool {
+    pub fn is_slow(&self, node: NodeId) -> bool {
         let is_slow = |own: &NodeConfig| own.slow || own.is_bucket() && self.config.nodes.iter().any(|any| any.slow);
         self.node_config(node).is_some_and(is_slow)
     }
@@ -136,7 +137,7 @@ impl Roster {
     }
 
     /// The positions that may be readable, given the bad ones: on members that take no writes too.
-    pub(crate) fn readable(&self, nodes: &[NodeId], bad: Positions) -> Positions {
+    pub fn readable(&self, nodes: &[NodeId], bad: Positions) -> Positions {
         let former = self.former_links(nodes).into_iter().map(|(position, _)| position).collect();
         (self.positions_where(nodes, |holder| self.link(holder).is_readable()) - bad) | former
     }
@@ -150,28 +151,28 @@ impl Roster {
     }
 
     /// The positions whose holder is online.
-    pub(crate) fn online(&self, nodes: &[NodeId]) -> Positions {
+    pub fn online(&self, nodes: &[NodeId]) -> Positions {
         self.positions_where(nodes, |holder| self.link(holder).is_online())
     }
 
     /// The positions whose holder is not being drained.
-    pub(crate) fn staying(&self, nodes: &[NodeId]) -> Positions {
+    pub fn staying(&self, nodes: &[NodeId]) -> Positions {
         self.positions_where(nodes, |holder| self.member(holder).role == Role::Active)
     }
 
     /// Whether every one of these very members is active and online.
-    pub(crate) fn all_in_service(&self, nodes: &[NodeId]) -> bool {
+    pub fn all_in_service(&self, nodes: &[NodeId]) -> bool {
         nodes.iter().all(|&node| self.member(node).role == Role::Active && self.link(node).is_online())
     }
 
     /// The shape that a layout has now that spares stand in for some of its nodes.
-    pub(crate) fn shape_of(&self, layout: &Layout) -> LayoutId {
+    pub fn shape_of(&self, layout: &Layout) -> LayoutId {
         let nodes: Vec<NodeId> = layout.nodes.iter().map(|&node| self.holder(node)).collect();
         if nodes == layout.nodes { layout.shape } else { LayoutRecord { nodes, ..layout.record() }.shape() }
     }
 
     /// The entry and the member that a user means by `name`.
-    pub(crate) fn named(&self, name: &str) -> Result<(usize, &Member), Error> {
+    pub fn named(&self, name: &str) -> Result<(usize, &Member), Error> {
         let names = self.config.nodes.iter().map(|node| node.name.as_str());
         let entry = self
             .config
@@ -180,30 +181,30 @@ impl Roster {
         Ok((entry, self.member_at(entry).ok_or_else(|| Error::NotApplied(name.to_owned()))?))
     }
 
-    pub(crate) fn is_named_by_a_policy(&self, member: &Member) -> bool {
+    pub fn is_named_by_a_policy(&self, member: &Member) -> bool {
         let mut entries = member.stands_for.iter().chain([&member.name]).filter_map(|name| self.config.node(name));
         entries.any(|entry| self.config.policies.values().any(|policy| plan::may_use(policy, entry)))
     }
 
-    pub(crate) fn entry(&self, node: NodeId) -> Option<usize> {
+    pub fn entry(&self, node: NodeId) -> Option<usize> {
         self.entries.get(&node).copied()
     }
 
-    pub(crate) fn node_config(&self, node: NodeId) -> Option<&NodeConfig> {
+    pub fn node_config(&self, node: NodeId) -> Option<&NodeConfig> {
         self.entry(node).map(|entry| &self.config.nodes[entry])
     }
 
-    pub(crate) fn member_at(&self, entry: usize) -> Option<&Member> {
+    pub fn member_at(&self, entry: usize) -> Option<&Member> {
         self.entries.iter().find(|(_, own)| **own == entry).map(|(&node, _)| self.member(node))
     }
 
     /// The voters that are not online.
-    pub(crate) fn absent(&self) -> Vec<&Member> {
+    pub fn absent(&self) -> Vec<&Member> {
         self.members().filter(|(member, link)| member.votes() && !link.is_online()).map(|(member, _)| member).collect()
     }
 
     /// The members that are away, and whose data is to leave them.
-    pub(crate) fn given_up(&self) -> Vec<NodeId> {
+    pub fn given_up(&self) -> Vec<NodeId> {
         let away = self.members().filter(|(member, link)| member.role == Role::Draining && !link.is_online());
         away.map(|(member, _)| member.id).collect()
     }
@@ -213,12 +214,12 @@ impl Roster {
         self.may_all_write && self.links.values().all(|link| link.is_online())
     }
 
-    pub(crate) fn present(&self) -> BTreeSet<NodeId> {
+    pub fn present(&self) -> BTreeSet<NodeId> {
         self.members().filter(|(_, link)| link.is_online()).map(|(member, _)| member.id).collect()
     }
 
     /// The online members that hold data, if they may write. Those being drained count only if the others are too few.
-    pub(crate) fn metadata_candidates(&self, tolerance: Tolerance) -> Result<Vec<&Member>, Error> {
+    pub fn metadata_candidates(&self, tolerance: Tolerance) -> Result<Vec<&Member>, Error> {
         let present = self.present();
         self.view.check_quorum(&present)?;
         let members = self.view.members.iter();
@@ -231,18 +232,18 @@ impl Roster {
     }
 
     /// The names of the members that have seen a later view than this.
-    pub(crate) fn ahead(&self) -> Vec<String> {
+    pub fn ahead(&self) -> Vec<String> {
         let ahead = self.members().filter(|(_, link)| matches!(link.absence(), Some((_, Absence::Ahead))));
         ahead.map(|(member, _)| member.name.clone()).collect()
     }
 
     /// Whether the members that have gone on under another process leave too few for this one.
-    pub(crate) fn is_overtaken(&self) -> bool {
+    pub fn is_overtaken(&self) -> bool {
         !self.ahead().is_empty() && self.view.check_quorum(&self.present()).is_err()
     }
 
     /// The active members, as the planner knows them.
-    pub(crate) fn seats(&self) -> impl Iterator<Item = (NodeId, Seat)> {
+    pub fn seats(&self) -> impl Iterator<Item = (NodeId, Seat)> {
         self.view.members.iter().filter(|member| member.role == Role::Active).filter_map(|member| {
             let node = self.entry(member.id)?;
             let stands_for = member.stands_for.as_deref().and_then(|name| self.config.node(name));
@@ -251,7 +252,7 @@ impl Roster {
     }
 
     /// What a byte from one member to another costs. A member with no entry in the pool file costs 1.
-    pub(crate) fn link_cost(&self, from: NodeId, to: NodeId) -> f64 {
+    pub fn link_cost(&self, from: NodeId, to: NodeId) -> f64 {
         match self.entry(from).zip(self.entry(to)) {
             Some((from, to)) if from != to => self.config.link_cost(from, to),
             _ => 1.0,
@@ -267,6 +268,6 @@ fn promised(config: &PoolFile) -> Tolerance {
     })
 }
 
-pub(crate) fn promised_by(config: &PoolFile, policy: &Policy) -> Tolerance {
+pub fn promised_by(config: &PoolFile, policy: &Policy) -> Tolerance {
     Tolerance { nodes: plan::tolerates(config, policy), racks: policy.tolerate_racks() }
 }

@@ -2,23 +2,24 @@
 
 use std::sync::Arc;
 
+use mendfs_codes::{CodeSpec, Positions};
+use mendfs_error::Error;
+use mendfs_meta::{Census, PartRecord, Shards};
+use mendfs_node::NodeBytes;
+use mendfs_stripe::{Layout, LayoutRecord, Packing, PutOutcome, Stripe, StripeId, StripeRecord};
+
 use super::Roster;
-use crate::code::{CodeSpec, Positions};
-use crate::error::Error;
-use crate::membership::view::Tolerance;
-use crate::meta::{Census, PartRecord, Shards};
-use crate::node::NodeBytes;
-use crate::stripe::{Layout, LayoutRecord, Packing, PutOutcome, Stripe, StripeId, StripeRecord};
+use crate::view::Tolerance;
 
 impl Roster {
     /// A handle for I/O on a stripe.
-    pub(crate) fn stripe(&self, id: StripeId, record: StripeRecord, layout: Arc<Layout>) -> Stripe {
+    pub fn stripe(&self, id: StripeId, record: StripeRecord, layout: Arc<Layout>) -> Stripe {
         let (links, former) = (self.holder_links(&layout.nodes), self.former_links(&layout.nodes));
         Stripe::new(id, record, layout, links).with_former_holders(former)
     }
 
     /// The same for a stripe whose chunks all have one generation, as a new one's do.
-    pub(crate) fn draft(&self, id: StripeId, layout: &Arc<Layout>, data_bytes: usize, generation: u64) -> Stripe {
+    pub fn draft(&self, id: StripeId, layout: &Arc<Layout>, data_bytes: usize, generation: u64) -> Stripe {
         let record = StripeRecord {
             layout: layout.id,
             symbol_bytes: layout.symbol_bytes(data_bytes) as u32,
@@ -31,7 +32,7 @@ impl Roster {
     }
 
     /// A handle for I/O on a part's shards.
-    pub(crate) fn shards(&self, part: &PartRecord, shards: &Shards) -> Result<Stripe, Error> {
+    pub fn shards(&self, part: &PartRecord, shards: &Shards) -> Result<Stripe, Error> {
         let parity = (shards.nodes.len() - usize::from(shards.needed)).try_into().unwrap_or(u8::MAX);
         let code = CodeSpec::ReedSolomon { data: shards.needed, parity };
         let layout = Layout::new(LayoutRecord {
@@ -44,13 +45,13 @@ impl Roster {
     }
 
     /// A part from its shards, if enough of them can be read.
-    pub(crate) async fn fetch_part(&self, part: &PartRecord) -> Result<Option<bytes::Bytes>, Error> {
+    pub async fn fetch_part(&self, part: &PartRecord) -> Result<Option<bytes::Bytes>, Error> {
         let Some(shards) = &part.shards else { return Ok(None) };
         Ok(self.shards(part, shards)?.read_padded().await.map(|bytes| bytes.slice(..part.bytes as usize)))
     }
 
     /// The error of a write that stored only some chunks.
-    pub(crate) fn refusal(&self, stripe: &Stripe, put: &PutOutcome) -> Error {
+    pub fn refusal(&self, stripe: &Stripe, put: &PutOutcome) -> Error {
         if !put.full.is_empty() {
             return Error::NoSpace;
         }
@@ -59,22 +60,22 @@ impl Roster {
     }
 
     /// The same bytes, with those of replaced members on their successors.
-    pub(crate) fn on_holders(&self, amounts: &NodeBytes) -> NodeBytes {
+    pub fn on_holders(&self, amounts: &NodeBytes) -> NodeBytes {
         amounts.iter().map(|(node, bytes)| (self.holder(node), bytes)).collect()
     }
 
     /// What each member should hold of the layouts that pass `test`.
-    pub(crate) fn placed(&self, census: &Census, test: impl Fn(&Layout) -> bool) -> NodeBytes {
+    pub fn placed(&self, census: &Census, test: impl Fn(&Layout) -> bool) -> NodeBytes {
         self.on_holders(&census.placed(test))
     }
 
     /// What each member should hold, and is known not to.
-    pub(crate) fn owed(&self, census: &Census) -> NodeBytes {
+    pub fn owed(&self, census: &Census) -> NodeBytes {
         self.on_holders(&census.owed())
     }
 
     /// What the metadata must survive: as much as the safest policy, and the safest stored stripe.
-    pub(crate) fn tolerance(&self, census: &Census) -> Tolerance {
+    pub fn tolerance(&self, census: &Census) -> Tolerance {
         let stored = census.layouts().map(|layout| layout.tolerates).max();
         let voters = self.view.members.iter().filter(|member| member.holds_data()).count();
         let nodes = self.promised.nodes.max(stored.unwrap_or(0)).min(voters.saturating_sub(1));

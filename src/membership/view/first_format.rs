@@ -1,13 +1,13 @@
 //! Views of format 1. Such a pool is one of format 2 that has no parts yet, and a long log.
 
+use mendfs_meta::JournalId;
+use mendfs_node::{Medium, NodeId, PoolId};
 use serde::Deserialize;
 
 use super::{JournalPlace, Lineage, Member, Role, Tolerance, View, ViewId};
-use crate::meta::JournalId;
-use crate::node::{Medium, NodeId, PoolId};
 
 /// These views were not counted, and listed this many ancestors at most.
-pub(in crate::membership) const MOST_ANCESTORS: usize = 1024;
+pub const MOST_ANCESTORS: usize = 1024;
 
 #[derive(Deserialize)]
 struct OldView {

@@ -9,20 +9,20 @@ mod stored;
 
 use std::collections::BTreeSet;
 
+use mendfs_base::format;
+use mendfs_cipher::Lock;
+use mendfs_codes::MAX_WIDTH;
+use mendfs_meta::{JournalId, Manifest, PartRecord, Segment, Shards};
+use mendfs_node::{Absence, Folder, Medium, NodeId, ObjectName, PoolId};
+use mendfs_planner::config::NodeConfig;
 use serde::{Deserialize, Serialize};
 
 pub(super) use self::first_format::MOST_ANCESTORS as MOST_UNCOUNTED_ANCESTORS;
-pub(crate) use self::quorum::Standing;
-pub(crate) use self::stored::Offer;
-use crate::cipher::Lock;
-use crate::code::MAX_WIDTH;
-use crate::config::NodeConfig;
-use crate::format;
-use crate::meta::{JournalId, Manifest, PartRecord, Segment, Shards};
-use crate::node::{Absence, Folder, Medium, NodeId, ObjectName, PoolId};
+pub use self::quorum::Standing;
+pub use self::stored::Offer;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct ViewId {
+pub struct ViewId {
     /// Above that of every ancestor.
     pub number: u64,
     /// Tells apart the views of two histories.
@@ -30,7 +30,7 @@ pub(crate) struct ViewId {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct View {
+pub struct View {
     pub pool: PoolId,
     pub lineage: Lineage,
     pub members: Vec<Member>,
@@ -55,7 +55,7 @@ pub(crate) struct View {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Lineage {
+pub struct Lineage {
     pub id: ViewId,
     /// Oldest first.
     pub ancestors: Vec<ViewId>,
@@ -67,13 +67,13 @@ pub(crate) struct Lineage {
 
 /// The losses that the metadata survives.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Tolerance {
+pub struct Tolerance {
     pub nodes: usize,
     pub racks: usize,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct JournalPlace {
+pub struct JournalPlace {
     pub id: JournalId,
     pub holders: Vec<NodeId>,
     /// Where the frames end that it was begun with. They give a state that existed only when all are applied.
@@ -85,7 +85,7 @@ pub(crate) struct JournalPlace {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Member {
+pub struct Member {
     pub id: NodeId,
     /// The number in its marker. A node that joins again as a new member keeps the one that it had.
     pub marker: NodeId,
@@ -103,7 +103,7 @@ pub(crate) struct Member {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Role {
+pub enum Role {
     Active,
     Spare,
     /// Takes no new data, and retires when it holds none.
@@ -114,7 +114,7 @@ pub(crate) enum Role {
 }
 
 impl Member {
-    pub(crate) fn new(id: NodeId, node: &NodeConfig, medium: Medium) -> Self {
+    pub fn new(id: NodeId, node: &NodeConfig, medium: Medium) -> Self {
         let role = if node.spare { Role::Spare } else { Role::Active };
         Self {
             id,
@@ -129,56 +129,56 @@ impl Member {
         }
     }
 
-    pub(crate) fn racks(members: &[&Self]) -> usize {
+    pub fn racks(members: &[&Self]) -> usize {
         members.iter().map(|member| member.failure_domain()).collect::<BTreeSet<_>>().len()
     }
 
-    pub(crate) fn names(members: &[&Self]) -> Vec<String> {
+    pub fn names(members: &[&Self]) -> Vec<String> {
         members.iter().map(|member| member.name.clone()).collect()
     }
 
-    pub(crate) fn holds_data(&self) -> bool {
+    pub fn holds_data(&self) -> bool {
         matches!(self.role, Role::Active | Role::Draining)
     }
 
-    pub(crate) fn has_left(&self) -> bool {
+    pub fn has_left(&self) -> bool {
         matches!(self.role, Role::Retired | Role::ReplacedBy(_))
     }
 
-    pub(crate) fn give_up(&mut self, role: Role) {
+    pub fn give_up(&mut self, role: Role) {
         (self.role, self.given_up) = (role, true);
     }
 
     /// Makes a member active again that is draining or retired. If it had left, nobody waits for it until it is online.
-    pub(crate) fn rejoin(&mut self) {
+    pub fn rejoin(&mut self) {
         (self.written_off, self.role, self.given_up) = (self.written_off || self.has_left(), Role::Active, false);
     }
 
     /// Whether a mount must reckon with what this member may hold.
-    pub(crate) fn votes(&self) -> bool {
+    pub fn votes(&self) -> bool {
         self.holds_data() && !self.written_off
     }
 
     /// A node with no rack is a rack of its own.
-    pub(crate) fn failure_domain(&self) -> Result<&str, NodeId> {
+    pub fn failure_domain(&self) -> Result<&str, NodeId> {
         self.rack.as_deref().ok_or(self.id)
     }
 }
 
 impl Tolerance {
-    pub(crate) fn allows(self, absent: &[&Member]) -> bool {
+    pub fn allows(self, absent: &[&Member]) -> bool {
         absent.len() <= self.nodes || Member::racks(absent) <= self.racks
     }
 }
 
 impl JournalPlace {
-    pub(crate) fn first_segment(&self) -> Segment {
+    pub fn first_segment(&self) -> Segment {
         Segment { journal: self.id, start: self.start }
     }
 }
 
 impl Lineage {
-    pub(crate) fn new(random: u64) -> Self {
+    pub fn new(random: u64) -> Self {
         Self { id: ViewId { number: 0, random }, ancestors: Vec::new(), horizon: 0, takeovers: Vec::new() }
     }
 
@@ -213,10 +213,10 @@ impl Lineage {
 }
 
 impl View {
-    pub(crate) const MOST_BYTES: u64 = 16 << 20;
+    pub const MOST_BYTES: u64 = 16 << 20;
 
     /// The view of a pool whose metadata is all in `journal`.
-    pub(crate) fn new(pool: PoolId, lineage: Lineage, members: Vec<Member>, journal: JournalPlace) -> Self {
+    pub fn new(pool: PoolId, lineage: Lineage, members: Vec<Member>, journal: JournalPlace) -> Self {
         let (former_voters, tolerance, checkpoint) = Default::default();
         Self {
             pool,
@@ -235,30 +235,30 @@ impl View {
     }
 
     /// Where a node keeps its current view.
-    pub(crate) fn name() -> ObjectName {
+    pub fn name() -> ObjectName {
         ObjectName { folder: Folder::Meta, file: "view".into() }
     }
 
     /// Where a node keeps the view that is about to become current.
-    pub(crate) fn proposal_name() -> ObjectName {
+    pub fn proposal_name() -> ObjectName {
         ObjectName { folder: Folder::Meta, file: "proposal".into() }
     }
 
-    pub(crate) fn member(&self, id: NodeId) -> Option<&Member> {
+    pub fn member(&self, id: NodeId) -> Option<&Member> {
         self.members.iter().find(|member| member.id == id)
     }
 
-    pub(crate) fn member_mut(&mut self, id: NodeId) -> &mut Member {
+    pub fn member_mut(&mut self, id: NodeId) -> &mut Member {
         self.members.iter_mut().find(|member| member.id == id).expect("members are never taken out of a view")
     }
 
     /// The member that a place with this marker is now.
-    pub(crate) fn marked(&self, marker: NodeId) -> Option<&Member> {
+    pub fn marked(&self, marker: NodeId) -> Option<&Member> {
         self.members.iter().rfind(|member| member.marker == marker)
     }
 
     /// The member that now holds what was placed on `node`.
-    pub(crate) fn holder(&self, mut node: NodeId) -> NodeId {
+    pub fn holder(&self, mut node: NodeId) -> NodeId {
         for _ in &self.members {
             let Some(Role::ReplacedBy(successor)) = self.member(node).map(|member| member.role) else { break };
             node = successor;
@@ -266,17 +266,17 @@ impl View {
         node
     }
 
-    pub(crate) fn unused_id(&self) -> NodeId {
+    pub fn unused_id(&self) -> NodeId {
         NodeId(self.members.iter().map(|member| member.id.0).max().unwrap_or(0) + 1)
     }
 
     /// Each part of the checkpoint, with where it is.
-    pub(crate) fn shards(&self) -> impl Iterator<Item = (&PartRecord, &Shards)> {
+    pub fn shards(&self) -> impl Iterator<Item = (&PartRecord, &Shards)> {
         self.checkpoint.iter().flatten().filter_map(|part| Some((part, part.shards.as_ref()?)))
     }
 
     /// Whether some of the log or of the checkpoint belongs on a member.
-    pub(crate) fn has_metadata_on(&self, node: NodeId) -> bool {
+    pub fn has_metadata_on(&self, node: NodeId) -> bool {
         let mut nodes = self.shards().flat_map(|(_, shards)| &shards.nodes);
         self.journal.holders.contains(&node) || nodes.any(|&own| self.holder(own) == node)
     }
@@ -306,7 +306,7 @@ impl View {
 
     /// Whether every member that the view points to is in it, and its parts are in order and on the nodes.
     /// It may lack parts only while its journal holds everything.
-    pub(crate) fn is_coherent(&self) -> bool {
+    pub fn is_coherent(&self) -> bool {
         let successors = self.members.iter().filter_map(|member| match member.role {
             Role::ReplacedBy(successor) => Some(successor),
             _ => None,

@@ -5,13 +5,14 @@
 
 use std::collections::BTreeSet;
 
+use mendfs_error::Error;
+use mendfs_node::NodeId;
+
 use super::{Member, View};
-use crate::error::Error;
-use crate::node::NodeId;
 
 /// How sure a mount can be that it has seen the newest commit.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Standing {
+pub enum Standing {
     Current,
     /// These members are absent. That is within tolerance, but they could have gone on by themselves.
     NoMajority(Vec<String>),
@@ -20,7 +21,7 @@ pub(crate) enum Standing {
 }
 
 impl View {
-    pub(in crate::membership) fn voters(&self) -> BTreeSet<NodeId> {
+    pub fn voters(&self) -> BTreeSet<NodeId> {
         self.members.iter().filter(|member| member.votes()).map(|member| member.id).collect()
     }
 
@@ -35,7 +36,7 @@ impl View {
     }
 
     /// Whether a mount that has begun may acknowledge writes with these members.
-    pub(crate) fn check_quorum(&self, present: &BTreeSet<NodeId>) -> Result<(), Error> {
+    pub fn check_quorum(&self, present: &BTreeSet<NodeId>) -> Result<(), Error> {
         let absent = self.absent(present);
         if !self.tolerance.allows(&absent) {
             Err(Error::TooFew(Member::names(&absent)))
@@ -47,7 +48,7 @@ impl View {
     }
 
     /// Whether a mount may begin with these members.
-    pub(crate) fn standing(&self, witnesses: &BTreeSet<NodeId>) -> Standing {
+    pub fn standing(&self, witnesses: &BTreeSet<NodeId>) -> Standing {
         let absent = self.absent(witnesses);
         if !self.tolerance.allows(&absent) {
             Standing::TooFew(Member::names(&absent))
@@ -62,9 +63,9 @@ impl View {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::membership::{JournalPlace, Lineage, Role, Tolerance};
-    use crate::meta::JournalId;
-    use crate::node::{Medium, PoolId};
+    use crate::{JournalPlace, Lineage, Role, Tolerance};
+    use mendfs_meta::JournalId;
+    use mendfs_node::{Medium, PoolId};
 
     fn view(voters: u32, racks: u32, tolerance: Tolerance) -> View {
         let member = |id| Member {

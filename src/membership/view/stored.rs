@@ -4,17 +4,17 @@
 //! became current. It is zeros in a pool with no key, and formats 1 and 2 have none.
 
 use bytes::Bytes;
+use mendfs_base::format::{self, FormatError, Magic};
+use mendfs_cipher::{Cipher, Purpose, Secrecy};
+use mendfs_node::ObjectName;
 
 use super::{View, first_format};
-use crate::cipher::{Cipher, Purpose, Secrecy};
-use crate::format::{self, FormatError, Magic};
-use crate::node::ObjectName;
 
 const MAGIC: Magic = b"mendview";
 const LAST_LEGACY_VERSION: u32 = 2;
 
 /// A view as a node offers it. Anyone who can write to the node may have made it.
-pub(crate) struct Offer {
+pub struct Offer {
     pub view: View,
     /// The hash of the record, and the authenticator that came with it.
     proof: Option<(blake3::Hash, blake3::Hash)>,
@@ -26,7 +26,7 @@ fn authenticator(cipher: &Cipher, digest: blake3::Hash, name: &ObjectName) -> bl
 
 impl View {
     /// A legacy view stays one. Were it authenticated where it lies, it would win over its own descendants.
-    pub(crate) fn encode(&self, name: &ObjectName, cipher: &Secrecy) -> Bytes {
+    pub fn encode(&self, name: &ObjectName, cipher: &Secrecy) -> Bytes {
         let record = format::encode(self);
         if self.is_legacy {
             return format::wrap_encoded(format::versioned_preamble(MAGIC, LAST_LEGACY_VERSION), &record).into();
@@ -37,7 +37,7 @@ impl View {
 }
 
 impl Offer {
-    pub(crate) fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
+    pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
         let legacy = |view| Self { view: View { is_legacy: true, ..view }, proof: None };
         Ok(match format::unwrap(MAGIC, bytes)? {
             (1, record) => legacy(first_format::decode(record)?),
@@ -50,7 +50,7 @@ impl Offer {
     }
 
     /// Whether a holder of this key wrote it, under this name.
-    pub(crate) fn is_authentic(&self, name: &ObjectName, cipher: &Cipher) -> bool {
+    pub fn is_authentic(&self, name: &ObjectName, cipher: &Cipher) -> bool {
         self.proof.is_some_and(|(digest, tag)| authenticator(cipher, digest, name) == tag)
     }
 }

@@ -8,9 +8,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::{Checkpoint, Press, Run, first_reaching};
-use crate::meta::error::IndexError;
-use crate::meta::part::Part;
-use crate::meta::rows::{overlay, successor};
+use crate::error::IndexError;
+use crate::part::Part;
+use crate::rows::{overlay, successor};
 
 /// A run is merged once it weighs one part in this many of the next. Lookups go through about log₃ of the size runs.
 const GROWTH: u64 = 3;
@@ -19,7 +19,7 @@ const LIGHTEST_DIVISOR: u64 = 16;
 
 impl Checkpoint {
     /// The run that should be merged next. When `eager`, so is any but the oldest, since it may hide older rows.
-    pub(crate) fn due_run(&self, part_bytes: usize, eager: bool) -> Option<usize> {
+    pub fn due_run(&self, part_bytes: usize, eager: bool) -> Option<usize> {
         let records = || self.parts().map(|part| part.record());
         let rows: u64 = records().map(|record| u64::from(record.rows - record.deletions)).sum();
         let row_bytes = records().map(|record| u64::from(record.bytes)).sum::<u64>() / rows.max(1);
@@ -36,7 +36,7 @@ impl Checkpoint {
     }
 
     /// The checkpoint after one step of merging the run at `upper` into the next.
-    pub(crate) fn merged(&self, upper: usize, press: &Press) -> Result<Self, IndexError> {
+    pub fn merged(&self, upper: usize, press: &Press) -> Result<Self, IndexError> {
         let mut runs: Vec<Vec<Arc<Part>>> = self.runs().iter().map(|run| run.to_vec()).collect();
         runs.resize(runs.len().max(upper + 2), Vec::new());
         let is_oldest = upper + 2 == runs.len();

@@ -8,24 +8,24 @@ mod veil;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use mendfs_cipher::Secrecy;
 
-pub(crate) use self::veil::unveiled;
+pub use self::veil::unveiled;
 use super::filter::KeyHash;
 use super::part::{Part, PartId, PartRecord};
 use super::rows::{Row, Rows, overlay};
 use super::{IndexError, IndexFolder};
-use crate::cipher::Secrecy;
 
 type Run = Arc<[Arc<Part>]>;
 
 /// A checkpoint as a view lists it.
-pub(crate) type Manifest = Vec<Vec<PartRecord>>;
+pub type Manifest = Vec<Vec<PartRecord>>;
 
 #[derive(Clone, Default)]
-pub(crate) struct Checkpoint(Vec<Run>);
+pub struct Checkpoint(Vec<Run>);
 
 /// Makes new parts.
-pub(crate) struct Press<'a> {
+pub struct Press<'a> {
     pub folder: &'a IndexFolder,
     /// How long a full part is.
     pub part_bytes: usize,
@@ -49,11 +49,11 @@ impl Press<'_> {
 }
 
 impl Checkpoint {
-    pub(crate) fn new(runs: impl IntoIterator<Item = Vec<Arc<Part>>>) -> Self {
+    pub fn new(runs: impl IntoIterator<Item = Vec<Arc<Part>>>) -> Self {
         Self(runs.into_iter().filter(|run| !run.is_empty()).map(Run::from).collect())
     }
 
-    pub(crate) fn manifest(&self, cipher: &Secrecy) -> Manifest {
+    pub fn manifest(&self, cipher: &Secrecy) -> Manifest {
         veil::veiled(self.0.iter().map(|run| run.iter().map(|part| part.record().clone()).collect()).collect(), cipher)
     }
 
@@ -61,12 +61,12 @@ impl Checkpoint {
         &self.0
     }
 
-    pub(crate) fn parts(&self) -> impl Iterator<Item = &Arc<Part>> {
+    pub fn parts(&self) -> impl Iterator<Item = &Arc<Part>> {
         self.0.iter().flat_map(|run| run.iter())
     }
 
     /// The length of the parts that are not yet on the nodes.
-    pub(crate) fn unplaced_bytes(&self) -> u64 {
+    pub fn unplaced_bytes(&self) -> u64 {
         self.parts()
             .map(|part| part.record())
             .filter(|record| record.shards.is_none())
@@ -75,13 +75,13 @@ impl Checkpoint {
     }
 
     /// With `part` in place of the one that has its id.
-    pub(crate) fn replacing(&self, part: &Arc<Part>) -> Self {
+    pub fn replacing(&self, part: &Arc<Part>) -> Self {
         let newer = |old: &Arc<Part>| if old.record().id == part.record().id { part.clone() } else { old.clone() };
         Self::new(self.0.iter().map(|run| run.iter().map(newer).collect()))
     }
 
     /// With only the parts that pass `test`.
-    pub(crate) fn only(&self, test: impl Fn(&PartRecord) -> bool) -> Self {
+    pub fn only(&self, test: impl Fn(&PartRecord) -> bool) -> Self {
         Self::new(self.0.iter().map(|run| run.iter().filter(|part| test(part.record())).cloned().collect()))
     }
 

@@ -4,10 +4,10 @@
 //! parts' hashes. So nobody without the key can change, add, drop or reorder a part.
 
 use bytes::Bytes;
+use mendfs_base::format;
+use mendfs_cipher::{Purpose, Secrecy};
 
 use super::Manifest;
-use crate::cipher::{Purpose, Secrecy};
-use crate::format;
 
 /// Takes the keys out of the list, and returns them with the place that each pair is sealed for.
 fn take_ends(manifest: &mut Manifest) -> Vec<((Bytes, Bytes), Vec<u8>)> {
@@ -29,7 +29,7 @@ pub(super) fn veiled(mut manifest: Manifest, cipher: &Secrecy) -> Manifest {
 }
 
 /// `None` if it was not made with this key.
-pub(crate) fn unveiled(manifest: &Manifest, cipher: &Secrecy) -> Option<Manifest> {
+pub fn unveiled(manifest: &Manifest, cipher: &Secrecy) -> Option<Manifest> {
     let mut manifest = manifest.clone();
     let Some(cipher) = cipher else { return Some(manifest) };
     for (((sealed, _), place), part) in take_ends(&mut manifest).into_iter().zip(manifest.iter_mut().flatten()) {

@@ -6,18 +6,19 @@
 
 use std::ops::Range;
 
+use mendfs_base::file::Inode;
+use mendfs_stripe::StripeId;
+
 use super::Transaction;
-use crate::file::Inode;
-use crate::meta::error::IndexError;
-use crate::meta::keys::Key;
-use crate::meta::records::{Era, ExtentKey, ExtentRecord, InodeRecord, LiveKey, PastExtentKey, PastUserKey, UserKey};
-use crate::stripe::StripeId;
+use crate::error::IndexError;
+use crate::keys::Key;
+use crate::records::{Era, ExtentKey, ExtentRecord, InodeRecord, LiveKey, PastExtentKey, PastUserKey, UserKey};
 
 type Found = Result<Extent, IndexError>;
 
 /// The eras in which an extent was written, and in which its file lost it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Life {
+pub struct Life {
     pub(super) born: Era,
     pub(super) died: Option<Era>,
 }
@@ -29,14 +30,14 @@ impl Life {
     }
 
     /// Whether only snapshots have it.
-    pub(crate) fn is_past(self) -> bool {
+    pub fn is_past(self) -> bool {
         self.died.is_some()
     }
 }
 
 /// A run of a file's bytes that lies in one piece in one stripe.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Extent {
+pub struct Extent {
     pub inode: Inode,
     /// Where it starts in the file.
     pub start: u64,
@@ -53,27 +54,27 @@ impl Extent {
         Self { inode, start: end.saturating_sub(len.into()), len, stripe, offset, life: Life { born, died } }
     }
 
-    pub(crate) fn end(self) -> u64 {
+    pub fn end(self) -> u64 {
         self.start + u64::from(self.len)
     }
 
-    pub(crate) fn in_file(self) -> Range<u64> {
+    pub fn in_file(self) -> Range<u64> {
         self.start..self.end()
     }
 
-    pub(crate) fn in_stripe(self) -> Range<usize> {
+    pub fn in_stripe(self) -> Range<usize> {
         self.offset as usize..self.offset as usize + self.len as usize
     }
 
     /// The part that lies in `range` of the file, which may be empty.
-    pub(crate) fn within(self, range: Range<u64>) -> Self {
+    pub fn within(self, range: Range<u64>) -> Self {
         let start = range.start.clamp(self.start, self.end());
         let len = (range.end.clamp(start, self.end()) - start) as u32;
         Self { start, len, offset: self.offset + (start - self.start) as u32, ..self }
     }
 
     /// The part that lies in `range` of its stripe, which may be empty.
-    pub(crate) fn within_stripe(self, range: Range<usize>) -> Self {
+    pub fn within_stripe(self, range: Range<usize>) -> Self {
         let in_file = |at: usize| self.start + at.saturating_sub(self.offset as usize) as u64;
         self.within(in_file(range.start)..in_file(range.end))
     }
@@ -87,7 +88,7 @@ impl Extent {
 
 impl Transaction<'_> {
     /// The whole extents that overlap `range`, in order.
-    pub(crate) fn extents(&self, inode: Inode, range: Range<u64>) -> impl Iterator<Item = Found> + use<'_> {
+    pub fn extents(&self, inode: Inode, range: Range<u64>) -> impl Iterator<Item = Found> + use<'_> {
         let (past, now) = match self.era_of(inode).transpose() {
             Some(era) => (Some(self.extents_in(era, inode, range)), None),
             None => (None, Some(self.present_extents(inode, range))),
@@ -117,12 +118,12 @@ impl Transaction<'_> {
     }
 
     /// The parts of extents that lie in `range`, up to `limit` of them.
-    pub(crate) fn parts(&self, inode: Inode, range: Range<u64>, limit: usize) -> Result<Vec<Extent>, IndexError> {
+    pub fn parts(&self, inode: Inode, range: Range<u64>, limit: usize) -> Result<Vec<Extent>, IndexError> {
         self.extents(inode, range.clone()).take(limit).map(|extent| Ok(extent?.within(range.clone()))).collect()
     }
 
     /// Where the data at the start of `range` meets a hole, the end of the range, or the end of its `limit`th extent.
-    pub(crate) fn data_end(&self, inode: Inode, range: Range<u64>, limit: usize) -> Result<u64, IndexError> {
+    pub fn data_end(&self, inode: Inode, range: Range<u64>, limit: usize) -> Result<u64, IndexError> {
         let mut end = range.start;
         for extent in self.extents(inode, range.clone()).take(limit) {
             let part = extent?.within(range.clone());
@@ -135,7 +136,7 @@ impl Transaction<'_> {
     }
 
     /// Where a step over `range` must end so as to meet at most `limit` extents, and as many kept ranges.
-    pub(crate) fn step_end(
+    pub fn step_end(
         &self,
         inode: Inode,
         record: &InodeRecord,
@@ -151,7 +152,7 @@ impl Transaction<'_> {
     }
 
     /// The parts of an extent that are still in the same place.
-    pub(crate) fn unchanged_parts(&self, extent: Extent) -> Result<Vec<Extent>, IndexError> {
+    pub fn unchanged_parts(&self, extent: Extent) -> Result<Vec<Extent>, IndexError> {
         let found = self.extents_that(extent.life.died, extent.inode, extent.in_file());
         let mut parts =
             found.map(|found| Ok(found?.within(extent.in_file()))).collect::<Result<Vec<_>, IndexError>>()?;
@@ -160,12 +161,12 @@ impl Transaction<'_> {
     }
 
     /// Lays an extent of new data over whatever its file had there, lengthening the file. The caller stores `record`.
-    pub(crate) fn write(&mut self, record: &mut InodeRecord, extent: Extent) -> Result<(), IndexError> {
+    pub fn write(&mut self, record: &mut InodeRecord, extent: Extent) -> Result<(), IndexError> {
         self.lay(record, extent, 0)
     }
 
     /// The same for data that another extent has, and keeps.
-    pub(crate) fn write_shared(&mut self, record: &mut InodeRecord, extent: Extent) -> Result<(), IndexError> {
+    pub fn write_shared(&mut self, record: &mut InodeRecord, extent: Extent) -> Result<(), IndexError> {
         self.lay(record, extent, extent.len)
     }
 
@@ -178,18 +179,13 @@ impl Transaction<'_> {
     }
 
     /// Makes `range` of a file a hole. The caller stores `record`.
-    pub(crate) fn clear(
-        &mut self,
-        inode: Inode,
-        record: &mut InodeRecord,
-        range: Range<u64>,
-    ) -> Result<(), IndexError> {
+    pub fn clear(&mut self, inode: Inode, record: &mut InodeRecord, range: Range<u64>) -> Result<(), IndexError> {
         let freed_bytes = self.unmap(inode, range)?;
         self.count_data(record, -(freed_bytes as i64))
     }
 
     /// Points a part of an extent at a copy of its data, whose first `shared_bytes` other extents have already.
-    pub(crate) fn repoint(
+    pub fn repoint(
         &mut self,
         part: Extent,
         stripe: StripeId,
@@ -203,7 +199,7 @@ impl Transaction<'_> {
     }
 
     /// The same for the file alone. Its snapshots keep the data where it is.
-    pub(crate) fn repoint_present(
+    pub fn repoint_present(
         &mut self,
         part: Extent,
         stripe: StripeId,
@@ -306,7 +302,7 @@ impl Transaction<'_> {
         let record =
             ExtentRecord { len: extent.len, stripe: extent.stripe, offset: extent.offset, born: extent.life.born };
         let [own, reverse] = keys(extent);
-        self.change((own.into(), Some(crate::format::encode(&record).into())));
+        self.change((own.into(), Some(mendfs_base::format::encode(&record).into())));
         self.change((reverse.into(), Some(bytes::Bytes::new())));
     }
 

@@ -1,10 +1,11 @@
 //! Files' records, extended attributes and link targets.
 
+use mendfs_base::file::{Inode, NewFile};
+
 use super::Transaction;
-use crate::file::{Inode, NewFile};
-use crate::meta::error::IndexError;
-use crate::meta::keys::Key;
-use crate::meta::records::{Counter, InodeKey, InodeRecord, QuotaId, TargetKey, XattrKey};
+use crate::error::IndexError;
+use crate::keys::Key;
+use crate::records::{Counter, InodeKey, InodeRecord, QuotaId, TargetKey, XattrKey};
 
 fn xattr_keys(inode: Inode, name: &[u8]) -> impl Fn(u16) -> XattrKey {
     move |part| XattrKey { inode, name: name.into(), part }
@@ -19,7 +20,7 @@ fn frozen(inode: Inode, record: InodeRecord) -> InodeRecord {
 
 impl Transaction<'_> {
     /// Stores the root directory of a new pool.
-    pub(crate) fn plant(&mut self, root: &InodeRecord) {
+    pub fn plant(&mut self, root: &InodeRecord) {
         self.put_file(Inode::ROOT, root);
         self.set_counter(Counter::Files, 1);
         // A listing's first two cookies are those of `.` and `..`.
@@ -27,7 +28,7 @@ impl Transaction<'_> {
         self.set_counter(Counter::ScrubEnded, root.changed.seconds());
     }
 
-    pub(crate) fn file(&self, inode: Inode) -> Result<Option<InodeRecord>, IndexError> {
+    pub fn file(&self, inode: Inode) -> Result<Option<InodeRecord>, IndexError> {
         if inode == Inode::SNAPSHOTS {
             return self.snapshots_directory();
         }
@@ -35,7 +36,7 @@ impl Transaction<'_> {
     }
 
     /// A file that another record points to.
-    pub(crate) fn known_file(&self, inode: Inode) -> Result<InodeRecord, IndexError> {
+    pub fn known_file(&self, inode: Inode) -> Result<InodeRecord, IndexError> {
         self.base.tables.watched(self.file(inode)?.ok_or(IndexError::Inconsistent { table: InodeKey::TABLE }))
     }
 
@@ -56,52 +57,52 @@ impl Transaction<'_> {
         }))
     }
 
-    pub(crate) fn put_file(&mut self, inode: Inode, record: &InodeRecord) {
+    pub fn put_file(&mut self, inode: Inode, record: &InodeRecord) {
         self.put(&InodeKey { inode }, record);
     }
 
     /// Numbers and counts a file, whose record the caller is to store.
-    pub(crate) fn new_file(&mut self, quota: Option<QuotaId>) -> Result<Inode, IndexError> {
+    pub fn new_file(&mut self, quota: Option<QuotaId>) -> Result<Inode, IndexError> {
         self.charge(quota, 0, 1)?;
         self.count(Counter::Files, 1)?;
         self.new_serial().map(Inode)
     }
 
-    pub(crate) fn file_count(&self) -> Result<u64, IndexError> {
+    pub fn file_count(&self) -> Result<u64, IndexError> {
         self.counter(Counter::Files)
     }
 
     /// A number above that of every inode, cookie and choice so far.
-    pub(crate) fn new_serial(&mut self) -> Result<u64, IndexError> {
+    pub fn new_serial(&mut self) -> Result<u64, IndexError> {
         self.count(Counter::LastSerial, 1)
     }
 
-    pub(crate) fn last_serial(&self) -> Result<u64, IndexError> {
+    pub fn last_serial(&self) -> Result<u64, IndexError> {
         self.counter(Counter::LastSerial)
     }
 
-    pub(crate) fn target(&self, inode: Inode) -> Result<Option<Vec<u8>>, IndexError> {
+    pub fn target(&self, inode: Inode) -> Result<Option<Vec<u8>>, IndexError> {
         self.get_long(|part| TargetKey { inode, part })
     }
 
-    pub(crate) fn put_target(&mut self, inode: Inode, target: &[u8]) -> Result<(), IndexError> {
+    pub fn put_target(&mut self, inode: Inode, target: &[u8]) -> Result<(), IndexError> {
         self.put_long(|part| TargetKey { inode, part }, target)
     }
 
-    pub(crate) fn xattr(&self, inode: Inode, name: &[u8]) -> Result<Option<Vec<u8>>, IndexError> {
+    pub fn xattr(&self, inode: Inode, name: &[u8]) -> Result<Option<Vec<u8>>, IndexError> {
         self.get_long(xattr_keys(inode, name))
     }
 
-    pub(crate) fn xattr_names(&self, inode: Inode) -> Result<Vec<Vec<u8>>, IndexError> {
+    pub fn xattr_names(&self, inode: Inode) -> Result<Vec<Vec<u8>>, IndexError> {
         let name = |(key, _): (XattrKey, _)| (key.part == 0).then_some(key.name);
         self.under(&inode).filter_map(|row| row.map(name).transpose()).collect()
     }
 
-    pub(crate) fn put_xattr(&mut self, inode: Inode, name: &[u8], value: &[u8]) -> Result<(), IndexError> {
+    pub fn put_xattr(&mut self, inode: Inode, name: &[u8], value: &[u8]) -> Result<(), IndexError> {
         self.put_long(xattr_keys(inode, name), value)
     }
 
-    pub(crate) fn delete_xattr(&mut self, inode: Inode, name: &[u8]) -> Result<(), IndexError> {
+    pub fn delete_xattr(&mut self, inode: Inode, name: &[u8]) -> Result<(), IndexError> {
         self.delete_long(xattr_keys(inode, name))
     }
 }

@@ -2,10 +2,10 @@
 //! not fit can be undone.
 
 use super::Transaction;
-use crate::meta::error::IndexError;
-use crate::meta::keys::Key;
-use crate::meta::records::{InodeKey, OrphanKey};
-use crate::meta::rows::row_bytes;
+use crate::error::IndexError;
+use crate::keys::Key;
+use crate::records::{InodeKey, OrphanKey};
+use crate::rows::row_bytes;
 
 /// A row may lengthen by this much unnoticed, as when a number in it takes another byte. So clearing a flag or a
 /// mode, which deleting may need first, always fits.
@@ -13,12 +13,12 @@ const LENGTHENING_BYTES: i64 = 16;
 
 impl Transaction<'_> {
     /// How many rows have changed since the last publication.
-    pub(crate) fn changed_rows(&self) -> usize {
+    pub fn changed_rows(&self) -> usize {
         self.rows.len()
     }
 
     /// By how much those changes lengthen the checkpoint once it is merged. The past rows that snapshots keep count.
-    pub(crate) fn growth_bytes(&self) -> Result<i64, IndexError> {
+    pub fn growth_bytes(&self) -> Result<i64, IndexError> {
         let (tables, mut total) = (&self.base.tables, 0);
         let published_bytes =
             |key: &[u8]| tables.watched(tables.get(key, |value| (row_bytes(key, None) + value.len()) as i64));

@@ -5,20 +5,21 @@
 
 use std::ops::Range;
 
+use mendfs_base::file::Inode;
+
 use super::Transaction;
-use crate::file::Inode;
-use crate::meta::error::IndexError;
-use crate::meta::records::{InodeRecord, KeptKey, KeptRecord, KeptTotalKey};
+use crate::error::IndexError;
+use crate::records::{InodeRecord, KeptKey, KeptRecord, KeptTotalKey};
 
 impl Transaction<'_> {
     /// The kept bytes under each policy that has any.
-    pub(crate) fn kept_totals(&self) -> Result<Vec<(String, u64)>, IndexError> {
+    pub fn kept_totals(&self) -> Result<Vec<(String, u64)>, IndexError> {
         let named = |(key, bytes): (KeptTotalKey, u64)| (String::from_utf8_lossy(&key.policy).into_owned(), bytes);
         self.all(None).map(|row| row.map(named)).collect()
     }
 
     /// The whole kept ranges that overlap `range`, in order, each with its policy.
-    pub(crate) fn kept(
+    pub fn kept(
         &self,
         inode: Inode,
         range: Range<u64>,
@@ -29,7 +30,7 @@ impl Transaction<'_> {
     }
 
     /// How much of `range` room is kept for.
-    pub(crate) fn kept_within(&self, inode: Inode, record: &InodeRecord, range: Range<u64>) -> Result<u64, IndexError> {
+    pub fn kept_within(&self, inode: Inode, record: &InodeRecord, range: Range<u64>) -> Result<u64, IndexError> {
         if record.kept_bytes == 0 {
             return Ok(0);
         }
@@ -37,7 +38,7 @@ impl Transaction<'_> {
     }
 
     /// Keeps room for every hole in `range`.
-    pub(crate) fn keep(
+    pub fn keep(
         &mut self,
         inode: Inode,
         record: &mut InodeRecord,
@@ -61,12 +62,12 @@ impl Transaction<'_> {
     }
 
     /// Keeps the room for one of a file's kept ranges under another policy. Its record stays as it is.
-    pub(crate) fn move_kept(&mut self, inode: Inode, range: Range<u64>, policy: &str) -> Result<(), IndexError> {
+    pub fn move_kept(&mut self, inode: Inode, range: Range<u64>, policy: &str) -> Result<(), IndexError> {
         self.keep(inode, &mut self.known_file(inode)?, range, policy)
     }
 
     /// Gives up the room that is kept for `range`.
-    pub(crate) fn stop_keeping(
+    pub fn stop_keeping(
         &mut self,
         inode: Inode,
         record: &mut InodeRecord,

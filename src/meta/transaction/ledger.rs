@@ -1,11 +1,11 @@
 //! The totals of repair traffic, and of damage found.
 
 use super::Transaction;
-use crate::meta::error::IndexError;
-use crate::meta::records::{Counter, DamageKey, Helped, HelpedKey, Repaired, RepairedKey};
+use crate::error::IndexError;
+use crate::records::{Counter, DamageKey, Helped, HelpedKey, Repaired, RepairedKey};
 
 /// What was moved under one policy by one scheme.
-pub(crate) struct Account {
+pub struct Account {
     pub policy: String,
     pub scheme: String,
     pub is_fallback: bool,
@@ -15,7 +15,7 @@ pub(crate) struct Account {
 }
 
 impl Transaction<'_> {
-    pub(crate) fn add_to_ledger(&mut self, more: &Account) -> Result<(), IndexError> {
+    pub fn add_to_ledger(&mut self, more: &Account) -> Result<(), IndexError> {
         let (policy, scheme): (Vec<u8>, Vec<u8>) = (more.policy.clone().into(), more.scheme.clone().into());
         let fallback = more.is_fallback.into();
         for (name, more) in &more.nodes {
@@ -38,7 +38,7 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    pub(crate) fn ledger(&self) -> Result<Vec<Account>, IndexError> {
+    pub fn ledger(&self) -> Result<Vec<Account>, IndexError> {
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
         let account = |row: Result<_, IndexError>| {
             let (RepairedKey { policy, scheme, fallback }, totals) = row?;
@@ -51,29 +51,29 @@ impl Transaction<'_> {
     }
 
     /// The journal and checkpoint bytes that were written because of a loss.
-    pub(crate) fn mended_metadata_bytes(&self) -> Result<u64, IndexError> {
+    pub fn mended_metadata_bytes(&self) -> Result<u64, IndexError> {
         self.counter(Counter::MetadataBytes)
     }
 
-    pub(crate) fn count_mended_metadata(&mut self, bytes: u64) -> Result<(), IndexError> {
+    pub fn count_mended_metadata(&mut self, bytes: u64) -> Result<(), IndexError> {
         self.count(Counter::MetadataBytes, bytes as i64).map(drop)
     }
 
     /// How often a node has returned damaged data.
-    pub(crate) fn damage(&self, node_name: &str) -> Result<u64, IndexError> {
+    pub fn damage(&self, node_name: &str) -> Result<u64, IndexError> {
         Ok(self.get(&DamageKey { node: node_name.into() })?.unwrap_or(0))
     }
 
-    pub(crate) fn count_damage(&mut self, node_name: &str) -> Result<(), IndexError> {
+    pub fn count_damage(&mut self, node_name: &str) -> Result<(), IndexError> {
         self.put(&DamageKey { node: node_name.into() }, &(self.damage(node_name)? + 1));
         Ok(())
     }
 
-    pub(crate) fn forget_damage(&mut self, node_name: &str) {
+    pub fn forget_damage(&mut self, node_name: &str) {
         self.delete(&DamageKey { node: node_name.into() });
     }
 
-    pub(crate) fn reset_ledger(&mut self) -> Result<(), IndexError> {
+    pub fn reset_ledger(&mut self) -> Result<(), IndexError> {
         self.set_counter(Counter::MetadataBytes, 0);
         self.delete_all::<RepairedKey>(None)?;
         self.delete_all::<HelpedKey>(None)?;

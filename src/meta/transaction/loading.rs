@@ -6,20 +6,21 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use mendfs_codes::{CodeError, Positions};
+use mendfs_node::NodeId;
+use mendfs_stripe::{Layout, LayoutId, StripeId, StripeRecord};
+
 use super::Transaction;
 use super::extents::Extent;
-use crate::code::{CodeError, Positions};
-use crate::meta::census::{Census, Tally};
-use crate::meta::error::IndexError;
-use crate::meta::keys::Key;
-use crate::meta::records::{LayoutKey, LiveKey, LostKey, StripeKey};
-use crate::meta::replay::Remnant;
-use crate::meta::totals::Totals;
-use crate::node::NodeId;
-use crate::stripe::{Layout, LayoutId, StripeId, StripeRecord};
+use crate::census::{Census, Tally};
+use crate::error::IndexError;
+use crate::keys::Key;
+use crate::records::{LayoutKey, LiveKey, LostKey, StripeKey};
+use crate::replay::Remnant;
+use crate::totals::Totals;
 
 impl Transaction<'_> {
-    pub(in crate::meta) fn load<E: From<IndexError> + From<CodeError>>(
+    pub fn load<E: From<IndexError> + From<CodeError>>(
         mut self,
         totals: Totals,
         is_member: impl Fn(NodeId) -> bool,

@@ -30,18 +30,21 @@ mod users;
 use std::ops::Deref;
 use std::sync::Arc;
 
+use mendfs_base::file::Inode;
+use mendfs_codes::Positions;
+use mendfs_stripe::{Layout, StripeId, StripeRecord};
 use parking_lot::{RwLockReadGuard, RwLockUpgradableReadGuard};
 
-pub(crate) use self::extents::{Extent, Life};
-pub(crate) use self::ledger::Account;
-pub(crate) use self::names::Listed;
+pub use self::extents::{Extent, Life};
+pub use self::ledger::Account;
+pub use self::names::Listed;
 use self::past_extents::PastExtentCache;
-pub(crate) use self::policies::Recoding;
-pub(crate) use self::rewind::Rewind;
+pub use self::policies::Recoding;
+pub use self::rewind::Rewind;
 use self::snapshots::{Eras, SnapshotList};
-pub(crate) use self::stripes::stripe_rows;
-pub(crate) use self::sweep::Sweep;
-pub(crate) use self::users::UserWalk;
+pub use self::stripes::stripe_rows;
+pub use self::sweep::Sweep;
+pub use self::users::UserWalk;
 use super::census::Census;
 use super::error::IndexError;
 use super::index::Index;
@@ -49,9 +52,6 @@ use super::keys::Key;
 use super::records::LiveKey;
 use super::rows::{Changes, layer};
 use super::tables::Tables;
-use crate::code::Positions;
-use crate::file::Inode;
-use crate::stripe::{Layout, StripeId, StripeRecord};
 
 /// What every transaction starts from.
 pub(super) struct Published {
@@ -102,7 +102,7 @@ impl Base<'_> {
 }
 
 /// Chunks that a record no longer names.
-pub(crate) struct Freed {
+pub struct Freed {
     pub stripe: StripeId,
     pub record: StripeRecord,
     pub layout: Arc<Layout>,
@@ -113,7 +113,7 @@ pub(crate) struct Freed {
 
 /// What published changes mean beyond the metadata.
 #[derive(Default)]
-pub(crate) struct Effects {
+pub struct Effects {
     pub freed: Vec<Freed>,
     /// Stripes with less live data than they could hold.
     pub worn: Vec<StripeId>,
@@ -123,7 +123,7 @@ pub(crate) struct Effects {
     pub has_found_faults: bool,
 }
 
-pub(crate) struct Transaction<'a> {
+pub struct Transaction<'a> {
     base: Base<'a>,
     rows: Changes,
     /// Records that join the census, or with `false` leave it, in that order.
@@ -157,7 +157,7 @@ impl<'a> Transaction<'a> {
     }
 
     /// Shows the changes so far to readers and to the next cut. Other writers go on waiting.
-    pub(crate) fn publish(&mut self) -> Effects {
+    pub fn publish(&mut self) -> Effects {
         let (rows, counted) = (std::mem::take(&mut self.rows), std::mem::take(&mut self.counted));
         let more_live_bytes = std::mem::take(&mut self.more_live_bytes);
         if !rows.is_empty() {
@@ -175,14 +175,14 @@ impl<'a> Transaction<'a> {
     }
 
     /// Takes back the changes that have not been published.
-    pub(crate) fn undo(&mut self) {
+    pub fn undo(&mut self) {
         (self.rows, self.counted, self.more_live_bytes, self.new_snapshots, self.effects) = Default::default();
         self.eras = self.base.eras;
     }
 
     /// Sets all that has been published aside for a commit, unless it points into a stripe that a replay would not
     /// have.
-    pub(crate) fn cut(&mut self, is_unsealed: impl Fn(StripeId) -> bool) -> Result<(), IndexError> {
+    pub fn cut(&mut self, is_unsealed: impl Fn(StripeId) -> bool) -> Result<(), IndexError> {
         let lives = layer(self.base.tables.fresh().0, &[LiveKey::TABLE]).flatten();
         let lives = lives.map_while(|(key, value)| Some((LiveKey::from_bytes(&key)?.stripe, value)));
         for (stripe, _) in lives.filter(|(_, value)| value.is_some()) {
@@ -196,27 +196,27 @@ impl<'a> Transaction<'a> {
     }
 
     /// The stripes, as they have been published.
-    pub(crate) fn census(&self) -> &Census {
+    pub fn census(&self) -> &Census {
         &self.base.census
     }
 
     /// The bytes of all stripes that extents point to, each counted once.
-    pub(crate) fn live_bytes(&self) -> u64 {
+    pub fn live_bytes(&self) -> u64 {
         self.base.live_bytes.saturating_add_signed(self.more_live_bytes)
     }
 
     /// How many rows have been published since the last cut, and about their length.
-    pub(crate) fn backlog(&self) -> (usize, usize) {
+    pub fn backlog(&self) -> (usize, usize) {
         let (rows, bytes) = self.base.tables.fresh();
         (rows.len(), bytes)
     }
 
-    pub(crate) fn is_committed(&self) -> bool {
+    pub fn is_committed(&self) -> bool {
         self.base.tables.is_committed()
     }
 
     /// Fails from the first fault of the index on.
-    pub(crate) fn check(&self) -> Result<(), IndexError> {
+    pub fn check(&self) -> Result<(), IndexError> {
         self.base.tables.check()
     }
 }

@@ -2,17 +2,18 @@
 
 use std::collections::BTreeMap;
 
+use mendfs_node::NodeId;
+
 use super::Transaction;
-use crate::meta::error::IndexError;
-use crate::meta::records::NodeSizeKey;
-use crate::node::NodeId;
+use crate::error::IndexError;
+use crate::records::NodeSizeKey;
 
 impl Transaction<'_> {
-    pub(crate) fn node_sizes(&self) -> Result<BTreeMap<NodeId, u64>, IndexError> {
+    pub fn node_sizes(&self) -> Result<BTreeMap<NodeId, u64>, IndexError> {
         self.all(None).map(|row| row.map(|(NodeSizeKey { node }, bytes)| (NodeId(node), bytes))).collect()
     }
 
-    pub(crate) fn set_node_size(&mut self, node: NodeId, bytes: u64) {
+    pub fn set_node_size(&mut self, node: NodeId, bytes: u64) {
         self.put(&NodeSizeKey { node: node.0 }, &bytes);
     }
 }

@@ -1,34 +1,35 @@
 //! Files with no name, and deleting them in bounded steps.
 
+use mendfs_base::file::{FileKind, Inode};
+
 use super::Transaction;
-use crate::file::{FileKind, Inode};
-use crate::meta::error::IndexError;
-use crate::meta::records::{Counter, InodeKey, OrphanKey, RecodeKey, TargetKey, XattrKey};
+use crate::error::IndexError;
+use crate::records::{Counter, InodeKey, OrphanKey, RecodeKey, TargetKey, XattrKey};
 
 const EXTENTS_A_STEP: usize = 1024;
 
 impl Transaction<'_> {
     /// Takes note that a file has no name.
-    pub(crate) fn orphan(&mut self, inode: Inode) {
+    pub fn orphan(&mut self, inode: Inode) {
         self.put(&OrphanKey { inode }, &());
         self.effects.orphans.push(inode);
     }
 
     /// Takes note that an orphan has been given a name.
-    pub(crate) fn adopt(&mut self, inode: Inode) {
+    pub fn adopt(&mut self, inode: Inode) {
         self.delete(&OrphanKey { inode });
     }
 
-    pub(crate) fn is_orphan(&self, inode: Inode) -> Result<bool, IndexError> {
+    pub fn is_orphan(&self, inode: Inode) -> Result<bool, IndexError> {
         Ok(self.get(&OrphanKey { inode })?.is_some())
     }
 
-    pub(crate) fn orphans_from(&self, inode: Inode) -> impl Iterator<Item = Result<Inode, IndexError>> + use<'_> {
+    pub fn orphans_from(&self, inode: Inode) -> impl Iterator<Item = Result<Inode, IndexError>> + use<'_> {
         self.all(Some(&OrphanKey { inode })).map(|row| row.map(|(key, ())| key.inode))
     }
 
     /// One step of deleting an orphan. Returns whether it is gone.
-    pub(crate) fn reap_some(&mut self, inode: Inode) -> Result<bool, IndexError> {
+    pub fn reap_some(&mut self, inode: Inode) -> Result<bool, IndexError> {
         let mut record = self.known_file(inode)?;
         if record.taken_bytes() > 0 {
             let end = self.step_end(inode, &record, 0..u64::MAX, EXTENTS_A_STEP)?;

@@ -5,16 +5,16 @@
 //! newer than a snapshot is known without any past row, and new files cost nothing.
 
 use bytes::Bytes;
+use mendfs_base::file::Inode;
 
 use super::Transaction;
-use crate::file::Inode;
-use crate::meta::error::IndexError;
-use crate::meta::keys::Key;
-use crate::meta::records::{
+use crate::error::IndexError;
+use crate::keys::Key;
+use crate::records::{
     EntryKey, Era, InodeKey, JoiningKey, KeptKey, ListingKey, OrphanKey, PAST_ROWS_TABLE, QuotaKey, RecodeKey,
     TargetKey, XattrKey,
 };
-use crate::meta::rows::{Row, overlay};
+use crate::rows::{Row, overlay};
 
 pub(super) const TREE_TABLES: [u8; 10] = [
     InodeKey::TABLE,
@@ -153,7 +153,7 @@ impl Transaction<'_> {
             None if self.first_past(key, era)?.is_some() => {}
             None => {
                 let before = self.stored(key, Bytes::copy_from_slice)?;
-                self.rows.insert(own, Some(crate::format::encode(&before).into()));
+                self.rows.insert(own, Some(mendfs_base::format::encode(&before).into()));
             }
         }
         Ok(())

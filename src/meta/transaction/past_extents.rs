@@ -7,11 +7,12 @@ use std::iter::{once, successors};
 use std::ops::Range;
 use std::sync::Arc;
 
+use mendfs_base::cache::Cache;
+use mendfs_base::file::Inode;
+
 use super::{Extent, Transaction};
-use crate::cache::Cache;
-use crate::file::Inode;
-use crate::meta::error::IndexError;
-use crate::meta::records::{Era, PastExtentKey};
+use crate::error::IndexError;
+use crate::records::{Era, PastExtentKey};
 
 type Found = Result<Extent, IndexError>;
 type Extents<'a> = Box<dyn Iterator<Item = Found> + 'a>;
@@ -149,7 +150,7 @@ impl Transaction<'_> {
     }
 
     /// The past extents of all files, after the given one.
-    pub(crate) fn past_extents(&self, after: Option<Extent>) -> impl Iterator<Item = Found> + use<'_> {
+    pub fn past_extents(&self, after: Option<Extent>) -> impl Iterator<Item = Found> + use<'_> {
         let next =
             |last: Extent| PastExtentKey { inode: last.inode, died: last.life.died.unwrap_or(0), end: last.end() + 1 };
         let rows = self.all(after.map(next).as_ref());
@@ -159,7 +160,7 @@ impl Transaction<'_> {
 
 impl Extent {
     /// Of snapshots in the order of their eras, those that have this extent.
-    pub(crate) fn holders<'a, T>(&self, snapshots: &'a [T], era: impl Fn(&T) -> Era) -> &'a [T] {
+    pub fn holders<'a, T>(&self, snapshots: &'a [T], era: impl Fn(&T) -> Era) -> &'a [T] {
         let later = &snapshots[snapshots.partition_point(|snapshot| era(snapshot) <= self.life.born)..];
         &later[..later.partition_point(|snapshot| self.life.spans(era(snapshot)))]
     }

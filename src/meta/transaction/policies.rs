@@ -1,14 +1,15 @@
 //! Files' policies, and the queue of those whose data or children have yet to follow theirs.
 
+use mendfs_base::file::{FileKind, Inode};
+
 use super::Transaction;
-use crate::file::{FileKind, Inode};
-use crate::meta::error::IndexError;
-use crate::meta::records::{InodeRecord, PolicyChoice, RecodeKey};
+use crate::error::IndexError;
+use crate::records::{InodeRecord, PolicyChoice, RecodeKey};
 
 const CHILDREN_A_STEP: usize = 1024;
 
 /// A queued file, as it was when it was taken up.
-pub(crate) struct Recoding {
+pub struct Recoding {
     pub inode: Inode,
     pub record: InodeRecord,
     owner: Option<u32>,
@@ -20,7 +21,7 @@ fn serial(record: &InodeRecord) -> Option<u64> {
 
 impl Transaction<'_> {
     /// Sets the policy of a file or directory, and queues what lies under it. With `owner`, only that user's files follow.
-    pub(crate) fn choose_policy(&mut self, inode: Inode, name: &str, owner: Option<u32>) -> Result<(), IndexError> {
+    pub fn choose_policy(&mut self, inode: Inode, name: &str, owner: Option<u32>) -> Result<(), IndexError> {
         let policy = Some(PolicyChoice { name: name.to_owned(), serial: self.new_serial()? });
         self.queue(inode, &InodeRecord { policy, ..self.known_file(inode)? }, owner);
         Ok(())
@@ -28,7 +29,7 @@ impl Transaction<'_> {
 
     /// To be called when a file that lives on loses its name in `dir`. It takes any policy that is still on its way
     /// down to there, which would not find it afterwards.
-    pub(crate) fn catch_up_policy(&mut self, dir: Inode, inode: Inode) -> Result<(), IndexError> {
+    pub fn catch_up_policy(&mut self, dir: Inode, inode: Inode) -> Result<(), IndexError> {
         let mut record = self.known_file(inode)?;
         // What a policy from further up must get past: later choices, and the files of other users.
         let (mut newest, mut sole_owner) = (serial(&record), Some(record.uid));
@@ -50,7 +51,7 @@ impl Transaction<'_> {
     }
 
     /// To be called when a file that was made without a name gets its first, in `dir`.
-    pub(crate) fn adopt_policy(&mut self, dir: Inode, inode: Inode) -> Result<(), IndexError> {
+    pub fn adopt_policy(&mut self, dir: Inode, inode: Inode) -> Result<(), IndexError> {
         let (record, dir) = (self.known_file(inode)?, self.known_file(dir)?);
         if serial(&dir) > serial(&record) {
             self.queue(inode, &InodeRecord { policy: dir.policy, ..record }, None);
@@ -59,12 +60,12 @@ impl Transaction<'_> {
     }
 
     /// Queues a regular file that has been given data under another policy than its own.
-    pub(crate) fn queue_strays(&mut self, inode: Inode) {
+    pub fn queue_strays(&mut self, inode: Inode) {
         self.put(&RecodeKey { inode }, &None);
     }
 
     /// The queue, from a file on.
-    pub(crate) fn recodings(&self, inode: Inode) -> impl Iterator<Item = Result<Recoding, IndexError>> {
+    pub fn recodings(&self, inode: Inode) -> impl Iterator<Item = Result<Recoding, IndexError>> {
         self.all(Some(&RecodeKey { inode })).map(|row| {
             let (RecodeKey { inode }, owner) = row?;
             Ok(Recoding { inode, owner, record: self.known_file(inode)? })
@@ -72,7 +73,7 @@ impl Transaction<'_> {
     }
 
     /// Gives a directory's policy to its next few children. Returns where to go on.
-    pub(crate) fn pass_policy_on(&mut self, dir: &Recoding, cookie: u64) -> Result<Option<u64>, IndexError> {
+    pub fn pass_policy_on(&mut self, dir: &Recoding, cookie: u64) -> Result<Option<u64>, IndexError> {
         let children: Vec<_> = self.listing(dir.inode, cookie).take(CHILDREN_A_STEP).collect::<Result<_, _>>()?;
         for listed in &children {
             let child = self.known_file(listed.inode)?;
@@ -87,7 +88,7 @@ impl Transaction<'_> {
     }
 
     /// A file whose policy was set again meanwhile stays in the queue.
-    pub(crate) fn end_recoding(&mut self, done: &Recoding) -> Result<(), IndexError> {
+    pub fn end_recoding(&mut self, done: &Recoding) -> Result<(), IndexError> {
         if self.file(done.inode)?.is_some_and(|record| record.policy == done.record.policy) {
             self.delete(&RecodeKey { inode: done.inode });
         }

@@ -3,16 +3,17 @@
 //! Each file names the innermost quota that it counts towards, and each quota the next one outwards. A quota's totals
 //! are the sums over the files that lead to it. They change in the same commit as those files, so no crash parts them.
 
+use mendfs_base::file::{FileKind, Inode, Limits};
+
 use super::Transaction;
-use crate::file::{FileKind, Inode, Limits};
-use crate::meta::error::IndexError;
-use crate::meta::records::{Counter, InodeRecord, JoiningKey, QuotaId, QuotaKey, QuotaRecord};
+use crate::error::IndexError;
+use crate::records::{Counter, InodeRecord, JoiningKey, QuotaId, QuotaKey, QuotaRecord};
 
 const CHILDREN_A_STEP: usize = 1024;
 
 impl Transaction<'_> {
     /// A quota and those around it, from the inside out, removed ones included.
-    pub(crate) fn quota_chain(&self, mut next: Option<QuotaId>) -> Result<Vec<(QuotaId, QuotaRecord)>, IndexError> {
+    pub fn quota_chain(&self, mut next: Option<QuotaId>) -> Result<Vec<(QuotaId, QuotaRecord)>, IndexError> {
         let mut chain = Vec::new();
         while let Some(quota) = next {
             let record = self.require(&QuotaKey { quota })?;
@@ -23,7 +24,7 @@ impl Transaction<'_> {
     }
 
     /// The first quota of a chain that has not been removed.
-    pub(crate) fn quota_in_force(&self, quota: Option<QuotaId>) -> Result<Option<QuotaId>, IndexError> {
+    pub fn quota_in_force(&self, quota: Option<QuotaId>) -> Result<Option<QuotaId>, IndexError> {
         Ok(self.quota_chain(quota)?.into_iter().find(|(_, record)| record.dir.is_some()).map(|(quota, _)| quota))
     }
 
@@ -38,13 +39,13 @@ impl Transaction<'_> {
     }
 
     /// The bytes and files that a file takes along to another quota.
-    pub(crate) fn weight(&self, record: &InodeRecord) -> Result<(u64, u64), IndexError> {
+    pub fn weight(&self, record: &InodeRecord) -> Result<(u64, u64), IndexError> {
         let own = record.own_quota.map(|quota| self.require(&QuotaKey { quota })).transpose()?;
         Ok(own.map_or((record.taken_bytes(), 1), |own| (own.bytes, own.files + 1)))
     }
 
     /// Lets a file count towards another quota. A directory takes along only what its own quota counts.
-    pub(crate) fn transfer(&mut self, record: &mut InodeRecord, to: Option<QuotaId>) -> Result<(), IndexError> {
+    pub fn transfer(&mut self, record: &mut InodeRecord, to: Option<QuotaId>) -> Result<(), IndexError> {
         let (bytes, files) = self.weight(record)?;
         self.charge(to, bytes as i64, files as i64)?;
         self.charge(record.quota, -(bytes as i64), -(files as i64))?;
@@ -53,7 +54,7 @@ impl Transaction<'_> {
     }
 
     /// Sets the limits under a directory. No other tree may be joining a quota.
-    pub(crate) fn limit(&mut self, dir: Inode, record: &mut InodeRecord, limits: Limits) -> Result<(), IndexError> {
+    pub fn limit(&mut self, dir: Inode, record: &mut InodeRecord, limits: Limits) -> Result<(), IndexError> {
         if record.own_quota.is_some() {
             return self.edit_own_quota(record, |own| own.limits = limits);
         }
@@ -66,24 +67,24 @@ impl Transaction<'_> {
     }
 
     /// Removes the quota under a directory, if it has one.
-    pub(crate) fn lift_quota(&mut self, record: &mut InodeRecord) -> Result<(), IndexError> {
+    pub fn lift_quota(&mut self, record: &mut InodeRecord) -> Result<(), IndexError> {
         self.edit_own_quota(record, |own| (own.dir, own.limits) = (None, Limits::default()))?;
         record.own_quota = None;
         Ok(())
     }
 
     /// Every quota in the order that they were set, removed ones included.
-    pub(crate) fn quotas(&self) -> Result<Vec<(QuotaId, QuotaRecord)>, IndexError> {
+    pub fn quotas(&self) -> Result<Vec<(QuotaId, QuotaRecord)>, IndexError> {
         self.all::<QuotaKey>(None).map(|row| row.map(|(key, record)| (key.quota, record))).collect()
     }
 
     /// The quota that a tree is joining.
-    pub(crate) fn joining_quota(&self) -> Result<Option<QuotaId>, IndexError> {
+    pub fn joining_quota(&self) -> Result<Option<QuotaId>, IndexError> {
         Ok(Some(self.counter(Counter::JoiningQuota)?).filter(|&quota| quota != 0))
     }
 
     /// Whether some of the newest quota's tree does not count towards it yet.
-    pub(crate) fn is_joining(&self) -> Result<bool, IndexError> {
+    pub fn is_joining(&self) -> Result<bool, IndexError> {
         Ok(self.joining_quota()?.is_some())
     }
 
@@ -104,7 +105,7 @@ impl Transaction<'_> {
     }
 
     /// Lets the next few files of its tree join the newest quota. Returns the directory to go on from.
-    pub(crate) fn join_some(&mut self, from: Inode) -> Result<Inode, IndexError> {
+    pub fn join_some(&mut self, from: Inode) -> Result<Inode, IndexError> {
         let quota = self.counter(Counter::JoiningQuota)?;
         let Some((JoiningKey { dir }, cookie)) = self.all(Some(&JoiningKey { dir: from })).next().transpose()? else {
             if from == Inode::ROOT {

@@ -8,21 +8,21 @@
 //! snapshots are deleted they are moved back instead, which takes none. So a restore can always be finished.
 
 use bytes::Bytes;
+use mendfs_base::file::{FileKind, Inode};
+use mendfs_planner::config::DEFAULT_POLICY;
 
 use super::past::{TREE_TABLES, past_key, serial_of};
 use super::{Extent, Transaction};
-use crate::config::DEFAULT_POLICY;
-use crate::file::{FileKind, Inode};
-use crate::meta::error::IndexError;
-use crate::meta::keys::{Key, decode, row};
-use crate::meta::records::{Counter, Era, ExtentKey, InodeKey, InodeRecord, KeptTotalKey, RecodeKey, SnapshotRecord};
-use crate::meta::rows::{row_bytes, successor};
+use crate::error::IndexError;
+use crate::keys::{Key, decode, row};
+use crate::records::{Counter, Era, ExtentKey, InodeKey, InodeRecord, KeptTotalKey, RecodeKey, SnapshotRecord};
+use crate::rows::{row_bytes, successor};
 
 const ROWS_A_STEP: usize = 512;
 
 /// How far the way back to one snapshot is.
 #[derive(Clone, Default)]
-pub(crate) struct Rewind {
+pub struct Rewind {
     /// The newest era when it began, which tells one restoring from another.
     under: Era,
     stage: Stage,
@@ -60,12 +60,12 @@ fn one_step<T>(
 
 impl Transaction<'_> {
     /// The era of the snapshot that the tree is being taken back to.
-    pub(crate) fn restoring(&self) -> Option<Era> {
+    pub fn restoring(&self) -> Option<Era> {
         self.eras.restoring
     }
 
     /// To be called once a snapshot has been taken of the tree as it is.
-    pub(crate) fn begin_rewind(&mut self, number: u32, snapshot: &SnapshotRecord) -> Result<(), IndexError> {
+    pub fn begin_rewind(&mut self, number: u32, snapshot: &SnapshotRecord) -> Result<(), IndexError> {
         self.set_counter(Counter::Restoring, number.into());
         self.eras.restoring = Some(snapshot.era);
         self.set_counter(Counter::Files, snapshot.files);
@@ -78,12 +78,12 @@ impl Transaction<'_> {
     }
 
     /// Whether the restore that is under way moves its rows back, and so needs no room.
-    pub(crate) fn restores_in_place(&self) -> bool {
+    pub fn restores_in_place(&self) -> bool {
         self.eras.restoring == Some(self.eras.latest)
     }
 
     /// What the next step of a restore to `era` would add to the metadata; `None` after the last. Changes nothing.
-    pub(crate) fn measure_rewind(&mut self, era: Era, rewind: &mut Rewind) -> Result<Option<u64>, IndexError> {
+    pub fn measure_rewind(&mut self, era: Era, rewind: &mut Rewind) -> Result<Option<u64>, IndexError> {
         // As if the snapshot that keeps the present tree had been taken.
         (self.eras.latest, self.eras.restoring) = (self.last_serial()? + 1, Some(era));
         rewind.under = self.eras.latest;
@@ -93,7 +93,7 @@ impl Transaction<'_> {
         Ok(step.transpose()?.map(|bytes| bytes.max(0) as u64))
     }
 
-    pub(crate) fn rewind_some(&mut self, rewind: &mut Rewind) -> Result<(), IndexError> {
+    pub fn rewind_some(&mut self, rewind: &mut Rewind) -> Result<(), IndexError> {
         let Some(era) = self.eras.restoring else { return Ok(()) };
         if rewind.under != self.eras.latest {
             (rewind.under, rewind.stage) = (self.eras.latest, Stage::default());

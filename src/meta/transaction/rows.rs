@@ -3,10 +3,10 @@
 use bytes::Bytes;
 
 use super::Transaction;
-use crate::meta::error::IndexError;
-use crate::meta::keys::{Field, Key, LONG_VALUE_PIECE_BYTES, decode, long_rows, row};
-use crate::meta::records::{Counter, CounterKey};
-use crate::meta::rows::{Row, layer, overlay};
+use crate::error::IndexError;
+use crate::keys::{Field, Key, LONG_VALUE_PIECE_BYTES, decode, long_rows, row};
+use crate::records::{Counter, CounterKey};
+use crate::rows::{Row, layer, overlay};
 
 type Found<K> = Result<(K, <K as Key>::Value), IndexError>;
 

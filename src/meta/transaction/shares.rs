@@ -2,20 +2,21 @@
 
 use std::ops::Range;
 
+use mendfs_stripe::StripeId;
+
 use super::{Extent, Transaction};
-use crate::meta::error::IndexError;
-use crate::meta::records::{Counter, ShareKey, ShareRecord};
-use crate::stripe::StripeId;
+use crate::error::IndexError;
+use crate::records::{Counter, ShareKey, ShareRecord};
 
 impl Transaction<'_> {
     /// How much of an extent's data other extents have too.
-    pub(crate) fn shared_bytes(&self, extent: Extent) -> Result<u32, IndexError> {
+    pub fn shared_bytes(&self, extent: Extent) -> Result<u32, IndexError> {
         let range = extent.offset..extent.offset + extent.len;
         Ok(self.shares(extent.stripe, &range)?.iter().map(|(shared, _)| inside(shared, &range).len() as u32).sum())
     }
 
     /// The whole shared ranges that overlap `range`, each with its count of further extents.
-    pub(crate) fn shares(&self, stripe: StripeId, range: &Range<u32>) -> Result<Vec<(Range<u32>, u32)>, IndexError> {
+    pub fn shares(&self, stripe: StripeId, range: &Range<u32>) -> Result<Vec<(Range<u32>, u32)>, IndexError> {
         if !self.eras.has_shared || range.is_empty() {
             return Ok(Vec::new());
         }

@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use mendfs_base::file::{Inode, Timestamp};
+
 use super::Transaction;
-use crate::file::{Inode, Timestamp};
-use crate::meta::error::IndexError;
-use crate::meta::records::{Counter, Era, SnapshotKey, SnapshotRecord};
+use crate::error::IndexError;
+use crate::records::{Counter, Era, SnapshotKey, SnapshotRecord};
 
 /// What nearly every change needs to know of the snapshots. It follows from the rows.
 #[derive(Clone, Copy, Default)]
@@ -68,7 +69,7 @@ impl Transaction<'_> {
     }
 
     /// With their numbers, the oldest first.
-    pub(crate) fn snapshots(&self) -> &[(u32, SnapshotRecord)] {
+    pub fn snapshots(&self) -> &[(u32, SnapshotRecord)] {
         &self.snapshot_list().named
     }
 
@@ -77,27 +78,22 @@ impl Transaction<'_> {
         &self.snapshot_list().eras
     }
 
-    pub(crate) fn snapshot_named(&self, name: &[u8]) -> Result<Option<(u32, SnapshotRecord)>, IndexError> {
+    pub fn snapshot_named(&self, name: &[u8]) -> Result<Option<(u32, SnapshotRecord)>, IndexError> {
         self.check()?;
         let list = self.snapshot_list();
         Ok(list.places.get(name).map(|&place| list.named[place].clone()))
     }
 
-    pub(crate) fn has_snapshots(&self) -> bool {
+    pub fn has_snapshots(&self) -> bool {
         self.eras.latest > 0
     }
 
-    pub(crate) fn has_had_snapshots(&self) -> Result<bool, IndexError> {
+    pub fn has_had_snapshots(&self) -> Result<bool, IndexError> {
         Ok(self.counter(Counter::LastSnapshot)? > 0)
     }
 
     /// Begins an era. `false` if the numbers of its files would not fit in an inode's.
-    pub(crate) fn take_snapshot(
-        &mut self,
-        name: &str,
-        created: Timestamp,
-        is_scheduled: bool,
-    ) -> Result<bool, IndexError> {
+    pub fn take_snapshot(&mut self, name: &str, created: Timestamp, is_scheduled: bool) -> Result<bool, IndexError> {
         if self.last_serial()? >= Inode::MOST_SERIAL
             || self.counter(Counter::LastSnapshot)? >= Inode::MOST_SNAPSHOT.into()
         {
@@ -113,7 +109,7 @@ impl Transaction<'_> {
     }
 
     /// What only it had is left for a sweep. One that is being restored loses its name now, and the rest afterwards.
-    pub(crate) fn delete_snapshot(&mut self, number: u32) -> Result<(), IndexError> {
+    pub fn delete_snapshot(&mut self, number: u32) -> Result<(), IndexError> {
         match self.restored_snapshot()?.filter(|(restored, _)| *restored == number) {
             Some((_, record)) => self.put(&SnapshotKey { number }, &SnapshotRecord { name: String::new(), ..record }),
             None => {

@@ -2,56 +2,52 @@
 
 use std::sync::Arc;
 
+use mendfs_base::format;
+use mendfs_codes::Positions;
+use mendfs_stripe::{Layout, StripeId, StripeRecord};
+
 use super::{Freed, Published, Transaction};
-use crate::code::Positions;
-use crate::format;
-use crate::meta::error::IndexError;
-use crate::meta::keys::{long_rows, row};
-use crate::meta::records::{Counter, LayoutKey, LiveKey, LostKey, StripeKey};
-use crate::meta::rows::Changes;
-use crate::stripe::{Layout, StripeId, StripeRecord};
+use crate::error::IndexError;
+use crate::keys::{long_rows, row};
+use crate::records::{Counter, LayoutKey, LiveKey, LostKey, StripeKey};
+use crate::rows::Changes;
 
 type Stripes<'a> = Box<dyn Iterator<Item = Result<(StripeId, StripeRecord), IndexError>> + 'a>;
 
 impl Transaction<'_> {
-    pub(crate) fn new_stripe_id(&mut self) -> Result<StripeId, IndexError> {
+    pub fn new_stripe_id(&mut self) -> Result<StripeId, IndexError> {
         self.count(Counter::LastStripe, 1).map(StripeId)
     }
 
-    pub(crate) fn last_stripe_id(&self) -> Result<StripeId, IndexError> {
+    pub fn last_stripe_id(&self) -> Result<StripeId, IndexError> {
         self.counter(Counter::LastStripe).map(StripeId)
     }
 
-    pub(crate) fn record(&self, id: StripeId) -> Result<Option<StripeRecord>, IndexError> {
+    pub fn record(&self, id: StripeId) -> Result<Option<StripeRecord>, IndexError> {
         self.get(&StripeKey::of(id))
     }
 
     /// The records from a stripe on, by their folder and then their id.
-    pub(crate) fn records_from(&self, id: StripeId) -> Stripes<'_> {
+    pub fn records_from(&self, id: StripeId) -> Stripes<'_> {
         Box::new(self.all(Some(&StripeKey::of(id))).map(|row| row.map(|(key, record)| (key.stripe, record))))
     }
 
-    pub(crate) fn records_in(&self, folder: u8) -> Stripes<'_> {
+    pub fn records_in(&self, folder: u8) -> Stripes<'_> {
         Box::new(self.under::<StripeKey>(&folder).map(|row| row.map(|(key, record)| (key.stripe, record))))
     }
 
-    pub(crate) fn layout_of(&self, record: &StripeRecord) -> &Arc<Layout> {
+    pub fn layout_of(&self, record: &StripeRecord) -> &Arc<Layout> {
         let own = || self.counted.iter().map(|(layout, ..)| layout).find(|layout| layout.id == record.layout);
         self.census().layout(record.layout).or_else(own).expect("every stripe's layout is counted")
     }
 
     /// The bytes of a stripe that extents point to.
-    pub(crate) fn live(&self, id: StripeId) -> Result<u32, IndexError> {
+    pub fn live(&self, id: StripeId) -> Result<u32, IndexError> {
         Ok(self.get(&LiveKey { stripe: id })?.unwrap_or(0))
     }
 
     /// Stores a new or changed record. Chunks that only the old one named are freed.
-    pub(crate) fn put_record(
-        &mut self,
-        id: StripeId,
-        record: &StripeRecord,
-        layout: &Arc<Layout>,
-    ) -> Result<(), IndexError> {
+    pub fn put_record(&mut self, id: StripeId, record: &StripeRecord, layout: &Arc<Layout>) -> Result<(), IndexError> {
         let old = self.record(id)?;
         self.put(&StripeKey::of(id), record);
         self.counted.push((layout.clone(), record.clone(), true));
@@ -64,24 +60,19 @@ impl Transaction<'_> {
     }
 
     /// Frees a new stripe that is dead already, and notes one with less than `full_bytes` of live data.
-    pub(crate) fn note_sealed(&mut self, id: StripeId, full_bytes: usize) -> Result<(), IndexError> {
+    pub fn note_sealed(&mut self, id: StripeId, full_bytes: usize) -> Result<(), IndexError> {
         let live = self.live(id)? as usize;
         self.effects.worn.extend((1..full_bytes).contains(&live).then_some(id));
         if live == 0 { self.free(id) } else { Ok(()) }
     }
 
     /// Tells a replay to drop what the journal holds of a stripe that will never be sealed.
-    pub(crate) fn abandon(&mut self, id: StripeId) {
+    pub fn abandon(&mut self, id: StripeId) {
         self.delete(&StripeKey::of(id));
     }
 
     /// Marks chunks of `seen` as bad, unless they have been replaced since. Returns those that are newly marked.
-    pub(crate) fn mark_bad(
-        &mut self,
-        id: StripeId,
-        seen: &StripeRecord,
-        found: Positions,
-    ) -> Result<Positions, IndexError> {
+    pub fn mark_bad(&mut self, id: StripeId, seen: &StripeRecord, found: Positions) -> Result<Positions, IndexError> {
         let Some(mut record) = self.record(id)? else { return Ok(Positions::NONE) };
         let news = found - seen.bad - record.bad;
         let news: Positions = news.iter().filter(|&at| record.generations[at] == seen.generations[at]).collect();
@@ -94,12 +85,12 @@ impl Transaction<'_> {
     }
 
     /// Whether extents point, or have pointed, to a stripe of which nothing is known.
-    pub(crate) fn is_lost(&self, stripe: StripeId) -> Result<bool, IndexError> {
+    pub fn is_lost(&self, stripe: StripeId) -> Result<bool, IndexError> {
         Ok(self.get(&LostKey { stripe })?.is_some())
     }
 
     /// The lost stripes that files still point to.
-    pub(crate) fn lost_stripes(&self) -> Vec<StripeId> {
+    pub fn lost_stripes(&self) -> Vec<StripeId> {
         let lost = self.all::<LostKey>(None).map_while(Result::ok).map(|(key, ())| key.stripe);
         lost.filter(|&id| !matches!(self.live(id), Ok(0))).collect()
     }
@@ -135,7 +126,7 @@ fn layout_rows(layout: &Layout) -> Changes {
 }
 
 /// All the rows that a stripe's record needs.
-pub(crate) fn stripe_rows(id: StripeId, record: &StripeRecord, layout: &Layout) -> Changes {
+pub fn stripe_rows(id: StripeId, record: &StripeRecord, layout: &Layout) -> Changes {
     let mut rows = layout_rows(layout);
     rows.extend([row(&StripeKey::of(id), record)]);
     rows

@@ -4,14 +4,14 @@ use bytes::Bytes;
 
 use super::past::{PastRow, past_key, serial_of};
 use super::{Extent, Transaction};
-use crate::meta::error::IndexError;
-use crate::meta::records::{Counter, Era};
+use crate::error::IndexError;
+use crate::records::{Counter, Era};
 
 const ROWS_A_STEP: usize = 512;
 
 /// How far a sweep is.
 #[derive(Default)]
-pub(crate) struct Sweep {
+pub struct Sweep {
     /// The count of deletions that it began under.
     round: u64,
     stage: Stage,
@@ -30,16 +30,16 @@ impl Default for Stage {
 }
 
 impl Transaction<'_> {
-    pub(crate) fn is_sweeping(&self) -> bool {
+    pub fn is_sweeping(&self) -> bool {
         self.eras.is_sweeping
     }
 
-    #[cfg(test)]
-    pub(crate) fn count_past(&self) -> usize {
+    #[cfg(feature = "test-support")]
+    pub fn count_past(&self) -> usize {
         self.all_past(&[], &[]).count() + self.past_extents(None).count()
     }
 
-    pub(crate) fn sweep_some(&mut self, sweep: &mut Sweep, most_bytes: usize) -> Result<(), IndexError> {
+    pub fn sweep_some(&mut self, sweep: &mut Sweep, most_bytes: usize) -> Result<(), IndexError> {
         let eras = self.kept_eras().to_vec();
         if let Stage::Extents(None) = sweep.stage {
             sweep.round = self.counter(Counter::Sweeps)?;

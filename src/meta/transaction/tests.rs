@@ -1,16 +1,21 @@
 use std::collections::BTreeMap;
 
+use mendfs_base::file::{FileKind, Limits, NewFile, Timestamp};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::error::Error;
-use crate::file::{FileKind, Limits, NewFile, Timestamp};
-use crate::meta::keys::LONG_VALUE_PIECE_BYTES;
-use crate::meta::{Catalog, Checkpoint, Entry, InodeRecord};
+use crate::keys::LONG_VALUE_PIECE_BYTES;
+use crate::{Catalog, Checkpoint, Entry, InodeRecord};
 
 fn catalog() -> Catalog {
-    Catalog::open::<Error>(Index::new(Checkpoint::default()), |_| true, &mut BTreeMap::new(), false).unwrap()
+    Catalog::open::<Box<dyn std::error::Error>>(
+        Index::new(Checkpoint::default()),
+        |_| true,
+        &mut BTreeMap::new(),
+        false,
+    )
+    .unwrap()
 }
 
 fn record(kind: FileKind) -> InodeRecord {
@@ -138,5 +143,5 @@ fn a_long_value_replaces_a_longer_one() {
         assert_eq!(change.xattr(Inode(2), b"name").unwrap(), Some(vec![len as u8; len]));
     }
     change.delete_xattr(Inode(2), b"name").unwrap();
-    assert_eq!(change.all::<crate::meta::records::XattrKey>(None).count(), 0);
+    assert_eq!(change.all::<crate::records::XattrKey>(None).count(), 0);
 }

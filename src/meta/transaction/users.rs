@@ -1,32 +1,33 @@
 //! The extents that point into a stripe. Copies can make them any number, so they are read a few at a time.
 
+use mendfs_base::file::Inode;
+use mendfs_stripe::StripeId;
+
 use super::{Extent, Life, Transaction};
-use crate::file::Inode;
-use crate::meta::error::IndexError;
-use crate::meta::records::{ExtentKey, PastExtentKey, PastUserKey, UserKey};
-use crate::stripe::StripeId;
+use crate::error::IndexError;
+use crate::records::{ExtentKey, PastExtentKey, PastUserKey, UserKey};
 
 type Found = Result<Extent, IndexError>;
 
 /// A walk over the users of one stripe, which holds no lock between its steps.
-pub(crate) struct UserWalk {
+pub struct UserWalk {
     stripe: StripeId,
     last: Option<Extent>,
 }
 
 impl UserWalk {
-    pub(crate) fn new(stripe: StripeId) -> Self {
+    pub fn new(stripe: StripeId) -> Self {
         Self { stripe, last: None }
     }
 
     /// Leaves out the extents that files still have.
-    pub(crate) fn of_past(stripe: StripeId) -> Self {
+    pub fn of_past(stripe: StripeId) -> Self {
         let life = Life { born: 0, died: Some(0) };
         Self { stripe, last: Some(Extent { inode: Inode(0), start: 0, len: 0, stripe, offset: 0, life }) }
     }
 
     /// Up to `limit` more users; `None` at the end.
-    pub(crate) fn step(&mut self, seen: &Transaction, limit: usize) -> Result<Option<Vec<Extent>>, IndexError> {
+    pub fn step(&mut self, seen: &Transaction, limit: usize) -> Result<Option<Vec<Extent>>, IndexError> {
         let users = seen.users(self.stripe, self.last).take(limit).collect::<Result<Vec<_>, _>>()?;
         self.last = users.last().copied().or(self.last);
         Ok(Some(users).filter(|users| !users.is_empty()))
@@ -35,7 +36,7 @@ impl UserWalk {
 
 impl Transaction<'_> {
     /// The extents that point into a stripe, by file, and then the past ones; those `after` one of them, if it is given.
-    pub(crate) fn users(&self, stripe: StripeId, after: Option<Extent>) -> impl Iterator<Item = Found> + use<'_> {
+    pub fn users(&self, stripe: StripeId, after: Option<Extent>) -> impl Iterator<Item = Found> + use<'_> {
         let (inode, end) = after.map_or((Inode(0), 0), |last| (last.inode, last.end() + 1));
         let (present, past) = match after.and_then(|last| last.life.died) {
             None => (Some(UserKey { stripe, inode, end }), PastUserKey { stripe, inode: Inode(0), died: 0, end: 0 }),
@@ -52,7 +53,7 @@ impl Transaction<'_> {
     }
 
     /// Whether more than `count` extents point into a stripe.
-    pub(crate) fn has_more_users(&self, stripe: StripeId, count: usize) -> bool {
+    pub fn has_more_users(&self, stripe: StripeId, count: usize) -> bool {
         self.under::<UserKey>(&stripe)
             .map(drop)
             .chain(self.under::<PastUserKey>(&stripe).map(drop))
@@ -61,14 +62,14 @@ impl Transaction<'_> {
     }
 
     /// Whether any extent still points to some of the data that `extent` did.
-    pub(crate) fn is_in_use(&self, extent: Extent) -> Result<bool, IndexError> {
+    pub fn is_in_use(&self, extent: Extent) -> Result<bool, IndexError> {
         let overlaps = |user: &Found| user.as_ref().map_or(true, |user| user.within_stripe(extent.in_stripe()).len > 0);
         Ok(!self.unchanged_parts(extent)?.is_empty()
             || self.users(extent.stripe, None).find(overlaps).transpose()?.is_some())
     }
 
     /// The first stripe from `stripe` on that past extents point into.
-    pub(crate) fn next_past_stripe(&self, stripe: StripeId) -> Result<Option<StripeId>, IndexError> {
+    pub fn next_past_stripe(&self, stripe: StripeId) -> Result<Option<StripeId>, IndexError> {
         let row = self.all(Some(&PastUserKey { stripe, inode: Inode(0), died: 0, end: 0 })).next().transpose()?;
         Ok(row.map(|(key, ())| key.stripe))
     }

@@ -2,11 +2,14 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
+use mendfs_base::buffer::Buffer;
+use mendfs_net::{Progress, Resolver};
 use object_store::aws::{AmazonS3, AmazonS3Builder};
 use object_store::client::{HttpConnector, ReqwestConnector};
 use object_store::list::{PaginatedListOptions, PaginatedListStore};
@@ -19,10 +22,8 @@ use tokio::time::timeout;
 
 use super::keys::Keys;
 use super::transport::{PATIENCE, SystemNames, Transport, Unsupported};
-use crate::buffer::Buffer;
-use crate::net::{Progress, Resolver};
-use crate::node::backend::{MOST_READ_BYTES, NodeError};
-use crate::node::long_calls::LongCalls;
+use crate::backend::{MOST_READ_BYTES, NodeError};
+use crate::long_calls::LongCalls;
 
 /// A request that has been going for longer is not made again.
 const LONGEST_UPLOAD: Duration = Duration::from_secs(300);
@@ -38,7 +39,7 @@ fn retries(max_backoff: Duration, max_retries: usize, retry_timeout: Duration) -
 
 /// Where a node is.
 #[derive(Clone, Copy)]
-pub(crate) struct Address<'a> {
+pub struct Address<'a> {
     pub bucket: &'a str,
     pub prefix: &'a str,
     pub endpoint: Option<&'a str>,

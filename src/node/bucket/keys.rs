@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use configparser::ini::Ini;
 
-use crate::node::backend::NodeError;
+use crate::backend::NodeError;
 
 pub(super) struct Keys {
     pub id: String,

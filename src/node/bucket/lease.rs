@@ -15,7 +15,7 @@ use object_store::ObjectMeta;
 use tokio::task::JoinHandle;
 
 use super::client::Client;
-use crate::node::backend::NodeError;
+use crate::backend::NodeError;
 
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(20);
 pub(super) const LIFETIME: Duration = Duration::from_secs(60);

@@ -4,11 +4,11 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
+use mendfs_base::buffer::Buffer;
 
 use super::PARALLEL_REQUESTS;
 use super::client::Client;
-use crate::buffer::Buffer;
-use crate::node::backend::NodeError;
+use crate::backend::NodeError;
 
 const SUFFIX: &str = ".log";
 

@@ -18,7 +18,8 @@ mod transport;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
@@ -26,7 +27,7 @@ use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
-pub(crate) use self::client::Address;
+pub use self::client::Address;
 use self::client::Client;
 use self::lease::Lease;
 use super::backend::{Backend, Folder, Identity, Medium, NodeError, ObjectName, Occupant, Survey, clamp_ranges};
@@ -39,7 +40,7 @@ const MOST_HOME_NAMES: usize = 1000;
 const MARKER_TRUSTED_FOR: Duration = Duration::from_secs(30);
 const MARKER_TRUSTED_TO_DELETE: Duration = Duration::from_secs(1);
 
-pub(crate) struct Bucket {
+pub struct Bucket {
     client: Arc<Client>,
     marker_seen: Mutex<Option<(Identity, Instant)>>,
     lease: Mutex<Option<Arc<Lease>>>,
@@ -53,7 +54,7 @@ pub(crate) struct Bucket {
 
 impl Bucket {
     /// Sends no request. `variable` looks up the environment.
-    pub(crate) fn new(address: Address, variable: impl Fn(&str) -> Option<String>) -> Result<Self, NodeError> {
+    pub fn new(address: Address, variable: impl Fn(&str) -> Option<String>) -> Result<Self, NodeError> {
         let client = Arc::new(Client::new(address, variable)?);
         let (marker_seen, lease, lacks_lease, log_ends, plain_names) = Default::default();
         Ok(Self { client, marker_seen, lease, lacks_lease, log_ends, plain_names })

@@ -5,9 +5,9 @@ use std::time::{Duration, SystemTime};
 
 use super::server::{DUMMY_KEY, Mood, Server};
 use super::{Address, Bucket, folder_key, lease};
-use crate::node::backend::{Backend, Folder, NodeError, Occupant};
-use crate::node::contract::{self, OURS, chunk, claim, log, occupant, pattern, read_whole};
-use crate::node::marker::home_name;
+use crate::backend::{Backend, Folder, NodeError, Occupant};
+use crate::contract::{self, OURS, chunk, claim, log, occupant, pattern, read_whole};
+use crate::marker::home_name;
 
 fn dummy_keys(variable: &str) -> Option<String> {
     matches!(variable, "AWS_ACCESS_KEY_ID" | "AWS_SECRET_ACCESS_KEY").then(|| DUMMY_KEY.to_owned())

@@ -8,13 +8,12 @@ use bytes::Bytes;
 use http::StatusCode;
 use http::header::{IF_MATCH, IF_NONE_MATCH};
 use http_body_util::BodyExt;
+use mendfs_net::{Progress, Resolver, stall};
 use object_store::client::{
     DnsFuture, DnsResolver, HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpService,
 };
 use object_store::{ClientOptions, PutPayload};
 use rand::seq::SliceRandom;
-
-use crate::net::{Progress, Resolver, stall};
 
 /// Long, since the kernel takes the last megabytes of an upload at once, and says nothing while they leave.
 pub(super) const PATIENCE: Duration = Duration::from_secs(60);

@@ -3,12 +3,13 @@
 //! Deleting a file begins with a commit. Without ballast, a disk that something else has filled could never be emptied.
 
 use std::io::{self, ErrorKind};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 
-use crate::node::backend::Space;
-use crate::node::disk::{Disk, Open, found};
+use crate::backend::Space;
+use crate::disk::{Disk, Open, found};
 
 const FILES: usize = 8;
 const FILE_BYTES: usize = 12 << 10;

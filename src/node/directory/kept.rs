@@ -11,7 +11,7 @@ use rustix::process::{Resource, getrlimit};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::transfer::are_whole_pages;
-use crate::node::backend::{Folder, Identity, ObjectName};
+use crate::backend::{Folder, Identity, ObjectName};
 
 const LONGEST_READ_BYTES: u64 = 64 << 10;
 /// A file is closed after this many surveys, so that one which somebody else has deleted gives its room back.

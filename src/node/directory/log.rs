@@ -8,8 +8,8 @@ use std::io;
 
 use bytes::Bytes;
 
-use crate::node::backend::ObjectName;
-use crate::node::disk::Disk;
+use crate::backend::ObjectName;
+use crate::disk::Disk;
 
 /// It comes last, so that a mark never ends in a zero.
 const MAGIC: &[u8; 8] = b"mendlend";

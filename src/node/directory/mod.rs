@@ -28,23 +28,23 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use mendfs_net::Progress;
 use parking_lot::Mutex;
 
 use self::owner::Bid;
-#[cfg(any(test, fuzzing))]
-pub(crate) use self::owner::parse_untrusted as parse_untrusted_owner;
+#[cfg(feature = "test-support")]
+pub use self::owner::parse_untrusted as parse_untrusted_owner;
 use self::place::Place;
 use super::backend::{Backend, Folder, Identity, Medium, NodeError, ObjectName, Survey};
 use super::disk::{Disk, FileId};
 use super::long_calls::LongCalls;
 use super::marker;
-use crate::net::Progress;
 
 /// An owner looks at its nodes twice a second. One that answers none of this many knocks is taken for dead.
 const KNOCKS: u32 = 16;
 const KNOCK_PERIOD: Duration = Duration::from_millis(500);
 
-pub(crate) struct Directory<D: Disk> {
+pub struct Directory<D: Disk> {
     place: Arc<Place<D>>,
     /// The locked home folder. It is kept apart from `place`, which a hung call may hold for long.
     locked: Mutex<Option<(FileId, D::Handle)>>,
@@ -52,7 +52,7 @@ pub(crate) struct Directory<D: Disk> {
 }
 
 impl<D: Disk> Directory<D> {
-    pub(crate) fn new(disk: D, path: PathBuf) -> Self {
+    pub fn new(disk: D, path: PathBuf) -> Self {
         Self { place: Arc::new(Place::new(disk, path)), locked: Mutex::new(None), long_calls: LongCalls::default() }
     }
 

@@ -8,10 +8,10 @@
 
 use std::io;
 
+use mendfs_base::format::{self, Magic};
 use serde::{Deserialize, Serialize};
 
-use crate::format::{self, Magic};
-use crate::node::disk::{Disk, FileId, Kind, Open, Stat, found};
+use crate::disk::{Disk, FileId, Kind, Open, Stat, found};
 
 const MAGIC: Magic = b"mendownr";
 const OWNER: &str = "owner";
@@ -154,8 +154,8 @@ fn write<D: Disk>(disk: &D, home: &D::Handle, name: &str, claim: Claim) -> io::R
 }
 
 /// Reads `bytes` as an `owner` file, and again as its record under checks that hold.
-#[cfg(any(test, fuzzing))]
-pub(crate) fn parse_untrusted(bytes: &[u8]) -> bool {
+#[cfg(feature = "test-support")]
+pub fn parse_untrusted(bytes: &[u8]) -> bool {
     let checked = [&format::preamble(MAGIC)[..], blake3::hash(bytes).as_bytes(), bytes].concat();
     Claim::decode(bytes).or(Claim::decode(&checked)).is_some()
 }

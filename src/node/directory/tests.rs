@@ -8,10 +8,10 @@ use std::path::{Path, PathBuf};
 use tempfile::TempDir;
 
 use super::Directory;
-use crate::node::backend::{Backend, Medium, NodeError, Occupant};
-use crate::node::contract::{self, OURS, THEIRS, chunk, claim, log, occupant, pattern, read_whole};
-use crate::node::marker::{MARKER_NAME, home_name};
-use crate::node::real_disk::RealDisk;
+use crate::backend::{Backend, Medium, NodeError, Occupant};
+use crate::contract::{self, OURS, THEIRS, chunk, claim, log, occupant, pattern, read_whole};
+use crate::marker::{MARKER_NAME, home_name};
+use crate::real_disk::RealDisk;
 
 fn at(path: &Path) -> Directory<RealDisk> {
     Directory::new(RealDisk, path.to_owned())
@@ -82,7 +82,7 @@ async fn other_files_other_disks_and_later_formats_are_left_alone() {
     assert!(matches!(unmounted, Err(NodeError::OtherMedium)));
     fs::write(scratch.path().join("thesis.tex"), "").unwrap();
     assert!(matches!(node.claim(OURS, medium).await, Err(NodeError::Occupied)));
-    fs::write(scratch.path().join(MARKER_NAME), crate::node::marker::with_check("mendfs node, format 2\n")).unwrap();
+    fs::write(scratch.path().join(MARKER_NAME), crate::marker::with_check("mendfs node, format 2\n")).unwrap();
     assert!(matches!(node.claim(OURS, medium).await, Err(NodeError::UnknownVersion(2))));
     assert_eq!(fs::read_dir(scratch.path()).unwrap().count(), 2);
 }

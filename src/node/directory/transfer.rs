@@ -6,9 +6,9 @@ use std::io::{self, ErrorKind};
 use std::ops::Range;
 
 use bytes::Bytes;
+use mendfs_base::buffer::{Buffer, PAGE_BYTES};
 
-use crate::buffer::{Buffer, PAGE_BYTES};
-use crate::node::disk::{Disk, Transfer};
+use crate::disk::{Disk, Transfer};
 
 /// Writes `parts` from the start of an empty file.
 pub(super) fn write<D: Disk>(disk: &D, file: &D::Handle, parts: &[Bytes], is_chunk: bool) -> io::Result<()> {

@@ -2,19 +2,19 @@
 
 use std::sync::Arc;
 
+use mendfs_fs::{ACCESS_LIST_XATTR, DEFAULT_LIST_XATTR, FileKind};
 use rustix::io::Errno;
 
 use super::{Data, File, Name};
-use crate::fs::{ACCESS_LIST_XATTR, DEFAULT_LIST_XATTR, FileKind};
 
 /// The one that the client makes all files under.
-pub(in crate::simulation) const UMASK: u16 = 0o027;
+pub const UMASK: u16 = 0o027;
 /// The owner, one named user, the group, the mask and others.
 const TAGS: [u8; 5] = [0x01, 0x02, 0x04, 0x10, 0x20];
 /// Where the permissions of the owner, the mask and others lie.
 const MODE_DIGITS_AT: [usize; 3] = [6, 30, 38];
 
-pub(in crate::simulation) fn list_value(permissions: [u8; 5]) -> Data {
+pub fn list_value(permissions: [u8; 5]) -> Data {
     let entries = TAGS.into_iter().zip(permissions).flat_map(|(tag, allowed)| [tag, 0, allowed, 0, 7, 0, 0, 0]);
     Data(Arc::new([2, 0, 0, 0].into_iter().chain(entries).collect()))
 }

@@ -2,17 +2,17 @@
 
 use std::ops::Range;
 
+use mendfs_fs::Inode;
 use rustix::io::Errno;
 
 use super::{Change, File, Tree};
-use crate::fs::Inode;
 
 /// Ranges in order, of which none is empty and no two touch.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(in crate::simulation) struct Ranges(Vec<Range<usize>>);
+pub struct Ranges(Vec<Range<usize>>);
 
 impl Ranges {
-    pub(in crate::simulation) fn insert(&mut self, mut new: Range<usize>) {
+    pub fn insert(&mut self, mut new: Range<usize>) {
         if !new.is_empty() {
             let (start, end) = (new.start, new.end);
             for touching in self.0.extract_if(.., |old| old.start <= end && start <= old.end) {
@@ -31,7 +31,7 @@ impl Ranges {
         Self(parts.filter(|part| !part.is_empty()).collect())
     }
 
-    pub(in crate::simulation) fn total(&self) -> usize {
+    pub fn total(&self) -> usize {
         self.0.iter().map(ExactSizeIterator::len).sum()
     }
 }
@@ -92,7 +92,7 @@ impl Tree {
     }
 
     /// The tree after each run of data and each hole that a copy gets through. It fails only if the first is refused.
-    pub(in crate::simulation) fn stages_of_copy(&self, change: &Change) -> Result<Vec<Self>, Errno> {
+    pub fn stages_of_copy(&self, change: &Change) -> Result<Vec<Self>, Errno> {
         let &Change::Copy { from, from_offset, to, offset, ref len } = change else { return Ok(Vec::new()) };
         let source = &self.0[&from];
         let (mut at, end) = (from_offset, (from_offset + len.get()).min(source.data.0.len()));

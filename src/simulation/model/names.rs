@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
+use mendfs_fs::{FileKind, Inode, RenameMode};
 use rustix::io::Errno;
 
 use super::{Data, File, Slot, Tree};
-use crate::fs::{FileKind, Inode, RenameMode};
 
 impl Tree {
     fn contains(&self, outer: Inode, inner: Inode) -> bool {

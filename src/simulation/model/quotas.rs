@@ -1,9 +1,9 @@
 //! The model's quotas. It keeps no totals: it adds the files up whenever it needs one.
 
+use mendfs_fs::{Inode, Limits};
 use rustix::io::Errno;
 
 use super::{File, Tree};
-use crate::fs::{Inode, Limits};
 
 impl File {
     fn taken_bytes(&self) -> u64 {
@@ -22,7 +22,7 @@ impl Tree {
     }
 
     /// The bytes and files that count towards a directory's quota.
-    pub(in crate::simulation) fn used(&self, quota: Inode) -> (u64, u64) {
+    pub fn used(&self, quota: Inode) -> (u64, u64) {
         let counted = self.0.values().filter(|file| self.chain(file.counted_by).contains(&quota));
         counted.fold((0, 0), |(bytes, files), file| (bytes + file.taken_bytes(), files + 1))
     }
@@ -79,7 +79,7 @@ impl Tree {
     }
 
     /// Lets what lies under `dir` count towards a new quota, apart from files that another one has by a second name.
-    pub(in crate::simulation) fn count_under(&mut self, quota: Inode, dir: Inode) {
+    pub fn count_under(&mut self, quota: Inode, dir: Inode) {
         for child in self.0[&dir].entries.values().copied().collect::<Vec<_>>() {
             if self.0[&child].counted_by.is_none_or(|own| self.chain(Some(quota)).contains(&own)) {
                 self.edit(child).counted_by = Some(quota);

@@ -2,19 +2,20 @@
 
 use std::sync::Arc;
 
+use mendfs_fs::Inode;
+
 use super::{File, Ranges, Tree};
-use crate::fs::Inode;
 
 /// How the names of the snapshots that restoring takes begin. The model knows no more of them.
-pub(in crate::simulation) const BEFORE_RESTORE: &str = "before-restore";
+pub const BEFORE_RESTORE: &str = "before-restore";
 
 impl Tree {
-    pub(in crate::simulation) fn snapshots(&self) -> &[(String, Self)] {
+    pub fn snapshots(&self) -> &[(String, Self)] {
         &self.0[&Inode::ROOT].snapshots
     }
 
     /// As a snapshot shows it: with no kept room, no quotas and no snapshots.
-    pub(in crate::simulation) fn frozen(&self) -> Self {
+    pub fn frozen(&self) -> Self {
         let frozen = |file: &File| File {
             kept: Ranges::default(),
             limits: None,
@@ -25,7 +26,7 @@ impl Tree {
         Self(self.0.iter().map(|(&inode, file)| (inode, Arc::new(frozen(file)))).collect())
     }
 
-    pub(in crate::simulation) fn restored(&self, earlier: &Self) -> Self {
+    pub fn restored(&self, earlier: &Self) -> Self {
         let mut tree = earlier.clone();
         tree.edit(Inode::ROOT).snapshots = [self.snapshots(), &[(BEFORE_RESTORE.into(), self.frozen())]].concat();
         tree

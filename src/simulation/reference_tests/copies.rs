@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use crate::fs::Inode;
-use crate::simulation::client::{self, Seen};
-use crate::simulation::filled::{FILE_BYTES, Filled, create};
-use crate::simulation::machine::Ailment;
-use crate::simulation::model::Change;
+use mendfs_fs::Inode;
+
+use crate::client::{self, Seen};
+use crate::filled::{FILE_BYTES, Filled, create};
+use crate::machine::Ailment;
+use crate::model::Change;
 
 const RUN_BYTES: usize = 3000;
 

@@ -1,11 +1,12 @@
 //! Names that move while a policy or a quota is on its way through a tree.
 
 use futures::FutureExt;
+use mendfs_fs::{FileKind, Filesystem, Inode, Limits, NewFile, POLICY_XATTR, RenameMode, XattrMode};
+use mendfs_store::OpenOptions;
+use mendfs_volume::Volume;
 
-use crate::fs::{FileKind, Filesystem, Inode, Limits, NewFile, POLICY_XATTR, RenameMode, XattrMode};
-use crate::simulation::machine::Machine;
-use crate::simulation::pools::{FOUR_PLUS_TWO, Pool};
-use crate::{OpenOptions, Volume};
+use crate::machine::Machine;
+use crate::pools::{FOUR_PLUS_TWO, Pool};
 
 fn new(kind: FileKind) -> NewFile<'static> {
     NewFile { kind, mode: 0o700, uid: 0, gid: 0, device: 0, target: &[] }
@@ -75,7 +76,7 @@ async fn a_quota_counts_its_whole_tree_although_names_move_and_the_pool_is_close
     assert!(fs.set_quota(dirs[1], Limits::default()).now_or_never().is_none());
     volume.close().await.unwrap();
 
-    let read_only = pool.open(&machine, OpenOptions { read_only: true, ..OpenOptions::default() }).await.unwrap();
+    let read_only = pool.open(&machine, OpenOptions::for_reading()).await.unwrap();
     assert!(!read_only.fs().quotas().await.unwrap()[0].is_counted);
     read_only.close().await.unwrap();
 

@@ -1,13 +1,18 @@
 //! Changing the key: across a crash, on full disks, and with nodes that are away or have left.
 
+use mendfs_cipher::KeyError;
+use mendfs_error::Error;
+use mendfs_membership::View;
+use mendfs_planner::config::Passphrase;
+use mendfs_store::OpenOptions;
+use mendfs_volume::Volume;
+use mendfs_volume::simulated::Simulated;
+
 use super::encrypted;
-use crate::config::Passphrase;
-use crate::membership::View;
-use crate::simulation::filled::Filled;
-use crate::simulation::machine::{Ailment, Fault};
-use crate::simulation::pools::Pool;
-use crate::simulation::runtime;
-use crate::{Error, KeyError, Lookout, OpenOptions};
+use crate::filled::Filled;
+use crate::machine::{Ailment, Fault};
+use crate::pools::Pool;
+use crate::runtime;
 
 fn new_key() -> Passphrase {
     Passphrase::new(b"new").unwrap()
@@ -125,7 +130,7 @@ async fn a_drained_node_keeps_no_lock_and_an_absent_one_is_named() {
 #[tokio::test(start_paused = true)]
 async fn a_standby_with_the_old_key_is_no_longer_ready() {
     let filled = Filled::of(encrypted()).await;
-    let standby = Lookout::new_in(filled.pool.file(), filled.pool.environment(&filled.machine));
+    let standby = Volume::lookout_in(filled.pool.file(), filled.pool.environment(&filled.machine));
     assert!(standby.warm_index().await.unwrap());
     filled.volume.change_key(new_key()).await.unwrap();
     assert!(matches!(standby.warm_index().await, Err(Error::Key(KeyError::Wrong))));

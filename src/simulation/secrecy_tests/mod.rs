@@ -3,12 +3,16 @@
 mod keys;
 mod views;
 
+use mendfs_cipher::KeyError;
+use mendfs_error::Error;
+use mendfs_fs::XattrMode;
+use mendfs_store::OpenOptions;
+use mendfs_stripe::ChunkId;
+use mendfs_volume::simulated::Simulated;
+
 use super::filled::{FILE_BYTES, Filled};
 use super::machine::{Ailment, Fault};
 use super::pools::{FOUR_PLUS_TWO, Pool};
-use crate::fs::XattrMode;
-use crate::stripe::ChunkId;
-use crate::{Error, KeyError, OpenOptions};
 
 fn encrypted() -> Pool {
     Pool { passphrase: Some("old"), has_background_work: false, ..Pool::new(FOUR_PLUS_TWO) }

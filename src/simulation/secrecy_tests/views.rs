@@ -1,16 +1,20 @@
 //! One node offers a view that the pool never published.
 
+use mendfs_cipher::{Cipher, KeyError, Lock};
+use mendfs_core::report::{Health, NodeState};
+use mendfs_error::Error;
+use mendfs_membership::{Offer, View, ViewId};
+use mendfs_node::disk::Kind;
+use mendfs_planner::config::Passphrase;
+use mendfs_store::OpenOptions;
+use mendfs_volume::Volume;
+use mendfs_volume::simulated::Simulated;
+
 use super::encrypted;
-use crate::cipher::{Cipher, Lock};
-use crate::config::Passphrase;
-use crate::membership::{Offer, View, ViewId};
-use crate::node::disk::Kind;
-use crate::report::{Health, NodeState};
-use crate::simulation::files::Entry;
-use crate::simulation::filled::Filled;
-use crate::simulation::machine::{Ailment, Fault};
-use crate::simulation::pools::{FOUR_PLUS_TWO, MIRROR, Pool, TWO_PLUS_ONE};
-use crate::{Error, KeyError, Lookout, OpenOptions};
+use crate::files::Entry;
+use crate::filled::Filled;
+use crate::machine::{Ailment, Fault};
+use crate::pools::{FOUR_PLUS_TWO, MIRROR, Pool, TWO_PLUS_ONE};
 
 const LATER_BYTES: usize = 9000;
 
@@ -153,7 +157,7 @@ async fn after_the_migration_no_replayed_or_forked_view_wins_and_no_proposal_pas
     let proposal = proposal.lock().bytes.clone();
     filled.plant(0, "view", &proposal);
     filled.outlive_forgery("a proposal").await;
-    filled.plant(0, "view", &crate::format::wrap(b"mendview", &"nonsense"));
+    filled.plant(0, "view", &mendfs_base::format::wrap(b"mendview", &"nonsense"));
     filled.outlive_forgery("nonsense").await;
 }
 
@@ -212,7 +216,7 @@ async fn a_mirror_of_format_2_whose_halves_differ_takes_the_operator_s_word() {
     filled.offer(1, &legacy(earlier));
     assert!(matches!(filled.refusal_under(Some("old")).await, Error::Unconfirmed(name) if name == "n0"));
     for (read_only, accept_loss) in [(true, false), (false, true), (false, false)] {
-        let options = OpenOptions { read_only, accept_loss, ..OpenOptions::default() };
+        let options = with!(OpenOptions::default(), read_only: read_only, accept_loss: accept_loss);
         filled.volume = filled.pool.open(&filled.machine, options).await.unwrap();
         assert_eq!(filled.volume.summary().advice.iter().any(|line| line.contains("Only node")), read_only);
         filled.verify_both().await;
@@ -245,7 +249,7 @@ async fn a_view_that_is_forged_under_a_mount_misleads_no_standby_and_a_scrub_rep
     filled.mount().await;
     let (_, forged) = forgeries(&filled.view(0), &earlier, &None).pop().unwrap();
     filled.offer(0, &forged);
-    let standby = Lookout::new_in(filled.pool.file(), filled.pool.environment(&filled.machine));
+    let standby = Volume::lookout_in(filled.pool.file(), filled.pool.environment(&filled.machine));
     assert!(standby.warm_index().await.unwrap());
     let seen = standby.status().await.unwrap();
     assert!(seen.data_bytes == filled.volume.summary().data_bytes && seen.advice.concat().contains("had a view"));

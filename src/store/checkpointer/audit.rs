@@ -4,23 +4,23 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use futures::future::join_all;
+use mendfs_base::tasks::offload;
+use mendfs_cipher::Secrecy;
+use mendfs_codes::Positions;
+use mendfs_membership::{Members, Roster, View};
+use mendfs_meta::{Replica, Segment};
+use mendfs_node::{Folder, Link, NodeId, ObjectName};
+use mendfs_stripe::{ChunkId, StripeId};
 
 use super::{Checkpointer, Turn};
-use crate::cipher::Secrecy;
-use crate::code::Positions;
-use crate::membership::{Members, Roster, View};
-use crate::meta::{Replica, Segment};
-use crate::node::{Folder, Link, NodeId, ObjectName};
-use crate::store::commit_log::LogSummary;
-use crate::stripe::{ChunkId, StripeId};
-use crate::tasks::offload;
+use crate::commit_log::LogSummary;
 
 type Objects = Vec<(String, u64)>;
 
 impl Checkpointer {
     /// Checks that each online node has the view, its shards, and the log if it is a holder; `read` checks their
     /// bytes too. Returns the nodes that fall short. Whatever they lack is then written anew.
-    pub(crate) async fn audit(self: &Arc<Self>, read: bool) -> BTreeSet<NodeId> {
+    pub async fn audit(self: &Arc<Self>, read: bool) -> BTreeSet<NodeId> {
         let mut short = self.in_turn(move |this, turn| async move { this.audit_once(&turn, read).await }).await;
         if read {
             short.extend(self.verify_parts().await);
@@ -94,7 +94,7 @@ impl Checkpointer {
     }
 
     /// Deletes the shards and segments that no mount can need. Returns what each online member held before.
-    pub(in crate::store) async fn sweep(&self, _no_part_is_on_its_way: &Turn) -> Vec<(Arc<Link>, Objects)> {
+    pub(crate) async fn sweep(&self, _no_part_is_on_its_way: &Turn) -> Vec<(Arc<Link>, Objects)> {
         let roster = self.members.roster();
         let online = roster.members().filter(|(member, link)| !member.has_left() && link.is_online());
         let lists = online.map(|(_, link)| async { Some((link.clone(), link.list(Folder::Meta).await.ok()?)) });

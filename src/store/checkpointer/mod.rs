@@ -8,25 +8,24 @@ mod shards;
 mod surplus;
 
 use std::sync::Arc;
-
 use std::time::Duration;
 
+use mendfs_base::tasks::{joined, offload};
+use mendfs_base::text::chain;
+use mendfs_error::Error;
+use mendfs_membership::Members;
+use mendfs_meta::{Checkpoint, Index, IndexError, IndexFolder, PartId, Press, Segment};
+use mendfs_node::environment::World;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 use tokio::time::Instant;
 
-pub(crate) use self::surplus::racks_to_spare;
+pub use self::surplus::racks_to_spare;
 use super::books::Books;
 use super::commit_log::CommitLog;
 use super::row_room::RowRoom;
 use super::signals::Doubts;
 use super::space::{Purpose, STEP_PARTS, Space};
 use super::tree_changes::unless_short_of_room;
-use crate::environment::World;
-use crate::error::Error;
-use crate::membership::Members;
-use crate::meta::{Checkpoint, Index, IndexError, IndexFolder, PartId, Press, Segment};
-use crate::tasks::{joined, offload};
-use crate::text::chain;
 
 /// Commits are in the checkpoint, and so on more nodes than the log's, after about this long.
 const FLUSH_AFTER: Duration = Duration::from_secs(30);
@@ -40,7 +39,7 @@ const MOST_RUNS: usize = 10;
 const MOST_UNFLUSHED: u64 = 8;
 const LOOK_PATIENCE: Duration = Duration::from_millis(500);
 
-pub(crate) struct Checkpointer {
+pub struct Checkpointer {
     world: World,
     members: Arc<Members>,
     doubts: Arc<Doubts>,
@@ -112,7 +111,7 @@ impl Checkpointer {
     }
 
     /// Works out whether the metadata may grow. Returns whether the journal could move to nodes that have more room.
-    pub(crate) fn check_room(&self) -> bool {
+    pub fn check_room(&self) -> bool {
         self.space.note_sizes();
         self.space.lay_out_preallocations();
         let (room, could_move) = self.log.row_room();
@@ -155,7 +154,7 @@ impl Checkpointer {
 
     /// One round of the work that keeps the log short, the runs few and the shards in place. Returns whether there
     /// may be more.
-    pub(crate) async fn tend(self: &Arc<Self>) -> Result<bool, Error> {
+    pub async fn tend(self: &Arc<Self>) -> Result<bool, Error> {
         if self.members.check_writable().is_err() {
             return Ok(false);
         }
@@ -168,7 +167,7 @@ impl Checkpointer {
     }
 
     /// Commits, if need be in the room of surplus shards.
-    pub(crate) async fn commit(self: &Arc<Self>) -> Result<(), Error> {
+    pub async fn commit(self: &Arc<Self>) -> Result<(), Error> {
         match self.log.commit().await {
             Err(Error::NoSpace) if Box::pin(self.make_working_room()).await => self.log.commit().await,
             outcome => outcome,
@@ -176,7 +175,7 @@ impl Checkpointer {
     }
 
     /// Commits, and takes the log into the checkpoint if there is room. With `thrifty`, also frees all that is deleted.
-    pub(crate) async fn commit_tidily(self: &Arc<Self>, thrifty: bool) -> Result<(), Error> {
+    pub async fn commit_tidily(self: &Arc<Self>, thrifty: bool) -> Result<(), Error> {
         self.commit().await?;
         let tidied = async {
             self.flush_log(0).await?;
@@ -277,7 +276,7 @@ impl Checkpointer {
     }
 
     /// Puts all shards where they should be.
-    pub(crate) async fn mend(self: &Arc<Self>) -> Result<(), Error> {
+    pub async fn mend(self: &Arc<Self>) -> Result<(), Error> {
         while self.replace_some_shards().await? {}
         Ok(())
     }

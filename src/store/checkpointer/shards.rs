@@ -6,16 +6,16 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use mendfs_base::tasks::offload;
+use mendfs_codes::{MAX_WIDTH, Positions};
+use mendfs_error::Error;
+use mendfs_membership::{Member, Role, Roster, Tolerance};
+use mendfs_meta::{Checkpoint, Part, PartId, PartRecord, Shards};
+use mendfs_node::NodeId;
 use parking_lot::Mutex;
 
 use super::{Checkpointer, LOOK_PATIENCE};
-use crate::code::{MAX_WIDTH, Positions};
-use crate::error::Error;
-use crate::membership::{Member, Role, Roster, Tolerance};
-use crate::meta::{Checkpoint, Part, PartId, PartRecord, Shards};
-use crate::node::NodeId;
-use crate::store::space::{Purpose, Rooms};
-use crate::tasks::offload;
+use crate::space::{Purpose, Rooms};
 
 const NEEDED_DIVISOR: usize = 3;
 
@@ -83,7 +83,7 @@ fn leave_out_the_tightest(
 
 impl Checkpointer {
     /// How many bytes the tightest node lacks for its share of so many more bytes of rows.
-    pub(crate) fn lacking_for_rows(&self, bytes: u64) -> Result<u64, Error> {
+    pub fn lacking_for_rows(&self, bytes: u64) -> Result<u64, Error> {
         self.lacking_within(
             &self.space.unpromised_rooms(Purpose::Rows),
             bytes,
@@ -176,7 +176,7 @@ impl Checkpointer {
     }
 
     /// The shards of each part that are believed to be readable, with the part's placement.
-    pub(crate) fn intact_shards<'a>(&self, roster: &'a Roster) -> Vec<(&'a Shards, Positions)> {
+    pub fn intact_shards<'a>(&self, roster: &'a Roster) -> Vec<(&'a Shards, Positions)> {
         roster.view.shards().map(|(_, shards)| (shards, roster.online(&shards.nodes) - self.gaps.of(shards))).collect()
     }
 

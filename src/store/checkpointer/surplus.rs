@@ -7,16 +7,17 @@ use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use mendfs_base::tasks::offload;
+use mendfs_base::text::chain;
+use mendfs_codes::Positions;
+use mendfs_error::Error;
+use mendfs_membership::{Roster, Tolerance};
+use mendfs_meta::{Part, PartRecord, Shards};
+use mendfs_node::NodeId;
+use mendfs_planner::plan::racks_tolerated;
+
 use super::{Checkpointer, LOOK_PATIENCE, Turn};
-use crate::code::Positions;
-use crate::error::Error;
-use crate::membership::{Roster, Tolerance};
-use crate::meta::{Part, PartRecord, Shards};
-use crate::node::NodeId;
-use crate::plan::racks_tolerated;
-use crate::store::space::{Purpose, Rooms};
-use crate::tasks::offload;
-use crate::text::chain;
+use crate::space::{Purpose, Rooms};
 
 impl Checkpointer {
     /// Returns whether any room was made.
@@ -24,7 +25,7 @@ impl Checkpointer {
         self.in_turn(|this, turn| async move { this.give_up_surplus(&turn).await }).await
     }
 
-    pub(in crate::store) async fn give_up_surplus(&self, turn: &Turn) -> bool {
+    pub(crate) async fn give_up_surplus(&self, turn: &Turn) -> bool {
         let mut parts = Vec::from_iter(self.index.checkpoint().unwrap_or_default().parts().cloned());
         parts.sort_by_key(|part| Reverse(part.record().bytes));
         self.members.look(LOOK_PATIENCE, true).await;
@@ -134,7 +135,7 @@ fn suffice(roster: &Roster, shards: &Shards, left: Positions, tolerance: Toleran
 }
 
 /// How many whole racks a part with these shards can lose.
-pub(crate) fn racks_to_spare(roster: &Roster, shards: &Shards, intact: Positions) -> usize {
+pub fn racks_to_spare(roster: &Roster, shards: &Shards, intact: Positions) -> usize {
     let margin = |left: Positions| left.len().checked_sub(shards.needed.into());
     racks_tolerated(&roster.racks_of(&shards.nodes, intact), intact, margin)
 }

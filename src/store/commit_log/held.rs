@@ -5,16 +5,16 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use futures::future::join_all;
+use mendfs_base::tasks::offload;
+use mendfs_base::text::chain;
+use mendfs_error::Error;
+use mendfs_membership::JournalPlace;
+use mendfs_meta::{Changes, Frame, Journal, JournalId, Refusals, Segment, stripe_rows};
+use mendfs_node::{Folder, Link, NodeError, NodeId, ObjectName};
 use tokio::sync::MutexGuard;
 
 use super::CommitLog;
 use super::writer::{LogSummary, Writer};
-use crate::error::Error;
-use crate::membership::JournalPlace;
-use crate::meta::{Changes, Frame, Journal, JournalId, Refusals, Segment, stripe_rows};
-use crate::node::{Folder, Link, NodeError, NodeId, ObjectName};
-use crate::tasks::offload;
-use crate::text::chain;
 
 /// A new journal gets its rows in frames of about this length.
 const OPENING_FRAME_BYTES: usize = 1 << 20;
@@ -24,7 +24,7 @@ struct Cut {
     frame: Frame,
 }
 
-pub(in crate::store) struct Held<'a> {
+pub struct Held<'a> {
     log: &'a CommitLog,
     writer: MutexGuard<'a, Writer>,
 }
@@ -34,17 +34,17 @@ impl<'a> Held<'a> {
         Self { log, writer }
     }
 
-    pub(in crate::store) fn summary(&self) -> LogSummary {
+    pub fn summary(&self) -> LogSummary {
         self.writer.summary()
     }
 
     /// Makes the next commit write a new journal.
-    pub(in crate::store) fn distrust(&mut self, lost_a_copy: bool) {
+    pub fn distrust(&mut self, lost_a_copy: bool) {
         self.writer.distrust(lost_a_copy);
         self.announce();
     }
 
-    pub(in crate::store) async fn commit(&mut self) -> Result<(), Error> {
+    pub async fn commit(&mut self) -> Result<(), Error> {
         let changes = self.write().await?;
         self.pass_to_index(changes).await;
         Ok(())
@@ -52,7 +52,7 @@ impl<'a> Held<'a> {
 
     /// Freezes the logged rows, and begins a segment that needs nothing else of the log. Returns where it begins, and
     /// where its first frame ends. The caller must see this through.
-    pub(in crate::store) async fn roll(mut self) -> Result<(Segment, u64), Error> {
+    pub async fn roll(mut self) -> Result<(Segment, u64), Error> {
         let mut failure = Error::NoSpace;
         for _ in 0..self.most_attempts() {
             self.log.members.check_writable()?;
@@ -78,7 +78,7 @@ impl<'a> Held<'a> {
         Err(failure)
     }
 
-    pub(in crate::store) fn needs_new_journal(&self) -> bool {
+    pub fn needs_new_journal(&self) -> bool {
         !self.summary().is_sound || self.writer.lacks_rows() || self.log.must_move()
     }
 

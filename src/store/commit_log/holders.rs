@@ -2,16 +2,17 @@
 
 use std::collections::BTreeSet;
 
+use mendfs_error::Error;
+use mendfs_membership::{Member, Roster, Tolerance};
+use mendfs_node::NodeId;
+
 use super::CommitLog;
-use crate::error::Error;
-use crate::membership::{Member, Roster, Tolerance};
-use crate::node::NodeId;
-use crate::store::row_room::RowRoom;
-use crate::store::space::Purpose;
+use crate::row_room::RowRoom;
+use crate::space::Purpose;
 
 impl CommitLog {
     /// Whether the journal is in fewer or worse places than it could be.
-    pub(crate) fn must_move(&self) -> bool {
+    pub fn must_move(&self) -> bool {
         let (roster, tolerance) = (self.members.roster(), self.books.tolerance());
         let holders: Vec<&Member> = roster.view.journal.holders.iter().map(|&node| roster.member(node)).collect();
         let Ok(candidates) = roster.metadata_candidates(tolerance) else { return true };
@@ -31,11 +32,11 @@ impl CommitLog {
     }
 
     /// Whether the journal is whole on as many nodes as it should be.
-    pub(crate) fn is_safe(&self) -> bool {
+    pub fn is_safe(&self) -> bool {
         self.summary.lock().is_sound && self.has_its_holders()
     }
 
-    pub(crate) fn has_its_holders(&self) -> bool {
+    pub fn has_its_holders(&self) -> bool {
         let roster = self.members.roster();
         let holders = &roster.view.journal.holders;
         holders.len() > roster.view.tolerance.nodes && holders.iter().all(|&node| roster.link(node).is_online())
@@ -82,7 +83,7 @@ impl CommitLog {
     }
 
     /// The room that the holders leave for rows, and whether the journal could move to nodes that leave more.
-    pub(in crate::store) fn row_room(&self) -> (RowRoom, bool) {
+    pub fn row_room(&self) -> (RowRoom, bool) {
         let room = self.space.row_room(&self.members.roster().view.journal.holders);
         let better = || self.choose_holders(self.books.tolerance(), &BTreeSet::new());
         (room, room > RowRoom::Plenty && better().is_ok_and(|better| self.space.row_room(&better) < room))

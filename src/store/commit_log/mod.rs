@@ -7,14 +7,18 @@
 mod company;
 mod held;
 mod holders;
-#[cfg(test)]
-mod tests;
 mod writer;
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
+use mendfs_base::tasks::{joined, start};
+use mendfs_error::Error;
+use mendfs_membership::{Members, View};
+use mendfs_meta::{Journal, Segment};
+use mendfs_node::environment::World;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
@@ -27,15 +31,10 @@ use super::garbage::Garbage;
 use super::open_stripes::OpenStripes;
 use super::signals::Doubts;
 use super::space::Space;
-use crate::environment::World;
-use crate::error::Error;
-use crate::membership::{Members, View};
-use crate::meta::{Journal, Segment};
-use crate::tasks::{joined, start};
 
 const MANY_DEAD_CHUNKS: u64 = 16;
 
-pub(crate) struct CommitLog {
+pub struct CommitLog {
     world: World,
     members: Arc<Members>,
     doubts: Arc<Doubts>,
@@ -101,7 +100,7 @@ impl CommitLog {
     }
 
     /// Returns once every change so far is durable.
-    pub(crate) async fn commit(self: &Arc<Self>) -> Result<(), Error> {
+    pub async fn commit(self: &Arc<Self>) -> Result<(), Error> {
         let needed = self.cuts.load(SeqCst) + 1;
         let (log, (reply, outcome)) = (self.clone(), oneshot::channel());
         self.company.arrive();
@@ -116,16 +115,13 @@ impl CommitLog {
     }
 
     /// Commits into a new journal, on the best holders.
-    pub(crate) async fn relocate(self: &Arc<Self>) -> Result<(), Error> {
+    pub async fn relocate(self: &Arc<Self>) -> Result<(), Error> {
         self.hold().await.distrust(false);
         self.commit().await
     }
 
     /// Publishes a view as `edit` changes it, between two commits.
-    pub(crate) async fn change_view(
-        self: &Arc<Self>,
-        edit: impl FnOnce(&mut View) + Send + 'static,
-    ) -> Result<(), Error> {
+    pub async fn change_view(self: &Arc<Self>, edit: impl FnOnce(&mut View) + Send + 'static) -> Result<(), Error> {
         joined(self.world.runtime.spawn(self.clone().publish_between_commits(Box::new(edit)))).await
     }
 
@@ -143,7 +139,7 @@ impl CommitLog {
         published.await.inspect_err(|_| held.distrust(false))
     }
 
-    pub(crate) fn awaits_commit(&self) -> bool {
+    pub fn awaits_commit(&self) -> bool {
         !self.books.read().is_committed() || self.garbage.awaits_commit()
     }
 

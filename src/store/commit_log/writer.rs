@@ -5,8 +5,8 @@
 
 use std::collections::BTreeMap;
 
-use crate::meta::{Frame, Journal, Refusals, Segment};
-use crate::stripe::StripeId;
+use mendfs_meta::{Frame, Journal, Refusals, Segment};
+use mendfs_stripe::StripeId;
 
 pub(super) struct Writer {
     journal: Journal,
@@ -24,7 +24,7 @@ pub(super) struct Writer {
 
 /// What must be known of the log without waiting for a commit.
 #[derive(Clone, Copy)]
-pub(in crate::store) struct LogSummary {
+pub struct LogSummary {
     pub last_segment: Segment,
     pub end: u64,
     /// What commits have added to the last segment.

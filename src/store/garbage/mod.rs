@@ -3,21 +3,18 @@
 //! One that is no longer needed is deleted only after a commit that was cut after it was discarded, and counts as used
 //! room until then. One that is still being written is never taken for a stray.
 
-#[cfg(test)]
-mod tests;
-
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use futures::future::join_all;
+use mendfs_codes::Positions;
+use mendfs_membership::Members;
+use mendfs_node::{NodeBytes, NodeId};
+use mendfs_stripe::{ChunkId, Layout, Stripe, StripeId, StripeRecord};
 use parking_lot::Mutex;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
 use super::signals::Doubts;
-use crate::code::Positions;
-use crate::membership::Members;
-use crate::node::{NodeBytes, NodeId};
-use crate::stripe::{ChunkId, Layout, Stripe, StripeId, StripeRecord};
 
 /// The most chunks that one call to a node deletes, so that it ends well within its deadline.
 const CHUNKS_A_CALL: usize = 256;
@@ -39,7 +36,7 @@ struct Heaps {
     unrecorded: BTreeSet<StripeId>,
 }
 
-pub(crate) struct Garbage {
+pub struct Garbage {
     members: Arc<Members>,
     doubts: Arc<Doubts>,
     heaps: Mutex<Heaps>,
@@ -54,7 +51,7 @@ impl Garbage {
         Self { members, doubts, heaps: Mutex::default(), committed, deletable: deletable.into() }
     }
 
-    pub(crate) fn discard(&self, stripe: StripeId, record: &StripeRecord, layout: &Layout, positions: Positions) {
+    pub fn discard(&self, stripe: StripeId, record: &StripeRecord, layout: &Layout, positions: Positions) {
         for position in positions.iter() {
             let chunk = ChunkId { stripe, position: position as u8, generation: record.generations[position] };
             let bytes = layout.geometry(position, record.symbol_bytes as usize).file_bytes();
@@ -62,7 +59,7 @@ impl Garbage {
         }
     }
 
-    pub(crate) fn discard_chunk(&self, node: NodeId, chunk: ChunkId, bytes: u64) {
+    pub fn discard_chunk(&self, node: NodeId, chunk: ChunkId, bytes: u64) {
         // The length of a stray comes from its node, and is added up.
         let (bytes, mut heaps) = (bytes.min(u32::MAX.into()), self.heaps.lock());
         heaps.bytes.add(node, bytes);
@@ -71,7 +68,7 @@ impl Garbage {
     }
 
     /// Deletes chunks that no record has ever named. They must not wait for a commit, which may need their room.
-    pub(crate) async fn delete_unrecorded(self: &Arc<Self>, stripe: &Stripe, positions: Positions) {
+    pub async fn delete_unrecorded(self: &Arc<Self>, stripe: &Stripe, positions: Positions) {
         let scrap = |position: usize| {
             let (node, bytes) = (stripe.layout.nodes[position], stripe.geometry(position).file_bytes());
             self.heaps.lock().bytes.add(node, bytes);
@@ -83,17 +80,17 @@ impl Garbage {
     }
 
     /// Takes note of chunks that are about to be written.
-    pub(crate) fn expect<'a>(&'a self, stripe: &'a Stripe, positions: Positions) -> Unrecorded<'a> {
+    pub fn expect<'a>(&'a self, stripe: &'a Stripe, positions: Positions) -> Unrecorded<'a> {
         self.heaps.lock().unrecorded.insert(stripe.id);
         Unrecorded { garbage: self, stripe, positions }
     }
 
-    pub(crate) fn expects(&self, stripe: StripeId) -> bool {
+    pub fn expects(&self, stripe: StripeId) -> bool {
         self.heaps.lock().unrecorded.contains(&stripe)
     }
 
     /// Deletes all committed garbage. What a node keeps is found again when its stock is next taken.
-    pub(crate) async fn collect(self: Arc<Self>) {
+    pub async fn collect(self: Arc<Self>) {
         let mut deletable = self.deletable.lock().await;
         let (roster, mut by_holder) = (self.members.roster(), BTreeMap::<NodeId, Vec<Scrap>>::new());
         for scrap in std::iter::from_fn(|| deletable.try_recv().ok()).flatten() {
@@ -111,7 +108,7 @@ impl Garbage {
         join_all(sweeps.collect::<Vec<_>>()).await;
     }
 
-    pub(super) fn bytes(&self) -> NodeBytes {
+    pub fn bytes(&self) -> NodeBytes {
         self.heaps.lock().bytes.clone()
     }
 
@@ -120,38 +117,38 @@ impl Garbage {
         self.heaps.lock().fresh_bytes
     }
 
-    pub(super) fn awaits_commit(&self) -> bool {
+    pub fn awaits_commit(&self) -> bool {
         let heaps = self.heaps.lock();
         !heaps.fresh.is_empty() || !heaps.committing.is_empty()
     }
 
-    pub(super) fn cut(&self) {
+    pub fn cut(&self) {
         let Heaps { fresh, fresh_bytes, committing, .. } = &mut *self.heaps.lock();
         committing.append(fresh);
         *fresh_bytes = 0;
     }
 
     /// Takes note that the last cut is durable. Returns whether that leaves something to delete.
-    pub(super) fn settle(&self) -> bool {
+    pub fn settle(&self) -> bool {
         let scraps = std::mem::take(&mut self.heaps.lock().committing);
         !scraps.is_empty() && self.committed.send(scraps).is_ok()
     }
 }
 
 /// Chunks being written that no record names. They become garbage unless one comes to.
-pub(crate) struct Unrecorded<'a> {
+pub struct Unrecorded<'a> {
     garbage: &'a Garbage,
     stripe: &'a Stripe,
     positions: Positions,
 }
 
 impl<'a> Unrecorded<'a> {
-    pub(crate) fn chunks(&self) -> (&'a Stripe, Positions) {
+    pub fn chunks(&self) -> (&'a Stripe, Positions) {
         (self.stripe, self.positions)
     }
 
     /// To be called once their record has been published.
-    pub(crate) fn recorded(mut self) {
+    pub fn recorded(mut self) {
         self.positions = Positions::NONE;
     }
 }

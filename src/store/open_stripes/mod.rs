@@ -4,8 +4,6 @@
 //! has been published or its last extent has gone. So its data is always here or on the nodes.
 
 mod sealing;
-#[cfg(test)]
-mod tests;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -14,6 +12,13 @@ use std::sync::atomic::AtomicU64;
 
 use bytes::Bytes;
 use futures::future::{BoxFuture, Shared};
+use mendfs_base::buffer::Buffer;
+use mendfs_base::file::Inode;
+use mendfs_error::Error;
+use mendfs_membership::Members;
+use mendfs_meta::{Extent, Life, Piece, Remnant, Transaction};
+use mendfs_node::environment::World;
+use mendfs_stripe::{Layout, StripeId, StripeRecord};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -21,13 +26,6 @@ use super::books::{Books, Change};
 use super::garbage::Garbage;
 use super::signals::Doubts;
 use super::space::{Booking, Purpose, Space};
-use crate::buffer::Buffer;
-use crate::environment::World;
-use crate::error::Error;
-use crate::file::Inode;
-use crate::membership::Members;
-use crate::meta::{Extent, Life, Piece, Remnant, Transaction};
-use crate::stripe::{Layout, StripeId, StripeRecord};
 
 /// Waiting for a stripe to be sealed beats writing this many chunks' worth of it to every holder of the log as well.
 const AWAITED_CHUNK_DIVISOR: usize = 4;
@@ -79,7 +77,7 @@ impl Unsealed {
 
 type Stripes = BTreeMap<StripeId, Unsealed>;
 
-pub(crate) struct OpenStripes {
+pub struct OpenStripes {
     world: World,
     members: Arc<Members>,
     doubts: Arc<Doubts>,
@@ -117,7 +115,7 @@ impl OpenStripes {
 
     /// Returns when the writers that lined up earlier have gone on. If those that wait for the nodes overtook each
     /// other, a file would be scattered over its stripes, and a degraded read would decode each several times.
-    pub(crate) async fn line_up(&self, policy: &str) -> tokio::sync::OwnedMutexGuard<()> {
+    pub async fn line_up(&self, policy: &str) -> tokio::sync::OwnedMutexGuard<()> {
         let line = self.lines.lock().entry(policy.to_owned()).or_default().clone();
         line.lock_owned().await
     }
@@ -126,7 +124,7 @@ impl OpenStripes {
     /// through [`Self::seal_full`].
     ///
     /// `None` means that nothing was copied, and that [`Self::make_way`] must run first.
-    pub(crate) fn append(
+    pub fn append(
         &self,
         change: &mut Change,
         (policy, purpose): (&str, Purpose),
@@ -184,11 +182,11 @@ impl OpenStripes {
     }
 
     /// The policy of a stripe, if it is here.
-    pub(crate) fn policy(&self, id: StripeId) -> Option<String> {
+    pub fn policy(&self, id: StripeId) -> Option<String> {
         self.stripes.lock().get(&id).map(|stripe| stripe.policy.clone())
     }
 
-    pub(super) fn is_empty(&self) -> bool {
+    pub fn is_empty(&self) -> bool {
         self.stripes.lock().is_empty()
     }
 

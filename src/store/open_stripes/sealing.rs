@@ -7,25 +7,25 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::join_all;
+use mendfs_base::tasks::joined;
+use mendfs_base::text::chain;
+use mendfs_codes::Positions;
+use mendfs_error::Error;
+use mendfs_meta::IndexError;
+use mendfs_stripe::{Layout, StripeId, StripeRecord};
 
 use super::{Body, OpenStripes, Sealed, Unsealed};
-use crate::code::Positions;
-use crate::error::Error;
-use crate::meta::IndexError;
-use crate::store::books::Change;
-use crate::store::chores::LOOK_PATIENCE;
-use crate::store::drafts::draft;
-use crate::store::space::{Booking, Purpose};
-use crate::stripe::{Layout, StripeId, StripeRecord};
-use crate::tasks::joined;
-use crate::text::chain;
+use crate::books::Change;
+use crate::chores::LOOK_PATIENCE;
+use crate::drafts::draft;
+use crate::space::{Booking, Purpose};
 
 /// Bounds the attempts at a stripe while nodes keep turning out to be full.
 const MOST_ROUNDS: usize = 6;
 
 impl OpenStripes {
     /// Waits for what kept [`Self::append`] from taking data.
-    pub(crate) async fn make_way(self: &Arc<Self>, policy: &str, purpose: Purpose) -> Result<(), Error> {
+    pub async fn make_way(self: &Arc<Self>, policy: &str, purpose: Purpose) -> Result<(), Error> {
         let outlook = || {
             let stripes = self.stripes.lock();
             let own = || stripes.values().filter(|stripe| stripe.policy == policy);
@@ -41,12 +41,12 @@ impl OpenStripes {
     }
 
     /// Publishes `change`, and starts to seal the stripes that are full.
-    pub(crate) fn seal_full(self: &Arc<Self>, change: &mut Change) -> Result<(), IndexError> {
+    pub fn seal_full(self: &Arc<Self>, change: &mut Change) -> Result<(), IndexError> {
         self.seal_where(change, |stripe| stripe.room() == Some(0))
     }
 
     /// Starts to seal the stripes that are stuck, or have not grown for `idle`.
-    pub(crate) fn seal_idle(self: &Arc<Self>, idle: Duration) -> Result<(), IndexError> {
+    pub fn seal_idle(self: &Arc<Self>, idle: Duration) -> Result<(), IndexError> {
         self.seal_where(&mut self.books.begin(), |stripe| match &stripe.body {
             Body::Open { touched, .. } => touched.elapsed() >= idle,
             _ => true,
@@ -55,7 +55,7 @@ impl OpenStripes {
 
     /// Starts to seal the open stripes if the log has no room for them, and any that is long enough to be worth its
     /// requests. Their own room is booked.
-    pub(in crate::store) fn seal_unloggable(self: &Arc<Self>, change: &mut Change) -> Result<(), IndexError> {
+    pub fn seal_unloggable(self: &Arc<Self>, change: &mut Change) -> Result<(), IndexError> {
         self.seal_where(change, |stripe| match &stripe.body {
             Body::Open { booking, .. } => stripe.len > booking.layout().full_bytes(self.world.tuning.chunk_bytes),
             _ => false,
@@ -66,7 +66,7 @@ impl OpenStripes {
     }
 
     /// Returns once all data written so far is on the nodes.
-    pub(crate) async fn seal_all(self: &Arc<Self>) -> Result<(), Error> {
+    pub async fn seal_all(self: &Arc<Self>) -> Result<(), Error> {
         if !self.members.is_writable() {
             return Ok(());
         }

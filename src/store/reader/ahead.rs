@@ -11,16 +11,16 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
+use mendfs_base::budget::Allowance;
+use mendfs_base::file::Inode;
+use mendfs_base::tasks::joined;
+use mendfs_meta::{Extent, IndexError, Transaction};
+use mendfs_stripe::StripeId;
 use parking_lot::Mutex;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 
 use super::{Reader, slice};
-use crate::budget::Allowance;
-use crate::file::Inode;
-use crate::meta::{Extent, IndexError, Transaction};
-use crate::stripe::StripeId;
-use crate::tasks::joined;
 
 const MOST_STREAMS: usize = 32;
 /// Shorter reads and extents are left alone: the kernel lengthens the reads of a sequential reader.
@@ -179,7 +179,7 @@ impl Reader {
         Some(joined(task).boxed().shared())
     }
 
-    pub(crate) fn forget_quiet_readers(&self) {
+    pub fn forget_quiet_readers(&self) {
         self.neighbours.forget_quiet_trails();
         self.ahead.streams.lock().retain(|stream| stream.used.elapsed() < FORGOTTEN_AFTER);
     }

@@ -10,21 +10,21 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::StreamExt;
+use mendfs_base::buffer::Buffer;
+use mendfs_base::file::Inode;
+use mendfs_error::Error;
+use mendfs_membership::Members;
+use mendfs_meta::Extent;
+use mendfs_node::environment::World;
+use mendfs_stripe::{NodeTraffic, StripeId, TableCache, TagCache};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::time::Instant;
 
-pub(crate) use self::neighbours::SMALL_FILE_BYTES;
+pub use self::neighbours::SMALL_FILE_BYTES;
 use super::books::Books;
 use super::open_stripes::OpenStripes;
 use super::signals::Activity;
-use crate::buffer::Buffer;
-use crate::environment::World;
-use crate::error::Error;
-use crate::file::Inode;
-use crate::membership::Members;
-use crate::meta::Extent;
-use crate::stripe::{NodeTraffic, StripeId, TableCache, TagCache};
 
 /// Extents this close together in a stripe are fetched as one range.
 const GAP_BYTES: usize = 32 << 10;
@@ -34,12 +34,12 @@ const MOST_PIECES: usize = 16;
 const AWAITED_BYTES: usize = 128 << 10;
 
 /// Bytes in pieces, or why they cannot be read.
-pub(crate) type Fetched = Result<Vec<Bytes>, Error>;
+pub type Fetched = Result<Vec<Bytes>, Error>;
 
 /// Where to add up the traffic of reads, if anywhere.
 type Tap<'a> = Option<&'a Mutex<NodeTraffic>>;
 
-pub(crate) struct Reader {
+pub struct Reader {
     runtime: Handle,
     members: Arc<Members>,
     activity: Arc<Activity>,
@@ -65,14 +65,14 @@ impl Reader {
     }
 
     /// Up to `len` bytes of a file.
-    pub(crate) async fn read_file(self: &Arc<Self>, inode: Inode, offset: u64, len: usize) -> Result<Bytes, Error> {
+    pub async fn read_file(self: &Arc<Self>, inode: Inode, offset: u64, len: usize) -> Result<Bytes, Error> {
         let pieces = self.read_pieces(inode, offset, len).await?;
         Ok(if let [only] = &pieces[..] { only.clone() } else { Buffer::joined(&pieces, 0).freeze() })
     }
 
     /// The same on the calling thread, for the commonest short read: of one extent, from a sound chunk that was read
     /// lately. `None` leaves any other, and every fault, to [`Self::read_file`].
-    pub(crate) fn read_at_hand(&self, inode: Inode, offset: u64, len: usize) -> Option<Bytes> {
+    pub fn read_at_hand(&self, inode: Inode, offset: u64, len: usize) -> Option<Bytes> {
         let range = offset..offset.checked_add(len as u64)?;
         let part = self.books.read().extents(inode, range.clone()).next()?.ok()?.within(range.clone());
         if part.in_file() != range {
@@ -86,7 +86,7 @@ impl Reader {
     }
 
     /// As [`Self::read_file`], in a few pieces.
-    pub(crate) async fn read_pieces(self: &Arc<Self>, inode: Inode, offset: u64, len: usize) -> Fetched {
+    pub async fn read_pieces(self: &Arc<Self>, inode: Inode, offset: u64, len: usize) -> Fetched {
         let mut failed: Option<(Vec<Extent>, Error)> = None;
         let mut waits_since = None;
         loop {
@@ -128,7 +128,7 @@ impl Reader {
     }
 
     /// The bytes of each extent. Those that lie close together are fetched at once.
-    pub(crate) async fn read_extents(&self, extents: &[Extent], tap: Tap<'_>) -> Vec<Fetched> {
+    pub async fn read_extents(&self, extents: &[Extent], tap: Tap<'_>) -> Vec<Fetched> {
         if let [only] = extents {
             return vec![self.read_stripe(only.stripe, only.in_stripe(), tap).await];
         }

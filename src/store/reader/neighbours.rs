@@ -7,17 +7,17 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use mendfs_base::file::Inode;
+use mendfs_meta::{Extent, IndexError, Transaction};
+use mendfs_stripe::StripeId;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::ahead::{FORGOTTEN_AFTER, Fetch};
 use super::{Reader, slice};
-use crate::file::Inode;
-use crate::meta::{Extent, IndexError, Transaction};
-use crate::stripe::StripeId;
 
 /// A longer file is read ahead by itself.
-pub(crate) const SMALL_FILE_BYTES: u64 = 1 << 20;
+pub const SMALL_FILE_BYTES: u64 = 1 << 20;
 /// A reader may skip this much, or go back by it, and still be on its trail.
 const STRAY_BYTES: usize = 128 << 10;
 /// Two files may lie near each other by chance.

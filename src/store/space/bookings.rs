@@ -3,24 +3,23 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use mendfs_node::NodeBytes;
+use mendfs_stripe::{Layout, LayoutId};
 use parking_lot::Mutex;
-
-use crate::node::NodeBytes;
-use crate::stripe::{Layout, LayoutId};
 
 /// The chunk bytes on each node, and the data bytes of each shape.
 #[derive(Default)]
 pub(super) struct Bookings(Mutex<(NodeBytes, BTreeMap<LayoutId, u64>)>);
 
 /// The layout of one stripe, with the data that room is booked for until this is dropped.
-pub(crate) struct Booking {
+pub struct Booking {
     bookings: Arc<Bookings>,
     layout: Arc<Layout>,
     data_bytes: usize,
 }
 
 /// Room for single chunks, until this is dropped.
-pub(crate) struct Reservation(Arc<Bookings>, NodeBytes);
+pub struct Reservation(Arc<Bookings>, NodeBytes);
 
 /// What a stripe puts on each node.
 pub(super) fn chunk_bytes(layout: &Layout, data_bytes: usize) -> NodeBytes {
@@ -53,12 +52,17 @@ impl Bookings {
 }
 
 impl Booking {
-    pub(crate) fn layout(&self) -> &Arc<Layout> {
+    pub fn layout(&self) -> &Arc<Layout> {
         &self.layout
     }
 
+    /// What it takes on each node.
+    pub fn on_nodes(&self) -> NodeBytes {
+        chunk_bytes(&self.layout, self.data_bytes)
+    }
+
     /// The data that it takes.
-    pub(crate) fn data_bytes(&self) -> usize {
+    pub fn data_bytes(&self) -> usize {
         self.layout.capacity(self.data_bytes)
     }
 }
@@ -66,7 +70,7 @@ impl Booking {
 impl Drop for Booking {
     fn drop(&mut self) {
         let (nodes, shapes) = &mut *self.bookings.0.lock();
-        chunk_bytes(&self.layout, self.data_bytes).iter().for_each(|(node, bytes)| nodes.subtract(node, bytes));
+        self.on_nodes().iter().for_each(|(node, bytes)| nodes.subtract(node, bytes));
         *shapes.entry(self.layout.shape).or_default() -= self.data_bytes as u64;
     }
 }

@@ -2,18 +2,19 @@
 
 use std::sync::Arc;
 
+use mendfs_error::Error;
+use mendfs_membership::Roster;
+use mendfs_meta::Census;
+use mendfs_node::NodeBytes;
+use mendfs_planner::config::Policy;
+use mendfs_planner::plan::{Placement, Shape};
+use mendfs_stripe::{Layout, LayoutRecord, Packing};
+
 use super::bookings::{Booking, Bookings, chunk_bytes};
 use super::rooms::Rooms;
-use crate::config::Policy;
-use crate::error::Error;
-use crate::membership::Roster;
-use crate::meta::Census;
-use crate::node::NodeBytes;
-use crate::plan::{Placement, Shape};
-use crate::stripe::{Layout, LayoutRecord, Packing};
 
 /// A placement, with a layout for each of its shapes.
-pub(crate) struct Dealer {
+pub struct Dealer {
     pub placement: Placement,
     pub layouts: Vec<Arc<Layout>>,
     /// For each shape, the layouts that its stripes have in turn.
@@ -25,7 +26,7 @@ pub(crate) struct Dealer {
 
 impl Dealer {
     /// A dealer that brings all of a policy's data, old and new, into the placement's proportions.
-    pub(crate) fn new(policy: &str, placement: Placement, roster: &Roster) -> Result<Self, Error> {
+    pub fn new(policy: &str, placement: Placement, roster: &Roster) -> Result<Self, Error> {
         let member = |&entry: &usize| roster.member_at(entry).expect("every seat is a member's").id;
         let compression = roster.config.policies.get(policy).map(Policy::compression).unwrap_or_default();
         let packing = Packing { compression, is_encrypted: roster.view.lock.is_some() };
@@ -49,12 +50,12 @@ impl Dealer {
     }
 
     /// The data in a full stripe, while there is room.
-    pub(crate) fn stripe_bytes(&self, layout: &Layout, chunk_bytes: usize) -> usize {
+    pub fn stripe_bytes(&self, layout: &Layout, chunk_bytes: usize) -> usize {
         if self.has_long_chunks { layout.long_bytes(chunk_bytes) } else { layout.full_bytes(chunk_bytes) }
     }
 
     /// What `data_bytes` of data would put on each node.
-    pub(crate) fn spread(&self, data_bytes: u64) -> NodeBytes {
+    pub fn spread(&self, data_bytes: u64) -> NodeBytes {
         let shapes = self.layouts.iter().zip(&self.placement.shapes);
         let amounts = shapes.flat_map(|(layout, shape)| {
             layout.shares().map(move |(node, share)| (node, (data_bytes as f64 * shape.weight * share) as u64))

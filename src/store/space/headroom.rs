@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use mendfs_meta::{IndexError, Transaction};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::Instant;
 
 use super::Space;
 use super::set_aside::preallocated_totals;
-use crate::meta::{IndexError, Transaction};
 
 /// Other programs fill the nodes' disks too, so a reckoning goes stale.
 const GOOD_FOR: Duration = Duration::from_millis(200);
@@ -65,7 +65,7 @@ impl Space {
     /// Draws on the spare bytes. If that fails, [`Self::reckon_spare`] says whether to try again.
     ///
     /// A draw holds only in its transaction: the next reckoning knows nothing of a writer that is still waiting.
-    pub(crate) fn draw_spare(&self, txn: &Transaction, policy: &str, bytes: u64) -> Result<bool, IndexError> {
+    pub fn draw_spare(&self, txn: &Transaction, policy: &str, bytes: u64) -> Result<bool, IndexError> {
         let mut slot = self.headroom.reckoning.lock();
         if slot.as_ref().is_none_or(|reckoning| reckoning.at.elapsed() > GOOD_FOR) {
             if !txn.kept_totals()?.is_empty() {
@@ -77,7 +77,7 @@ impl Space {
     }
 
     /// Works out the spare bytes anew, for `policy` and those of the last reckoning, and whether `bytes` fit.
-    pub(crate) async fn reckon_spare(&self, policy: &str, bytes: u64) -> bool {
+    pub async fn reckon_spare(&self, policy: &str, bytes: u64) -> bool {
         let _promising = self.turn_to_promise().await;
         let earlier = self.headroom.reckoning.lock().take().map(|reckoning| reckoning.spare_bytes).unwrap_or_default();
         let totals = preallocated_totals(&self.books.read(), &self.members.roster());
@@ -92,12 +92,12 @@ impl Space {
     }
 
     /// To be held from finding spare bytes until they are preallocated.
-    pub(crate) async fn turn_to_promise(&self) -> SemaphorePermit<'_> {
+    pub async fn turn_to_promise(&self) -> SemaphorePermit<'_> {
         self.headroom.promising.acquire().await.expect("it is never closed")
     }
 
     /// To be called, in the transaction, when a policy gets more preallocated room.
-    pub(crate) fn forget_spare(&self) {
+    pub fn forget_spare(&self) {
         *self.headroom.reckoning.lock() = None;
     }
 }

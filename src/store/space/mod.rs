@@ -12,31 +12,29 @@ mod rooms;
 mod rows;
 mod set_aside;
 mod sizes;
-#[cfg(test)]
-mod tests;
 mod usage;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
+use mendfs_membership::Members;
+use mendfs_node::environment::Tuning;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use self::bookings::Bookings;
-pub(crate) use self::bookings::{Booking, Reservation};
-pub(crate) use self::dealer::Dealer;
-pub(crate) use self::purpose::Purpose;
+pub use self::bookings::{Booking, Reservation};
+pub use self::dealer::Dealer;
+pub use self::purpose::Purpose;
 pub(super) use self::rooms::{Rooms, STEP_PARTS};
-
-pub(crate) use self::set_aside::preallocated_totals;
-pub(crate) use self::usage::fullness;
+pub use self::set_aside::preallocated_totals;
+pub use self::usage::fullness;
 use super::books::Books;
 use super::garbage::Garbage;
-use crate::environment::Tuning;
-use crate::membership::Members;
 
-pub(crate) struct Space {
+pub struct Space {
     members: Arc<Members>,
     books: Arc<Books>,
     garbage: Arc<Garbage>,

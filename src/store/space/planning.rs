@@ -3,21 +3,22 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use mendfs_base::tasks::offload;
+use mendfs_codes::{CodeSpec, Positions};
+use mendfs_error::Error;
+use mendfs_membership::{Member, Roster};
+use mendfs_node::{NodeBytes, NodeId};
+use mendfs_planner::config::{Policy, PoolFile};
+use mendfs_planner::plan::{self, Placement, PlanError, Seat};
+use mendfs_stripe::{Layout, LayoutId, Stripe};
+
 use super::Space;
 use super::bookings::{Booking, Reservation};
 use super::dealer::Dealer;
 use super::purpose::Purpose;
 use super::rooms::Rooms;
-use crate::code::{CodeSpec, Positions};
-use crate::config::{Policy, PoolFile};
-use crate::error::Error;
-use crate::membership::{Member, Roster};
-use crate::node::{NodeBytes, NodeId};
-use crate::plan::{self, Placement, PlanError, Seat};
-use crate::store::books::Change;
-use crate::store::policies::known_policy;
-use crate::stripe::{Layout, LayoutId, Stripe};
-use crate::tasks::offload;
+use crate::books::Change;
+use crate::policies::known_policy;
 
 /// A plan is made again when a node's room has changed by one part in this many.
 const DRIFT_DIVISOR: u64 = 25;
@@ -63,7 +64,7 @@ pub(super) struct CurrentPlan {
 
 impl Space {
     /// The active members as the planner knows them, with their room for coded data. Less than a long chunk counts as none.
-    pub(crate) fn seats(&self, roster: &Roster, rooms: &Rooms) -> Vec<Seat> {
+    pub fn seats(&self, roster: &Roster, rooms: &Rooms) -> Vec<Seat> {
         let least_bytes =
             (self.tuning.chunk_bytes as u64 * 9 / 8).max(self.with_headers(self.tuning.chunk_bytes as u64));
         let known = |node| rooms.of(node).into_iter().chain(rooms.estimate(node)).min();
@@ -79,7 +80,7 @@ impl Space {
         roster.seats().map(|(node, seat)| Seat { room_bytes: room(node).or_else(|| guess(node)), ..seat }).collect()
     }
 
-    pub(crate) fn with_headers(&self, bytes: u64) -> u64 {
+    pub fn with_headers(&self, bytes: u64) -> u64 {
         bytes.saturating_add(bytes / self.tuning.chunk_bytes as u64 * HEADER_BYTES)
     }
 
@@ -93,7 +94,7 @@ impl Space {
     }
 
     /// Books stripes enough for `data_bytes`, or none. `None` means that [`Self::dealer`] must run first.
-    pub(in crate::store) fn try_book(
+    pub fn try_book(
         &self,
         change: &Change,
         policy: &str,
@@ -127,7 +128,7 @@ impl Space {
         Some((plan.dealer.clone(), plan.basis.is_near(basis, |_| 0)))
     }
 
-    pub(crate) async fn book(&self, policy: &str, purpose: Purpose) -> Result<Booking, Error> {
+    pub async fn book(&self, policy: &str, purpose: Purpose) -> Result<Booking, Error> {
         loop {
             if let Some(booking) = self.try_book(&self.books.begin(), policy, purpose, 1)?.and_then(|mut all| all.pop())
             {
@@ -138,7 +139,7 @@ impl Space {
     }
 
     /// Books a stripe of a placement other than the current one, if it fits and its nodes are in service.
-    pub(crate) fn book_from(&self, dealer: &Dealer, purpose: Purpose) -> Option<Booking> {
+    pub fn book_from(&self, dealer: &Dealer, purpose: Purpose) -> Option<Booking> {
         let (change, roster) = (self.books.begin(), self.members.roster());
         let rooms = self.rooms_for(change.census(), &roster, &dealer.layouts[0].policy, purpose);
         let booking = dealer.deal(change.census(), &self.bookings, &rooms, self.tuning.chunk_bytes);
@@ -146,12 +147,12 @@ impl Space {
     }
 
     /// Keeps room that the caller has found under this same transaction.
-    pub(crate) fn reserve_chunks(&self, _found_under: &Change, chunks: NodeBytes) -> Reservation {
+    pub fn reserve_chunks(&self, _found_under: &Change, chunks: NodeBytes) -> Reservation {
         self.bookings.reserve(chunks)
     }
 
     /// The positions of a stripe whose nodes have room for their chunks. That is kept for the `wanted` ones.
-    pub(crate) fn reserve_repair(&self, stripe: &Stripe, wanted: Positions) -> (Positions, Reservation) {
+    pub fn reserve_repair(&self, stripe: &Stripe, wanted: Positions) -> (Positions, Reservation) {
         let (change, roster) = (self.books.begin(), self.members.roster());
         // Redundancy comes first, and the journal can leave a node that repair has filled, unless it needs every one.
         let members: Vec<NodeId> =
@@ -165,7 +166,7 @@ impl Space {
     }
 
     /// For the shapes that the policies have in an empty pool, the plan's helpers of each position.
-    pub(crate) async fn planned_helpers(&self) -> BTreeMap<LayoutId, Vec<Option<Positions>>> {
+    pub async fn planned_helpers(&self) -> BTreeMap<LayoutId, Vec<Option<Positions>>> {
         let roster = self.members.roster();
         let layered = |layout: &Layout| {
             matches!(
@@ -198,7 +199,7 @@ impl Space {
     }
 
     /// The dealer that a policy's data would get now, planned anew if the nodes or their room have changed.
-    pub(crate) async fn dealer(&self, policy: &str, purpose: Purpose) -> Result<Arc<Dealer>, Error> {
+    pub async fn dealer(&self, policy: &str, purpose: Purpose) -> Result<Arc<Dealer>, Error> {
         let _planner = self.planners.acquire().await;
         let (key, roster) = ((policy.to_owned(), purpose), self.members.roster());
         let rooms = self.rooms_for(self.books.read().census(), &roster, policy, purpose);

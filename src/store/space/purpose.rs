@@ -1,7 +1,7 @@
 //! What room is wanted for, which decides how far into a node's reserve it may go.
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Purpose {
+pub enum Purpose {
     /// New data, which is taken even if some of its chunks must wait for their nodes.
     Write,
     /// Stored data, which moves only into whole stripes, and leaves alone the room that healing needs.

@@ -6,11 +6,12 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
+use mendfs_membership::{Role, Roster, Sighting};
+use mendfs_meta::Census;
+use mendfs_node::{NodeBytes, NodeId, Occupant};
+
 use super::Space;
 use super::purpose::Purpose;
-use crate::membership::{Role, Roster, Sighting};
-use crate::meta::Census;
-use crate::node::{self, NodeBytes, NodeId, Occupant};
 
 /// The reserve is this part of a node, within the bounds below.
 const RESERVE_DIVISOR: u64 = 200;
@@ -24,13 +25,13 @@ const LOG_LIMITS_KEPT: u64 = 8;
 const RESERVE_INODES: u64 = 16;
 
 /// The room, in parts, that is kept for one step of the checkpointer.
-pub(in crate::store) const STEP_PARTS: u64 = 4;
+pub const STEP_PARTS: u64 = 4;
 /// Parts grow with the checkpoint so that there are about this many, up to this many chunks each.
 const USUAL_PARTS: u64 = 256;
 const MOST_PART_CHUNKS: u64 = 16;
 
 /// A node on a disk, what its last survey showed, and the bytes and files that it has taken since.
-type Sharer = (NodeId, node::Space, node::Written);
+type Sharer = (NodeId, mendfs_node::Space, mendfs_node::Written);
 
 struct Disk {
     nodes: Vec<NodeId>,
@@ -44,7 +45,7 @@ impl Disk {
 }
 
 /// A member that appears in no list has no known limit. Room that is negative is lacking.
-pub(crate) struct Rooms {
+pub struct Rooms {
     within_capacity: BTreeMap<NodeId, i128>,
     disks: Vec<Disk>,
     /// For members that are away, what their last known size leaves.
@@ -57,12 +58,12 @@ fn clamped(room: i128) -> u64 {
 
 impl Rooms {
     /// A member's room, if those on one disk share it evenly.
-    pub(crate) fn of(&self, node: NodeId) -> Option<u64> {
+    pub fn of(&self, node: NodeId) -> Option<u64> {
         self.balance(node).map(clamped)
     }
 
     /// How much a member would have to lose before it could take `wanted_bytes`.
-    pub(crate) fn lacking(&self, node: NodeId, wanted_bytes: u64) -> u64 {
+    pub fn lacking(&self, node: NodeId, wanted_bytes: u64) -> u64 {
         self.balance(node).map_or(0, |room| clamped(i128::from(wanted_bytes) - room))
     }
 
@@ -72,7 +73,7 @@ impl Rooms {
         share.into_iter().chain(self.within_capacity.get(&node).copied()).min()
     }
 
-    pub(in crate::store) fn within_capacity(&self, node: NodeId) -> Option<u64> {
+    pub fn within_capacity(&self, node: NodeId) -> Option<u64> {
         self.within_capacity.get(&node).copied().map(clamped)
     }
 
@@ -80,7 +81,7 @@ impl Rooms {
         self.estimates.get(&node).copied().map(clamped)
     }
 
-    pub(crate) fn fit(&self, wanted: &NodeBytes) -> bool {
+    pub fn fit(&self, wanted: &NodeBytes) -> bool {
         self.within_capacity.iter().all(|(&node, &room)| wanted.on(node) <= clamped(room))
             && self.disks.iter().all(|disk| disk.share_of(wanted) <= clamped(disk.room))
     }
@@ -97,7 +98,7 @@ impl Rooms {
 
 impl Space {
     /// The chunks and metadata that each member holds, garbage included.
-    pub(crate) fn used(&self, census: &Census, roster: &Roster) -> NodeBytes {
+    pub fn used(&self, census: &Census, roster: &Roster) -> NodeBytes {
         let (placed, garbage) = (roster.placed(census, |_| true), roster.on_holders(&self.garbage.bytes()));
         let journal = roster.view.journal.holders.iter().map(|&holder| (holder, self.log_bytes(roster)));
         let mut used: NodeBytes =
@@ -106,16 +107,16 @@ impl Space {
         used
     }
 
-    pub(crate) fn booked(&self, roster: &Roster) -> NodeBytes {
+    pub fn booked(&self, roster: &Roster) -> NodeBytes {
         roster.on_holders(&self.bookings.on_nodes())
     }
 
-    pub(crate) fn rooms_now(&self, purpose: Purpose) -> Rooms {
+    pub fn rooms_now(&self, purpose: Purpose) -> Rooms {
         self.rooms(self.books.read().census(), &self.members.roster(), purpose, &NodeBytes::default())
     }
 
     /// The room that would be left if the members no longer held `credit`.
-    pub(crate) fn rooms(&self, census: &Census, roster: &Roster, purpose: Purpose, credit: &NodeBytes) -> Rooms {
+    pub fn rooms(&self, census: &Census, roster: &Roster, purpose: Purpose, credit: &NodeBytes) -> Rooms {
         self.rooms_under(&roster.view.journal.holders, (census, roster), purpose, credit)
     }
 
@@ -147,7 +148,7 @@ impl Space {
             booked.on(node) + marker_bytes + purpose.spared_bytes(self.reserve(total_bytes)) + for_later
         };
         let bytes_an_inode = self.with_headers(self.tuning.chunk_bytes as u64);
-        let chunk_room = |space: &node::Space| {
+        let chunk_room = |space: &mendfs_node::Space| {
             let inodes = space.free_inodes?;
             let flushed_parts = LOG_LIMITS_KEPT / 2 * log_limit / self.tuning.chunk_bytes as u64;
             let kept = match purpose {
@@ -204,7 +205,7 @@ impl Space {
     }
 
     /// What the latest look showed of a member's own disk. A bare mount point shows another.
-    fn disk_of(&self, roster: &Roster, node: NodeId) -> Option<(Sighting, node::Space)> {
+    fn disk_of(&self, roster: &Roster, node: NodeId) -> Option<(Sighting, mendfs_node::Space)> {
         let is_own =
             |seen: &Sighting| roster.link(node).is_online() || seen.survey.medium.is(roster.member(node).medium);
         let sighting = self.members.sighting(node).filter(is_own)?;
@@ -212,7 +213,7 @@ impl Space {
     }
 
     /// The most that a member could hold.
-    pub(crate) fn capacity(&self, roster: &Roster, node: NodeId) -> Option<u64> {
+    pub fn capacity(&self, roster: &Roster, node: NodeId) -> Option<u64> {
         let disk = self.disk_of(roster, node).map(|(_, space)| space.total_bytes);
         disk.into_iter().chain(roster.node_config(node).and_then(|config| config.capacity)).min()
     }
@@ -225,7 +226,7 @@ impl Space {
     }
 
     /// Whether the log's holders could take `bytes` of unsealed data into two segments and a copy of those.
-    pub(in crate::store) fn log_has_room_for(&self, census: &Census, bytes: u64) -> bool {
+    pub fn log_has_room_for(&self, census: &Census, bytes: u64) -> bool {
         let roster = self.members.roster();
         let fits = || {
             let wanted = roster.view.journal.holders.iter().map(|&holder| (holder, 3 * bytes)).collect();
@@ -235,12 +236,12 @@ impl Space {
     }
 
     /// How long a full part of the checkpoint is.
-    pub(in crate::store) fn part_bytes(&self) -> u64 {
+    pub fn part_bytes(&self) -> u64 {
         let (chunk_bytes, all_bytes) = (self.tuning.chunk_bytes as u64, self.members.roster().checkpoint_bytes());
         (all_bytes / USUAL_PARTS).clamp(chunk_bytes, MOST_PART_CHUNKS * chunk_bytes)
     }
 
-    pub(in crate::store) fn revise_log_limit(&self) {
+    pub fn revise_log_limit(&self) {
         self.log_limit.store(self.fitting_log_limit(&self.members.roster()), Relaxed);
     }
 

@@ -2,22 +2,23 @@
 
 use std::collections::BTreeSet;
 
+use mendfs_node::{NodeBytes, NodeId};
+
 use super::Space;
 use super::purpose::Purpose;
 use super::rooms::Rooms;
-use crate::node::{NodeBytes, NodeId};
-use crate::store::row_room::RowRoom;
+use crate::row_room::RowRoom;
 
 impl Space {
     /// The room that new rows would have if each of `nodes` held the journal, and a copy of it however long it is.
-    pub(in crate::store) fn rooms_as_holders(&self, nodes: &[NodeId]) -> Rooms {
+    pub fn rooms_as_holders(&self, nodes: &[NodeId]) -> Rooms {
         let (seen, roster) = (self.books.read(), self.members.roster());
         let copies = nodes.iter().map(|&node| (node, self.log_bytes(&roster))).collect();
         self.rooms_under(nodes, (seen.census(), &roster), Purpose::Rows, &NodeBytes::default()).without(&copies)
     }
 
     /// The members on which so many bytes of the checkpoint would take preallocated room.
-    pub(in crate::store) fn promised_away(&self, bytes: u64) -> BTreeSet<NodeId> {
+    pub fn promised_away(&self, bytes: u64) -> BTreeSet<NodeId> {
         let rooms = self.unpromised_rooms(Purpose::Rows);
         self.preallocated_besides(None)
             .iter()
@@ -27,7 +28,7 @@ impl Space {
     }
 
     /// What a journal on `holders` would leave. They are the nodes that the checkpoint cannot do without.
-    pub(in crate::store) fn row_room(&self, holders: &[NodeId]) -> RowRoom {
+    pub fn row_room(&self, holders: &[NodeId]) -> RowRoom {
         let (seen, roster) = (self.books.read(), self.members.roster());
         let rooms = |purpose| self.rooms_under(holders, (seen.census(), &roster), purpose, &NodeBytes::default());
         let preallocated = self.preallocated_besides(None);

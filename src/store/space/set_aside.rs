@@ -6,16 +6,17 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use mendfs_membership::Roster;
+use mendfs_meta::{Census, Transaction};
+use mendfs_node::{NodeBytes, NodeId};
+use mendfs_planner::plan;
+
 use super::Space;
 use super::dealer::Dealer;
 use super::planning::Basis;
 use super::purpose::Purpose;
 use super::rooms::Rooms;
-use crate::membership::Roster;
-use crate::meta::{Census, Transaction};
-use crate::node::{NodeBytes, NodeId};
-use crate::plan;
-use crate::store::policies::known_policy;
+use crate::policies::known_policy;
 
 /// Where each policy's preallocated bytes would go, and what that was worked out from.
 #[derive(Default)]
@@ -25,7 +26,7 @@ pub(super) struct Preallocations {
 }
 
 /// The preallocated bytes by policy. Those of a policy that has left the pool file count as the default's.
-pub(crate) fn preallocated_totals(seen: &Transaction, roster: &Roster) -> BTreeMap<String, u64> {
+pub fn preallocated_totals(seen: &Transaction, roster: &Roster) -> BTreeMap<String, u64> {
     // A fault of the index stays with it, and the next operation reports it.
     by_known_policy(&seen.kept_totals().unwrap_or_default(), roster)
 }
@@ -55,13 +56,13 @@ impl Space {
     }
 
     /// The room that a policy would have if all its data were placed afresh.
-    pub(crate) fn rooms_afresh(&self, census: &Census, roster: &Roster, policy: &str) -> Rooms {
+    pub fn rooms_afresh(&self, census: &Census, roster: &Roster, policy: &str) -> Rooms {
         let credit = roster.placed(census, |layout| known_policy(&layout.policy, &roster.config) == policy);
         self.rooms(census, roster, Purpose::Move, &credit).without(&self.preallocated_besides(Some(policy)))
     }
 
     /// The room that no policy has preallocated.
-    pub(in crate::store) fn unpromised_rooms(&self, purpose: Purpose) -> Rooms {
+    pub fn unpromised_rooms(&self, purpose: Purpose) -> Rooms {
         self.rooms_now(purpose).without(&self.preallocated_besides(None))
     }
 
@@ -72,7 +73,7 @@ impl Space {
     }
 
     /// Brings the layout of the preallocated bytes up to date. Not to be called under a transaction.
-    pub(crate) fn lay_out_preallocations(&self) {
+    pub fn lay_out_preallocations(&self) {
         let (seen, roster) = (self.books.read(), self.members.roster());
         let totals = preallocated_totals(&seen, &roster);
         if totals.is_empty() {
@@ -125,7 +126,7 @@ impl Space {
     }
 
     /// The chunks that their own nodes cannot take, being full or given up.
-    pub(crate) fn stranded(&self, census: &Census, roster: &Roster) -> NodeBytes {
+    pub fn stranded(&self, census: &Census, roster: &Roster) -> NodeBytes {
         let (owed, given_up) = (roster.owed(census), roster.given_up());
         if given_up.is_empty() && owed.iter().all(|(_, bytes)| bytes == 0) {
             return NodeBytes::default();

@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use mendfs_meta::IndexError;
+use mendfs_node::{NodeBytes, NodeId};
 use parking_lot::Mutex;
 
 use super::Space;
 use super::purpose::Purpose;
-use crate::meta::IndexError;
-use crate::node::{NodeBytes, NodeId};
 
 /// A size is stored again when it has changed by one part in this many.
 const DRIFT_DIVISOR: u64 = 16;
@@ -27,7 +27,7 @@ impl Sizes {
 
 impl Space {
     /// Takes note of the sizes of the members that are online.
-    pub(in crate::store) fn note_sizes(&self) {
+    pub fn note_sizes(&self) {
         let (seen, roster) = (self.books.read(), self.members.roster());
         let rooms = self.rooms(seen.census(), &roster, Purpose::Write, &NodeBytes::default());
         let taken = [self.used(seen.census(), &roster), roster.owed(seen.census()), self.booked(&roster)];
@@ -40,7 +40,7 @@ impl Space {
     }
 
     /// Stores those that have changed. Unless a commit `is_due` anyway, only one that has grown is worth one.
-    pub(crate) fn store_sizes(&self, is_due: bool) -> Result<(), IndexError> {
+    pub fn store_sizes(&self, is_due: bool) -> Result<(), IndexError> {
         let (stored, mut news) = (self.books.read().node_sizes()?, self.sizes.0.lock().clone());
         news.retain(|node, &mut size| match stored.get(node) {
             Some(&known) => size.abs_diff(known) > known / DRIFT_DIVISOR && (is_due || size > known),

@@ -2,15 +2,16 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use mendfs_base::file::Usage;
+use mendfs_membership::Roster;
+use mendfs_node::{NodeBytes, NodeId};
+use mendfs_planner::config::DEFAULT_POLICY;
+use mendfs_planner::plan::{self, Seat};
+
 use super::Space;
 use super::purpose::Purpose;
 use super::set_aside::{by_known_policy, preallocated_totals, usable_nodes};
-use crate::config::DEFAULT_POLICY;
-use crate::file::Usage;
-use crate::membership::Roster;
-use crate::node::{NodeBytes, NodeId};
-use crate::plan::{self, Seat};
-use crate::store::policies::{known_policy, later_policies};
+use crate::policies::{known_policy, later_policies};
 
 /// What a pool with no known limit shows as free.
 const MOST_FREE_BYTES: u64 = 1 << 50;
@@ -29,13 +30,13 @@ impl Free {
 }
 
 impl Space {
-    pub(crate) fn usage(&self) -> Usage {
+    pub fn usage(&self) -> Usage {
         let free_bytes = self.spare_bytes_with_later_policies();
         let seen = self.books.read();
         let preallocated_bytes: u64 = preallocated_totals(&seen, &self.members.roster()).values().sum();
         // A fault of the index stays with it, and the next operation reports it.
         let files = seen.file_count().unwrap_or(0);
-        Usage { total_bytes: seen.live_bytes() + preallocated_bytes + free_bytes, free_bytes, files, free_files: None }
+        Usage::new(seen.live_bytes() + preallocated_bytes, free_bytes, files)
     }
 
     /// The room of the default policy, and of those that it hands data on to. Nodes that they share count once.
@@ -52,7 +53,7 @@ impl Space {
     }
 
     /// How much more data a policy could store without touching preallocated room.
-    pub(crate) fn spare_bytes(&self, policy: &str) -> u64 {
+    pub fn spare_bytes(&self, policy: &str) -> u64 {
         self.lay_out_preallocations();
         let roster = self.members.roster();
         let policy = known_policy(policy, &roster.config);
@@ -62,7 +63,7 @@ impl Space {
 
     /// How many bytes would have no room if `totals` were preallocated in place of the present ones. That is 0 if no
     /// policy would have more than now.
-    pub(crate) fn lacking_to_preallocate(&self, totals: &[(String, u64)]) -> u64 {
+    pub fn lacking_to_preallocate(&self, totals: &[(String, u64)]) -> u64 {
         let roster = self.members.roster();
         let (wanted, present) = (by_known_policy(totals, &roster), preallocated_totals(&self.books.read(), &roster));
         let grows = wanted.iter().any(|(policy, &bytes)| present.get(policy).is_none_or(|&own| bytes > own));
@@ -90,7 +91,7 @@ impl Space {
 ///
 /// Policies that each take a part of what they could store alone fit together while, on each node, the parts of those
 /// that use it add up to no more than one.
-pub(crate) fn fullness(roster: &Roster, seats: &[Seat], amounts: &BTreeMap<String, u64>) -> f64 {
+pub fn fullness(roster: &Roster, seats: &[Seat], amounts: &BTreeMap<String, u64>) -> f64 {
     let mut on_nodes = BTreeMap::<NodeId, f64>::new();
     let mut fullest = 0.0_f64;
     for (name, &bytes) in amounts {

@@ -5,21 +5,21 @@
 
 use bytes::Bytes;
 
-use crate::stripe::layout::SYMBOL_GRAIN_BYTES;
+use crate::layout::SYMBOL_GRAIN_BYTES;
 
 /// A fingerprint is one part in this many of its symbol, within the bounds below.
 const DIVISOR: usize = 64;
 const FEWEST_GRAINS: usize = 4;
 const MOST_GRAINS: usize = 16;
 
-pub(in crate::stripe) fn fingerprint_bytes(symbol_bytes: usize) -> usize {
+pub fn fingerprint_bytes(symbol_bytes: usize) -> usize {
     (symbol_bytes / SYMBOL_GRAIN_BYTES / DIVISOR).clamp(FEWEST_GRAINS, MOST_GRAINS) * SYMBOL_GRAIN_BYTES
 }
 
 /// The fingerprints of symbols, side by side. Each grain of a symbol is added to one of its fingerprint, which the seed
 /// picks alike for all symbols. Every code treats each grain on its own and linearly, so the fingerprints of a stripe
 /// are a stripe too.
-pub(in crate::stripe) fn fingerprints(symbols: &[Bytes], seed: u64) -> Bytes {
+pub fn fingerprints(symbols: &[Bytes], seed: u64) -> Bytes {
     let symbol_bytes = symbols.first().map_or(0, Bytes::len);
     let (width, mut picker) = (fingerprint_bytes(symbol_bytes), Picker::new(seed));
     let grains = (width / SYMBOL_GRAIN_BYTES) as u32;
@@ -66,7 +66,7 @@ impl Picker {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::node::contract::pattern;
+    use mendfs_node::contract::pattern;
 
     #[test]
     fn fingerprints_are_those_of_every_release() {

@@ -8,16 +8,18 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
+use mendfs_base::text::{chain, listed};
+use mendfs_error::Error;
+use mendfs_fs::{Attributes, DirEntry, FileKind, Filesystem, FsError, Inode, Seek};
+use mendfs_jobs::report::Progress;
+use mendfs_membership::Member;
+use mendfs_node::environment::Environment;
+use mendfs_planner::config::PoolFile;
+use mendfs_store::OpenOptions;
+
 use self::target::{Folder, Name};
 use super::Volume;
-use crate::config::PoolFile;
-use crate::environment::Environment;
-use crate::error::Error;
-use crate::fs::{Attributes, DirEntry, FileKind, Filesystem, FsError, Inode, Seek};
-use crate::membership::Member;
-use crate::report::{Progress, Salvaged};
-use crate::store::OpenOptions;
-use crate::text::{chain, listed};
+use crate::report::Salvaged;
 
 const READ_BYTES: u64 = 4 << 20;
 const ENTRIES_A_STEP: usize = 256;
@@ -40,7 +42,7 @@ impl Volume {
         Self::salvage_in(config, Some(name), dir, progress, Environment::default()).await
     }
 
-    pub(crate) async fn salvage_in(
+    pub async fn salvage_in(
         config: PoolFile,
         snapshot: Option<&str>,
         dir: &Path,
@@ -49,8 +51,7 @@ impl Volume {
     ) -> Result<Salvaged, Error> {
         target::check(&config, dir)?;
         let environment = Environment { index_on_disk: false, ..environment.only_looking() };
-        let volume =
-            Self::open_in(config, OpenOptions { read_only: true, ..OpenOptions::default() }, environment).await?;
+        let volume = crate::open_in(config, OpenOptions::for_reading(), environment).await?;
         let copied = match snapshot.map_or(Ok(Inode::ROOT), |name| volume.healer.snapshotter.root_of(name)) {
             Ok(top) => {
                 volume.copy_out(top, dir, progress).await.map_err(|error| Error::Target(dir.to_owned(), error.into()))
@@ -236,7 +237,7 @@ impl<P: FnMut(Progress)> Copier<'_, P> {
                 file.write_all_at(&bytes, offset)?;
                 self.done_bytes += bytes.len() as u64;
                 let (done_bytes, total_bytes) = (self.done_bytes, self.total_bytes.max(self.done_bytes));
-                (self.progress)(Progress { job: "salvage".into(), done_bytes, total_bytes });
+                (self.progress)(Progress::new("salvage", done_bytes, total_bytes));
             }
         }
     }

@@ -10,11 +10,11 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use mendfs_base::file::{FileKind, Timestamp};
+use mendfs_error::Error;
+use mendfs_fs::Attributes;
+use mendfs_planner::config::{Place, PoolFile};
 use rustix::fs::{AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, Uid, XattrFlags};
-
-use crate::config::{Place, PoolFile};
-use crate::error::Error;
-use crate::file::{Attributes, FileKind, Timestamp};
 
 const PRIVATE_FILE: Mode = Mode::from_raw_mode(0o600);
 const PRIVATE_FOLDER: Mode = Mode::from_raw_mode(0o700);

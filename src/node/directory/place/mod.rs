@@ -12,9 +12,9 @@ use self::objects::Housekeeping;
 use super::ballast::{Ballast, is_full};
 use super::kept::KeptFiles;
 use super::owner::{Bid, Tenure};
-use crate::node::backend::{Identity, Medium, NodeError, Occupant, Survey};
-use crate::node::disk::{Disk, FileId, Kind, Open, Stat, found};
-use crate::node::marker::{self, MARKER_NAME, MOST_MARKER_BYTES, MOST_TOP_NAMES, home_name};
+use crate::backend::{Identity, Medium, NodeError, Occupant, Survey};
+use crate::disk::{Disk, FileId, Kind, Open, Stat, found};
+use crate::marker::{self, MARKER_NAME, MOST_MARKER_BYTES, MOST_TOP_NAMES, home_name};
 
 /// The blocking half of a directory node.
 pub(super) struct Place<D: Disk> {

@@ -11,14 +11,14 @@ use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
+use mendfs_net::Progress;
 
 use super::Place;
-use crate::net::Progress;
-use crate::node::backend::{Folder, Identity, NodeError, ObjectName, clamp_ranges};
-use crate::node::directory::log::LogFile;
-use crate::node::directory::{kept, transfer};
-use crate::node::disk::{Disk, FileId, Kind, Open, Stat, found};
-use crate::node::marker::{folder_name, home_name, is_object_name};
+use crate::backend::{Folder, Identity, NodeError, ObjectName, clamp_ranges};
+use crate::directory::log::LogFile;
+use crate::directory::{kept, transfer};
+use crate::disk::{Disk, FileId, Kind, Open, Stat, found};
+use crate::marker::{folder_name, home_name, is_object_name};
 
 const INCOMING: &str = "incoming";
 
@@ -35,7 +35,7 @@ pub(super) struct Housekeeping {
 }
 
 impl<D: Disk> Place<D> {
-    pub(in crate::node::directory) fn read(
+    pub(in crate::directory) fn read(
         &self,
         identity: Identity,
         name: &ObjectName,
@@ -57,7 +57,7 @@ impl<D: Disk> Place<D> {
     }
 
     /// A short read from a file that an earlier one has left open.
-    pub(in crate::node::directory) fn read_kept(
+    pub(in crate::directory) fn read_kept(
         &self,
         identity: Identity,
         name: &ObjectName,
@@ -83,7 +83,7 @@ impl<D: Disk> Place<D> {
         Ok(Some((file, len)))
     }
 
-    pub(in crate::node::directory) fn put(
+    pub(in crate::directory) fn put(
         &self,
         identity: Identity,
         name: &ObjectName,
@@ -112,7 +112,7 @@ impl<D: Disk> Place<D> {
     }
 
     /// Fills a temporary file with `write`, and makes it `name` in `folder`, atomically and durably.
-    pub(in crate::node::directory) fn install(
+    pub(in crate::directory) fn install(
         &self,
         home: &D::Handle,
         folder: &D::Handle,
@@ -166,7 +166,7 @@ impl<D: Disk> Place<D> {
         swept
     }
 
-    pub(in crate::node::directory) fn append(
+    pub(in crate::directory) fn append(
         &self,
         identity: Identity,
         name: &ObjectName,
@@ -213,7 +213,7 @@ impl<D: Disk> Place<D> {
         if linked.is_some_and(|linked| linked.id == written) { Ok(()) } else { Err(NodeError::Gone) }
     }
 
-    pub(in crate::node::directory) fn list(
+    pub(in crate::directory) fn list(
         &self,
         identity: Identity,
         folder: Folder,
@@ -249,7 +249,7 @@ impl<D: Disk> Place<D> {
         LogFile { disk: &self.disk, name, file: &file, len }.end().map(Some)
     }
 
-    pub(in crate::node::directory) fn remove(
+    pub(in crate::directory) fn remove(
         &self,
         identity: Identity,
         names: &[ObjectName],

@@ -1,0 +1,140 @@
+//! Files and directories. Knows nothing of FUSE, and leaves checking permissions to its caller.
+//!
+//! Each operation is one transaction, so it is committed whole or not at all. One that changes no data may be dropped
+//! while it waits, and has then changed nothing.
+
+mod access_list;
+mod allocate;
+mod attributes;
+mod clock;
+mod copy;
+mod create;
+mod data;
+mod error;
+mod flags;
+
+mod listing;
+mod names;
+mod quotas;
+mod rename;
+mod snapshots;
+mod values;
+mod write;
+mod xattrs;
+
+use std::sync::Arc;
+
+pub use mendfs_base::file::{FileFlags, FileKind, Inode, Limits, NewFile, Timestamp, Usage};
+use mendfs_base::tasks::joined;
+use mendfs_error::Error;
+use mendfs_meta::{InodeRecord, Transaction};
+use mendfs_planner::config::DEFAULT_POLICY;
+use mendfs_rebalance::Reclaimer;
+use mendfs_snapshot::Snapshotter;
+use mendfs_store::{Purpose, RowRoom, Store};
+
+pub use self::access_list::{ACCESS_LIST_XATTR, DEFAULT_LIST_XATTR};
+pub use self::error::FsError;
+pub use self::snapshots::SNAPSHOTS_NAMES;
+pub use self::values::{AttrChange, Attributes, DirEntry, Quota, RenameMode, Seek, XattrMode};
+pub use self::xattrs::POLICY_XATTR;
+
+/// The files of an open volume.
+#[derive(Clone)]
+pub struct Filesystem {
+    store: Arc<Store>,
+    reclaimer: Arc<Reclaimer>,
+    snapshotter: Arc<Snapshotter>,
+}
+
+impl Filesystem {
+    #[doc(hidden)]
+    pub fn new(store: Arc<Store>, reclaimer: Arc<Reclaimer>, snapshotter: Arc<Snapshotter>) -> Self {
+        Self { store, reclaimer, snapshotter }
+    }
+
+    /// Returns once every change so far, to any file, is durable.
+    pub async fn fsync(&self) -> Result<(), FsError> {
+        let mut waits_since = None;
+        loop {
+            match self.store.log.commit().await {
+                Err(Error::NoSpace) => {
+                    // Data that is coded takes less room than its copies in the journal.
+                    let _the_commit_tells = self.store.open.seal_all().await;
+                    return Ok(self.store.checkpointer.commit().await?);
+                }
+                Err(error) if self.store.members.outwait(&error, &mut waits_since).await => {}
+                outcome => return Ok(outcome?),
+            }
+        }
+    }
+
+    /// What `df` shows.
+    pub fn usage(&self) -> Usage {
+        self.store.space.usage()
+    }
+
+    /// With those that are held and have no name.
+    #[doc(hidden)]
+    #[cfg(feature = "test-support")]
+    pub fn file_count(&self) -> u64 {
+        self.store.read().file_count().unwrap()
+    }
+
+    /// Counts one more reference to a file. A file with no name lives until all are forgotten.
+    ///
+    /// [`Self::lookup`], [`Self::create`] and [`Self::link`] count one themselves.
+    pub fn remember(&self, inode: Inode) {
+        self.store.books.holds.remember(inode);
+    }
+
+    /// Gives up `count` references to a file.
+    pub fn forget(&self, inode: Inode, count: u64) {
+        self.store.books.forget(inode, count);
+    }
+
+    /// Makes one change, given the present moment. It is made again if it had to be undone for want of room.
+    async fn change<T>(&self, make: impl Fn(&mut Transaction, Timestamp) -> Result<T, FsError>) -> Result<T, FsError> {
+        self.store.change_tree(|change| self.stamped(change, &make)).await
+    }
+
+    /// Makes one change that adds something new to the metadata, if the nodes have room for that.
+    async fn grow<T>(&self, make: impl Fn(&mut Transaction, Timestamp) -> Result<T, FsError>) -> Result<T, FsError> {
+        if self.store.books.row_room() > RowRoom::Plenty {
+            self.store.members.check_writable()?;
+            // In a task of its own, so that a caller that gives up leaves no move half done.
+            joined(self.store.world.runtime.spawn(self.clone().make_room_for_rows())).await?;
+        }
+        self.within_quotas(|| self.store.grow_tree(|change| self.stamped(change, &make))).await
+    }
+
+    fn stamped<T>(&self, change: &mut Transaction, make: impl Fn(&mut Transaction, Timestamp) -> T) -> T {
+        self.store.activity.note_changed();
+        make(change, self.now())
+    }
+
+    async fn make_room_for_rows(self) -> Result<(), Error> {
+        let mut search = self.reclaimer.search_for_space().await;
+        while self.store.books.row_room() > RowRoom::Plenty {
+            search.widen(DEFAULT_POLICY, Purpose::Rows).await?;
+        }
+        Ok(())
+    }
+}
+
+fn file(txn: &Transaction, inode: Inode) -> Result<InodeRecord, FsError> {
+    txn.file(inode)?.ok_or(FsError::NotFound)
+}
+
+fn directory(txn: &Transaction, inode: Inode) -> Result<InodeRecord, FsError> {
+    Some(file(txn, inode)?).filter(|record| record.kind == FileKind::Directory).ok_or(FsError::NotDirectory)
+}
+
+fn regular(txn: &Transaction, inode: Inode) -> Result<InodeRecord, FsError> {
+    let record = file(txn, inode)?;
+    match record.kind {
+        FileKind::Regular => Ok(record),
+        FileKind::Directory => Err(FsError::IsDirectory),
+        _ => Err(FsError::Invalid),
+    }
+}

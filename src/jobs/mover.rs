@@ -1,0 +1,211 @@
+//! Moving data into new stripes: the one operation under compaction, re-encoding, draining and rebalancing.
+//!
+//! A new stripe is written whole and in private. Only then do the extents that have not changed
+//! meanwhile turn to it, so moving is safe beside any other work.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use mendfs_error::Error;
+use mendfs_membership::SURVEY_DEADLINE;
+use mendfs_meta::{Extent, Transaction, UserWalk};
+use mendfs_planner::config::DEFAULT_POLICY;
+use mendfs_store::{Booking, Dealer, Purpose, RowRoom, Store, policy_of};
+use mendfs_stripe::{StripeId, StripeRecord};
+
+use crate::coverage::Coverage;
+use crate::flights::Flights;
+use crate::relocation::relocate;
+use crate::walk::users_in_steps;
+
+/// Bounds the rows that one stripe changes at once.
+pub const MOST_EXTENTS: usize = 8192;
+/// The extents on their way to one policy. A hot policy has a lane for each file of a group.
+struct Queue {
+    lanes: Vec<(VecDeque<Extent>, usize)>,
+    booking: Option<Booking>,
+    /// The shared data that has been queued, by lane and stripe, so that it moves once.
+    shared: BTreeMap<(usize, StripeId), Coverage>,
+}
+
+impl Queue {
+    /// The parts of an extent that have not been queued through another, which now count as queued.
+    fn claim(&mut self, lane: usize, extent: Extent) -> Vec<Extent> {
+        let pieces =
+            self.shared.entry((lane, extent.stripe)).or_default().insert(extent.offset..extent.offset + extent.len);
+        let new = pieces.into_iter().filter(|(_, is_queued)| !is_queued);
+        new.map(|(piece, _)| extent.within_stripe(piece.start as usize..piece.end as usize)).collect()
+    }
+}
+
+/// Moves extents, each to the policy given with it.
+pub struct Movers {
+    store: Arc<Store>,
+    purpose: Purpose,
+    queues: BTreeMap<String, Queue>,
+    flights: Flights<Result<Option<Error>, Error>>,
+    /// Placements to use in place of the current ones.
+    pub targets: BTreeMap<String, Arc<Dealer>>,
+    /// Whether the moves mend a loss, and so belong in the ledger.
+    pub is_repair: bool,
+    /// Why some extent had to stay where it was.
+    unreadable: Option<Error>,
+}
+
+impl Movers {
+    pub fn new(store: &Arc<Store>, purpose: Purpose) -> Self {
+        let flights = Flights::new(store.world.budget.moving_bytes() as u64);
+        Self {
+            store: store.clone(),
+            purpose,
+            queues: BTreeMap::new(),
+            flights,
+            targets: BTreeMap::new(),
+            is_repair: false,
+            unreadable: None,
+        }
+    }
+
+    /// Queues an extent for one lane of a policy. Call [`Self::pump`] soon after.
+    pub fn push(&mut self, seen: &Transaction, policy: &str, lane: usize, extent: Extent) -> Result<(), Error> {
+        let empty = || Queue {
+            lanes: vec![Default::default(); lanes_of(&self.store, policy)],
+            booking: None,
+            shared: BTreeMap::new(),
+        };
+        let queue = self.queues.entry(policy.to_owned()).or_insert_with(empty);
+        let parts = if seen.shared_bytes(extent)? > 0 { queue.claim(lane, extent) } else { vec![extent] };
+        if let Some((extents, bytes)) = queue.lanes.get_mut(lane) {
+            *bytes += parts.iter().map(|part| part.len as usize).sum::<usize>();
+            extents.extend(parts);
+        }
+        Ok(())
+    }
+
+    /// Queues an extent for the policy that it has, and if it is hot, for the lane that it has.
+    pub fn push_as_is(&mut self, seen: &Transaction, extent: Extent, record: &StripeRecord) -> Result<(), Error> {
+        let (layout, config) = (seen.layout_of(record), self.store.roster().config.clone());
+        let lanes = lanes_of(&self.store, &layout.policy);
+        if config.policies.contains_key(&layout.policy) && lanes == layout.lanes() {
+            return self.push(seen, &layout.policy, record.lane_of(extent.offset, lanes), extent);
+        }
+        let file = seen.file(extent.inode)?.filter(|_| !extent.life.is_past());
+        self.push(seen, file.as_ref().map_or(DEFAULT_POLICY, |file| policy_of(file, &config)), 0, extent)
+    }
+
+    /// Moves everything out of a stripe.
+    pub async fn empty(&mut self, stripe: StripeId) -> Result<(), Error> {
+        let store = self.store.clone();
+        for users in users_in_steps(&store.books, UserWalk::new(stripe)) {
+            {
+                let (users, seen) = (users?, store.read());
+                let Some(record) = seen.record(stripe)? else { break };
+                users.into_iter().try_for_each(|extent| self.push_as_is(&seen, extent, &record))?;
+            }
+            tokio::task::coop::consume_budget().await;
+        }
+        self.pump().await
+    }
+
+    /// Starts to write every stripe that the queues can fill.
+    pub async fn pump(&mut self) -> Result<(), Error> {
+        self.launch(false).await
+    }
+
+    /// Returns when everything has moved. Extents that cannot be read stay, and give the error.
+    pub async fn finish(&mut self) -> Result<(), Error> {
+        self.launch(true).await?;
+        self.land_all().await?;
+        self.unreadable.take().map_or(Ok(()), Err)
+    }
+
+    async fn launch(&mut self, even_short: bool) -> Result<(), Error> {
+        for policy in self.queues.keys().cloned().collect::<Vec<_>>() {
+            let Some(mut queue) = self.queues.remove(&policy) else { continue };
+            while queue.lanes.iter().any(|(extents, _)| !extents.is_empty()) {
+                let booking = match queue.booking.take() {
+                    Some(booking) => booking,
+                    None => self.book(&policy).await?,
+                };
+                let (weight, lane_bytes) = (booking.data_bytes() as u64, booking.data_bytes() / queue.lanes.len());
+                if !even_short
+                    && queue.lanes.iter().all(|(extents, bytes)| *bytes < lane_bytes && extents.len() < MOST_EXTENTS)
+                {
+                    queue.booking = Some(booking);
+                    break;
+                }
+                let lanes = queue.lanes.iter_mut().map(|lane| take_front(lane, lane_bytes)).collect();
+                while let Some((_, landed)) = self.flights.make_room(weight).await {
+                    self.unreadable = landed?.or(self.unreadable.take());
+                }
+                self.flights.launch(weight, relocate(self.store.clone(), booking, lanes, self.is_repair));
+            }
+            self.queues.insert(policy, queue);
+        }
+        Ok(())
+    }
+
+    async fn land_all(&mut self) -> Result<(), Error> {
+        while let Some((_, landed)) = self.flights.next().await {
+            self.unreadable = landed?.or(self.unreadable.take());
+        }
+        Ok(())
+    }
+
+    async fn book(&mut self, policy: &str) -> Result<Booking, Error> {
+        let (store, target) = (self.store.clone(), self.targets.get(policy).cloned());
+        store.gate.admit().await?;
+        // Moves between policies add rows, for the snapshots that stay behind.
+        if self.purpose == Purpose::Move && store.books.row_room() > RowRoom::Low {
+            return Err(Error::NoSpace);
+        }
+        let mut booking = match &target {
+            Some(target) => store.space.book_from(target, self.purpose).ok_or(Error::NoSpace),
+            None => store.space.book(policy, self.purpose).await,
+        };
+        if matches!(booking, Err(Error::NoSpace)) {
+            // The stripes that were emptied so far give their space back only now.
+            self.land_all().await?;
+            store.settle_space().await?;
+            booking = match target.map(|target| store.space.book_from(&target, self.purpose)) {
+                Some(Some(booking)) => Ok(booking),
+                // Only the target is known to give back what it takes of the reserve.
+                Some(None) if self.purpose == Purpose::Rebalance => store.space.book(policy, Purpose::Move).await,
+                _ => store.space.book(policy, self.purpose).await,
+            };
+        }
+        booking
+    }
+}
+
+/// Runs a move, and again if a node failed under it: the next plan goes round that node.
+pub async fn persist<F: Future<Output = Result<(), Error>>>(store: &Store, job: impl Fn() -> F) -> Result<(), Error> {
+    let mut retries = 0..2;
+    loop {
+        match job().await {
+            Err(Error::Incomplete(_)) if retries.next().is_some() => store.members.look(SURVEY_DEADLINE, true).await,
+            outcome => return outcome,
+        }
+    }
+}
+
+/// How many files a policy codes across each other. As the default policy it stripes like any other.
+fn lanes_of(store: &Store, policy: &str) -> usize {
+    let hot_files = store.roster().config.policies.get(policy).and_then(|policy| policy.hot_files());
+    hot_files.filter(|_| policy != DEFAULT_POLICY).unwrap_or(1)
+}
+
+/// Up to `bytes` from the front of a lane, cutting the last extent if need be.
+fn take_front((extents, queued_bytes): &mut (VecDeque<Extent>, usize), mut bytes: usize) -> Vec<Extent> {
+    let mut taken = Vec::new();
+    while let Some(extent) = extents.pop_front_if(|_| bytes > 0 && taken.len() < MOST_EXTENTS) {
+        let (front, rest) =
+            (extent.within(0..extent.start + bytes as u64), extent.within(extent.start + bytes as u64..u64::MAX));
+        if rest.len > 0 {
+            extents.push_front(rest);
+        }
+        (bytes, *queued_bytes) = (bytes - front.len as usize, *queued_bytes - front.len as usize);
+        taken.push(front);
+    }
+    taken
+}

@@ -1,0 +1,105 @@
+//! Writing one stripe of moved data, and turning extents to it.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use mendfs_base::buffer::Buffer;
+use mendfs_codes::Positions;
+use mendfs_error::Error;
+use mendfs_meta::Extent;
+use mendfs_store::{Booking, Store, draft};
+use mendfs_stripe::Layout;
+use parking_lot::Mutex;
+
+use crate::ledger::Entry;
+use crate::repointing::{Copied, Repointing};
+
+/// Writes one stripe and turns the extents to it. Returns why some could not be read, if so.
+pub async fn relocate(
+    store: Arc<Store>,
+    booking: Booking,
+    lanes: Vec<Vec<Extent>>,
+    is_repair: bool,
+) -> Result<Option<Error>, Error> {
+    let memory = store.moving.take(booking.data_bytes()).await;
+    let (layout, tap) = (&booking.layout().clone(), Mutex::default());
+    let mut fetched = store.reader.read_extents(&lanes.concat(), Some(&tap)).await.into_iter();
+    let (mut readable, mut unreadable) = (vec![Vec::new(); lanes.len()], None);
+    for (lane, extents) in lanes.iter().enumerate() {
+        for (&extent, outcome) in extents.iter().zip(&mut fetched) {
+            match outcome {
+                Ok(pieces) => readable[lane].push((extent, pieces)),
+                Err(error) if store.read().is_in_use(extent)? => unreadable = Some(error),
+                Err(_) => {}
+            }
+        }
+    }
+    let Some(Joined { data, data_bytes, offsets }) = join(layout, readable) else { return Ok(unreadable) };
+
+    let (admissions, id) = (store.members.admissions(), store.books.change(|change| change.new_stripe_id())?);
+    let (stripe, data) = draft((&store.world, &store.members), id, layout, data, data_bytes).await;
+    let all = Positions::all(layout.nodes.len());
+    let unrecorded = store.garbage.expect(&stripe, all);
+    let put = stripe.write(data, all).await;
+    store.gate.admit().await?;
+    if put.stored & stripe.online() != all {
+        return Err(store.roster().refusal(&stripe, &put));
+    }
+    let mut repointing = store.books.change(|change| {
+        change.put_record(id, &stripe.record, layout)?;
+        let repointing = Repointing::begin(&store, &stripe, change, offsets)?;
+        change.note_sealed(id, booking.data_bytes())?;
+        if is_repair {
+            let (mut entry, roster) = (Entry { helpers: tap.into_inner(), ..Entry::default() }, store.roster());
+            entry.count_stored(&roster, &stripe, all);
+            change.add_to_ledger(&entry.account(&roster, &layout.policy, "re-encode", true))?;
+        }
+        change.publish();
+        // Under the transaction, so that the stripe is never counted twice, or not at all.
+        drop(booking);
+        unrecorded.recorded();
+        Ok::<_, Error>(repointing)
+    })?;
+    drop(memory);
+    store.doubts.want_stock_if(admissions != store.members.admissions());
+    while !repointing.is_done() {
+        store.gate.admit().await?;
+        store.books.change(|change| {
+            let needs_room = repointing.parts_from_snapshots(change);
+            repointing.resume(change)?;
+            if needs_room && !change.fits()? { Err(Error::NoSpace) } else { Ok(()) }
+        })?;
+        tokio::task::yield_now().await;
+    }
+    Ok(unreadable)
+}
+
+struct Joined {
+    data: Bytes,
+    data_bytes: usize,
+    offsets: Vec<Copied>,
+}
+
+/// Lays the extents of each lane side by side. Several lanes each start at a data symbol of their own.
+fn join(layout: &Layout, lanes: Vec<Vec<(Extent, Vec<Bytes>)>>) -> Option<Joined> {
+    let lengths = lanes.iter().map(|lane| lane.iter().map(|(extent, _)| extent.len as usize).sum::<usize>());
+    let longest = lengths.max().filter(|&bytes| bytes > 0)?;
+    // Frames have padding of their own.
+    let padded_bytes =
+        if layout.is_always_framed() { longest * lanes.len() } else { layout.padded_bytes(longest * lanes.len()) };
+    let data_bytes = if lanes.len() == 1 { longest } else { padded_bytes };
+    let (mut buffer, mut offsets) = (Buffer::for_overwrite(padded_bytes), Vec::new());
+    let lane_bytes = padded_bytes / lanes.len();
+    for (start, lane) in (0..).step_by(lane_bytes).zip(lanes) {
+        let mut filled = start;
+        for (extent, pieces) in lane {
+            offsets.push((extent, filled as u32));
+            for piece in pieces {
+                buffer[filled..filled + piece.len()].copy_from_slice(&piece);
+                filled += piece.len();
+            }
+        }
+        buffer[filled..start + lane_bytes].fill(0);
+    }
+    Some(Joined { data: buffer.freeze(), data_bytes, offsets })
+}

@@ -1,0 +1,195 @@
+//! What may run together, what gives way, and how far the long jobs are.
+//!
+//! A job runs while it holds its lanes, so two that share a lane never run together. A job that holds some may ask only
+//! for later ones, which is why none waits for another in a circle.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use mendfs_store::{Activity, Store};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, Semaphore, SemaphorePermit};
+
+use crate::report::Progress;
+
+/// For this long after a read or a write, background work holds back.
+const BUSY_FOR: Duration = Duration::from_millis(200);
+/// Without changes for this long, the pool is idle.
+const IDLE_AFTER: Duration = Duration::from_secs(3);
+
+/// What every job is made from.
+pub type Base = (Arc<Store>, Arc<Scheduler>);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Lane {
+    Reclaiming,
+    Scrubbing,
+    Repairing,
+    Placing,
+    Draining,
+    Compacting,
+    Members,
+}
+
+const LANES: usize = Lane::Members as usize + 1;
+
+/// Of those that show their progress, the most urgent comes first and is the one shown.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Job {
+    Repair,
+    Drain,
+    /// Moving data after a change of its policy or of the pool file, or by its age.
+    Recode,
+    Scrub,
+    Compact,
+    /// Coding hot files across each other.
+    Group,
+    /// Taking up a pool file.
+    Apply,
+    /// Replacing members and taking their stock.
+    Keep,
+    /// A writer's search for space.
+    Reclaim,
+}
+
+impl Job {
+    fn lanes(self) -> &'static [Lane] {
+        match self {
+            Self::Repair => &[Lane::Repairing],
+            Self::Drain => &[Lane::Draining],
+            Self::Recode => &[Lane::Placing],
+            Self::Scrub => &[Lane::Scrubbing],
+            Self::Compact => &[Lane::Compacting],
+            // The others would take what is left in the old stripes from under the move, and leave it ungrouped.
+            Self::Group => &[Lane::Placing, Lane::Draining, Lane::Compacting],
+            Self::Apply => &[Lane::Placing, Lane::Members],
+            // Repair takes stock in this lane, and so sees the losses that belong together.
+            Self::Keep => &[Lane::Members],
+            Self::Reclaim => &[Lane::Reclaiming],
+        }
+    }
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Repair | Self::Keep => "repair",
+            Self::Drain | Self::Recode | Self::Group | Self::Apply => "re-encode",
+            Self::Scrub => "scrub",
+            Self::Compact | Self::Reclaim => "compact",
+        }
+    }
+}
+
+pub struct Scheduler {
+    activity: Arc<Activity>,
+    /// With how many wait for each.
+    lanes: [(Semaphore, AtomicUsize); LANES],
+    board: Mutex<BTreeMap<Job, Progress>>,
+    pub repair_wanted: Notify,
+}
+
+/// The right to run a job.
+pub struct Turn<'a>(Vec<(SemaphorePermit<'a>, &'a AtomicUsize)>);
+
+/// Shows a job until it is dropped.
+pub struct Gauge<'a>(&'a Scheduler, Job);
+
+struct Waiting<'a>(&'a AtomicUsize);
+
+impl Scheduler {
+    pub fn new(activity: Arc<Activity>) -> Self {
+        let lanes = std::array::from_fn(|_| (Semaphore::new(1), AtomicUsize::new(0)));
+        Self { activity, lanes, board: Mutex::default(), repair_wanted: Notify::new() }
+    }
+
+    pub async fn turn(&self, job: Job) -> Turn<'_> {
+        let mut held = Vec::new();
+        for (lane, waiters) in job.lanes().iter().map(|&lane| &self.lanes[lane as usize]) {
+            waiters.fetch_add(1, Relaxed);
+            let _waiting = Waiting(waiters);
+            held.push((lane.acquire().await.expect("no lane is ever closed"), waiters));
+        }
+        Turn(held)
+    }
+
+    /// Whether files are being read or written. Repair and scrub then hold back.
+    pub fn is_busy(&self) -> bool {
+        self.activity.served().is_some_and(|served| served.elapsed() < BUSY_FOR)
+    }
+
+    /// Whether files have been left unchanged for a while. Until then compaction takes only the emptiest stripes.
+    pub fn is_idle(&self) -> bool {
+        self.activity.changed().is_none_or(|changed| changed.elapsed() >= IDLE_AFTER)
+    }
+
+    pub fn show(&self, job: Job, total_bytes: u64) -> Gauge<'_> {
+        self.board.lock().insert(job, Progress::new(job.name(), 0, total_bytes));
+        Gauge(self, job)
+    }
+
+    pub fn is_showing(&self, job: Job) -> bool {
+        self.board.lock().contains_key(&job)
+    }
+
+    /// How far the most urgent long job is.
+    pub fn progress(&self) -> Option<Progress> {
+        self.board.lock().values().next().cloned()
+    }
+}
+
+impl Turn<'_> {
+    /// Whether another job waits for this one. A scheduled scrub then gives way, since only a command can be waiting.
+    pub fn is_awaited(&self) -> bool {
+        self.0.iter().any(|(_, waiters)| waiters.load(Relaxed) > 0)
+    }
+}
+
+impl Gauge<'_> {
+    pub fn advance(&self, bytes: u64) {
+        if let Some(progress) = self.0.board.lock().get_mut(&self.1) {
+            progress.done_bytes += bytes;
+            progress.total_bytes = progress.total_bytes.max(progress.done_bytes);
+        }
+    }
+}
+
+impl Drop for Gauge<'_> {
+    fn drop(&mut self) {
+        self.0.board.lock().remove(&self.1);
+    }
+}
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+
+    use super::Job::*;
+    use super::*;
+
+    #[test]
+    fn two_jobs_run_together_unless_they_would_get_in_each_others_way() {
+        let scheduler = Scheduler::new(Arc::default());
+        let apart = [(Recode, Group), (Drain, Group), (Compact, Group), (Group, Apply), (Recode, Apply), (Apply, Keep)];
+        let jobs = [Repair, Drain, Recode, Scrub, Compact, Group, Apply, Keep, Reclaim];
+        for (one, other) in jobs.into_iter().flat_map(|one| jobs.map(|other| (one, other))) {
+            assert!(one.lanes().is_sorted());
+            let (running, mut next) = (scheduler.turn(one).now_or_never().unwrap(), Box::pin(scheduler.turn(other)));
+            let waits = one == other || apart.contains(&(one.min(other), one.max(other)));
+            assert_eq!(
+                ((&mut next).now_or_never().is_none(), running.is_awaited()),
+                (waits, waits),
+                "{one:?}, {other:?}"
+            );
+            drop(next);
+            assert!(!running.is_awaited());
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! Storage nodes: one narrow trait, its back ends, and the wrapper that times, throttles and counts.
+
+mod amounts;
+mod backend;
+mod bucket;
+#[cfg(any(test, feature = "test-support"))]
+pub mod contract;
+mod directory;
+pub mod disk;
+pub mod environment;
+mod link;
+mod long_calls;
+pub mod marker;
+mod onlooker;
+pub mod protocol;
+mod real_disk;
+mod remote;
+mod throttle;
+
+use std::sync::Arc;
+
+use mendfs_net::{Channel, Secret};
+use mendfs_planner::config::{NodeConfig, Place};
+
+pub use self::amounts::NodeBytes;
+pub use self::backend::{
+    Backend, CHUNK_FOLDERS, Folder, Identity, Medium, NodeError, NodeId, ObjectName, Occupant, PoolId, Space, Survey,
+    Worker,
+};
+use self::bucket::{Address, Bucket};
+pub use self::directory::Directory;
+#[cfg(feature = "test-support")]
+pub use self::directory::parse_untrusted_owner;
+pub use self::link::{Absence, Contact, Link, Written};
+pub use self::onlooker::Onlooker;
+pub use self::real_disk::{RealDisk, in_place};
+pub use self::remote::{Remote, asked_bytes};
+pub use self::throttle::Throttle;
+
+/// The back end for a node. Does not touch the node.
+pub fn connect(node: &NodeConfig) -> Result<Arc<dyn Backend>, NodeError> {
+    Ok(match (&node.server, &node.place) {
+        (Some(server), _) => {
+            Arc::new(Remote::new(&server.address, &Channel::dial(&Secret::read(&server.secret_file)?)))
+        }
+        (None, Place::Directory(path)) => Arc::new(Directory::new(RealDisk, path.clone())),
+        (None, Place::Bucket { bucket, prefix, endpoint, region }) => {
+            let (endpoint, region, profile) = (endpoint.as_deref(), region.as_deref(), node.profile.as_deref());
+            Arc::new(Bucket::new(Address { bucket, prefix, endpoint, region, profile }, |name| {
+                std::env::var(name).ok()
+            })?)
+        }
+    })
+}

@@ -1,0 +1,18 @@
+//! The jobs that move stored data: compaction, ageing, re-encoding, draining, and taking up an edited pool file.
+
+mod ager;
+mod compactor;
+mod drainer;
+mod grouper;
+mod rebalancer;
+mod reclaimer;
+mod recoder;
+pub mod report;
+
+pub use self::ager::Ager;
+pub use self::compactor::{Compactor, Zeal};
+pub use self::drainer::{Drainer, check_dispensable};
+pub use self::grouper::Grouper;
+pub use self::rebalancer::Rebalancer;
+pub use self::reclaimer::Reclaimer;
+pub use self::recoder::Recoder;

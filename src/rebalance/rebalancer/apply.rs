@@ -1,0 +1,257 @@
+//! Taking up an edited pool file.
+
+use std::sync::Arc;
+
+use mendfs_base::tasks::offload;
+use mendfs_base::text::chain;
+use mendfs_cipher::KeyError;
+use mendfs_error::Error;
+use mendfs_jobs::mover::persist;
+use mendfs_jobs::scheduler::Job;
+use mendfs_membership::{Member, Role, Roster, SURVEY_DEADLINE, View};
+use mendfs_node::{Medium, NodeId, Occupant, Survey};
+use mendfs_planner::config::{DEFAULT_POLICY, PoolFile};
+use mendfs_planner::plan::{self, Seat};
+use mendfs_store::{Purpose, fullness, known_policy, preallocated_totals, with_stand_ins};
+use mendfs_stripe::Layout;
+
+use super::{Rebalancer, Target};
+use crate::report::Rebalance;
+
+/// Writers go on between two estimates of how full the pool is.
+const NO_FULLER: f64 = 1.01;
+
+/// How the members change.
+#[derive(Clone, Default)]
+struct Changes {
+    joining: Vec<Member>,
+    /// Members that were given up, and whose place is there and unmarked: an earlier `apply` may have failed to mark it.
+    returning: Vec<Member>,
+    roles: Vec<(NodeId, Role)>,
+}
+
+impl Changes {
+    fn newcomers(&self) -> impl Iterator<Item = &Member> {
+        self.joining.iter().chain(&self.returning)
+    }
+
+    fn make(&self, view: &mut View) {
+        view.members.extend(self.joining.iter().cloned());
+        self.returning.iter().for_each(|member| view.member_mut(member.id).rejoin());
+        self.roles.iter().for_each(|&(node, role)| {
+            let member = view.member_mut(node);
+            (member.role, member.given_up) = (role, false);
+        });
+    }
+}
+
+impl Rebalancer {
+    pub async fn apply(&self, config: PoolFile, dry_run: bool) -> Result<Rebalance, Error> {
+        let store = &self.store;
+
+        // Data that has yet to leave a policy must not be weakened with it. What cannot move now may be why the pool
+        // file was edited.
+        if !dry_run && let Err(error) = self.recoder.recode().await {
+            tracing::debug!("cannot re-encode before the pool file is applied: {}", chain(&error));
+        }
+        let turn = self.scheduler.turn(if dry_run { Job::Keep } else { Job::Apply }).await;
+        store.members.look(SURVEY_DEADLINE, true).await;
+        let lacks_room = store.epoch.lacks_room();
+        if !dry_run && !lacks_room {
+            store.members.check_writable()?;
+            store.open.seal_all().await.ok();
+        }
+        let before = store.roster();
+        let config = with_stand_ins(&Arc::new(config), &before, store.read().census());
+        if config.index != before.config.index {
+            return Err(Error::IndexMoved);
+        }
+        if config.key_file.is_some() && before.view.lock.is_none() {
+            return Err(KeyError::NotEncrypted.into());
+        }
+        let changes = self.changes(&before, &config).await?;
+        let mut view = before.view.clone();
+        changes.make(&mut view);
+        let report = self.foresee(&before, Arc::new(before.with(config.clone(), view)), &changes).await?;
+        if dry_run {
+            return Ok(report);
+        }
+
+        let edit = changes.clone();
+        if lacks_room {
+            // Nothing can be committed until the newcomers have made room.
+            store.members.reconfigure(config).await?;
+            store.epoch.change_view_without_journal(move |view| edit.make(view)).await?;
+            self.mark_newcomers(&changes).await?;
+            store.epoch.try_again().await?;
+            self.note_intent(&changes).await?;
+        } else {
+            // The intent is durable first, so that a crash at any later point still ends in the new placement.
+            self.note_intent(&changes).await?;
+            store.members.reconfigure(config).await?;
+            store.log.change_view(move |view| edit.make(view)).await?;
+            self.mark_newcomers(&changes).await?;
+        }
+        store.log.relocate().await?;
+        drop(turn);
+        persist(&self.store, || self.drainer.drain()).await?;
+        persist(&self.store, || self.rebalance()).await?;
+        store.checkpointer.commit_tidily(false).await?;
+        self.store.checkpointer.mend().await?;
+        Ok(report)
+    }
+
+    async fn note_intent(&self, changes: &Changes) -> Result<(), Error> {
+        self.store.members.check_writable()?;
+        self.store.books.edit(|change| {
+            change.set_rebalancing(true);
+            // A former node may have had the same name.
+            changes.joining.iter().for_each(|member| change.forget_damage(&member.name));
+        });
+        self.store.checkpointer.commit().await
+    }
+
+    async fn mark_newcomers(&self, changes: &Changes) -> Result<(), Error> {
+        let store = &self.store;
+        store.members.look(SURVEY_DEADLINE, true).await;
+        for member in changes.newcomers() {
+            let node_error = |source| Error::Node { name: member.name.clone(), source };
+            let (entry, _) = store.roster().named(&member.name)?;
+            let (survey, backend) = store.members.survey_entry(entry).await.map_err(node_error)?;
+            // A disk that has been unmounted since it was looked at must not leave its mount point to be filled.
+            let survey = Survey { medium: member.medium, ..survey };
+            store.members.claim(member.id, survey, backend).await.map_err(node_error)?;
+        }
+        store.members.look(SURVEY_DEADLINE, true).await;
+        Ok(())
+    }
+
+    async fn changes(&self, before: &Roster, config: &Arc<PoolFile>) -> Result<Changes, Error> {
+        let after = before.with(config.clone(), before.view.clone());
+        let mut changes = Changes::default();
+        for (entry, node) in config.nodes.iter().enumerate() {
+            let member = after.member_at(entry);
+            if let Some(member) = member.filter(|member| !(member.has_left() && before.entry(member.id).is_none())) {
+                changes.roles.extend((member.role == Role::Spare && !node.spare).then_some((member.id, Role::Active)));
+                if member.given_up
+                    && matches!(member.role, Role::Draining | Role::Retired)
+                    && let Ok(survey) = self.store.members.survey_place(node).await
+                    && [Occupant::Vacant, Occupant::Remains(before.link(member.id).identity)].contains(&survey.occupant)
+                    && survey.medium.is(member.medium)
+                {
+                    changes.returning.push(member.clone());
+                }
+                continue;
+            }
+            let id = NodeId(before.view.unused_id().0 + changes.joining.len() as u32);
+            // Until it has been marked, nobody waits for it.
+            changes
+                .joining
+                .push(Member { written_off: true, ..Member::new(id, node, self.vacant_medium(node).await?) });
+        }
+        for (member, link) in
+            before.members().filter(|(member, _)| !member.has_left() && after.entry(member.id).is_none())
+        {
+            let holds_chunks = before.placed(self.store.read().census(), |_| true).on(member.id) > 0;
+            if holds_chunks && link.is_online() {
+                return Err(Error::NotDrained(member.name.clone()));
+            }
+            changes.roles.push((member.id, if member.role == Role::Spare { Role::Retired } else { Role::Draining }));
+        }
+        Ok(changes)
+    }
+
+    async fn vacant_medium(&self, node: &mendfs_planner::config::NodeConfig) -> Result<Medium, Error> {
+        let name = node.name.clone();
+        let survey =
+            self.store.members.survey_place(node).await.map_err(|source| Error::Node { name: name.clone(), source })?;
+        match survey.occupant {
+            Occupant::Vacant => Ok(survey.medium),
+            Occupant::Foreign => Err(Error::NotEmpty { name, place: node.place.to_string() }),
+            Occupant::Marked(_) | Occupant::Remains(_) => Err(Error::AlreadyPool { name }),
+        }
+    }
+
+    /// How full the fullest node would be if all data, and all preallocated room, were placed afresh.
+    async fn fullness(&self, roster: &Arc<Roster>) -> f64 {
+        let (space, roster) = (&self.store.space, roster.clone());
+        let (amounts, seats) = {
+            let seen = self.store.read();
+            let mut amounts = preallocated_totals(&seen, &roster);
+            for (layout, _, tally) in seen.census().classes() {
+                let name = known_policy(&layout.policy, &roster.config);
+                *amounts.entry(name.to_owned()).or_default() += tally.bytes_under(&roster.config.policies[name]);
+            }
+            let credit = roster.placed(seen.census(), |_| true);
+            (amounts, space.seats(&roster, &space.rooms(seen.census(), &roster, Purpose::Move, &credit)))
+        };
+        offload(usize::MAX, move || fullness(&roster, &seats, &amounts)).await
+    }
+
+    /// Checks that every policy can be placed and its data fits, and says what would move.
+    async fn foresee(&self, before: &Arc<Roster>, after: Arc<Roster>, changes: &Changes) -> Result<Rebalance, Error> {
+        let targets = self.targets(&after).await?;
+        for (name, policy) in after.config.policies.iter().filter(|(_, policy)| policy.hot_files().is_none()) {
+            let seats: Vec<Seat> = after.seats().map(|(_, seat)| seat).collect();
+            let is_as_before = before.config.policies.contains_key(name) && !targets.contains_key(name);
+            if let (Err(error), false) = (plan::place(&after.config, policy, &seats), is_as_before) {
+                return Err(Error::plan(name, error));
+            }
+        }
+        // A pool that is into its reserve may still be given more room.
+        if self.fullness(&after).await > (NO_FULLER * self.fullness(before).await).max(1.0) {
+            return Err(Error::NoSpace);
+        }
+        let cost = |layout: &Layout| {
+            let price =
+                |node| after.node_config(node).or(before.node_config(node)).map_or(1.0, |config| config.storage_cost());
+            layout.shares().map(|(node, share)| share * price(after.holder(node))).sum::<f64>()
+        };
+        let planned = |target: &Target| {
+            target
+                .dealer
+                .layouts
+                .iter()
+                .zip(&target.dealer.placement.shapes)
+                .map(|(layout, shape)| shape.weight * cost(layout))
+                .sum::<f64>()
+        };
+        let stored_bytes = targets.values().map(|target| target.stored_bytes).sum::<u64>() as f64;
+        let (cost_before, cost_after) = if stored_bytes > 0.0 {
+            let now: f64 = self
+                .store
+                .read()
+                .census()
+                .classes()
+                .map(|(layout, _, tally)| tally.data_bytes as f64 * cost(layout))
+                .sum();
+            (
+                now / stored_bytes,
+                targets.values().map(|target| target.stored_bytes as f64 * planned(target)).sum::<f64>() / stored_bytes,
+            )
+        } else {
+            let new = planned(&targets[DEFAULT_POLICY]);
+            (self.target(before, DEFAULT_POLICY, false).await.map_or(new, |old| planned(&old)), new)
+        };
+        let leaving = changes.roles.iter().filter(|(_, role)| *role != Role::Active);
+        let surplus = self.surplus(&after, &targets, false);
+        let weakened_in_snapshots = {
+            let seen = self.store.read();
+            let is_weakened = |(name, target): &(&String, &Target)| {
+                let mut own =
+                    seen.census().layouts().filter(|layout| known_policy(&layout.policy, &after.config) == *name);
+                seen.has_snapshots() && own.any(|layout| layout.tolerates > target.dealer.placement.tolerates)
+            };
+            targets.iter().filter(is_weakened).map(|(name, _)| name.clone()).collect()
+        };
+        Ok(Rebalance {
+            weakened_in_snapshots,
+            added: changes.newcomers().map(|member| member.name.clone()).collect(),
+            removed: leaving.map(|&(node, _)| before.member(node).name.clone()).collect(),
+            move_bytes: surplus.bytes(),
+            mixed_bytes: surplus.mixed.values().sum(),
+            cost_before,
+            cost_after,
+        })
+    }
+}

@@ -1,0 +1,115 @@
+//! Finding space in a pool that looks full, by ever dearer means.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::FutureExt;
+use mendfs_base::text::chain;
+use mendfs_error::Error;
+use mendfs_jobs::scheduler::{Base, Job, Scheduler, Turn};
+use mendfs_store::{Purpose, Store, preallocated_totals};
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use crate::ager::Ager;
+use crate::compactor::{Compactor, Zeal};
+use crate::rebalancer::Rebalancer;
+
+/// After a search that found nothing, writes fail at once for this long, unless something is deleted.
+const RESIGNED_FOR: Duration = Duration::from_secs(2);
+const MOST_ROUNDS: usize = 6;
+/// For a write whose room was promised.
+const MOST_PROMISED_ROUNDS: usize = 64;
+
+/// One writer's search. Others wait behind it, and then try the space that it found.
+pub struct Search<'a> {
+    reclaimer: &'a Reclaimer,
+    _turn: Turn<'a>,
+    round: usize,
+}
+
+/// The live bytes, the preallocated bytes, the files and the snapshots.
+type Contents = [u64; 4];
+
+fn contents(store: &Store) -> Contents {
+    let (seen, roster) = (store.read(), store.roster());
+    let preallocated_bytes = preallocated_totals(&seen, &roster).values().sum();
+    [seen.live_bytes(), preallocated_bytes, seen.file_count().unwrap_or(0), seen.snapshots().len() as u64]
+}
+
+pub struct Reclaimer {
+    store: Arc<Store>,
+    scheduler: Arc<Scheduler>,
+    rebalancer: Arc<Rebalancer>,
+    compactor: Arc<Compactor>,
+    ager: Arc<Ager>,
+    /// When a search last failed for each policy, and what the pool held then.
+    futility: Mutex<BTreeMap<String, (Instant, Contents)>>,
+}
+
+impl Reclaimer {
+    pub fn new(
+        (store, scheduler): Base,
+        rebalancer: Arc<Rebalancer>,
+        compactor: Arc<Compactor>,
+        ager: Arc<Ager>,
+    ) -> Self {
+        Self { store, scheduler, rebalancer, compactor, ager, futility: Mutex::default() }
+    }
+
+    pub async fn search_for_space(&self) -> Search<'_> {
+        Search { reclaimer: self, _turn: self.scheduler.turn(Job::Reclaim).await, round: 0 }
+    }
+}
+
+impl Search<'_> {
+    /// Tries the next means of making room for `policy`. Fails when there is none left.
+    pub fn widen<'a>(
+        &'a mut self,
+        policy: &'a str,
+        purpose: Purpose,
+    ) -> impl Future<Output = Result<(), Error>> + Send {
+        async move {
+            let Reclaimer { store, rebalancer, compactor, ager, futility, .. } = self.reclaimer;
+            let now = contents(store);
+            let has_lost_nothing = |then: Contents| then.iter().zip(now).all(|(&then, now)| then <= now);
+            let is_futile = futility
+                .lock()
+                .get(policy)
+                .is_some_and(|&(at, then)| at.elapsed() < RESIGNED_FOR && has_lost_nothing(then));
+            let is_promised = purpose == Purpose::Promised;
+            if is_futile && !is_promised && !store.books.holds.has_loose_orphans() {
+                return Err(Error::NoSpace);
+            }
+            self.round += 1;
+            let most_rounds = if is_promised { MOST_PROMISED_ROUNDS } else { MOST_ROUNDS };
+            let found = match self.round {
+                1 => self.settle().await.map(|()| true),
+                round if round <= most_rounds => match compactor.compact(Zeal::Desperate).await {
+                    Ok(true) => Ok(true),
+                    _ if matches!(ager.make_room(policy).await, Ok(true)) => Ok(true),
+                    Ok(false) => rebalancer.spread_out(policy).await,
+                    failed => failed,
+                },
+                _ => Ok(false),
+            };
+            if found.inspect_err(|error| tracing::debug!("cannot free space: {}", chain(error))).unwrap_or(false) {
+                store.checkpointer.check_room();
+                return Ok(());
+            }
+            let now = contents(store);
+            futility.lock().insert(policy.to_owned(), (Instant::now(), now));
+            Err(Error::NoSpace)
+        }
+        .boxed()
+    }
+
+    /// Lets everything that is already dead give its space back.
+    async fn settle(&self) -> Result<(), Error> {
+        let store = &self.reclaimer.store;
+        store.reap_orphans().await?;
+        store.open.seal_all().await.ok();
+        store.free_dead_rows().await
+    }
+}

@@ -1,0 +1,158 @@
+//! Taking, restoring and deleting snapshots, by command and by the schedule.
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use futures::future::BoxFuture;
+use mendfs_base::file::{Inode, Timestamp};
+use mendfs_error::Error;
+use mendfs_jobs::scheduler::{Base, Job, Scheduler};
+use mendfs_meta::{SnapshotRecord, Transaction};
+use mendfs_planner::config::suggestion;
+use mendfs_store::{Store, unless_short_of_room};
+
+use crate::report::Snapshot;
+use crate::snapshot_sizes::own_bytes;
+
+const MOST_NAME_BYTES: usize = 255;
+/// Their list is held in memory, and is made anew when one is taken.
+const MOST_SNAPSHOTS: usize = 10_000;
+
+pub struct Snapshotter {
+    store: Arc<Store>,
+    scheduler: Arc<Scheduler>,
+}
+
+impl Snapshotter {
+    pub fn new((store, scheduler): Base) -> Self {
+        Self { store, scheduler }
+    }
+
+    /// It is durable with the next commit.
+    pub fn take<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(async move {
+            let is_unfit = |character: char| character == '/' || character.is_control();
+            if matches!(name, "" | "." | "..") || name.len() > MOST_NAME_BYTES || name.contains(is_unfit) {
+                return Err(Error::SnapshotName(name.to_owned()));
+            }
+            self.store.grow_tree(|change| self.add(change, name, false)).await
+        })
+    }
+
+    fn add(&self, change: &mut Transaction, name: &str, is_scheduled: bool) -> Result<(), Error> {
+        if change.snapshot_named(name.as_bytes())?.is_some() {
+            return Err(Error::SnapshotExists(name.to_owned()));
+        } else if change.snapshots().len() >= MOST_SNAPSHOTS
+            || !change.take_snapshot(name, (self.store.world.clock)(), is_scheduled)?
+        {
+            return Err(Error::TooManySnapshots);
+        }
+        self.store.activity.note_changed();
+        Ok(())
+    }
+
+    /// Takes one that is named after the present moment.
+    fn add_dated(&self, change: &mut Transaction, prefix: &str, is_scheduled: bool) -> Result<String, Error> {
+        // SMB cannot show a colon.
+        let stem = format!("{prefix}-{}", dated((self.store.world.clock)()).replace(':', ""));
+        let mut name = stem.clone();
+        for count in 2.. {
+            match self.add(change, &name, is_scheduled) {
+                Err(Error::SnapshotExists(_)) => name = format!("{stem}-{count}"),
+                outcome => return outcome.map(|()| name),
+            }
+        }
+        unreachable!("there are fewer snapshots than numbers")
+    }
+
+    pub fn delete<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(async move {
+            // It waits for no restore, since that may be waiting for this room.
+            self.store.gate.admit().await?;
+            self.store.books.change(|change| {
+                let (number, _) = named(change, name)?;
+                Ok::<_, Error>(change.delete_snapshot(number)?)
+            })?;
+            self.store.activity.note_changed();
+            self.store.finish_sweeping().await?;
+            unless_short_of_room(self.store.finish_restoring().await)?;
+            self.store.finish_sweeping().await?;
+            self.store.settle_space().await
+        })
+    }
+
+    /// Returns the name of the snapshot that keeps what the tree was.
+    pub fn restore<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Result<String, Error>> {
+        Box::pin(async move {
+            let (_, snapshot) = named(&self.store.read(), name)?;
+            // A policy that is still spreading would go on through the restored tree.
+            let _nothing_is_recoded = self.scheduler.turn(Job::Recode).await;
+            self.store.check_room_to_restore(&snapshot).await?;
+            let begun = self.store.grow_tree(|change| {
+                let (number, snapshot) = named(change, name)?;
+
+                let kept = self.add_dated(change, "before-restore", false)?;
+                change.begin_rewind(number, &snapshot)?;
+                self.store.space.forget_spare();
+                Ok::<_, Error>(kept)
+            });
+            let kept = begun.await?;
+            self.store.finish_restoring().await.map(|()| kept)
+        })
+    }
+
+    pub fn root_of(&self, name: &str) -> Result<Inode, Error> {
+        named(&self.store.read(), name).map(|(number, _)| Inode::ROOT.in_snapshot(number))
+    }
+
+    pub fn list(&self) -> BoxFuture<'_, Result<Vec<Snapshot>, Error>> {
+        Box::pin(async move {
+            let snapshots = self.store.read().snapshots().to_vec();
+            let own_bytes = own_bytes(&self.store.books, &snapshots).await?;
+            let shown = |(number, snapshot): (u32, SnapshotRecord)| Snapshot {
+                name: snapshot.name,
+                created: dated(snapshot.created),
+                own_bytes: own_bytes.get(&number).copied().unwrap_or(0),
+                is_scheduled: snapshot.is_scheduled,
+            };
+            Ok(snapshots.into_iter().map(shown).collect())
+        })
+    }
+
+    /// Finishes what a restart has cut short, and keeps the schedule.
+    pub async fn tend(&self) -> Result<(), Error> {
+        if !self.store.can_write() {
+            return Ok(());
+        }
+        self.store.finish_sweeping().await?;
+        self.store.finish_restoring().await?;
+        let config = self.store.roster().config.clone();
+        let Some(period) = config.snapshot_every else { return Ok(()) };
+        let mut scheduled = self.store.read().snapshots().to_vec();
+        scheduled.retain(|(_, snapshot)| snapshot.is_scheduled);
+        // A clock that was set back must not stop the schedule.
+        let age = |snapshot: &SnapshotRecord| (self.store.world.clock)().0.abs_diff(snapshot.created.0);
+        if scheduled.last().is_none_or(|(_, newest)| age(newest) >= period.as_nanos()) {
+            self.store.grow_tree(|change| self.add_dated(change, "auto", true)).await?;
+            self.store.log.commit().await?;
+            for (_, old) in &scheduled[..(scheduled.len() + 1).saturating_sub(config.snapshot_keep)] {
+                self.delete(&old.name).await?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn named(seen: &Transaction, name: &str) -> Result<(u32, SnapshotRecord), Error> {
+    let snapshots = seen.snapshots();
+    let names = snapshots.iter().map(|(_, snapshot)| snapshot.name.as_str());
+    let hint = || if snapshots.is_empty() { "the pool has none".into() } else { suggestion(name, names) };
+    seen.snapshot_named(name.as_bytes())?.ok_or_else(|| Error::NoSuchSnapshot { name: name.to_owned(), hint: hint() })
+}
+
+/// In the form of RFC 3339, which has no year before 1970 or after 9999.
+fn dated(time: Timestamp) -> String {
+    const LAST_SECOND: u64 = 253_402_300_799;
+    let time = SystemTime::UNIX_EPOCH + std::time::Duration::from_secs(time.seconds().min(LAST_SECOND));
+    humantime::format_rfc3339_seconds(time).to_string()
+}

@@ -1,0 +1,238 @@
+//! What state the pool is in, from where its chunks really are.
+
+mod advice;
+mod lost_files;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use mendfs_base::tasks::joined;
+use mendfs_codes::Positions;
+use mendfs_error::Error;
+use mendfs_heal::report::Mended;
+use mendfs_heal::{Rates, Stocktaker};
+use mendfs_jobs::scheduler::{Base, Job, Scheduler};
+use mendfs_membership::{Member, Role, Roster, SURVEY_DEADLINE};
+use mendfs_node::{Absence, NodeId};
+use mendfs_planner::config::Compression;
+use mendfs_store::{Store, racks_to_spare};
+use tokio::sync::watch;
+
+use crate::report::{Health, NodeState, NodeStatus, Status};
+
+/// How long `status` waits for lists of chunks. What is still going on after that shows in a later answer.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+/// What the census says about the stripes.
+#[derive(Default)]
+struct Condition {
+    stripes: u64,
+    degraded: u64,
+    lost: u64,
+    mixed_bytes: u64,
+    can_lose: usize,
+    /// Whether a part of the checkpoint lacks a shard.
+    lacks_shards: bool,
+    missing_chunks: BTreeMap<NodeId, u64>,
+}
+
+pub struct Reporter {
+    store: Arc<Store>,
+    scheduler: Arc<Scheduler>,
+    stocktaker: Arc<Stocktaker>,
+    health: watch::Sender<Health>,
+    rates: Arc<Rates>,
+}
+
+impl Reporter {
+    pub fn new((store, scheduler): Base, stocktaker: Arc<Stocktaker>, rates: Arc<Rates>) -> Self {
+        Self { store, scheduler, stocktaker, health: watch::Sender::new(Health::Healthy), rates }
+    }
+
+    /// Looks at the nodes, and then reports.
+    pub async fn status(&self) -> Result<Status, Error> {
+        // With less patience than it takes to give up on a node, one that hangs would pass for online.
+        self.store.members.look(SURVEY_DEADLINE, true).await;
+        let stocktaker = self.stocktaker.clone();
+        let inspection = self.store.world.runtime.spawn(async move { stocktaker.take(true).await });
+        let patience = if self.store.members.is_writable() { PATIENCE } else { Duration::MAX };
+        let inspected = tokio::time::timeout(patience, joined(inspection)).await;
+        let mut status = self.summary();
+        match inspected {
+            Ok(outcome) => outcome?,
+            Err(_) => status
+                .advice
+                .push("The nodes are slow to list their chunks, so this may be a little out of date.".into()),
+        }
+        Ok(status)
+    }
+
+    /// Adds to the report of a repair or a scrub what is still wrong.
+    pub async fn conclude(&self, mut mended: Mended) -> Result<Mended, Error> {
+        let (lost_paths, unnamed) = self.lost_paths().await?;
+        let mut status = self.summary();
+        status.advice.extend((unnamed > 0).then(|| format!("{unnamed} more files are lost than are named here.")));
+        self.announce();
+        status.advice.append(&mut mended.advice);
+        (mended.lost_paths, mended.degraded_stripes, mended.advice) =
+            (lost_paths, status.degraded_stripes, status.advice);
+        Ok(mended)
+    }
+
+    pub fn health(&self) -> watch::Receiver<Health> {
+        self.health.subscribe()
+    }
+
+    /// Tells those who watch the pool's health if it has changed.
+    pub fn announce(&self) {
+        let roster = self.store.roster();
+        let now = self.health_of(&roster, &self.condition(&roster), self.store.log.is_safe());
+        self.health.send_if_modified(|before| std::mem::replace(before, now) != now);
+    }
+
+    /// Reports what is known, without a look at the nodes.
+    pub fn summary(&self) -> Status {
+        self.summary_given(self.store.log.is_safe())
+    }
+
+    /// The same for a pool that another process has open, whose journal is never at rest.
+    pub fn summary_from_outside(&self) -> Status {
+        self.summary_given(self.store.log.has_its_holders())
+    }
+
+    fn summary_given(&self, is_log_safe: bool) -> Status {
+        let roster = self.store.roster();
+        let (condition, usage) = (self.condition(&roster), self.store.space.usage());
+        // In this order, so that a pool is never healthy beside a node that has just gone.
+        let nodes = self.nodes(&roster, &condition);
+        let state = self.health_of(&roster, &condition, is_log_safe);
+        Status {
+            state,
+            can_lose: condition.can_lose,
+            can_lose_racks: self.racks_to_spare(&roster),
+            read_only: !self.store.members.is_writable(),
+            nodes,
+            stripes: condition.stripes,
+            degraded_stripes: condition.degraded,
+            lost_stripes: condition.lost,
+            data_bytes: usage.total_bytes - usage.free_bytes,
+            mixed_bytes: condition.mixed_bytes,
+            compression_ratio: self.compression_ratio(),
+            is_encrypted: roster.view.lock.is_some(),
+            free_bytes: usage.free_bytes,
+            progress: self.scheduler.progress(),
+            advice: self.advice(&roster, condition.lost > 0, state),
+        }
+    }
+
+    fn compression_ratio(&self) -> Option<f64> {
+        let seen = self.store.read();
+        let compressed = seen.census().classes().filter(|(layout, ..)| layout.packing.compression != Compression::None);
+        let sizes = compressed.map(|(.., tally)| (tally.data_bytes, tally.coded_bytes()));
+        sizes.reduce(|sum, more| (sum.0 + more.0, sum.1 + more.1)).map(|(data, coded)| data as f64 / coded as f64)
+    }
+
+    fn condition(&self, roster: &Roster) -> Condition {
+        let copies = roster.online(&roster.view.journal.holders).len();
+        let mut condition = Condition { can_lose: copies.saturating_sub(1), ..Condition::default() };
+        for (shards, intact) in self.store.checkpointer.intact_shards(roster) {
+            condition.can_lose = condition.can_lose.min(intact.len().saturating_sub(shards.needed.into()));
+            condition.lacks_shards |= intact.len() < shards.nodes.len();
+        }
+        let seen = self.store.read();
+        let unknown = seen.lost_stripes().len() as u64;
+        (condition.stripes, condition.lost) = (unknown, unknown);
+        for (layout, bad, tally) in seen.census().classes() {
+            let missing = Positions::all(layout.nodes.len()) - (roster.online(&layout.nodes) - bad);
+            let margin = if missing.is_empty() {
+                Some(layout.tolerates)
+            } else {
+                layout.code.margin(Positions::all(layout.nodes.len()) - missing)
+            };
+            condition.stripes += tally.stripes;
+            condition.mixed_bytes += if layout.is_mixed() { tally.data_bytes } else { 0 };
+            condition.can_lose = condition.can_lose.min(margin.unwrap_or(0));
+            match margin {
+                None if layout.code.decodable(roster.readable(&layout.nodes, bad)) => {
+                    condition.degraded += tally.stripes
+                }
+                None => condition.lost += tally.stripes,
+                Some(_) if !missing.is_empty() => condition.degraded += tally.stripes,
+                Some(_) => {}
+            }
+            for position in missing.iter() {
+                *condition.missing_chunks.entry(roster.holder(layout.nodes[position])).or_default() += tally.stripes;
+            }
+        }
+        condition
+    }
+
+    fn health_of(&self, roster: &Roster, condition: &Condition, is_log_safe: bool) -> Health {
+        let all_present = roster.members().all(|(member, link)| !member.holds_data() || link.is_online());
+        let is_whole = condition.degraded == 0 && !condition.lacks_shards && is_log_safe;
+        let mut unread = roster.absent();
+        unread.retain(|member| !roster.link(member.id).is_readable());
+        if condition.lost > 0 || !roster.view.tolerance.allows(&unread) {
+            Health::DataLoss
+        } else if all_present && is_whole && !self.stocktaker.is_awaited() {
+            Health::Healthy
+        } else if self.scheduler.is_showing(Job::Repair) || self.scheduler.is_showing(Job::Drain) {
+            Health::Repairing
+        } else {
+            Health::Degraded
+        }
+    }
+
+    fn racks_to_spare(&self, roster: &Roster) -> usize {
+        let holders = &roster.view.journal.holders;
+        let mut least = roster.racks_of(holders, roster.online(holders)).len().saturating_sub(1);
+        for (shards, intact) in self.store.checkpointer.intact_shards(roster) {
+            least = least.min(racks_to_spare(roster, shards, intact));
+        }
+        let classes: Vec<_> =
+            self.store.read().census().classes().map(|(layout, bad, _)| (layout.clone(), bad)).collect();
+        for (layout, bad) in classes {
+            least = least.min(roster.racks_tolerated(&layout, roster.online(&layout.nodes) - bad));
+        }
+        least
+    }
+
+    fn nodes(&self, roster: &Roster, condition: &Condition) -> BTreeMap<String, NodeStatus> {
+        let used = self.store.space.used(self.store.read().census(), roster);
+        let describe = |member: &Member| {
+            let (link, missing_chunks) =
+                (roster.link(member.id), condition.missing_chunks.get(&member.id).copied().unwrap_or(0));
+            let absence = link.absence().map(|(_, why)| why).filter(|_| !member.has_left());
+            let state = match (&absence, member.role) {
+                (_, Role::Retired | Role::ReplacedBy(_)) => NodeState::Retired,
+                (Some(Absence::Vacant | Absence::Unlisted), _) => NodeState::Missing,
+                (Some(Absence::Unreachable(_) | Absence::Returned), _) => NodeState::Unreachable,
+                (Some(Absence::Foreign(_)), _) => NodeState::Foreign,
+                (Some(Absence::Forked | Absence::Ahead), _) => NodeState::Forked,
+                (None, Role::Spare) => NodeState::Spare,
+                (None, Role::Draining) => NodeState::Draining,
+                (None, Role::Active) if missing_chunks > 0 => NodeState::Incomplete,
+                (None, Role::Active) => NodeState::Online,
+            };
+            let damage = self.store.read().damage(&member.name);
+            NodeStatus {
+                state,
+                used_bytes: if absence.is_some() { 0 } else { used.on(member.id) },
+                capacity_bytes: self.store.space.capacity(roster, member.id),
+                missing_chunks,
+                damage_found: damage.unwrap_or(0),
+                read_bytes: link.counters.read_bytes.load(Relaxed),
+                written_bytes: link.counters.written_bytes.load(Relaxed),
+                scrubbed_bytes: link.counters.scrubbed_bytes.load(Relaxed),
+                problem: absence.map(|why| why.to_string()),
+            }
+        };
+        let newcomers =
+            roster.config.nodes.iter().map(|node| (node.name.clone(), NodeStatus::unapplied(node.capacity)));
+        let members =
+            roster.view.members.iter().filter(|member| member.holds_data() || roster.entry(member.id).is_some());
+        newcomers.chain(members.map(|member| (member.name.clone(), describe(member)))).collect()
+    }
+}

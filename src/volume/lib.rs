@@ -1,0 +1,246 @@
+//! An open pool: its files, and the commands that look after it.
+//!
+//! Their futures are boxed. An `async fn` is compiled anew, with all that it awaits, by every crate that awaits it.
+
+mod init;
+mod jobs;
+mod key;
+mod locate;
+mod lookout;
+pub mod report;
+mod salvage;
+#[cfg(feature = "test-support")]
+pub mod simulated;
+mod workers;
+
+use std::sync::Arc;
+
+use futures::FutureExt;
+use mendfs_base::buffer;
+use mendfs_base::text::chain;
+use mendfs_error::Error;
+use mendfs_fs::{Filesystem, Inode};
+use mendfs_heal::report::Mended;
+use mendfs_jobs::ledger;
+use mendfs_jobs::report::{Progress, Traffic};
+use mendfs_node::environment::Environment;
+use mendfs_planner::config::PoolFile;
+use mendfs_rebalance::Zeal;
+use mendfs_rebalance::report::Rebalance;
+use mendfs_status::report::{Health, Status};
+use mendfs_store::{OpenOptions, Store};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+
+pub use self::lookout::Lookout;
+use crate::jobs::Healer;
+
+/// An open pool. Clones share it.
+///
+/// Dropping the last clone without [`Volume::close`] is like a crash: only what was synced is sure to last.
+#[derive(Clone)]
+pub struct Volume {
+    store: Arc<Store>,
+    healer: Arc<Healer>,
+    fs: Filesystem,
+    workers: Arc<Mutex<Option<JoinSet<()>>>>,
+}
+
+/// How firmly an open pool has its nodes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Grip {
+    /// Enough of them answer.
+    Firm,
+    /// Too few answer for any change to be acknowledged. They may come back.
+    CutOff,
+    /// Another process has gone on with them. No change is ever acknowledged again.
+    Overtaken,
+}
+
+impl Volume {
+    /// Opens a pool that no other process has open. Must be called on a tokio runtime.
+    pub async fn open(config: PoolFile, options: OpenOptions) -> Result<Self, Error> {
+        let environment = Environment::default();
+        let budget = environment.budget(&config);
+        buffer::limit(budget.read_ahead_bytes(), budget.buffer_bytes());
+        open_in(config, options, environment).await
+    }
+
+    /// Makes everything durable, and lets go of the nodes. Later calls do nothing.
+    pub fn close(&self) -> impl Future<Output = Result<(), Error>> + Send {
+        async move {
+            let Some(mut workers) = self.workers.lock().take() else { return Ok(()) };
+            workers.shutdown().await;
+            // Closing writes to the nodes, so it must still learn which of them hang.
+            tokio::select! {
+                biased;
+                closed = self.store.close() => closed,
+                () = workers::watch(self.healer.clone()) => unreachable!("the watch never ends"),
+            }
+        }
+        .boxed()
+    }
+
+    /// The files.
+    pub fn fs(&self) -> &Filesystem {
+        &self.fs
+    }
+
+    /// Whether changes are refused, because that was asked for or because too few nodes have been there so far.
+    pub fn is_read_only(&self) -> bool {
+        !self.store.members.is_writable()
+    }
+
+    /// Goes by the latest look at the nodes.
+    pub fn grip(&self) -> Grip {
+        let roster = self.store.roster();
+        let answering = roster.members().filter(|(_, link)| link.is_readable()).map(|(member, _)| member.id);
+        if roster.is_overtaken() && !self.is_read_only() {
+            Grip::Overtaken
+        } else if roster.view.check_quorum(&answering.collect()).is_ok() {
+            Grip::Firm
+        } else {
+            Grip::CutOff
+        }
+    }
+
+    /// Returns if a pool that is read-only for want of nodes learns that those which have appeared hold a later state.
+    /// It then stays as it is, and opening it anew gives that state.
+    pub async fn outdated(&self) {
+        self.store.epoch.outdated().await;
+    }
+
+    /// Returns once all data written so far sits in coded stripes, and what has been deleted is freed.
+    pub fn sync(&self) -> impl Future<Output = Result<(), Error>> + Send {
+        async move {
+            if self.is_read_only() {
+                return Ok(());
+            }
+            self.store.reap_orphans().await?;
+            self.store.finish_sweeping().await?;
+            let sealed = self.store.open.seal_all().await;
+            self.store.log.commit().await?;
+            sealed?;
+            if self.store.roster().absent().is_empty()
+                && let Err(error) = self.healer.compactor.compact(Zeal::Idle).await
+            {
+                tracing::warn!("cannot compact: {}", chain(&error));
+            }
+            self.store.checkpointer.commit_tidily(false).await?;
+            self.store.garbage.clone().collect().await;
+            Ok(())
+        }
+        .boxed()
+    }
+
+    /// Looks at the nodes, and reports.
+    pub fn status(&self) -> impl Future<Output = Result<Status, Error>> + Send {
+        async { Ok(self.with_warnings(self.healer.reporter.status().await?)) }.boxed()
+    }
+
+    /// Reports what is known, without a look at the nodes.
+    pub fn summary(&self) -> Status {
+        self.with_warnings(self.healer.reporter.summary())
+    }
+
+    fn with_warnings(&self, mut status: Status) -> Status {
+        status.advice.extend(self.store.members.warnings());
+        status
+    }
+
+    /// Follows the pool's state.
+    pub fn health(&self) -> watch::Receiver<Health> {
+        self.healer.reporter.health()
+    }
+
+    /// How far the most urgent long job is.
+    pub fn progress(&self) -> Option<Progress> {
+        self.healer.scheduler.progress()
+    }
+
+    /// Repairs now, without waiting for nodes to return.
+    pub fn repair(&self) -> impl Future<Output = Result<Mended, Error>> + Send {
+        async { self.conclude(self.healer.repairer.repair().await?).await }.boxed()
+    }
+
+    /// Reads and verifies everything, and mends what it can.
+    pub fn scrub(&self) -> impl Future<Output = Result<Mended, Error>> + Send {
+        async { self.conclude(self.healer.scrubber.scrub().await?).await }.boxed()
+    }
+
+    /// Commits what was mended, and says what is left.
+    async fn conclude(&self, mended: Mended) -> Result<Mended, Error> {
+        if self.store.can_write() {
+            self.store.log.commit().await?;
+            self.store.garbage.clone().collect().await;
+        }
+        self.healer.reporter.conclude(mended).await
+    }
+
+    /// The repair ledger. With `reset`, it then starts again from zero.
+    pub fn traffic(&self, reset: bool) -> impl Future<Output = Result<Traffic, Error>> + Send {
+        ledger::traffic(&self.store, reset).boxed()
+    }
+
+    /// Sets the policy of a file or a tree, and returns when its data has been re-encoded.
+    pub fn set_policy<'a>(&'a self, inode: Inode, policy: &'a str) -> impl Future<Output = Result<(), Error>> + Send {
+        self.healer.recoder.set_policy(inode, policy).boxed()
+    }
+
+    /// Codes files across each other under a `service-rate` policy, in the order of its demands.
+    pub fn hot<'a>(&'a self, policy: &'a str, files: &'a [Inode]) -> impl Future<Output = Result<(), Error>> + Send {
+        self.healer.grouper.hot(policy, files).boxed()
+    }
+
+    /// Takes up an edited pool file and moves data to the new optimum; with `dry_run`, only says what would move.
+    pub fn apply(&self, config: PoolFile, dry_run: bool) -> impl Future<Output = Result<Rebalance, Error>> + Send {
+        async move {
+            self.store.members.check_new_secret(&config)?;
+            self.healer.rebalancer.apply(config, dry_run).await
+        }
+        .boxed()
+    }
+
+    /// Adopts the empty place that a node has now, and rebuilds into it.
+    pub fn replace_node<'a>(&'a self, name: &'a str) -> impl Future<Output = Result<Mended, Error>> + Send {
+        async move {
+            self.store.roster().named(name)?;
+            self.healer.keeper.take_over().await?;
+            self.healer.keeper.adopt(name).await?;
+            self.repair().await
+        }
+        .boxed()
+    }
+
+    /// Moves everything off a node, so that it can leave the pool file.
+    pub fn drain_node<'a>(&'a self, name: &'a str) -> impl Future<Output = Result<(), Error>> + Send {
+        async move {
+            self.healer.drainer.drain_node(name).await?;
+            // Once it has left the pool file, no change of key can reach it.
+            self.store.members.clear_former_members().await;
+            Ok(())
+        }
+        .boxed()
+    }
+}
+
+pub(crate) fn open_in(
+    config: PoolFile,
+    options: OpenOptions,
+    environment: Environment,
+) -> impl Future<Output = Result<Volume, Error>> + Send {
+    async move {
+        let store = Store::open(Arc::new(config), &options, &environment).await?;
+        let healer = Healer::new(store.clone());
+        let workers = Arc::new(Mutex::new(Some(workers::start(&healer, options.background))));
+        Ok(Volume {
+            fs: Filesystem::new(store.clone(), healer.reclaimer.clone(), healer.snapshotter.clone()),
+            store,
+            healer,
+            workers,
+        })
+    }
+    .boxed()
+}

@@ -1,0 +1,71 @@
+//! What the simulation needs of a volume: its own disks and clock in place of the real ones, and a view of the inside.
+
+use mendfs_error::Error;
+use mendfs_node::environment::Environment;
+use mendfs_planner::config::PoolFile;
+use mendfs_store::OpenOptions;
+
+use crate::{Lookout, Volume};
+
+pub trait Simulated {
+    fn init_in<'a>(
+        config: &'a PoolFile,
+        environment: &'a Environment,
+    ) -> impl Future<Output = Result<Vec<String>, Error>> + Send {
+        crate::init::init_in(config, environment)
+    }
+
+    fn open_in(
+        config: PoolFile,
+        options: OpenOptions,
+        environment: Environment,
+    ) -> impl Future<Output = Result<Volume, Error>> + Send {
+        crate::open_in(config, options, environment)
+    }
+
+    fn lookout_in(config: PoolFile, environment: Environment) -> Lookout {
+        Lookout::new_in(config, environment)
+    }
+
+    fn stripe(&self, id: mendfs_stripe::StripeId) -> mendfs_stripe::Stripe;
+
+    /// The stripes that hold the parts of the checkpoint.
+    fn shards(&self) -> Vec<mendfs_stripe::Stripe>;
+
+    /// The rows that only snapshots have a use for.
+    fn past_rows(&self) -> usize;
+
+    /// Begins to restore a snapshot, and stops after so many steps.
+    fn restore_in_part(&self, name: &str, steps: usize);
+
+    fn voters(&self) -> usize;
+}
+
+impl Simulated for Volume {
+    fn stripe(&self, id: mendfs_stripe::StripeId) -> mendfs_stripe::Stripe {
+        self.store.books.stripe(id).unwrap().unwrap()
+    }
+
+    fn shards(&self) -> Vec<mendfs_stripe::Stripe> {
+        let roster = self.store.roster();
+        roster.view.shards().map(|(part, shards)| roster.shards(part, shards).unwrap()).collect()
+    }
+
+    fn past_rows(&self) -> usize {
+        self.store.read().count_past()
+    }
+
+    fn restore_in_part(&self, name: &str, steps: usize) {
+        let (mut change, mut rewind) = (self.store.books.begin(), mendfs_meta::Rewind::default());
+        let (number, snapshot) = change.snapshot_named(name.as_bytes()).unwrap().unwrap();
+        change.take_snapshot("before-restore", snapshot.created, false).unwrap();
+        change.begin_rewind(number, &snapshot).unwrap();
+        (0..steps).for_each(|_| change.rewind_some(&mut rewind).unwrap());
+        assert!(change.restoring().is_some(), "it has ended within {steps} steps");
+        change.publish();
+    }
+
+    fn voters(&self) -> usize {
+        self.store.roster().view.members.iter().filter(|member| member.votes()).count()
+    }
+}
