@@ -154,7 +154,7 @@ pub struct Usage {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Limits {
-    /// Data and kept room, without holes or redundancy.
+    /// Data and preallocated space, without holes or redundancy.
     pub bytes: Option<u64>,
     /// Files of every kind, each counted once however many names it has.
     pub files: Option<u64>,

@@ -1,7 +1,7 @@
 //! Encryption, by AES-256-GCM under keys that are each used for one object.
 //!
 //! An object's key is derived from the pool's master key and a random salt, never from an id, since ids repeat after a
-//! crash. What the object is, and where it belongs, goes into that key too, so it opens in no other place.
+//! crash. What the object is, and where it belongs, goes into that key too, so it decrypts in no other place.
 
 mod error;
 mod key_file;
@@ -23,7 +23,7 @@ pub const TAG_BYTES: usize = 16;
 pub type Salt = [u8; 16];
 pub type Tag = [u8; TAG_BYTES];
 /// `None` in a pool that is not encrypted.
-pub type Secrecy = Option<std::sync::Arc<Cipher>>;
+pub type Encryption = Option<std::sync::Arc<Cipher>>;
 
 /// The kinds of object. Their numbers are stored, in effect.
 #[derive(Clone, Copy)]
@@ -77,30 +77,30 @@ impl Cipher {
     }
 
     /// Encrypts `bytes` from `start` on, and appends the tag and the salt.
-    pub fn seal(&self, purpose: Purpose, place: &[u8], bytes: &mut Vec<u8>, start: usize) {
+    pub fn encrypt(&self, purpose: Purpose, place: &[u8], bytes: &mut Vec<u8>, start: usize) {
         let salt = self.salt();
-        let tag = self.key(purpose, &salt, place).seal(0, &mut bytes[start..]);
+        let tag = self.key(purpose, &salt, place).encrypt(0, &mut bytes[start..]);
         bytes.extend([tag, salt].concat());
     }
 
-    /// `None` unless it was sealed under this key, for this place.
-    pub fn open(&self, purpose: Purpose, place: &[u8], sealed: &[u8]) -> Option<Vec<u8>> {
-        let (rest, salt) = sealed.split_last_chunk()?;
+    /// `None` unless it was encrypted under this key, for this place.
+    pub fn decrypt(&self, purpose: Purpose, place: &[u8], ciphertext: &[u8]) -> Option<Vec<u8>> {
+        let (rest, salt) = ciphertext.split_last_chunk()?;
         let (body, tag) = rest.split_last_chunk()?;
         let mut plain = body.to_vec();
-        self.key(purpose, salt, place).open(0, &mut plain, *tag).then_some(plain)
+        self.key(purpose, salt, place).decrypt(0, &mut plain, *tag).then_some(plain)
     }
 }
 
 impl Key {
     /// No two pieces may have one number.
-    pub fn seal(&self, number: u64, piece: &mut [u8]) -> Tag {
+    pub fn encrypt(&self, number: u64, piece: &mut [u8]) -> Tag {
         let tag = self.0.seal_in_place_separate_tag(nonce(number), Aad::empty(), piece).expect("no piece has 64 GiB");
         std::array::from_fn(|at| tag.as_ref()[at])
     }
 
     /// Whether it is authentic. If not, what is left of it is of no use.
-    pub fn open(&self, number: u64, piece: &mut [u8], tag: Tag) -> bool {
+    pub fn decrypt(&self, number: u64, piece: &mut [u8], tag: Tag) -> bool {
         self.0.open_in_place_separate_tag(nonce(number), Aad::empty(), tag.into(), piece, 0..).is_ok()
     }
 }
@@ -116,27 +116,27 @@ mod tests {
     use super::*;
 
     #[test]
-    fn what_is_sealed_opens_only_whole_in_its_place_and_under_its_key() {
-        let (cipher, other, mut sealed) =
+    fn ciphertext_decrypts_only_whole_in_its_place_and_under_its_key() {
+        let (cipher, other, mut ciphertext) =
             (Cipher::new([1; 32], [0; 32]), Cipher::new([2; 32], [0; 32]), b"secret".to_vec());
-        cipher.seal(Purpose::Journal, b"here", &mut sealed, 0);
-        assert_eq!(cipher.open(Purpose::Journal, b"here", &sealed).unwrap(), b"secret");
+        cipher.encrypt(Purpose::Journal, b"here", &mut ciphertext, 0);
+        assert_eq!(cipher.decrypt(Purpose::Journal, b"here", &ciphertext).unwrap(), b"secret");
         assert!(
-            cipher.open(Purpose::Journal, b"there", &sealed).is_none()
-                && cipher.open(Purpose::Part, b"here", &sealed).is_none()
+            cipher.decrypt(Purpose::Journal, b"there", &ciphertext).is_none()
+                && cipher.decrypt(Purpose::Part, b"here", &ciphertext).is_none()
         );
-        assert!(other.open(Purpose::Journal, b"here", &sealed).is_none());
-        for at in 0..sealed.len() {
-            let mut flipped = sealed.clone();
+        assert!(other.decrypt(Purpose::Journal, b"here", &ciphertext).is_none());
+        for at in 0..ciphertext.len() {
+            let mut flipped = ciphertext.clone();
             flipped[at] ^= 1;
             assert!(
-                [&flipped[..], &sealed[..at]]
+                [&flipped[..], &ciphertext[..at]]
                     .iter()
-                    .all(|bytes| cipher.open(Purpose::Journal, b"here", bytes).is_none())
+                    .all(|bytes| cipher.decrypt(Purpose::Journal, b"here", bytes).is_none())
             );
         }
         let mut again = b"secret".to_vec();
-        cipher.seal(Purpose::Journal, b"here", &mut again, 0);
-        assert_ne!(again[..6], sealed[..6]);
+        cipher.encrypt(Purpose::Journal, b"here", &mut again, 0);
+        assert_ne!(again[..6], ciphertext[..6]);
     }
 }

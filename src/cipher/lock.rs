@@ -48,7 +48,7 @@ impl Lock {
     /// `is_legacy` says that the lock is from a view of format 2.
     pub fn open(&self, passphrase: &Passphrase, is_legacy: bool) -> Result<Unlocked, KeyError> {
         let (key, mut master) = (self.wrapping_key(passphrase)?, self.master);
-        let is_right = key.open(if is_legacy { LEGACY_NONCE } else { NONCE }, &mut master, self.tag);
+        let is_right = key.decrypt(if is_legacy { LEGACY_NONCE } else { NONCE }, &mut master, self.tag);
         is_right.then(|| Unlocked { master, lock: self.around(master, &key, NONCE) }).ok_or(KeyError::Wrong)
     }
 
@@ -60,7 +60,7 @@ impl Lock {
     }
 
     fn around(&self, mut master: [u8; 32], key: &super::Key, nonce: u64) -> Self {
-        let tag = key.seal(nonce, &mut master);
+        let tag = key.encrypt(nonce, &mut master);
         Self { master, tag, ..*self }
     }
 

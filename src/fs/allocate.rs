@@ -11,7 +11,7 @@ use super::{Filesystem, FsError, Inode, flags, quotas, regular};
 
 /// What an allocation does besides keeping room.
 #[derive(Clone, Copy)]
-struct Manner {
+struct AllocateMode {
     keeps_size: bool,
     clears_data: bool,
 }
@@ -21,19 +21,19 @@ impl Filesystem {
     ///
     /// The kernel writes whole pages, up to the end of the file, so the range is widened to those.
     pub async fn allocate(&self, inode: Inode, offset: u64, len: u64, keep_size: bool) -> Result<(), FsError> {
-        self.keep_room(inode, span(offset, len)?, Manner { keeps_size: keep_size, clears_data: false }).await
+        self.keep_room(inode, span(offset, len)?, AllocateMode { keeps_size: keep_size, clears_data: false }).await
     }
 
     /// As [`Self::allocate`], after turning the whole range into a hole.
     pub async fn zero_range(&self, inode: Inode, offset: u64, len: u64, keep_size: bool) -> Result<(), FsError> {
-        self.keep_room(inode, span(offset, len)?, Manner { keeps_size: keep_size, clears_data: true }).await
+        self.keep_room(inode, span(offset, len)?, AllocateMode { keeps_size: keep_size, clears_data: true }).await
     }
 
-    async fn keep_room(&self, inode: Inode, mut range: Range<u64>, manner: Manner) -> Result<(), FsError> {
+    async fn keep_room(&self, inode: Inode, mut range: Range<u64>, mode: AllocateMode) -> Result<(), FsError> {
         let mut search = None;
         loop {
             let policy = policy_of(&regular(&self.store.read(), inode)?, &self.store.roster().config).to_owned();
-            match (self.keep_some(inode, range.clone(), manner, &policy).await, &mut search) {
+            match (self.keep_some(inode, range.clone(), mode, &policy).await, &mut search) {
                 (Err(FsError::Volume(Error::NoSpace)), None) => search = Some(self.reclaimer.search_for_space().await),
                 (Err(FsError::Volume(Error::NoSpace)), Some(search)) => search.widen(&policy, Purpose::Write).await?,
                 (Ok(end), _) if end < range.end => range.start = end,
@@ -43,13 +43,19 @@ impl Filesystem {
     }
 
     /// Returns where to go on.
-    async fn keep_some(&self, inode: Inode, range: Range<u64>, manner: Manner, policy: &str) -> Result<u64, FsError> {
+    async fn keep_some(
+        &self,
+        inode: Inode,
+        range: Range<u64>,
+        mode: AllocateMode,
+        policy: &str,
+    ) -> Result<u64, FsError> {
         let _promising = self.store.space.turn_to_promise().await;
         self.store.gate.admit().await?;
         let spare_bytes = self.store.space.spare_bytes(policy);
         let keep = |txn: &mut Transaction, now| {
             let mut record = regular(txn, inode)?;
-            if manner.clears_data { flags::check_unprotected(&record) } else { flags::check_extensible(&record) }?;
+            if mode.clears_data { flags::check_unprotected(&record) } else { flags::check_extensible(&record) }?;
             let step = range.start..txn.step_end(inode, &record, range.clone(), EXTENTS_A_STEP)?;
             let pages = step.start / PAGE_BYTES * PAGE_BYTES
                 ..step.end.next_multiple_of(PAGE_BYTES).min(record.size).max(step.end);
@@ -58,12 +64,12 @@ impl Filesystem {
             if more_bytes > spare_bytes {
                 return Err(Error::NoSpace.into());
             }
-            if manner.clears_data {
+            if mode.clears_data {
                 txn.clear(inode, &mut record, step.clone())?;
             }
             txn.keep(inode, &mut record, pages, policy)?;
             self.store.space.forget_spare();
-            if !manner.keeps_size {
+            if !mode.keeps_size {
                 record.size = record.size.max(step.end);
             }
             record.touch(now);
@@ -75,7 +81,7 @@ impl Filesystem {
         kept
     }
 
-    /// Turns a range into a hole, with no room kept for it. The file keeps its size.
+    /// Turns a range into a hole, which is not preallocated. The file keeps its size.
     pub async fn punch_hole(&self, inode: Inode, offset: u64, len: u64) -> Result<(), FsError> {
         let mut range = offset..offset.saturating_add(len);
         while !range.is_empty() {
@@ -94,12 +100,12 @@ impl Filesystem {
         Ok(())
     }
 
-    /// The ranges of a file that room is kept for, and the kept bytes of the whole pool.
+    /// The preallocated ranges of a file, and the preallocated bytes of the whole pool.
     #[doc(hidden)]
     #[cfg(feature = "test-support")]
-    pub fn kept_room(&self, inode: Inode) -> (Vec<Range<u64>>, u64) {
+    pub fn preallocated_space(&self, inode: Inode) -> (Vec<Range<u64>>, u64) {
         let txn = self.store.read();
         let ranges = txn.kept(inode, 0..u64::MAX).map(|row| row.unwrap().0).collect();
-        (ranges, txn.kept_totals().unwrap().iter().map(|(_, bytes)| bytes).sum())
+        (ranges, txn.preallocated_totals().unwrap().iter().map(|(_, bytes)| bytes).sum())
     }
 }

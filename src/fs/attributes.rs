@@ -22,7 +22,7 @@ pub(super) fn attributes(inode: Inode, record: &InodeRecord) -> Attributes {
         device: record.device,
         size: if record.kind == FileKind::Directory { DIRECTORY_BYTES } else { record.size },
         data_bytes: record.data_bytes,
-        kept_bytes: record.kept_bytes,
+        kept_bytes: record.preallocated_bytes,
         accessed: record.accessed,
         modified: record.modified,
         changed: record.changed,

@@ -117,7 +117,7 @@ impl Filesystem {
         .await
     }
 
-    /// Clears up to `len` bytes and lengthens the file over them, leaving any kept room. Returns how many.
+    /// Clears up to `len` bytes and lengthens the file over them, leaving any preallocated space. Returns how many.
     async fn copy_hole(&self, inode: Inode, offset: u64, len: u64) -> Result<u64, FsError> {
         self.change(|txn, now| {
             let mut record = regular(txn, inode)?;

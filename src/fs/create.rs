@@ -62,7 +62,7 @@ impl Filesystem {
             txn.put_file(inode, &record);
             txn.enter(parent, name, Entry { inode, cookie: inode.0 });
             touch_directory(txn, parent, (new.kind == FileKind::Directory).into(), now)?;
-            self.store.books.holds.remember(inode);
+            self.store.metadata.inode_refs.remember(inode);
             Ok(attributes(inode, &record))
         })
         .await
@@ -81,7 +81,7 @@ impl Filesystem {
             (record.links, record.awaits_name) = (0, true);
             txn.put_file(inode, &record);
             txn.orphan(inode);
-            self.store.books.holds.remember(inode);
+            self.store.metadata.inode_refs.remember(inode);
             Ok(attributes(inode, &record))
         })
         .await

@@ -23,7 +23,7 @@ pub(super) fn span(offset: u64, len: u64) -> Result<Range<u64>, FsError> {
     Ok(offset..offset.checked_add(len).filter(|&end| end <= MOST_FILE_BYTES).ok_or(FsError::TooLarge)?)
 }
 
-/// How much of `range` neither has data nor is kept.
+/// How much of `range` neither has data nor is preallocated.
 pub(super) fn untaken_bytes(
     txn: &Transaction,
     inode: Inode,

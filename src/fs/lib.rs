@@ -85,12 +85,12 @@ impl Filesystem {
     ///
     /// [`Self::lookup`], [`Self::create`] and [`Self::link`] count one themselves.
     pub fn remember(&self, inode: Inode) {
-        self.store.books.holds.remember(inode);
+        self.store.metadata.inode_refs.remember(inode);
     }
 
     /// Gives up `count` references to a file.
     pub fn forget(&self, inode: Inode, count: u64) {
-        self.store.books.forget(inode, count);
+        self.store.metadata.forget(inode, count);
     }
 
     /// Makes one change, given the present moment. It is made again if it had to be undone for want of room.
@@ -100,7 +100,7 @@ impl Filesystem {
 
     /// Makes one change that adds something new to the metadata, if the nodes have room for that.
     async fn grow<T>(&self, make: impl Fn(&mut Transaction, Timestamp) -> Result<T, FsError>) -> Result<T, FsError> {
-        if self.store.books.row_room() > RowRoom::Plenty {
+        if self.store.metadata.row_room() > RowRoom::Plenty {
             self.store.members.check_writable()?;
             // In a task of its own, so that a caller that gives up leaves no move half done.
             joined(self.store.world.runtime.spawn(self.clone().make_room_for_rows())).await?;
@@ -115,7 +115,7 @@ impl Filesystem {
 
     async fn make_room_for_rows(self) -> Result<(), Error> {
         let mut search = self.reclaimer.search_for_space().await;
-        while self.store.books.row_room() > RowRoom::Plenty {
+        while self.store.metadata.row_room() > RowRoom::Plenty {
             search.widen(DEFAULT_POLICY, Purpose::Rows).await?;
         }
         Ok(())

@@ -16,7 +16,7 @@ impl Filesystem {
         };
         let Some(inode) = inode else { return directory(&txn, parent).and(Err(FsError::NotFound)) };
         let found = attributes(inode, &file(&txn, inode)?);
-        self.store.books.holds.remember(inode);
+        self.store.metadata.inode_refs.remember(inode);
         Ok(found)
     }
 
@@ -24,7 +24,7 @@ impl Filesystem {
     pub fn lookup_number(&self, inode: Inode) -> Result<Attributes, FsError> {
         let txn = self.store.read();
         let record = Some(file(&txn, inode)?).filter(|record| record.links > 0).ok_or(FsError::NotFound)?;
-        self.store.books.holds.remember(inode);
+        self.store.metadata.inode_refs.remember(inode);
         Ok(attributes(inode, &record))
     }
 

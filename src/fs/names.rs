@@ -105,7 +105,7 @@ impl Filesystem {
                 txn.adopt(inode);
                 txn.adopt_policy(parent, inode)?;
             }
-            self.store.books.holds.remember(inode);
+            self.store.metadata.inode_refs.remember(inode);
             Ok(attributes(inode, &record))
         })
         .await

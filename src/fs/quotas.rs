@@ -1,4 +1,4 @@
-//! Quotas on trees: setting and showing them, and the checks that changes must pass. `meta` keeps their books.
+//! Quotas on trees: setting and showing them, and the checks that changes must pass. `meta` keeps their totals.
 
 use std::time::Duration;
 

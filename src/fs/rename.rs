@@ -72,7 +72,7 @@ fn rename(
     // A name that stays keeps its cookie, so that a listing under way shows it exactly once.
     if let Some(back) = back {
         txn.enter(parent, name, Entry { inode: back.inode, ..source });
-        back.settle(txn, now)?;
+        back.finish(txn, now)?;
     } else if let Some(whiteout) = whiteout {
         quotas::check_new_file(txn, &old_dir)?;
         let (inode, record) = conceive(txn, (parent, &old_dir), whiteout, 0, now)?;
@@ -90,7 +90,7 @@ fn rename(
         touch_directory(txn, new_parent, -i32::from(there.is_directory), now)?;
         drop_link(txn, new_parent, replaced.inode, now)?;
     }
-    there.settle(txn, now)
+    there.finish(txn, now)
 }
 
 /// One file's way from a directory to another, which has been found to be allowed.
@@ -120,7 +120,7 @@ impl Move {
     }
 
     /// Takes note that the file has moved.
-    fn settle(self, txn: &mut Transaction, now: Timestamp) -> Result<(), FsError> {
+    fn finish(self, txn: &mut Transaction, now: Timestamp) -> Result<(), FsError> {
         txn.catch_up_policy(self.from, self.inode)?;
         let mut record = file(txn, self.inode)?;
         (record.parent, record.changed) = (self.is_directory.then_some(self.to), now);

@@ -55,6 +55,6 @@ impl Filesystem {
 
     /// The files of the present tree that have been handed out and not forgotten.
     pub fn remembered(&self) -> Vec<Inode> {
-        self.store.books.holds.held()
+        self.store.metadata.inode_refs.held()
     }
 }

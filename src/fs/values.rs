@@ -19,7 +19,7 @@ pub struct Attributes {
     pub size: u64,
     /// The size less the holes.
     pub data_bytes: u64,
-    /// The holes that room is kept for, which may lie past the end.
+    /// The preallocated holes, which may lie past the end.
     pub kept_bytes: u64,
     pub accessed: Timestamp,
     pub modified: Timestamp,

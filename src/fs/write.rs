@@ -29,7 +29,7 @@ struct Write<'a> {
 }
 
 /// Why a write was not taken yet.
-enum HeldUp {
+enum Blocked {
     /// Its policy has no open stripe with room, and whether waiting can help.
     Stripes(String, Result<(), Error>),
     /// This many of its bytes may not fit beside the room that is preallocated.
@@ -56,16 +56,17 @@ impl Write<'_> {
         record: &InodeRecord,
         config: &PoolFile,
     ) -> Result<Option<(String, u64)>, FsError> {
-        let first = (record.kept_bytes > 0).then(|| txn.kept(self.inode, self.range()).next()).flatten().transpose()?;
-        let Some((_, kept_under)) = first else { return Ok(None) };
+        let first =
+            (record.preallocated_bytes > 0).then(|| txn.kept(self.inode, self.range()).next()).flatten().transpose()?;
+        let Some((_, preallocated_under)) = first else { return Ok(None) };
         self.is_preallocated = true;
-        let kept_under = known_policy(&kept_under, config);
-        if kept_under != policy_of(record, config) && self.purpose == Purpose::Write {
+        let preallocated_under = known_policy(&preallocated_under, config);
+        if preallocated_under != policy_of(record, config) && self.purpose == Purpose::Write {
             return Ok(None);
         }
         // A first write takes in the rest of the pages at its ends, which may have been written before.
         let covered_bytes = txn.kept_within(self.inode, record, self.range())? + 2 * PAGE_BYTES;
-        Ok(Some((kept_under.to_owned(), (self.data.len() as u64).saturating_sub(covered_bytes))))
+        Ok(Some((preallocated_under.to_owned(), (self.data.len() as u64).saturating_sub(covered_bytes))))
     }
 }
 
@@ -89,27 +90,27 @@ impl Filesystem {
         }
         loop {
             store.gate.admit().await?;
-            let held_up = self.try_write(&mut write)?;
+            let blocked = self.try_write(&mut write)?;
             // Any other wait is this write's own, and must hold up nobody behind it.
-            place.take_if(|_| !matches!(held_up, Some(HeldUp::Stripes(_, Ok(())))));
-            let (way, policy) = match held_up {
+            place.take_if(|_| !matches!(blocked, Some(Blocked::Stripes(_, Ok(())))));
+            let (way, policy) = match blocked {
                 None => return Ok(()),
-                Some(HeldUp::Overlap) => {
+                Some(Blocked::Overlap) => {
                     self.check_unchanged(&write).await?;
                     write.may_overlap = true;
                     continue;
                 }
-                Some(HeldUp::Restoring) => {
+                Some(Blocked::Restoring) => {
                     store.finish_restoring().await?;
                     continue;
                 }
-                Some(HeldUp::Rows(policy)) => (Err(Error::NoSpace), policy),
-                Some(HeldUp::Spare(policy, bytes)) => {
-                    let fits = store.space.reckon_spare(&policy, bytes).await;
+                Some(Blocked::Rows(policy)) => (Err(Error::NoSpace), policy),
+                Some(Blocked::Spare(policy, bytes)) => {
+                    let fits = store.space.estimate_spare(&policy, bytes).await;
                     (if fits { Ok(()) } else { Err(Error::NoSpace) }, policy)
                 }
-                Some(HeldUp::Stripes(policy, Ok(()))) => (store.open.make_way(&policy, write.purpose).await, policy),
-                Some(HeldUp::Stripes(policy, failed)) => (failed, policy),
+                Some(Blocked::Stripes(policy, Ok(()))) => (store.open.make_way(&policy, write.purpose).await, policy),
+                Some(Blocked::Stripes(policy, failed)) => (failed, policy),
             };
             place.take_if(|_| way.is_err());
             match (way, &mut search) {
@@ -127,15 +128,15 @@ impl Filesystem {
     }
 
     /// `None` if it wrote.
-    fn try_write(&self, write: &mut Write) -> Result<Option<HeldUp>, FsError> {
-        let (store, inode, mut txn) = (&self.store, write.inode, self.store.books.begin());
+    fn try_write(&self, write: &mut Write) -> Result<Option<Blocked>, FsError> {
+        let (store, inode, mut txn) = (&self.store, write.inode, self.store.metadata.begin());
         if txn.restoring().is_some() {
-            return Ok(Some(HeldUp::Restoring));
+            return Ok(Some(Blocked::Restoring));
         }
         let mut record = regular(&txn, inode)?;
         flags::check_extensible(&record)?;
         if record.flags.append_only && write.offset < record.size && !write.may_overlap {
-            return Ok(Some(HeldUp::Overlap));
+            return Ok(Some(Blocked::Overlap));
         }
         if record.quota.is_some() {
             quotas::check_growth(&txn, &record, untaken_bytes(&txn, inode, &record, write.range())?)?;
@@ -143,16 +144,16 @@ impl Filesystem {
         let roster = store.roster();
         let (own, preallocated) =
             (policy_of(&record, &roster.config), write.preallocation(&txn, &record, &roster.config)?);
-        let (policy, unkept_bytes) =
+        let (policy, unreserved_bytes) =
             preallocated.as_ref().map_or((own, write.data.len() as u64), |(policy, bytes)| (policy, *bytes));
-        if store.books.row_room() > if preallocated.is_some() { RowRoom::Promised } else { RowRoom::Plenty } {
-            return Ok(Some(HeldUp::Rows(policy.to_owned())));
-        } else if !store.space.draw_spare(&txn, policy, unkept_bytes)? {
-            return Ok(Some(HeldUp::Spare(policy.to_owned(), unkept_bytes)));
+        if store.metadata.row_room() > if preallocated.is_some() { RowRoom::Promised } else { RowRoom::Plenty } {
+            return Ok(Some(Blocked::Rows(policy.to_owned())));
+        } else if !store.space.draw_spare(&txn, policy, unreserved_bytes)? {
+            return Ok(Some(Blocked::Spare(policy.to_owned(), unreserved_bytes)));
         }
         let extents = match store.open.append(&mut txn, (policy, write.purpose), (inode, write.offset), write.data) {
             Ok(Some(extents)) => extents,
-            held_up => return Ok(Some(HeldUp::Stripes(policy.to_owned(), held_up.map(drop)))),
+            blocked => return Ok(Some(Blocked::Stripes(policy.to_owned(), blocked.map(drop)))),
         };
         if policy != own {
             txn.queue_strays(inode);

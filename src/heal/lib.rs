@@ -1,14 +1,14 @@
 //! The jobs that find damage and mend it: replacing lost nodes, inventory, repair and scrub.
 
-mod keeper;
+mod inventory;
 mod rates;
 mod repairer;
+mod replacer;
 pub mod report;
 mod scrubber;
-mod stocktaker;
 
-pub use self::keeper::Keeper;
+pub use self::inventory::Inventory;
 pub use self::rates::Rates;
 pub use self::repairer::Repairer;
+pub use self::replacer::NodeReplacer;
 pub use self::scrubber::Scrubber;
-pub use self::stocktaker::Stocktaker;

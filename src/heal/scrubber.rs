@@ -12,10 +12,10 @@ use mendfs_node::Throttle;
 use mendfs_store::Store;
 use mendfs_stripe::StripeId;
 
-use crate::keeper::Keeper;
+use crate::inventory::Inventory;
 use crate::repairer::Repairer;
+use crate::replacer::NodeReplacer;
 use crate::report::Mended;
-use crate::stocktaker::Stocktaker;
 
 const STRIPES_AT_ONCE: usize = 3;
 
@@ -29,19 +29,19 @@ struct Findings {
 pub struct Scrubber {
     store: Arc<Store>,
     scheduler: Arc<Scheduler>,
-    stocktaker: Arc<Stocktaker>,
-    keeper: Arc<Keeper>,
+    inventory: Arc<Inventory>,
+    replacer: Arc<NodeReplacer>,
     repairer: Arc<Repairer>,
 }
 
 impl Scrubber {
     pub fn new(
         (store, scheduler): Base,
-        stocktaker: Arc<Stocktaker>,
-        keeper: Arc<Keeper>,
+        inventory: Arc<Inventory>,
+        replacer: Arc<NodeReplacer>,
         repairer: Arc<Repairer>,
     ) -> Self {
-        Self { store, scheduler, stocktaker, keeper, repairer }
+        Self { store, scheduler, inventory, replacer, repairer }
     }
 
     /// Verifies everything, starting with what an unfinished scrub did not reach, and mends what it can.
@@ -99,7 +99,7 @@ impl Scrubber {
     async fn begin_scrub(&self) -> Result<Findings, Error> {
         let mut findings = Findings::default();
         self.store.members.distrust_markers().await;
-        for name in self.keeper.mend_markers().await {
+        for name in self.replacer.mend_markers().await {
             self.note_damaged_metadata(name, &mut findings)?;
         }
         Ok(findings)
@@ -107,7 +107,7 @@ impl Scrubber {
 
     fn note_damaged_metadata(&self, node_name: String, findings: &mut Findings) -> Result<(), Error> {
         tracing::warn!("node {node_name:?} holds damaged metadata");
-        self.store.books.change(|change| change.count_damage(&node_name))?;
+        self.store.metadata.change(|change| change.count_damage(&node_name))?;
         *findings.damage.entry(node_name).or_default() += 1;
         Ok(())
     }
@@ -121,7 +121,7 @@ impl Scrubber {
     }
 
     fn scrub_gauge(&self) -> Gauge<'_> {
-        self.scheduler.show(Job::Scrub, self.store.read().census().data_bytes())
+        self.scheduler.show(Job::Scrub, self.store.read().stats().data_bytes())
     }
 
     /// Verifies the stripes from `start` to `end`. Returns `false` if it `yields` to a command before then.
@@ -137,7 +137,7 @@ impl Scrubber {
         throttle.set_rate(self.store.roster().config.scrub_rate);
         let mut walk = Walk::starting_at(start);
         while let Some(stripes) =
-            walk.step(&self.store.books, |id, _, _| end.is_none_or(|end| Walk::is_before(id, end)))?
+            walk.step(&self.store.metadata, |id, _, _| end.is_none_or(|end| Walk::is_before(id, end)))?
         {
             let checks: Vec<_> = stripes.into_iter().map(|(id, _)| self.verify_stripe(id, &throttle)).collect();
             let mut checks =
@@ -148,7 +148,7 @@ impl Scrubber {
                 findings.verified_bytes += found.verified_bytes;
                 found.damage.into_iter().for_each(|(name, chunks)| *findings.damage.entry(name).or_default() += chunks);
                 if self.store.can_write() {
-                    self.store.books.edit(|change| change.set_scrub_cursor(id));
+                    self.store.metadata.edit(|change| change.set_scrub_cursor(id));
                 }
                 if yields.is_some_and(Turn::is_awaited) {
                     return Ok(false);
@@ -160,13 +160,13 @@ impl Scrubber {
 
     async fn verify_stripe(&self, id: StripeId, throttle: &Throttle) -> Result<(StripeId, u64, Findings), Error> {
         let (roster, mut findings) = (self.store.roster(), Findings::default());
-        let Some(stripe) = self.store.books.stripe(id)? else { return Ok((id, 0, findings)) };
+        let Some(stripe) = self.store.metadata.stripe(id)? else { return Ok((id, 0, findings)) };
         let stored_bytes = stripe.online().iter().map(|position| stripe.geometry(position).file_bytes()).sum();
         throttle.pass(stored_bytes).await;
         let memory = self.store.mending.take(stored_bytes as usize).await;
         stripe.verify(self.store.world.entropy.next(), &self.store.members.cipher()).await;
         drop(memory);
-        self.store.books.note_faults(&stripe)?;
+        self.store.metadata.note_faults(&stripe)?;
         let meter = stripe.meter();
         for (link, moved) in stripe.links.iter().zip(&meter.moved) {
             link.counters.scrubbed_bytes.fetch_add(moved.read_bytes, Relaxed);
@@ -189,12 +189,12 @@ impl Scrubber {
         for node in store.checkpointer.audit(true).await {
             self.note_damaged_metadata(store.roster().member(node).name.clone(), findings)?;
         }
-        store.doubts.want_stock_if(true);
-        self.stocktaker.take(true).await?;
+        store.recheck.want_inventory_if(true);
+        self.inventory.take(true).await?;
         if !store.can_write() {
             return Ok(());
         }
-        store.books.edit(|change| change.end_scrub(self.seconds()));
+        store.metadata.edit(|change| change.end_scrub(self.seconds()));
         store.log.commit().await
     }
 }

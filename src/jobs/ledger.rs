@@ -70,7 +70,7 @@ pub async fn traffic(store: &Store, reset: bool) -> Result<Traffic, Error> {
     }
     store.gate.admit().await?;
     let traffic =
-        store.books.change(|change| read(change).and_then(|traffic| change.reset_ledger().map(|()| traffic)))?;
+        store.metadata.change(|change| read(change).and_then(|traffic| change.reset_ledger().map(|()| traffic)))?;
     store.log.commit().await.map(|()| traffic)
 }
 

@@ -3,8 +3,8 @@
 //! A job's work is one function that runs to its end. A command calls it, and so does a worker. The scheduler says
 //! which jobs may run together, and which give way.
 
+pub mod bounded_tasks;
 mod coverage;
-pub mod flights;
 pub mod ledger;
 pub mod mover;
 mod relocation;

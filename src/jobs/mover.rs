@@ -10,11 +10,11 @@ use mendfs_error::Error;
 use mendfs_membership::SURVEY_DEADLINE;
 use mendfs_meta::{Extent, Transaction, UserWalk};
 use mendfs_planner::config::DEFAULT_POLICY;
-use mendfs_store::{Booking, Dealer, Purpose, RowRoom, Store, policy_of};
+use mendfs_store::{Allocator, Purpose, RowRoom, Store, StripeReservation, policy_of};
 use mendfs_stripe::{StripeId, StripeRecord};
 
+use crate::bounded_tasks::BoundedTasks;
 use crate::coverage::Coverage;
-use crate::flights::Flights;
 use crate::relocation::relocate;
 use crate::walk::users_in_steps;
 
@@ -23,7 +23,7 @@ pub const MOST_EXTENTS: usize = 8192;
 /// The extents on their way to one policy. A hot policy has a lane for each file of a group.
 struct Queue {
     lanes: Vec<(VecDeque<Extent>, usize)>,
-    booking: Option<Booking>,
+    reservation: Option<StripeReservation>,
     /// The shared data that has been queued, by lane and stripe, so that it moves once.
     shared: BTreeMap<(usize, StripeId), Coverage>,
 }
@@ -39,27 +39,27 @@ impl Queue {
 }
 
 /// Moves extents, each to the policy given with it.
-pub struct Movers {
+pub struct Moves {
     store: Arc<Store>,
     purpose: Purpose,
     queues: BTreeMap<String, Queue>,
-    flights: Flights<Result<Option<Error>, Error>>,
+    running: BoundedTasks<Result<Option<Error>, Error>>,
     /// Placements to use in place of the current ones.
-    pub targets: BTreeMap<String, Arc<Dealer>>,
+    pub targets: BTreeMap<String, Arc<Allocator>>,
     /// Whether the moves mend a loss, and so belong in the ledger.
     pub is_repair: bool,
     /// Why some extent had to stay where it was.
     unreadable: Option<Error>,
 }
 
-impl Movers {
+impl Moves {
     pub fn new(store: &Arc<Store>, purpose: Purpose) -> Self {
-        let flights = Flights::new(store.world.budget.moving_bytes() as u64);
+        let running = BoundedTasks::new(store.world.budget.moving_bytes() as u64);
         Self {
             store: store.clone(),
             purpose,
             queues: BTreeMap::new(),
-            flights,
+            running,
             targets: BTreeMap::new(),
             is_repair: false,
             unreadable: None,
@@ -70,7 +70,7 @@ impl Movers {
     pub fn push(&mut self, seen: &Transaction, policy: &str, lane: usize, extent: Extent) -> Result<(), Error> {
         let empty = || Queue {
             lanes: vec![Default::default(); lanes_of(&self.store, policy)],
-            booking: None,
+            reservation: None,
             shared: BTreeMap::new(),
         };
         let queue = self.queues.entry(policy.to_owned()).or_insert_with(empty);
@@ -96,7 +96,7 @@ impl Movers {
     /// Moves everything out of a stripe.
     pub async fn empty(&mut self, stripe: StripeId) -> Result<(), Error> {
         let store = self.store.clone();
-        for users in users_in_steps(&store.books, UserWalk::new(stripe)) {
+        for users in users_in_steps(&store.metadata, UserWalk::new(stripe)) {
             {
                 let (users, seen) = (users?, store.read());
                 let Some(record) = seen.record(stripe)? else { break };
@@ -109,72 +109,75 @@ impl Movers {
 
     /// Starts to write every stripe that the queues can fill.
     pub async fn pump(&mut self) -> Result<(), Error> {
-        self.launch(false).await
+        self.start(false).await
     }
 
     /// Returns when everything has moved. Extents that cannot be read stay, and give the error.
     pub async fn finish(&mut self) -> Result<(), Error> {
-        self.launch(true).await?;
-        self.land_all().await?;
+        self.start(true).await?;
+        self.finish_running().await?;
         self.unreadable.take().map_or(Ok(()), Err)
     }
 
-    async fn launch(&mut self, even_short: bool) -> Result<(), Error> {
+    async fn start(&mut self, even_short: bool) -> Result<(), Error> {
         for policy in self.queues.keys().cloned().collect::<Vec<_>>() {
             let Some(mut queue) = self.queues.remove(&policy) else { continue };
             while queue.lanes.iter().any(|(extents, _)| !extents.is_empty()) {
-                let booking = match queue.booking.take() {
-                    Some(booking) => booking,
-                    None => self.book(&policy).await?,
+                let reservation = match queue.reservation.take() {
+                    Some(reservation) => reservation,
+                    None => self.reserve_stripe(&policy).await?,
                 };
-                let (weight, lane_bytes) = (booking.data_bytes() as u64, booking.data_bytes() / queue.lanes.len());
+                let (weight, lane_bytes) =
+                    (reservation.data_bytes() as u64, reservation.data_bytes() / queue.lanes.len());
                 if !even_short
                     && queue.lanes.iter().all(|(extents, bytes)| *bytes < lane_bytes && extents.len() < MOST_EXTENTS)
                 {
-                    queue.booking = Some(booking);
+                    queue.reservation = Some(reservation);
                     break;
                 }
                 let lanes = queue.lanes.iter_mut().map(|lane| take_front(lane, lane_bytes)).collect();
-                while let Some((_, landed)) = self.flights.make_room(weight).await {
-                    self.unreadable = landed?.or(self.unreadable.take());
+                while let Some((_, ended)) = self.running.make_room(weight).await {
+                    self.unreadable = ended?.or(self.unreadable.take());
                 }
-                self.flights.launch(weight, relocate(self.store.clone(), booking, lanes, self.is_repair));
+                self.running.start(weight, relocate(self.store.clone(), reservation, lanes, self.is_repair));
             }
             self.queues.insert(policy, queue);
         }
         Ok(())
     }
 
-    async fn land_all(&mut self) -> Result<(), Error> {
-        while let Some((_, landed)) = self.flights.next().await {
-            self.unreadable = landed?.or(self.unreadable.take());
+    async fn finish_running(&mut self) -> Result<(), Error> {
+        while let Some((_, ended)) = self.running.next().await {
+            self.unreadable = ended?.or(self.unreadable.take());
         }
         Ok(())
     }
 
-    async fn book(&mut self, policy: &str) -> Result<Booking, Error> {
+    async fn reserve_stripe(&mut self, policy: &str) -> Result<StripeReservation, Error> {
         let (store, target) = (self.store.clone(), self.targets.get(policy).cloned());
         store.gate.admit().await?;
         // Moves between policies add rows, for the snapshots that stay behind.
-        if self.purpose == Purpose::Move && store.books.row_room() > RowRoom::Low {
+        if self.purpose == Purpose::Move && store.metadata.row_room() > RowRoom::Low {
             return Err(Error::NoSpace);
         }
-        let mut booking = match &target {
-            Some(target) => store.space.book_from(target, self.purpose).ok_or(Error::NoSpace),
-            None => store.space.book(policy, self.purpose).await,
+        let mut reservation = match &target {
+            Some(target) => store.space.reserve_stripe_from(target, self.purpose).ok_or(Error::NoSpace),
+            None => store.space.reserve_stripe(policy, self.purpose).await,
         };
-        if matches!(booking, Err(Error::NoSpace)) {
+        if matches!(reservation, Err(Error::NoSpace)) {
             // The stripes that were emptied so far give their space back only now.
-            self.land_all().await?;
-            store.settle_space().await?;
-            booking = match target.map(|target| store.space.book_from(&target, self.purpose)) {
-                Some(Some(booking)) => Ok(booking),
+            self.finish_running().await?;
+            store.release_freed_space().await?;
+            reservation = match target.map(|target| store.space.reserve_stripe_from(&target, self.purpose)) {
+                Some(Some(reservation)) => Ok(reservation),
                 // Only the target is known to give back what it takes of the reserve.
-                Some(None) if self.purpose == Purpose::Rebalance => store.space.book(policy, Purpose::Move).await,
-                _ => store.space.book(policy, self.purpose).await,
+                Some(None) if self.purpose == Purpose::Rebalance => {
+                    store.space.reserve_stripe(policy, Purpose::Move).await
+                }
+                _ => store.space.reserve_stripe(policy, self.purpose).await,
             };
         }
-        booking
+        reservation
     }
 }
 
@@ -183,7 +186,9 @@ pub async fn persist<F: Future<Output = Result<(), Error>>>(store: &Store, job: 
     let mut retries = 0..2;
     loop {
         match job().await {
-            Err(Error::Incomplete(_)) if retries.next().is_some() => store.members.look(SURVEY_DEADLINE, true).await,
+            Err(Error::Incomplete(_)) if retries.next().is_some() => {
+                store.members.check_nodes(SURVEY_DEADLINE, true).await
+            }
             outcome => return outcome,
         }
     }

@@ -7,7 +7,7 @@ use mendfs_base::buffer::Buffer;
 use mendfs_codes::Positions;
 use mendfs_error::Error;
 use mendfs_meta::Extent;
-use mendfs_store::{Booking, Store, draft};
+use mendfs_store::{Store, StripeReservation, draft};
 use mendfs_stripe::Layout;
 use parking_lot::Mutex;
 
@@ -17,12 +17,12 @@ use crate::repointing::{Copied, Repointing};
 /// Writes one stripe and turns the extents to it. Returns why some could not be read, if so.
 pub async fn relocate(
     store: Arc<Store>,
-    booking: Booking,
+    reservation: StripeReservation,
     lanes: Vec<Vec<Extent>>,
     is_repair: bool,
 ) -> Result<Option<Error>, Error> {
-    let memory = store.moving.take(booking.data_bytes()).await;
-    let (layout, tap) = (&booking.layout().clone(), Mutex::default());
+    let memory = store.moving.take(reservation.data_bytes()).await;
+    let (layout, tap) = (&reservation.layout().clone(), Mutex::default());
     let mut fetched = store.reader.read_extents(&lanes.concat(), Some(&tap)).await.into_iter();
     let (mut readable, mut unreadable) = (vec![Vec::new(); lanes.len()], None);
     for (lane, extents) in lanes.iter().enumerate() {
@@ -36,7 +36,7 @@ pub async fn relocate(
     }
     let Some(Joined { data, data_bytes, offsets }) = join(layout, readable) else { return Ok(unreadable) };
 
-    let (admissions, id) = (store.members.admissions(), store.books.change(|change| change.new_stripe_id())?);
+    let (admissions, id) = (store.members.admissions(), store.metadata.change(|change| change.new_stripe_id())?);
     let (stripe, data) = draft((&store.world, &store.members), id, layout, data, data_bytes).await;
     let all = Positions::all(layout.nodes.len());
     let unrecorded = store.garbage.expect(&stripe, all);
@@ -45,10 +45,10 @@ pub async fn relocate(
     if put.stored & stripe.online() != all {
         return Err(store.roster().refusal(&stripe, &put));
     }
-    let mut repointing = store.books.change(|change| {
+    let mut repointing = store.metadata.change(|change| {
         change.put_record(id, &stripe.record, layout)?;
         let repointing = Repointing::begin(&store, &stripe, change, offsets)?;
-        change.note_sealed(id, booking.data_bytes())?;
+        change.note_sealed(id, reservation.data_bytes())?;
         if is_repair {
             let (mut entry, roster) = (Entry { helpers: tap.into_inner(), ..Entry::default() }, store.roster());
             entry.count_stored(&roster, &stripe, all);
@@ -56,15 +56,15 @@ pub async fn relocate(
         }
         change.publish();
         // Under the transaction, so that the stripe is never counted twice, or not at all.
-        drop(booking);
+        drop(reservation);
         unrecorded.recorded();
         Ok::<_, Error>(repointing)
     })?;
     drop(memory);
-    store.doubts.want_stock_if(admissions != store.members.admissions());
+    store.recheck.want_inventory_if(admissions != store.members.admissions());
     while !repointing.is_done() {
         store.gate.admit().await?;
-        store.books.change(|change| {
+        store.metadata.change(|change| {
             let needs_room = repointing.parts_from_snapshots(change);
             repointing.resume(change)?;
             if needs_room && !change.fits()? { Err(Error::NoSpace) } else { Ok(()) }

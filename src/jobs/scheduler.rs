@@ -49,8 +49,8 @@ pub enum Job {
     Group,
     /// Taking up a pool file.
     Apply,
-    /// Replacing members and taking their stock.
-    Keep,
+    /// Replacing members and taking their inventory.
+    Members,
     /// A writer's search for space.
     Reclaim,
 }
@@ -66,15 +66,15 @@ impl Job {
             // The others would take what is left in the old stripes from under the move, and leave it ungrouped.
             Self::Group => &[Lane::Placing, Lane::Draining, Lane::Compacting],
             Self::Apply => &[Lane::Placing, Lane::Members],
-            // Repair takes stock in this lane, and so sees the losses that belong together.
-            Self::Keep => &[Lane::Members],
+            // Repair takes inventory in this lane, and so sees the losses that belong together.
+            Self::Members => &[Lane::Members],
             Self::Reclaim => &[Lane::Reclaiming],
         }
     }
 
     fn name(self) -> &'static str {
         match self {
-            Self::Repair | Self::Keep => "repair",
+            Self::Repair | Self::Members => "repair",
             Self::Drain | Self::Recode | Self::Group | Self::Apply => "re-encode",
             Self::Scrub => "scrub",
             Self::Compact | Self::Reclaim => "compact",
@@ -177,8 +177,9 @@ mod tests {
     #[test]
     fn two_jobs_run_together_unless_they_would_get_in_each_others_way() {
         let scheduler = Scheduler::new(Arc::default());
-        let apart = [(Recode, Group), (Drain, Group), (Compact, Group), (Group, Apply), (Recode, Apply), (Apply, Keep)];
-        let jobs = [Repair, Drain, Recode, Scrub, Compact, Group, Apply, Keep, Reclaim];
+        let apart =
+            [(Recode, Group), (Drain, Group), (Compact, Group), (Group, Apply), (Recode, Apply), (Apply, Members)];
+        let jobs = [Repair, Drain, Recode, Scrub, Compact, Group, Apply, Members, Reclaim];
         for (one, other) in jobs.into_iter().flat_map(|one| jobs.map(|other| (one, other))) {
             assert!(one.lanes().is_sorted());
             let (running, mut next) = (scheduler.turn(one).now_or_never().unwrap(), Box::pin(scheduler.turn(other)));

@@ -1,7 +1,7 @@
 //! Walks that read only a few rows at a time: over the stripes in the order of their records, and over their users.
 
 use mendfs_meta::{Extent, IndexError, UserWalk};
-use mendfs_store::Books;
+use mendfs_store::MetadataStore;
 use mendfs_stripe::{Layout, StripeId, StripeRecord};
 
 const STRIPES_A_STEP: usize = 256;
@@ -9,10 +9,10 @@ const USERS_A_STEP: usize = 512;
 
 /// The users of one stripe, a few at a time.
 pub fn users_in_steps(
-    books: &Books,
+    metadata: &MetadataStore,
     mut walk: UserWalk,
 ) -> impl Iterator<Item = Result<Vec<Extent>, IndexError>> + use<'_> {
-    std::iter::from_fn(move || walk.step(&books.read(), USERS_A_STEP).transpose())
+    std::iter::from_fn(move || walk.step(&metadata.read(), USERS_A_STEP).transpose())
 }
 
 pub struct Walk {
@@ -36,11 +36,11 @@ impl Walk {
     /// Those of the next few stripes that pass `test`; `None` at the end.
     pub fn step(
         &mut self,
-        books: &Books,
+        metadata: &MetadataStore,
         mut test: impl FnMut(StripeId, &StripeRecord, &Layout) -> bool,
     ) -> Result<Option<Vec<(StripeId, StripeRecord)>>, IndexError> {
         let Some(start) = self.next.take() else { return Ok(None) };
-        let seen = books.read();
+        let seen = metadata.read();
         let mut stripes: Vec<_> = seen.records_from(start).take(STRIPES_A_STEP + 1).collect::<Result<_, _>>()?;
         if stripes.len() > STRIPES_A_STEP {
             self.next = stripes.pop().map(|(id, _)| id);

@@ -13,9 +13,9 @@ use mendfs_node::environment::Entropy;
 use mendfs_planner::config::{Passphrase, PoolFile};
 
 use super::histories::{Held, newest, witnesses};
-use super::testimony::{Testimony, is_seconded};
 use super::trust::Trust;
 use super::view::{Offer, Standing, View};
+use super::view_report::{ViewReport, is_seconded};
 
 pub(super) struct Choice {
     pub view: View,
@@ -30,12 +30,12 @@ impl Choice {
 }
 
 pub(super) async fn choose(
-    testimonies: &[Testimony],
+    reports: &[ViewReport],
     config: &PoolFile,
     keyring: &Keyring,
     entropy: &Entropy,
 ) -> Result<Choice, Error> {
-    let offers = || testimonies.iter().filter_map(|heard| Some((heard.marker, heard.view.offer()?)));
+    let offers = || reports.iter().filter_map(|heard| Some((heard.marker, heard.view.offer()?)));
     let locked: Vec<_> = offers().filter(|(_, offer)| offer.view.lock.is_some()).collect();
     // A view with no lock counts only if no view has one and no key is given, or one node could have new data come plain.
     match (passphrase_of(config)?, locked.is_empty()) {
@@ -47,7 +47,7 @@ pub(super) async fn choose(
         (None, false) => Err(KeyError::Missing.into()),
         (Some(_), true) => Err(KeyError::NotEncrypted.into()),
         (Some(passphrase), false) => {
-            let ballot = Ballot { testimonies, locked, config, passphrase: &passphrase, keyring, entropy };
+            let ballot = Ballot { reports, locked, config, passphrase: &passphrase, keyring, entropy };
             let choice = match ballot.authentic().await? {
                 Some(choice) => choice,
                 None => ballot.legacy().await?,
@@ -93,7 +93,7 @@ fn agreed<'a>(held: &[Held<'a>]) -> Result<Option<&'a View>, Error> {
 
 /// The views of an encrypted pool, and what they can be checked with.
 struct Ballot<'a> {
-    testimonies: &'a [Testimony],
+    reports: &'a [ViewReport],
     locked: Vec<(NodeId, &'a Offer)>,
     config: &'a PoolFile,
     passphrase: &'a Passphrase,
@@ -146,7 +146,7 @@ impl<'a> Ballot<'a> {
         // The liar may be among the witnesses instead, with an old view that a node which was away holds too.
         let has_margin = 2 * witnesses(view, held).len().saturating_sub(1) > view.voters().len();
         let may_be_true = |later: &View| {
-            !has_margin || later.lineage.takeovers != view.lineage.takeovers || is_seconded(later, self.testimonies)
+            !has_margin || later.lineage.takeovers != view.lineage.takeovers || is_seconded(later, self.reports)
         };
         !held.iter().any(|(_, other)| view.precedes(other) && may_be_true(other))
     }
@@ -161,7 +161,7 @@ impl<'a> Ballot<'a> {
         if agreed.is_some() {
             let outvoted = held.iter().filter(|(_, other)| !other.precedes(view) && !is_shared(other, &held));
             outvoted.for_each(|(_, other)| trust.outvote(other));
-        } else if !is_seconded(view, self.testimonies) && self.config.nodes.len() > 1 {
+        } else if !is_seconded(view, self.reports) && self.config.nodes.len() > 1 {
             let marker = held.iter().find(|(_, own)| *own == view).map(|&(marker, _)| marker);
             let holder = marker.and_then(|marker| view.marked(marker)).map(|member| member.name.clone());
             trust.await_confirmation(view, holder.unwrap_or_default());

@@ -18,8 +18,8 @@ use tokio::time::{Instant, sleep};
 use super::choice::{Choice, choose};
 use super::histories::sole_leader;
 use super::publish::Publisher;
-use super::testimony::Testimony;
 use super::trust::Trust;
+use super::view_report::ViewReport;
 use super::watch::{SURVEY_DEADLINE, Watch};
 use super::{JournalPlace, Lineage, Member, Members, Roster, Standing, View};
 
@@ -71,8 +71,8 @@ impl Members {
     ) -> Result<(Arc<Self>, Standing), Error> {
         let watch = Watch::first_look(&config, &environment.connect).await?;
         let chosen = async {
-            let testimonies = hear_all(&config, &watch, lock_patience).await?;
-            choose(&testimonies, &config, keyring, entropy).await
+            let reports = hear_all(&config, &watch, lock_patience).await?;
+            choose(&reports, &config, keyring, entropy).await
         };
         let Choice { mut view, standing, trust } = match chosen.await {
             Ok(choice) => choice,
@@ -98,7 +98,7 @@ impl Members {
             trust,
             roster: RwLock::new(Arc::new(Roster::new(config, view, None))),
             watch: watch.into(),
-            sightings: Mutex::default(),
+            last_checks: Mutex::default(),
             connect: environment.connect.clone(),
             publisher: Publisher { entropy: entropy.clone(), most_ancestors: environment.tuning.listed_ancestors }
                 .into(),
@@ -107,7 +107,7 @@ impl Members {
             is_writable: AtomicBool::new(false),
             admissions: AtomicU64::new(0),
         });
-        members.look(2 * SURVEY_DEADLINE, true).await;
+        members.check_nodes(2 * SURVEY_DEADLINE, true).await;
         members
     }
 }
@@ -136,7 +136,7 @@ fn commonest_pool(config: &PoolFile, watch: &Watch) -> Result<PoolId, Error> {
     }
 }
 
-async fn hear_all(config: &PoolFile, watch: &Watch, lock_patience: Duration) -> Result<Vec<Testimony>, Error> {
+async fn hear_all(config: &PoolFile, watch: &Watch, lock_patience: Duration) -> Result<Vec<ViewReport>, Error> {
     let pool = commonest_pool(config, watch)?;
     let ours = watch.places.iter().zip(&config.nodes).filter_map(|(place, node)| match place.occupant()? {
         Occupant::Marked(identity) if identity.pool == pool => Some((place, node, identity)),
@@ -148,12 +148,12 @@ async fn hear_all(config: &PoolFile, watch: &Watch, lock_patience: Duration) -> 
     });
     let heard = join_all(hearings.collect::<Vec<_>>()).await.into_iter().collect::<Result<Vec<_>, Error>>()?;
     let fault = heard.iter().find_map(|heard| heard.as_ref().err().cloned());
-    let testimonies: Vec<Testimony> = heard.into_iter().flatten().collect();
+    let reports: Vec<ViewReport> = heard.into_iter().flatten().collect();
     // Failing to read a view is not the same as finding none.
-    if let Some(fault) = fault.filter(|_| testimonies.iter().all(|heard| heard.view.offer().is_none())) {
+    if let Some(fault) = fault.filter(|_| reports.iter().all(|heard| heard.view.offer().is_none())) {
         return Err(fault);
     }
-    Ok(testimonies)
+    Ok(reports)
 }
 
 /// What a node has seen, or why it fails, which makes it one more absent member.
@@ -162,7 +162,7 @@ async fn hear(
     identity: Identity,
     name: &str,
     lock_patience: Duration,
-) -> Result<Result<Testimony, NodeError>, Error> {
+) -> Result<Result<ViewReport, NodeError>, Error> {
     let gives_up_at = Instant::now() + lock_patience.min(SURVEY_DEADLINE);
     let heard = async {
         loop {
@@ -171,7 +171,7 @@ async fn hear(
                 locked => break locked?,
             }
         }
-        Testimony::of(backend, identity).await
+        ViewReport::of(backend, identity).await
     };
     let deadline = 2 * SURVEY_DEADLINE;
     match tokio::time::timeout(deadline, heard).await.unwrap_or(Err(NodeError::TimedOut(deadline))) {

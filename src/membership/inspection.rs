@@ -6,12 +6,12 @@ use futures::future::join_all;
 use mendfs_node::{Link, NodeId};
 
 use super::Members;
-use super::testimony::Testimony;
+use super::view_report::ViewReport;
 
 impl Members {
     /// Whether a member holds a view that is whole and is not forged.
     pub async fn has_sound_view(&self, link: &Link) -> bool {
-        let (heard, roster) = (Testimony::through(link).await, self.roster());
+        let (heard, roster) = (ViewReport::through(link).await, self.roster());
         // A view of another process is for the watch to deal with.
         heard.is_some_and(|heard| self.trust.judge(&roster.view, roster.member(link.id()), &heard.view).unwrap_or(true))
     }
@@ -20,7 +20,7 @@ impl Members {
     pub async fn holders_of_view(&self) -> Vec<String> {
         let roster = self.roster();
         let holders = roster.members().map(|(member, link)| async {
-            let heard = Testimony::through(link).await?;
+            let heard = ViewReport::through(link).await?;
             (heard.view.offer()?.view.lineage.id == roster.view.lineage.id).then(|| member.name.clone())
         });
         join_all(holders.collect::<Vec<_>>()).await.into_iter().flatten().collect()

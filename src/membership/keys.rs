@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use futures::future::join_all;
 use mendfs_base::tasks::offload;
-use mendfs_cipher::{Cipher, KeyError, Lock, Secrecy, check_not_the_secret, passphrase_of};
+use mendfs_cipher::{Cipher, Encryption, KeyError, Lock, check_not_the_secret, passphrase_of};
 use mendfs_node::environment::Entropy;
 use mendfs_node::{NodeId, Occupant};
 use mendfs_planner::config::{Passphrase, PoolFile};
 
-use super::testimony::{Found, Testimony, read_view};
+use super::view_report::{Found, ViewReport, read_view};
 use super::watch::SURVEY_DEADLINE;
 use super::{Member, Members, Roster, View};
 
@@ -27,7 +27,7 @@ pub(super) async fn mint(
 }
 
 impl Members {
-    pub fn cipher(&self) -> Secrecy {
+    pub fn cipher(&self) -> Encryption {
         self.trust.cipher().clone()
     }
 
@@ -62,7 +62,7 @@ impl Members {
         // Until the view in which they left is established, a mount may need theirs.
         let roster = self.established().filter(|roster| roster.view.lock.is_some() && self.is_writable());
         let Some(roster) = roster else { return BTreeSet::new() };
-        self.look(SURVEY_DEADLINE, true).await;
+        self.check_nodes(SURVEY_DEADLINE, true).await;
         let drained = roster.view.members.iter().filter(|member| member.has_left() && !member.given_up);
         let clearings = drained.map(|member| async {
             let cleared = tokio::time::timeout(2 * SURVEY_DEADLINE, self.clear(&roster, member)).await;
@@ -93,7 +93,7 @@ impl Members {
             .members()
             .filter(|(member, _)| !cleared.contains(&member.id) && roster.view.marked(member.marker) == Some(member));
         let checks = others.map(|(member, link)| async {
-            let is_clear = Testimony::through(link)
+            let is_clear = ViewReport::through(link)
                 .await
                 .is_some_and(|heard| is_current(&heard.view) && is_current(&heard.proposal));
             (!is_clear).then(|| member.name.clone())

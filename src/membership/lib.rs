@@ -5,13 +5,13 @@ mod election;
 mod histories;
 mod inspection;
 mod keys;
-mod possession;
+mod ownership;
 mod publish;
 mod roster;
 mod side_reader;
-mod testimony;
 mod trust;
 mod view;
+mod view_report;
 mod watch;
 
 use std::collections::BTreeMap;
@@ -31,7 +31,7 @@ pub use roster::{Roster, promised_by};
 #[cfg(feature = "test-support")]
 pub use view::Offer;
 pub use view::{JournalPlace, Lineage, Member, Role, Standing, Tolerance, View, ViewId};
-pub use watch::{SURVEY_DEADLINE, Sighting};
+pub use watch::{NodeCheck, SURVEY_DEADLINE};
 
 /// For this long after a served member is cut off, what cannot be done without it waits instead of failing.
 const OUTAGE_PATIENCE: Duration = Duration::from_secs(30);
@@ -40,8 +40,8 @@ const OUTAGE_PAUSE: Duration = Duration::from_millis(200);
 pub struct Members {
     roster: RwLock<Arc<Roster>>,
     watch: tokio::sync::Mutex<watch::Watch>,
-    /// What the latest look at each member's place showed.
-    sightings: Mutex<BTreeMap<NodeId, Sighting>>,
+    /// What the latest health check of each member's place showed.
+    last_checks: Mutex<BTreeMap<NodeId, NodeCheck>>,
     connect: Connect,
     /// Held while the view changes.
     publisher: tokio::sync::Mutex<publish::Publisher>,
@@ -93,18 +93,18 @@ impl Members {
         may_pass
     }
 
-    /// How often a member has come online, which tells others to take stock of its chunks.
+    /// How often a member has come online, which tells others to take inventory of its chunks.
     pub fn admissions(&self) -> u64 {
         self.admissions.load(SeqCst)
     }
 
-    pub fn sighting(&self, node: NodeId) -> Option<Sighting> {
-        self.sightings.lock().get(&node).cloned()
+    pub fn last_check(&self, node: NodeId) -> Option<NodeCheck> {
+        self.last_checks.lock().get(&node).cloned()
     }
 
-    /// What a member is on, if it was at its place at the latest look.
+    /// What a member is on, if it was at its place at the latest health check.
     fn medium_under(&self, member: &Member) -> Option<Medium> {
-        let survey = self.sighting(member.id)?.survey;
+        let survey = self.last_check(member.id)?.survey;
         matches!(survey.occupant, Occupant::Marked(Identity { node, .. }) if node == member.marker)
             .then_some(survey.medium)
     }

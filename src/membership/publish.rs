@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use futures::future::join_all;
-use mendfs_cipher::Secrecy;
+use mendfs_cipher::Encryption;
 use mendfs_error::Error;
 use mendfs_node::environment::Entropy;
 use mendfs_node::{Link, NodeError, NodeId, ObjectName};
@@ -125,7 +125,7 @@ struct Written {
     some_full: bool,
 }
 
-async fn write_to(links: Vec<Arc<Link>>, name: ObjectName, view: &View, cipher: &Secrecy) -> Written {
+async fn write_to(links: Vec<Arc<Link>>, name: ObjectName, view: &View, cipher: &Encryption) -> Written {
     let bytes = view.encode(&name, cipher);
     let outcomes = join_all(links.iter().map(|link| link.put(name.clone(), vec![bytes.clone()]))).await;
     Written {

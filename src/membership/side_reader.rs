@@ -8,7 +8,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use mendfs_meta::PartId;
 use mendfs_node::Occupant;
-use mendfs_node::environment::only_looking;
+use mendfs_node::environment::read_only;
 
 use super::watch::Watch;
 use super::{Members, Roster};
@@ -16,7 +16,7 @@ use super::{Members, Roster};
 impl Members {
     /// `None` unless the view lists the part, and enough of its shards can be read.
     pub fn fetch_part_blocking(&self, id: PartId) -> Option<Bytes> {
-        let (shared, connect) = (self.roster(), only_looking(self.connect.clone()));
+        let (shared, connect) = (self.roster(), read_only(self.connect.clone()));
         let fetch = async move {
             let roster = Roster::new(shared.config.clone(), shared.view.clone(), None);
             let watch = Watch::first_look(&roster.config, &connect).await.ok()?;

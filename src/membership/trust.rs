@@ -7,20 +7,20 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use mendfs_cipher::{Cipher, Lock, Secrecy};
+use mendfs_cipher::{Cipher, Encryption, Lock};
 use mendfs_error::Error;
 use mendfs_node::{Absence, NodeId};
 use parking_lot::Mutex;
 
-use super::testimony::{Found, Testimony, is_seconded};
 use super::view::{Member, Offer, View};
+use super::view_report::{Found, ViewReport, is_seconded};
 
 const KEY_IS_SECRET: &str = "The pool's key is also its secret, so whoever runs a server can decrypt it. \
     Write another with `mendfs secret`, and give it to `mendfs key change`.";
 
 #[derive(Default)]
 pub(super) struct Trust {
-    cipher: Secrecy,
+    cipher: Encryption,
     /// What takes the place of a lock of format 2.
     migrated_lock: Option<Lock>,
     /// Unauthenticated views that one node held against enough others.
@@ -33,7 +33,7 @@ pub(super) struct Trust {
 }
 
 impl Trust {
-    pub(super) fn new(cipher: Secrecy) -> Self {
+    pub(super) fn new(cipher: Encryption) -> Self {
         Self { cipher, ..Self::default() }
     }
 
@@ -41,7 +41,7 @@ impl Trust {
         Self { migrated_lock: Some(migrated_lock), ..Self::new(Some(cipher)) }
     }
 
-    pub(super) fn cipher(&self) -> &Secrecy {
+    pub(super) fn cipher(&self) -> &Encryption {
         &self.cipher
     }
 
@@ -62,9 +62,9 @@ impl Trust {
     }
 
     /// Fails while the pool's view rests on one node's word. Writing under it would make it authentic.
-    pub(super) fn confirm(&self, testimonies: &[Testimony]) -> Result<(), Error> {
+    pub(super) fn confirm(&self, reports: &[ViewReport]) -> Result<(), Error> {
         let mut unconfirmed = self.unconfirmed.lock();
-        unconfirmed.take_if(|(view, _)| is_seconded(view, testimonies));
+        unconfirmed.take_if(|(view, _)| is_seconded(view, reports));
         unconfirmed.as_ref().map_or(Ok(()), |(_, holder)| Err(Error::Unconfirmed(holder.clone())))
     }
 
@@ -116,13 +116,13 @@ impl Trust {
     }
 
     /// The proposals that descend from `own` and can be believed.
-    pub(super) fn proposals<'a>(&self, own: &View, testimonies: &'a [Testimony]) -> Vec<&'a View> {
+    pub(super) fn proposals<'a>(&self, own: &View, reports: &'a [ViewReport]) -> Vec<&'a View> {
         let is_believed = |offer: &&Offer| match &self.cipher {
             None => true,
-            Some(_) if offer.view.is_legacy => own.is_legacy && is_seconded(&offer.view, testimonies),
+            Some(_) if offer.view.is_legacy => own.is_legacy && is_seconded(&offer.view, reports),
             Some(cipher) => offer.is_authentic(&View::proposal_name(), cipher),
         };
-        let offers = testimonies.iter().filter_map(|heard| heard.proposal.offer()).filter(is_believed);
+        let offers = reports.iter().filter_map(|heard| heard.proposal.offer()).filter(is_believed);
         offers.map(|offer| &offer.view).filter(|proposal| proposal.lineage.includes(&own.lineage)).collect()
     }
 

@@ -22,15 +22,15 @@ pub const SURVEY_DEADLINE: Duration = Duration::from_secs(5);
 const BUCKET_SURVEY_PERIOD: Duration = Duration::from_secs(30);
 /// The pause before a member that could not be readmitted is tried again.
 const ADMISSION_PERIOD: Duration = Duration::from_secs(1);
-/// How long a full look waits for the last calls to a member that it could otherwise readmit.
+/// How long a full health check waits for the last calls to a member that it could otherwise readmit.
 const QUIET_PATIENCE: Duration = Duration::from_millis(250);
 /// A node that is still busy after this long stays locked until its calls end.
 const LAST_CALLS_DEADLINE: Duration = Duration::from_secs(1);
 const UNLOCK_DEADLINE: Duration = Duration::from_secs(3);
 
-/// What a look at a member's place showed.
+/// What a health check of a member's place showed.
 #[derive(Clone)]
-pub struct Sighting {
+pub struct NodeCheck {
     pub survey: Survey,
     pub backend: Arc<dyn Backend>,
     /// What the link had written when the survey began.
@@ -44,7 +44,7 @@ pub(super) struct Watch {
     /// In the order of the pool file.
     pub places: Vec<Place>,
     admissions: BTreeMap<NodeId, (Instant, JoinHandle<()>)>,
-    /// As of the latest look.
+    /// As of the latest health check.
     written: WrittenByLinks,
 }
 
@@ -193,14 +193,14 @@ impl Watch {
 }
 
 impl Members {
-    /// Looks at every place and brings each link up to date, waiting at most `patience` for each of those steps.
+    /// The health check: surveys every place and brings each link up to date, waiting at most `patience` for each of those steps.
     ///
     /// Unless `all` is set, buckets are looked at only when their turn has come, and slow disks only while in use.
-    pub async fn look(self: &Arc<Self>, patience: Duration, all: bool) {
+    pub async fn check_nodes(self: &Arc<Self>, patience: Duration, all: bool) {
         let mut watch = self.watch.lock().await;
         watch.written =
             Arc::new(self.roster().members().map(|(member, link)| (member.id, link.counters.written())).collect());
-        // A survey that began before this look may not show what the caller has just done.
+        // A survey that began before this check may not show what the caller has just done.
         if all && watch.places.iter().any(|place| place.pending.is_some()) {
             watch.collect(patience).await;
         }
@@ -247,13 +247,13 @@ impl Members {
 
     /// Records what a member's place shows. Returns the place's back end and medium if the member is there.
     fn take_note(&self, link: &Link, place: Option<&Place>) -> Option<(Arc<dyn Backend>, Medium)> {
-        let mut sightings = self.sightings.lock();
-        let earlier = sightings.remove(&link.id());
+        let mut last_checks = self.last_checks.lock();
+        let earlier = last_checks.remove(&link.id());
         let seen =
             place.ok_or(Absence::Unlisted).and_then(|place| Ok((place, place.survey().map_err(Absence::Unreachable)?)));
         let (place, survey) = seen.map_err(|why| link.set_away(why)).ok()?;
         let (backend, written) = (place.backend.clone(), place.written.get(&link.id()).copied().unwrap_or_default());
-        sightings.insert(link.id(), Sighting { survey, backend: backend.clone(), written, steady: place.steady });
+        last_checks.insert(link.id(), NodeCheck { survey, backend: backend.clone(), written, steady: place.steady });
         link.set_away(match survey.occupant {
             Occupant::Marked(found) if found == link.identity => {
                 let has_moved = earlier.is_some_and(|earlier| !Arc::ptr_eq(&earlier.backend, &backend));
@@ -294,7 +294,7 @@ impl Members {
             .map_err(|_| NodeError::TimedOut(SURVEY_DEADLINE))??)
     }
 
-    /// Marks a vacant place as a member's. The next look admits it.
+    /// Marks a vacant place as a member's. The next health check admits it.
     pub async fn claim(&self, node: NodeId, survey: Survey, backend: Arc<dyn Backend>) -> Result<(), Arc<NodeError>> {
         let link = self.roster().link(node).clone();
         let claiming = tokio::spawn(async move {
@@ -304,7 +304,7 @@ impl Members {
         Ok(tokio::time::timeout(deadline, joined(claiming)).await.map_err(|_| NodeError::TimedOut(deadline))??)
     }
 
-    /// Makes the next look read every marker anew.
+    /// Makes the next health check read every marker anew.
     pub async fn distrust_markers(&self) {
         let mut watch = self.watch.lock().await;
         // A survey that is under way would still go by the marker as it was.
@@ -339,7 +339,7 @@ impl Members {
         for (_, admission) in admissions.into_values().filter(|(_, task)| !task.is_finished()) {
             cancel(admission).await;
         }
-        self.sightings.lock().clear();
+        self.last_checks.lock().clear();
         let deadline = Instant::now() + LAST_CALLS_DEADLINE;
         let roster = self.roster();
         if self.is_owner.swap(false, SeqCst) {

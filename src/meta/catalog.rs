@@ -14,7 +14,7 @@ use parking_lot::RwLock;
 
 use super::error::IndexError;
 use super::index::Index;
-use super::replay::Remnant;
+use super::replay::LoggedStripe;
 use super::rows::Changes;
 use super::transaction::{Published, Transaction};
 
@@ -35,17 +35,17 @@ impl<'a> Deref for Reading<'a> {
 }
 
 impl Catalog {
-    /// Takes up recovered metadata, and keeps only the `remnants` that are still unsealed stripes.
+    /// Takes up recovered metadata, and keeps only the `logged_stripes` that are still unsealed stripes.
     ///
     /// What is in a checkpoint has been checked before. So unless `thorough`, only the log's stripes are looked at.
     pub fn open<E: From<IndexError> + From<CodeError>>(
         index: Index,
         is_member: impl Fn(NodeId) -> bool,
-        remnants: &mut BTreeMap<StripeId, Remnant>,
+        logged_stripes: &mut BTreeMap<StripeId, LoggedStripe>,
         thorough: bool,
     ) -> Result<Self, E> {
         let catalog = Self { published: Published::new(index.clone()).into(), index };
-        catalog.begin().load::<E>(catalog.index.totals()?, is_member, remnants, thorough)?;
+        catalog.begin().load::<E>(catalog.index.totals()?, is_member, logged_stripes, thorough)?;
         Ok(catalog)
     }
 
@@ -64,10 +64,10 @@ impl Catalog {
     }
 
     /// Passes the changes that were cut, and are durable now, to the index. Only one caller at a time may do so.
-    pub fn settle(&self, changes: &Changes) -> Result<(), IndexError> {
+    pub fn apply_committed(&self, changes: &Changes) -> Result<(), IndexError> {
         let applied = self.index.apply(changes);
         self.published.read().tables.watched(applied)?;
-        let _freed_outside_the_lock = self.published.write().tables.settle();
+        let _freed_outside_the_lock = self.published.write().tables.drop_committed();
         Ok(())
     }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use mendfs_base::format::{self, FormatError, Magic, PREAMBLE_BYTES};
-use mendfs_cipher::{Purpose, Secrecy};
+use mendfs_cipher::{Encryption, Purpose};
 use mendfs_stripe::StripeId;
 use serde::{Deserialize, Serialize};
 
@@ -40,12 +40,12 @@ pub struct Frame {
 
 /// Where a frame lies.
 #[derive(Clone, Copy)]
-pub(super) struct Spot {
+pub(super) struct FramePosition {
     pub journal: JournalId,
     pub offset: u64,
 }
 
-impl Spot {
+impl FramePosition {
     fn key(self) -> [u8; 32] {
         let mut key = [0; 32];
         key[..8].copy_from_slice(&self.journal.0.to_le_bytes());
@@ -76,63 +76,64 @@ impl Frame {
     }
 
     /// Whether it stores or deletes a stripe's record, which ends the log's care for that stripe's data.
-    pub fn settles(&self, stripe: StripeId) -> bool {
+    pub fn supersedes(&self, stripe: StripeId) -> bool {
         self.changes.contains_key(&StripeKey::of(stripe).to_bytes()[..])
     }
 
-    pub(super) fn encode(&self, spot: Spot, cipher: &Secrecy) -> Bytes {
+    pub(super) fn encode(&self, position: FramePosition, cipher: &Encryption) -> Bytes {
         let mut bytes = Vec::with_capacity(HEADER_BYTES + self.weight());
         bytes.resize(HEADER_BYTES, 0);
         let mut bytes = postcard::to_io(&(&*self.changes, &self.pieces), bytes).expect("a vector takes any length");
         if let Some(cipher) = cipher {
-            cipher.seal(Purpose::Journal, &spot.key(), &mut bytes, HEADER_BYTES);
+            cipher.encrypt(Purpose::Journal, &position.key(), &mut bytes, HEADER_BYTES);
         }
-        finish(&mut bytes, spot);
+        finish(&mut bytes, position);
         bytes.into()
     }
 
-    pub(super) fn decode(spot: Spot, bytes: &[u8], cipher: &Secrecy) -> Result<Self, FormatError> {
-        let whole = bytes.get(..spot.frame_bytes(bytes)?).ok_or(FormatError::Damaged)?;
+    pub(super) fn decode(position: FramePosition, bytes: &[u8], cipher: &Encryption) -> Result<Self, FormatError> {
+        let whole = bytes.get(..position.frame_bytes(bytes)?).ok_or(FormatError::Damaged)?;
         let (header, body) = whole.split_at(HEADER_BYTES);
-        if spot.hash(body) != header[CHECK_END..] {
+        if position.hash(body) != header[CHECK_END..] {
             return Err(FormatError::Damaged);
         }
-        let opened =
-            cipher.as_ref().map(|cipher| cipher.open(Purpose::Journal, &spot.key(), body).ok_or(FormatError::Damaged));
+        let opened = cipher
+            .as_ref()
+            .map(|cipher| cipher.decrypt(Purpose::Journal, &position.key(), body).ok_or(FormatError::Damaged));
         let (changes, pieces) = postcard::from_bytes(opened.transpose()?.as_deref().unwrap_or(body))?;
         Ok(Self { changes: Arc::new(changes), pieces })
     }
 }
 
 /// Fills in the header of a frame whose body is in place.
-fn finish(frame: &mut [u8], spot: Spot) {
+fn finish(frame: &mut [u8], position: FramePosition) {
     let (header, body) = frame.split_at_mut(HEADER_BYTES);
     let length = u32::try_from(body.len()).expect("back-pressure keeps a commit far below 4 GiB");
     header[..PREAMBLE_BYTES].copy_from_slice(&format::preamble(MAGIC));
     header[PREAMBLE_BYTES..LENGTH_END].copy_from_slice(&length.to_le_bytes());
-    let check = spot.hash(&header[..LENGTH_END]);
+    let check = position.hash(&header[..LENGTH_END]);
     header[LENGTH_END..CHECK_END].copy_from_slice(&check.as_bytes()[..CHECK_END - LENGTH_END]);
-    header[CHECK_END..].copy_from_slice(spot.hash(body).as_bytes());
+    header[CHECK_END..].copy_from_slice(position.hash(body).as_bytes());
 }
 
 /// Decodes `bytes` as a frame, and again as the body of a frame whose checks hold.
 #[cfg(feature = "test-support")]
 pub fn parse_untrusted(bytes: &[u8]) -> [Result<Frame, FormatError>; 2] {
-    let spot = Spot { journal: JournalId(1), offset: 0 };
+    let position = FramePosition { journal: JournalId(1), offset: 0 };
     let mut framed = [&[0; HEADER_BYTES][..], bytes].concat();
-    finish(&mut framed, spot);
-    [Frame::decode(spot, bytes, &None), Frame::decode(spot, &framed, &None)]
+    finish(&mut framed, position);
+    [Frame::decode(position, bytes, &None), Frame::decode(position, &framed, &None)]
 }
 
 /// Edits the frames of a segment in a way that keeps their lengths, and mends their checks.
 #[cfg(feature = "test-support")]
 pub fn tamper(journal: JournalId, start: u64, bytes: &mut [u8], mut edit: impl FnMut(&mut Frame)) {
     let mut at = 0;
-    while let spot = (Spot { journal, offset: start + at as u64 })
-        && let Ok(mut frame) = Frame::decode(spot, &bytes[at..], &None)
+    while let position = (FramePosition { journal, offset: start + at as u64 })
+        && let Ok(mut frame) = Frame::decode(position, &bytes[at..], &None)
     {
         edit(&mut frame);
-        let edited = frame.encode(spot, &None);
+        let edited = frame.encode(position, &None);
         bytes[at..at + edited.len()].copy_from_slice(&edited);
         at += edited.len();
     }
@@ -146,16 +147,17 @@ mod tests {
     fn a_frame_is_valid_only_whole_and_in_its_own_place() {
         let piece = Piece { stripe: StripeId(1), policy: "default".into(), offset: 3, bytes: "data".into() };
         let changes = Arc::new(Changes::from([("kept".into(), Some("value".into())), ("gone".into(), None)]));
-        let (frame, spot) = (Frame { changes, pieces: vec![piece] }, Spot { journal: JournalId(7), offset: 64 });
-        let bytes = frame.encode(spot, &None);
-        assert_eq!(Frame::decode(spot, &bytes, &None).unwrap(), frame);
-        assert!(Frame::decode(Spot { offset: 65, ..spot }, &bytes, &None).is_err());
-        assert!(Frame::decode(Spot { journal: JournalId(8), ..spot }, &bytes, &None).is_err());
+        let (frame, position) =
+            (Frame { changes, pieces: vec![piece] }, FramePosition { journal: JournalId(7), offset: 64 });
+        let bytes = frame.encode(position, &None);
+        assert_eq!(Frame::decode(position, &bytes, &None).unwrap(), frame);
+        assert!(Frame::decode(FramePosition { offset: 65, ..position }, &bytes, &None).is_err());
+        assert!(Frame::decode(FramePosition { journal: JournalId(8), ..position }, &bytes, &None).is_err());
         for at in 0..bytes.len() {
             let mut flipped = bytes.to_vec();
             flipped[at] ^= 4;
-            assert!(matches!(Frame::decode(spot, &flipped, &None), Err(FormatError::Damaged)), "byte {at}");
-            assert!(matches!(Frame::decode(spot, &bytes[..at], &None), Err(FormatError::Damaged)), "length {at}");
+            assert!(matches!(Frame::decode(position, &flipped, &None), Err(FormatError::Damaged)), "byte {at}");
+            assert!(matches!(Frame::decode(position, &bytes[..at], &None), Err(FormatError::Damaged)), "length {at}");
         }
     }
 }

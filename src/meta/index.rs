@@ -9,7 +9,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::RwLock;
 
-use super::checkpoint::{Checkpoint, Press};
+use super::checkpoint::{Checkpoint, RunWriter};
 use super::error::IndexError;
 use super::rows::{Changes, Row, Rows, overlay, row_bytes, successor};
 use super::totals::Totals;
@@ -154,10 +154,10 @@ impl Index {
     }
 
     /// The checkpoint with the frozen rows as its newest run, and its totals brought up to date.
-    pub fn flushed(&self, press: &Press) -> Result<Checkpoint, IndexError> {
+    pub fn flushed(&self, writer: &RunWriter) -> Result<Checkpoint, IndexError> {
         let Layers { frozen, checkpoint, .. } = &*self.layers()?;
         let totals = Totals::changes(checkpoint, |start| rows_of(frozen.clone(), start))?;
-        checkpoint.under(overlay(totals.into_iter().map(Ok), rows_of(frozen.clone(), &Bytes::new())), press)
+        checkpoint.under(overlay(totals.into_iter().map(Ok), rows_of(frozen.clone(), &Bytes::new())), writer)
     }
 
     /// Takes up a checkpoint that holds the same rows, and with `holds_frozen` the frozen ones too.
@@ -204,7 +204,7 @@ mod tests {
     #[test]
     fn the_layers_read_as_one_map_while_they_are_flushed_and_merged() {
         let (mut random, entropy, folder) = (StdRng::seed_from_u64(1), Entropy::new(Some(1)), IndexFolder::in_memory());
-        let press = Press { folder: &folder, part_bytes: PART_BYTES, new_id: &|| entropy.next() };
+        let writer = RunWriter { folder: &folder, part_bytes: PART_BYTES, new_id: &|| entropy.next() };
         let (index, mut model) = (Index::new(Checkpoint::default()), BTreeMap::new());
         let mut is_frozen = false;
         for round in 0..240 {
@@ -220,14 +220,14 @@ mod tests {
 
             match (random.random_range(0..3), is_frozen) {
                 (0, false) => index.freeze(),
-                (0, true) => index.install(index.flushed(&press).unwrap(), true),
+                (0, true) => index.install(index.flushed(&writer).unwrap(), true),
                 _ => {}
             }
             is_frozen = index.has_frozen();
             for _ in 0..random.random_range(0..12) {
                 let before = index.checkpoint().unwrap();
                 let Some(run) = before.due_run(PART_BYTES, round % 7 == 0) else { break };
-                let after = before.merged(run, &press).unwrap();
+                let after = before.merged(run, &writer).unwrap();
                 let is_new = |part: &&Arc<_>| before.parts().all(|old| !Arc::ptr_eq(old, part));
                 let written: usize = after.parts().filter(is_new).map(|part| part.record().bytes as usize).sum();
                 assert!(written < 7 * PART_BYTES, "one step wrote {written} bytes");
@@ -244,13 +244,13 @@ mod tests {
         }
 
         if is_frozen {
-            index.install(index.flushed(&press).unwrap(), true);
+            index.install(index.flushed(&writer).unwrap(), true);
         }
         index.apply(&model.into_keys().map(|key| (key, None)).collect()).unwrap();
         index.freeze();
-        let mut checkpoint = index.flushed(&press).unwrap();
+        let mut checkpoint = index.flushed(&writer).unwrap();
         while let Some(run) = checkpoint.due_run(PART_BYTES, true) {
-            checkpoint = checkpoint.merged(run, &press).unwrap();
+            checkpoint = checkpoint.merged(run, &writer).unwrap();
         }
         assert_eq!(checkpoint.parts().count(), 0, "deleted rows leave nothing behind");
     }

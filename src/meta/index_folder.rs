@@ -11,7 +11,7 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use mendfs_base::budget::Budget;
-use mendfs_cipher::Secrecy;
+use mendfs_cipher::Encryption;
 
 use super::IndexError;
 use super::part::{Caches, Part, PartId, PartRecord, PartWriter, Refetch};
@@ -31,7 +31,7 @@ impl IndexFolder {
         Self { disk: None, caches: Arc::new(Caches::new(None, Budget::usual())) }
     }
 
-    pub fn read_with(self, cipher: Secrecy, budget: Budget) -> Self {
+    pub fn read_with(self, cipher: Encryption, budget: Budget) -> Self {
         Self { caches: Arc::new(Caches::new(cipher, budget)), ..self }
     }
 

@@ -8,10 +8,10 @@ use std::sync::Arc;
 
 use futures::future::join_all;
 use mendfs_base::tasks::offload;
-use mendfs_cipher::Secrecy;
+use mendfs_cipher::Encryption;
 use mendfs_node::{Folder, Link, NodeError, NodeId, ObjectName};
 
-use super::frame::{Frame, JournalId, Spot};
+use super::frame::{Frame, FramePosition, JournalId};
 
 const PREFIX: &str = ObjectName::LOG_PREFIX;
 
@@ -44,14 +44,14 @@ pub struct Journal {
     segment: Segment,
     end: u64,
     holders: Vec<Arc<Link>>,
-    cipher: Secrecy,
+    cipher: Encryption,
     /// Whether every holder is known to have every frame.
     is_sound: bool,
 }
 
 impl Journal {
     /// A journal whose last segment ends at `end` on every holder.
-    pub fn new(segment: Segment, end: u64, holders: Vec<Arc<Link>>, cipher: Secrecy) -> Self {
+    pub fn new(segment: Segment, end: u64, holders: Vec<Arc<Link>>, cipher: Encryption) -> Self {
         Self { segment, end, holders, cipher, is_sound: true }
     }
 
@@ -80,9 +80,9 @@ impl Journal {
     pub async fn append(&mut self, frame: Frame) -> Result<(), Refusals> {
         assert!(self.is_sound, "a journal takes nothing after a failure");
         self.is_sound = false;
-        let spot = Spot { journal: self.segment.journal, offset: self.end };
+        let position = FramePosition { journal: self.segment.journal, offset: self.end };
         let cipher = self.cipher.clone();
-        let bytes = offload(frame.weight(), move || frame.encode(spot, &cipher)).await;
+        let bytes = offload(frame.weight(), move || frame.encode(position, &cipher)).await;
         let appends = self.holders.iter().map(|link| async {
             let appended = link.append(self.segment.name(), self.end - self.segment.start, bytes.clone()).await;
             appended.err().map(|error| (link.id(), error))
@@ -96,7 +96,7 @@ impl Journal {
         Ok(())
     }
 
-    /// Deletes a journal of one segment that no view names. What stays is found when a node's stock is next taken.
+    /// Deletes a journal of one segment that no view names. What stays is found at the node's next inventory.
     pub async fn discard(self) {
         join_all(self.holders.iter().map(|link| link.remove(vec![self.segment.name()]))).await;
     }

@@ -4,7 +4,6 @@
 
 mod block;
 mod catalog;
-mod census;
 mod checkpoint;
 mod error;
 mod filter;
@@ -20,13 +19,13 @@ mod records;
 mod replay;
 mod replica;
 mod rows;
+mod stripe_stats;
 mod tables;
 mod totals;
 mod transaction;
 
 pub use catalog::{Catalog, Reading};
-pub use census::Census;
-pub use checkpoint::{Checkpoint, Manifest, Press, unveiled};
+pub use checkpoint::{Checkpoint, Manifest, RunWriter, decrypted_manifest};
 pub use error::IndexError;
 #[cfg(feature = "test-support")]
 pub use frame::tamper;
@@ -36,10 +35,13 @@ pub use index_folder::IndexFolder;
 pub use journal::{Journal, Refusals, Segment};
 pub use part::{Part, PartId, PartRecord, Shards};
 pub use records::{Entry, Helped, InodeRecord, QuotaId, QuotaRecord, Repaired, SnapshotRecord};
-pub use replay::{Remnant, Replay, ReplayError, Replayed};
+pub use replay::{LoggedStripe, Replay, ReplayError, Replayed};
 pub use replica::Replica;
 pub use rows::Changes;
-pub use transaction::{Account, Extent, Life, Listed, Recoding, Rewind, Sweep, Transaction, UserWalk, stripe_rows};
+pub use stripe_stats::StripeStats;
+pub use transaction::{
+    Account, Extent, Life, Listed, Recoding, RestoreCursor, Sweep, Transaction, UserWalk, stripe_rows,
+};
 
 /// What the fuzzer needs.
 #[cfg(feature = "test-support")]

@@ -1,7 +1,7 @@
 //! A part: an immutable file of sorted rows. It holds a preamble, blocks, and a directory of those blocks.
 //!
 //! Nothing is taken from a part unchecked. Its record has the hash of the directory, which has that of each block.
-//! In an encrypted pool each of those is sealed by itself, and the hashes are of what is stored.
+//! In an encrypted pool each of those is encrypted by itself, and the hashes are of what is stored.
 //! A copy that fails a check is fetched from the nodes again, while its reader waits.
 
 use std::ops::Range;
@@ -11,7 +11,7 @@ use bytes::Bytes;
 use mendfs_base::budget::Budget;
 use mendfs_base::cache::Cache;
 use mendfs_base::format::{self, Magic, PREAMBLE_BYTES};
-use mendfs_cipher::{Purpose, Secrecy};
+use mendfs_cipher::{Encryption, Purpose};
 use mendfs_node::NodeId;
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
@@ -69,16 +69,16 @@ fn digest(bytes: &[u8]) -> Digest {
     std::array::from_fn(|at| hash.as_bytes()[at])
 }
 
-fn opened(cipher: &Secrecy, stored: Bytes) -> Option<Bytes> {
+fn opened(cipher: &Encryption, stored: Bytes) -> Option<Bytes> {
     match cipher {
-        Some(cipher) => cipher.open(Purpose::Part, &[], &stored).map(Bytes::from),
+        Some(cipher) => cipher.decrypt(Purpose::Part, &[], &stored).map(Bytes::from),
         None => Some(stored),
     }
 }
 
 /// Packs rows that come in order.
 pub(super) struct PartWriter {
-    cipher: Secrecy,
+    cipher: Encryption,
     bytes: Vec<u8>,
     block_start: usize,
     blocks: Vec<(Bytes, u32, Digest)>,
@@ -89,7 +89,7 @@ pub(super) struct PartWriter {
 }
 
 impl PartWriter {
-    pub(super) fn new(cipher: Secrecy) -> Self {
+    pub(super) fn new(cipher: Encryption) -> Self {
         let (bytes, first, last) = (format::preamble(MAGIC).to_vec(), Bytes::new(), Bytes::new());
         Self {
             cipher,
@@ -123,7 +123,9 @@ impl PartWriter {
 
     fn end_block(&mut self) {
         if self.bytes.len() > self.block_start {
-            self.cipher.as_ref().inspect(|cipher| cipher.seal(Purpose::Part, &[], &mut self.bytes, self.block_start));
+            self.cipher
+                .as_ref()
+                .inspect(|cipher| cipher.encrypt(Purpose::Part, &[], &mut self.bytes, self.block_start));
             self.blocks.push((self.last.clone(), self.bytes.len() as u32, digest(&self.bytes[self.block_start..])));
             self.block_start = self.bytes.len();
         }
@@ -134,7 +136,7 @@ impl PartWriter {
         self.end_block();
         let Self { mut bytes, blocks, keys, deletions, first, last, cipher, .. } = self;
         let mut directory = format::encode(&Directory { blocks, filter: filter::build(&keys).into() });
-        cipher.inspect(|cipher| cipher.seal(Purpose::Part, &[], &mut directory, 0));
+        cipher.inspect(|cipher| cipher.encrypt(Purpose::Part, &[], &mut directory, 0));
         let (directory_offset, digest) = (bytes.len() as u32, digest(&directory));
         bytes.extend(directory);
         let (len, rows) = (bytes.len() as u32, keys.len() as u32);
@@ -151,12 +153,12 @@ pub type Refetch = Box<dyn Fn(PartId) -> Option<Bytes> + Send + Sync>;
 pub(super) struct Caches {
     directories: Cache<PartId, Arc<Directory>>,
     blocks: Cache<(PartId, usize), Bytes>,
-    pub(super) cipher: Secrecy,
+    pub(super) cipher: Encryption,
     pub(super) refetch: OnceLock<Refetch>,
 }
 
 impl Caches {
-    pub(super) fn new(cipher: Secrecy, budget: Budget) -> Self {
+    pub(super) fn new(cipher: Encryption, budget: Budget) -> Self {
         Self {
             cipher,
             directories: Cache::new(budget.directory_bytes()),
@@ -290,7 +292,7 @@ impl Part {
 
 impl PartRecord {
     /// Whether `bytes` are this part.
-    pub(super) fn describes(&self, bytes: &[u8], cipher: &Secrecy) -> bool {
+    pub(super) fn describes(&self, bytes: &[u8], cipher: &Encryption) -> bool {
         let Some(directory) = bytes.get(self.directory_offset as usize..).and_then(|tail| self.directory(tail, cipher))
         else {
             return false;
@@ -303,7 +305,7 @@ impl PartRecord {
             && (0..).map_while(|number| directory.span(number)).all(is_sound)
     }
 
-    fn directory(&self, bytes: &[u8], cipher: &Secrecy) -> Option<Directory> {
+    fn directory(&self, bytes: &[u8], cipher: &Encryption) -> Option<Directory> {
         let stored = (digest(bytes) == self.digest).then(|| Bytes::copy_from_slice(bytes))?;
         postcard::from_bytes(&opened(cipher, stored)?).ok()
     }

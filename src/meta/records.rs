@@ -66,12 +66,12 @@ table!(
     19 LostKey { stripe: StripeId } => ()
 );
 table!(
-    /// Holes that room is kept for, keyed like extents.
-    20 KeptKey { inode: Inode, end: u64 } => KeptRecord
+    /// Preallocated holes, keyed like extents.
+    20 PreallocationKey { inode: Inode, end: u64 } => PreallocationRecord
 );
 table!(
     /// The length of all such holes under a policy; absent when there are none.
-    21 KeptTotalKey { policy: Vec<u8> } => u64
+    21 PreallocatedTotalKey { policy: Vec<u8> } => u64
 );
 table!(22 QuotaKey { quota: QuotaId } => QuotaRecord);
 table!(
@@ -161,9 +161,9 @@ pub struct InodeRecord {
     /// Whether it was made without a name, and has not had one yet.
     #[serde(deserialize_with = "unless_ended")]
     pub awaits_name: bool,
-    /// The total length of the holes that room is kept for.
+    /// The total length of the preallocated holes.
     #[serde(deserialize_with = "unless_ended")]
-    pub kept_bytes: u64,
+    pub preallocated_bytes: u64,
     /// The innermost quota that it counts towards.
     #[serde(deserialize_with = "unless_ended")]
     pub quota: Option<QuotaId>,
@@ -200,7 +200,7 @@ impl InodeRecord {
             born: Some(now),
             flags: FileFlags::default(),
             awaits_name: false,
-            kept_bytes: 0,
+            preallocated_bytes: 0,
             quota: None,
             own_quota: None,
             revision: 0,
@@ -210,7 +210,7 @@ impl InodeRecord {
 
     /// What `du` and quotas count.
     pub fn taken_bytes(&self) -> u64 {
-        self.data_bytes + self.kept_bytes
+        self.data_bytes + self.preallocated_bytes
     }
 
     /// Takes note that the content has changed.
@@ -261,7 +261,7 @@ pub struct SnapshotRecord {
     /// These totals change too often to keep their past rows.
     pub files: u64,
     pub joining_quota: u64,
-    pub kept_totals: Vec<(String, u64)>,
+    pub preallocated_totals: Vec<(String, u64)>,
 }
 
 impl SnapshotRecord {
@@ -271,7 +271,7 @@ impl SnapshotRecord {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct KeptRecord {
+pub struct PreallocationRecord {
     pub start: u64,
     /// The file's policy when the room was asked for.
     pub policy: String,

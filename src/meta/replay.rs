@@ -30,14 +30,14 @@ pub enum ReplayError {
 
 /// What the log holds of a stripe that is not on its nodes.
 #[derive(Debug, Default)]
-pub struct Remnant {
+pub struct LoggedStripe {
     pub policy: String,
     pub data: Vec<u8>,
     /// The ranges of `data` that no piece gave.
     pub gaps: Vec<Range<usize>>,
 }
 
-impl Remnant {
+impl LoggedStripe {
     fn take(&mut self, piece: &Piece) {
         let span = piece.offset as usize..piece.offset as usize + piece.bytes.len();
         if span.end > MOST_UNSEALED_BYTES {
@@ -57,7 +57,7 @@ pub struct Replayed {
     pub end: u64,
     /// Where each copy ends, with a torn frame if it has one.
     pub copy_ends: BTreeMap<NodeId, u64>,
-    pub unsealed: BTreeMap<StripeId, Remnant>,
+    pub unsealed: BTreeMap<StripeId, LoggedStripe>,
     /// Whether committed frames lie beyond `end`.
     pub cut_short: bool,
     /// The holders whose copy lacked a frame that was not its last, which no crash explains.
@@ -118,6 +118,6 @@ impl Replay {
 impl Replayed {
     fn note_unsealed(&mut self, frame: &Frame) {
         frame.pieces.iter().for_each(|piece| self.unsealed.entry(piece.stripe).or_default().take(piece));
-        self.unsealed.retain(|&stripe, _| !frame.settles(stripe));
+        self.unsealed.retain(|&stripe, _| !frame.supersedes(stripe));
     }
 }

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 use mendfs_base::format::FormatError;
 use mendfs_base::tasks::offload;
-use mendfs_cipher::Secrecy;
+use mendfs_cipher::Encryption;
 use mendfs_node::{Link, NodeError, NodeId};
 
-use super::frame::{HEADER_BYTES, MAGIC, Spot};
+use super::frame::{FramePosition, HEADER_BYTES, MAGIC};
 use super::{Frame, JournalId, Segment};
 
 const WINDOW_BYTES: usize = 1 << 20;
@@ -17,7 +17,7 @@ const WINDOW_BYTES: usize = 1 << 20;
 pub struct Replica {
     link: Arc<Link>,
     journal: JournalId,
-    cipher: Secrecy,
+    cipher: Encryption,
     /// What each segment holds, in order.
     segments: Vec<Range<u64>>,
     window_start: u64,
@@ -26,7 +26,7 @@ pub struct Replica {
 
 impl Replica {
     /// The copy from `first` on, among the objects that a node lists.
-    pub fn among(link: Arc<Link>, first: Segment, objects: &[(String, u64)], cipher: Secrecy) -> Self {
+    pub fn among(link: Arc<Link>, first: Segment, objects: &[(String, u64)], cipher: Encryption) -> Self {
         let span = |(file, bytes): &(String, u64)| {
             let segment =
                 Segment::parse(file).filter(|found| found.journal == first.journal && found.start >= first.start)?;
@@ -84,13 +84,13 @@ impl Replica {
 
     /// A frame with its length.
     pub(super) async fn frame_at(&mut self, offset: u64) -> Result<Result<(Frame, u64), FormatError>, Arc<NodeError>> {
-        let spot = Spot { journal: self.journal, offset };
-        let len = match spot.frame_bytes(&self.bytes_at(offset, HEADER_BYTES).await?) {
+        let position = FramePosition { journal: self.journal, offset };
+        let len = match position.frame_bytes(&self.bytes_at(offset, HEADER_BYTES).await?) {
             Ok(len) => len,
             Err(error) => return Ok(Err(error)),
         };
         let (bytes, cipher) = (self.bytes_at(offset, len).await?, self.cipher.clone());
-        Ok(offload(len, move || Frame::decode(spot, &bytes, &cipher)).await.map(|frame| (frame, len as u64)))
+        Ok(offload(len, move || Frame::decode(position, &bytes, &cipher)).await.map(|frame| (frame, len as u64)))
     }
 
     /// Whether it holds more after `end` than a torn append can leave there, which is zeros.
@@ -114,7 +114,7 @@ impl Replica {
             {
                 let mut headers =
                     (start..).zip(bytes.windows(HEADER_BYTES)).filter(|(_, header)| header.starts_with(MAGIC));
-                if headers.any(|(offset, header)| Spot { journal, offset }.frame_bytes(header).is_ok()) {
+                if headers.any(|(offset, header)| FramePosition { journal, offset }.frame_bytes(header).is_ok()) {
                     return true;
                 }
                 start += (bytes.len() - HEADER_BYTES + 1) as u64;

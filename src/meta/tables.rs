@@ -91,7 +91,7 @@ impl Tables {
     }
 
     /// Lets go of the changes that were cut, which the index has taken.
-    pub(super) fn settle(&mut self) -> Arc<Changes> {
+    pub(super) fn drop_committed(&mut self) -> Arc<Changes> {
         std::mem::take(&mut self.committing)
     }
 

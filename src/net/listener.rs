@@ -159,8 +159,9 @@ impl Host {
         progress: &Progress,
     ) -> Result<Message, NetError> {
         let lengths = Lengths::parse(request.headers(), LONGEST_REQUEST)?;
-        let booked_bytes = if lengths.body_bytes > SMALL_BODY_BYTES { lengths.body_bytes.min(INTAKE_BYTES) } else { 0 };
-        let _room = self.intake.acquire_many(booked_bytes as u32).await;
+        let reserved_bytes =
+            if lengths.body_bytes > SMALL_BODY_BYTES { lengths.body_bytes.min(INTAKE_BYTES) } else { 0 };
+        let _room = self.intake.acquire_many(reserved_bytes as u32).await;
         let request = stream::receive(&mut request.into_body(), lengths, progress).await?;
         Ok(self.responder.answer(caller, request).await)
     }

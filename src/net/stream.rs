@@ -24,7 +24,7 @@ const PING_PERIOD: Duration = Duration::from_secs(2);
 
 /// The calls that one connection carries at once. A mount has fewer, so that its surveys never wait for a turn.
 pub(super) const MOST_STREAMS: u32 = 96;
-/// What a server takes in of a request before it has booked memory for it.
+/// What a server takes in of a request before it has reserved memory for it.
 pub(super) const REQUEST_WINDOW_BYTES: u32 = 256 << 10;
 pub(super) const FRAME_BYTES: u32 = 128 << 10;
 pub(super) const MOST_HEADER_BYTES: u32 = 1 << 10;

@@ -26,7 +26,7 @@ pub struct Message {
     pub head: Bytes,
     /// Bulk bytes. They arrive joined, and aligned for direct I/O.
     pub body: Vec<Bytes>,
-    /// The memory that is booked for it until it has been sent.
+    /// The memory that is reserved for it until it has been sent.
     pub room: Option<OwnedSemaphorePermit>,
 }
 

@@ -177,7 +177,7 @@ pub enum NodeError {
     InUse,
     /// The node was opened to be read, and for nothing else.
     #[error("it is only being read")]
-    OnlyLooking,
+    ReadOnlyBackend,
     /// The marker was written by a later mendfs.
     #[error("its marker has format version {0}, which this mendfs does not know")]
     UnknownVersion(u32),

@@ -11,7 +11,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use tokio::runtime::Handle;
 
-use crate::{Backend, NodeError, Onlooker};
+use crate::{Backend, NodeError, ReadOnlyBackend};
 
 pub type Connect = Arc<dyn Fn(&NodeConfig) -> Result<Arc<dyn Backend>, NodeError> + Send + Sync>;
 
@@ -62,13 +62,13 @@ impl Environment {
     }
 
     /// The same world, with nodes that can be neither locked nor changed.
-    pub fn only_looking(self) -> Self {
-        Self { connect: only_looking(self.connect.clone()), ..self }
+    pub fn read_only(self) -> Self {
+        Self { connect: read_only(self.connect.clone()), ..self }
     }
 }
 
-pub fn only_looking(connect: Connect) -> Connect {
-    Arc::new(move |node| Ok(Arc::new(Onlooker(connect(node)?))))
+pub fn read_only(connect: Connect) -> Connect {
+    Arc::new(move |node| Ok(Arc::new(ReadOnlyBackend(connect(node)?))))
 }
 
 /// What the components of an open pool take from the environment.

@@ -11,8 +11,8 @@ pub mod environment;
 mod link;
 mod long_calls;
 pub mod marker;
-mod onlooker;
 pub mod protocol;
+mod read_only;
 mod real_disk;
 mod remote;
 mod throttle;
@@ -32,7 +32,7 @@ pub use self::directory::Directory;
 #[cfg(feature = "test-support")]
 pub use self::directory::parse_untrusted_owner;
 pub use self::link::{Absence, Contact, Link, Written};
-pub use self::onlooker::Onlooker;
+pub use self::read_only::ReadOnlyBackend;
 pub use self::real_disk::{RealDisk, in_place};
 pub use self::remote::{Remote, asked_bytes};
 pub use self::throttle::Throttle;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mendfs_error::Error;
-use mendfs_jobs::mover::Movers;
+use mendfs_jobs::mover::Moves;
 use mendfs_jobs::scheduler::{Base, Job, Scheduler};
 use mendfs_jobs::walk::{Walk, users_in_steps};
 use mendfs_membership::promised_by;
@@ -96,29 +96,29 @@ impl Ager {
     }
 
     fn excess_bytes(&self, policy: &str) -> u64 {
-        let stored = self.store.read().census().policy_bytes(policy) as f64;
+        let stored = self.store.read().stats().policy_bytes(policy) as f64;
         let free = if stored > 0.0 { self.store.space.spare_bytes(policy) as f64 } else { 0.0 };
         if free < CROWDED_BELOW * (stored + free) { (EASED_AT * (stored + free) - free) as u64 } else { 0 }
     }
 
     /// Returns whether it moved anything.
     async fn run(&self, round: Round<'_>) -> Result<bool, Error> {
-        let stored_bytes = self.store.read().census().policy_bytes(round.policy);
+        let stored_bytes = self.store.read().stats().policy_bytes(round.policy);
         if stored_bytes.min(round.most_bytes) == 0 {
             return Ok(false);
         }
-        let (mut movers, mut moved_bytes) = (Movers::new(&self.store, Purpose::Move), 0);
+        let (mut moves, mut moved_bytes) = (Moves::new(&self.store, Purpose::Move), 0);
         for stripe in self.stripes(&round).await? {
             if moved_bytes >= round.most_bytes {
                 break;
             }
-            moved_bytes += self.queue(&round, stripe, &mut movers)?;
-            movers.pump().await?;
+            moved_bytes += self.queue(&round, stripe, &mut moves)?;
+            moves.pump().await?;
             tokio::task::coop::consume_budget().await;
         }
-        movers.finish().await?;
+        moves.finish().await?;
         if moved_bytes > 0 {
-            self.store.settle_space().await?;
+            self.store.release_freed_space().await?;
         }
         Ok(moved_bytes > 0)
     }
@@ -126,7 +126,7 @@ impl Ager {
     async fn stripes(&self, round: &Round<'_>) -> Result<Vec<StripeId>, IndexError> {
         let (mut walk, mut stripes) = (Walk::all(), Vec::new());
         while stripes.len() < round.most_stripes
-            && let Some(found) = walk.step(&self.store.books, |_, _, layout| layout.policy == round.policy)?
+            && let Some(found) = walk.step(&self.store.metadata, |_, _, layout| layout.policy == round.policy)?
         {
             stripes.extend(found.into_iter().map(|(id, _)| id));
             tokio::task::yield_now().await;
@@ -136,16 +136,16 @@ impl Ager {
     }
 
     /// Queues what must leave one stripe, and returns its length.
-    fn queue(&self, round: &Round, stripe: StripeId, movers: &mut Movers) -> Result<u64, Error> {
+    fn queue(&self, round: &Round, stripe: StripeId, moves: &mut Moves) -> Result<u64, Error> {
         let mut queued_bytes = 0;
-        for users in users_in_steps(&self.store.books, UserWalk::new(stripe)) {
+        for users in users_in_steps(&self.store.metadata, UserWalk::new(stripe)) {
             let (users, seen) = (users?, self.store.read());
             let Some(record) = seen.record(stripe)? else { break };
             let takes_past = seen.has_snapshots() && self.is_no_weaker(round.rule, seen.layout_of(&record));
             for extent in users {
                 let leaves = if extent.life.is_past() { takes_past } else { self.must_leave(&seen, round, extent)? };
                 if leaves {
-                    movers.push(&seen, &round.rule.move_to, 0, extent)?;
+                    moves.push(&seen, &round.rule.move_to, 0, extent)?;
                     queued_bytes += u64::from(extent.len);
                 }
             }

@@ -1,4 +1,4 @@
-//! Compaction: rewriting stripes that are partly dead or very short, and files that have fallen into shreds.
+//! Compaction: rewriting stripes that are partly dead or very short, and files that are fragmented.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -7,7 +7,7 @@ use std::time::Duration;
 use mendfs_base::file::Inode;
 use mendfs_codes::Positions;
 use mendfs_error::Error;
-use mendfs_jobs::mover::{MOST_EXTENTS, Movers};
+use mendfs_jobs::mover::{MOST_EXTENTS, Moves};
 use mendfs_jobs::scheduler::{Base, Job, Scheduler};
 use mendfs_jobs::walk::{Walk, users_in_steps};
 use mendfs_meta::{Extent, IndexError, Transaction, UserWalk};
@@ -28,22 +28,22 @@ const BURST_FACTOR: u64 = 4;
 const MOST_BURST_CHUNKS: u64 = 256;
 const BUSY_PERIOD: Duration = Duration::from_secs(5);
 
-/// How much work a freed byte is worth.
+/// How live a stripe may be and still be compacted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Zeal {
+pub enum CompactionThreshold {
     Busy,
     Idle,
     /// The pool is full.
-    Desperate,
+    Full,
 }
 
-impl Zeal {
+impl CompactionThreshold {
     /// A stripe is rewritten when less than this share of it is live.
     fn least_live(self) -> f64 {
         match self {
             Self::Busy => 0.5,
             Self::Idle => 0.85,
-            Self::Desperate => 0.97,
+            Self::Full => 0.97,
         }
     }
 }
@@ -51,10 +51,10 @@ impl Zeal {
 /// What compaction makes of one stripe.
 enum Verdict {
     /// With its live bytes.
-    Worn(u64),
+    Sparse(u64),
     /// The same, and its policy.
     Short(u64, String),
-    /// It may be worth rewriting when more zeal is called for, or when its nodes are back.
+    /// It may be worth rewriting at a higher threshold, or when its nodes are back.
     Later,
     Never,
 }
@@ -73,39 +73,39 @@ impl Compactor {
     }
 
     /// Returns whether there was anything to rewrite.
-    pub async fn compact(&self, zeal: Zeal) -> Result<bool, Error> {
+    pub async fn compact(&self, threshold: CompactionThreshold) -> Result<bool, Error> {
         let (store, _compacting) = (&self.store, self.scheduler.turn(Job::Compact).await);
-        if store.books.candidates.take_overflow() {
+        if store.metadata.candidates.take_overflow() {
             *self.known_below.lock() = 0.0;
         }
-        let lacks_candidates = *self.known_below.lock() < zeal.least_live();
-        if !self.is_worth_a_look(zeal, lacks_candidates) {
+        let lacks_candidates = *self.known_below.lock() < threshold.least_live();
+        if !self.is_worth_a_look(threshold, lacks_candidates) {
             return Ok(false);
         } else if lacks_candidates {
-            self.find_candidates(zeal).await?;
+            self.find_candidates(threshold).await?;
         }
         let (chunk_bytes, began) = (store.world.tuning.chunk_bytes as u64, Instant::now());
-        let victims = self.victims(zeal)?;
+        let victims = self.victims(threshold)?;
         if victims.is_empty() {
             return Ok(false);
         }
         *self.last_round.lock() = began;
         let gauge = self.scheduler.show(Job::Compact, victims.iter().map(|(live, _)| live).sum());
-        let (mut movers, mut windows) = (Movers::new(store, Purpose::Reclaim), BTreeSet::new());
+        let (mut moves, mut windows) = (Moves::new(store, Purpose::Reclaim), BTreeSet::new());
         for (live, stripe) in victims {
-            for users in users_in_steps(&store.books, UserWalk::new(stripe)) {
+            for users in users_in_steps(&store.metadata, UserWalk::new(stripe)) {
                 for extent in users? {
-                    // Putting a file in order is only worth it while nobody is shredding it again.
-                    let may_reorder =
-                        zeal == Zeal::Idle && store.activity.changed().is_none_or(|changed| changed <= began);
-                    queue(&mut movers, &store.read(), extent, may_reorder.then_some(chunk_bytes), &mut windows)?;
-                    movers.pump().await?;
+                    // Putting a file in order is only worth it while nobody is fragmenting it again.
+                    let may_reorder = threshold == CompactionThreshold::Idle
+                        && store.activity.changed().is_none_or(|changed| changed <= began);
+                    queue(&mut moves, &store.read(), extent, may_reorder.then_some(chunk_bytes), &mut windows)?;
+                    moves.pump().await?;
                 }
             }
             gauge.advance(live);
         }
-        match movers.finish().await {
-            Ok(()) | Err(Error::Unreadable(_)) => store.settle_space().await.map(|()| true),
+        match moves.finish().await {
+            Ok(()) | Err(Error::Unreadable(_)) => store.release_freed_space().await.map(|()| true),
             Err(error) => Err(error),
         }
     }
@@ -115,34 +115,36 @@ impl Compactor {
         if !self.store.can_write() || !self.store.roster().absent().is_empty() {
             return Ok(());
         }
-        self.compact(if self.scheduler.is_idle() { Zeal::Idle } else { Zeal::Busy }).await.map(drop)
+        self.compact(if self.scheduler.is_idle() { CompactionThreshold::Idle } else { CompactionThreshold::Busy })
+            .await
+            .map(drop)
     }
 
-    fn is_worth_a_look(&self, zeal: Zeal, lacks_candidates: bool) -> bool {
+    fn is_worth_a_look(&self, threshold: CompactionThreshold, lacks_candidates: bool) -> bool {
         let (seen, chunk_bytes) = (self.store.read(), self.store.world.tuning.chunk_bytes as u64);
-        let dead_bytes = seen.census().data_bytes().saturating_sub(seen.live_bytes());
-        match zeal {
-            Zeal::Busy => {
+        let dead_bytes = seen.stats().data_bytes().saturating_sub(seen.live_bytes());
+        match threshold {
+            CompactionThreshold::Busy => {
                 let usual = seen.live_bytes().max(BUSY_DEAD_CHUNKS * chunk_bytes);
                 let burst = (BURST_FACTOR * usual).min(MOST_BURST_CHUNKS * chunk_bytes);
                 dead_bytes > usual && (dead_bytes > burst || self.last_round.lock().elapsed() >= BUSY_PERIOD)
             }
-            Zeal::Idle => self.store.books.candidates.take_news() || lacks_candidates,
-            Zeal::Desperate => true,
+            CompactionThreshold::Idle => self.store.metadata.candidates.take_news() || lacks_candidates,
+            CompactionThreshold::Full => true,
         }
     }
 
     /// Walks over the stripes, and makes the list of candidates anew. Half of it is only for those that are due now.
     /// If they are more than it holds, the next round walks again.
-    async fn find_candidates(&self, zeal: Zeal) -> Result<(), Error> {
-        let (candidates, mut walk, mut known_below) = (&self.store.books.candidates, Walk::all(), 1.0);
+    async fn find_candidates(&self, threshold: CompactionThreshold) -> Result<(), Error> {
+        let (candidates, mut walk, mut known_below) = (&self.store.metadata.candidates, Walk::all(), 1.0);
         *self.known_below.lock() = 0.0;
         candidates.clear();
-        while let Some(stripes) = walk.step(&self.store.books, |_, _, _| true)? {
+        while let Some(stripes) = walk.step(&self.store.metadata, |_, _, _| true)? {
             for (id, _) in stripes {
-                match self.verdict(id, zeal)? {
+                match self.verdict(id, threshold)? {
                     Verdict::Never => {}
-                    Verdict::Later if candidates.is_half_full() => known_below = zeal.least_live(),
+                    Verdict::Later if candidates.is_half_full() => known_below = threshold.least_live(),
                     _ if candidates.note(id) => {}
                     _ => return Ok(()),
                 }
@@ -153,21 +155,21 @@ impl Compactor {
         Ok(())
     }
 
-    fn verdict(&self, id: StripeId, zeal: Zeal) -> Result<Verdict, IndexError> {
+    fn verdict(&self, id: StripeId, threshold: CompactionThreshold) -> Result<Verdict, IndexError> {
         let seen = self.store.read();
         let Some(record) = seen.record(id)? else { return Ok(Verdict::Never) };
         let (live, layout) = (needed_bytes(&seen, id, &record)?, seen.layout_of(&record));
         let share = live as f64 / f64::from(record.data_bytes);
         Ok(if !record.bad.is_empty() && !layout.code.decodable(Positions::all(layout.nodes.len()) - record.bad) {
             Verdict::Later
-        } else if share < zeal.least_live() {
-            Verdict::Worn(live)
+        } else if share < threshold.least_live() {
+            Verdict::Sparse(live)
         } else if (record.data_bytes as usize) < layout.full_bytes(self.store.world.tuning.chunk_bytes) / SHORT_STRIPES
             // A stripe that is short because its extents are tiny would come out of a merge as it went in.
             && !seen.has_more_users(id, MOST_EXTENTS / SHORT_STRIPES)
         {
             Verdict::Short(live, layout.policy.clone())
-        } else if share < Zeal::Desperate.least_live() {
+        } else if share < CompactionThreshold::Full.least_live() {
             Verdict::Later
         } else {
             Verdict::Never
@@ -175,14 +177,14 @@ impl Compactor {
     }
 
     /// The stripes to rewrite, with their live bytes, the emptiest first.
-    fn victims(&self, zeal: Zeal) -> Result<Vec<(u64, StripeId)>, IndexError> {
+    fn victims(&self, threshold: CompactionThreshold) -> Result<Vec<(u64, StripeId)>, IndexError> {
         let (mut victims, mut short) = (Vec::new(), BTreeMap::<String, Vec<_>>::new());
-        for id in self.store.books.candidates.stripes() {
-            match self.verdict(id, zeal)? {
-                Verdict::Worn(live) => victims.push((live, id)),
+        for id in self.store.metadata.candidates.stripes() {
+            match self.verdict(id, threshold)? {
+                Verdict::Sparse(live) => victims.push((live, id)),
                 Verdict::Short(live, policy) => short.entry(policy).or_default().push((live, id)),
                 Verdict::Later => {}
-                Verdict::Never => self.store.books.candidates.forget(id),
+                Verdict::Never => self.store.metadata.candidates.forget(id),
             }
         }
         victims.sort_unstable();
@@ -205,9 +207,9 @@ fn needed_bytes(seen: &Transaction, id: StripeId, record: &StripeRecord) -> Resu
     Ok(seen.layout_of(record).padded_bytes(lanes.iter().max().unwrap_or(&0) * lanes.len()) as u64)
 }
 
-/// Queues an extent; or, if `window_bytes` is given and the file is in shreds around it, that whole window.
+/// Queues an extent; or, if `window_bytes` is given and the file is fragmented around it, that whole window.
 fn queue(
-    movers: &mut Movers,
+    moves: &mut Moves,
     seen: &Transaction,
     extent: Extent,
     window_bytes: Option<u64>,
@@ -229,7 +231,7 @@ fn queue(
         // What its file has lost meanwhile, a snapshot may have gained.
         let is_wanted = seen.has_snapshots() || !seen.unchanged_parts(extent)?.is_empty();
         if let Some(record) = seen.record(extent.stripe)?.filter(|_| is_wanted) {
-            movers.push_as_is(seen, extent, &record)?;
+            moves.push_as_is(seen, extent, &record)?;
         }
     }
     Ok(())

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use mendfs_base::tasks::offload;
 use mendfs_error::Error;
-use mendfs_jobs::mover::{Movers, persist};
+use mendfs_jobs::mover::{Moves, persist};
 use mendfs_jobs::scheduler::{Base, Job, Scheduler};
 use mendfs_jobs::walk::Walk;
 use mendfs_membership::{Member, Role, Roster, SURVEY_DEADLINE, View};
@@ -30,8 +30,8 @@ impl Drainer {
 
     pub async fn drain_node(&self, name: &str) -> Result<(), Error> {
         {
-            let _keeping = self.scheduler.turn(Job::Keep).await;
-            self.store.members.look(SURVEY_DEADLINE, true).await;
+            let _keeping = self.scheduler.turn(Job::Members).await;
+            self.store.members.check_nodes(SURVEY_DEADLINE, true).await;
             let roster = self.store.roster();
             let (_, member) = roster.named(name)?;
             let node = member.id;
@@ -67,16 +67,16 @@ impl Drainer {
             if pass > 1 {
                 tokio::time::sleep(std::time::Duration::from_secs(1)).await;
             }
-            // A stripe that its nodes refuse is booked anew when it is tried again.
+            // A stripe that its nodes refuse is reserved anew when it is tried again.
             store.open.seal_all().await.ok();
             self.move_off(&roster, &leaving).await?;
             let emptied: Vec<NodeId> = {
-                // As a writer, so that no booking becomes a stripe between the two looks.
-                let change = store.books.begin();
-                let (placed, booked) = (roster.placed(change.census(), |_| true), store.space.booked(&roster));
-                leaving.into_iter().filter(|&node| placed.on(node) + booked.on(node) == 0).collect()
+                // As a writer, so that no reservation becomes a stripe between the two looks.
+                let change = store.metadata.begin();
+                let (placed, reserved) = (roster.placed(change.stats(), |_| true), store.space.reserved(&roster));
+                leaving.into_iter().filter(|&node| placed.on(node) + reserved.on(node) == 0).collect()
             };
-            store.settle_space().await?;
+            store.release_freed_space().await?;
             if emptied.is_empty() {
                 continue;
             }
@@ -106,33 +106,33 @@ impl Drainer {
         let margin =
             |layout: &Layout, bad| layout.code.margin(roster.online(&layout.nodes) - bad).unwrap_or(usize::MAX);
         let (mut margins, mut data_bytes) = (BTreeSet::new(), 0);
-        for (layout, bad, tally) in self.store.read().census().classes().filter(|(layout, ..)| touches(layout)) {
+        for (layout, bad, tally) in self.store.read().stats().classes().filter(|(layout, ..)| touches(layout)) {
             margins.insert(margin(layout, bad));
             data_bytes += tally.data_bytes;
         }
         let gauge = self.scheduler.show(Job::Drain, data_bytes);
         let is_repair = leaving.iter().any(|&node| !roster.link(node).is_online());
         // The room that is set aside for a node's stranded chunks is for this very move.
-        let stranded = self.store.space.stranded(self.store.read().census(), roster);
+        let stranded = self.store.space.stranded(self.store.read().stats(), roster);
         let heals = is_repair || leaving.iter().any(|&node| stranded.on(node) > 0);
-        let mut movers = Movers::new(&self.store, if heals { Purpose::Reclaim } else { Purpose::Rebalance });
-        movers.is_repair = is_repair;
+        let mut moves = Moves::new(&self.store, if heals { Purpose::Reclaim } else { Purpose::Rebalance });
+        moves.is_repair = is_repair;
         for rank in margins {
             let mut walk = Walk::all();
-            while let Some(stripes) =
-                walk.step(&self.store.books, |_, record, layout| touches(layout) && margin(layout, record.bad) == rank)?
+            while let Some(stripes) = walk
+                .step(&self.store.metadata, |_, record, layout| touches(layout) && margin(layout, record.bad) == rank)?
             {
                 for (stripe, record) in stripes {
                     // A member that was only away may have rejoined.
                     if leaving.iter().all(|&node| self.store.roster().member(node).role != Role::Draining) {
-                        return movers.finish().await;
+                        return moves.finish().await;
                     }
-                    movers.empty(stripe).await?;
+                    moves.empty(stripe).await?;
                     gauge.advance(record.data_bytes.into());
                 }
             }
         }
-        movers.finish().await
+        moves.finish().await
     }
 }
 
@@ -148,12 +148,12 @@ pub async fn check_dispensable(store: &Store, roster: &Arc<Roster>, leaving: &[N
         if leaving.iter().all(|&node| roster.link(node).is_online()) {
             amounts.extend(preallocated_totals(&seen, roster));
         }
-        for (layout, _, tally) in seen.census().classes().filter(|(layout, ..)| touches(layout)) {
+        for (layout, _, tally) in seen.stats().classes().filter(|(layout, ..)| touches(layout)) {
             let name = known_policy(&layout.policy, &roster.config);
             *amounts.entry(name.to_owned()).or_default() += tally.bytes_under(&roster.config.policies[name]);
         }
-        let credit = roster.placed(seen.census(), touches);
-        store.space.seats(roster, &store.space.rooms(seen.census(), roster, Purpose::Move, &credit))
+        let credit = roster.placed(seen.stats(), touches);
+        store.space.seats(roster, &store.space.rooms(seen.stats(), roster, Purpose::Move, &credit))
     };
     seats.retain(|seat| roster.member_at(seat.node).is_some_and(|member| !leaving.contains(&member.id)));
     let roster = roster.clone();

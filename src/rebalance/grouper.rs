@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use mendfs_base::file::{FileKind, Inode};
 use mendfs_error::Error;
-use mendfs_jobs::mover::{Movers, persist};
+use mendfs_jobs::mover::{Moves, persist};
 use mendfs_jobs::scheduler::{Base, Job, Scheduler};
 use mendfs_store::{Purpose, Store, find_policy};
 
@@ -41,18 +41,18 @@ impl Grouper {
             return Err(Error::HotFiles { policy: policy.to_owned(), needed, given });
         }
         store.gate.admit().await?;
-        store.space.dealer(policy, Purpose::Move).await?;
+        store.space.allocator(policy, Purpose::Move).await?;
         // A change of policy that is still queued would take the files out of their group again.
         persist(&self.store, || self.recoder.recode()).await?;
         let _grouping = self.scheduler.turn(Job::Group).await;
         persist(&self.store, || self.group(policy, files, data_bytes)).await?;
         store.open.seal_all().await?;
-        store.settle_space().await
+        store.release_freed_space().await
     }
 
     async fn group(&self, policy: &str, files: &[Inode], data_bytes: u64) -> Result<(), Error> {
         let gauge = self.scheduler.show(Job::Group, data_bytes);
-        let mut movers = Movers::new(&self.store, Purpose::Move);
+        let mut moves = Moves::new(&self.store, Purpose::Move);
         // For each file, where it has been queued up to, and how many bytes that was. Holes take no place.
         let mut lanes = vec![(0, 0); files.len()];
         for goal in (1..).map(|step| step * self.store.world.tuning.chunk_bytes as u64) {
@@ -66,7 +66,7 @@ impl Grouper {
                     for part in parts {
                         let part = part.within(0..part.start + (goal - *queued_bytes));
                         if part.len > 0 {
-                            movers.push(&self.store.read(), policy, lane, part)?;
+                            moves.push(&self.store.read(), policy, lane, part)?;
                             gauge.advance(part.len.into());
                             (*next, *queued_bytes, is_done) = (part.end(), *queued_bytes + u64::from(part.len), false);
                         }
@@ -77,8 +77,8 @@ impl Grouper {
             if is_done || goal > data_bytes {
                 break;
             }
-            movers.pump().await?;
+            moves.pump().await?;
         }
-        movers.finish().await
+        moves.finish().await
     }
 }

@@ -10,7 +10,7 @@ mod recoder;
 pub mod report;
 
 pub use self::ager::Ager;
-pub use self::compactor::{Compactor, Zeal};
+pub use self::compactor::{CompactionThreshold, Compactor};
 pub use self::drainer::{Drainer, check_dispensable};
 pub use self::grouper::Grouper;
 pub use self::rebalancer::Rebalancer;

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use crate::ager::Ager;
-use crate::compactor::{Compactor, Zeal};
+use crate::compactor::{CompactionThreshold, Compactor};
 use crate::rebalancer::Rebalancer;
 
 /// After a search that found nothing, writes fail at once for this long, unless something is deleted.
@@ -79,14 +79,14 @@ impl Search<'_> {
                 .get(policy)
                 .is_some_and(|&(at, then)| at.elapsed() < RESIGNED_FOR && has_lost_nothing(then));
             let is_promised = purpose == Purpose::Promised;
-            if is_futile && !is_promised && !store.books.holds.has_loose_orphans() {
+            if is_futile && !is_promised && !store.metadata.inode_refs.has_loose_orphans() {
                 return Err(Error::NoSpace);
             }
             self.round += 1;
             let most_rounds = if is_promised { MOST_PROMISED_ROUNDS } else { MOST_ROUNDS };
             let found = match self.round {
-                1 => self.settle().await.map(|()| true),
-                round if round <= most_rounds => match compactor.compact(Zeal::Desperate).await {
+                1 => self.free_dead_space().await.map(|()| true),
+                round if round <= most_rounds => match compactor.compact(CompactionThreshold::Full).await {
                     Ok(true) => Ok(true),
                     _ if matches!(ager.make_room(policy).await, Ok(true)) => Ok(true),
                     Ok(false) => rebalancer.spread_out(policy).await,
@@ -106,7 +106,7 @@ impl Search<'_> {
     }
 
     /// Lets everything that is already dead give its space back.
-    async fn settle(&self) -> Result<(), Error> {
+    async fn free_dead_space(&self) -> Result<(), Error> {
         let store = &self.reclaimer.store;
         store.reap_orphans().await?;
         store.open.seal_all().await.ok();

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use mendfs_base::file::{FileKind, Inode};
 use mendfs_error::Error;
-use mendfs_jobs::mover::{Movers, persist};
+use mendfs_jobs::mover::{Moves, persist};
 use mendfs_jobs::scheduler::{Base, Job, Scheduler};
 use mendfs_meta::{Extent, IndexError, Recoding, Transaction};
 use mendfs_store::{Purpose, Store, find_policy, known_policy, leads_to, policy_by_age, policy_of};
@@ -28,7 +28,7 @@ impl Recoder {
     pub async fn set_policy(&self, inode: Inode, name: &str) -> Result<(), Error> {
         find_policy(&self.store.roster().config, name, false)?;
         self.store.gate.admit().await?;
-        self.store.space.dealer(name, Purpose::Move).await?;
+        self.store.space.allocator(name, Purpose::Move).await?;
         let chosen = self.store.change_tree(|change| {
             if change.file(inode)?.ok_or(Error::NoSuchFile)?.is_frozen {
                 return Err(Error::Frozen);
@@ -57,7 +57,7 @@ impl Recoder {
                 let Some(last) = tasks.last() else { break };
                 next = Inode(last.inode.0 + 1);
                 tasks.retain(|task| task.record.kind != FileKind::Directory);
-                let mut movers = Movers::new(&self.store, Purpose::Move);
+                let mut moves = Moves::new(&self.store, Purpose::Move);
                 let mut moved = Vec::new();
                 for task in &tasks {
                     match self.move_preallocation(task).await {
@@ -69,19 +69,19 @@ impl Recoder {
                     while let Some(start) = from {
                         let (policy, strays) = self.strays(task, start, &mut from)?;
                         for extent in strays {
-                            movers.push(&self.store.read(), &policy, 0, extent)?;
-                            movers.pump().await?;
+                            moves.push(&self.store.read(), &policy, 0, extent)?;
+                            moves.pump().await?;
                             gauge.advance(extent.len.into());
                         }
                     }
                 }
-                match movers.finish().await {
+                match moves.finish().await {
                     Err(error @ Error::Unreadable(_)) => left_behind = Err(error),
                     outcome => outcome?,
                 }
                 moved.into_iter().try_for_each(|task| self.sign_off(task))?;
             }
-            self.store.settle_space().await?;
+            self.store.release_freed_space().await?;
             left_behind?;
         }
         Ok(())
@@ -119,10 +119,10 @@ impl Recoder {
             let strays = seen.kept(task.inode, from..u64::MAX).filter(|row| row.as_ref().map_or(true, is_stray));
             strays.take(ROWS_A_STEP).collect::<Result<Vec<_>, _>>()
         };
-        let mut from = (task.record.kept_bytes > 0).then_some(0);
+        let mut from = (task.record.preallocated_bytes > 0).then_some(0);
         while let Some(start) = from {
             let _promising = store.space.turn_to_promise().await;
-            let mut totals = BTreeMap::from_iter(store.read().kept_totals()?);
+            let mut totals = BTreeMap::from_iter(store.read().preallocated_totals()?);
             for (range, own) in strays(&store.read(), start)? {
                 totals.entry(own).and_modify(|total| *total = total.saturating_sub(range.end - range.start));
                 *totals.entry(policy.to_owned()).or_default() += range.end - range.start;
@@ -169,6 +169,6 @@ impl Recoder {
                 return Ok(());
             }
         }
-        self.store.books.change(|change| change.end_recoding(task))
+        self.store.metadata.change(|change| change.end_recoding(task))
     }
 }

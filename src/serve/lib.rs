@@ -1,11 +1,11 @@
 //! Nodes on other machines: offering a directory as one, and measuring the links between them.
 
 mod newcomer;
+mod owner_lock;
 mod peers;
 mod probe;
 pub mod report;
 mod service;
-mod tenancy;
 #[cfg(test)]
 mod tests;
 

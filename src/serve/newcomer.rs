@@ -11,22 +11,22 @@ use mendfs_node::{Contact, NodeError, ObjectName, Worker};
 use mendfs_stripe::orders::{Order, Pull, Rebuild, Rebuilt, Sent, Share};
 use tokio::sync::Semaphore;
 
+use super::owner_lock::OwnerLock;
 use super::peers::Peers;
-use super::tenancy::Tenancy;
 
 /// What is heard and computed for all stripes at once. A larger one has it all to itself.
 const WORK_BYTES: usize = 16 << 20;
 
 pub(super) struct Newcomer {
-    tenancy: Arc<Tenancy>,
+    owner_lock: Arc<OwnerLock>,
     peers: Arc<Peers>,
     /// Apart from the memory for helping, so that two nodes never wait for each other.
     room: Semaphore,
 }
 
 impl Newcomer {
-    pub(super) fn new(tenancy: Arc<Tenancy>, peers: Arc<Peers>) -> Self {
-        Self { tenancy, peers, room: Semaphore::new(WORK_BYTES) }
+    pub(super) fn new(owner_lock: Arc<OwnerLock>, peers: Arc<Peers>) -> Self {
+        Self { owner_lock, peers, room: Semaphore::new(WORK_BYTES) }
     }
 
     pub(super) async fn rebuild(&self, order: Rebuild) -> Result<Rebuilt, NodeError> {
@@ -63,7 +63,7 @@ impl Newcomer {
     async fn store(&self, to: &Contact, is_here: bool, name: ObjectName, file: Vec<Bytes>) -> bool {
         let (Some(epoch), home) = (to.epoch, to.home) else { return false };
         let stored = if is_here {
-            self.tenancy.change(epoch, |node| async move { node.put(home, &name, file).await }).await
+            self.owner_lock.change(epoch, |node| async move { node.put(home, &name, file).await }).await
         } else {
             let peer = self.peers.at(&to.address);
             peer.watch(peer.remote.change_in(epoch, home, Change::Put(name), file)).await

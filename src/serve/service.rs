@@ -13,9 +13,9 @@ use serde::Serialize;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::newcomer::Newcomer;
+use super::owner_lock::{Open, OwnerLock};
 use super::peers::Peers;
 use super::probe;
-use super::tenancy::{Open, Tenancy};
 
 /// What has been read for all answers that are not sent yet. A longer one has it all to itself.
 const OUTFLOW_BYTES: usize = 12 << 20;
@@ -25,7 +25,7 @@ const SMALL_ANSWER_BYTES: usize = 64 << 10;
 pub struct Service {
     /// For all that needs no lock.
     node: Arc<dyn Backend>,
-    tenancy: Arc<Tenancy>,
+    owner_lock: Arc<OwnerLock>,
     peers: Arc<Peers>,
     newcomer: Newcomer,
     outflow: Arc<Semaphore>,
@@ -43,40 +43,40 @@ impl Service {
     /// `epoch` must be unlike any that an earlier process had for this node.
     pub fn new(open: Open, dial: Dial, epoch: u64) -> Self {
         let (node, peers) = (open(), Arc::new(Peers::new(dial)));
-        let tenancy = Arc::new(Tenancy::new(open, epoch));
-        let newcomer = Newcomer::new(tenancy.clone(), peers.clone());
-        Self { node, tenancy, peers, newcomer, outflow: Semaphore::new(OUTFLOW_BYTES).into() }
+        let owner_lock = Arc::new(OwnerLock::new(open, epoch));
+        let newcomer = Newcomer::new(owner_lock.clone(), peers.clone());
+        Self { node, owner_lock, peers, newcomer, outflow: Semaphore::new(OUTFLOW_BYTES).into() }
     }
 
     async fn carry_out(&self, caller: Caller, request: Message) -> Result<Message, NodeError> {
         Ok(match postcard::from_bytes(&request.head).map_err(|_| senseless())? {
             Call::Survey { token, reads_marker } => plain(self.survey(token, caller, reads_marker).await?),
             Call::Claim { token, identity, medium } => {
-                let node = self.tenancy.held_by(token, caller)?.unwrap_or_else(|| self.node.clone());
+                let node = self.owner_lock.held_by(token, caller)?.unwrap_or_else(|| self.node.clone());
                 node.claim(identity, medium).await.map(plain)?
             }
-            Call::Lock { token, home } => self.tenancy.lock(token, caller, home).await.map(plain)?,
+            Call::Lock { token, home } => self.owner_lock.lock(token, caller, home).await.map(plain)?,
             Call::Unlock { token } => {
-                self.tenancy.unlock(token);
+                self.owner_lock.unlock(token);
                 plain(())
             }
-            Call::Own { token, home } => plain(self.tenancy.own(token, caller, home).await?),
+            Call::Own { token, home } => plain(self.owner_lock.own(token, caller, home).await?),
             Call::Read { name, ranges, .. } if asked_bytes(&ranges) > PIECE_BYTES => {
                 Err(NodeError::TooLarge(name.file))?
             }
             Call::Read { home, name, ranges } => {
-                let room = self.book(asked_bytes(&ranges) as usize).await;
+                let room = self.reserve_stripe(asked_bytes(&ranges) as usize).await;
                 let pieces = self.node.read(home, &name, &ranges).await?;
                 Message { room, ..protocol::answer(Ok(pieces.iter().map(Bytes::len).collect::<Vec<_>>()), pieces) }
             }
             Call::List { home, folder } => plain(self.node.list(home, folder).await?),
             Call::ChunkFolders { home } => plain(self.node.chunk_folders(home).await?),
             Call::Change { epoch, home, change } => {
-                self.tenancy.change(epoch, |node| make(node, home, change, request)).await.map(plain)?
+                self.owner_lock.change(epoch, |node| make(node, home, change, request)).await.map(plain)?
             }
             Call::Work(order) => self.work(Order::decode(&order).ok_or_else(senseless)?).await?,
             Call::LongestPause => {
-                let tenants = self.tenancy.backend().unwrap_or_else(|| self.node.clone());
+                let tenants = self.owner_lock.backend().unwrap_or_else(|| self.node.clone());
                 plain(self.node.longest_pause().await.max(tenants.longest_pause().await))
             }
         })
@@ -85,7 +85,7 @@ impl Service {
     /// With whether `token` holds the lock.
     async fn survey(&self, token: Token, caller: Caller, reads_marker: bool) -> Result<(Survey, bool), NodeError> {
         self.peers.forget_idle();
-        let held = self.tenancy.held_by(token, caller).ok().flatten();
+        let held = self.owner_lock.held_by(token, caller).ok().flatten();
         let node = held.as_ref().unwrap_or(&self.node);
         if reads_marker {
             node.forget_marker();
@@ -96,7 +96,7 @@ impl Service {
     async fn work(&self, order: Order) -> Result<Message, NodeError> {
         Ok(match order {
             Order::Send(share) => {
-                let room = self.book(share.work_bytes()).await;
+                let room = self.reserve_stripe(share.work_bytes()).await;
                 let (sent, symbols) = share.carry_out(&*self.node).await?;
                 Message { room, ..report(sent, symbols) }
             }
@@ -106,9 +106,9 @@ impl Service {
         })
     }
 
-    async fn book(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
-        let booked_bytes = if bytes > SMALL_ANSWER_BYTES { bytes.min(OUTFLOW_BYTES) } else { 0 };
-        self.outflow.clone().acquire_many_owned(booked_bytes as u32).await.ok()
+    async fn reserve_stripe(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
+        let reserved_bytes = if bytes > SMALL_ANSWER_BYTES { bytes.min(OUTFLOW_BYTES) } else { 0 };
+        self.outflow.clone().acquire_many_owned(reserved_bytes as u32).await.ok()
     }
 }
 
@@ -127,12 +127,12 @@ impl Responder for Service {
         let outcome = self.carry_out(caller, request).await;
         // Reads have a back end of their own. The tenant's must not go on vouching for a marker that they find damaged.
         if matches!(outcome, Err(NodeError::Gone)) {
-            self.tenancy.backend().inspect(|backend| backend.forget_marker());
+            self.owner_lock.backend().inspect(|backend| backend.forget_marker());
         }
         outcome.unwrap_or_else(|error| protocol::answer(Err::<(), _>(error), Vec::new()))
     }
 
     fn hang_up(&self, caller: Caller) {
-        self.tenancy.hang_up(caller);
+        self.owner_lock.hang_up(caller);
     }
 }

@@ -53,7 +53,7 @@ impl Bench {
     /// An empty regular file.
     pub fn new_file(&self) -> Inode {
         let new = NewFile { kind: FileKind::Regular, mode: 0, uid: 0, gid: 0, device: 0, target: &[] };
-        let mut change = self.store.books.begin();
+        let mut change = self.store.metadata.begin();
         let inode = change.new_file(None).unwrap();
         change.put_file(inode, &InodeRecord::new(&new, Timestamp(0)));
         change.publish();
@@ -62,9 +62,9 @@ impl Bench {
 
     /// Returns whether the store took it.
     pub async fn write(&self, inode: Inode, offset: usize, data: &[u8]) -> bool {
-        let Store { books, open, .. } = &*self.store;
+        let Store { metadata, open, .. } = &*self.store;
         let attempt = || {
-            let mut change = books.begin();
+            let mut change = metadata.begin();
             let Some(extents) = open.append(&mut change, ("default", Purpose::Write), (inode, offset as u64), data)?
             else {
                 return Ok(false);

@@ -150,10 +150,13 @@ impl Seen {
                     file.data = Data(Arc::new(read.map_or_else(|_| vec![0; size as usize], |bytes| bytes.to_vec())));
                     assert_eq!(file.data.0.len() as u64, size);
                     file.written = written_ranges(fs, inode);
-                    for kept in if inode.is_frozen() { Vec::new() } else { fs.kept_room(inode).0 } {
-                        file.kept.insert(kept.start as usize..kept.end as usize);
+                    for kept in if inode.is_frozen() { Vec::new() } else { fs.preallocated_space(inode).0 } {
+                        file.preallocated.insert(kept.start as usize..kept.end as usize);
                     }
-                    assert_eq!((file.written.total() as u64, file.kept.total() as u64), (data_bytes, kept_bytes));
+                    assert_eq!(
+                        (file.written.total() as u64, file.preallocated.total() as u64),
+                        (data_bytes, kept_bytes)
+                    );
                 }
             }
             for name in fs.xattr_names(inode).unwrap() {
@@ -166,7 +169,7 @@ impl Seen {
         seen
     }
 
-    /// Also checks the totals of quotas and of kept room against the files.
+    /// Also checks the totals of quotas and of preallocated space against the files.
     async fn add_quotas(&mut self, fs: &Filesystem) {
         let (tree, quotas) = (&mut self.tree, fs.quotas().await.unwrap());
         for (&inode, file) in tree.0.iter_mut().filter(|_| !quotas.is_empty()) {
@@ -177,8 +180,8 @@ impl Seen {
         // Files that are held with no name count too, and cannot be seen.
         let is_all_seen = fs.usage().files == tree.0.len() as u64;
         let is_right = |total: u64, seen: u64| total == seen || (total > seen && !is_all_seen);
-        let kept_bytes = tree.0.values().map(|file| file.kept.total() as u64).sum();
-        assert!(is_right(fs.kept_room(Inode::ROOT).1, kept_bytes), "the files keep {kept_bytes} bytes");
+        let kept_bytes = tree.0.values().map(|file| file.preallocated.total() as u64).sum();
+        assert!(is_right(fs.preallocated_space(Inode::ROOT).1, kept_bytes), "the files keep {kept_bytes} bytes");
         for quota in &quotas {
             if !quota.is_counted {
                 tree.count_under(quota.dir, quota.dir);

@@ -116,14 +116,17 @@ impl Run {
         let limits_inodes = way >= 2 && self.random.random_ratio(1, 2);
         tracing::info!("fill up {room_bytes} bytes in way {way}, or with {limits_inodes} inodes");
         // With their headers, short chunks take twice their length.
-        let kept_bytes = 2 * fs.kept_room(Inode::ROOT).1;
+        let preallocated_bytes = 2 * fs.preallocated_space(Inode::ROOT).1;
         for drive in 0..self.pool.drives() {
             let mut machine = self.machine.lock();
-            let used_bytes = machine.drives[drive].root.used_bytes() + self.pool.reserve().0 + kept_bytes;
+            let used_bytes = machine.drives[drive].root.used_bytes() + self.pool.reserve().0 + preallocated_bytes;
             machine.drives[drive].size_bytes = Some(used_bytes + room_bytes * if way < 2 { 2 } else { 1 });
             machine.drives[drive].refusals = 0;
             if limits_inodes {
-                machine.strike(Fault::Ail(drive, Ailment::FewInodes(40 + self.pool.reserve().1 + kept_bytes / 8192)));
+                machine.strike(Fault::Ail(
+                    drive,
+                    Ailment::FewInodes(40 + self.pool.reserve().1 + preallocated_bytes / 8192),
+                ));
             }
         }
         self.has_filled = true;

@@ -63,8 +63,8 @@ pub(super) struct File {
     pub flags: FileFlags,
     /// The parts of a regular file that are not holes.
     pub written: Ranges,
-    /// The holes that room is kept for.
-    pub kept: Ranges,
+    /// The preallocated holes.
+    pub preallocated: Ranges,
     /// The quota on what lies under a directory.
     pub limits: Option<Limits>,
     /// The directory of the innermost quota that it counts towards.
@@ -83,7 +83,7 @@ impl File {
             xattrs: BTreeMap::new(),
             flags: FileFlags::default(),
             written: Ranges::default(),
-            kept: Ranges::default(),
+            preallocated: Ranges::default(),
             limits: None,
             counted_by: None,
             snapshots: Vec::new(),
@@ -269,11 +269,11 @@ impl Tree {
                 self.0[&file].check_unprotected()?;
                 tree.allocate(file, offset..offset + len, false)?;
                 tree.edit(file).clear(offset..offset + len);
-                tree.edit(file).kept.insert(offset..offset + len);
+                tree.edit(file).preallocated.insert(offset..offset + len);
             }
             Change::PunchHole { file, offset, len } => {
                 tree.edit_unprotected(file)?.clear(offset..offset + len);
-                tree.edit(file).kept.remove(offset..offset + len);
+                tree.edit(file).preallocated.remove(offset..offset + len);
             }
             Change::TakeSnapshot(ref name) => tree.edit(Inode::ROOT).snapshots.push((name.clone(), self.frozen())),
             Change::DeleteSnapshot(place) => drop(tree.edit(Inode::ROOT).snapshots.remove(place)),

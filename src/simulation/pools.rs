@@ -210,7 +210,7 @@ impl Pool {
         self.first_served.is_some_and(|first| drive >= first)
     }
 
-    /// About the bytes and the inodes that each node keeps back, if some file has kept room.
+    /// About the bytes and the inodes that each node keeps back, if some file has preallocated space.
     pub(super) fn reserve(&self) -> (u64, u64) {
         let (chunk_bytes, log_bytes) = (self.tuning.chunk_bytes as u64, self.tuning.checkpoint_bytes.min(256 << 10));
         (16 * chunk_bytes + 8 * log_bytes, 40 + 4 * log_bytes / chunk_bytes)

@@ -220,10 +220,10 @@ impl Run {
                 sleep(Duration::from_millis(500)).await;
             }
         };
-        let settled = async {
+        let writable = async {
             tokio::select! { biased; () = writable => {}, () = volume.outdated() => {} }
         };
-        timeout(RECOVERY, settled).await.expect("a mount stays read-only with all its nodes there");
+        timeout(RECOVERY, writable).await.expect("a mount stays read-only with all its nodes there");
     }
 
     /// Nodes that stay away are given up while the policies can do without them.

@@ -4,19 +4,22 @@ use std::collections::BTreeMap;
 
 use mendfs_jobs::walk::users_in_steps;
 use mendfs_meta::{IndexError, SnapshotRecord, Transaction, UserWalk};
-use mendfs_store::Books;
+use mendfs_store::MetadataStore;
 use mendfs_stripe::StripeId;
 
 /// For one snapshot and one stripe: by how many its own extents go up or down at each offset.
 type Edges = BTreeMap<u32, i64>;
 
 /// By the snapshots' numbers.
-pub async fn own_bytes(books: &Books, snapshots: &[(u32, SnapshotRecord)]) -> Result<BTreeMap<u32, u64>, IndexError> {
+pub async fn own_bytes(
+    metadata: &MetadataStore,
+    snapshots: &[(u32, SnapshotRecord)],
+) -> Result<BTreeMap<u32, u64>, IndexError> {
     let (mut totals, mut next) = (BTreeMap::new(), StripeId(0));
     loop {
-        let Some(stripe) = books.read().next_past_stripe(next)? else { return Ok(totals) };
+        let Some(stripe) = metadata.read().next_past_stripe(next)? else { return Ok(totals) };
         let mut edges = BTreeMap::<u32, Edges>::new();
-        for users in users_in_steps(books, UserWalk::of_past(stripe)) {
+        for users in users_in_steps(metadata, UserWalk::of_past(stripe)) {
             for user in users? {
                 if let [(only, _)] = user.holders(snapshots, |(_, snapshot)| snapshot.era) {
                     let own = edges.entry(*only).or_default();
@@ -27,7 +30,7 @@ pub async fn own_bytes(books: &Books, snapshots: &[(u32, SnapshotRecord)]) -> Re
             tokio::task::coop::consume_budget().await;
         }
         for (number, edges) in edges {
-            *totals.entry(number).or_default() += sole_bytes(&books.read(), stripe, &edges)?;
+            *totals.entry(number).or_default() += sole_bytes(&metadata.read(), stripe, &edges)?;
         }
         next = StripeId(stripe.0 + 1);
     }

@@ -69,7 +69,7 @@ impl Snapshotter {
         Box::pin(async move {
             // It waits for no restore, since that may be waiting for this room.
             self.store.gate.admit().await?;
-            self.store.books.change(|change| {
+            self.store.metadata.change(|change| {
                 let (number, _) = named(change, name)?;
                 Ok::<_, Error>(change.delete_snapshot(number)?)
             })?;
@@ -77,7 +77,7 @@ impl Snapshotter {
             self.store.finish_sweeping().await?;
             unless_short_of_room(self.store.finish_restoring().await)?;
             self.store.finish_sweeping().await?;
-            self.store.settle_space().await
+            self.store.release_freed_space().await
         })
     }
 
@@ -92,7 +92,7 @@ impl Snapshotter {
                 let (number, snapshot) = named(change, name)?;
 
                 let kept = self.add_dated(change, "before-restore", false)?;
-                change.begin_rewind(number, &snapshot)?;
+                change.begin_restore(number, &snapshot)?;
                 self.store.space.forget_spare();
                 Ok::<_, Error>(kept)
             });
@@ -108,7 +108,7 @@ impl Snapshotter {
     pub fn list(&self) -> BoxFuture<'_, Result<Vec<Snapshot>, Error>> {
         Box::pin(async move {
             let snapshots = self.store.read().snapshots().to_vec();
-            let own_bytes = own_bytes(&self.store.books, &snapshots).await?;
+            let own_bytes = own_bytes(&self.store.metadata, &snapshots).await?;
             let shown = |(number, snapshot): (u32, SnapshotRecord)| Snapshot {
                 name: snapshot.name,
                 created: dated(snapshot.created),

@@ -9,7 +9,7 @@ use mendfs_meta::{IndexError, Sweep};
 use super::Store;
 
 /// How long to wait for the disks to say what they have free.
-pub const LOOK_PATIENCE: Duration = Duration::from_secs(1);
+pub const CHECK_PATIENCE: Duration = Duration::from_secs(1);
 
 impl Store {
     /// How many bytes of rows one step may take on. The gate looks only between steps, and the log must hold them.
@@ -22,7 +22,7 @@ impl Store {
         let mut sweep = Sweep::default();
         while self.read().is_sweeping() {
             self.gate.admit().await?;
-            self.books.change(|change| change.sweep_some(&mut sweep, self.step_bytes()))?;
+            self.metadata.change(|change| change.sweep_some(&mut sweep, self.step_bytes()))?;
             tokio::task::coop::consume_budget().await;
         }
         Ok(())
@@ -30,14 +30,14 @@ impl Store {
 
     /// Deletes the orphans that nobody holds. Those that must wait for room, or for a restore, are left for next time.
     pub async fn reap_orphans(&self) -> Result<(), Error> {
-        let holds = &self.books.holds;
-        if !self.members.is_writable() || !holds.set_loose_orphans(false) {
+        let inode_refs = &self.metadata.inode_refs;
+        if !self.members.is_writable() || !inode_refs.set_loose_orphans(false) {
             return Ok(());
         }
         let mut next = Some(Inode::ROOT);
         while let Some(start) = next {
             let step = self.gate.admit().await.and_then(|()| Ok(self.reap_from(start)?));
-            next = step.inspect_err(|_| _ = holds.set_loose_orphans(true))?;
+            next = step.inspect_err(|_| _ = inode_refs.set_loose_orphans(true))?;
             tokio::task::coop::consume_budget().await;
         }
         Ok(())
@@ -45,17 +45,17 @@ impl Store {
 
     /// One step of that. Returns the orphan to go on from.
     fn reap_from(&self, start: Inode) -> Result<Option<Inode>, IndexError> {
-        let (holds, mut change) = (&self.books.holds, self.books.begin());
+        let (inode_refs, mut change) = (&self.metadata.inode_refs, self.metadata.begin());
         if change.restoring().is_some() {
-            holds.set_loose_orphans(true);
+            inode_refs.set_loose_orphans(true);
             return Ok(None);
         }
-        let is_loose = |orphan: &Result<Inode, _>| orphan.as_ref().map_or(true, |&inode| !holds.is_held(inode));
+        let is_loose = |orphan: &Result<Inode, _>| orphan.as_ref().map_or(true, |&inode| !inode_refs.is_held(inode));
         let Some(orphan) = change.orphans_from(start).find(is_loose).transpose()? else { return Ok(None) };
         if change.reap_step(orphan)?.is_some() {
             return Ok(Some(orphan));
         }
-        holds.set_loose_orphans(true);
+        inode_refs.set_loose_orphans(true);
         Ok(Some(Inode(orphan.0 + 1)))
     }
 
@@ -70,10 +70,10 @@ impl Store {
     }
 
     /// Commits, deletes the garbage, and learns what the disks have free then.
-    pub async fn settle_space(&self) -> Result<(), Error> {
+    pub async fn release_freed_space(&self) -> Result<(), Error> {
         self.checkpointer.commit().await?;
         self.garbage.clone().collect().await;
-        self.members.look(LOOK_PATIENCE, false).await;
+        self.members.check_nodes(CHECK_PATIENCE, false).await;
         Ok(())
     }
 }

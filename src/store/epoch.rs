@@ -25,7 +25,7 @@ const RETRY_AFTER: Duration = Duration::from_secs(2);
 
 /// Why a store does not write.
 #[derive(Clone, Debug)]
-pub enum Hindrance {
+pub enum ReadOnlyReason {
     /// Too few members are there to prove that this is the newest state.
     Absent(Standing),
     /// The nodes took no new view.
@@ -52,7 +52,7 @@ pub struct Epoch {
     checkpointer: Arc<Checkpointer>,
     opened: Opened,
     /// With when it was last tried.
-    hindrance: Mutex<Option<(Hindrance, Instant)>>,
+    read_only_reason: Mutex<Option<(ReadOnlyReason, Instant)>>,
     is_outdated: watch::Sender<bool>,
 }
 
@@ -64,8 +64,9 @@ impl Epoch {
         opened: Opened,
         standing: Standing,
     ) -> Self {
-        let hindrance = (standing != Standing::Current).then(|| (Hindrance::Absent(standing), Instant::now())).into();
-        Self { members, log, checkpointer, opened, hindrance, is_outdated: watch::Sender::new(false) }
+        let read_only_reason =
+            (standing != Standing::Current).then(|| (ReadOnlyReason::Absent(standing), Instant::now())).into();
+        Self { members, log, checkpointer, opened, read_only_reason, is_outdated: watch::Sender::new(false) }
     }
 
     /// Whether commits are missing that could not be read.
@@ -85,18 +86,18 @@ impl Epoch {
     }
 
     fn note(&self, outcome: &Result<Standing, Error>) {
-        let hindrance = match outcome.clone() {
+        let read_only_reason = match outcome.clone() {
             Ok(Standing::Current) => None,
-            Ok(standing) => Some(Hindrance::Absent(standing)),
-            Err(Error::Overtaken(names)) => Some(Hindrance::Outdated(names)),
-            Err(error) => Some(Hindrance::Refused(error)),
+            Ok(standing) => Some(ReadOnlyReason::Absent(standing)),
+            Err(Error::Overtaken(names)) => Some(ReadOnlyReason::Outdated(names)),
+            Err(error) => Some(ReadOnlyReason::Refused(error)),
         };
-        self.is_outdated.send_replace(matches!(hindrance, Some(Hindrance::Outdated(_))));
-        *self.hindrance.lock() = hindrance.map(|hindrance| (hindrance, Instant::now()));
+        self.is_outdated.send_replace(matches!(read_only_reason, Some(ReadOnlyReason::Outdated(_))));
+        *self.read_only_reason.lock() = read_only_reason.map(|read_only_reason| (read_only_reason, Instant::now()));
     }
 
-    pub fn hindrance(&self) -> Option<Hindrance> {
-        self.hindrance.lock().clone().map(|(hindrance, _)| hindrance)
+    pub fn read_only_reason(&self) -> Option<ReadOnlyReason> {
+        self.read_only_reason.lock().clone().map(|(read_only_reason, _)| read_only_reason)
     }
 
     /// Returns when it is known that only opening the pool anew can make it writable.
@@ -121,9 +122,9 @@ impl Epoch {
     /// Begins to write if that has become possible.
     pub async fn begin_if_possible(self: &Arc<Self>) {
         let roster = self.members.roster();
-        let is_worth_trying = match &*self.hindrance.lock() {
-            None | Some((Hindrance::Outdated(_), _)) => false,
-            Some((Hindrance::Refused(_), tried)) if tried.elapsed() < RETRY_AFTER => false,
+        let is_worth_trying = match &*self.read_only_reason.lock() {
+            None | Some((ReadOnlyReason::Outdated(_), _)) => false,
+            Some((ReadOnlyReason::Refused(_), tried)) if tried.elapsed() < RETRY_AFTER => false,
             _ => !roster.ahead().is_empty() || roster.view.standing(&roster.present()) == Standing::Current,
         };
         if self.opened.wants_to_write
@@ -153,7 +154,7 @@ impl Epoch {
 
     /// Whether it is read-only because the nodes have no room for a journal.
     pub fn lacks_room(&self) -> bool {
-        matches!(self.hindrance(), Some(Hindrance::Refused(Error::NoSpace))) && !self.members.is_writable()
+        matches!(self.read_only_reason(), Some(ReadOnlyReason::Refused(Error::NoSpace))) && !self.members.is_writable()
     }
 
     /// Publishes a view from a store that owns its nodes and has no journal to write to yet.
@@ -197,7 +198,7 @@ impl Epoch {
                 return Ok(());
             }
             let begun = async {
-                let standing = epoch.members.take_possession(insists).await?;
+                let standing = epoch.members.take_ownership(insists).await?;
                 epoch.check_log_is_as_read().await?;
                 match standing {
                     Standing::NoMajority(_) if insists => epoch.begin(&turn, true).await?,

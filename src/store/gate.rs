@@ -5,14 +5,14 @@ use std::sync::Arc;
 use mendfs_error::Error;
 use mendfs_membership::Members;
 
-use super::books::Books;
 use super::checkpointer::Checkpointer;
 use super::commit_log::CommitLog;
+use super::metadata::MetadataStore;
 use super::space::Space;
 
 pub struct Gate {
     members: Arc<Members>,
-    books: Arc<Books>,
+    metadata: Arc<MetadataStore>,
     space: Arc<Space>,
     log: Arc<CommitLog>,
     checkpointer: Arc<Checkpointer>,
@@ -21,12 +21,12 @@ pub struct Gate {
 impl Gate {
     pub(super) fn new(
         members: Arc<Members>,
-        books: Arc<Books>,
+        metadata: Arc<MetadataStore>,
         space: Arc<Space>,
         log: Arc<CommitLog>,
         checkpointer: Arc<Checkpointer>,
     ) -> Self {
-        Self { members, books, space, log, checkpointer }
+        Self { members, metadata, space, log, checkpointer }
     }
 
     /// Returns when a change may be made.
@@ -44,9 +44,9 @@ impl Gate {
         self.members.check_writable()?;
         let (mut has_flushed, mut has_waited) = (false, false);
         loop {
-            let (most_rows, most_bytes) = (self.books.most_fresh_rows, self.space.log_limit() as usize);
+            let (most_rows, most_bytes) = (self.metadata.most_fresh_rows, self.space.log_limit() as usize);
             let ((rows, bytes), live_bytes) = {
-                let seen = self.books.read();
+                let seen = self.metadata.read();
                 seen.check().map(|()| (seen.backlog(), seen.live_bytes()))?
             };
             if rows >= most_rows / 3 || bytes >= most_bytes / 3 || self.log.would_free_much(live_bytes) {

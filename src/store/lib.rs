@@ -4,7 +4,6 @@
 //! first, then the log, then the right to publish a view, then a transaction, and last the lock inside a component.
 //! Nothing waits for a node while it holds either of the last two.
 
-mod books;
 mod candidates;
 mod checkpointer;
 mod chores;
@@ -13,8 +12,9 @@ mod drafts;
 mod epoch;
 mod garbage;
 mod gate;
-mod holds;
+mod inode_refs;
 mod lifecycle;
+mod metadata;
 mod open_stripes;
 mod policies;
 mod reader;
@@ -30,22 +30,22 @@ use std::sync::Arc;
 
 use mendfs_base::budget::Allowance;
 use mendfs_membership::{Members, Roster};
-use mendfs_meta::{IndexError, Reading, Rewind, Transaction};
+use mendfs_meta::{IndexError, Reading, RestoreCursor, Transaction};
 use mendfs_node::environment::World;
 use mendfs_stripe::StripeId;
 
-pub use self::books::Books;
 pub use self::checkpointer::racks_to_spare;
-pub use self::chores::LOOK_PATIENCE;
+pub use self::chores::CHECK_PATIENCE;
 pub use self::drafts::draft;
-pub use self::epoch::Hindrance;
+pub use self::epoch::ReadOnlyReason;
 pub use self::garbage::Unrecorded;
+pub use self::metadata::MetadataStore;
 pub use self::policies::{find_policy, is_old, known_policy, leads_to, policy_by_age, policy_of, with_stand_ins};
 pub use self::reader::SMALL_FILE_BYTES;
 pub use self::recovery::{OpenOptions, fetch_checkpoint};
 pub use self::row_room::RowRoom;
 pub use self::signals::Activity;
-pub use self::space::{Booking, Dealer, Purpose, Reservation, fullness, preallocated_totals};
+pub use self::space::{Allocator, ChunkReservation, Purpose, StripeReservation, fullness, preallocated_totals};
 pub use self::tree_changes::unless_short_of_room;
 pub use self::waits::Waits;
 
@@ -53,9 +53,9 @@ pub struct Store {
     pub world: World,
     pub members: Arc<Members>,
     pub activity: Arc<Activity>,
-    pub doubts: Arc<signals::Doubts>,
+    pub recheck: Arc<signals::RecheckSignal>,
     pub garbage: Arc<garbage::Garbage>,
-    pub books: Arc<Books>,
+    pub metadata: Arc<MetadataStore>,
     pub space: Arc<space::Space>,
     pub open: Arc<open_stripes::OpenStripes>,
     pub reader: Arc<reader::Reader>,
@@ -67,7 +67,7 @@ pub struct Store {
     pub moving: Allowance,
     pub mending: Allowance,
     /// How far the restoring of a snapshot is. Locked only under a transaction.
-    rewind: parking_lot::Mutex<Rewind>,
+    cursor: parking_lot::Mutex<RestoreCursor>,
 }
 
 impl Store {
@@ -76,7 +76,7 @@ impl Store {
     }
 
     pub fn read(&self) -> Reading<'_> {
-        self.books.read()
+        self.metadata.read()
     }
 
     /// The policy of a stripe, sealed or not. It leaves memory only after its record has been published, which `seen`

@@ -13,17 +13,17 @@ use mendfs_node::environment::{Environment, World};
 use mendfs_planner::config::PoolFile;
 
 use super::Store;
-use super::books::Books;
 use super::checkpointer::Checkpointer;
 use super::commit_log::{CommitLog, Resumption};
 use super::epoch::{Epoch, Opened};
 use super::garbage::Garbage;
 use super::gate::Gate;
+use super::metadata::MetadataStore;
 use super::open_stripes::OpenStripes;
 use super::policies::with_stand_ins;
 use super::reader::Reader;
 use super::recovery::{OpenOptions, Recovered, Recovery};
-use super::signals::{Activity, Doubts};
+use super::signals::{Activity, RecheckSignal};
 use super::space::Space;
 
 impl Store {
@@ -35,13 +35,13 @@ impl Store {
     ) -> Result<Arc<Self>, Error> {
         let world = World::new(environment, &config);
         let members = mendfs_membership::found(config, environment, &world.entropy).await?;
-        members.take_possession(true).await?;
+        members.take_ownership(true).await?;
         let (folder, nothing) = (
             IndexFolder::in_memory().read_with(members.cipher(), world.budget).into(),
             Recovered::of(Checkpoint::default()),
         );
         let store = Self::assemble(world, members, folder, nothing, (true, Standing::Current))?;
-        store.books.edit(|change| change.plant(&root));
+        store.metadata.edit(|change| change.plant(&root));
         store.members.set_writable(true);
         store.log.commit().await?;
         Ok(store)
@@ -84,7 +84,7 @@ impl Store {
         let may_write =
             |standing: &Standing| !options.read_only && (*standing == Standing::Current || options.accept_loss);
         if may_write(&standing) {
-            standing = match members.take_possession(options.accept_loss).await {
+            standing = match members.take_ownership(options.accept_loss).await {
                 // Somebody wrote between the two looks, and may be gone by the next.
                 Err(Error::Overtaken(names)) => Err(Error::InUse { name: names[0].clone() }),
                 outcome => outcome,
@@ -103,7 +103,7 @@ impl Store {
             root?;
         }
         store.checkpointer.prune_index_folder();
-        store.members.set_policies(with_stand_ins(&roster.config, &roster, store.read().census()));
+        store.members.set_policies(with_stand_ins(&roster.config, &roster, store.read().stats()));
         store.checkpointer.check_room();
         if may_write(&standing) {
             store.epoch.begin_at_open(standing != Standing::Current).await?;
@@ -133,24 +133,25 @@ impl Store {
             wants_to_write,
         };
 
-        let (activity, doubts) = (Arc::new(Activity::default()), Arc::new(Doubts::new()));
-        let garbage = Arc::new(Garbage::new(members.clone(), doubts.clone()));
-        let books = Arc::new(Books::new(catalog, members.clone(), garbage.clone(), doubts.clone(), world.budget));
-        let space = Arc::new(Space::new(members.clone(), books.clone(), garbage.clone(), world.tuning));
-        let surroundings = || (world.clone(), members.clone(), doubts.clone());
-        let accounts = || (garbage.clone(), books.clone(), space.clone());
+        let (activity, recheck) = (Arc::new(Activity::default()), Arc::new(RecheckSignal::new()));
+        let garbage = Arc::new(Garbage::new(members.clone(), recheck.clone()));
+        let metadata =
+            Arc::new(MetadataStore::new(catalog, members.clone(), garbage.clone(), recheck.clone(), world.budget));
+        let space = Arc::new(Space::new(members.clone(), metadata.clone(), garbage.clone(), world.tuning));
+        let surroundings = || (world.clone(), members.clone(), recheck.clone());
+        let accounts = || (garbage.clone(), metadata.clone(), space.clone());
         let open = Arc::new(OpenStripes::new(surroundings(), accounts(), replayed.unsealed));
-        let reader = Arc::new(Reader::new(&world, members.clone(), activity.clone(), books.clone(), open.clone()));
+        let reader = Arc::new(Reader::new(&world, members.clone(), activity.clone(), metadata.clone(), open.clone()));
         let resumption = Resumption { last_segment, can_go_on, has_spilled };
         let log = Arc::new(CommitLog::new(surroundings(), accounts(), open.clone(), resumption));
         let checkpointer =
-            Arc::new(Checkpointer::new(surroundings(), books.clone(), space.clone(), log.clone(), folder));
-        let gate = Gate::new(members.clone(), books.clone(), space.clone(), log.clone(), checkpointer.clone());
+            Arc::new(Checkpointer::new(surroundings(), metadata.clone(), space.clone(), log.clone(), folder));
+        let gate = Gate::new(members.clone(), metadata.clone(), space.clone(), log.clone(), checkpointer.clone());
         let epoch = Arc::new(Epoch::new(members.clone(), log.clone(), checkpointer.clone(), opened, standing));
 
         let [moving, mending] = [world.budget.moving_bytes(), world.budget.mending_bytes()].map(Allowance::new);
 
-        books.change(|change| {
+        metadata.change(|change| {
             replayed
                 .damaged
                 .union(&members.forgers())
@@ -160,9 +161,9 @@ impl Store {
             world,
             members,
             activity,
-            doubts,
+            recheck,
             garbage,
-            books,
+            metadata,
             space,
             open,
             reader,
@@ -172,13 +173,13 @@ impl Store {
             epoch,
             moving,
             mending,
-            rewind: Default::default(),
+            cursor: Default::default(),
         }))
     }
 
     /// Makes everything durable, and lets go of the nodes and the index.
     pub async fn close(self: &Arc<Self>) -> Result<(), Error> {
-        self.books.holds.forget_all();
+        self.metadata.inode_refs.forget_all();
         if self.can_write()
             && let Err(error) = self.reap_orphans().await.and(self.open.seal_all().await)
         {
@@ -207,7 +208,7 @@ impl Store {
         }
         let store = self.clone();
         let closing = self.log.change_view(move |view| {
-            let (last_change, index) = (store.books.begin(), store.books.catalog().index());
+            let (last_change, index) = (store.metadata.begin(), store.metadata.catalog().index());
             view.is_closed = !index.has_unflushed() && last_change.is_committed() && store.open.is_empty();
             view.unchanged_since = store.activity.changed().is_none().then_some(store.epoch.changed_under());
         });

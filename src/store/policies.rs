@@ -9,7 +9,7 @@ use std::sync::Arc;
 use mendfs_base::file::Timestamp;
 use mendfs_error::Error;
 use mendfs_membership::{Roster, Tolerance, promised_by};
-use mendfs_meta::{Census, InodeRecord};
+use mendfs_meta::{InodeRecord, StripeStats};
 use mendfs_planner::config::{self, Ageing, DEFAULT_POLICY, Policy, PoolFile, suggestion};
 
 /// The policy of a file's new data.
@@ -56,9 +56,9 @@ pub fn find_policy<'a>(config: &'a PoolFile, name: &str, is_for_hot: bool) -> Re
 }
 
 /// `config` with a stand-in for each policy that needs one.
-pub fn with_stand_ins(config: &Arc<PoolFile>, roster: &Roster, census: &Census) -> Arc<PoolFile> {
+pub fn with_stand_ins(config: &Arc<PoolFile>, roster: &Roster, stats: &StripeStats) -> Arc<PoolFile> {
     let mut dropped = BTreeMap::<String, Tolerance>::new();
-    for layout in census.layouts().filter(|layout| !config.policies.contains_key(&layout.policy)) {
+    for layout in stats.layouts().filter(|layout| !config.policies.contains_key(&layout.policy)) {
         let had = roster.tolerance_of(layout);
         let most = dropped.entry(layout.policy.clone()).or_default();
         *most = Tolerance { nodes: most.nodes.max(had.nodes), racks: most.racks.max(had.racks) };

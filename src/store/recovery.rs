@@ -8,11 +8,12 @@ use bytes::Bytes;
 use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 use mendfs_base::tasks::offload;
-use mendfs_cipher::Secrecy;
+use mendfs_cipher::Encryption;
 use mendfs_error::Error;
 use mendfs_membership::{Member, Roster};
 use mendfs_meta::{
-    Checkpoint, Index, IndexError, IndexFolder, Part, PartRecord, Press, Replay, Replayed, Replica, unveiled,
+    Checkpoint, Index, IndexError, IndexFolder, Part, PartRecord, Replay, Replayed, Replica, RunWriter,
+    decrypted_manifest,
 };
 use mendfs_node::Folder;
 use mendfs_node::environment::World;
@@ -70,25 +71,25 @@ impl Recovered {
 
 pub(super) struct Recovery<'a> {
     pub roster: &'a Roster,
-    pub cipher: Secrecy,
+    pub cipher: Encryption,
     pub folder: &'a Arc<IndexFolder>,
     pub world: &'a World,
     pub options: &'a OpenOptions,
 }
 
 /// The checkpoint's parts: from the index where it has them, and else from the nodes into the index.
-struct Shelf<'a> {
+struct PartCache<'a> {
     roster: &'a Roster,
-    cipher: &'a Secrecy,
+    cipher: &'a Encryption,
     folder: &'a Arc<IndexFolder>,
     checked_bytes: u64,
     allows_gaps: bool,
 }
 
-impl Shelf<'_> {
+impl PartCache<'_> {
     async fn checkpoint(&self) -> Result<Checkpoint, Error> {
         let (mut runs, mut bytes) = (Vec::new(), 0);
-        let manifest = unveiled(&self.roster.view.checkpoint, self.cipher).ok_or(Error::Forged)?;
+        let manifest = decrypted_manifest(&self.roster.view.checkpoint, self.cipher).ok_or(Error::Forged)?;
         for run in &manifest {
             let part = |record| {
                 let record: &PartRecord = record;
@@ -142,15 +143,15 @@ impl Shelf<'_> {
 /// Gives the index every part that it lacks and that can be had, and reads none that it has.
 pub async fn fetch_checkpoint(
     roster: &Roster,
-    cipher: &Secrecy,
+    cipher: &Encryption,
     folder: &Arc<IndexFolder>,
 ) -> Result<Checkpoint, Error> {
-    Shelf { roster, cipher, folder, checked_bytes: 0, allows_gaps: true }.checkpoint().await
+    PartCache { roster, cipher, folder, checked_bytes: 0, allows_gaps: true }.checkpoint().await
 }
 
 impl Recovery<'_> {
     pub(super) async fn run(&self) -> Result<Recovered, Error> {
-        let (view, checkpoint) = (&self.roster.view, self.shelf().checkpoint().await?);
+        let (view, checkpoint) = (&self.roster.view, self.part_cache().checkpoint().await?);
         let takes_less = self.options.read_only || self.options.accept_loss;
         let failure = match self.replay(checkpoint.clone()).await {
             Ok(found) if !found.replayed.cut_short => return Ok(found),
@@ -168,9 +169,9 @@ impl Recovery<'_> {
         }
     }
 
-    fn shelf(&self) -> Shelf<'_> {
+    fn part_cache(&self) -> PartCache<'_> {
         let Self { roster, cipher, folder, options, .. } = self;
-        Shelf { roster, cipher, folder, checked_bytes: CHECKED_BYTES, allows_gaps: options.read_only }
+        PartCache { roster, cipher, folder, checked_bytes: CHECKED_BYTES, allows_gaps: options.read_only }
     }
 
     async fn replay(&self, checkpoint: Checkpoint) -> Result<Recovered, Error> {
@@ -206,7 +207,7 @@ impl Recovery<'_> {
             (self.folder.clone(), self.world.entropy.clone(), self.world.tuning.chunk_bytes);
         offload(usize::MAX, move || {
             index.freeze();
-            let flushed = index.flushed(&Press { folder: &folder, part_bytes, new_id: &|| entropy.next() })?;
+            let flushed = index.flushed(&RunWriter { folder: &folder, part_bytes, new_id: &|| entropy.next() })?;
             index.install(flushed, true);
             Ok(())
         })
@@ -215,7 +216,7 @@ impl Recovery<'_> {
 }
 
 /// The copy of the log on each holder that answers.
-pub(super) async fn replicas(roster: &Roster, cipher: &Secrecy) -> Vec<Replica> {
+pub(super) async fn replicas(roster: &Roster, cipher: &Encryption) -> Vec<Replica> {
     let place = &roster.view.journal;
     let list = place.holders.iter().map(|&node| roster.link(node)).map(|link| async {
         Some(Replica::among(link.clone(), place.first_segment(), &link.list(Folder::Meta).await.ok()?, cipher.clone()))

@@ -5,7 +5,7 @@
 
 use futures::future::BoxFuture;
 use mendfs_error::Error;
-use mendfs_meta::{Rewind, SnapshotRecord};
+use mendfs_meta::{RestoreCursor, SnapshotRecord};
 
 use super::Store;
 
@@ -13,17 +13,17 @@ impl Store {
     /// Refuses a restore whose rows, or whose preallocated space, the nodes have no room for.
     pub async fn check_room_to_restore(&self, snapshot: &SnapshotRecord) -> Result<(), Error> {
         self.finish_restoring().await?;
-        let (mut rewind, mut row_bytes) = (Rewind::default(), 0);
-        rewind.step_bytes = Some(self.step_bytes());
+        let (mut cursor, mut row_bytes) = (RestoreCursor::default(), 0);
+        cursor.step_bytes = Some(self.step_bytes());
         loop {
-            let step = self.books.begin().measure_rewind(snapshot.era, &mut rewind)?;
+            let step = self.metadata.begin().measure_restore(snapshot.era, &mut cursor)?;
             let Some(bytes) = step else { break };
             row_bytes += bytes;
             tokio::task::yield_now().await;
         }
         let lacking_bytes = || {
             let for_rows = self.checkpointer.lacking_for_rows(row_bytes)?;
-            Ok::<_, Error>(for_rows.max(self.space.lacking_to_preallocate(&snapshot.kept_totals)))
+            Ok::<_, Error>(for_rows.max(self.space.lacking_to_preallocate(&snapshot.preallocated_totals)))
         };
         if lacking_bytes()? > 0 {
             self.reap_orphans().await?;
@@ -56,15 +56,15 @@ impl Store {
 
     /// Returns whether there was room for it.
     fn restore_step(&self) -> Result<bool, Error> {
-        let mut change = self.books.begin();
-        let mut place = self.rewind.lock();
+        let mut change = self.metadata.begin();
+        let mut place = self.cursor.lock();
         let (mut next, is_in_place) = (place.clone(), change.restores_in_place());
         next.step_bytes = Some(self.step_bytes());
-        change.rewind_some(&mut next)?;
+        change.restore_some(&mut next)?;
         let fits = is_in_place || change.fits()?;
         if fits {
             // The snapshot may have files with no name.
-            self.books.holds.set_loose_orphans(true);
+            self.metadata.inode_refs.set_loose_orphans(true);
             change.publish();
             *place = next;
         }

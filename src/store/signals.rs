@@ -35,29 +35,29 @@ impl Activity {
     }
 }
 
-/// Reasons to look at the nodes again.
-pub struct Doubts {
+/// Reasons to check the nodes again.
+pub struct RecheckSignal {
     /// Whether a node may lack chunks that no record calls bad, or have some that none names.
-    is_stock_due: AtomicBool,
+    is_inventory_due: AtomicBool,
     faults_found: AtomicU64,
 }
 
-impl Doubts {
+impl RecheckSignal {
     pub(super) fn new() -> Self {
-        Self { is_stock_due: true.into(), faults_found: 0.into() }
+        Self { is_inventory_due: true.into(), faults_found: 0.into() }
     }
 
-    pub fn want_stock_if(&self, is_in_doubt: bool) {
-        self.is_stock_due.fetch_or(is_in_doubt, SeqCst);
+    pub fn want_inventory_if(&self, is_in_doubt: bool) {
+        self.is_inventory_due.fetch_or(is_in_doubt, SeqCst);
     }
 
-    pub fn is_stock_due(&self) -> bool {
-        self.is_stock_due.load(SeqCst)
+    pub fn is_inventory_due(&self) -> bool {
+        self.is_inventory_due.load(SeqCst)
     }
 
-    /// The caller is about to take stock.
-    pub fn take_stock_due(&self) -> bool {
-        self.is_stock_due.swap(false, SeqCst)
+    /// The caller is about to take inventory.
+    pub fn take_inventory_due(&self) -> bool {
+        self.is_inventory_due.swap(false, SeqCst)
     }
 
     pub(super) fn note_faults_if(&self, were_found: bool) {

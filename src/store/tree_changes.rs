@@ -4,7 +4,7 @@ use futures::future::BoxFuture;
 use mendfs_error::Error;
 
 use super::Store;
-use super::books::Change;
+use super::metadata::Change;
 use super::row_room::RowRoom;
 
 /// For work that goes on by itself once there is room.
@@ -31,7 +31,7 @@ impl Store {
         &self,
         mut make: impl FnMut(&mut Change) -> Result<T, E>,
     ) -> Result<T, E> {
-        self.publish_with_room(|change| (self.books.row_room() == RowRoom::Plenty).then(|| make(change)).transpose())
+        self.publish_with_room(|change| (self.metadata.row_room() == RowRoom::Plenty).then(|| make(change)).transpose())
             .await
     }
 
@@ -44,7 +44,7 @@ impl Store {
         loop {
             self.gate.admit().await?;
             let is_restoring = {
-                let mut change = self.books.begin();
+                let mut change = self.metadata.begin();
                 let is_restoring = change.restoring().is_some();
                 if !is_restoring && let Some(made) = attempt(&mut change)? {
                     change.publish();
@@ -67,7 +67,7 @@ impl Store {
         Box::pin(async {
             self.finish_sweeping().await?;
             self.checkpointer.commit_tidily(true).await?;
-            self.settle_space().await?;
+            self.release_freed_space().await?;
             if self.checkpointer.check_room() {
                 self.log.relocate().await?;
                 self.checkpointer.check_room();

@@ -15,14 +15,14 @@ thread_local! {
     static DECOMPRESSOR: RefCell<Decompressor<'static>> = RefCell::default();
 }
 
-pub(super) struct Squeezer {
+pub(super) struct FrameCompressor {
     compression: Compression,
     /// How many frames went untried after the last failure, and how many are yet to.
     pause: usize,
     left: usize,
 }
 
-impl Squeezer {
+impl FrameCompressor {
     pub(super) fn new(compression: Compression) -> Self {
         Self { compression, pause: 0, left: 0 }
     }
@@ -62,7 +62,7 @@ mod tests {
     #[test]
     fn a_frame_that_claims_more_or_less_than_its_place_is_refused() {
         for compression in [Compression::Lz4, Compression::Zstd] {
-            let squeezed = |len| Squeezer::new(compression).squeeze(&vec![7; len]).into_owned();
+            let squeezed = |len| FrameCompressor::new(compression).squeeze(&vec![7; len]).into_owned();
             let mut frame = [0; 1000];
             assert!(expand(compression, &squeezed(1000), &mut frame) && frame == [7; 1000]);
             assert!([999, 1001, 1 << 22].iter().all(|&len| !expand(compression, &squeezed(len), &mut frame)));
@@ -73,10 +73,11 @@ mod tests {
 
     #[test]
     fn noise_is_given_up_on_and_text_after_it_is_not() {
-        let (mut squeezer, mut noise) = (Squeezer::new(Compression::Zstd), [0; 4096]);
+        let (mut compressor, mut noise) = (FrameCompressor::new(Compression::Zstd), [0; 4096]);
         blake3::Hasher::new().finalize_xof().fill(&mut noise);
-        let tried = (0..128).filter(|_| (squeezer.left == 0) & (squeezer.squeeze(&noise).len() == noise.len())).count();
+        let tried =
+            (0..128).filter(|_| (compressor.left == 0) & (compressor.squeeze(&noise).len() == noise.len())).count();
         assert!((14..20).contains(&tried), "{tried}");
-        assert!((0..128).filter(|_| squeezer.squeeze(&[0; 4096]).len() < 100).count() >= 128 - MOST_UNTRIED);
+        assert!((0..128).filter(|_| compressor.squeeze(&[0; 4096]).len() < 100).count() >= 128 - MOST_UNTRIED);
     }
 }

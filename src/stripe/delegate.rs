@@ -20,7 +20,7 @@ pub type Hop = (NodeId, NodeId);
 
 /// Why the newcomers did not rebuild their chunks by themselves.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Setback {
+pub enum DelegationError {
     /// Some node is not served, or is known to be out of another's reach. No order was given.
     Unfit,
     /// A helper's chunk is no good, as the meter now says.
@@ -102,7 +102,7 @@ impl Stripe {
         next: &Self,
         lost: Positions,
         is_cut: impl Fn(Hop) -> bool,
-    ) -> Result<Vec<(Hop, u64, Duration)>, Setback> {
+    ) -> Result<Vec<(Hop, u64, Duration)>, DelegationError> {
         // The newcomers take turns, so that all of their links and processors work.
         let (newcomers, turn): (Vec<usize>, _) = (lost.iter().collect(), self.id.0 as usize % lost.len());
         let (lead, helpers) = (newcomers[turn], repair.transmissions.iter().map(|sent| sent.helper));
@@ -110,7 +110,7 @@ impl Stripe {
         let order = self
             .order_for(repair, next, lost, turn)
             .filter(|_| !helpers.clone().chain(lost.iter()).map(hop).any(is_cut));
-        let ordering = self.links[lead].order(order.ok_or(Setback::Unfit)?);
+        let ordering = self.links[lead].order(order.ok_or(DelegationError::Unfit)?);
         let sent_bytes = |sent: &Transmission| (sent.sent * self.symbol_bytes()) as u64;
         let throttled = repair.transmissions.iter().map(|sent| self.links[sent.helper].throttle.pass(sent_bytes(sent)));
         let departures = helpers.clone().chain(lost.iter()).map(|position| Box::pin(self.links[position].departure()));
@@ -151,9 +151,9 @@ impl Stripe {
             }
         }
         match (has_bad_helper, cuts.is_empty() && stored.len() == newcomers.len()) {
-            (true, _) => Err(Setback::BadHelper),
+            (true, _) => Err(DelegationError::BadHelper),
             (_, true) => Ok(uses),
-            _ => Err(Setback::Failed(cuts)),
+            _ => Err(DelegationError::Failed(cuts)),
         }
     }
 

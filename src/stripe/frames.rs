@@ -12,9 +12,9 @@ use std::ops::Range;
 use blake3::OutputReader;
 use bytes::Bytes;
 use mendfs_base::buffer::Buffer;
-use mendfs_cipher::{Cipher, Key, Purpose, Salt, Secrecy, Tag};
+use mendfs_cipher::{Cipher, Encryption, Key, Purpose, Salt, Tag};
 
-use super::compress::{Squeezer, expand};
+use super::compress::{FrameCompressor, expand};
 use super::packing::{Framing, LENGTH_BYTES, Packing};
 use super::{Layout, StripeId, StripeRecord};
 
@@ -30,15 +30,16 @@ pub struct Packed {
 }
 
 /// `data` is the lanes side by side, `data_bytes` in all, and may go on with zeros.
-pub fn pack(layout: &Layout, cipher: &Secrecy, id: StripeId, data: Bytes, data_bytes: usize) -> Packed {
+pub fn pack(layout: &Layout, cipher: &Encryption, id: StripeId, data: Bytes, data_bytes: usize) -> Packed {
     let (packing, lanes) = (layout.packing, layout.lanes());
     let as_it_is = |bytes| Packed { bytes, symbol_bytes: layout.symbol_bytes(data_bytes), salt: None };
     if packing.is_plain() {
         return as_it_is(data);
     }
-    let mut squeezer = Squeezer::new(packing.compression);
-    let mut squeezed =
-        |lane| -> Vec<_> { <[u8]>::chunks(lane, packing.frame_bytes()).map(|frame| squeezer.squeeze(frame)).collect() };
+    let mut compressor = FrameCompressor::new(packing.compression);
+    let mut squeezed = |lane| -> Vec<_> {
+        <[u8]>::chunks(lane, packing.frame_bytes()).map(|frame| compressor.squeeze(frame)).collect()
+    };
     let frames: Vec<_> = data[..data_bytes].chunks(data_bytes / lanes).map(&mut squeezed).collect();
     let table_bytes = packing.table_bytes(data_bytes / lanes);
     let longest = frames.iter().map(|lane| lane.iter().map(|frame| frame.len()).sum::<usize>()).max().unwrap_or(0);
@@ -60,7 +61,7 @@ pub fn pack(layout: &Layout, cipher: &Secrecy, id: StripeId, data: Bytes, data_b
             (place, rest) = rest.split_at_mut(frame.len());
             place.copy_from_slice(frame);
             entry[..LENGTH_BYTES].copy_from_slice(&(frame.len() as u16).to_le_bytes());
-            key.as_ref().inspect(|key| entry[LENGTH_BYTES..].copy_from_slice(&key.seal(number, place)));
+            key.as_ref().inspect(|key| entry[LENGTH_BYTES..].copy_from_slice(&key.encrypt(number, place)));
         }
         match lane_stream(cipher, id, &framing, lane_number) {
             Some(mut stream) => {
@@ -134,7 +135,7 @@ impl Lane {
     }
 
     /// `None` if the frames would not fit before their table, or there is no key for them.
-    pub(super) fn table(self, stored: &[u8], cipher: &Secrecy, id: StripeId, framing: &Framing) -> Option<Table> {
+    pub(super) fn table(self, stored: &[u8], cipher: &Encryption, id: StripeId, framing: &Framing) -> Option<Table> {
         let cipher = if self.packing.is_encrypted { Some(cipher.as_deref()?) } else { None };
         let key = cipher.map(|cipher| stripe_key(cipher, id, &framing.salt));
         let (mut stored, mut padding) = (stored.to_vec(), lane_stream(cipher, id, framing, self.number));
@@ -190,7 +191,7 @@ impl Table {
         for (frame, target) in frames.zip(data.chunks_mut(frame_bytes)) {
             let ((end, tag), number) = (self.frames[frame], (self.lane.number * self.frames.len() + frame) as u64);
             let mut take = |bytes: &mut [u8]| {
-                source.fill(bytes) && self.key.as_ref().is_none_or(|key| key.open(number, bytes, tag))
+                source.fill(bytes) && self.key.as_ref().is_none_or(|key| key.decrypt(number, bytes, tag))
             };
             let is_sound = match end - self.start_of(frame) {
                 len if len == target.len() => take(target),
@@ -271,7 +272,7 @@ mod tests {
         let lengths: std::collections::BTreeSet<_> =
             table.chunks(packing.entry_bytes()).map(|entry| &entry[..LENGTH_BYTES]).collect();
         assert_eq!(lengths.len(), 9);
-        let frame_bytes = Squeezer::new(Compression::Lz4).squeeze(&data[..packing.frame_bytes()]).len();
+        let frame_bytes = FrameCompressor::new(Compression::Lz4).squeeze(&data[..packing.frame_bytes()]).len();
         assert!(frames[9 * frame_bytes..].iter().any(|&byte| byte != 0), "the padding shows where the frames end");
     }
 }

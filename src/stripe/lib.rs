@@ -27,7 +27,7 @@ use serde::{Deserialize, Serialize};
 #[cfg(feature = "test-support")]
 pub use chunk::parse_untrusted as parse_untrusted_chunk;
 pub use chunk::{ChunkId, Geometry, TagCache};
-pub use delegate::{Hop, Setback};
+pub use delegate::{DelegationError, Hop};
 #[cfg(feature = "test-support")]
 pub use frames::parse_untrusted as parse_untrusted_frames;
 pub use frames::{Packed, pack};

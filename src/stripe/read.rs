@@ -118,7 +118,7 @@ impl Stripe {
         self.layout.code.reader(&preference, wanted).map(Route::Decode)
     }
 
-    /// Prices each node by how long its queue would take, so that readers settle on a split that serves them all.
+    /// Prices each node by how long its queue would take, so that readers converge on a split that serves them all.
     fn least_loaded_recovery_set(&self, symbol: usize, usable: Positions, bytes: usize) -> Option<Positions> {
         let seconds = |position: usize| {
             let link = &self.links[position];

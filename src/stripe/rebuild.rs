@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::future::join_all;
 use mendfs_base::tasks::offload;
-use mendfs_cipher::Secrecy;
+use mendfs_cipher::Encryption;
 use mendfs_codes::{Positions, Repair, Transmission};
 use mendfs_node::Link;
 use tokio::time::Instant;
@@ -81,7 +81,7 @@ impl Stripe {
     /// Reads every chunk that is online, and notes as damaged each that fails its tags or disagrees with the data.
     ///
     /// If some are served, they stay where they are, and fingerprints under `seed` stand in for all symbols.
-    pub async fn verify(&self, seed: u64, cipher: &Secrecy) {
+    pub async fn verify(&self, seed: u64, cipher: &Encryption) {
         let (code, whole) = (self.layout.code.clone(), self.symbol_bytes());
         let folds = self.online().iter().any(|position| self.is_served(position));
         let width = if folds { fingerprint_bytes(whole) } else { whole };

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use mendfs_base::buffer::Buffer;
 use mendfs_base::cache::Cache;
 use mendfs_base::tasks::offload;
-use mendfs_cipher::{Salt, Secrecy};
+use mendfs_cipher::{Encryption, Salt};
 use mendfs_codes::Positions;
 
 use super::frames::{Lane, Table};
@@ -27,7 +27,7 @@ enum Fault {
 
 impl Stripe {
     /// The data at `range`, in pieces; `None` if too few chunks can be read.
-    pub async fn read_data(&self, range: Range<usize>, cipher: &Secrecy, tables: &TableCache) -> Option<Vec<Bytes>> {
+    pub async fn read_data(&self, range: Range<usize>, cipher: &Encryption, tables: &TableCache) -> Option<Vec<Bytes>> {
         if self.record.salt.is_none() {
             return self.read(range).await;
         }
@@ -67,7 +67,7 @@ impl Stripe {
     async fn read_frames(
         &self,
         mut range: Range<usize>,
-        cipher: &Secrecy,
+        cipher: &Encryption,
         tables: Option<&TableCache>,
     ) -> Result<Vec<Bytes>, Fault> {
         let (framing, mut pieces) = (self.record.salt.unwrap_or_default(), Vec::new());
@@ -98,7 +98,7 @@ impl Stripe {
     }
 
     /// Of chunks that disagree, those that differ from the data which has the right tags. None if no data has.
-    pub(super) async fn forged(&self, cipher: &Secrecy) -> Positions {
+    pub(super) async fn forged(&self, cipher: &Encryption) -> Positions {
         for suspect in self.suspects() {
             let Some(stored) = self.avoiding(suspect).read_padded().await else { continue };
             let (layout, record, id, cipher) = (self.layout.clone(), self.record.clone(), self.id, cipher.clone());

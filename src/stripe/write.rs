@@ -91,9 +91,9 @@ pub(super) fn encode(code: &Code, data: Bytes, symbol_bytes: usize) -> Vec<Paylo
     let encoder = code.encoder();
     let coded = run(&encoder.recipe, &inputs, encoder.outputs.len(), symbol_bytes);
 
-    let homes = (0..code.data_symbols()).filter_map(|symbol| Some((code.home(symbol)?, false, symbol)));
+    let newcomers = (0..code.data_symbols()).filter_map(|symbol| Some((code.home(symbol)?, false, symbol)));
     let outputs = encoder.outputs.iter().enumerate().map(|(output, &stored)| (stored, true, output));
-    let mut sources: Vec<(Symbol, bool, usize)> = homes.chain(outputs).collect();
+    let mut sources: Vec<(Symbol, bool, usize)> = newcomers.chain(outputs).collect();
     sources.sort_unstable();
     let mut payloads = vec![Payload::new(); code.width()];
     let follows = |left: &(Symbol, bool, usize), right: &(Symbol, bool, usize)| {

@@ -41,7 +41,7 @@ pub(crate) fn init_in<'a>(
         let roster = store.roster();
         let mut disks: BTreeMap<_, Vec<String>> = BTreeMap::new();
         for (member, _) in roster.view.members.iter().zip(&config.nodes).filter(|(_, node)| !node.is_bucket()) {
-            if let Some(seen) = store.members.sighting(member.id) {
+            if let Some(seen) = store.members.last_check(member.id) {
                 disks.entry(seen.survey.disk()).or_default().push(member.name.clone());
             }
         }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use mendfs_heal::{Keeper, Rates, Repairer, Scrubber, Stocktaker};
+use mendfs_heal::{Inventory, NodeReplacer, Rates, Repairer, Scrubber};
 use mendfs_jobs::scheduler::Scheduler;
 use mendfs_rebalance::{Ager, Compactor, Drainer, Grouper, Rebalancer, Reclaimer, Recoder};
 use mendfs_snapshot::Snapshotter;
@@ -10,12 +10,12 @@ use mendfs_status::Reporter;
 use mendfs_store::Store;
 
 /// Each uses only those above it.
-pub struct Healer {
+pub struct Jobs {
     pub store: Arc<Store>,
     pub scheduler: Arc<Scheduler>,
     pub reporter: Arc<Reporter>,
     pub drainer: Arc<Drainer>,
-    pub keeper: Arc<Keeper>,
+    pub replacer: Arc<NodeReplacer>,
     pub repairer: Arc<Repairer>,
     pub scrubber: Scrubber,
     pub recoder: Arc<Recoder>,
@@ -27,21 +27,21 @@ pub struct Healer {
     pub snapshotter: Arc<Snapshotter>,
 }
 
-impl Healer {
+impl Jobs {
     pub fn new(store: Arc<Store>) -> Arc<Self> {
         let scheduler = Arc::new(Scheduler::new(store.activity.clone()));
         let base = || (store.clone(), scheduler.clone());
-        let stocktaker = Arc::new(Stocktaker::new(base()));
+        let inventory = Arc::new(Inventory::new(base()));
         let rates = Arc::new(Rates::default());
-        let reporter = Arc::new(Reporter::new(base(), stocktaker.clone(), rates.clone()));
+        let reporter = Arc::new(Reporter::new(base(), inventory.clone(), rates.clone()));
         let drainer = Arc::new(Drainer::new(base()));
-        let keeper = Arc::new(Keeper::new(base(), stocktaker.clone()));
+        let replacer = Arc::new(NodeReplacer::new(base(), inventory.clone()));
         let announcer = reporter.clone();
         let repairer =
-            Arc::new(Repairer::new(base(), stocktaker.clone(), rates, drainer.clone(), keeper.clone(), move || {
+            Arc::new(Repairer::new(base(), inventory.clone(), rates, drainer.clone(), replacer.clone(), move || {
                 announcer.announce()
             }));
-        let scrubber = Scrubber::new(base(), stocktaker, keeper.clone(), repairer.clone());
+        let scrubber = Scrubber::new(base(), inventory, replacer.clone(), repairer.clone());
         let recoder = Arc::new(Recoder::new(base()));
         let grouper = Grouper::new(base(), recoder.clone());
         let rebalancer = Arc::new(Rebalancer::new(base(), drainer.clone(), recoder.clone()));
@@ -55,7 +55,7 @@ impl Healer {
             scheduler,
             reporter,
             drainer,
-            keeper,
+            replacer,
             repairer,
             scrubber,
             recoder,

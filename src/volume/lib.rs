@@ -25,7 +25,7 @@ use mendfs_jobs::ledger;
 use mendfs_jobs::report::{Progress, Traffic};
 use mendfs_node::environment::Environment;
 use mendfs_planner::config::PoolFile;
-use mendfs_rebalance::Zeal;
+use mendfs_rebalance::CompactionThreshold;
 use mendfs_rebalance::report::Rebalance;
 use mendfs_status::report::{Health, Status};
 use mendfs_store::{OpenOptions, Store};
@@ -34,7 +34,7 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 
 pub use self::lookout::Lookout;
-use crate::jobs::Healer;
+use crate::jobs::Jobs;
 
 /// An open pool. Clones share it.
 ///
@@ -42,7 +42,7 @@ use crate::jobs::Healer;
 #[derive(Clone)]
 pub struct Volume {
     store: Arc<Store>,
-    healer: Arc<Healer>,
+    jobs: Arc<Jobs>,
     fs: Filesystem,
     workers: Arc<Mutex<Option<JoinSet<()>>>>,
 }
@@ -77,7 +77,7 @@ impl Volume {
             tokio::select! {
                 biased;
                 closed = self.store.close() => closed,
-                () = workers::watch(self.healer.clone()) => unreachable!("the watch never ends"),
+                () = workers::watch(self.jobs.clone()) => unreachable!("the watch never ends"),
             }
         }
         .boxed()
@@ -93,7 +93,7 @@ impl Volume {
         !self.store.members.is_writable()
     }
 
-    /// Goes by the latest look at the nodes.
+    /// Goes by the latest health check.
     pub fn grip(&self) -> Grip {
         let roster = self.store.roster();
         let answering = roster.members().filter(|(_, link)| link.is_readable()).map(|(member, _)| member.id);
@@ -124,7 +124,7 @@ impl Volume {
             self.store.log.commit().await?;
             sealed?;
             if self.store.roster().absent().is_empty()
-                && let Err(error) = self.healer.compactor.compact(Zeal::Idle).await
+                && let Err(error) = self.jobs.compactor.compact(CompactionThreshold::Idle).await
             {
                 tracing::warn!("cannot compact: {}", chain(&error));
             }
@@ -135,14 +135,14 @@ impl Volume {
         .boxed()
     }
 
-    /// Looks at the nodes, and reports.
+    /// Checks the nodes, and reports.
     pub fn status(&self) -> impl Future<Output = Result<Status, Error>> + Send {
-        async { Ok(self.with_warnings(self.healer.reporter.status().await?)) }.boxed()
+        async { Ok(self.with_warnings(self.jobs.reporter.status().await?)) }.boxed()
     }
 
-    /// Reports what is known, without a look at the nodes.
+    /// Reports what is known, without checking the nodes.
     pub fn summary(&self) -> Status {
-        self.with_warnings(self.healer.reporter.summary())
+        self.with_warnings(self.jobs.reporter.summary())
     }
 
     fn with_warnings(&self, mut status: Status) -> Status {
@@ -152,22 +152,22 @@ impl Volume {
 
     /// Follows the pool's state.
     pub fn health(&self) -> watch::Receiver<Health> {
-        self.healer.reporter.health()
+        self.jobs.reporter.health()
     }
 
     /// How far the most urgent long job is.
     pub fn progress(&self) -> Option<Progress> {
-        self.healer.scheduler.progress()
+        self.jobs.scheduler.progress()
     }
 
     /// Repairs now, without waiting for nodes to return.
     pub fn repair(&self) -> impl Future<Output = Result<Mended, Error>> + Send {
-        async { self.conclude(self.healer.repairer.repair().await?).await }.boxed()
+        async { self.conclude(self.jobs.repairer.repair().await?).await }.boxed()
     }
 
     /// Reads and verifies everything, and mends what it can.
     pub fn scrub(&self) -> impl Future<Output = Result<Mended, Error>> + Send {
-        async { self.conclude(self.healer.scrubber.scrub().await?).await }.boxed()
+        async { self.conclude(self.jobs.scrubber.scrub().await?).await }.boxed()
     }
 
     /// Commits what was mended, and says what is left.
@@ -176,7 +176,7 @@ impl Volume {
             self.store.log.commit().await?;
             self.store.garbage.clone().collect().await;
         }
-        self.healer.reporter.conclude(mended).await
+        self.jobs.reporter.conclude(mended).await
     }
 
     /// The repair ledger. With `reset`, it then starts again from zero.
@@ -186,19 +186,19 @@ impl Volume {
 
     /// Sets the policy of a file or a tree, and returns when its data has been re-encoded.
     pub fn set_policy<'a>(&'a self, inode: Inode, policy: &'a str) -> impl Future<Output = Result<(), Error>> + Send {
-        self.healer.recoder.set_policy(inode, policy).boxed()
+        self.jobs.recoder.set_policy(inode, policy).boxed()
     }
 
     /// Codes files across each other under a `service-rate` policy, in the order of its demands.
     pub fn hot<'a>(&'a self, policy: &'a str, files: &'a [Inode]) -> impl Future<Output = Result<(), Error>> + Send {
-        self.healer.grouper.hot(policy, files).boxed()
+        self.jobs.grouper.hot(policy, files).boxed()
     }
 
     /// Takes up an edited pool file and moves data to the new optimum; with `dry_run`, only says what would move.
     pub fn apply(&self, config: PoolFile, dry_run: bool) -> impl Future<Output = Result<Rebalance, Error>> + Send {
         async move {
             self.store.members.check_new_secret(&config)?;
-            self.healer.rebalancer.apply(config, dry_run).await
+            self.jobs.rebalancer.apply(config, dry_run).await
         }
         .boxed()
     }
@@ -207,8 +207,8 @@ impl Volume {
     pub fn replace_node<'a>(&'a self, name: &'a str) -> impl Future<Output = Result<Mended, Error>> + Send {
         async move {
             self.store.roster().named(name)?;
-            self.healer.keeper.take_over().await?;
-            self.healer.keeper.adopt(name).await?;
+            self.jobs.replacer.take_over().await?;
+            self.jobs.replacer.adopt(name).await?;
             self.repair().await
         }
         .boxed()
@@ -217,7 +217,7 @@ impl Volume {
     /// Moves everything off a node, so that it can leave the pool file.
     pub fn drain_node<'a>(&'a self, name: &'a str) -> impl Future<Output = Result<(), Error>> + Send {
         async move {
-            self.healer.drainer.drain_node(name).await?;
+            self.jobs.drainer.drain_node(name).await?;
             // Once it has left the pool file, no change of key can reach it.
             self.store.members.clear_former_members().await;
             Ok(())
@@ -233,12 +233,12 @@ pub(crate) fn open_in(
 ) -> impl Future<Output = Result<Volume, Error>> + Send {
     async move {
         let store = Store::open(Arc::new(config), &options, &environment).await?;
-        let healer = Healer::new(store.clone());
-        let workers = Arc::new(Mutex::new(Some(workers::start(&healer, options.background))));
+        let jobs = Jobs::new(store.clone());
+        let workers = Arc::new(Mutex::new(Some(workers::start(&jobs, options.background))));
         Ok(Volume {
-            fs: Filesystem::new(store.clone(), healer.reclaimer.clone(), healer.snapshotter.clone()),
+            fs: Filesystem::new(store.clone(), jobs.reclaimer.clone(), jobs.snapshotter.clone()),
             store,
-            healer,
+            jobs,
             workers,
         })
     }

@@ -35,7 +35,7 @@ impl Lookout {
     }
 
     pub(crate) fn new_in(config: PoolFile, environment: Environment) -> Self {
-        let environment = environment.only_looking();
+        let environment = environment.read_only();
         // The back ends, and so their connections, last from one look to the next.
         let (connect, known) = (environment.connect.clone(), Mutex::new(BTreeMap::<String, Arc<dyn Backend>>::new()));
         let connect = Arc::new(move |node: &NodeConfig| {
@@ -94,8 +94,7 @@ impl Lookout {
     async fn look(&self, environment: Environment) -> Result<(Status, bool), Error> {
         let options = OpenOptions::for_reading();
         let volume = open_in((*self.config).clone(), options, environment).await?;
-        let seen =
-            (volume.with_warnings(volume.healer.reporter.summary_from_outside()), !volume.store.epoch.is_behind());
+        let seen = (volume.with_warnings(volume.jobs.reporter.summary_from_outside()), !volume.store.epoch.is_behind());
         // Only what was found bad can have changed, and that is for the owner to find.
         drop(volume.close().await);
         Ok(seen)

@@ -43,7 +43,7 @@ pub trait Simulated {
 
 impl Simulated for Volume {
     fn stripe(&self, id: mendfs_stripe::StripeId) -> mendfs_stripe::Stripe {
-        self.store.books.stripe(id).unwrap().unwrap()
+        self.store.metadata.stripe(id).unwrap().unwrap()
     }
 
     fn shards(&self) -> Vec<mendfs_stripe::Stripe> {
@@ -56,11 +56,11 @@ impl Simulated for Volume {
     }
 
     fn restore_in_part(&self, name: &str, steps: usize) {
-        let (mut change, mut rewind) = (self.store.books.begin(), mendfs_meta::Rewind::default());
+        let (mut change, mut cursor) = (self.store.metadata.begin(), mendfs_meta::RestoreCursor::default());
         let (number, snapshot) = change.snapshot_named(name.as_bytes()).unwrap().unwrap();
         change.take_snapshot("before-restore", snapshot.created, false).unwrap();
-        change.begin_rewind(number, &snapshot).unwrap();
-        (0..steps).for_each(|_| change.rewind_some(&mut rewind).unwrap());
+        change.begin_restore(number, &snapshot).unwrap();
+        (0..steps).for_each(|_| change.restore_some(&mut cursor).unwrap());
         assert!(change.restoring().is_some(), "it has ended within {steps} steps");
         change.publish();
     }

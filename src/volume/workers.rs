@@ -11,7 +11,7 @@ use mendfs_store::Store;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::jobs::Healer;
+use super::jobs::Jobs;
 
 const WATCH_PERIOD: Duration = Duration::from_millis(500);
 /// A node that has just gone is looked at more often, to see soon what became of it.
@@ -26,43 +26,41 @@ const SEAL_AFTER: Duration = Duration::from_secs(10);
 const LONGEST_CHECKPOINT_PAUSE: Duration = Duration::from_secs(8);
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 
-type Chore = fn(&Healer) -> BoxFuture<'_, Result<(), Error>>;
+type PeriodicJob = fn(&Jobs) -> BoxFuture<'_, Result<(), Error>>;
 
-const CHORES: [(&str, Duration, Chore); 7] = [
-    ("keep the members", CLOSE_WATCH_PERIOD, |healer| healer.keeper.keep(false).boxed()),
-    ("drain", TICK, |healer| healer.repairer.empty_leavers().boxed()),
-    ("re-encode", TICK, |healer| {
-        async { healer.recoder.recode().await.and(healer.rebalancer.rebalance().await) }.boxed()
-    }),
-    ("move old data", TICK, |healer| healer.ager.tend().boxed()),
-    ("compact", TICK, |healer| healer.compactor.tidy().boxed()),
-    ("keep the snapshots", TICK, |healer| healer.snapshotter.tend().boxed()),
-    ("scrub", TICK, |healer| healer.scrubber.scrub_if_due().boxed()),
+const PERIODIC_JOBS: [(&str, Duration, PeriodicJob); 7] = [
+    ("check the members", CLOSE_WATCH_PERIOD, |jobs| jobs.replacer.check_members(false).boxed()),
+    ("drain", TICK, |jobs| jobs.repairer.empty_leavers().boxed()),
+    ("re-encode", TICK, |jobs| async { jobs.recoder.recode().await.and(jobs.rebalancer.rebalance().await) }.boxed()),
+    ("move old data", TICK, |jobs| jobs.ager.tend().boxed()),
+    ("compact", TICK, |jobs| jobs.compactor.tidy().boxed()),
+    ("keep the snapshots", TICK, |jobs| jobs.snapshotter.tend().boxed()),
+    ("scrub", TICK, |jobs| jobs.scrubber.scrub_if_due().boxed()),
 ];
 
 /// Starts the workers that every volume needs, and with `background` those that mend and tidy.
-pub fn start(healer: &Arc<Healer>, background: bool) -> JoinSet<()> {
+pub fn start(jobs: &Arc<Jobs>, background: bool) -> JoinSet<()> {
     let mut workers = JoinSet::new();
-    workers.spawn(watch(healer.clone()));
-    workers.spawn(flush(healer.store.clone()));
-    workers.spawn(tend_checkpoint(healer.store.clone()));
+    workers.spawn(watch(jobs.clone()));
+    workers.spawn(flush(jobs.store.clone()));
+    workers.spawn(tend_checkpoint(jobs.store.clone()));
     if background {
-        workers.spawn(repair_when_wanted(healer.clone()));
-        for (name, period, job) in CHORES {
-            workers.spawn(repeat(healer.clone(), name, period, job));
+        workers.spawn(repair_when_wanted(jobs.clone()));
+        for (name, period, job) in PERIODIC_JOBS {
+            workers.spawn(repeat(jobs.clone(), name, period, job));
         }
     }
     workers
 }
 
 /// Runs a job again and again. After a failure it waits ever longer, unless the nodes change.
-async fn repeat(healer: Arc<Healer>, name: &str, period: Duration, job: Chore) {
-    let store = &healer.store;
+async fn repeat(jobs: Arc<Jobs>, name: &str, period: Duration, job: PeriodicJob) {
+    let store = &jobs.store;
     let mut pause = TICK;
     loop {
         sleep(if has_fresh_absence(store) { period } else { period.max(WATCH_PERIOD) }).await;
         let view = situation(store);
-        match job(&healer).await {
+        match job(&jobs).await {
             Ok(()) => pause = TICK,
             Err(Error::ReadOnly) => {}
             Err(error) => {
@@ -88,19 +86,19 @@ fn has_fresh_absence(store: &Store) -> bool {
     absences.any(|(since, _)| since.elapsed() < CLOSE_WATCH_FOR)
 }
 
-/// Looks at the nodes for ever.
-pub async fn watch(healer: Arc<Healer>) {
+/// Checks the nodes for ever.
+pub async fn watch(jobs: Arc<Jobs>) {
     loop {
-        sleep(if has_fresh_absence(&healer.store) { CLOSE_WATCH_PERIOD } else { WATCH_PERIOD }).await;
-        healer.store.members.look(CLOSE_WATCH_PERIOD, false).await;
-        healer.reporter.announce();
+        sleep(if has_fresh_absence(&jobs.store) { CLOSE_WATCH_PERIOD } else { WATCH_PERIOD }).await;
+        jobs.store.members.check_nodes(CLOSE_WATCH_PERIOD, false).await;
+        jobs.reporter.announce();
     }
 }
 
-async fn repair_when_wanted(healer: Arc<Healer>) {
+async fn repair_when_wanted(jobs: Arc<Jobs>) {
     loop {
-        healer.scheduler.repair_wanted.notified().await;
-        if let Err(error) = healer.repairer.repair_in_background().await {
+        jobs.scheduler.repair_wanted.notified().await;
+        if let Err(error) = jobs.repairer.repair_in_background().await {
             tracing::warn!("cannot repair: {}", chain(&error));
             sleep(TICK).await;
         }

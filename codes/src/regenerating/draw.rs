@@ -16,7 +16,7 @@ pub(super) struct Draw {
     pub(super) generator: Matrix,
 }
 
-pub(super) struct Lottery<'a> {
+pub(super) struct Sampler<'a> {
     pub(super) field: &'a Extension,
     pub(super) layout: &'a Layout,
     pub(super) generator: &'a Matrix,
@@ -25,7 +25,7 @@ pub(super) struct Lottery<'a> {
     pub(super) amounts: &'a [usize],
 }
 
-impl Lottery<'_> {
+impl Sampler<'_> {
     /// The first draw under which each of the `checks` has at least its rank, in whole symbols.
     pub(super) fn first_passing(&self, checks: &[(Positions, usize)], seed: u64) -> Option<Draw> {
         // Sorted lists share long prefixes, the more so with the newcomers, of which each has one, at the front.

@@ -12,7 +12,7 @@ mod rule;
 
 use std::sync::{Arc, OnceLock};
 
-use self::draw::{Draw, Lottery};
+use self::draw::{Draw, Sampler};
 use self::floors::Floors;
 pub(super) use self::floors::binomial;
 use self::rule::Rule;
@@ -100,8 +100,8 @@ impl Regenerating {
     }
 
     fn regenerate(&self, lost: Positions, amounts: &[usize], seed: u64) -> Option<Repair> {
-        let lottery = Lottery { field: &self.field, layout: &self.layout, generator: &self.matrix, lost, amounts };
-        let Draw { combinations, mixing, generator } = lottery.first_passing(&self.floors.sets_to_check(lost), seed)?;
+        let sampler = Sampler { field: &self.field, layout: &self.layout, generator: &self.matrix, lost, amounts };
+        let Draw { combinations, mixing, generator } = sampler.first_passing(&self.floors.sets_to_check(lost), seed)?;
         let transmission = |(helper, combination): (usize, Option<Matrix>)| Transmission {
             helper,
             reads: (0..self.layout.numbers_at(helper).len()).collect(),

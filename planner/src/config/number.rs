@@ -40,7 +40,7 @@ impl Exact {
         self.rounded
     }
 
-    /// Exact order. The floats settle it whenever they differ, since rounding keeps order.
+    /// Exact order. The floats decide it whenever they differ, since rounding keeps order.
     pub fn order(&self, other: &Self) -> std::cmp::Ordering {
         self.rounded.total_cmp(&other.rounded).then_with(|| self.value.cmp(&other.value))
     }

@@ -267,7 +267,7 @@ fn refuse_keys_of_other_families(table: &Table, allowed: &[&str]) -> Result<(), 
     let owners: Vec<&str> =
         FAMILIES.iter().filter(|(_, (keys, _))| keys.contains(key)).map(|(name, _)| *name).collect();
     Err(field.error(if owners.is_empty() {
-        "lrc does not take this key; its groups settle its nodes and how many may be lost".to_owned()
+        "lrc does not take this key; its groups determine its nodes and how many may be lost".to_owned()
     } else {
         format!("this key is only for {}; this code takes {}", owners.join(" and "), allowed[1..].join(", "))
     }))

@@ -1,10 +1,10 @@
 //! A pass of repair: every stripe with a chunk that some node could take anew, the most endangered first.
 
-mod courier;
-mod courtesy;
-mod homes;
+mod newcomers;
 mod rebuild;
 mod room;
+mod router;
+mod throttle;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -15,8 +15,8 @@ use std::time::Duration;
 use mendfs_base::text::chain;
 use mendfs_codes::Positions;
 use mendfs_error::Error;
-use mendfs_jobs::flights::Flights;
-use mendfs_jobs::mover::Movers;
+use mendfs_jobs::bounded_tasks::BoundedTasks;
+use mendfs_jobs::mover::Moves;
 use mendfs_jobs::scheduler::{Base, Job, Scheduler, Turn};
 use mendfs_jobs::walk::Walk;
 use mendfs_membership::{Role, SURVEY_DEADLINE, Standing};
@@ -26,18 +26,18 @@ use mendfs_stripe::LayoutId;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use self::courier::Courier;
-use self::courtesy::Courtesy;
-use self::homes::homeless;
+use self::newcomers::displaced;
 use self::rebuild::{Outcome, Run};
-use crate::keeper::Keeper;
+use self::router::RepairRouter;
+use self::throttle::RepairThrottle;
+use crate::inventory::Inventory;
 use crate::rates::Rates;
+use crate::replacer::NodeReplacer;
 use crate::report::Mended;
-use crate::stocktaker::Stocktaker;
 
 /// The data of the stripes being repaired at once, in chunks, for every so many servers.
 const CHUNKS_IN_FLIGHT: usize = 64;
-const SERVERS_A_FLIGHT: usize = 16;
+const SERVERS_A_SHARE: usize = 16;
 const FIRST_RETRY: Duration = Duration::from_secs(2);
 const LAST_RETRY: Duration = Duration::from_secs(3600);
 /// A disk that spoils each chunk as it is rebuilt must not keep `repair` from ending.
@@ -56,12 +56,12 @@ struct Backlog {
 pub struct Repairer {
     store: Arc<Store>,
     scheduler: Arc<Scheduler>,
-    stocktaker: Arc<Stocktaker>,
+    inventory: Arc<Inventory>,
     rates: Arc<Rates>,
     /// Called when a pass begins, which changes the state that the pool shows.
     on_begin: Box<dyn Fn() + Send + Sync>,
     drainer: Arc<Drainer>,
-    keeper: Arc<Keeper>,
+    replacer: Arc<NodeReplacer>,
     /// The pass that last left something undone, when it ended, and the pause before the next like it.
     history: Mutex<Option<(Signature, Instant, Duration)>>,
     rebuilt_bytes: AtomicU64,
@@ -70,20 +70,20 @@ pub struct Repairer {
 impl Repairer {
     pub fn new(
         (store, scheduler): Base,
-        stocktaker: Arc<Stocktaker>,
+        inventory: Arc<Inventory>,
         rates: Arc<Rates>,
         drainer: Arc<Drainer>,
-        keeper: Arc<Keeper>,
+        replacer: Arc<NodeReplacer>,
         on_begin: impl Fn() + Send + Sync + 'static,
     ) -> Self {
         Self {
             store,
             scheduler,
-            stocktaker,
+            inventory,
             rates,
             on_begin: Box::new(on_begin),
             drainer,
-            keeper,
+            replacer,
             history: Mutex::default(),
             rebuilt_bytes: 0.into(),
         }
@@ -92,15 +92,15 @@ impl Repairer {
     /// Repairs all that can be repaired, without waiting for nodes to return.
     pub async fn repair(&self) -> Result<Mended, Error> {
         let rebuilt_before = self.rebuilt_bytes();
-        self.store.members.look(SURVEY_DEADLINE, true).await;
+        self.store.members.check_nodes(SURVEY_DEADLINE, true).await;
         // Beyond tolerance nothing is written, and the lost files can still be named.
         let roster = self.store.roster();
         if !matches!(roster.view.standing(&roster.present()), Standing::TooFew(_)) {
-            self.keeper.take_over().await?;
+            self.replacer.take_over().await?;
         }
         let mut trouble = None;
         for _ in 0..MOST_PASSES {
-            trouble = self.keeper.keep(true).await.err();
+            trouble = self.replacer.check_members(true).await.err();
             if !self.store.can_write() {
                 break;
             }
@@ -108,7 +108,7 @@ impl Repairer {
             self.pass().await?;
             let drained = self.take_back_if_no_room(self.drainer.drain().await).await;
             trouble = trouble.or(drained.err()).or(self.store.checkpointer.mend().await.err());
-            if before == self.signature() && !self.store.doubts.is_stock_due() {
+            if before == self.signature() && !self.store.recheck.is_inventory_due() {
                 break;
             }
         }
@@ -136,8 +136,8 @@ impl Repairer {
     /// can be done, which moves far less than re-encoding their stripes.
     pub async fn empty_leavers(&self) -> Result<(), Error> {
         let roster = self.store.roster();
-        let has_homeless = || self.store.read().census().layouts().any(|layout| !homeless(&roster, layout).is_empty());
-        if !roster.given_up().is_empty() && self.store.can_write() && has_homeless() {
+        let has_displaced = || self.store.read().stats().layouts().any(|layout| !displaced(&roster, layout).is_empty());
+        if !roster.given_up().is_empty() && self.store.can_write() && has_displaced() {
             self.pass().await?;
         }
         let was_draining = |node| roster.view.member(node).is_some_and(|known| known.role == Role::Draining);
@@ -147,7 +147,7 @@ impl Repairer {
     /// If the others have no room for the data of a member that was given up, only its own place can heal the pool.
     async fn take_back_if_no_room(&self, drained: Result<(), Error>) -> Result<(), Error> {
         match drained {
-            Err(Error::NoSpace) if self.keeper.take_back_emptied().await? => Ok(()),
+            Err(Error::NoSpace) if self.replacer.take_back_emptied().await? => Ok(()),
             drained => drained,
         }
     }
@@ -157,16 +157,16 @@ impl Repairer {
     }
 
     fn signature(&self) -> Signature {
-        (self.store.members.admissions(), self.store.doubts.faults_found())
+        (self.store.members.admissions(), self.store.recheck.faults_found())
     }
 
     fn backlog(&self) -> Backlog {
         let (roster, seen) = (self.store.roster(), self.store.read());
         let mut backlog = Backlog::default();
         let has_left_chunks = !roster.given_up().is_empty();
-        for (layout, bad, tally) in seen.census().classes().filter(|(_, bad, _)| has_left_chunks || !bad.is_empty()) {
+        for (layout, bad, tally) in seen.stats().classes().filter(|(_, bad, _)| has_left_chunks || !bad.is_empty()) {
             let online = roster.online(&layout.nodes);
-            if !(bad & online & roster.staying(&layout.nodes) | homeless(&roster, layout)).is_empty() {
+            if !(bad & online & roster.staying(&layout.nodes) | displaced(&roster, layout)).is_empty() {
                 let rank = layout.code.margin(online - bad).unwrap_or(usize::MAX);
                 backlog.ranks.entry(rank).or_default().insert((layout.id, bad));
                 backlog.data_bytes += tally.data_bytes;
@@ -180,7 +180,7 @@ impl Repairer {
             *self.history.lock() = None;
             return Ok(());
         }
-        self.stocktaker.take(false).await?;
+        self.inventory.take(false).await?;
         let (signature, backlog) = (self.signature(), self.backlog());
         let pause = self
             .history
@@ -189,39 +189,40 @@ impl Repairer {
             .map_or(FIRST_RETRY, |(.., pause)| (2 * pause).min(LAST_RETRY));
         let gauge = self.scheduler.show(Job::Repair, backlog.data_bytes);
         (self.on_begin)();
-        let run = Arc::new(Run::new(self.store.clone(), Courier::new(self.store.clone(), self.rates.clone())).await);
+        let run =
+            Arc::new(Run::new(self.store.clone(), RepairRouter::new(self.store.clone(), self.rates.clone())).await);
         let servers = self.store.roster().members().filter(|(_, link)| link.contact().is_some()).count();
-        let flights = Flights::new((CHUNKS_IN_FLIGHT * self.store.world.tuning.chunk_bytes) as u64);
-        let mut flights = flights.widened((servers / SERVERS_A_FLIGHT).max(1));
-        let (mut rebuilt_bytes, mut wrecks) = (0, Vec::new());
-        let mut land = |(data_bytes, outcome): (u64, Result<Outcome, Error>)| {
+        let running = BoundedTasks::new((CHUNKS_IN_FLIGHT * self.store.world.tuning.chunk_bytes) as u64);
+        let mut running = running.widened((servers / SERVERS_A_SHARE).max(1));
+        let (mut rebuilt_bytes, mut undecodable) = (0, Vec::new());
+        let mut note_outcome = |(data_bytes, outcome): (u64, Result<Outcome, Error>)| {
             gauge.advance(data_bytes);
             match outcome? {
                 Outcome::Rebuilt(bytes) => rebuilt_bytes += bytes,
-                Outcome::Wrecked(stripe) => wrecks.push(stripe),
+                Outcome::Undecodable(stripe) => undecodable.push(stripe),
             }
             Ok::<_, Error>(())
         };
-        let mut courtesy = Courtesy::new(&self.scheduler, &self.store.activity.waits);
+        let mut throttle = RepairThrottle::new(&self.scheduler, &self.store.activity.waits);
         for (&rank, classes) in &backlog.ranks {
             let (mut walk, mut is_outranked) = (Walk::all(), false);
             while let Some(stripes) =
-                walk.step(&self.store.books, |_, record, _| classes.contains(&(record.layout, record.bad)))?
+                walk.step(&self.store.metadata, |_, record, _| classes.contains(&(record.layout, record.bad)))?
             {
                 for (id, record) in stripes {
                     let data_bytes = u64::from(record.data_bytes);
-                    while let Some(landed) = if courtesy.holds_back(flights.len()) {
-                        flights.next().await
+                    while let Some(ended) = if throttle.holds_back(running.len()) {
+                        running.next().await
                     } else {
-                        flights.make_room(data_bytes).await
+                        running.make_room(data_bytes).await
                     } {
-                        land(landed)?;
-                        courtesy.note_repaired();
+                        note_outcome(ended)?;
+                        throttle.note_repaired();
                     }
-                    courtesy.give_way(rank == 0).await;
+                    throttle.give_way(rank == 0).await;
                     self.store.gate.admit().await?;
                     let (run, activity) = (run.clone(), self.store.activity.clone());
-                    flights.launch(data_bytes, async move {
+                    running.start(data_bytes, async move {
                         let _step = activity.waits.step();
                         run.repair_stripe(id).await
                     });
@@ -234,8 +235,8 @@ impl Repairer {
                 }
             }
             // A stripe that is in flight may have come to belong to a later rank, and must not be repaired twice at once.
-            while let Some(landed) = flights.next().await {
-                land(landed)?;
+            while let Some(ended) = running.next().await {
+                note_outcome(ended)?;
             }
             if is_outranked {
                 break;
@@ -243,7 +244,7 @@ impl Repairer {
         }
         self.rebuilt_bytes.fetch_add(rebuilt_bytes, SeqCst);
         *self.history.lock() = Some((signature, Instant::now(), pause));
-        self.rescue(wrecks).await;
+        self.rescue(undecodable).await;
         self.store.log.commit().await?;
         if rebuilt_bytes > 0 {
             tracing::info!("rebuilt {}", bytesize::ByteSize(rebuilt_bytes));
@@ -252,13 +253,13 @@ impl Repairer {
     }
 
     /// Moves what can still be read out of stripes that cannot be rebuilt, so that it is safe again.
-    async fn rescue(&self, wrecks: Vec<mendfs_stripe::StripeId>) {
-        let mut movers = Movers::new(&self.store, Purpose::Reclaim);
+    async fn rescue(&self, undecodable: Vec<mendfs_stripe::StripeId>) {
+        let mut moves = Moves::new(&self.store, Purpose::Reclaim);
         let moved = async {
-            for stripe in wrecks {
-                movers.empty(stripe).await?;
+            for stripe in undecodable {
+                moves.empty(stripe).await?;
             }
-            movers.finish().await
+            moves.finish().await
         };
         if let Err(error) = moved.await {
             tracing::warn!("some data cannot be rebuilt: {}", chain(&error));

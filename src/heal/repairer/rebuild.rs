@@ -9,18 +9,18 @@ use mendfs_error::Error;
 use mendfs_jobs::ledger::Entry;
 use mendfs_membership::Roster;
 use mendfs_node::NodeId;
-use mendfs_store::{Reservation, Store, Unrecorded};
+use mendfs_store::{ChunkReservation, Store, Unrecorded};
 use mendfs_stripe::{Layout, LayoutId, LayoutRecord, Stripe, StripeId, StripeRecord};
 
-use super::courier::{Courier, Delivery};
-use super::homes::{Homes, Resettlement};
+use super::newcomers::{NewcomerPicker, Reassignment};
 use super::room::RepairRoom;
+use super::router::{Delivery, RepairRouter};
 
 pub(super) enum Outcome {
     /// The chunk bytes that were written, which may be none.
     Rebuilt(u64),
     /// All its nodes are there, and it cannot be decoded.
-    Wrecked(StripeId),
+    Undecodable(StripeId),
 }
 
 /// What the repairs of one pass share.
@@ -32,8 +32,8 @@ pub(super) struct Run {
     seed: u64,
     /// What each helper's link has cost so far. Held while a scheme is chosen, so that each is worked out once.
     spent: tokio::sync::Mutex<BTreeMap<NodeId, f64>>,
-    courier: Courier,
-    homes: Homes,
+    router: RepairRouter,
+    newcomers: NewcomerPicker,
     room: RepairRoom,
 }
 
@@ -43,19 +43,27 @@ struct Target {
     moved: Positions,
     /// The layout that is stored.
     former: Arc<Layout>,
-    _room: Option<Reservation>,
+    _room: Option<ChunkReservation>,
 }
 
 impl Run {
-    pub(super) async fn new(store: Arc<Store>, courier: Courier) -> Self {
+    pub(super) async fn new(store: Arc<Store>, router: RepairRouter) -> Self {
         let planned = store.space.planned_helpers().await;
-        let (seed, homes) = (store.world.entropy.next(), Homes::new(store.clone()));
-        Self { planned, seed, spent: Default::default(), courier, homes, room: RepairRoom::new(store.clone()), store }
+        let (seed, newcomers) = (store.world.entropy.next(), NewcomerPicker::new(store.clone()));
+        Self {
+            planned,
+            seed,
+            spent: Default::default(),
+            router,
+            newcomers,
+            room: RepairRoom::new(store.clone()),
+            store,
+        }
     }
 
     async fn target(&self, roster: &Roster, stripe: Stripe) -> Result<Target, Error> {
         let former = stripe.layout.clone();
-        let Some(Resettlement { nodes, moved, room }) = self.homes.find(roster, &stripe).await else {
+        let Some(Reassignment { nodes, moved, room }) = self.newcomers.find(roster, &stripe).await else {
             return Ok(Target { stripe, moved: Positions::NONE, former, _room: None });
         };
         let layout = self.layout_for(LayoutRecord { nodes, ..former.record() })?;
@@ -73,7 +81,7 @@ impl Run {
     pub(super) async fn repair_stripe(self: Arc<Self>, id: StripeId) -> Result<Outcome, Error> {
         let (store, roster) = (&self.store, self.store.roster());
         let admissions = store.members.admissions();
-        let Some(stripe) = store.books.stripe(id)? else { return Ok(Outcome::Rebuilt(0)) };
+        let Some(stripe) = store.metadata.stripe(id)? else { return Ok(Outcome::Rebuilt(0)) };
         let target = self.target(&roster, stripe).await?;
         let Target { stripe, moved, former, .. } = &target;
         let room = self.room.take(stripe, (stripe.record.bad & stripe.online()) - *moved).await;
@@ -92,18 +100,18 @@ impl Run {
                 done = Some((repair.scheme, delivery));
                 break;
             }
-            store.books.note_faults(stripe)?;
+            store.metadata.note_faults(stripe)?;
         }
         let (scheme, Delivery { stored, is_relayed }) = match done {
             Some(done) => done,
             // Chunks that are bad in some blocks can still help with the others.
             None => {
-                let _memory = self.courier.memory_for(stripe).await;
+                let _memory = self.router.memory_for(stripe).await;
                 let data = stripe.read_padded().await;
-                store.books.note_faults(stripe)?;
+                store.metadata.note_faults(stripe)?;
                 let Some(data) = data else {
                     let is_final = moved.is_empty() && stripe.online().len() == stripe.links.len();
-                    return Ok(if is_final { Outcome::Wrecked(id) } else { Outcome::Rebuilt(0) });
+                    return Ok(if is_final { Outcome::Undecodable(id) } else { Outcome::Rebuilt(0) });
                 };
                 let unrecorded = store.garbage.expect(stripe, *moved);
                 let stored = stripe.write(data, wanted()).await.stored;
@@ -117,10 +125,10 @@ impl Run {
         }
         let name = format!("{}{}", scheme.name(), if is_relayed { "-relayed" } else { "" });
         let account = entry.account(&roster, &stripe.layout.policy, &name, scheme.is_fallback() || is_relayed);
-        store.books.change(|change| change.add_to_ledger(&account))?;
+        store.metadata.change(|change| change.add_to_ledger(&account))?;
         // A newcomer that was emptied or replaced meanwhile has lost the chunk again.
         let has_moved = stripe.links.iter().any(|link| store.roster().holder(link.id()) != link.id());
-        store.doubts.want_stock_if(has_moved || admissions != store.members.admissions());
+        store.recheck.want_inventory_if(has_moved || admissions != store.members.admissions());
         store.log.wanted.notify_one();
         Ok(Outcome::Rebuilt(entry.totals.rebuilt_bytes))
     }
@@ -180,13 +188,13 @@ impl Run {
         let mixed = mixed.transpose()?;
         let (next, renamed) = mixed.as_ref().map_or((stripe, target.moved), |next| (next, lost));
         let unrecorded = self.store.garbage.expect(next, renamed);
-        let Some(delivery) = self.courier.deliver(stripe, repair, next, lost).await else { return Ok(None) };
+        let Some(delivery) = self.router.deliver(stripe, repair, next, lost).await else { return Ok(None) };
         Ok(Some(Delivery { stored: self.record(unrecorded, target.moved, delivery.stored)?, ..delivery }))
     }
 
     /// Returns the chunks that now count. One record makes all that have new names current, or none.
     fn record(&self, unrecorded: Unrecorded, moved: Positions, stored: Positions) -> Result<Positions, Error> {
-        let ((next, renamed), mut change) = (unrecorded.chunks(), self.store.books.begin());
+        let ((next, renamed), mut change) = (unrecorded.chunks(), self.store.metadata.begin());
         let Some(current) = change.record(next.id)? else {
             self.store.garbage.discard(next.id, &next.record, &next.layout, stored - renamed);
             return Ok(stored - renamed);
@@ -207,7 +215,7 @@ impl Run {
 
     /// The layout of this record: the one in use, if there is one, so that its code's recipes are shared.
     fn layout_for(&self, record: LayoutRecord) -> Result<Arc<Layout>, Error> {
-        let in_use = self.store.read().census().layout(record.id()).cloned();
+        let in_use = self.store.read().stats().layout(record.id()).cloned();
         in_use.map_or_else(|| Ok(Layout::new(record)?), Ok)
     }
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use mendfs_codes::Positions;
 use mendfs_node::NodeId;
-use mendfs_store::{LOOK_PATIENCE, Reservation, Store};
+use mendfs_store::{CHECK_PATIENCE, ChunkReservation, Store};
 use mendfs_stripe::Stripe;
 use parking_lot::Mutex;
 use tokio::sync::{RwLock, RwLockReadGuard};
@@ -24,7 +24,7 @@ pub(super) struct RepairRoom {
 pub(super) struct Granted<'a> {
     /// The positions whose nodes have room for their chunks.
     pub roomy: Positions,
-    _reservation: Reservation,
+    _reservation: ChunkReservation,
     _under_way: RwLockReadGuard<'a, ()>,
 }
 
@@ -43,7 +43,7 @@ impl RepairRoom {
             }
         }
         let alone = self.under_way.write().await;
-        self.store.members.look(LOOK_PATIENCE, true).await;
+        self.store.members.check_nodes(CHECK_PATIENCE, true).await;
         let (roomy, _reservation) = self.store.space.reserve_repair(stripe, wanted);
         for node in refused(roomy).filter(|&node| self.full.lock().insert(node)) {
             tracing::warn!("node {:?} has no room for all its chunks", self.store.roster().member(node).name);

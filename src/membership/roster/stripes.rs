@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use mendfs_codes::{CodeSpec, Positions};
 use mendfs_error::Error;
-use mendfs_meta::{Census, PartRecord, Shards};
+use mendfs_meta::{PartRecord, Shards, StripeStats};
 use mendfs_node::NodeBytes;
 use mendfs_stripe::{Layout, LayoutRecord, Packing, PutOutcome, Stripe, StripeId, StripeRecord};
 
@@ -65,18 +65,18 @@ impl Roster {
     }
 
     /// What each member should hold of the layouts that pass `test`.
-    pub fn placed(&self, census: &Census, test: impl Fn(&Layout) -> bool) -> NodeBytes {
-        self.on_holders(&census.placed(test))
+    pub fn placed(&self, stats: &StripeStats, test: impl Fn(&Layout) -> bool) -> NodeBytes {
+        self.on_holders(&stats.placed(test))
     }
 
     /// What each member should hold, and is known not to.
-    pub fn owed(&self, census: &Census) -> NodeBytes {
-        self.on_holders(&census.owed())
+    pub fn owed(&self, stats: &StripeStats) -> NodeBytes {
+        self.on_holders(&stats.owed())
     }
 
     /// What the metadata must survive: as much as the safest policy, and the safest stored stripe.
-    pub fn tolerance(&self, census: &Census) -> Tolerance {
-        let stored = census.layouts().map(|layout| layout.tolerates).max();
+    pub fn tolerance(&self, stats: &StripeStats) -> Tolerance {
+        let stored = stats.layouts().map(|layout| layout.tolerates).max();
         let voters = self.view.members.iter().filter(|member| member.holds_data()).count();
         let nodes = self.promised.nodes.max(stored.unwrap_or(0)).min(voters.saturating_sub(1));
         Tolerance { nodes, racks: self.promised.racks }

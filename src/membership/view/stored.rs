@@ -5,7 +5,7 @@
 
 use bytes::Bytes;
 use mendfs_base::format::{self, FormatError, Magic};
-use mendfs_cipher::{Cipher, Purpose, Secrecy};
+use mendfs_cipher::{Cipher, Encryption, Purpose};
 use mendfs_node::ObjectName;
 
 use super::{View, first_format};
@@ -26,7 +26,7 @@ fn authenticator(cipher: &Cipher, digest: blake3::Hash, name: &ObjectName) -> bl
 
 impl View {
     /// A legacy view stays one. Were it authenticated where it lies, it would win over its own descendants.
-    pub fn encode(&self, name: &ObjectName, cipher: &Secrecy) -> Bytes {
+    pub fn encode(&self, name: &ObjectName, cipher: &Encryption) -> Bytes {
         let record = format::encode(self);
         if self.is_legacy {
             return format::wrap_encoded(format::versioned_preamble(MAGIC, LAST_LEGACY_VERSION), &record).into();

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::{Checkpoint, Press, Run, first_reaching};
+use super::{Checkpoint, Run, RunWriter, first_reaching};
 use crate::error::IndexError;
 use crate::part::Part;
 use crate::rows::{overlay, successor};
@@ -36,13 +36,13 @@ impl Checkpoint {
     }
 
     /// The checkpoint after one step of merging the run at `upper` into the next.
-    pub fn merged(&self, upper: usize, press: &Press) -> Result<Self, IndexError> {
+    pub fn merged(&self, upper: usize, writer: &RunWriter) -> Result<Self, IndexError> {
         let mut runs: Vec<Vec<Arc<Part>>> = self.runs().iter().map(|run| run.to_vec()).collect();
         runs.resize(runs.len().max(upper + 2), Vec::new());
         let is_oldest = upper + 2 == runs.len();
         let (part, lower) = (runs[upper].remove(0), &mut runs[upper + 1]);
         let (record, is_short) =
-            (part.record(), |part: &Arc<Part>| (part.record().bytes as usize) < press.part_bytes / 2);
+            (part.record(), |part: &Arc<Part>| (part.record().bytes as usize) < writer.part_bytes / 2);
 
         let mut start = first_reaching(lower, &record.first);
         let is_clear = lower.get(start).is_none_or(|next| next.record().first > record.last);
@@ -65,8 +65,8 @@ impl Checkpoint {
         let rows = overlay(taken, old).filter(|row| !(is_oldest && matches!(row, Ok((_, None)))));
         // Parts of about one length all have room to grow.
         let most_bytes: usize = lower[start..end].iter().chain([&part]).map(|part| part.record().bytes as usize).sum();
-        let part_bytes = most_bytes.div_ceil(most_bytes.div_ceil(press.part_bytes * 3 / 2));
-        let rewritten = Press { part_bytes, ..*press }.parts(rows)?;
+        let part_bytes = most_bytes.div_ceil(most_bytes.div_ceil(writer.part_bytes * 3 / 2));
+        let rewritten = RunWriter { part_bytes, ..*writer }.parts(rows)?;
         lower.splice(start..end, rewritten);
 
         let rest = bound.unwrap_or_else(|| successor(&record.last));

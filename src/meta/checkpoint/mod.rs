@@ -2,15 +2,15 @@
 //!
 //! A value never changes. Adding a run or merging gives a new one, which shares the parts that stay.
 
+mod encryption;
 mod merge;
-mod veil;
 
 use std::sync::Arc;
 
 use bytes::Bytes;
-use mendfs_cipher::Secrecy;
+use mendfs_cipher::Encryption;
 
-pub use self::veil::unveiled;
+pub use self::encryption::decrypted_manifest;
 use super::filter::KeyHash;
 use super::part::{Part, PartId, PartRecord};
 use super::rows::{Row, Rows, overlay};
@@ -25,14 +25,14 @@ pub type Manifest = Vec<Vec<PartRecord>>;
 pub struct Checkpoint(Vec<Run>);
 
 /// Makes new parts.
-pub struct Press<'a> {
+pub struct RunWriter<'a> {
     pub folder: &'a IndexFolder,
     /// How long a full part is.
     pub part_bytes: usize,
     pub new_id: &'a dyn Fn() -> u64,
 }
 
-impl Press<'_> {
+impl RunWriter<'_> {
     /// Cuts sorted rows into parts.
     fn parts(&self, rows: impl Iterator<Item = Row>) -> Result<Vec<Arc<Part>>, IndexError> {
         let (mut parts, mut writer, mut rows) = (Vec::new(), self.folder.new_part(), rows.peekable());
@@ -53,8 +53,11 @@ impl Checkpoint {
         Self(runs.into_iter().filter(|run| !run.is_empty()).map(Run::from).collect())
     }
 
-    pub fn manifest(&self, cipher: &Secrecy) -> Manifest {
-        veil::veiled(self.0.iter().map(|run| run.iter().map(|part| part.record().clone()).collect()).collect(), cipher)
+    pub fn manifest(&self, cipher: &Encryption) -> Manifest {
+        encryption::encrypted(
+            self.0.iter().map(|run| run.iter().map(|part| part.record().clone()).collect()).collect(),
+            cipher,
+        )
     }
 
     fn runs(&self) -> &[Run] {
@@ -86,8 +89,8 @@ impl Checkpoint {
     }
 
     /// With sorted rows as the newest run.
-    pub(super) fn under(&self, rows: impl Iterator<Item = Row>, press: &Press) -> Result<Self, IndexError> {
-        Ok(Self::new([press.parts(rows)?].into_iter().chain(self.0.iter().map(|run| run.to_vec()))))
+    pub(super) fn under(&self, rows: impl Iterator<Item = Row>, writer: &RunWriter) -> Result<Self, IndexError> {
+        Ok(Self::new([writer.parts(rows)?].into_iter().chain(self.0.iter().map(|run| run.to_vec()))))
     }
 
     pub(super) fn get(&self, key: &[u8]) -> Result<Option<Bytes>, IndexError> {

@@ -135,7 +135,7 @@ impl Transaction<'_> {
         Ok(end)
     }
 
-    /// Where a step over `range` must end so as to meet at most `limit` extents, and as many kept ranges.
+    /// Where a step over `range` must end so as to meet at most `limit` extents, and as many preallocated ranges.
     pub fn step_end(
         &self,
         inode: Inode,
@@ -145,7 +145,7 @@ impl Transaction<'_> {
     ) -> Result<u64, IndexError> {
         let data = range.start..range.end.min(record.size);
         let end = self.extents(inode, data).nth(limit).transpose()?.map_or(range.end, |extent| extent.start);
-        if record.kept_bytes == 0 {
+        if record.preallocated_bytes == 0 {
             return Ok(end);
         }
         Ok(self.kept(inode, range.start..end).nth(limit).transpose()?.map_or(end, |(kept, _)| kept.start))
@@ -292,7 +292,7 @@ impl Transaction<'_> {
             _ if bytes == 0 => {}
             live => {
                 self.put(&LiveKey { stripe }, &live);
-                self.effects.worn.push(stripe);
+                self.effects.sparse.push(stripe);
             }
         }
         Ok(())

@@ -15,7 +15,7 @@ fn xattr_keys(inode: Inode, name: &[u8]) -> impl Fn(u16) -> XattrKey {
 fn frozen(inode: Inode, record: InodeRecord) -> InodeRecord {
     let is_root = inode.plain() == Inode::ROOT;
     let parent = if is_root { Some(Inode::SNAPSHOTS) } else { record.parent.map(|parent| parent.beside(inode)) };
-    InodeRecord { parent, kept_bytes: 0, quota: None, own_quota: None, revision: 0, is_frozen: true, ..record }
+    InodeRecord { parent, preallocated_bytes: 0, quota: None, own_quota: None, revision: 0, is_frozen: true, ..record }
 }
 
 impl Transaction<'_> {

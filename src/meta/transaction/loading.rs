@@ -12,11 +12,11 @@ use mendfs_stripe::{Layout, LayoutId, StripeId, StripeRecord};
 
 use super::Transaction;
 use super::extents::Extent;
-use crate::census::{Census, Tally};
 use crate::error::IndexError;
 use crate::keys::Key;
 use crate::records::{LayoutKey, LiveKey, LostKey, StripeKey};
-use crate::replay::Remnant;
+use crate::replay::LoggedStripe;
+use crate::stripe_stats::{StripeStats, Tally};
 use crate::totals::Totals;
 
 impl Transaction<'_> {
@@ -24,30 +24,30 @@ impl Transaction<'_> {
         mut self,
         totals: Totals,
         is_member: impl Fn(NodeId) -> bool,
-        remnants: &mut BTreeMap<StripeId, Remnant>,
+        logged_stripes: &mut BTreeMap<StripeId, LoggedStripe>,
         mut thorough: bool,
     ) -> Result<(), E> {
-        let mut census = Census::default();
+        let mut stats = StripeStats::default();
         for ((id, bad, symbol_bytes), (stripes, data_bytes)) in totals.kinds {
-            let layout = census.layout(id).cloned().map_or_else(|| self.load_layout::<E>(id), |own| Ok(Some(own)))?;
+            let layout = stats.layout(id).cloned().map_or_else(|| self.load_layout::<E>(id), |own| Ok(Some(own)))?;
             match layout.filter(|layout| layout.nodes.iter().copied().all(&is_member)) {
-                Some(layout) => census.add_kind(&layout, bad, symbol_bytes, Tally::new(stripes, data_bytes)),
+                Some(layout) => stats.add_kind(&layout, bad, symbol_bytes, Tally::new(stripes, data_bytes)),
                 None => thorough = true,
             }
         }
         self.load_snapshots()?;
         let (eras, snapshots) = (self.eras, self.new_snapshots.take().unwrap_or_default());
         self.base.edit(|published| {
-            (published.census, published.live_bytes) = (census, totals.live_bytes);
+            (published.stats, published.live_bytes) = (stats, totals.live_bytes);
             (published.eras, published.snapshots) = (eras, snapshots);
         });
         for id in self.suspects(thorough)? {
-            self.check_stripe(id, remnants.contains_key(&id))?;
+            self.check_stripe(id, logged_stripes.contains_key(&id))?;
         }
-        for (id, remnant) in std::mem::take(remnants) {
+        for (id, logged_stripe) in std::mem::take(logged_stripes) {
             if self.record(id)?.is_none() {
-                self.lose_gaps(id, &remnant)?;
-                remnants.insert(id, remnant);
+                self.lose_gaps(id, &logged_stripe)?;
+                logged_stripes.insert(id, logged_stripe);
             }
         }
         self.publish();
@@ -79,7 +79,7 @@ impl Transaction<'_> {
 
     fn check_stripe(&mut self, id: StripeId, is_in_log: bool) -> Result<(), IndexError> {
         if let Some(record) = self.record(id)? {
-            let layout = self.census().layout(record.layout).cloned();
+            let layout = self.stats().layout(record.layout).cloned();
             if layout.as_ref().is_some_and(|layout| fits(&record, layout)) {
                 return Ok(());
             }
@@ -95,7 +95,7 @@ impl Transaction<'_> {
     }
 
     /// Points the extents that reach into what the log lacks of a stripe at lost stripes of their own.
-    fn lose_gaps(&mut self, id: StripeId, Remnant { data, gaps, .. }: &Remnant) -> Result<(), IndexError> {
+    fn lose_gaps(&mut self, id: StripeId, LoggedStripe { data, gaps, .. }: &LoggedStripe) -> Result<(), IndexError> {
         let is_in_gap = |extent: &Extent| {
             let span = extent.in_stripe();
             span.end > data.len() || gaps.iter().any(|gap| gap.start < span.end && span.start < gap.end)

@@ -3,11 +3,10 @@
 //! A transaction reads its own changes. Nobody else sees them until it publishes, and dropping it takes them back.
 //! All rows pass through `get`, `scan` and `change` in `rows`, where `past` tells their versions apart.
 
-mod chores;
 mod extents;
 mod files;
 mod growth;
-mod kept;
+mod job_cursors;
 mod ledger;
 mod loading;
 mod names;
@@ -16,8 +15,9 @@ mod orphans;
 mod past;
 mod past_extents;
 mod policies;
+mod preallocations;
 mod quotas;
-mod rewind;
+mod restore;
 mod rows;
 mod shares;
 mod snapshots;
@@ -40,23 +40,23 @@ pub use self::ledger::Account;
 pub use self::names::Listed;
 use self::past_extents::PastExtentCache;
 pub use self::policies::Recoding;
-pub use self::rewind::Rewind;
+pub use self::restore::RestoreCursor;
 use self::snapshots::{Eras, SnapshotList};
 pub use self::stripes::stripe_rows;
 pub use self::sweep::Sweep;
 pub use self::users::UserWalk;
-use super::census::Census;
 use super::error::IndexError;
 use super::index::Index;
 use super::keys::Key;
 use super::records::LiveKey;
 use super::rows::{Changes, layer};
+use super::stripe_stats::StripeStats;
 use super::tables::Tables;
 
 /// What every transaction starts from.
 pub(super) struct Published {
     pub tables: Tables,
-    census: Census,
+    stats: StripeStats,
     /// The bytes of all stripes that extents point to.
     live_bytes: u64,
     eras: Eras,
@@ -68,7 +68,7 @@ impl Published {
     pub(super) fn new(index: Index) -> Self {
         Self {
             tables: Tables::new(index),
-            census: Census::default(),
+            stats: StripeStats::default(),
             live_bytes: 0,
             eras: Eras::default(),
             snapshots: Arc::default(),
@@ -116,7 +116,7 @@ pub struct Freed {
 pub struct Effects {
     pub freed: Vec<Freed>,
     /// Stripes with less live data than they could hold.
-    pub worn: Vec<StripeId>,
+    pub sparse: Vec<StripeId>,
     /// Files that have lost their last name.
     pub orphans: Vec<Inode>,
     /// Whether a chunk has been marked bad.
@@ -196,8 +196,8 @@ impl<'a> Transaction<'a> {
     }
 
     /// The stripes, as they have been published.
-    pub fn census(&self) -> &Census {
-        &self.base.census
+    pub fn stats(&self) -> &StripeStats {
+        &self.base.stats
     }
 
     /// The bytes of all stripes that extents point to, each counted once.

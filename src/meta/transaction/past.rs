@@ -11,7 +11,7 @@ use super::Transaction;
 use crate::error::IndexError;
 use crate::keys::Key;
 use crate::records::{
-    EntryKey, Era, InodeKey, JoiningKey, KeptKey, ListingKey, OrphanKey, PAST_ROWS_TABLE, QuotaKey, RecodeKey,
+    EntryKey, Era, InodeKey, JoiningKey, ListingKey, OrphanKey, PAST_ROWS_TABLE, PreallocationKey, QuotaKey, RecodeKey,
     TargetKey, XattrKey,
 };
 use crate::rows::{Row, overlay};
@@ -24,7 +24,7 @@ pub(super) const TREE_TABLES: [u8; 10] = [
     TargetKey::TABLE,
     OrphanKey::TABLE,
     RecodeKey::TABLE,
-    KeptKey::TABLE,
+    PreallocationKey::TABLE,
     QuotaKey::TABLE,
     JoiningKey::TABLE,
 ];

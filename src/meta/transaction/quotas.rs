@@ -1,4 +1,4 @@
-//! The quotas' books.
+//! The quotas' totals.
 //!
 //! Each file names the innermost quota that it counts towards, and each quota the next one outwards. A quota's totals
 //! are the sums over the files that lead to it. They change in the same commit as those files, so no crash parts them.

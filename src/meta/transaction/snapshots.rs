@@ -101,9 +101,9 @@ impl Transaction<'_> {
         }
         let (number, era) = (self.count(Counter::LastSnapshot, 1)? as u32, self.new_serial()?);
         let (files, joining_quota) = (self.file_count()?, self.counter(Counter::JoiningQuota)?);
-        let kept_totals = self.kept_totals()?;
+        let preallocated_totals = self.preallocated_totals()?;
         let record =
-            SnapshotRecord { name: name.into(), era, created, is_scheduled, files, joining_quota, kept_totals };
+            SnapshotRecord { name: name.into(), era, created, is_scheduled, files, joining_quota, preallocated_totals };
         self.put(&SnapshotKey { number }, &record);
         self.load_snapshots().map(|()| true)
     }

@@ -38,7 +38,7 @@ impl Transaction<'_> {
 
     pub fn layout_of(&self, record: &StripeRecord) -> &Arc<Layout> {
         let own = || self.counted.iter().map(|(layout, ..)| layout).find(|layout| layout.id == record.layout);
-        self.census().layout(record.layout).or_else(own).expect("every stripe's layout is counted")
+        self.stats().layout(record.layout).or_else(own).expect("every stripe's layout is counted")
     }
 
     /// The bytes of a stripe that extents point to.
@@ -62,7 +62,7 @@ impl Transaction<'_> {
     /// Frees a new stripe that is dead already, and notes one with less than `full_bytes` of live data.
     pub fn note_sealed(&mut self, id: StripeId, full_bytes: usize) -> Result<(), IndexError> {
         let live = self.live(id)? as usize;
-        self.effects.worn.extend((1..full_bytes).contains(&live).then_some(id));
+        self.effects.sparse.extend((1..full_bytes).contains(&live).then_some(id));
         if live == 0 { self.free(id) } else { Ok(()) }
     }
 
@@ -114,9 +114,9 @@ impl Transaction<'_> {
 
 /// A layout is stored for as long as a stripe has it.
 pub(super) fn count(published: &mut Published, layout: &Arc<Layout>, record: &StripeRecord, joins: bool) {
-    if joins && published.census.add(layout, record) {
+    if joins && published.stats.add(layout, record) {
         published.tables.change(layout_rows(layout));
-    } else if !joins && published.census.remove(record) {
+    } else if !joins && published.stats.remove(record) {
         published.tables.change(layout_rows(layout).into_keys().map(|key| (key, None)).collect());
     }
 }

@@ -26,7 +26,7 @@ fn record(kind: FileKind) -> InodeRecord {
 fn age(catalog: &Catalog, random: &mut StdRng) {
     match random.random_range(0..10) {
         0 => catalog.begin().cut(|_| true).unwrap(),
-        1 => catalog.settle(&catalog.cut_changes(Changes::new())).unwrap(),
+        1 => catalog.apply_committed(&catalog.cut_changes(Changes::new())).unwrap(),
         _ => {}
     }
 }

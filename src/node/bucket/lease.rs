@@ -46,7 +46,7 @@ impl Lease {
         if seen.as_ref().is_some_and(|(text, object)| is_live(text, object)) {
             return Err(NodeError::InUse);
         }
-        // Reading back also settles a write that was retried after it had succeeded.
+        // Reading back also resolves a write that was retried after it had succeeded.
         terms.write(seen.map(|(_, object)| object)).await?;
         if !terms.read().await?.is_some_and(|(text, _)| text.starts_with(&terms.holder)) {
             return Err(NodeError::InUse);

@@ -13,8 +13,8 @@
 //! meets whatever is there now.
 
 mod ballast;
-mod kept;
 mod log;
+mod open_files;
 mod owner;
 mod place;
 #[cfg(test)]
@@ -100,7 +100,7 @@ impl<D: Disk> Backend for Directory<D> {
 
     fn forget_marker(&self) {
         self.place.forget_marker();
-        self.place.tenure.forget_files();
+        self.place.ownership.forget_files();
     }
 
     async fn claim(&self, identity: Identity, medium: Medium) -> Result<(), NodeError> {
@@ -138,7 +138,7 @@ impl<D: Disk> Backend for Directory<D> {
     }
 
     fn may_go_unwatched(&self) -> bool {
-        self.place.tenure.is_local()
+        self.place.ownership.is_local()
     }
 
     async fn read(&self, home: Identity, name: &ObjectName, ranges: &[Range<u64>]) -> Result<Vec<Bytes>, NodeError> {
@@ -147,7 +147,7 @@ impl<D: Disk> Backend for Directory<D> {
     }
 
     fn read_at_hand(&self, home: Identity, name: &ObjectName, range: &Range<u64>) -> Option<Bytes> {
-        self.place.read_kept(home, name, std::slice::from_ref(range))?.pop()
+        self.place.read_cached(home, name, std::slice::from_ref(range))?.pop()
     }
 
     async fn put(&self, home: Identity, name: &ObjectName, parts: Vec<Bytes>) -> Result<(), NodeError> {

@@ -43,7 +43,7 @@ pub(super) enum Bid {
 }
 
 /// This process's hold on one node. From a bid that is won on, changes fail if the node has changed hands.
-pub(super) struct Tenure {
+pub(super) struct Ownership {
     token: [u8; 16],
     state: parking_lot::Mutex<State>,
 }
@@ -59,7 +59,7 @@ struct State {
     seen: Option<[Option<Stat>; 2]>,
 }
 
-impl Tenure {
+impl Ownership {
     pub(super) fn new() -> Self {
         Self { token: rand::random(), state: Default::default() }
     }

@@ -54,15 +54,15 @@ impl Rebalancer {
         if !dry_run && let Err(error) = self.recoder.recode().await {
             tracing::debug!("cannot re-encode before the pool file is applied: {}", chain(&error));
         }
-        let turn = self.scheduler.turn(if dry_run { Job::Keep } else { Job::Apply }).await;
-        store.members.look(SURVEY_DEADLINE, true).await;
+        let turn = self.scheduler.turn(if dry_run { Job::Members } else { Job::Apply }).await;
+        store.members.check_nodes(SURVEY_DEADLINE, true).await;
         let lacks_room = store.epoch.lacks_room();
         if !dry_run && !lacks_room {
             store.members.check_writable()?;
             store.open.seal_all().await.ok();
         }
         let before = store.roster();
-        let config = with_stand_ins(&Arc::new(config), &before, store.read().census());
+        let config = with_stand_ins(&Arc::new(config), &before, store.read().stats());
         if config.index != before.config.index {
             return Err(Error::IndexMoved);
         }
@@ -103,7 +103,7 @@ impl Rebalancer {
 
     async fn note_intent(&self, changes: &Changes) -> Result<(), Error> {
         self.store.members.check_writable()?;
-        self.store.books.edit(|change| {
+        self.store.metadata.edit(|change| {
             change.set_rebalancing(true);
             // A former node may have had the same name.
             changes.joining.iter().for_each(|member| change.forget_damage(&member.name));
@@ -113,7 +113,7 @@ impl Rebalancer {
 
     async fn mark_newcomers(&self, changes: &Changes) -> Result<(), Error> {
         let store = &self.store;
-        store.members.look(SURVEY_DEADLINE, true).await;
+        store.members.check_nodes(SURVEY_DEADLINE, true).await;
         for member in changes.newcomers() {
             let node_error = |source| Error::Node { name: member.name.clone(), source };
             let (entry, _) = store.roster().named(&member.name)?;
@@ -122,7 +122,7 @@ impl Rebalancer {
             let survey = Survey { medium: member.medium, ..survey };
             store.members.claim(member.id, survey, backend).await.map_err(node_error)?;
         }
-        store.members.look(SURVEY_DEADLINE, true).await;
+        store.members.check_nodes(SURVEY_DEADLINE, true).await;
         Ok(())
     }
 
@@ -152,7 +152,7 @@ impl Rebalancer {
         for (member, link) in
             before.members().filter(|(member, _)| !member.has_left() && after.entry(member.id).is_none())
         {
-            let holds_chunks = before.placed(self.store.read().census(), |_| true).on(member.id) > 0;
+            let holds_chunks = before.placed(self.store.read().stats(), |_| true).on(member.id) > 0;
             if holds_chunks && link.is_online() {
                 return Err(Error::NotDrained(member.name.clone()));
             }
@@ -178,12 +178,12 @@ impl Rebalancer {
         let (amounts, seats) = {
             let seen = self.store.read();
             let mut amounts = preallocated_totals(&seen, &roster);
-            for (layout, _, tally) in seen.census().classes() {
+            for (layout, _, tally) in seen.stats().classes() {
                 let name = known_policy(&layout.policy, &roster.config);
                 *amounts.entry(name.to_owned()).or_default() += tally.bytes_under(&roster.config.policies[name]);
             }
-            let credit = roster.placed(seen.census(), |_| true);
-            (amounts, space.seats(&roster, &space.rooms(seen.census(), &roster, Purpose::Move, &credit)))
+            let credit = roster.placed(seen.stats(), |_| true);
+            (amounts, space.seats(&roster, &space.rooms(seen.stats(), &roster, Purpose::Move, &credit)))
         };
         offload(usize::MAX, move || fullness(&roster, &seats, &amounts)).await
     }
@@ -209,10 +209,10 @@ impl Rebalancer {
         };
         let planned = |target: &Target| {
             target
-                .dealer
+                .allocator
                 .layouts
                 .iter()
-                .zip(&target.dealer.placement.shapes)
+                .zip(&target.allocator.placement.shapes)
                 .map(|(layout, shape)| shape.weight * cost(layout))
                 .sum::<f64>()
         };
@@ -221,7 +221,7 @@ impl Rebalancer {
             let now: f64 = self
                 .store
                 .read()
-                .census()
+                .stats()
                 .classes()
                 .map(|(layout, _, tally)| tally.data_bytes as f64 * cost(layout))
                 .sum();
@@ -239,8 +239,8 @@ impl Rebalancer {
             let seen = self.store.read();
             let is_weakened = |(name, target): &(&String, &Target)| {
                 let mut own =
-                    seen.census().layouts().filter(|layout| known_policy(&layout.policy, &after.config) == *name);
-                seen.has_snapshots() && own.any(|layout| layout.tolerates > target.dealer.placement.tolerates)
+                    seen.stats().layouts().filter(|layout| known_policy(&layout.policy, &after.config) == *name);
+                seen.has_snapshots() && own.any(|layout| layout.tolerates > target.allocator.placement.tolerates)
             };
             targets.iter().filter(is_weakened).map(|(name, _)| name.clone()).collect()
         };

@@ -8,13 +8,13 @@ use std::sync::Arc;
 use mendfs_base::tasks::offload;
 use mendfs_codes::Positions;
 use mendfs_error::Error;
-use mendfs_jobs::mover::Movers;
+use mendfs_jobs::mover::Moves;
 use mendfs_jobs::scheduler::{Base, Job, Scheduler};
 use mendfs_jobs::walk::Walk;
 use mendfs_membership::Roster;
 use mendfs_planner::config::DEFAULT_POLICY;
 use mendfs_planner::plan::{self, Seat};
-use mendfs_store::{Dealer, Purpose, Store, known_policy, preallocated_totals};
+use mendfs_store::{Allocator, Purpose, Store, known_policy, preallocated_totals};
 use mendfs_stripe::{Layout, LayoutId};
 
 use crate::drainer::Drainer;
@@ -27,7 +27,7 @@ const SPREAD_CHUNKS: u64 = 64;
 
 /// Where a policy's data belongs.
 struct Target {
-    pub dealer: Arc<Dealer>,
+    pub allocator: Arc<Allocator>,
     pub stored_bytes: u64,
     /// The same after compression, as far as that is known.
     pub coded_bytes: u64,
@@ -73,9 +73,9 @@ impl Rebalancer {
             let seen = self.store.read();
             let is_its = |policy: &str| known_policy(policy, &roster.config) == name;
 
-            let own = || seen.census().classes().filter(|(layout, ..)| is_its(&layout.policy)).map(|(.., tally)| tally);
+            let own = || seen.stats().classes().filter(|(layout, ..)| is_its(&layout.policy)).map(|(.., tally)| tally);
             let coded_bytes: u64 = own().map(|tally| tally.bytes_under(&roster.config.policies[name])).sum();
-            let rooms = self.store.space.rooms_afresh(seen.census(), roster, name);
+            let rooms = self.store.space.rooms_afresh(seen.stats(), roster, name);
             let preallocated_bytes = preallocated_totals(&seen, roster).get(name).copied().unwrap_or(0);
             (
                 rooms,
@@ -88,18 +88,18 @@ impl Rebalancer {
         let (roster, name) = (roster.clone(), name.to_owned());
         offload(usize::MAX, move || {
             let (config, policy) = (&roster.config, &roster.config.policies[&name]);
-            let dealer = |placement: Result<_, _>| {
-                Dealer::new(&name, placement.map_err(|error| Error::plan(&name, error))?, &roster)
+            let allocator = |placement: Result<_, _>| {
+                Allocator::new(&name, placement.map_err(|error| Error::plan(&name, error))?, &roster)
             };
             // A policy that the others have left no room still has a target, which takes nothing until there is some.
             let endless: Vec<Seat> = seats.iter().map(|&seat| Seat { room_bytes: None, ..seat }).collect();
             let cheapest =
-                dealer(plan::place(config, policy, &seats).or_else(|_| plan::place(config, policy, &endless)))?;
+                allocator(plan::place(config, policy, &seats).or_else(|_| plan::place(config, policy, &endless)))?;
             let fits = !roomiest && rooms.fit(&cheapest.spread(needed_bytes));
             let widest = (!fits).then(|| plan::widest(config, policy, &seats).ok()).flatten();
-            let dealer = widest.map_or(Ok(cheapest), |widest| dealer(Ok(widest)))?;
+            let allocator = widest.map_or(Ok(cheapest), |widest| allocator(Ok(widest)))?;
             Ok(Target {
-                dealer: dealer.into(),
+                allocator: allocator.into(),
                 stored_bytes,
                 coded_bytes,
                 usable_bytes: plan::usable_bytes(config, policy, &seats),
@@ -114,7 +114,7 @@ impl Rebalancer {
         names.extend(
             self.store
                 .read()
-                .census()
+                .stats()
                 .classes()
                 .map(|(layout, ..)| known_policy(&layout.policy, &roster.config).to_owned()),
         );
@@ -134,7 +134,7 @@ impl Rebalancer {
         // Mixed data is safe where it is, so it waits for all nodes to be there.
         let restores = !spreads && roster.absent().is_empty();
         let mut surplus = Surplus::default();
-        for (layout, _, tally) in self.store.read().census().classes() {
+        for (layout, _, tally) in self.store.read().stats().classes() {
             if targets.contains_key(known_policy(&layout.policy, &roster.config)) {
                 let entry = if restores && layout.is_mixed() {
                     surplus.mixed.entry(layout.id)
@@ -145,9 +145,9 @@ impl Rebalancer {
             }
         }
         for target in targets.values() {
-            for (layout, shape) in target.dealer.layouts.iter().zip(&target.dealer.placement.shapes) {
+            for (layout, shape) in target.allocator.layouts.iter().zip(&target.allocator.placement.shapes) {
                 let slack = (target.stored_bytes / SLACK_DIVISOR)
-                    .max(2 * target.dealer.stripe_bytes(layout, self.store.world.tuning.chunk_bytes) as u64);
+                    .max(2 * target.allocator.stripe_bytes(layout, self.store.world.tuning.chunk_bytes) as u64);
                 let bytes = surplus.misplaced.entry(layout.shape).or_default();
                 let excess = bytes.saturating_sub((shape.weight * total(target)) as u64);
                 *bytes = if excess > slack { excess } else { 0 };
@@ -167,8 +167,8 @@ impl Rebalancer {
         let targets = self.targets(&roster).await?;
         let surplus = self.surplus(&roster, &targets, false);
         self.move_surplus(&roster, &targets, surplus, u64::MAX).await?;
-        store.books.edit(|change| change.set_rebalancing(false));
-        store.settle_space().await
+        store.metadata.edit(|change| change.set_rebalancing(false));
+        store.release_freed_space().await
     }
 
     /// Re-encodes some data onto dearer nodes, if the cheap ones are full and that makes room. Returns whether it did.
@@ -178,14 +178,14 @@ impl Rebalancer {
         let target = self.target(&roster, policy, true).await?;
         let chunk_bytes = self.store.world.tuning.chunk_bytes;
         let least_gain =
-            (target.usable_bytes / SLACK_DIVISOR).max(2 * target.dealer.layouts[0].full_bytes(chunk_bytes) as u64);
+            (target.usable_bytes / SLACK_DIVISOR).max(2 * target.allocator.layouts[0].full_bytes(chunk_bytes) as u64);
         if target.usable_bytes < target.coded_bytes + least_gain || !roster.absent().is_empty() {
             return Ok(false);
         }
         let targets = BTreeMap::from([(policy.to_owned(), target)]);
         let surplus = self.surplus(&roster, &targets, true);
         let moved_bytes = self.move_surplus(&roster, &targets, surplus, SPREAD_CHUNKS * chunk_bytes as u64).await?;
-        self.store.settle_space().await?;
+        self.store.release_freed_space().await?;
         Ok(moved_bytes > 0)
     }
 
@@ -203,8 +203,8 @@ impl Rebalancer {
         let newest = self.store.read().last_stripe_id()?;
         let mut moved_bytes = 0;
         let is_degraded = |layout: &Layout, bad| (roster.online(&layout.nodes) - bad).len() < layout.nodes.len();
-        let has_degraded = self.store.read().census().classes().any(|(layout, bad, _)| is_degraded(layout, bad));
-        let stranded = self.store.space.stranded(self.store.read().census(), roster);
+        let has_degraded = self.store.read().stats().classes().any(|(layout, bad, _)| is_degraded(layout, bad));
+        let stranded = self.store.space.stranded(self.store.read().stats(), roster);
         let is_stranded = |layout: &Layout, bad: Positions| {
             let is_its = targets.contains_key(known_policy(&layout.policy, &roster.config));
             is_its
@@ -213,10 +213,10 @@ impl Rebalancer {
                     .any(|at| stranded.on(roster.holder(layout.nodes[at])) > 0)
         };
         for heals in has_degraded.then_some(true).into_iter().chain([false]) {
-            let mut movers = Movers::new(&self.store, if heals { Purpose::Reclaim } else { Purpose::Rebalance });
-            movers.targets = targets.iter().map(|(name, target)| (name.clone(), target.dealer.clone())).collect();
+            let mut moves = Moves::new(&self.store, if heals { Purpose::Reclaim } else { Purpose::Rebalance });
+            moves.targets = targets.iter().map(|(name, target)| (name.clone(), target.allocator.clone())).collect();
             let mut walk = Walk::all();
-            while let Some(stripes) = walk.step(&self.store.books, |id, record, layout| {
+            while let Some(stripes) = walk.step(&self.store.metadata, |id, record, layout| {
                 let bytes = u64::from(record.data_bytes);
                 let is_due = id <= newest && moved_bytes < most_bytes && (!heals || is_degraded(layout, record.bad));
                 let left = surplus.left_of(roster, layout);
@@ -228,11 +228,11 @@ impl Rebalancer {
                 moves
             })? {
                 for (stripe, record) in stripes {
-                    movers.empty(stripe).await?;
+                    moves.empty(stripe).await?;
                     gauge.iter().for_each(|gauge| gauge.advance(record.data_bytes.into()));
                 }
             }
-            movers.finish().await?;
+            moves.finish().await?;
         }
         Ok(moved_bytes)
     }

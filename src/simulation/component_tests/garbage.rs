@@ -12,10 +12,10 @@ async fn a_chunk_goes_only_after_a_later_cut_is_durable_and_takes_room_until_the
     let mut bench = Bench::new(1, None).await;
     let (store, all) = (bench.store.clone(), Positions::all(6));
     let (garbage, layout) =
-        (&store.garbage, store.space.book("default", Purpose::Write).await.unwrap().layout().clone());
+        (&store.garbage, store.space.reserve_stripe("default", Purpose::Write).await.unwrap().layout().clone());
     let draft = |id| store.roster().draft(StripeId(id), &layout, 1000, 7);
-    // The stripes that are recorded, discarded, cut and settled.
-    let [mut recorded, mut fresh, mut cut, mut settled]: [Vec<u64>; 4] = Default::default();
+    // The stripes that are recorded, discarded, cut and committed.
+    let [mut recorded, mut fresh, mut cut, mut committed]: [Vec<u64>; 4] = Default::default();
     for id in 1..300 {
         match bench.random.random_range(0..7) {
             0..3 => {
@@ -41,18 +41,18 @@ async fn a_chunk_goes_only_after_a_later_cut_is_durable_and_takes_room_until_the
                 cut.append(&mut fresh);
             }
             5 => {
-                assert_eq!(garbage.settle(), !cut.is_empty());
-                settled.append(&mut cut);
+                assert_eq!(garbage.mark_committed(), !cut.is_empty());
+                committed.append(&mut cut);
             }
             _ => {
                 garbage.clone().collect().await;
-                settled.clear();
+                committed.clear();
             }
         }
-        let scraps = [&fresh[..], &cut, &settled].concat();
-        let chunks = recorded.iter().chain(&scraps).flat_map(|&id| all.iter().map(move |at| draft(id).chunk(at)));
+        let dead_chunks = [&fresh[..], &cut, &committed].concat();
+        let chunks = recorded.iter().chain(&dead_chunks).flat_map(|&id| all.iter().map(move |at| draft(id).chunk(at)));
         assert_eq!(bench.chunks(), chunks.collect::<BTreeSet<_>>());
-        assert_eq!(garbage.bytes().on(layout.nodes[0]), scraps.len() as u64 * draft(id).geometry(0).file_bytes());
+        assert_eq!(garbage.bytes().on(layout.nodes[0]), dead_chunks.len() as u64 * draft(id).geometry(0).file_bytes());
         assert_eq!(garbage.awaits_commit(), fresh.len() + cut.len() > 0);
     }
 }

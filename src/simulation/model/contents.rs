@@ -39,7 +39,7 @@ impl Ranges {
 impl File {
     pub(super) fn truncate(&mut self, size: usize) {
         if size <= self.data.0.len() {
-            self.kept.remove(size..usize::MAX);
+            self.preallocated.remove(size..usize::MAX);
         }
         self.written.remove(size..usize::MAX);
         self.data.set_len(size);
@@ -59,7 +59,7 @@ impl Tree {
     /// Whether a file's quotas let it take all of `range`.
     fn check_growth(&self, inode: Inode, range: Range<usize>) -> Result<(), Errno> {
         let file = &self.0[&inode];
-        let more = range.len() - file.written.within(range.clone()).total() - file.kept.within(range).total();
+        let more = range.len() - file.written.within(range.clone()).total() - file.preallocated.within(range).total();
         self.check_room(file.counted_by, None, (more as u64, 0))
     }
 
@@ -75,7 +75,7 @@ impl Tree {
         let file = self.edit(inode);
         file.data.write(offset, bytes);
         file.written.insert(range.clone());
-        file.kept.remove(range);
+        file.preallocated.remove(range);
         Ok(())
     }
 
@@ -86,8 +86,8 @@ impl Tree {
         self.check_growth(inode, pages.clone())?;
         let file = self.edit(inode);
         file.lengthen(if keeps_size { 0 } else { range.end });
-        file.kept.insert(pages);
-        file.written.0.iter().for_each(|written| file.kept.remove(written.clone()));
+        file.preallocated.insert(pages);
+        file.written.0.iter().for_each(|written| file.preallocated.remove(written.clone()));
         Ok(())
     }
 

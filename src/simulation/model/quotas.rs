@@ -7,7 +7,7 @@ use super::{File, Tree};
 
 impl File {
     fn taken_bytes(&self) -> u64 {
-        (self.written.total() + self.kept.total()) as u64
+        (self.written.total() + self.preallocated.total()) as u64
     }
 }
 

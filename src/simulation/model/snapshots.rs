@@ -14,10 +14,10 @@ impl Tree {
         &self.0[&Inode::ROOT].snapshots
     }
 
-    /// As a snapshot shows it: with no kept room, no quotas and no snapshots.
+    /// As a snapshot shows it: with no preallocated space, no quotas and no snapshots.
     pub fn frozen(&self) -> Self {
         let frozen = |file: &File| File {
-            kept: Ranges::default(),
+            preallocated: Ranges::default(),
             limits: None,
             counted_by: None,
             snapshots: Vec::new(),

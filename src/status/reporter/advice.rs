@@ -7,7 +7,7 @@ use mendfs_error::Error;
 use mendfs_membership::{Member, Role, Roster, Standing};
 use mendfs_node::Absence;
 use mendfs_planner::{config, plan};
-use mendfs_store::{Hindrance, RowRoom};
+use mendfs_store::{ReadOnlyReason, RowRoom};
 use tokio::time::Instant;
 
 use super::Reporter;
@@ -42,7 +42,7 @@ impl Reporter {
             advice.push("Repair runs while the pool is mounted, or with `mendfs repair`; it needs room on the nodes that lack chunks.".into());
         }
         let stand_ins = roster.config.policies.iter().filter(|(_, policy)| config::is_stand_in(policy));
-        advice.extend(stand_ins.filter(|(name, _)| self.store.read().census().policy_bytes(name) > 0).map(|(name, policy)| {
+        advice.extend(stand_ins.filter(|(name, _)| self.store.read().stats().policy_bytes(name) > 0).map(|(name, policy)| {
             format!(
                 "Policy {name:?} is not in the pool file, so its data is kept safe from {} losses; `mendfs policy set` gives it another.",
                 plan::tolerates(&roster.config, policy)
@@ -58,7 +58,7 @@ impl Reporter {
             let seen = self.store.read();
             (seen.restoring().is_some(), seen.has_snapshots())
         };
-        let advice = match self.store.books.row_room() {
+        let advice = match self.store.metadata.row_room() {
             RowRoom::Plenty => return None,
             RowRoom::Promised | RowRoom::Exhausted if is_restoring => {
                 "A restore waits for room, and other changes wait for it. Add a node, or delete the snapshots that were taken after the one being restored."
@@ -85,18 +85,18 @@ impl Reporter {
                 member.name
             ))
         });
-        Some(match (self.store.epoch.hindrance(), roster.view.check_quorum(&present)) {
-            (Some(Hindrance::Outdated(names)), _) => went_on(&names),
+        Some(match (self.store.epoch.read_only_reason(), roster.view.check_quorum(&present)) {
+            (Some(ReadOnlyReason::Outdated(names)), _) => went_on(&names),
             _ if !ahead.is_empty() => went_on(&ahead),
             (_, Err(_)) if refusal.is_some() => return refusal,
             (_, Err(Error::TooFew(names))) => format!(
                 "Too few nodes are left to write: bring back {}. Only if they are gone for good, mount with `--accept-loss` to give up what only they hold.",
                 listed(&names)
             ),
-            (Some(Hindrance::Refused(error)), _) => {
+            (Some(ReadOnlyReason::Refused(error)), _) => {
                 format!("The pool is read-only until the nodes take writes: {}.", chain(&error))
             }
-            (Some(Hindrance::Absent(Standing::NoMajority(names) | Standing::TooFew(names))), _)
+            (Some(ReadOnlyReason::Absent(Standing::NoMajority(names) | Standing::TooFew(names))), _)
             | (_, Err(Error::Minority(names))) => format!(
                 "Without {} there is no majority, so nothing is written until some are back. Only if they are gone for good, run `mendfs repair` to go on without them.",
                 listed(&names)
@@ -109,7 +109,7 @@ impl Reporter {
         let ((since, why), name) = (absence.filter(|_| !member.has_left())?, &member.name);
         let left = roster.config.repair_after.saturating_sub(since.elapsed());
         let is_elsewhere =
-            self.store.members.sighting(member.id).is_some_and(|seen| !seen.survey.medium.is(member.medium));
+            self.store.members.last_check(member.id).is_some_and(|seen| !seen.survey.medium.is(member.medium));
         let reason = match why {
             Absence::Vacant if is_elsewhere => "its disk seems not to be mounted".into(),
             _ => why.to_string(),

@@ -20,7 +20,7 @@ impl Reporter {
         let roster = self.store.roster();
         let (mut walk, mut lost, mut unnamed) = (Walk::all(), BTreeSet::new(), 0);
         let is_in_doubt = |layout: &Layout, bad| !layout.code.decodable(roster.online(&layout.nodes) - bad);
-        let is_whole = !self.store.read().census().classes().any(|(layout, bad, _)| is_in_doubt(layout, bad));
+        let is_whole = !self.store.read().stats().classes().any(|(layout, bad, _)| is_in_doubt(layout, bad));
         let snapshots = self.store.read().snapshots().to_vec();
         // The file, and its states in snapshots.
         let files_with = |&extent: &Extent| {
@@ -30,7 +30,8 @@ impl Reporter {
         };
         let mut stripes = self.store.read().lost_stripes();
         loop {
-            for users in stripes.into_iter().flat_map(|stripe| users_in_steps(&self.store.books, UserWalk::new(stripe)))
+            for users in
+                stripes.into_iter().flat_map(|stripe| users_in_steps(&self.store.metadata, UserWalk::new(stripe)))
             {
                 // Much of a stripe that cannot be decoded can still be read, so each extent is tried.
                 let mut users = users?;
@@ -46,7 +47,7 @@ impl Reporter {
                 }
             }
             match walk
-                .step(&self.store.books, |_, record, layout| is_in_doubt(layout, record.bad))?
+                .step(&self.store.metadata, |_, record, layout| is_in_doubt(layout, record.bad))?
                 .filter(|_| !is_whole)
             {
                 Some(next) => stripes = next.into_iter().map(|(stripe, _)| stripe).collect(),

@@ -12,7 +12,7 @@ use mendfs_base::tasks::joined;
 use mendfs_codes::Positions;
 use mendfs_error::Error;
 use mendfs_heal::report::Mended;
-use mendfs_heal::{Rates, Stocktaker};
+use mendfs_heal::{Inventory, Rates};
 use mendfs_jobs::scheduler::{Base, Job, Scheduler};
 use mendfs_membership::{Member, Role, Roster, SURVEY_DEADLINE};
 use mendfs_node::{Absence, NodeId};
@@ -41,22 +41,22 @@ struct Condition {
 pub struct Reporter {
     store: Arc<Store>,
     scheduler: Arc<Scheduler>,
-    stocktaker: Arc<Stocktaker>,
+    inventory: Arc<Inventory>,
     health: watch::Sender<Health>,
     rates: Arc<Rates>,
 }
 
 impl Reporter {
-    pub fn new((store, scheduler): Base, stocktaker: Arc<Stocktaker>, rates: Arc<Rates>) -> Self {
-        Self { store, scheduler, stocktaker, health: watch::Sender::new(Health::Healthy), rates }
+    pub fn new((store, scheduler): Base, inventory: Arc<Inventory>, rates: Arc<Rates>) -> Self {
+        Self { store, scheduler, inventory, health: watch::Sender::new(Health::Healthy), rates }
     }
 
-    /// Looks at the nodes, and then reports.
+    /// Checks the nodes, and then reports.
     pub async fn status(&self) -> Result<Status, Error> {
         // With less patience than it takes to give up on a node, one that hangs would pass for online.
-        self.store.members.look(SURVEY_DEADLINE, true).await;
-        let stocktaker = self.stocktaker.clone();
-        let inspection = self.store.world.runtime.spawn(async move { stocktaker.take(true).await });
+        self.store.members.check_nodes(SURVEY_DEADLINE, true).await;
+        let inventory = self.inventory.clone();
+        let inspection = self.store.world.runtime.spawn(async move { inventory.take(true).await });
         let patience = if self.store.members.is_writable() { PATIENCE } else { Duration::MAX };
         let inspected = tokio::time::timeout(patience, joined(inspection)).await;
         let mut status = self.summary();
@@ -92,7 +92,7 @@ impl Reporter {
         self.health.send_if_modified(|before| std::mem::replace(before, now) != now);
     }
 
-    /// Reports what is known, without a look at the nodes.
+    /// Reports what is known, without checking the nodes.
     pub fn summary(&self) -> Status {
         self.summary_given(self.store.log.is_safe())
     }
@@ -129,7 +129,7 @@ impl Reporter {
 
     fn compression_ratio(&self) -> Option<f64> {
         let seen = self.store.read();
-        let compressed = seen.census().classes().filter(|(layout, ..)| layout.packing.compression != Compression::None);
+        let compressed = seen.stats().classes().filter(|(layout, ..)| layout.packing.compression != Compression::None);
         let sizes = compressed.map(|(.., tally)| (tally.data_bytes, tally.coded_bytes()));
         sizes.reduce(|sum, more| (sum.0 + more.0, sum.1 + more.1)).map(|(data, coded)| data as f64 / coded as f64)
     }
@@ -144,7 +144,7 @@ impl Reporter {
         let seen = self.store.read();
         let unknown = seen.lost_stripes().len() as u64;
         (condition.stripes, condition.lost) = (unknown, unknown);
-        for (layout, bad, tally) in seen.census().classes() {
+        for (layout, bad, tally) in seen.stats().classes() {
             let missing = Positions::all(layout.nodes.len()) - (roster.online(&layout.nodes) - bad);
             let margin = if missing.is_empty() {
                 Some(layout.tolerates)
@@ -176,7 +176,7 @@ impl Reporter {
         unread.retain(|member| !roster.link(member.id).is_readable());
         if condition.lost > 0 || !roster.view.tolerance.allows(&unread) {
             Health::DataLoss
-        } else if all_present && is_whole && !self.stocktaker.is_awaited() {
+        } else if all_present && is_whole && !self.inventory.is_awaited() {
             Health::Healthy
         } else if self.scheduler.is_showing(Job::Repair) || self.scheduler.is_showing(Job::Drain) {
             Health::Repairing
@@ -192,7 +192,7 @@ impl Reporter {
             least = least.min(racks_to_spare(roster, shards, intact));
         }
         let classes: Vec<_> =
-            self.store.read().census().classes().map(|(layout, bad, _)| (layout.clone(), bad)).collect();
+            self.store.read().stats().classes().map(|(layout, bad, _)| (layout.clone(), bad)).collect();
         for (layout, bad) in classes {
             least = least.min(roster.racks_tolerated(&layout, roster.online(&layout.nodes) - bad));
         }
@@ -200,7 +200,7 @@ impl Reporter {
     }
 
     fn nodes(&self, roster: &Roster, condition: &Condition) -> BTreeMap<String, NodeStatus> {
-        let used = self.store.space.used(self.store.read().census(), roster);
+        let used = self.store.space.used(self.store.read().stats(), roster);
         let describe = |member: &Member| {
             let (link, missing_chunks) =
                 (roster.link(member.id), condition.missing_chunks.get(&member.id).copied().unwrap_or(0));

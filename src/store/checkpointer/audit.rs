@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use futures::future::join_all;
 use mendfs_base::tasks::offload;
-use mendfs_cipher::Secrecy;
+use mendfs_cipher::Encryption;
 use mendfs_codes::Positions;
 use mendfs_membership::{Members, Roster, View};
 use mendfs_meta::{Replica, Segment};
@@ -129,7 +129,7 @@ impl Checkpointer {
             let names: Vec<_> =
                 stale.map(|(file, _)| ObjectName { folder: Folder::Meta, file: file.clone() }).collect();
             let has_failed = !names.is_empty() && link.remove(names).await.is_err();
-            self.doubts.want_stock_if(has_failed);
+            self.recheck.want_inventory_if(has_failed);
         });
         join_all(sweeps.collect::<Vec<_>>()).await;
         listings
@@ -147,7 +147,7 @@ async fn has_log(
     log: LogSummary,
     link: &Arc<Link>,
     objects: &Objects,
-    read_with: Option<Secrecy>,
+    read_with: Option<Encryption>,
 ) -> bool {
     let read = read_with.is_some();
     let place = &roster.view.journal;

@@ -14,16 +14,16 @@ use mendfs_base::tasks::{joined, offload};
 use mendfs_base::text::chain;
 use mendfs_error::Error;
 use mendfs_membership::Members;
-use mendfs_meta::{Checkpoint, Index, IndexError, IndexFolder, PartId, Press, Segment};
+use mendfs_meta::{Checkpoint, Index, IndexError, IndexFolder, PartId, RunWriter, Segment};
 use mendfs_node::environment::World;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 use tokio::time::Instant;
 
 pub use self::surplus::racks_to_spare;
-use super::books::Books;
 use super::commit_log::CommitLog;
+use super::metadata::MetadataStore;
 use super::row_room::RowRoom;
-use super::signals::Doubts;
+use super::signals::RecheckSignal;
 use super::space::{Purpose, STEP_PARTS, Space};
 use super::tree_changes::unless_short_of_room;
 
@@ -37,13 +37,13 @@ const MERGED_PARTS: u64 = 1;
 const MOST_RUNS: usize = 10;
 /// While flushes fail, the logged rows may take this many times their usual memory.
 const MOST_UNFLUSHED: u64 = 8;
-const LOOK_PATIENCE: Duration = Duration::from_millis(500);
+const CHECK_PATIENCE: Duration = Duration::from_millis(500);
 
 pub struct Checkpointer {
     world: World,
     members: Arc<Members>,
-    doubts: Arc<Doubts>,
-    books: Arc<Books>,
+    recheck: Arc<RecheckSignal>,
+    metadata: Arc<MetadataStore>,
     space: Arc<Space>,
     log: Arc<CommitLog>,
     index: Index,
@@ -76,16 +76,16 @@ pub(super) struct Turn(OwnedMutexGuard<Option<(Segment, u64)>>);
 
 impl Checkpointer {
     pub(super) fn new(
-        (world, members, doubts): (World, Arc<Members>, Arc<Doubts>),
-        books: Arc<Books>,
+        (world, members, recheck): (World, Arc<Members>, Arc<RecheckSignal>),
+        metadata: Arc<MetadataStore>,
         space: Arc<Space>,
         log: Arc<CommitLog>,
         folder: Arc<IndexFolder>,
     ) -> Self {
         let source = members.clone();
         folder.refetch_with(Box::new(move |part| source.fetch_part_blocking(part)));
-        let (index, (frozen, times, gaps)) = (books.catalog().index().clone(), Default::default());
-        Self { world, members, doubts, books, space, log, index, folder, frozen, times, gaps }
+        let (index, (frozen, times, gaps)) = (metadata.catalog().index().clone(), Default::default());
+        Self { world, members, recheck, metadata, space, log, index, folder, frozen, times, gaps }
     }
 
     pub(super) async fn turn(&self) -> Turn {
@@ -107,7 +107,7 @@ impl Checkpointer {
     }
 
     fn is_cramped(&self) -> bool {
-        self.books.row_room() > RowRoom::Plenty
+        self.metadata.row_room() > RowRoom::Plenty
     }
 
     /// Works out whether the metadata may grow. Returns whether the journal could move to nodes that have more room.
@@ -115,7 +115,11 @@ impl Checkpointer {
         self.space.note_sizes();
         self.space.lay_out_preallocations();
         let (room, could_move) = self.log.row_room();
-        self.books.set_row_room(if self.is_failing() && self.log.fullness() > 1 { RowRoom::Exhausted } else { room });
+        self.metadata.set_row_room(if self.is_failing() && self.log.fullness() > 1 {
+            RowRoom::Exhausted
+        } else {
+            room
+        });
         self.space.revise_log_limit();
         could_move
     }
@@ -251,15 +255,18 @@ impl Checkpointer {
         self.members.check_writable()?;
         let (this, part_bytes) = (self.clone(), self.space.part_bytes());
         let made = offload(usize::MAX, move || {
-            let press =
-                Press { folder: &this.folder, part_bytes: part_bytes as usize, new_id: &|| this.world.entropy.next() };
-            let mut next = if flushes { this.index.flushed(&press)? } else { this.index.checkpoint()? };
+            let writer = RunWriter {
+                folder: &this.folder,
+                part_bytes: part_bytes as usize,
+                new_id: &|| this.world.entropy.next(),
+            };
+            let mut next = if flushes { this.index.flushed(&writer)? } else { this.index.checkpoint()? };
             let mut has_changed = flushes;
             while merges
                 && next.unplaced_bytes() < MERGED_PARTS * part_bytes
-                && let Some(run) = next.due_run(press.part_bytes, eager)
+                && let Some(run) = next.due_run(writer.part_bytes, eager)
             {
-                (next, has_changed) = (next.merged(run, &press)?, true);
+                (next, has_changed) = (next.merged(run, &writer)?, true);
             }
             Ok::<_, IndexError>(has_changed.then_some(next))
         });
@@ -323,7 +330,7 @@ impl Checkpointer {
         }
         self.adopt(turn, next, false).await?;
         if mending_bytes > 0 {
-            self.books.change(|change| change.count_mended_metadata(mending_bytes))?;
+            self.metadata.change(|change| change.count_mended_metadata(mending_bytes))?;
         }
         Ok(())
     }

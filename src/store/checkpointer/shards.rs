@@ -14,7 +14,7 @@ use mendfs_meta::{Checkpoint, Part, PartId, PartRecord, Shards};
 use mendfs_node::NodeId;
 use parking_lot::Mutex;
 
-use super::{Checkpointer, LOOK_PATIENCE};
+use super::{CHECK_PATIENCE, Checkpointer};
 use crate::space::{Purpose, Rooms};
 
 const NEEDED_DIVISOR: usize = 3;
@@ -93,7 +93,7 @@ impl Checkpointer {
 
     /// The same within `rooms`, among the nodes that would take a share and those that are `needed` in any case.
     pub(super) fn lacking_within(&self, rooms: &Rooms, bytes: u64, needed: &[NodeId]) -> Result<u64, Error> {
-        let (roster, tolerance) = (self.members.roster(), self.books.tolerance());
+        let (roster, tolerance) = (self.members.roster(), self.metadata.tolerance());
         let mut members = roster.metadata_candidates(tolerance)?;
         let shard_bytes = leave_out_the_tightest(&mut members, tolerance.nodes + 1, tolerance, rooms, bytes);
         let takers = members.iter().map(|member| &member.id).chain(needed);
@@ -116,11 +116,11 @@ impl Checkpointer {
             Ok(bytes) => bytes,
             Err(error) => self.members.roster().fetch_part(record).await?.ok_or(error)?,
         };
-        // A disk's room is known as of the last look, less all that was written since. After a few merges that is far too
+        // A disk's room is known as of the last health check, less all that was written since. After a few merges that is far too
         // little, and a part on fewer nodes takes more of each.
         let (roster, rooms) = (self.members.roster(), self.space.rooms_now(Purpose::Metadata));
         if roster.present().into_iter().any(|node| rooms.of(node).is_some_and(|room| room < record.bytes.into())) {
-            self.members.look(LOOK_PATIENCE, false).await;
+            self.members.check_nodes(CHECK_PATIENCE, false).await;
         }
         let (mut full, mut failure) = (BTreeSet::new(), Error::NoSpace);
         for _ in 0..self.members.roster().view.members.len() + 2 {
@@ -142,7 +142,7 @@ impl Checkpointer {
     }
 
     fn choose_shards(&self, roster: &Roster, part: &PartRecord, full: &BTreeSet<NodeId>) -> Result<Shards, Error> {
-        let tolerance = self.books.tolerance();
+        let tolerance = self.metadata.tolerance();
         let rooms = self.space.rooms_now(Purpose::Metadata);
         let mut members = roster.metadata_candidates(tolerance)?;
         let (least, least_racks) =
@@ -182,7 +182,7 @@ impl Checkpointer {
 
     /// The parts that should be stored again, and for each whether that mends a loss.
     pub(super) fn misplaced_parts(&self) -> Vec<(PartId, bool)> {
-        let (roster, tolerance) = (self.members.roster(), self.books.tolerance());
+        let (roster, tolerance) = (self.members.roster(), self.metadata.tolerance());
         let Ok(members) = roster.metadata_candidates(tolerance) else { return Vec::new() };
         let rooms = self.space.unpromised_rooms(Purpose::Move);
         let verdict = |(part, shards): (&PartRecord, &Shards)| {

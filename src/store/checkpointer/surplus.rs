@@ -16,7 +16,7 @@ use mendfs_meta::{Part, PartRecord, Shards};
 use mendfs_node::NodeId;
 use mendfs_planner::plan::racks_tolerated;
 
-use super::{Checkpointer, LOOK_PATIENCE, Turn};
+use super::{CHECK_PATIENCE, Checkpointer, Turn};
 use crate::space::{Purpose, Rooms};
 
 impl Checkpointer {
@@ -28,7 +28,7 @@ impl Checkpointer {
     pub(crate) async fn give_up_surplus(&self, turn: &Turn) -> bool {
         let mut parts = Vec::from_iter(self.index.checkpoint().unwrap_or_default().parts().cloned());
         parts.sort_by_key(|part| Reverse(part.record().bytes));
-        self.members.look(LOOK_PATIENCE, true).await;
+        self.members.check_nodes(CHECK_PATIENCE, true).await;
         let mut has_freed = false;
         for part in parts {
             let Some(short) = self.nodes_to_relieve() else { break };
@@ -37,7 +37,7 @@ impl Checkpointer {
                 Ok(true) => has_freed = true,
                 Err(error) => tracing::debug!("cannot give up a shard: {}", chain(&error)),
             }
-            self.members.look(LOOK_PATIENCE, true).await;
+            self.members.check_nodes(CHECK_PATIENCE, true).await;
         }
         if has_freed {
             tracing::warn!("the nodes are too full to work in, so the metadata has fewer copies until there is room");
@@ -47,7 +47,7 @@ impl Checkpointer {
 
     /// The members that lack room to work in, the neediest first; `None` once enough others have it.
     fn nodes_to_relieve(&self) -> Option<Vec<NodeId>> {
-        let (roster, tolerance) = (self.members.roster(), self.books.tolerance());
+        let (roster, tolerance) = (self.members.roster(), self.metadata.tolerance());
         let mut members: Vec<NodeId> =
             roster.metadata_candidates(tolerance).ok()?.iter().map(|member| member.id).collect();
         let (least, rooms) = (members.len().min(tolerance.nodes + 1), self.space.rooms_as_holders(&members));
@@ -64,7 +64,7 @@ impl Checkpointer {
         else {
             return Ok(false);
         };
-        let (stripe, tolerance) = (roster.shards(record, shards)?, self.books.tolerance());
+        let (stripe, tolerance) = (roster.shards(record, shards)?, self.metadata.tolerance());
         let believed = stripe.online() - self.gaps.of(shards);
         let position_of = |node: &NodeId| believed.iter().find(|&at| stripe.links[at].id() == *node);
         let positions: Vec<usize> = short.iter().filter_map(position_of).collect();

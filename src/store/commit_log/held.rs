@@ -67,7 +67,7 @@ impl<'a> Held<'a> {
             match self.writer.append(number, frame.clone()).await {
                 Ok(()) => {
                     self.writer.end_opening();
-                    self.log.books.catalog().index().freeze();
+                    self.log.metadata.catalog().index().freeze();
                     self.note_durable();
                     self.pass_to_index(Some(frame.changes)).await;
                     return Ok((self.summary().last_segment, self.summary().end));
@@ -119,8 +119,8 @@ impl<'a> Held<'a> {
     }
 
     pub(super) async fn pass_to_index(&self, changes: Option<Arc<Changes>>) {
-        let (books, Some(changes)) = (self.log.books.clone(), changes) else { return };
-        if let Err(error) = offload(changes.len() << 8, move || books.catalog().settle(&changes)).await {
+        let (metadata, Some(changes)) = (self.log.metadata.clone(), changes) else { return };
+        if let Err(error) = offload(changes.len() << 8, move || metadata.catalog().apply_committed(&changes)).await {
             tracing::error!("{}", chain(&error));
         }
         if self.log.fullness() > 0 {
@@ -140,7 +140,7 @@ impl<'a> Held<'a> {
 
     fn note_durable(&self) {
         self.announce();
-        if self.log.garbage.settle() {
+        if self.log.garbage.mark_committed() {
             self.log.world.runtime.spawn(self.log.garbage.clone().collect());
         }
     }
@@ -154,27 +154,27 @@ impl<'a> Held<'a> {
         }
         self.announce();
         // A node that has lost its journal may have lost chunks too.
-        self.log.doubts.want_stock_if(true);
+        self.log.recheck.want_inventory_if(true);
         failure
     }
 
     /// A read-only store notes only what it finds bad, and tells nobody but its index. A journal that is to go on from
     /// there must hold that too.
     fn cut_for_index_alone(&mut self) -> Result<Option<Arc<Changes>>, Error> {
-        let books = &self.log.books;
-        if books.read().is_committed() {
+        let metadata = &self.log.metadata;
+        if metadata.read().is_committed() {
             return Ok(None);
         }
         self.writer.note_unlogged_rows();
-        books.begin().cut(|id| self.log.open.policy(id).is_some())?;
-        Ok(Some(books.catalog().cut_changes(Changes::new())))
+        metadata.begin().cut(|id| self.log.open.policy(id).is_some())?;
+        Ok(Some(metadata.catalog().cut_changes(Changes::new())))
     }
 
     /// The changes so far, and the unsealed data that they may point to: all of it if it `opens` a segment.
     async fn cut(&self, opens: bool) -> Result<Cut, Error> {
-        let CommitLog { books, open, garbage, cuts, .. } = self.log;
+        let CommitLog { metadata, open, garbage, cuts, .. } = self.log;
         let (number, unsealed) = {
-            let mut change = books.begin();
+            let mut change = metadata.begin();
             open.seal_unloggable(&mut change)?;
             garbage.cut();
             change.cut(|id| open.policy(id).is_some())?;
@@ -191,14 +191,14 @@ impl<'a> Held<'a> {
                 None => pieces.push(piece),
             }
         }
-        Ok(Cut { number, frame: Frame { changes: books.catalog().cut_changes(late), pieces } })
+        Ok(Cut { number, frame: Frame { changes: metadata.catalog().cut_changes(late), pieces } })
     }
 
     /// Starts a new journal with the rows that no part holds and then `last`, points the view at it, and deletes the
     /// old one.
     async fn replace_journal(&mut self, last: Cut, full: &BTreeSet<NodeId>) -> Result<Result<(), Refusals>, Error> {
-        let CommitLog { members, books, world, has_spilled, .. } = self.log;
-        let (roster, tolerance, index) = (members.roster(), books.tolerance(), books.catalog().index());
+        let CommitLog { members, metadata, world, has_spilled, .. } = self.log;
+        let (roster, tolerance, index) = (members.roster(), metadata.tolerance(), metadata.catalog().index());
         let old_holders = &roster.view.journal.holders;
         let is_for_loss =
             self.writer.has_lost_a_copy() || old_holders.iter().any(|&node| !roster.link(node).is_online());
@@ -232,7 +232,7 @@ impl<'a> Held<'a> {
         self.announce();
         published?;
         if is_for_loss {
-            books.change(|change| change.count_mended_metadata(end * copies))?;
+            metadata.change(|change| change.count_mended_metadata(end * copies))?;
         }
         let former = old_holders.iter().map(|&node| roster.link(node)).filter(|link| link.is_online());
         join_all(former.map(|link| remove_other_journals(link, id))).await;
@@ -240,7 +240,7 @@ impl<'a> Held<'a> {
     }
 }
 
-/// Deletes every journal on a node but `current`. What stays is found again when the node's stock is next taken.
+/// Deletes every journal on a node but `current`. What stays is found again at the node's next inventory.
 async fn remove_other_journals(link: &Link, current: JournalId) {
     let Ok(objects) = link.list(Folder::Meta).await else { return };
     let others = objects.iter().filter_map(|(file, _)| Segment::parse(file)).filter(|found| found.journal != current);

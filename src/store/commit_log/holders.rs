@@ -13,7 +13,7 @@ use crate::space::Purpose;
 impl CommitLog {
     /// Whether the journal is in fewer or worse places than it could be.
     pub fn must_move(&self) -> bool {
-        let (roster, tolerance) = (self.members.roster(), self.books.tolerance());
+        let (roster, tolerance) = (self.members.roster(), self.metadata.tolerance());
         let holders: Vec<&Member> = roster.view.journal.holders.iter().map(|&node| roster.member(node)).collect();
         let Ok(candidates) = roster.metadata_candidates(tolerance) else { return true };
         tolerance != roster.view.tolerance
@@ -85,7 +85,7 @@ impl CommitLog {
     /// The room that the holders leave for rows, and whether the journal could move to nodes that leave more.
     pub fn row_room(&self) -> (RowRoom, bool) {
         let room = self.space.row_room(&self.members.roster().view.journal.holders);
-        let better = || self.choose_holders(self.books.tolerance(), &BTreeSet::new());
+        let better = || self.choose_holders(self.metadata.tolerance(), &BTreeSet::new());
         (room, room > RowRoom::Plenty && better().is_ok_and(|better| self.space.row_room(&better) < room))
     }
 }

@@ -4,7 +4,7 @@
 //! returned. Callers that arrive while one commit is being written share the next. A commit runs in a task of its own,
 //! so a caller that gives up never leaves it half done.
 
-mod company;
+mod group_commit;
 mod held;
 mod holders;
 mod writer;
@@ -22,14 +22,14 @@ use mendfs_node::environment::World;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
-use self::company::Company;
+use self::group_commit::GroupCommit;
 pub(super) use self::held::Held;
 pub(super) use self::writer::LogSummary;
 use self::writer::Writer;
-use super::books::Books;
 use super::garbage::Garbage;
+use super::metadata::MetadataStore;
 use super::open_stripes::OpenStripes;
-use super::signals::Doubts;
+use super::signals::RecheckSignal;
 use super::space::Space;
 
 const MANY_DEAD_CHUNKS: u64 = 16;
@@ -37,14 +37,14 @@ const MANY_DEAD_CHUNKS: u64 = 16;
 pub struct CommitLog {
     world: World,
     members: Arc<Members>,
-    doubts: Arc<Doubts>,
+    recheck: Arc<RecheckSignal>,
     garbage: Arc<Garbage>,
-    books: Arc<Books>,
+    metadata: Arc<MetadataStore>,
     space: Arc<Space>,
     open: Arc<OpenStripes>,
     writer: tokio::sync::Mutex<Writer>,
     summary: Mutex<LogSummary>,
-    company: Company,
+    group_commit: GroupCommit,
     /// How many cuts have been made. It changes under a transaction.
     cuts: AtomicU64,
     /// Whether the index has parts that no view lists.
@@ -65,8 +65,8 @@ pub(super) struct Resumption {
 
 impl CommitLog {
     pub(super) fn new(
-        (world, members, doubts): (World, Arc<Members>, Arc<Doubts>),
-        (garbage, books, space): (Arc<Garbage>, Arc<Books>, Arc<Space>),
+        (world, members, recheck): (World, Arc<Members>, Arc<RecheckSignal>),
+        (garbage, metadata, space): (Arc<Garbage>, Arc<MetadataStore>, Arc<Space>),
         open: Arc<OpenStripes>,
         Resumption { last_segment, can_go_on, has_spilled }: Resumption,
     ) -> Self {
@@ -84,14 +84,14 @@ impl CommitLog {
         Self {
             world,
             members,
-            doubts,
+            recheck,
             garbage,
-            books,
+            metadata,
             space,
             open,
             writer,
             summary,
-            company: Company::new(),
+            group_commit: GroupCommit::new(),
             cuts,
             has_spilled,
             wanted,
@@ -103,10 +103,10 @@ impl CommitLog {
     pub async fn commit(self: &Arc<Self>) -> Result<(), Error> {
         let needed = self.cuts.load(SeqCst) + 1;
         let (log, (reply, outcome)) = (self.clone(), oneshot::channel());
-        self.company.arrive();
+        self.group_commit.arrive();
         start(&self.world.runtime, async move {
             let mut held = log.hold().await;
-            let written = if held.has_cut(needed) { Ok(None) } else { log.company.gather_for(held.write()).await };
+            let written = if held.has_cut(needed) { Ok(None) } else { log.group_commit.gather_for(held.write()).await };
             let changes = written.clone().ok().flatten();
             let _caller_left = reply.send(written.map(drop));
             held.pass_to_index(changes).await;
@@ -140,7 +140,7 @@ impl CommitLog {
     }
 
     pub fn awaits_commit(&self) -> bool {
-        !self.books.read().is_committed() || self.garbage.awaits_commit()
+        !self.metadata.read().is_committed() || self.garbage.awaits_commit()
     }
 
     /// Whether the chunks that wait for a commit before they are deleted are many, beside the live data.
@@ -156,7 +156,7 @@ impl CommitLog {
     /// How many times over the log, or the memory of its rows, has reached the size at which it is flushed.
     pub(super) fn fullness(&self) -> u64 {
         let (grown_bytes, logged_bytes) =
-            (self.summary.lock().grown_bytes, self.books.catalog().index().logged_bytes());
+            (self.summary.lock().grown_bytes, self.metadata.catalog().index().logged_bytes());
         (grown_bytes / self.space.log_limit()).max(logged_bytes as u64 / self.world.tuning.checkpoint_bytes)
     }
 

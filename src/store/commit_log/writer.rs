@@ -99,7 +99,7 @@ impl Writer {
         assert!(follows, "a piece goes on from what the log holds of its stripe");
         self.journal.append(frame.clone()).await.inspect_err(|_| self.has_lost_a_copy = true)?;
         self.held.extend(frame.pieces.iter().map(|piece| (piece.stripe, piece.offset as usize + piece.bytes.len())));
-        self.held.retain(|&stripe, _| !frame.settles(stripe));
+        self.held.retain(|&stripe, _| !frame.supersedes(stripe));
         self.durable_cut = self.durable_cut.max(cut);
         Ok(())
     }

@@ -16,16 +16,16 @@ use mendfs_base::buffer::Buffer;
 use mendfs_base::file::Inode;
 use mendfs_error::Error;
 use mendfs_membership::Members;
-use mendfs_meta::{Extent, Life, Piece, Remnant, Transaction};
+use mendfs_meta::{Extent, Life, LoggedStripe, Piece, Transaction};
 use mendfs_node::environment::World;
 use mendfs_stripe::{Layout, StripeId, StripeRecord};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::books::{Books, Change};
 use super::garbage::Garbage;
-use super::signals::Doubts;
-use super::space::{Booking, Purpose, Space};
+use super::metadata::{Change, MetadataStore};
+use super::signals::RecheckSignal;
+use super::space::{Purpose, Space, StripeReservation};
 
 /// Waiting for a stripe to be sealed beats writing this many chunks' worth of it to every holder of the log as well.
 const AWAITED_CHUNK_DIVISOR: usize = 4;
@@ -44,7 +44,7 @@ struct Unsealed {
 enum Body {
     Open {
         buffer: Buffer,
-        booking: Booking,
+        reservation: StripeReservation,
         touched: Instant,
     },
     Sealing {
@@ -67,7 +67,7 @@ impl Unsealed {
 
     /// How much more it takes; `None` unless it is open.
     fn room(&self) -> Option<usize> {
-        if let Body::Open { booking, .. } = &self.body { Some(booking.data_bytes() - self.len) } else { None }
+        if let Body::Open { reservation, .. } = &self.body { Some(reservation.data_bytes() - self.len) } else { None }
     }
 
     fn sealing(&self) -> Option<Sealed> {
@@ -80,34 +80,34 @@ type Stripes = BTreeMap<StripeId, Unsealed>;
 pub struct OpenStripes {
     world: World,
     members: Arc<Members>,
-    doubts: Arc<Doubts>,
+    recheck: Arc<RecheckSignal>,
     garbage: Arc<Garbage>,
-    books: Arc<Books>,
+    metadata: Arc<MetadataStore>,
     space: Arc<Space>,
     stripes: Mutex<Stripes>,
     /// One for each policy, so that nodes which hang hold up only those who write to them.
     lines: Mutex<BTreeMap<String, Arc<tokio::sync::Mutex<()>>>>,
-    /// How often a stripe was booked, and a node then had no room for its chunk.
+    /// How often a stripe was reserved, and a node then had no room for its chunk.
     refusals: AtomicU64,
 }
 
 impl OpenStripes {
     pub(super) fn new(
-        (world, members, doubts): (World, Arc<Members>, Arc<Doubts>),
-        (garbage, books, space): (Arc<Garbage>, Arc<Books>, Arc<Space>),
-        remnants: BTreeMap<StripeId, Remnant>,
+        (world, members, recheck): (World, Arc<Members>, Arc<RecheckSignal>),
+        (garbage, metadata, space): (Arc<Garbage>, Arc<MetadataStore>, Arc<Space>),
+        logged_stripes: BTreeMap<StripeId, LoggedStripe>,
     ) -> Self {
-        let stuck = |(id, Remnant { policy, data, .. }): (StripeId, Remnant)| {
+        let stuck = |(id, LoggedStripe { policy, data, .. }): (StripeId, LoggedStripe)| {
             (id, Unsealed { policy, len: data.len(), body: Body::Stuck { data: data.into() } })
         };
         Self {
             world,
             members,
-            doubts,
+            recheck,
             garbage,
-            books,
+            metadata,
             space,
-            stripes: Mutex::new(remnants.into_iter().map(stuck).collect()),
+            stripes: Mutex::new(logged_stripes.into_iter().map(stuck).collect()),
             lines: Mutex::default(),
             refusals: AtomicU64::new(0),
         }
@@ -141,9 +141,9 @@ impl OpenStripes {
         }
         let mut extents = Vec::new();
         for (&stripe, Unsealed { policy: own, len, body }) in self.stripes.lock().iter_mut() {
-            if let Body::Open { buffer, booking, touched } = body
+            if let Body::Open { buffer, reservation, touched } = body
                 && own == policy
-                && let Some(part) = data.split_off(..data.len().min(booking.data_bytes() - *len))
+                && let Some(part) = data.split_off(..data.len().min(reservation.data_bytes() - *len))
                 && !part.is_empty()
             {
                 buffer[*len..][..part.len()].copy_from_slice(part);
@@ -163,11 +163,13 @@ impl OpenStripes {
 
     /// Opens stripes enough for `data_bytes`, or none. Publishes, so that their ids are never given again.
     fn open(&self, change: &mut Change, policy: &str, purpose: Purpose, data_bytes: usize) -> Result<bool, Error> {
-        let Some(bookings) = self.space.try_book(change, policy, purpose, data_bytes)? else { return Ok(false) };
-        for booking in bookings {
-            let (id, buffer) = (change.new_stripe_id()?, Buffer::for_overwrite(booking.data_bytes()));
+        let Some(reservations) = self.space.try_reserve_stripes(change, policy, purpose, data_bytes)? else {
+            return Ok(false);
+        };
+        for reservation in reservations {
+            let (id, buffer) = (change.new_stripe_id()?, Buffer::for_overwrite(reservation.data_bytes()));
             change.publish();
-            let body = Body::Open { buffer, booking, touched: Instant::now() };
+            let body = Body::Open { buffer, reservation, touched: Instant::now() };
             self.stripes.lock().insert(id, Unsealed { policy: policy.to_owned(), len: 0, body });
         }
         Ok(true)

@@ -15,10 +15,10 @@ use mendfs_meta::IndexError;
 use mendfs_stripe::{Layout, StripeId, StripeRecord};
 
 use super::{Body, OpenStripes, Sealed, Unsealed};
-use crate::books::Change;
-use crate::chores::LOOK_PATIENCE;
+use crate::chores::CHECK_PATIENCE;
 use crate::drafts::draft;
-use crate::space::{Booking, Purpose};
+use crate::metadata::Change;
+use crate::space::{Purpose, StripeReservation};
 
 /// Bounds the attempts at a stripe while nodes keep turning out to be full.
 const MOST_ROUNDS: usize = 6;
@@ -32,11 +32,11 @@ impl OpenStripes {
             self.is_backed_up(&stripes, policy).then(|| own().find_map(Unsealed::sealing))
         };
         if matches!(outlook(), Some(None)) {
-            self.seal_where(&mut self.books.begin(), |stripe| matches!(stripe.body, Body::Stuck { .. }))?;
+            self.seal_where(&mut self.metadata.begin(), |stripe| matches!(stripe.body, Body::Stuck { .. }))?;
         }
         match outlook().flatten() {
             Some(sealed) => sealed.await.map(drop),
-            None => self.space.dealer(policy, purpose).await.map(drop),
+            None => self.space.allocator(policy, purpose).await.map(drop),
         }
     }
 
@@ -47,22 +47,24 @@ impl OpenStripes {
 
     /// Starts to seal the stripes that are stuck, or have not grown for `idle`.
     pub fn seal_idle(self: &Arc<Self>, idle: Duration) -> Result<(), IndexError> {
-        self.seal_where(&mut self.books.begin(), |stripe| match &stripe.body {
+        self.seal_where(&mut self.metadata.begin(), |stripe| match &stripe.body {
             Body::Open { touched, .. } => touched.elapsed() >= idle,
             _ => true,
         })
     }
 
     /// Starts to seal the open stripes if the log has no room for them, and any that is long enough to be worth its
-    /// requests. Their own room is booked.
+    /// requests. Their own room is reserved.
     pub fn seal_unloggable(self: &Arc<Self>, change: &mut Change) -> Result<(), IndexError> {
         self.seal_where(change, |stripe| match &stripe.body {
-            Body::Open { booking, .. } => stripe.len > booking.layout().full_bytes(self.world.tuning.chunk_bytes),
+            Body::Open { reservation, .. } => {
+                stripe.len > reservation.layout().full_bytes(self.world.tuning.chunk_bytes)
+            }
             _ => false,
         })?;
         let is_open = |stripe: &Unsealed| stripe.room().is_some();
         let bytes = self.stripes.lock().values().filter(|stripe| is_open(stripe)).map(|stripe| stripe.len as u64).sum();
-        if self.space.log_has_room_for(change.census(), bytes) { Ok(()) } else { self.seal_where(change, is_open) }
+        if self.space.log_has_room_for(change.stats(), bytes) { Ok(()) } else { self.seal_where(change, is_open) }
     }
 
     /// Returns once all data written so far is on the nodes.
@@ -75,20 +77,20 @@ impl OpenStripes {
         for round in 0..MOST_ROUNDS {
             let refusals = self.refusals.load(Relaxed);
             let attempts: Vec<Sealed> = {
-                let mut change = self.books.begin();
+                let mut change = self.metadata.begin();
                 self.seal_where(&mut change, |_| true)?;
                 self.stripes.lock().range(..=newest).filter_map(|(_, stripe)| stripe.sealing()).collect()
             };
             outcome = join_all(attempts).await.into_iter().try_for_each(|sealed| sealed.map(drop));
             // An attempt that was already under way may fail for a reason that has passed. And that one node is full
-            // does not mean that the pool is: the next booking goes round it.
+            // does not mean that the pool is: the next reservation goes round it.
             let may_pass = round == 0 || refusals != self.refusals.load(Relaxed);
             if outcome.is_ok() || !may_pass {
                 break;
             }
             // What has been deleted since the last survey, as by a mount after a crash, does not count as room yet.
             if matches!(outcome, Err(Error::NoSpace)) {
-                self.members.look(LOOK_PATIENCE, false).await;
+                self.members.check_nodes(CHECK_PATIENCE, false).await;
             }
         }
         outcome
@@ -115,16 +117,16 @@ impl OpenStripes {
     fn start_sealing(self: &Arc<Self>, id: StripeId) {
         let mut stripes = self.stripes.lock();
         let Some(Unsealed { policy, len, body }) = stripes.remove(&id) else { return };
-        let (data, booking) = match body {
-            Body::Open { mut buffer, booking, .. } => {
-                let padded_bytes = booking.layout().padded_bytes(len).min(buffer.len());
+        let (data, reservation) = match body {
+            Body::Open { mut buffer, reservation, .. } => {
+                let padded_bytes = reservation.layout().padded_bytes(len).min(buffer.len());
                 buffer[len..padded_bytes].fill(0);
                 buffer.truncate(padded_bytes);
-                (buffer.freeze(), Some(booking))
+                (buffer.freeze(), Some(reservation))
             }
             Body::Sealing { data, .. } | Body::Stuck { data } => (data, None),
         };
-        let task = self.world.runtime.spawn(self.clone().seal(id, policy.clone(), data.clone(), len, booking));
+        let task = self.world.runtime.spawn(self.clone().seal(id, policy.clone(), data.clone(), len, reservation));
         stripes
             .insert(id, Unsealed { policy, len, body: Body::Sealing { data, sealed: joined(task).boxed().shared() } });
     }
@@ -135,40 +137,47 @@ impl OpenStripes {
         policy: String,
         data: Bytes,
         len: usize,
-        booked: Option<Booking>,
+        reserved: Option<StripeReservation>,
     ) -> Result<(StripeRecord, Arc<Layout>), Error> {
-        let outcome = match self.booking_to_seal(&policy, booked, len).await {
-            Ok(booking) => self.store_stripe(id, data.clone(), len, booking).await,
+        let outcome = match self.reservation_to_seal(&policy, reserved, len).await {
+            Ok(reservation) => self.store_stripe(id, data.clone(), len, reservation).await,
             Err(error) => Err(error),
         };
         if let Err(error) = &outcome {
             tracing::debug!("cannot seal stripe {}: {}", id.0, chain(error));
-            let _no_cut_is_under_way = self.books.begin();
+            let _no_cut_is_under_way = self.metadata.begin();
             self.stripes.lock().entry(id).and_modify(|stripe| stripe.body = Body::Stuck { data });
         }
         outcome
     }
 
-    /// What was booked, unless its nodes have changed since.
-    async fn booking_to_seal(&self, policy: &str, booked: Option<Booking>, len: usize) -> Result<Booking, Error> {
-        if let Some(booking) = booked.filter(|booking| self.members.roster().all_in_service(&booking.layout().nodes)) {
-            return Ok(booking);
+    /// What was reserved, unless its nodes have changed since.
+    async fn reservation_to_seal(
+        &self,
+        policy: &str,
+        reserved: Option<StripeReservation>,
+        len: usize,
+    ) -> Result<StripeReservation, Error> {
+        if let Some(reservation) =
+            reserved.filter(|reservation| self.members.roster().all_in_service(&reservation.layout().nodes))
+        {
+            return Ok(reservation);
         }
         self.members.check_writable()?;
-        let mut booking = self.space.book(policy, Purpose::Write).await;
+        let mut reservation = self.space.reserve_stripe(policy, Purpose::Write).await;
         // The data has been accepted, so the reserve is there for it, and in the end what others have preallocated.
         for purpose in [Purpose::Promised, Purpose::Reclaim] {
-            // In a narrower stripe it would take more of each node than is booked.
+            // In a narrower stripe it would take more of each node than is reserved.
             let is_short =
-                booking.as_ref().map_or_else(|error| matches!(error, Error::NoSpace), |own| own.data_bytes() < len);
+                reservation.as_ref().map_or_else(|error| matches!(error, Error::NoSpace), |own| own.data_bytes() < len);
             if is_short
-                && let Ok(other) = self.space.book(policy, purpose).await
-                && !booking.as_ref().is_ok_and(|own| own.data_bytes() >= other.data_bytes())
+                && let Ok(other) = self.space.reserve_stripe(policy, purpose).await
+                && !reservation.as_ref().is_ok_and(|own| own.data_bytes() >= other.data_bytes())
             {
-                booking = Ok(other);
+                reservation = Ok(other);
             }
         }
-        booking
+        reservation
     }
 
     async fn store_stripe(
@@ -176,9 +185,9 @@ impl OpenStripes {
         id: StripeId,
         data: Bytes,
         len: usize,
-        booking: Booking,
+        reservation: StripeReservation,
     ) -> Result<(StripeRecord, Arc<Layout>), Error> {
-        let (admissions, layout) = (self.members.admissions(), booking.layout().clone());
+        let (admissions, layout) = (self.members.admissions(), reservation.layout().clone());
         let (stripe, data) = draft((&self.world, &self.members), id, &layout, data, len).await;
         let all = Positions::all(layout.nodes.len());
         let put = stripe.write(data, all).await;
@@ -188,14 +197,14 @@ impl OpenStripes {
             self.garbage.delete_unrecorded(&stripe, put.stored).await;
             return Err(self.members.roster().refusal(&stripe, &put));
         }
-        let mut change = self.books.begin();
+        let mut change = self.metadata.begin();
         change.put_record(id, &record, &layout)?;
-        change.note_sealed(id, booking.data_bytes())?;
+        change.note_sealed(id, reservation.data_bytes())?;
         change.publish();
-        drop((booking, self.stripes.lock().remove(&id)));
+        drop((reservation, self.stripes.lock().remove(&id)));
         // A node that was emptied and taken back meanwhile may have lost the chunk that it took.
-        self.doubts.want_stock_if(admissions != self.members.admissions());
-        self.doubts.note_faults_if(!(record.bad & stripe.online()).is_empty());
+        self.recheck.want_inventory_if(admissions != self.members.admissions());
+        self.recheck.note_faults_if(!(record.bad & stripe.online()).is_empty());
         Ok((record, layout))
     }
 }

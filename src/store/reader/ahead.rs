@@ -180,7 +180,7 @@ impl Reader {
     }
 
     pub fn forget_quiet_readers(&self) {
-        self.neighbours.forget_quiet_trails();
+        self.neighbours.forget_quiet_scans();
         self.ahead.streams.lock().retain(|stream| stream.used.elapsed() < FORGOTTEN_AFTER);
     }
 }

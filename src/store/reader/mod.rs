@@ -22,7 +22,7 @@ use tokio::runtime::Handle;
 use tokio::time::Instant;
 
 pub use self::neighbours::SMALL_FILE_BYTES;
-use super::books::Books;
+use super::metadata::MetadataStore;
 use super::open_stripes::OpenStripes;
 use super::signals::Activity;
 
@@ -43,7 +43,7 @@ pub struct Reader {
     runtime: Handle,
     members: Arc<Members>,
     activity: Arc<Activity>,
-    books: Arc<Books>,
+    metadata: Arc<MetadataStore>,
     open: Arc<OpenStripes>,
     tags: Arc<TagCache>,
     tables: TableCache,
@@ -56,12 +56,12 @@ impl Reader {
         World { runtime, budget, .. }: &World,
         members: Arc<Members>,
         activity: Arc<Activity>,
-        books: Arc<Books>,
+        metadata: Arc<MetadataStore>,
         open: Arc<OpenStripes>,
     ) -> Self {
         let (tags, tables) = (TagCache::new(budget.tag_bytes()).into(), TableCache::new(budget.frame_table_bytes()));
         let (ahead, neighbours) = (ahead::ReadAhead::new(budget.read_ahead_bytes()), Default::default());
-        Self { runtime: runtime.clone(), members, activity, books, open, tags, tables, ahead, neighbours }
+        Self { runtime: runtime.clone(), members, activity, metadata, open, tags, tables, ahead, neighbours }
     }
 
     /// Up to `len` bytes of a file.
@@ -74,11 +74,11 @@ impl Reader {
     /// lately. `None` leaves any other, and every fault, to [`Self::read_file`].
     pub fn read_at_hand(&self, inode: Inode, offset: u64, len: usize) -> Option<Bytes> {
         let range = offset..offset.checked_add(len as u64)?;
-        let part = self.books.read().extents(inode, range.clone()).next()?.ok()?.within(range.clone());
+        let part = self.metadata.read().extents(inode, range.clone()).next()?.ok()?.within(range.clone());
         if part.in_file() != range {
             return None;
         }
-        let (stripe, began) = (self.books.stripe(part.stripe).ok()??, Instant::now());
+        let (stripe, began) = (self.metadata.stripe(part.stripe).ok()??, Instant::now());
         let bytes = stripe.with_tag_cache(self.tags.clone()).read_at_hand(part.in_stripe())?;
         self.activity.note_served();
         self.activity.waits.note_read(began, false);
@@ -92,7 +92,7 @@ impl Reader {
         loop {
             let (range, parts) = {
                 self.activity.note_served();
-                let seen = self.books.read();
+                let seen = self.metadata.read();
                 let size = seen.file(inode)?.ok_or(Error::NoSuchFile)?.size;
                 let range = offset.min(size)..offset.saturating_add(len as u64).min(size);
                 self.read_ahead(&seen, inode, &range, size)?;
@@ -169,7 +169,7 @@ impl Reader {
             if let Some(outcome) = self.open.read(id, range.clone()) {
                 return outcome.map(|bytes| vec![bytes]);
             }
-            let stripe = self.books.stripe(id)?.ok_or_else(unreadable)?.with_tag_cache(self.tags.clone());
+            let stripe = self.metadata.stripe(id)?.ok_or_else(unreadable)?.with_tag_cache(self.tags.clone());
             // A repair may have replaced the chunks meanwhile, or a node may have returned.
             let chunks = Some((stripe.record.generations.clone(), stripe.online()));
             if chunks == tried {
@@ -181,7 +181,7 @@ impl Reader {
                 self.activity.waits.note_read(began, stripe.has_read_several_chunks());
             }
             tap.inspect(|tap| stripe.add_traffic_to(&mut tap.lock()));
-            self.books.note_faults(&stripe)?;
+            self.metadata.note_faults(&stripe)?;
             match outcome {
                 Some(pieces) => return Ok(pieces),
                 None => tried = chunks,

@@ -18,17 +18,17 @@ use super::{Reader, slice};
 
 /// A longer file is read ahead by itself.
 pub const SMALL_FILE_BYTES: u64 = 1 << 20;
-/// A reader may skip this much, or go back by it, and still be on its trail.
+/// A reader may skip this much, or go back by it, and still count as scanning.
 const STRAY_BYTES: usize = 128 << 10;
 /// Two files may lie near each other by chance.
 const LEAST_FILES: usize = 3;
 /// What is fetched ahead grows by this much with each file, up to the most.
 const BYTES_A_FILE: usize = 32 << 10;
 const MOST_AHEAD_BYTES: usize = 1 << 20;
-const MOST_TRAILS: usize = 8;
+const MOST_SCANS: usize = 8;
 
-/// One reader's way through one stripe.
-struct Trail {
+/// One reader's scan of one stripe.
+struct Scan {
     stripe: StripeId,
     last_file: Inode,
     files: usize,
@@ -39,24 +39,24 @@ struct Trail {
     windows: VecDeque<(Range<usize>, Fetch)>,
 }
 
-impl Trail {
+impl Scan {
     fn leads_to(&self, part: &Extent) -> bool {
         self.stripe == part.stripe && self.next.abs_diff(part.in_stripe().start) <= STRAY_BYTES
     }
 }
 
-/// The least recently used trail comes first.
+/// The least recently used scan comes first.
 #[derive(Default)]
-pub(super) struct Neighbours(Mutex<Vec<Trail>>);
+pub(super) struct Neighbours(Mutex<Vec<Scan>>);
 
 impl Neighbours {
     /// The bytes of `part`, if they were all fetched ahead.
     pub(super) async fn take(&self, part: Extent) -> Option<Vec<Bytes>> {
         let span = part.in_stripe();
         let windows: Vec<(Range<usize>, Fetch)> = {
-            let trails = self.0.lock();
-            let trail = trails.iter().rfind(|trail| trail.stripe == part.stripe)?;
-            trail.windows.iter().filter(|(held, _)| held.start < span.end && span.start < held.end).cloned().collect()
+            let scans = self.0.lock();
+            let scan = scans.iter().rfind(|scan| scan.stripe == part.stripe)?;
+            scan.windows.iter().filter(|(held, _)| held.start < span.end && span.start < held.end).cloned().collect()
         };
         let overlap =
             |held: &Range<usize>| span.start.max(held.start) - held.start..span.end.min(held.end) - held.start;
@@ -70,8 +70,8 @@ impl Neighbours {
         Some(pieces)
     }
 
-    pub(super) fn forget_quiet_trails(&self) {
-        self.0.lock().retain(|trail| trail.used.elapsed() < FORGOTTEN_AFTER);
+    pub(super) fn forget_quiet_scans(&self) {
+        self.0.lock().retain(|scan| scan.used.elapsed() < FORGOTTEN_AFTER);
     }
 }
 
@@ -84,42 +84,42 @@ impl Reader {
         size: u64,
     ) -> Result<(), IndexError> {
         for part in parts.iter().filter(|_| size <= SMALL_FILE_BYTES) {
-            let (span, mut trails) = (part.in_stripe(), self.neighbours.0.lock());
-            let mut trail = match trails.iter().rposition(|trail| trail.leads_to(part)) {
-                Some(at) => trails.remove(at),
+            let (span, mut scans) = (part.in_stripe(), self.neighbours.0.lock());
+            let mut scan = match scans.iter().rposition(|scan| scan.leads_to(part)) {
+                Some(at) => scans.remove(at),
                 None => {
                     // A reader that comes to the front of a stripe has most likely come off the end of the last.
-                    let files = trails.pop_if(|last| span.start < STRAY_BYTES && last.stripe.0 + 1 == part.stripe.0);
+                    let files = scans.pop_if(|last| span.start < STRAY_BYTES && last.stripe.0 + 1 == part.stripe.0);
                     let (files, used) = (files.map_or(1, |last| last.files), Instant::now());
-                    let excess = (trails.len() + 1).saturating_sub(MOST_TRAILS);
-                    trails.drain(..excess);
-                    Trail { stripe: part.stripe, last_file: part.inode, files, next: 0, used, windows: VecDeque::new() }
+                    let excess = (scans.len() + 1).saturating_sub(MOST_SCANS);
+                    scans.drain(..excess);
+                    Scan { stripe: part.stripe, last_file: part.inode, files, next: 0, used, windows: VecDeque::new() }
                 }
             };
-            trail.files += usize::from(std::mem::replace(&mut trail.last_file, part.inode) != part.inode);
-            (trail.next, trail.used) = (trail.next.max(span.end), Instant::now());
-            trail.windows.retain(|(held, _)| held.end + STRAY_BYTES > span.start);
-            if trail.files >= LEAST_FILES {
-                self.extend(seen, &mut trail, span.start)?;
+            scan.files += usize::from(std::mem::replace(&mut scan.last_file, part.inode) != part.inode);
+            (scan.next, scan.used) = (scan.next.max(span.end), Instant::now());
+            scan.windows.retain(|(held, _)| held.end + STRAY_BYTES > span.start);
+            if scan.files >= LEAST_FILES {
+                self.extend(seen, &mut scan, span.start)?;
             }
-            trails.push(trail);
+            scans.push(scan);
         }
         Ok(())
     }
 
-    fn extend(self: &Arc<Self>, seen: &Transaction, trail: &mut Trail, from: usize) -> Result<(), IndexError> {
-        let start = trail.windows.back().map_or(from, |(held, _)| held.end.max(from));
-        let depth = (BYTES_A_FILE * trail.files).min(MOST_AHEAD_BYTES);
-        if start > trail.next + depth / 2 {
+    fn extend(self: &Arc<Self>, seen: &Transaction, scan: &mut Scan, from: usize) -> Result<(), IndexError> {
+        let start = scan.windows.back().map_or(from, |(held, _)| held.end.max(from));
+        let depth = (BYTES_A_FILE * scan.files).min(MOST_AHEAD_BYTES);
+        if start > scan.next + depth / 2 {
             return Ok(());
         }
-        let Some(record) = seen.record(trail.stripe)? else { return Ok(()) };
+        let Some(record) = seen.record(scan.stripe)? else { return Ok(()) };
         let (data_bytes, layout) = (record.data_bytes as usize, seen.layout_of(&record).clone());
         // Any part of a degraded stripe may take most of its chunks to decode, so all of it is decoded at once.
-        let is_degraded = || self.members.roster().stripe(trail.stripe, record, layout).needs_decoding();
-        let end = if start >= data_bytes || is_degraded() { data_bytes } else { data_bytes.min(trail.next + depth) };
+        let is_degraded = || self.members.roster().stripe(scan.stripe, record, layout).needs_decoding();
+        let end = if start >= data_bytes || is_degraded() { data_bytes } else { data_bytes.min(scan.next + depth) };
         if start < end {
-            trail.windows.extend(self.start_fetch(trail.stripe, start..end).map(|fetch| (start..end, fetch)));
+            scan.windows.extend(self.start_fetch(scan.stripe, start..end).map(|fetch| (start..end, fetch)));
         }
         Ok(())
     }

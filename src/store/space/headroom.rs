@@ -1,4 +1,4 @@
-//! Keeps writers out of the room that `fallocate` has kept for others.
+//! Keeps writers out of the room that `fallocate` has preallocated for others.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -14,7 +14,7 @@ use super::set_aside::preallocated_totals;
 /// Other programs fill the nodes' disks too, so a reckoning goes stale.
 const GOOD_FOR: Duration = Duration::from_millis(200);
 /// Free space is handed out in whole stripes, and data in small pieces takes somewhat more of it. So other writers
-/// stop short of kept room by this many chunks, and by this part of it.
+/// stop short of preallocated space by this many chunks, and by this part of it.
 const MARGIN_CHUNKS: u64 = 8;
 const MARGIN_DIVISOR: u64 = 64;
 
@@ -22,20 +22,20 @@ const MARGIN_DIVISOR: u64 = 64;
 ///
 /// What is left of it is never more than what is really spare, unless others have filled the disks since.
 pub(super) struct Headroom {
-    reckoning: Mutex<Option<Reckoning>>,
+    estimate: Mutex<Option<Estimate>>,
     /// Keeps spare bytes from being promised twice.
     promising: Semaphore,
 }
 
-struct Reckoning {
+struct Estimate {
     at: Instant,
-    /// The spare bytes of each policy that has written lately, had it them all. Empty if no room is kept.
+    /// The spare bytes of each policy that has written lately, had it them all. Empty if nothing is preallocated.
     spare_bytes: BTreeMap<String, u64>,
     /// The part of them that writes have not drawn.
     share_left: f64,
 }
 
-impl Reckoning {
+impl Estimate {
     fn new(spare_bytes: BTreeMap<String, u64>) -> Self {
         Self { at: Instant::now(), spare_bytes, share_left: 1.0 }
     }
@@ -57,38 +57,38 @@ impl Reckoning {
 
 impl Headroom {
     pub(super) fn new() -> Self {
-        Self { reckoning: Mutex::default(), promising: Semaphore::new(1) }
+        Self { estimate: Mutex::default(), promising: Semaphore::new(1) }
     }
 }
 
 impl Space {
-    /// Draws on the spare bytes. If that fails, [`Self::reckon_spare`] says whether to try again.
+    /// Draws on the spare bytes. If that fails, [`Self::estimate_spare`] says whether to try again.
     ///
     /// A draw holds only in its transaction: the next reckoning knows nothing of a writer that is still waiting.
     pub fn draw_spare(&self, txn: &Transaction, policy: &str, bytes: u64) -> Result<bool, IndexError> {
-        let mut slot = self.headroom.reckoning.lock();
-        if slot.as_ref().is_none_or(|reckoning| reckoning.at.elapsed() > GOOD_FOR) {
-            if !txn.kept_totals()?.is_empty() {
+        let mut slot = self.headroom.estimate.lock();
+        if slot.as_ref().is_none_or(|estimate| estimate.at.elapsed() > GOOD_FOR) {
+            if !txn.preallocated_totals()?.is_empty() {
                 return Ok(bytes == 0);
             }
-            *slot = Some(Reckoning::new(BTreeMap::new()));
+            *slot = Some(Estimate::new(BTreeMap::new()));
         }
-        Ok(slot.as_mut().is_some_and(|reckoning| reckoning.draw(policy, bytes)))
+        Ok(slot.as_mut().is_some_and(|estimate| estimate.draw(policy, bytes)))
     }
 
     /// Works out the spare bytes anew, for `policy` and those of the last reckoning, and whether `bytes` fit.
-    pub async fn reckon_spare(&self, policy: &str, bytes: u64) -> bool {
+    pub async fn estimate_spare(&self, policy: &str, bytes: u64) -> bool {
         let _promising = self.turn_to_promise().await;
-        let earlier = self.headroom.reckoning.lock().take().map(|reckoning| reckoning.spare_bytes).unwrap_or_default();
-        let totals = preallocated_totals(&self.books.read(), &self.members.roster());
+        let earlier = self.headroom.estimate.lock().take().map(|estimate| estimate.spare_bytes).unwrap_or_default();
+        let totals = preallocated_totals(&self.metadata.read(), &self.members.roster());
         let margin_bytes = |own: &u64| MARGIN_CHUNKS * self.tuning.chunk_bytes as u64 + own / MARGIN_DIVISOR;
         let spare = |policy: String| {
             let spare_bytes = self.spare_bytes(&policy).saturating_sub(totals.get(&policy).map_or(0, margin_bytes));
             (policy, spare_bytes)
         };
         let policies = earlier.into_keys().chain([policy.to_owned()]).filter(|_| !totals.is_empty());
-        let reckoning = Reckoning::new(policies.map(spare).collect());
-        self.headroom.reckoning.lock().insert(reckoning).share(policy, bytes) <= 1.0
+        let estimate = Estimate::new(policies.map(spare).collect());
+        self.headroom.estimate.lock().insert(estimate).share(policy, bytes) <= 1.0
     }
 
     /// To be held from finding spare bytes until they are preallocated.
@@ -98,6 +98,6 @@ impl Space {
 
     /// To be called, in the transaction, when a policy gets more preallocated room.
     pub fn forget_spare(&self) {
-        *self.headroom.reckoning.lock() = None;
+        *self.headroom.estimate.lock() = None;
     }
 }

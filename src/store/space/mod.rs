@@ -1,13 +1,13 @@
 //! Room on the nodes: how much is left, what has been promised, and which layout the next stripe gets.
 //!
-//! A stripe is booked before it takes any data, and only where it fits beside all that is stored, owed, booked and kept
-//! back. A booking lasts until it is dropped.
+//! A stripe is reserved before it takes any data, and only where it fits beside all that is stored, owed, reserved and kept
+//! back. A reservation lasts until it is dropped.
 
-mod bookings;
-mod dealer;
+mod allocator;
 mod headroom;
 mod planning;
 mod purpose;
+mod reservations;
 mod rooms;
 mod rows;
 mod set_aside;
@@ -24,23 +24,23 @@ use mendfs_node::environment::Tuning;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use self::bookings::Bookings;
-pub use self::bookings::{Booking, Reservation};
-pub use self::dealer::Dealer;
+pub use self::allocator::Allocator;
 pub use self::purpose::Purpose;
+use self::reservations::Reservations;
+pub use self::reservations::{ChunkReservation, StripeReservation};
 pub(super) use self::rooms::{Rooms, STEP_PARTS};
 pub use self::set_aside::preallocated_totals;
 pub use self::usage::fullness;
-use super::books::Books;
 use super::garbage::Garbage;
+use super::metadata::MetadataStore;
 
 pub struct Space {
     members: Arc<Members>,
-    books: Arc<Books>,
+    metadata: Arc<MetadataStore>,
     garbage: Arc<Garbage>,
     tuning: Tuning,
     /// Made only under a transaction, so that two never take the same room.
-    bookings: Arc<Bookings>,
+    reservations: Arc<Reservations>,
     plans: Mutex<BTreeMap<(String, Purpose), planning::CurrentPlan>>,
     /// One plan is made at a time, since those who wait often want the same.
     planners: Semaphore,
@@ -53,17 +53,22 @@ pub struct Space {
 }
 
 impl Space {
-    pub(super) fn new(members: Arc<Members>, books: Arc<Books>, garbage: Arc<Garbage>, tuning: Tuning) -> Self {
-        let (bookings, plans, preallocations, log_end) = Default::default();
+    pub(super) fn new(
+        members: Arc<Members>,
+        metadata: Arc<MetadataStore>,
+        garbage: Arc<Garbage>,
+        tuning: Tuning,
+    ) -> Self {
+        let (reservations, plans, preallocations, log_end) = Default::default();
         // A fault of the index stays with it, and the next operation reports it.
-        let sizes = sizes::Sizes::new(books.read().node_sizes().unwrap_or_default());
+        let sizes = sizes::Sizes::new(metadata.read().node_sizes().unwrap_or_default());
         let (planners, log_limit) = (Semaphore::new(1), tuning.checkpoint_bytes.into());
         Self {
             members,
-            books,
+            metadata,
             garbage,
             tuning,
-            bookings,
+            reservations,
             plans,
             planners,
             preallocations,

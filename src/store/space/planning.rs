@@ -13,11 +13,11 @@ use mendfs_planner::plan::{self, Placement, PlanError, Seat};
 use mendfs_stripe::{Layout, LayoutId, Stripe};
 
 use super::Space;
-use super::bookings::{Booking, Reservation};
-use super::dealer::Dealer;
+use super::allocator::Allocator;
 use super::purpose::Purpose;
+use super::reservations::{ChunkReservation, StripeReservation};
 use super::rooms::Rooms;
-use crate::books::Change;
+use crate::metadata::Change;
 use crate::policies::known_policy;
 
 /// A plan is made again when a node's room has changed by one part in this many.
@@ -59,7 +59,7 @@ impl Basis {
 
 pub(super) struct CurrentPlan {
     basis: Basis,
-    dealer: Result<Arc<Dealer>, Error>,
+    allocator: Result<Arc<Allocator>, Error>,
 }
 
 impl Space {
@@ -93,24 +93,26 @@ impl Space {
         Basis { config: roster.config.clone(), seats: self.seats(roster, rooms), away: away.collect() }
     }
 
-    /// Books stripes enough for `data_bytes`, or none. `None` means that [`Self::dealer`] must run first.
-    pub fn try_book(
+    /// Reserves stripes enough for `data_bytes`, or none. `None` means that [`Self::allocator`] must run first.
+    pub fn try_reserve_stripes(
         &self,
         change: &Change,
         policy: &str,
         purpose: Purpose,
         data_bytes: usize,
-    ) -> Result<Option<Vec<Booking>>, Error> {
-        let (key, roster, census) = ((policy.to_owned(), purpose), self.members.roster(), change.census());
-        let room_left = || self.rooms_for(census, &roster, policy, purpose);
+    ) -> Result<Option<Vec<StripeReservation>>, Error> {
+        let (key, roster, stats) = ((policy.to_owned(), purpose), self.members.roster(), change.stats());
+        let room_left = || self.rooms_for(stats, &roster, policy, purpose);
         let mut rooms = room_left();
         // The plan is judged only once: a new plan would be outdated by these same bookings again, for ever.
-        let Some((dealer, is_exact)) = self.current_plan(&key, &self.basis(&roster, &rooms)) else { return Ok(None) };
-        let (dealer, mut bookings) = (dealer?, Vec::new());
-        while let Some(booking) = dealer.deal(census, &self.bookings, &rooms, self.tuning.chunk_bytes) {
-            bookings.push(booking);
-            if bookings.iter().map(Booking::data_bytes).sum::<usize>() >= data_bytes {
-                return Ok(Some(bookings));
+        let Some((allocator, is_exact)) = self.current_plan(&key, &self.basis(&roster, &rooms)) else {
+            return Ok(None);
+        };
+        let (allocator, mut reservations) = (allocator?, Vec::new());
+        while let Some(reservation) = allocator.allocate(stats, &self.reservations, &rooms, self.tuning.chunk_bytes) {
+            reservations.push(reservation);
+            if reservations.iter().map(StripeReservation::data_bytes).sum::<usize>() >= data_bytes {
+                return Ok(Some(reservations));
             }
             rooms = room_left();
         }
@@ -122,43 +124,44 @@ impl Space {
     }
 
     /// The plan that was made from a basis near this one, and whether from this very one.
-    fn current_plan(&self, key: &(String, Purpose), basis: &Basis) -> Option<(Result<Arc<Dealer>, Error>, bool)> {
+    fn current_plan(&self, key: &(String, Purpose), basis: &Basis) -> Option<(Result<Arc<Allocator>, Error>, bool)> {
         let plans = self.plans.lock();
         let plan = plans.get(key).filter(|plan| plan.basis.has_not_drifted_to(basis))?;
-        Some((plan.dealer.clone(), plan.basis.is_near(basis, |_| 0)))
+        Some((plan.allocator.clone(), plan.basis.is_near(basis, |_| 0)))
     }
 
-    pub async fn book(&self, policy: &str, purpose: Purpose) -> Result<Booking, Error> {
+    pub async fn reserve_stripe(&self, policy: &str, purpose: Purpose) -> Result<StripeReservation, Error> {
         loop {
-            if let Some(booking) = self.try_book(&self.books.begin(), policy, purpose, 1)?.and_then(|mut all| all.pop())
+            if let Some(reservation) =
+                self.try_reserve_stripes(&self.metadata.begin(), policy, purpose, 1)?.and_then(|mut all| all.pop())
             {
-                return Ok(booking);
+                return Ok(reservation);
             }
-            self.dealer(policy, purpose).await?;
+            self.allocator(policy, purpose).await?;
         }
     }
 
-    /// Books a stripe of a placement other than the current one, if it fits and its nodes are in service.
-    pub fn book_from(&self, dealer: &Dealer, purpose: Purpose) -> Option<Booking> {
-        let (change, roster) = (self.books.begin(), self.members.roster());
-        let rooms = self.rooms_for(change.census(), &roster, &dealer.layouts[0].policy, purpose);
-        let booking = dealer.deal(change.census(), &self.bookings, &rooms, self.tuning.chunk_bytes);
-        booking.filter(|booking| roster.all_in_service(&booking.layout().nodes))
+    /// Reserves a stripe of a placement other than the current one, if it fits and its nodes are in service.
+    pub fn reserve_stripe_from(&self, allocator: &Allocator, purpose: Purpose) -> Option<StripeReservation> {
+        let (change, roster) = (self.metadata.begin(), self.members.roster());
+        let rooms = self.rooms_for(change.stats(), &roster, &allocator.layouts[0].policy, purpose);
+        let reservation = allocator.allocate(change.stats(), &self.reservations, &rooms, self.tuning.chunk_bytes);
+        reservation.filter(|reservation| roster.all_in_service(&reservation.layout().nodes))
     }
 
     /// Keeps room that the caller has found under this same transaction.
-    pub fn reserve_chunks(&self, _found_under: &Change, chunks: NodeBytes) -> Reservation {
-        self.bookings.reserve(chunks)
+    pub fn reserve_chunks(&self, _found_under: &Change, chunks: NodeBytes) -> ChunkReservation {
+        self.reservations.reserve(chunks)
     }
 
     /// The positions of a stripe whose nodes have room for their chunks. That is kept for the `wanted` ones.
-    pub fn reserve_repair(&self, stripe: &Stripe, wanted: Positions) -> (Positions, Reservation) {
-        let (change, roster) = (self.books.begin(), self.members.roster());
+    pub fn reserve_repair(&self, stripe: &Stripe, wanted: Positions) -> (Positions, ChunkReservation) {
+        let (change, roster) = (self.metadata.begin(), self.members.roster());
         // Redundancy comes first, and the journal can leave a node that repair has filled, unless it needs every one.
         let members: Vec<NodeId> =
             roster.view.members.iter().filter(|member| member.holds_data()).map(|member| member.id).collect();
         let holders = if members.len() > roster.view.tolerance.nodes + 1 { &[][..] } else { &members };
-        let rooms = self.rooms_under(holders, (change.census(), &roster), Purpose::Repair, &NodeBytes::default());
+        let rooms = self.rooms_under(holders, (change.stats(), &roster), Purpose::Repair, &NodeBytes::default());
         let chunk = |position: usize| (stripe.links[position].id(), stripe.geometry(position).file_bytes());
         let fitting: Positions =
             (0..stripe.links.len()).filter(|&at| rooms.fit(&[chunk(at)].into_iter().collect())).collect();
@@ -175,9 +178,9 @@ impl Space {
             )
         };
         let names: BTreeSet<String> = self
-            .books
+            .metadata
             .read()
-            .census()
+            .stats()
             .layouts()
             .filter(|layout| layered(layout))
             .map(|layout| layout.policy.clone())
@@ -185,27 +188,31 @@ impl Space {
         offload(usize::MAX, move || {
             let sized = |(_, seat): (_, Seat)| Seat { room_bytes: roster.config.nodes[seat.node].capacity, ..seat };
             let seats: Vec<Seat> = roster.seats().map(sized).collect();
-            let dealer = |name: &String| {
-                Dealer::new(name, plan::place(&roster.config, roster.config.policies.get(name)?, &seats).ok()?, &roster)
-                    .ok()
+            let allocator = |name: &String| {
+                Allocator::new(
+                    name,
+                    plan::place(&roster.config, roster.config.policies.get(name)?, &seats).ok()?,
+                    &roster,
+                )
+                .ok()
             };
             let shapes = names
                 .iter()
-                .filter_map(dealer)
-                .flat_map(|dealer| dealer.layouts.into_iter().zip(dealer.placement.shapes));
+                .filter_map(allocator)
+                .flat_map(|allocator| allocator.layouts.into_iter().zip(allocator.placement.shapes));
             shapes.map(|(layout, shape)| (layout.shape, shape.helpers)).collect()
         })
         .await
     }
 
-    /// The dealer that a policy's data would get now, planned anew if the nodes or their room have changed.
-    pub async fn dealer(&self, policy: &str, purpose: Purpose) -> Result<Arc<Dealer>, Error> {
+    /// The allocator that a policy's data would get now, planned anew if the nodes or their room have changed.
+    pub async fn allocator(&self, policy: &str, purpose: Purpose) -> Result<Arc<Allocator>, Error> {
         let _planner = self.planners.acquire().await;
         let (key, roster) = ((policy.to_owned(), purpose), self.members.roster());
-        let rooms = self.rooms_for(self.books.read().census(), &roster, policy, purpose);
+        let rooms = self.rooms_for(self.metadata.read().stats(), &roster, policy, purpose);
         let basis = self.basis(&roster, &rooms);
-        if let Some((dealer, _)) = self.current_plan(&key, &basis) {
-            return dealer;
+        if let Some((allocator, _)) = self.current_plan(&key, &basis) {
+            return allocator;
         }
         let name = known_policy(policy, &roster.config).to_owned();
         let (basis, planned) = offload(usize::MAX, move || {
@@ -213,20 +220,20 @@ impl Space {
             (basis, planned)
         })
         .await;
-        let earlier = self.plans.lock().get(&key).and_then(|plan| plan.dealer.clone().ok());
-        let dealer = planned.map(|(dealer, room_binds)| match earlier {
-            Some(earlier) if earlier.deals_as(&dealer) => earlier,
+        let earlier = self.plans.lock().get(&key).and_then(|plan| plan.allocator.clone().ok());
+        let allocator = planned.map(|(allocator, room_binds)| match earlier {
+            Some(earlier) if earlier.allocates_as(&allocator) => earlier,
             // Proportions that follow from the room left say nothing about the data already stored.
-            _ if room_binds => Arc::new(dealer.for_new_data(self.books.read().census(), &self.bookings)),
-            _ => Arc::new(dealer),
+            _ if room_binds => Arc::new(allocator.for_new_data(self.metadata.read().stats(), &self.reservations)),
+            _ => Arc::new(allocator),
         });
-        self.plans.lock().insert(key, CurrentPlan { basis, dealer: dealer.clone() });
-        dealer
+        self.plans.lock().insert(key, CurrentPlan { basis, allocator: allocator.clone() });
+        allocator
     }
 }
 
-/// A dealer for the nodes as they are, and whether their room shaped it.
-fn plan_for(name: &str, purpose: Purpose, basis: &Basis, roster: &Roster) -> Result<(Dealer, bool), Error> {
+/// An allocator for the nodes as they are, and whether their room shaped it.
+fn plan_for(name: &str, purpose: Purpose, basis: &Basis, roster: &Roster) -> Result<(Allocator, bool), Error> {
     // A member that has yet to join is no loss, so a stripe does without it before it does without a chunk.
     let is_awaited =
         |node| basis.away.contains(&node) && roster.member_at(node).is_some_and(|member| member.written_off);
@@ -243,7 +250,7 @@ fn plan_for(name: &str, purpose: Purpose, basis: &Basis, roster: &Roster) -> Res
         let (placement, room_binds) = place_in_room(&basis.config, policy, seats)
             .map_err(|error| Error::plan(name, error))?
             .ok_or(Error::NoSpace)?;
-        Ok((Dealer::new(name, placement, roster)?, room_binds))
+        Ok((Allocator::new(name, placement, roster)?, room_binds))
     };
     let full = attempt(&basis.seats)?;
     let shapes = || full.0.placement.shapes.iter();

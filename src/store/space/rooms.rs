@@ -6,8 +6,8 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
-use mendfs_membership::{Role, Roster, Sighting};
-use mendfs_meta::Census;
+use mendfs_membership::{NodeCheck, Role, Roster};
+use mendfs_meta::StripeStats;
 use mendfs_node::{NodeBytes, NodeId, Occupant};
 
 use super::Space;
@@ -98,37 +98,37 @@ impl Rooms {
 
 impl Space {
     /// The chunks and metadata that each member holds, garbage included.
-    pub fn used(&self, census: &Census, roster: &Roster) -> NodeBytes {
-        let (placed, garbage) = (roster.placed(census, |_| true), roster.on_holders(&self.garbage.bytes()));
+    pub fn used(&self, stats: &StripeStats, roster: &Roster) -> NodeBytes {
+        let (placed, garbage) = (roster.placed(stats, |_| true), roster.on_holders(&self.garbage.bytes()));
         let journal = roster.view.journal.holders.iter().map(|&holder| (holder, self.log_bytes(roster)));
         let mut used: NodeBytes =
             placed.iter().chain(garbage.iter()).chain(journal).chain(roster.shard_bytes()).collect();
-        roster.owed(census).iter().for_each(|(node, bytes)| used.subtract(node, bytes));
+        roster.owed(stats).iter().for_each(|(node, bytes)| used.subtract(node, bytes));
         used
     }
 
-    pub fn booked(&self, roster: &Roster) -> NodeBytes {
-        roster.on_holders(&self.bookings.on_nodes())
+    pub fn reserved(&self, roster: &Roster) -> NodeBytes {
+        roster.on_holders(&self.reservations.on_nodes())
     }
 
     pub fn rooms_now(&self, purpose: Purpose) -> Rooms {
-        self.rooms(self.books.read().census(), &self.members.roster(), purpose, &NodeBytes::default())
+        self.rooms(self.metadata.read().stats(), &self.members.roster(), purpose, &NodeBytes::default())
     }
 
     /// The room that would be left if the members no longer held `credit`.
-    pub fn rooms(&self, census: &Census, roster: &Roster, purpose: Purpose, credit: &NodeBytes) -> Rooms {
-        self.rooms_under(&roster.view.journal.holders, (census, roster), purpose, credit)
+    pub fn rooms(&self, stats: &StripeStats, roster: &Roster, purpose: Purpose, credit: &NodeBytes) -> Rooms {
+        self.rooms_under(&roster.view.journal.holders, (stats, roster), purpose, credit)
     }
 
     /// The same, if the journal were on `holders`.
     pub(super) fn rooms_under(
         &self,
         holders: &[NodeId],
-        (census, roster): (&Census, &Roster),
+        (stats, roster): (&StripeStats, &Roster),
         purpose: Purpose,
         credit: &NodeBytes,
     ) -> Rooms {
-        let (used, owed, booked) = (self.used(census, roster), roster.owed(census), self.booked(roster));
+        let (used, owed, reserved) = (self.used(stats, roster), roster.owed(stats), self.reserved(roster));
         let log_limit = self.fitting_log_limit(roster);
         let log_growth = |node| {
             let held_bytes = if roster.view.journal.holders.contains(&node) { self.log_bytes(roster) } else { 0 };
@@ -145,7 +145,7 @@ impl Space {
 
                 _ => owed.on(node) + log_growth(node) + step_bytes,
             };
-            booked.on(node) + marker_bytes + purpose.spared_bytes(self.reserve(total_bytes)) + for_later
+            reserved.on(node) + marker_bytes + purpose.spared_bytes(self.reserve(total_bytes)) + for_later
         };
         let bytes_an_inode = self.with_headers(self.tuning.chunk_bytes as u64);
         let chunk_room = |space: &mendfs_node::Space| {
@@ -170,16 +170,16 @@ impl Space {
                 let room = within_capacity.entry(node).or_insert(i128::MAX);
                 *room = i128::from(credit.on(node)).min(*room);
             }
-            if let Some((sighting, space)) = self.disk_of(roster, node) {
-                let mut taken = link.counters.written().since(sighting.written);
+            if let Some((last_check, space)) = self.disk_of(roster, node) {
+                let mut taken = link.counters.written().since(last_check.written);
                 // An emptied place is to get back all that it held, which no record calls missing until it is online.
-                let is_emptied = sighting.survey.occupant == Occupant::Vacant && member.role == Role::Active;
+                let is_emptied = last_check.survey.occupant == Occupant::Vacant && member.role == Role::Active;
                 if is_emptied && !matches!(purpose, Purpose::Repair | Purpose::Metadata) {
                     taken.bytes += used.on(node);
                 }
-                media.entry(sighting.survey.disk()).or_default().push((node, space, taken));
+                media.entry(last_check.survey.disk()).or_default().push((node, space, taken));
             } else if let Some(size) = self.sizes.of(node).filter(|_| !link.is_online()) {
-                let taken = used.on(node) + owed.on(node) + booked.on(node);
+                let taken = used.on(node) + owed.on(node) + reserved.on(node);
                 // The size leaves out the reserve, of which this purpose may have a part.
                 let (reserve, size) = (self.reserve(size), i128::from(size));
                 estimates.insert(
@@ -197,19 +197,19 @@ impl Space {
                     (space.total_bytes / nodes.len() as u64).min(self.capacity(roster, node).unwrap_or(u64::MAX));
                 let credit = i128::from(credit.on(node));
                 room += credit - i128::from(new.bytes + promised(node, total_bytes));
-                by_inodes += credit - i128::from(new.files * bytes_an_inode + booked.on(node));
+                by_inodes += credit - i128::from(new.files * bytes_an_inode + reserved.on(node));
             }
             Disk { nodes: nodes.iter().map(|(node, ..)| *node).collect(), room: room.min(by_inodes) }
         };
         Rooms { within_capacity, disks: media.into_values().map(disk).collect(), estimates }
     }
 
-    /// What the latest look showed of a member's own disk. A bare mount point shows another.
-    fn disk_of(&self, roster: &Roster, node: NodeId) -> Option<(Sighting, mendfs_node::Space)> {
+    /// What the latest health check showed of a member's own disk. A bare mount point shows another.
+    fn disk_of(&self, roster: &Roster, node: NodeId) -> Option<(NodeCheck, mendfs_node::Space)> {
         let is_own =
-            |seen: &Sighting| roster.link(node).is_online() || seen.survey.medium.is(roster.member(node).medium);
-        let sighting = self.members.sighting(node).filter(is_own)?;
-        sighting.survey.space.map(|space| (sighting, space))
+            |seen: &NodeCheck| roster.link(node).is_online() || seen.survey.medium.is(roster.member(node).medium);
+        let last_check = self.members.last_check(node).filter(is_own)?;
+        last_check.survey.space.map(|space| (last_check, space))
     }
 
     /// The most that a member could hold.
@@ -226,11 +226,11 @@ impl Space {
     }
 
     /// Whether the log's holders could take `bytes` of unsealed data into two segments and a copy of those.
-    pub fn log_has_room_for(&self, census: &Census, bytes: u64) -> bool {
+    pub fn log_has_room_for(&self, stats: &StripeStats, bytes: u64) -> bool {
         let roster = self.members.roster();
         let fits = || {
             let wanted = roster.view.journal.holders.iter().map(|&holder| (holder, 3 * bytes)).collect();
-            self.rooms(census, &roster, Purpose::Reclaim, &NodeBytes::default()).fit(&wanted)
+            self.rooms(stats, &roster, Purpose::Reclaim, &NodeBytes::default()).fit(&wanted)
         };
         bytes <= self.log_limit() || fits()
     }

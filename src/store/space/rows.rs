@@ -12,9 +12,9 @@ use crate::row_room::RowRoom;
 impl Space {
     /// The room that new rows would have if each of `nodes` held the journal, and a copy of it however long it is.
     pub fn rooms_as_holders(&self, nodes: &[NodeId]) -> Rooms {
-        let (seen, roster) = (self.books.read(), self.members.roster());
+        let (seen, roster) = (self.metadata.read(), self.members.roster());
         let copies = nodes.iter().map(|&node| (node, self.log_bytes(&roster))).collect();
-        self.rooms_under(nodes, (seen.census(), &roster), Purpose::Rows, &NodeBytes::default()).without(&copies)
+        self.rooms_under(nodes, (seen.stats(), &roster), Purpose::Rows, &NodeBytes::default()).without(&copies)
     }
 
     /// The members on which so many bytes of the checkpoint would take preallocated room.
@@ -29,8 +29,8 @@ impl Space {
 
     /// What a journal on `holders` would leave. They are the nodes that the checkpoint cannot do without.
     pub fn row_room(&self, holders: &[NodeId]) -> RowRoom {
-        let (seen, roster) = (self.books.read(), self.members.roster());
-        let rooms = |purpose| self.rooms_under(holders, (seen.census(), &roster), purpose, &NodeBytes::default());
+        let (seen, roster) = (self.metadata.read(), self.members.roster());
+        let rooms = |purpose| self.rooms_under(holders, (seen.stats(), &roster), purpose, &NodeBytes::default());
         let preallocated = self.preallocated_besides(None);
         let (for_new_rows, for_changes) = (rooms(Purpose::Rows).without(&preallocated), rooms(Purpose::Reclaim));
         let room_on = |&node: &NodeId| match for_new_rows.of(node) {

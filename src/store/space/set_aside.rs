@@ -7,12 +7,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use mendfs_membership::Roster;
-use mendfs_meta::{Census, Transaction};
+use mendfs_meta::{StripeStats, Transaction};
 use mendfs_node::{NodeBytes, NodeId};
 use mendfs_planner::plan;
 
 use super::Space;
-use super::dealer::Dealer;
+use super::allocator::Allocator;
 use super::planning::Basis;
 use super::purpose::Purpose;
 use super::rooms::Rooms;
@@ -28,7 +28,7 @@ pub(super) struct Preallocations {
 /// The preallocated bytes by policy. Those of a policy that has left the pool file count as the default's.
 pub fn preallocated_totals(seen: &Transaction, roster: &Roster) -> BTreeMap<String, u64> {
     // A fault of the index stays with it, and the next operation reports it.
-    by_known_policy(&seen.kept_totals().unwrap_or_default(), roster)
+    by_known_policy(&seen.preallocated_totals().unwrap_or_default(), roster)
 }
 
 pub(super) fn by_known_policy(totals: &[(String, u64)], roster: &Roster) -> BTreeMap<String, u64> {
@@ -41,24 +41,24 @@ pub(super) fn by_known_policy(totals: &[(String, u64)], roster: &Roster) -> BTre
 
 impl Space {
     /// The room that a policy's stripes may take.
-    pub(super) fn rooms_for(&self, census: &Census, roster: &Roster, policy: &str, purpose: Purpose) -> Rooms {
-        let rooms = self.rooms(census, roster, purpose, &NodeBytes::default());
+    pub(super) fn rooms_for(&self, stats: &StripeStats, roster: &Roster, policy: &str, purpose: Purpose) -> Rooms {
+        let rooms = self.rooms(stats, roster, purpose, &NodeBytes::default());
         // Writers keep out of their own policy's preallocated room by counting bytes, since they share stripes.
         let of_others = || self.preallocated_besides(Some(known_policy(policy, &roster.config)));
         match purpose {
             Purpose::Write | Purpose::Promised => rooms.without(&of_others()),
             Purpose::Move => {
-                rooms.without(&self.preallocated_besides(None)).without(&self.needed_to_heal(census, roster))
+                rooms.without(&self.preallocated_besides(None)).without(&self.needed_to_heal(stats, roster))
             }
-            Purpose::Rebalance => rooms.without(&of_others()).without(&self.needed_to_heal(census, roster)),
+            Purpose::Rebalance => rooms.without(&of_others()).without(&self.needed_to_heal(stats, roster)),
             Purpose::Rows | Purpose::Reclaim | Purpose::Repair | Purpose::Metadata => rooms,
         }
     }
 
     /// The room that a policy would have if all its data were placed afresh.
-    pub fn rooms_afresh(&self, census: &Census, roster: &Roster, policy: &str) -> Rooms {
-        let credit = roster.placed(census, |layout| known_policy(&layout.policy, &roster.config) == policy);
-        self.rooms(census, roster, Purpose::Move, &credit).without(&self.preallocated_besides(Some(policy)))
+    pub fn rooms_afresh(&self, stats: &StripeStats, roster: &Roster, policy: &str) -> Rooms {
+        let credit = roster.placed(stats, |layout| known_policy(&layout.policy, &roster.config) == policy);
+        self.rooms(stats, roster, Purpose::Move, &credit).without(&self.preallocated_besides(Some(policy)))
     }
 
     /// The room that no policy has preallocated.
@@ -74,13 +74,13 @@ impl Space {
 
     /// Brings the layout of the preallocated bytes up to date. Not to be called under a transaction.
     pub fn lay_out_preallocations(&self) {
-        let (seen, roster) = (self.books.read(), self.members.roster());
+        let (seen, roster) = (self.metadata.read(), self.members.roster());
         let totals = preallocated_totals(&seen, &roster);
         if totals.is_empty() {
             *self.preallocations.lock() = Preallocations::default();
             return;
         }
-        let basis = self.basis(&roster, &self.rooms(seen.census(), &roster, Purpose::Write, &NodeBytes::default()));
+        let basis = self.basis(&roster, &self.rooms(seen.stats(), &roster, Purpose::Write, &NodeBytes::default()));
         drop(seen);
         let is_current = |(known, old): &(_, Basis)| *known == totals && old.has_not_drifted_to(&basis);
         if self.preallocations.lock().made_from.as_ref().is_some_and(is_current) {
@@ -91,7 +91,7 @@ impl Space {
         let covers = |(known, old): &(BTreeMap<_, u64>, Basis)| {
             old.has_the_seats_of(&basis) && totals.iter().all(|(policy, bytes)| known.get(policy) >= Some(bytes))
         };
-        // Between two looks a busy disk seems fuller than it is. The promise must not leave it for that.
+        // Between two health checks a busy disk seems fuller than it is. The promise must not leave it for that.
         let is_only_tighter = lacking_bytes > 0 && preallocations.made_from.as_ref().is_some_and(covers);
         for (policy, old) in std::mem::take(&mut preallocations.on_nodes) {
             if totals.contains_key(&policy) && (is_only_tighter || !on_nodes.contains_key(&policy)) {
@@ -119,20 +119,21 @@ impl Space {
             let placed_bytes = if bytes <= free.at_most() { bytes.min(free.now) } else { bytes };
             let seats = self.seats(roster, &self.rooms_now(Purpose::Write).without(&taken));
             let placement = plan::widest(config, &config.policies[name], &seats).ok();
-            let dealer = placement.and_then(|placement| Dealer::new(name, placement, roster).ok());
-            on_nodes.extend(dealer.map(|dealer| (name.clone(), dealer.spread(self.with_headers(placed_bytes)))));
+            let allocator = placement.and_then(|placement| Allocator::new(name, placement, roster).ok());
+            on_nodes
+                .extend(allocator.map(|allocator| (name.clone(), allocator.spread(self.with_headers(placed_bytes)))));
         }
         (on_nodes, lacking_bytes)
     }
 
     /// The chunks that their own nodes cannot take, being full or given up.
-    pub fn stranded(&self, census: &Census, roster: &Roster) -> NodeBytes {
-        let (owed, given_up) = (roster.owed(census), roster.given_up());
+    pub fn stranded(&self, stats: &StripeStats, roster: &Roster) -> NodeBytes {
+        let (owed, given_up) = (roster.owed(stats), roster.given_up());
         if given_up.is_empty() && owed.iter().all(|(_, bytes)| bytes == 0) {
             return NodeBytes::default();
         }
-        let placed = roster.placed(census, |_| true);
-        let rooms = self.rooms(census, roster, Purpose::Repair, &NodeBytes::default());
+        let placed = roster.placed(stats, |_| true);
+        let rooms = self.rooms(stats, roster, Purpose::Repair, &NodeBytes::default());
         let on = |(node, bytes): (NodeId, u64)| {
             (node, if given_up.contains(&node) { placed.on(node) } else { rooms.lacking(node, bytes).min(bytes) })
         };
@@ -141,10 +142,10 @@ impl Space {
 
     /// What the other nodes may need for those. Whether they get new nodes or their stripes are coded narrower, no node
     /// gains more than their length.
-    fn needed_to_heal(&self, census: &Census, roster: &Roster) -> NodeBytes {
+    fn needed_to_heal(&self, stats: &StripeStats, roster: &Roster) -> NodeBytes {
         let mut needed = NodeBytes::default();
-        for (node, bytes) in self.stranded(census, roster).iter() {
-            let on_it = census.layouts().filter(|layout| layout.nodes.iter().any(|&own| roster.holder(own) == node));
+        for (node, bytes) in self.stranded(stats, roster).iter() {
+            let on_it = stats.layouts().filter(|layout| layout.nodes.iter().any(|&own| roster.holder(own) == node));
             let policies: BTreeSet<&str> = on_it.map(|layout| known_policy(&layout.policy, &roster.config)).collect();
             let others: BTreeSet<NodeId> = policies.into_iter().flat_map(|name| usable_nodes(roster, name)).collect();
             others.into_iter().filter(|&other| other != node).for_each(|other| needed.add(other, bytes));

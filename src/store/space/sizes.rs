@@ -28,9 +28,9 @@ impl Sizes {
 impl Space {
     /// Takes note of the sizes of the members that are online.
     pub fn note_sizes(&self) {
-        let (seen, roster) = (self.books.read(), self.members.roster());
-        let rooms = self.rooms(seen.census(), &roster, Purpose::Write, &NodeBytes::default());
-        let taken = [self.used(seen.census(), &roster), roster.owed(seen.census()), self.booked(&roster)];
+        let (seen, roster) = (self.metadata.read(), self.members.roster());
+        let rooms = self.rooms(seen.stats(), &roster, Purpose::Write, &NodeBytes::default());
+        let taken = [self.used(seen.stats(), &roster), roster.owed(seen.stats()), self.reserved(&roster)];
         let size = |node| {
             let with_room = taken.iter().map(|bytes| bytes.on(node)).fold(rooms.of(node)?, u64::saturating_add);
             Some((node, with_room.saturating_sub(rooms.lacking(node, 0))))
@@ -41,12 +41,12 @@ impl Space {
 
     /// Stores those that have changed. Unless a commit `is_due` anyway, only one that has grown is worth one.
     pub fn store_sizes(&self, is_due: bool) -> Result<(), IndexError> {
-        let (stored, mut news) = (self.books.read().node_sizes()?, self.sizes.0.lock().clone());
+        let (stored, mut news) = (self.metadata.read().node_sizes()?, self.sizes.0.lock().clone());
         news.retain(|node, &mut size| match stored.get(node) {
             Some(&known) => size.abs_diff(known) > known / DRIFT_DIVISOR && (is_due || size > known),
             None => is_due,
         });
-        news.into_iter().for_each(|(node, size)| self.books.edit(|change| change.set_node_size(node, size)));
+        news.into_iter().for_each(|(node, size)| self.metadata.edit(|change| change.set_node_size(node, size)));
         Ok(())
     }
 }

@@ -32,7 +32,7 @@ impl Free {
 impl Space {
     pub fn usage(&self) -> Usage {
         let free_bytes = self.spare_bytes_with_later_policies();
-        let seen = self.books.read();
+        let seen = self.metadata.read();
         let preallocated_bytes: u64 = preallocated_totals(&seen, &self.members.roster()).values().sum();
         // A fault of the index stays with it, and the next operation reports it.
         let files = seen.file_count().unwrap_or(0);
@@ -57,7 +57,7 @@ impl Space {
         self.lay_out_preallocations();
         let roster = self.members.roster();
         let policy = known_policy(policy, &roster.config);
-        let own_bytes = preallocated_totals(&self.books.read(), &roster).get(policy).copied().unwrap_or(0);
+        let own_bytes = preallocated_totals(&self.metadata.read(), &roster).get(policy).copied().unwrap_or(0);
         self.free_bytes(policy, &self.preallocated_besides(Some(policy))).at_most().saturating_sub(own_bytes)
     }
 
@@ -65,21 +65,21 @@ impl Space {
     /// policy would have more than now.
     pub fn lacking_to_preallocate(&self, totals: &[(String, u64)]) -> u64 {
         let roster = self.members.roster();
-        let (wanted, present) = (by_known_policy(totals, &roster), preallocated_totals(&self.books.read(), &roster));
+        let (wanted, present) = (by_known_policy(totals, &roster), preallocated_totals(&self.metadata.read(), &roster));
         let grows = wanted.iter().any(|(policy, &bytes)| present.get(policy).is_none_or(|&own| bytes > own));
         if grows { self.lay_out(&roster, &wanted).1 } else { 0 }
     }
 
     /// What a policy could store if it had all the free space but `taken`.
     pub(super) fn free_bytes(&self, policy: &str, taken: &NodeBytes) -> Free {
-        let (roster, seen) = (self.members.roster(), self.books.read());
+        let (roster, seen) = (self.members.roster(), self.metadata.read());
         let policy = known_policy(policy, &roster.config);
         let seats = |credit: &NodeBytes| {
-            self.seats(&roster, &self.rooms(seen.census(), &roster, Purpose::Write, credit).without(taken))
+            self.seats(&roster, &self.rooms(seen.stats(), &roster, Purpose::Write, credit).without(taken))
         };
         let (now, afresh) =
-            (seats(&NodeBytes::default()), seats(&roster.placed(seen.census(), |layout| layout.policy == policy)));
-        let stored_bytes = seen.census().policy_bytes(policy);
+            (seats(&NodeBytes::default()), seats(&roster.placed(seen.stats(), |layout| layout.policy == policy)));
+        let stored_bytes = seen.stats().policy_bytes(policy);
         drop(seen);
         let usable =
             |seats| plan::usable_bytes(&roster.config, &roster.config.policies[policy], seats).min(MOST_FREE_BYTES);

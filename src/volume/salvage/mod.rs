@@ -50,9 +50,9 @@ impl Volume {
         environment: Environment,
     ) -> Result<Salvaged, Error> {
         target::check(&config, dir)?;
-        let environment = Environment { index_on_disk: false, ..environment.only_looking() };
+        let environment = Environment { index_on_disk: false, ..environment.read_only() };
         let volume = crate::open_in(config, OpenOptions::for_reading(), environment).await?;
-        let copied = match snapshot.map_or(Ok(Inode::ROOT), |name| volume.healer.snapshotter.root_of(name)) {
+        let copied = match snapshot.map_or(Ok(Inode::ROOT), |name| volume.jobs.snapshotter.root_of(name)) {
             Ok(top) => {
                 volume.copy_out(top, dir, progress).await.map_err(|error| Error::Target(dir.to_owned(), error.into()))
             }

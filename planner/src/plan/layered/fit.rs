@@ -25,7 +25,7 @@ pub(super) struct Fitter<'a> {
 }
 
 /// What all other profiles cost, and how more would be priced.
-struct Market<'a> {
+struct Pricing<'a> {
     fitter: &'a Fitter<'a>,
     costs: Costs,
     /// For each node, the cost that counts as 1.
@@ -57,9 +57,9 @@ impl<'a> Fitter<'a> {
         let powers: &[i32] = if self.objective == Objective::Average { &AVERAGE_POWERS } else { &WORST_CASE_POWERS };
         for &power in powers {
             let costs = self.costs(profiles);
-            let mut market = Market { fitter: self, units: self.units(&costs, &ideal), costs, power };
+            let mut pricing = Pricing { fitter: self, units: self.units(&costs, &ideal), costs, power };
             for (company, profiles) in self.companies.iter().zip(&mut *profiles) {
-                profiles.iter_mut().for_each(|profile| market.refit(company, profile));
+                profiles.iter_mut().for_each(|profile| pricing.refit(company, profile));
             }
         }
     }
@@ -97,7 +97,7 @@ fn add(costs: &mut Costs, company: &Company, share: f64, sent: &[Vec<f64>]) {
     }
 }
 
-impl Market<'_> {
+impl Pricing<'_> {
     fn refit(&mut self, company: &Company, profile: &mut Profile) {
         let (data, share) = (company.ideal.data, profile.share);
         add(&mut self.costs, company, -share, &profile.sent(data));

@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 
 use self::objects::Housekeeping;
 use super::ballast::{Ballast, is_full};
-use super::kept::KeptFiles;
-use super::owner::{Bid, Tenure};
+use super::open_files::OpenFileCache;
+use super::owner::{Bid, Ownership};
 use crate::backend::{Identity, Medium, NodeError, Occupant, Survey};
 use crate::disk::{Disk, FileId, Kind, Open, Stat, found};
 use crate::marker::{self, MARKER_NAME, MOST_MARKER_BYTES, MOST_TOP_NAMES, home_name};
@@ -25,14 +25,23 @@ pub(super) struct Place<D: Disk> {
     synced_marker: Mutex<Option<Stat>>,
     housekeeping: Mutex<Housekeeping>,
     ballast: Ballast,
-    kept: KeptFiles<D::Handle>,
-    pub tenure: Tenure,
+    kept: OpenFileCache<D::Handle>,
+    pub ownership: Ownership,
 }
 
 impl<D: Disk> Place<D> {
     pub(super) fn new(disk: D, path: PathBuf) -> Self {
         let (marker, synced_marker, housekeeping, ballast) = Default::default();
-        Self { disk, path, marker, synced_marker, housekeeping, ballast, kept: KeptFiles::new(), tenure: Tenure::new() }
+        Self {
+            disk,
+            path,
+            marker,
+            synced_marker,
+            housekeeping,
+            ballast,
+            kept: OpenFileCache::new(),
+            ownership: Ownership::new(),
+        }
     }
 
     /// Describes the failure of `action` on the path that `names` make under this place.
@@ -60,7 +69,7 @@ impl<D: Disk> Place<D> {
         let home = match survey.occupant {
             Occupant::Marked(identity) => {
                 let home = self.open_home_in(&nearest, identity)?;
-                let watched = self.tenure.keep_watch(&self.disk, &home);
+                let watched = self.ownership.keep_watch(&self.disk, &home);
                 survey.has_changed_hands = watched.map_err(self.failed("examine", &[&home_name(identity)]))?;
                 Some(home)
             }
@@ -76,7 +85,7 @@ impl<D: Disk> Place<D> {
 
     pub(super) fn bid(&self, identity: Identity, has_knocked: bool, insists: bool) -> Result<Bid, NodeError> {
         let (disk, home) = (&self.disk, self.open_marked_home(identity)?);
-        let bid = self.ballast.make_room_for(disk, &home, 0, || self.tenure.bid(disk, &home, has_knocked, insists));
+        let bid = self.ballast.make_room_for(disk, &home, 0, || self.ownership.bid(disk, &home, has_knocked, insists));
         let bid = bid.map_err(self.failed("write to", &[&home_name(identity)]))?;
         if bid == Bid::Won {
             self.sweep_anew(&home).map_err(self.failed("write to", &[&home_name(identity)]))?;
@@ -86,13 +95,13 @@ impl<D: Disk> Place<D> {
     }
 
     pub(super) fn release(&self, identity: Identity) -> Result<(), NodeError> {
-        let released = self.tenure.release(&self.disk, &self.open_marked_home(identity)?);
+        let released = self.ownership.release(&self.disk, &self.open_marked_home(identity)?);
         released.map_err(self.failed("write to", &[&home_name(identity)]))
     }
 
     /// Fails if the node has changed hands since this process took it.
     pub(super) fn check_tenure(&self, home: &D::Handle) -> Result<(), NodeError> {
-        if self.tenure.is_lost(&self.disk, home).map_err(self.failed("examine", &[]))? {
+        if self.ownership.is_lost(&self.disk, home).map_err(self.failed("examine", &[]))? {
             Err(NodeError::Gone)
         } else {
             Ok(())

@@ -16,7 +16,7 @@ use mendfs_net::Progress;
 use super::Place;
 use crate::backend::{Folder, Identity, NodeError, ObjectName, clamp_ranges};
 use crate::directory::log::LogFile;
-use crate::directory::{kept, transfer};
+use crate::directory::{open_files, transfer};
 use crate::disk::{Disk, FileId, Kind, Open, Stat, found};
 use crate::marker::{folder_name, home_name, is_object_name};
 
@@ -42,8 +42,8 @@ impl<D: Disk> Place<D> {
         ranges: &[Range<u64>],
     ) -> Result<Vec<Bytes>, NodeError> {
         let failed = || self.failed_on("read", identity, name);
-        let (is_short, began) = (kept::is_short_read(name, ranges), self.kept.now());
-        if let Some(pieces) = self.read_kept(identity, name, ranges) {
+        let (is_short, began) = (open_files::is_short_read(name, ranges), self.kept.now());
+        if let Some(pieces) = self.read_cached(identity, name, ranges) {
             return Ok(pieces);
         }
         let home = self.open_home(identity)?;
@@ -57,13 +57,13 @@ impl<D: Disk> Place<D> {
     }
 
     /// A short read from a file that an earlier one has left open.
-    pub(in crate::directory) fn read_kept(
+    pub(in crate::directory) fn read_cached(
         &self,
         identity: Identity,
         name: &ObjectName,
         ranges: &[Range<u64>],
     ) -> Option<Vec<Bytes>> {
-        if !kept::is_short_read(name, ranges) || ranges.iter().any(|range| range.start == 0) {
+        if !open_files::is_short_read(name, ranges) || ranges.iter().any(|range| range.start == 0) {
             return None;
         }
         let (file, len) = self.kept.get(identity, name)?;
@@ -94,7 +94,7 @@ impl<D: Disk> Place<D> {
         let (folder, _) = self.durable_folder(&home, &folder_name(name.folder)).map_err(failed())?;
         let write = |file: &_| {
             // Whoever takes the node after this look deletes the file, so that it can no longer be renamed.
-            if name.folder == Folder::Meta && self.tenure.is_lost(&self.disk, &home)? {
+            if name.folder == Folder::Meta && self.ownership.is_lost(&self.disk, &home)? {
                 return Err(ErrorKind::StaleNetworkFileHandle.into());
             }
             transfer::write(&self.disk, file, parts, name.folder != Folder::Meta)

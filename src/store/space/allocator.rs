@@ -1,20 +1,20 @@
-//! Dealing stripes out over the shapes of a placement, in its proportions.
+//! Allocating stripes to the shapes of a placement, in its proportions.
 
 use std::sync::Arc;
 
 use mendfs_error::Error;
 use mendfs_membership::Roster;
-use mendfs_meta::Census;
+use mendfs_meta::StripeStats;
 use mendfs_node::NodeBytes;
 use mendfs_planner::config::Policy;
 use mendfs_planner::plan::{Placement, Shape};
 use mendfs_stripe::{Layout, LayoutRecord, Packing};
 
-use super::bookings::{Booking, Bookings, chunk_bytes};
+use super::reservations::{Reservations, StripeReservation, chunk_bytes};
 use super::rooms::Rooms;
 
 /// A placement, with a layout for each of its shapes.
-pub struct Dealer {
+pub struct Allocator {
     pub placement: Placement,
     pub layouts: Vec<Arc<Layout>>,
     /// For each shape, the layouts that its stripes have in turn.
@@ -24,8 +24,8 @@ pub struct Dealer {
     has_long_chunks: bool,
 }
 
-impl Dealer {
-    /// A dealer that brings all of a policy's data, old and new, into the placement's proportions.
+impl Allocator {
+    /// An allocator that brings all of a policy's data, old and new, into the placement's proportions.
     pub fn new(policy: &str, placement: Placement, roster: &Roster) -> Result<Self, Error> {
         let member = |&entry: &usize| roster.member_at(entry).expect("every seat is a member's").id;
         let compression = roster.config.policies.get(policy).map(Policy::compression).unwrap_or_default();
@@ -64,27 +64,27 @@ impl Dealer {
     }
 
     /// Applies the proportions only to data that is yet to come.
-    pub(super) fn for_new_data(self, census: &Census, bookings: &Bookings) -> Self {
-        Self { baseline: self.stored(census, bookings).collect(), ..self }
+    pub(super) fn for_new_data(self, stats: &StripeStats, reservations: &Reservations) -> Self {
+        Self { baseline: self.stored(stats, reservations).collect(), ..self }
     }
 
-    pub(super) fn deals_as(&self, other: &Self) -> bool {
-        let ids = |dealer: &Self| dealer.layouts.iter().map(|layout| layout.id).collect::<Vec<_>>();
+    pub(super) fn allocates_as(&self, other: &Self) -> bool {
+        let ids = |allocator: &Self| allocator.layouts.iter().map(|layout| layout.id).collect::<Vec<_>>();
         self.placement == other.placement && ids(self) == ids(other)
     }
 
-    /// Books the shape that is furthest behind, or failing that any that fits.
-    pub(super) fn deal(
+    /// Reserves the shape that is furthest behind, or failing that any that fits.
+    pub(super) fn allocate(
         &self,
-        census: &Census,
-        bookings: &Arc<Bookings>,
+        stats: &StripeStats,
+        reservations: &Arc<Reservations>,
         rooms: &Rooms,
         full_chunk_bytes: usize,
-    ) -> Option<Booking> {
+    ) -> Option<StripeReservation> {
         let full_bytes = |layout: &Layout| self.stripe_bytes(layout, full_chunk_bytes);
-        let stored: Vec<u64> = self.stored(census, bookings).collect();
-        let dealt = stored.iter().zip(&self.baseline).map(|(bytes, base)| bytes.saturating_sub(*base));
-        let first = self.placement.deal(&dealt.collect::<Vec<_>>(), full_bytes(&self.layouts[0]) as u64);
+        let stored: Vec<u64> = self.stored(stats, reservations).collect();
+        let allocated = stored.iter().zip(&self.baseline).map(|(bytes, base)| bytes.saturating_sub(*base));
+        let first = self.placement.deal(&allocated.collect::<Vec<_>>(), full_bytes(&self.layouts[0]) as u64);
         let in_turn = |shape: usize| {
             let (turns, stripe_bytes) = (&self.turns[shape], full_bytes(&self.layouts[shape]) as u64);
             &turns[((stored[shape] + stripe_bytes / 2) / stripe_bytes) as usize % turns.len()]
@@ -93,10 +93,10 @@ impl Dealer {
         let mut choices = layouts
             .flat_map(|layout| [full_bytes(layout), layout.full_bytes(full_chunk_bytes)].map(|bytes| (layout, bytes)));
         let (layout, bytes) = choices.find(|(layout, bytes)| rooms.fit(&chunk_bytes(layout, *bytes)))?;
-        Some(bookings.book(layout, bytes))
+        Some(reservations.reserve_stripe(layout, bytes))
     }
 
-    fn stored(&self, census: &Census, bookings: &Bookings) -> impl Iterator<Item = u64> {
-        self.layouts.iter().map(|layout| census.shape_bytes(layout.shape) + bookings.shape_bytes(layout.shape))
+    fn stored(&self, stats: &StripeStats, reservations: &Reservations) -> impl Iterator<Item = u64> {
+        self.layouts.iter().map(|layout| stats.shape_bytes(layout.shape) + reservations.shape_bytes(layout.shape))
     }
 }

@@ -15,14 +15,14 @@ use super::past::{TREE_TABLES, past_key, serial_of};
 use super::{Extent, Transaction};
 use crate::error::IndexError;
 use crate::keys::{Key, decode, row};
-use crate::records::{Counter, Era, ExtentKey, InodeKey, InodeRecord, KeptTotalKey, RecodeKey, SnapshotRecord};
+use crate::records::{Counter, Era, ExtentKey, InodeKey, InodeRecord, PreallocatedTotalKey, RecodeKey, SnapshotRecord};
 use crate::rows::{row_bytes, successor};
 
 const ROWS_A_STEP: usize = 512;
 
 /// How far the way back to one snapshot is.
 #[derive(Clone, Default)]
-pub struct Rewind {
+pub struct RestoreCursor {
     /// The newest era when it began, which tells one restoring from another.
     under: Era,
     stage: Stage,
@@ -65,14 +65,14 @@ impl Transaction<'_> {
     }
 
     /// To be called once a snapshot has been taken of the tree as it is.
-    pub fn begin_rewind(&mut self, number: u32, snapshot: &SnapshotRecord) -> Result<(), IndexError> {
+    pub fn begin_restore(&mut self, number: u32, snapshot: &SnapshotRecord) -> Result<(), IndexError> {
         self.set_counter(Counter::Restoring, number.into());
         self.eras.restoring = Some(snapshot.era);
         self.set_counter(Counter::Files, snapshot.files);
         self.set_counter(Counter::JoiningQuota, snapshot.joining_quota);
-        self.delete_all::<KeptTotalKey>(None)?;
-        for (policy, bytes) in &snapshot.kept_totals {
-            self.put(&KeptTotalKey { policy: policy.clone().into() }, bytes);
+        self.delete_all::<PreallocatedTotalKey>(None)?;
+        for (policy, bytes) in &snapshot.preallocated_totals {
+            self.put(&PreallocatedTotalKey { policy: policy.clone().into() }, bytes);
         }
         Ok(())
     }
@@ -83,23 +83,23 @@ impl Transaction<'_> {
     }
 
     /// What the next step of a restore to `era` would add to the metadata; `None` after the last. Changes nothing.
-    pub fn measure_rewind(&mut self, era: Era, rewind: &mut Rewind) -> Result<Option<u64>, IndexError> {
+    pub fn measure_restore(&mut self, era: Era, cursor: &mut RestoreCursor) -> Result<Option<u64>, IndexError> {
         // As if the snapshot that keeps the present tree had been taken.
         (self.eras.latest, self.eras.restoring) = (self.last_serial()? + 1, Some(era));
-        rewind.under = self.eras.latest;
-        let is_last = matches!(rewind.stage, Stage::NewRows(place, _) if place == TREE_TABLES.len());
-        let step = (!is_last).then(|| self.rewind_some(rewind).and_then(|()| self.growth_bytes()));
+        cursor.under = self.eras.latest;
+        let is_last = matches!(cursor.stage, Stage::NewRows(place, _) if place == TREE_TABLES.len());
+        let step = (!is_last).then(|| self.restore_some(cursor).and_then(|()| self.growth_bytes()));
         self.undo();
         Ok(step.transpose()?.map(|bytes| bytes.max(0) as u64))
     }
 
-    pub fn rewind_some(&mut self, rewind: &mut Rewind) -> Result<(), IndexError> {
+    pub fn restore_some(&mut self, cursor: &mut RestoreCursor) -> Result<(), IndexError> {
         let Some(era) = self.eras.restoring else { return Ok(()) };
-        if rewind.under != self.eras.latest {
-            (rewind.under, rewind.stage) = (self.eras.latest, Stage::default());
+        if cursor.under != self.eras.latest {
+            (cursor.under, cursor.stage) = (self.eras.latest, Stage::default());
         }
-        let most_bytes = rewind.step_bytes.unwrap_or(usize::MAX);
-        rewind.stage = match rewind.stage {
+        let most_bytes = cursor.step_bytes.unwrap_or(usize::MAX);
+        cursor.stage = match cursor.stage {
             Stage::Start => Stage::NewData(ExtentKey { inode: Inode(era + 1), end: 0 }),
             Stage::NewData(ref start) => self.drop_new_data(start)?,
             Stage::OldData(inode, offset) => self.bring_back_data(era, inode, offset)?,
@@ -176,7 +176,7 @@ impl Transaction<'_> {
     /// A snapshot's data follows a file to another policy, and so may lie under one that the old file does not have.
     fn may_have_strays(&self, record: &InodeRecord) -> bool {
         let own = record.policy.as_ref().map_or(DEFAULT_POLICY, |choice| &choice.name);
-        record.data_bytes > 0 && self.census().layouts().any(|layout| layout.policy != own)
+        record.data_bytes > 0 && self.stats().layouts().any(|layout| layout.policy != own)
     }
 
     /// A file's old record under a new revision. A directory that has lived on keeps its own, and so its users.

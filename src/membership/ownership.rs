@@ -8,7 +8,7 @@ use futures::future::join_all;
 use mendfs_error::Error;
 use mendfs_node::{Absence, Backend, Link, NodeError, NodeId};
 
-use super::testimony::{Found, Testimony, read_view};
+use super::view_report::{Found, ViewReport, read_view};
 use super::{Members, Standing, View};
 
 impl Members {
@@ -16,7 +16,7 @@ impl Members {
     /// former owner has acknowledged is missed. Fails if that is more than the roster shows.
     ///
     /// A caller that `insists` is going to write whatever the standing is.
-    pub async fn take_possession(&self, insists: bool) -> Result<Standing, Error> {
+    pub async fn take_ownership(&self, insists: bool) -> Result<Standing, Error> {
         let roster = {
             // Under this lock, so that whoever comes online later is taken on its way in.
             let roster = self.roster.write();
@@ -25,15 +25,15 @@ impl Members {
         };
         let online: Vec<_> = roster.members().filter(|(_, link)| link.is_online()).collect();
         let heard = join_all(online.iter().map(|(_, link)| take_and_hear(link)).collect::<Vec<_>>()).await;
-        let (mut witnesses, mut testimonies, mut ahead) = (BTreeSet::<NodeId>::new(), Vec::new(), roster.ahead());
+        let (mut witnesses, mut reports, mut ahead) = (BTreeSet::<NodeId>::new(), Vec::new(), roster.ahead());
         for ((member, _), heard) in online.iter().zip(heard) {
             match heard {
-                Ok(testimony) => {
-                    match self.trust.judge(&roster.view, member, &testimony.view) {
+                Ok(report) => {
+                    match self.trust.judge(&roster.view, member, &report.view) {
                         Ok(is_witness) => witnesses.extend(is_witness.then_some(member.id)),
                         Err(_) => ahead.push(member.name.clone()),
                     }
-                    testimonies.push(testimony);
+                    reports.push(report);
                 }
                 Err(error) if matches!(*error, NodeError::InUse) => {
                     return Err(Error::InUse { name: member.name.clone() });
@@ -46,12 +46,12 @@ impl Members {
         }
         let standing = roster.view.standing(&witnesses);
         if standing == Standing::Current || insists {
-            self.trust.confirm(&testimonies)?;
+            self.trust.confirm(&reports)?;
         }
         // A proposal may have become the view on nodes that are away. With a majority here that was a dead end, and no
         // fork.
         if standing == Standing::Current || insists {
-            let proposals = self.trust.proposals(&roster.view, &testimonies);
+            let proposals = self.trust.proposals(&roster.view, &reports);
             let ids =
                 proposals.iter().flat_map(|proposal| proposal.lineage.ancestors.iter().chain([&proposal.lineage.id]));
             self.amend(|view| ids.for_each(|&id| view.lineage.adopt(id)));
@@ -120,8 +120,8 @@ impl Members {
     }
 }
 
-async fn take_and_hear(link: &Link) -> Result<Testimony, Arc<NodeError>> {
+async fn take_and_hear(link: &Link) -> Result<ViewReport, Arc<NodeError>> {
     link.own().await?;
-    let heard = link.ask(|backend, identity| async move { Testimony::of(&*backend, identity).await }).await?;
+    let heard = link.ask(|backend, identity| async move { ViewReport::of(&*backend, identity).await }).await?;
     heard.map_err(|_| NodeError::Gone.into())
 }

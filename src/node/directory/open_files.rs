@@ -21,7 +21,7 @@ const SURVEYS_KEPT: u32 = 60;
 static ALLOWANCE: LazyLock<Semaphore> =
     LazyLock::new(|| Semaphore::new(getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX).min(1 << 16) as usize / 4));
 
-struct Kept<File> {
+struct CachedFile<File> {
     home: Identity,
     file: Arc<File>,
     len: u64,
@@ -31,9 +31,9 @@ struct Kept<File> {
 
 /// A point in the order of the node's changes.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(super) struct Moment(u64);
+pub(super) struct ChangeCount(u64);
 
-pub(super) struct KeptFiles<File>(Mutex<(HashMap<String, Kept<File>>, Moment)>);
+pub(super) struct OpenFileCache<File>(Mutex<(HashMap<String, CachedFile<File>>, ChangeCount)>);
 
 pub(super) fn is_short_read(name: &ObjectName, ranges: &[Range<u64>]) -> bool {
     name.folder != Folder::Meta
@@ -42,9 +42,9 @@ pub(super) fn is_short_read(name: &ObjectName, ranges: &[Range<u64>]) -> bool {
             <= LONGEST_READ_BYTES
 }
 
-impl<File> KeptFiles<File> {
+impl<File> OpenFileCache<File> {
     pub(super) fn new() -> Self {
-        Self(Mutex::new((HashMap::new(), Moment::default())))
+        Self(Mutex::new((HashMap::new(), ChangeCount::default())))
     }
 
     /// The file and its length.
@@ -52,18 +52,18 @@ impl<File> KeptFiles<File> {
         self.0.lock().0.get(&name.file).filter(|kept| kept.home == home).map(|kept| (kept.file.clone(), kept.len))
     }
 
-    pub(super) fn now(&self) -> Moment {
+    pub(super) fn now(&self) -> ChangeCount {
         self.0.lock().1
     }
 
     /// Keeps a file, unless it may have been replaced since it was `opened`.
-    pub(super) fn keep(&self, home: Identity, name: &ObjectName, (file, len): (File, u64), opened: Moment) {
+    pub(super) fn keep(&self, home: Identity, name: &ObjectName, (file, len): (File, u64), opened: ChangeCount) {
         let (files, now) = &mut *self.0.lock();
         files.remove(&name.file);
         if *now == opened
             && let Ok(_allowed) = ALLOWANCE.try_acquire()
         {
-            files.insert(name.file.clone(), Kept { home, file: Arc::new(file), len, surveys: 0, _allowed });
+            files.insert(name.file.clone(), CachedFile { home, file: Arc::new(file), len, surveys: 0, _allowed });
         }
     }
 
@@ -78,7 +78,7 @@ impl<File> KeptFiles<File> {
 
     /// Closes the files that are old, or all of them if their node is no longer `present`.
     pub(super) fn note_survey(&self, present: Option<Identity>) {
-        let is_due = |_: &String, kept: &mut Kept<File>| {
+        let is_due = |_: &String, kept: &mut CachedFile<File>| {
             kept.surveys += 1;
             kept.surveys > SURVEYS_KEPT || Some(kept.home) != present
         };

@@ -3,19 +3,19 @@
 use tokio::task::JoinSet;
 
 /// Bounds the tasks when each is small.
-const MOST_FLIGHTS: usize = 32;
+const MOST_TASKS: usize = 32;
 
 /// Tasks under way, limited by their weight. Dropping this ends them.
-pub struct Flights<T> {
+pub struct BoundedTasks<T> {
     tasks: JoinSet<(u64, T)>,
     weight: u64,
     most_weight: u64,
     most_tasks: usize,
 }
 
-impl<T: Send + 'static> Flights<T> {
+impl<T: Send + 'static> BoundedTasks<T> {
     pub fn new(most_weight: u64) -> Self {
-        Self { tasks: JoinSet::new(), weight: 0, most_weight, most_tasks: MOST_FLIGHTS }
+        Self { tasks: JoinSet::new(), weight: 0, most_weight, most_tasks: MOST_TASKS }
     }
 
     pub fn widened(self, factor: usize) -> Self {
@@ -26,7 +26,7 @@ impl<T: Send + 'static> Flights<T> {
         self.tasks.len()
     }
 
-    pub fn launch(&mut self, weight: u64, task: impl Future<Output = T> + Send + 'static) {
+    pub fn start(&mut self, weight: u64, task: impl Future<Output = T> + Send + 'static) {
         self.weight += weight;
         self.tasks.spawn(async move { (weight, task.await) });
     }

@@ -88,9 +88,9 @@ async fn a_survey_shows_the_damaged_marker_that_a_read_has_found() {
     let files = switch.machine.lock().drives[0].files();
     files.iter().find(|(path, _)| path == "mendfs-node").unwrap().1.lock().bytes[30] ^= 8;
     // Another mount's look makes only the back end for reads forget the marker.
-    let onlooker = remote(switch);
-    onlooker.forget_marker();
-    onlooker.survey().await.unwrap();
+    let read_only = remote(switch);
+    read_only.forget_marker();
+    read_only.survey().await.unwrap();
     assert!(matches!(read_whole(&node, &chunk("a")).await, Err(NodeError::Gone)));
     assert_eq!(node.survey().await.unwrap().occupant, Occupant::Remains(OURS));
 }

@@ -11,7 +11,7 @@ use mendfs_membership::Member;
 use mendfs_node::{Link, Medium};
 use tokio::time::{Instant, sleep};
 
-use super::{Keeper, RETRY_AFTER};
+use super::{NodeReplacer, RETRY_AFTER};
 
 const LOOK_PERIOD: Duration = Duration::from_millis(500);
 
@@ -20,7 +20,7 @@ pub(super) fn last_medium(member: &Member, link: &Link) -> Medium {
     link.last_medium().unwrap_or(member.medium)
 }
 
-impl Keeper {
+impl NodeReplacer {
     /// Writes a view if some member has moved to another filesystem.
     pub(super) async fn record_media(&self) {
         let roster = self.store.roster();

@@ -11,7 +11,7 @@ use mendfs_base::text::chain;
 use mendfs_codes::Positions;
 use mendfs_error::Error;
 use mendfs_jobs::scheduler::{Base, Job, Scheduler, Turn};
-use mendfs_membership::{Member, Role, Roster, SURVEY_DEADLINE, Sighting};
+use mendfs_membership::{Member, NodeCheck, Role, Roster, SURVEY_DEADLINE};
 use mendfs_node::{Absence, Link, NodeId, Occupant};
 use mendfs_rebalance::check_dispensable;
 use mendfs_store::Store;
@@ -19,59 +19,59 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use self::media::last_medium;
-use crate::stocktaker::Stocktaker;
+use crate::inventory::Inventory;
 
 /// Losses that are this close in time are repaired together.
 const TOGETHER: Duration = Duration::from_secs(1);
-/// A place that is half deleted, or that has failed once, gets at least this long to settle.
-const SETTLING: Duration = Duration::from_secs(2);
+/// A place that is half deleted, or that has failed once, gets at least this long to stop changing.
+const DEBOUNCE: Duration = Duration::from_secs(2);
 const RETRY_AFTER: Duration = Duration::from_secs(10);
 
 struct Loss<'a> {
     member: &'a Member,
     away: Duration,
-    vacancy: Option<Sighting>,
-    is_settled: bool,
+    vacancy: Option<NodeCheck>,
+    is_stable: bool,
 }
 
 /// A member's place, if that is empty and on the filesystem that the member was on.
-fn vacancy(member: &Member, link: &Link, sighting: Option<Sighting>) -> Option<Sighting> {
+fn vacancy(member: &Member, link: &Link, last_check: Option<NodeCheck>) -> Option<NodeCheck> {
     let is_vacant = matches!(link.absence(), Some((_, Absence::Vacant)));
-    sighting.filter(|seen| is_vacant && seen.survey.medium.is(last_medium(member, link)))
+    last_check.filter(|seen| is_vacant && seen.survey.medium.is(last_medium(member, link)))
 }
 
-pub struct Keeper {
+pub struct NodeReplacer {
     store: Arc<Store>,
     scheduler: Arc<Scheduler>,
-    stocktaker: Arc<Stocktaker>,
+    inventory: Arc<Inventory>,
     /// When nothing could last be done for a member, and whether its place looked usable then.
     stalled: Mutex<BTreeMap<NodeId, (Instant, bool)>>,
     /// When a member's move to another filesystem last failed to be recorded.
     recording_failed: Mutex<Option<Instant>>,
 }
 
-impl Keeper {
-    pub fn new((store, scheduler): Base, stocktaker: Arc<Stocktaker>) -> Self {
-        Self { store, scheduler, stocktaker, stalled: Mutex::default(), recording_failed: Mutex::default() }
+impl NodeReplacer {
+    pub fn new((store, scheduler): Base, inventory: Arc<Inventory>) -> Self {
+        Self { store, scheduler, inventory, stalled: Mutex::default(), recording_failed: Mutex::default() }
     }
 
-    /// Deals with the members that have been away for too long, or at all if `forced`, and takes stock.
-    pub async fn keep(&self, forced: bool) -> Result<(), Error> {
+    /// Deals with the members that have been away for too long, or at all if `forced`, and takes inventory.
+    pub async fn check_members(&self, forced: bool) -> Result<(), Error> {
         self.record_media().await;
-        // The wait for a turn, and the stock-taking, may last for hours.
+        // The wait for a turn, and the inventory, may last for hours.
         tokio::select! {
             biased;
-            kept = self.keep_in_turn(forced) => kept,
+            kept = self.check_in_turn(forced) => kept,
             never = self.keep_recording_media() => match never {},
         }
     }
 
-    async fn keep_in_turn(&self, forced: bool) -> Result<(), Error> {
+    async fn check_in_turn(&self, forced: bool) -> Result<(), Error> {
         let store = &self.store;
-        let turn = self.scheduler.turn(Job::Keep).await;
+        let turn = self.scheduler.turn(Job::Members).await;
         let may_replace = matches!(store.members.check_writable(), Ok(()) | Err(Error::Minority(_)));
         let replaced = if may_replace { self.replace_lost(&turn, forced).await } else { Ok(()) };
-        self.stocktaker.take_in(&turn, forced).await?;
+        self.inventory.take_in(&turn, forced).await?;
         let replaced = replaced.and(self.take_back_members().await);
         drop(turn);
         self.scheduler.repair_wanted.notify_one();
@@ -100,17 +100,17 @@ impl Keeper {
         if losses.is_empty() {
             return if forced { self.store.epoch.give_up_majority().await } else { Ok(()) };
         }
-        self.stocktaker.take_in(turn, false).await?;
-        let (mut homeless, are_needed) = (Vec::new(), self.needs_the_absent(&roster));
+        self.inventory.take_in(turn, false).await?;
+        let (mut displaced, are_needed) = (Vec::new(), self.needs_the_absent(&roster));
         for loss in &losses {
             self.stalled.lock().insert(loss.member.id, (Instant::now(), loss.vacancy.is_some()));
             if self.rebuild_in_place(loss.member, loss.vacancy.clone()).await {
                 self.stalled.lock().remove(&loss.member.id);
             } else if loss.member.role == Role::Active && !are_needed {
-                homeless.push(loss.member);
+                displaced.push(loss.member);
             }
         }
-        self.store.members.look(SURVEY_DEADLINE, true).await;
+        self.store.members.check_nodes(SURVEY_DEADLINE, true).await;
         // A minority may rebuild the others in place. To give them up it needs an operator's word.
         if forced {
             self.store.epoch.give_up_majority().await?;
@@ -119,7 +119,7 @@ impl Keeper {
             return Ok(());
         }
         let mut unreplaced = Vec::new();
-        for member in homeless.into_iter().filter(|member| !roster.link(member.id).is_online()) {
+        for member in displaced.into_iter().filter(|member| !roster.link(member.id).is_online()) {
             if !self.replace_by_spare(member).await? {
                 unreplaced.push(member.id);
             }
@@ -140,7 +140,7 @@ impl Keeper {
 
     /// Whether some stripe can be decoded only when absent members return. Giving one up would make that loss final.
     fn needs_the_absent(&self, roster: &Roster) -> bool {
-        self.store.read().census().classes().any(|(layout, bad, _)| {
+        self.store.read().stats().classes().any(|(layout, bad, _)| {
             let (all, online) = (Positions::all(layout.nodes.len()), roster.online(&layout.nodes));
             !layout.code.decodable(roster.readable(&layout.nodes, bad)) && layout.code.decodable(all - (bad & online))
         })
@@ -148,19 +148,19 @@ impl Keeper {
 
     /// Rewrites the markers that are damaged on nodes which are otherwise whole. Returns their names.
     pub async fn mend_markers(&self) -> Vec<String> {
-        let (members, _keeping) = (&self.store.members, self.scheduler.turn(Job::Keep).await);
-        members.look(SURVEY_DEADLINE, true).await;
+        let (members, _turn) = (&self.store.members, self.scheduler.turn(Job::Members).await);
+        members.check_nodes(SURVEY_DEADLINE, true).await;
         let (roster, mut mended) = (self.store.roster(), Vec::new());
         for (member, link) in
             roster.members().filter(|(member, _)| !member.has_left() && self.store.members.is_writable())
         {
-            if let Some(Sighting { survey, backend, .. }) = members.sighting(member.id)
+            if let Some(NodeCheck { survey, backend, .. }) = members.last_check(member.id)
                 && survey.occupant == Occupant::Remains(link.identity)
                 && survey.medium.is(last_medium(member, link))
                 && members.claim(member.id, survey, backend).await.is_ok()
             {
                 mended.push(member.name.clone());
-                members.look(SURVEY_DEADLINE, true).await;
+                members.check_nodes(SURVEY_DEADLINE, true).await;
             }
         }
         mended
@@ -170,14 +170,15 @@ impl Keeper {
     fn due_losses<'a>(&self, roster: &'a Roster, forced: bool) -> Vec<Loss<'a>> {
         let members = roster.members().filter(|(member, _)| matches!(member.role, Role::Active | Role::Spare));
         let losses = members.filter_map(|(member, link)| {
-            let ((since, why), sighting) = (link.absence()?, self.store.members.sighting(member.id));
+            let ((since, why), last_check) = (link.absence()?, self.store.members.last_check(member.id));
             // One that has gone on without this process is no loss, and this process has no say over it.
             if matches!(why, Absence::Ahead) {
                 return None;
             }
-            let is_bare = sighting.as_ref().is_some_and(|seen| seen.steady && seen.survey.occupant == Occupant::Vacant);
-            let vacancy = vacancy(member, link, sighting);
-            Some(Loss { member, away: since.elapsed(), vacancy, is_settled: is_bare || since.elapsed() >= SETTLING })
+            let is_bare =
+                last_check.as_ref().is_some_and(|seen| seen.steady && seen.survey.occupant == Occupant::Vacant);
+            let vacancy = vacancy(member, link, last_check);
+            Some(Loss { member, away: since.elapsed(), vacancy, is_stable: is_bare || since.elapsed() >= DEBOUNCE })
         });
         let mut losses: Vec<Loss> = losses.collect();
         if forced {
@@ -192,16 +193,16 @@ impl Keeper {
             0
         };
         losses.truncate(due);
-        // One place that never settles must not hold up the others for ever.
-        if losses.iter().any(|loss| !loss.is_settled) && losses[0].away < wait + 2 * SETTLING {
+        // One place that keeps changing must not hold up the others for ever.
+        if losses.iter().any(|loss| !loss.is_stable) && losses[0].away < wait + 2 * DEBOUNCE {
             losses.clear();
         }
-        losses.retain(|loss| loss.is_settled);
+        losses.retain(|loss| loss.is_stable);
         losses
     }
 
-    async fn rebuild_in_place(&self, member: &Member, vacancy: Option<Sighting>) -> bool {
-        let Some(Sighting { survey, backend, .. }) = vacancy else { return false };
+    async fn rebuild_in_place(&self, member: &Member, vacancy: Option<NodeCheck>) -> bool {
+        let Some(NodeCheck { survey, backend, .. }) = vacancy else { return false };
         let claimed = self.store.members.claim(member.id, survey, backend).await;
         match &claimed {
             Ok(()) => tracing::info!("rebuilding node {:?} in place", member.name),
@@ -213,10 +214,14 @@ impl Keeper {
     /// Hands a member's chunks to the cheapest spare that can hold them. Returns whether there was one.
     async fn replace_by_spare(&self, lost: &Member) -> Result<bool, Error> {
         let roster = self.store.roster();
-        let needed_bytes = roster.placed(self.store.read().census(), |_| true).on(lost.id);
+        let needed_bytes = roster.placed(self.store.read().stats(), |_| true).on(lost.id);
         let has_room = |spare: &Member| {
-            let free =
-                self.store.members.sighting(spare.id).and_then(|seen| seen.survey.space).map(|space| space.free_bytes);
+            let free = self
+                .store
+                .members
+                .last_check(spare.id)
+                .and_then(|seen| seen.survey.space)
+                .map(|space| space.free_bytes);
             free.into_iter().chain(self.store.space.capacity(&roster, spare.id)).all(|room| room >= needed_bytes)
         };
         // Where racks may be lost, a spare must not add to what another rack holds.
@@ -242,27 +247,27 @@ impl Keeper {
             (spare.role, spare.stands_for) = (Role::Active, Some(stands_for));
         });
         let replaced = replaced.await;
-        self.store.doubts.want_stock_if(true);
+        self.store.recheck.want_inventory_if(true);
         replaced.map(|()| true)
     }
 
     /// Declares the absent half of the members gone, if that is what keeps the pool read-only.
     pub async fn take_over(&self) -> Result<(), Error> {
-        let _keeping = self.scheduler.turn(Job::Keep).await;
+        let _turn = self.scheduler.turn(Job::Members).await;
         self.store.epoch.take_over().await
     }
 
     /// Makes the place of the node called `name` a member again, whatever filesystem it is on now.
     pub async fn adopt(&self, name: &str) -> Result<(), Error> {
-        let (store, _keeping) = (&self.store, self.scheduler.turn(Job::Keep).await);
-        store.members.look(SURVEY_DEADLINE, true).await;
+        let (store, _turn) = (&self.store, self.scheduler.turn(Job::Members).await);
+        store.members.check_nodes(SURVEY_DEADLINE, true).await;
         let roster = store.roster();
         let (entry, member) = roster.named(name)?;
         if !store.members.is_writable() {
             return Err(Error::ReadOnly);
         }
         let node_error = |source| Error::Node { name: name.to_owned(), source };
-        let (survey, backend) = match store.members.sighting(member.id) {
+        let (survey, backend) = match store.members.last_check(member.id) {
             Some(seen) => (seen.survey, seen.backend),
             None => store.members.survey_entry(entry).await.map_err(node_error)?,
         };
@@ -286,7 +291,7 @@ impl Keeper {
             store.log.change_view(move |view| view.member_mut(node).rejoin()).await?;
         }
         store.members.claim(node, survey, backend).await.map_err(node_error)?;
-        store.members.look(SURVEY_DEADLINE, true).await;
+        store.members.check_nodes(SURVEY_DEADLINE, true).await;
         // The view records the filesystem that the member is on now.
         if store.can_write() { store.log.change_view(|_| {}).await } else { Ok(()) }
     }

@@ -5,9 +5,9 @@ use mendfs_jobs::scheduler::Job;
 use mendfs_membership::{Member, Role, SURVEY_DEADLINE, View};
 use mendfs_node::{Absence, NodeId};
 
-use super::{Keeper, vacancy};
+use super::{NodeReplacer, vacancy};
 
-impl Keeper {
+impl NodeReplacer {
     /// One whose data was being re-encoded is active again. One that a spare replaced becomes a spare, but only when
     /// that spare has all its chunks: until then it is still read.
     pub(super) async fn take_back_members(&self) -> Result<(), Error> {
@@ -45,22 +45,22 @@ impl Keeper {
             }
         };
         store.log.change_view(take_back).await?;
-        store.members.look(SURVEY_DEADLINE, true).await;
+        store.members.check_nodes(SURVEY_DEADLINE, true).await;
         Ok(())
     }
 
     /// Takes back the members that were given up, still have data to hand on, and could now be rebuilt in place.
     /// Returns whether there were any.
     pub async fn take_back_emptied(&self) -> Result<bool, Error> {
-        let (members, turn) = (&self.store.members, self.scheduler.turn(Job::Keep).await);
+        let (members, turn) = (&self.store.members, self.scheduler.turn(Job::Members).await);
         let (roster, mut has_claimed) = (self.store.roster(), false);
         for (member, link) in roster.members().filter(|(member, _)| member.given_up && member.role == Role::Draining) {
-            let place = vacancy(member, link, members.sighting(member.id)).filter(|seen| seen.steady);
+            let place = vacancy(member, link, members.last_check(member.id)).filter(|seen| seen.steady);
             has_claimed |= self.store.can_write() && self.rebuild_in_place(member, place).await;
         }
         if has_claimed {
-            members.look(SURVEY_DEADLINE, true).await;
-            self.stocktaker.take_in(&turn, false).await?;
+            members.check_nodes(SURVEY_DEADLINE, true).await;
+            self.inventory.take_in(&turn, false).await?;
             self.take_back_members().await?;
         }
         Ok(has_claimed)
@@ -68,8 +68,8 @@ impl Keeper {
 
     fn is_rebuilt(&self, node: NodeId) -> bool {
         let roster = self.store.roster();
-        let is_known = roster.link(node).is_online() && self.stocktaker.is_current();
-        let has_all = is_known && roster.owed(self.store.read().census()).on(node) == 0;
+        let is_known = roster.link(node).is_online() && self.inventory.is_current();
+        let has_all = is_known && roster.owed(self.store.read().stats()).on(node) == 0;
         has_all || roster.member(node).has_left()
     }
 }

@@ -9,7 +9,7 @@ use mendfs_codes::Positions;
 use mendfs_membership::{Role, Roster};
 use mendfs_node::{NodeBytes, NodeId};
 use mendfs_planner::plan::racks_tolerated;
-use mendfs_store::{Purpose, Reservation, Store};
+use mendfs_store::{ChunkReservation, Purpose, Store};
 use mendfs_stripe::{Layout, Stripe};
 use parking_lot::Mutex;
 
@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 const SAMPLE_BYTES: u64 = 1 << 40;
 
 /// The positions whose holder has been given up and is away, if any member outside the layout could take them.
-pub(super) fn homeless(roster: &Roster, layout: &Layout) -> Positions {
+pub(super) fn displaced(roster: &Roster, layout: &Layout) -> Positions {
     let holder = |position: usize| roster.holder(layout.nodes[position]);
     let away = Positions::all(layout.nodes.len()) - roster.online(&layout.nodes);
     let lost: Positions = away.iter().filter(|&at| roster.member(holder(at)).role == Role::Draining).collect();
@@ -27,28 +27,28 @@ pub(super) fn homeless(roster: &Roster, layout: &Layout) -> Positions {
 }
 
 /// Where a stripe's chunks are to lie, with room for those that move.
-pub(super) struct Resettlement {
+pub(super) struct Reassignment {
     pub nodes: Vec<NodeId>,
     pub moved: Positions,
-    pub room: Reservation,
+    pub room: ChunkReservation,
 }
 
 /// Shares out the chunks of one pass.
-pub(super) struct Homes {
+pub(super) struct NewcomerPicker {
     store: Arc<Store>,
     given: Mutex<NodeBytes>,
     /// For each policy, what its placement would put on each node.
     shares: tokio::sync::Mutex<BTreeMap<String, Arc<NodeBytes>>>,
 }
 
-impl Homes {
+impl NewcomerPicker {
     pub(super) fn new(store: Arc<Store>) -> Self {
         Self { store, given: Mutex::default(), shares: Default::default() }
     }
 
-    /// `None` unless each homeless chunk has a node that its policy uses, with room, in a rack that will do.
-    pub(super) async fn find(&self, roster: &Roster, stripe: &Stripe) -> Option<Resettlement> {
-        let (layout, moved) = (&stripe.layout, homeless(roster, &stripe.layout));
+    /// `None` unless each displaced chunk has a node that its policy uses, with room, in a rack that will do.
+    pub(super) async fn find(&self, roster: &Roster, stripe: &Stripe) -> Option<Reassignment> {
+        let (layout, moved) = (&stripe.layout, displaced(roster, &stripe.layout));
         if moved.is_empty() {
             return None;
         }
@@ -58,8 +58,8 @@ impl Homes {
             |nodes: &[NodeId]| racks_tolerated(&roster.racks_of(nodes, all), all, |left| layout.code.margin(left));
         let least_racks = if roster.promised.racks == 0 { 0 } else { racks(&layout.nodes).min(roster.promised.racks) };
 
-        let change = self.store.books.begin();
-        let rooms = self.store.space.rooms(change.census(), roster, Purpose::Move, &NodeBytes::default());
+        let change = self.store.metadata.begin();
+        let rooms = self.store.space.rooms(change.stats(), roster, Purpose::Move, &NodeBytes::default());
         let (mut given, mut nodes, mut wanted) = (self.given.lock(), layout.nodes.clone(), NodeBytes::default());
         for position in moved.iter() {
             let bytes = stripe.geometry(position).file_bytes();
@@ -79,15 +79,17 @@ impl Homes {
             wanted.add(home, bytes);
         }
         wanted.iter().for_each(|(node, bytes)| given.add(node, bytes));
-        Some(Resettlement { nodes, moved, room: self.store.space.reserve_chunks(&change, wanted) })
+        Some(Reassignment { nodes, moved, room: self.store.space.reserve_chunks(&change, wanted) })
     }
 
     async fn shares(&self, policy: &str) -> Arc<NodeBytes> {
         let mut known = self.shares.lock().await;
         if !known.contains_key(policy) {
-            let dealer = self.store.space.dealer(policy, Purpose::Reclaim).await;
-            known
-                .insert(policy.to_owned(), dealer.map(|dealer| dealer.spread(SAMPLE_BYTES)).unwrap_or_default().into());
+            let allocator = self.store.space.allocator(policy, Purpose::Reclaim).await;
+            known.insert(
+                policy.to_owned(),
+                allocator.map(|allocator| allocator.spread(SAMPLE_BYTES)).unwrap_or_default().into(),
+            );
         }
         known[policy].clone()
     }

@@ -46,13 +46,13 @@ struct Population {
 }
 
 #[derive(Default)]
-pub struct Census {
+pub struct StripeStats {
     populations: BTreeMap<LayoutId, Population>,
     /// Data bytes by [`Layout::shape`].
     shapes: BTreeMap<LayoutId, u64>,
 }
 
-impl Census {
+impl StripeStats {
     pub fn layout(&self, id: LayoutId) -> Option<&Arc<Layout>> {
         self.populations.get(&id).map(|population| &population.layout)
     }

@@ -1,4 +1,4 @@
-//! How many stripes are repaired at once beside files in use: more and more, until a reader is delayed.
+//! The repair throttle. How many stripes are repaired at once beside files in use: more and more, until a reader is delayed.
 
 use std::time::Duration;
 
@@ -10,13 +10,13 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 /// The longest before a stripe that would not survive another loss.
 const SHORT_PAUSE: Duration = Duration::from_millis(10);
 
-pub(super) struct Courtesy<'a> {
+pub(super) struct RepairThrottle<'a> {
     scheduler: &'a Scheduler,
     waits: &'a Waits,
     width: usize,
 }
 
-impl<'a> Courtesy<'a> {
+impl<'a> RepairThrottle<'a> {
     pub(super) fn new(scheduler: &'a Scheduler, waits: &'a Waits) -> Self {
         Self { scheduler, waits, width: 1 }
     }

@@ -1,7 +1,7 @@
-//! Letting callers that sync in a loop share one commit.
+//! Group commit: letting callers that sync in a loop share one commit.
 //!
-//! Left alone they fall into two crowds, each of which arrives during the other's commit and waits out both. So a
-//! commit that follows a crowded one waits for as many callers as that one had in and behind it.
+//! Left alone they fall into two groups, each of which arrives during the other's commit and waits out both. So a
+//! commit that follows a shared one waits for as many callers as that one had in and behind it.
 
 use std::time::Duration;
 
@@ -10,11 +10,11 @@ use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
 /// Two callers may meet by chance.
-const LEAST_CROWD: u64 = 3;
+const LEAST_GROUP: u64 = 3;
 /// The wait ends this long after the last commit, or sooner if that took less.
 const LONGEST_WAIT: Duration = Duration::from_millis(10);
 
-pub(super) struct Company {
+pub(super) struct GroupCommit {
     arrivals: watch::Sender<u64>,
     last: Mutex<LastCommit>,
 }
@@ -27,7 +27,7 @@ struct LastCommit {
     awaited: Option<(u64, Instant)>,
 }
 
-impl Company {
+impl GroupCommit {
     pub(super) fn new() -> Self {
         Self { arrivals: watch::Sender::new(0), last: Mutex::default() }
     }
@@ -45,10 +45,10 @@ impl Company {
         }
         let (served, began) = (*self.arrivals.borrow(), Instant::now());
         let outcome = commit.await;
-        let (crowd, deadline) =
+        let (group, deadline) =
             (*self.arrivals.borrow() - last.served, Instant::now() + began.elapsed().min(LONGEST_WAIT));
         *self.last.lock() =
-            LastCommit { served, awaited: (crowd >= LEAST_CROWD).then_some((served + crowd, deadline)) };
+            LastCommit { served, awaited: (group >= LEAST_GROUP).then_some((served + group, deadline)) };
         outcome
     }
 }
@@ -63,16 +63,16 @@ mod tests {
 
     /// How long a commit waits, after one that so many came to, if so many more come at once.
     async fn wait(before: u64, now: u64) -> Duration {
-        let company = Company::new();
-        (0..before).for_each(|_| company.arrive());
-        company.gather_for(sleep(COMMIT)).await;
-        (0..now).for_each(|_| company.arrive());
+        let group_commit = GroupCommit::new();
+        (0..before).for_each(|_| group_commit.arrive());
+        group_commit.gather_for(sleep(COMMIT)).await;
+        (0..now).for_each(|_| group_commit.arrive());
         let began = Instant::now();
-        company.gather_for(async { began.elapsed() }).await
+        group_commit.gather_for(async { began.elapsed() }).await
     }
 
     #[tokio::test(start_paused = true)]
-    async fn only_a_crowd_is_waited_for_and_no_longer_than_a_commit_takes() {
+    async fn only_a_group_is_waited_for_and_no_longer_than_a_commit_takes() {
         assert_eq!([wait(1, 1).await, wait(2, 1).await, wait(8, 8).await], [Duration::ZERO; 3]);
         assert_eq!(wait(8, 7).await, COMMIT);
     }

@@ -1,4 +1,4 @@
-//! A back end that can only look. It takes no lock either, since a bucket's lock is an object.
+//! A read-only back end. It takes no lock either, since a bucket's lock is an object.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -9,10 +9,10 @@ use bytes::Bytes;
 
 use super::backend::{Backend, Folder, Identity, Medium, NodeError, ObjectName, Survey};
 
-pub struct Onlooker(pub Arc<dyn Backend>);
+pub struct ReadOnlyBackend(pub Arc<dyn Backend>);
 
 #[async_trait]
-impl Backend for Onlooker {
+impl Backend for ReadOnlyBackend {
     async fn prepare(&self) {
         self.0.prepare().await;
     }
@@ -52,18 +52,18 @@ impl Backend for Onlooker {
     }
 
     async fn claim(&self, _: Identity, _: Medium) -> Result<(), NodeError> {
-        Err(NodeError::OnlyLooking)
+        Err(NodeError::ReadOnlyBackend)
     }
 
     async fn put(&self, _: Identity, _: &ObjectName, _: Vec<Bytes>) -> Result<(), NodeError> {
-        Err(NodeError::OnlyLooking)
+        Err(NodeError::ReadOnlyBackend)
     }
 
     async fn append(&self, _: Identity, _: &ObjectName, _: u64, _: Bytes) -> Result<(), NodeError> {
-        Err(NodeError::OnlyLooking)
+        Err(NodeError::ReadOnlyBackend)
     }
 
     async fn remove(&self, _: Identity, _: &[ObjectName]) -> Result<(), NodeError> {
-        Err(NodeError::OnlyLooking)
+        Err(NodeError::ReadOnlyBackend)
     }
 }

@@ -1,4 +1,4 @@
-//! How often each inode has been handed out and not yet forgotten. A file with no name lives while that is above zero.
+//! Inode reference counts. A file with no name lives while its count is above zero.
 
 use std::collections::HashMap;
 use std::sync::atomic::AtomicBool;
@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 /// Inodes come in runs, so counts are kept in pages: a million files take a few megabytes.
 const PAGE_INODES: u64 = 32;
 
-pub struct Holds {
+pub struct InodeRefs {
     pages: Mutex<HashMap<u64, Box<[u32; PAGE_INODES as usize]>>>,
     /// Whether some orphan may be held by nobody.
     has_loose_orphans: AtomicBool,
@@ -20,7 +20,7 @@ fn place(inode: Inode) -> (u64, usize) {
     (inode.0 / PAGE_INODES, (inode.0 % PAGE_INODES) as usize)
 }
 
-impl Holds {
+impl InodeRefs {
     pub(super) fn new() -> Self {
         Self { pages: Mutex::default(), has_loose_orphans: true.into() }
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use mendfs_codes::{Positions, Repair};
 use mendfs_store::Store;
-use mendfs_stripe::{Hop, Setback, Stripe};
+use mendfs_stripe::{DelegationError, Hop, Stripe};
 use parking_lot::Mutex;
 use tokio::sync::SemaphorePermit;
 use tokio::time::Instant;
@@ -28,14 +28,14 @@ impl Delivery {
     }
 }
 
-pub(super) struct Courier {
+pub(super) struct RepairRouter {
     store: Arc<Store>,
     rates: Arc<Rates>,
     /// When each was last found cut.
     cuts: Mutex<BTreeMap<Hop, Instant>>,
 }
 
-impl Courier {
+impl RepairRouter {
     pub(super) fn new(store: Arc<Store>, rates: Arc<Rates>) -> Self {
         Self { store, rates, cuts: Mutex::default() }
     }
@@ -59,13 +59,13 @@ impl Courier {
                 uses.into_iter().for_each(|(hop, bytes, busy)| self.rates.note(hop, bytes, busy));
                 return Some(Delivery { stored: lost, is_relayed: false });
             }
-            Err(Setback::BadHelper) => return None,
-            Err(Setback::Failed(cuts)) => {
+            Err(DelegationError::BadHelper) => return None,
+            Err(DelegationError::Failed(cuts)) => {
                 // A newcomer may yet store a chunk that nobody has heard of.
-                self.store.doubts.want_stock_if(true);
+                self.store.recheck.want_inventory_if(true);
                 self.cuts.lock().extend(cuts.into_iter().map(|hop| (hop, Instant::now())));
             }
-            Err(Setback::Unfit) => {}
+            Err(DelegationError::Unfit) => {}
         }
         if (lost & stripe.online()).is_empty() {
             return None;

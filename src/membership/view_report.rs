@@ -24,13 +24,13 @@ impl Found {
     }
 }
 
-pub(super) struct Testimony {
+pub(super) struct ViewReport {
     pub marker: NodeId,
     pub view: Found,
     pub proposal: Found,
 }
 
-impl Testimony {
+impl ViewReport {
     pub(super) async fn of(backend: &dyn Backend, identity: Identity) -> Result<Result<Self, FormatError>, NodeError> {
         let view = read_view(backend, identity, &View::name()).await?;
         let proposal = read_view(backend, identity, &View::proposal_name()).await?;
@@ -44,8 +44,8 @@ impl Testimony {
 }
 
 /// Whether more than one place holds this very view, as current or as proposed.
-pub(super) fn is_seconded(view: &View, testimonies: &[Testimony]) -> bool {
-    testimonies.iter().filter(|heard| heard.view.is(view) || heard.proposal.is(view)).count() > 1
+pub(super) fn is_seconded(view: &View, reports: &[ViewReport]) -> bool {
+    reports.iter().filter(|heard| heard.view.is(view) || heard.proposal.is(view)).count() > 1
 }
 
 /// The inner error is that of a later format.

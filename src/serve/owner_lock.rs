@@ -17,24 +17,24 @@ use tokio::sync::RwLock;
 pub type Open = Box<dyn Fn() -> Arc<dyn Backend> + Send + Sync>;
 
 #[derive(Clone)]
-struct Tenant {
+struct LockHolder {
     token: Token,
     caller: Caller,
     backend: Arc<dyn Backend>,
     epoch: Option<u64>,
 }
 
-pub(super) struct Tenancy {
+pub(super) struct OwnerLock {
     open: Open,
-    tenant: Mutex<Option<Tenant>>,
+    holder: Mutex<Option<LockHolder>>,
     /// The last epoch. Each change holds it for reading.
     last_epoch: Arc<RwLock<u64>>,
 }
 
-impl Tenancy {
+impl OwnerLock {
     /// Epochs count on from `start`, which must be unlike that of an earlier process.
     pub(super) fn new(open: Open, start: u64) -> Self {
-        Self { open, tenant: Mutex::default(), last_epoch: Arc::new(start.into()) }
+        Self { open, holder: Mutex::default(), last_epoch: Arc::new(start.into()) }
     }
 
     /// The back end that `token` has locked, if any. Fails if somebody else has the node.
@@ -42,13 +42,13 @@ impl Tenancy {
     /// A connection that the tenant has given up may live on here for a while. So the lock passes to a later one, and
     /// neither the end of the earlier one nor a request that it still delivers takes the node away.
     pub(super) fn held_by(&self, token: Token, caller: Caller) -> Result<Option<Arc<dyn Backend>>, NodeError> {
-        match &mut *self.tenant.lock() {
+        match &mut *self.holder.lock() {
             None => Ok(None),
-            Some(tenant) if tenant.token != token => Err(NodeError::InUse),
-            Some(tenant) if tenant.caller > caller => Err(NodeError::Fenced),
-            Some(tenant) => {
-                tenant.caller = caller;
-                Ok(Some(tenant.backend.clone()))
+            Some(holder) if holder.token != token => Err(NodeError::InUse),
+            Some(holder) if holder.caller > caller => Err(NodeError::Fenced),
+            Some(holder) => {
+                holder.caller = caller;
+                Ok(Some(holder.backend.clone()))
             }
         }
     }
@@ -58,7 +58,7 @@ impl Tenancy {
         let _no_change_is_under_way = self.last_epoch.write().await;
         let backend = self.held_by(token, caller)?.unwrap_or_else(&self.open);
         backend.lock(home).await?;
-        *self.tenant.lock() = Some(Tenant { token, caller, backend, epoch: None });
+        *self.holder.lock() = Some(LockHolder { token, caller, backend, epoch: None });
         Ok(())
     }
 
@@ -70,7 +70,7 @@ impl Tenancy {
             Ok(()) | Err(NodeError::Full(_)) => *last_epoch += 1,
             Err(error) => return Err(error),
         }
-        self.tenant.lock().as_mut().ok_or(NodeError::Fenced)?.epoch = Some(*last_epoch);
+        self.holder.lock().as_mut().ok_or(NodeError::Fenced)?.epoch = Some(*last_epoch);
         Ok(*last_epoch)
     }
 
@@ -81,21 +81,21 @@ impl Tenancy {
         make: impl FnOnce(Arc<dyn Backend>) -> F,
     ) -> Result<(), NodeError> {
         let under_way = self.last_epoch.clone().read_owned().await;
-        let tenant = self.tenant.lock().clone().filter(|tenant| tenant.epoch == Some(epoch));
-        let change = make(tenant.ok_or(NodeError::Fenced)?.backend);
+        let holder = self.holder.lock().clone().filter(|holder| holder.epoch == Some(epoch));
+        let change = make(holder.ok_or(NodeError::Fenced)?.backend);
         joined(tokio::spawn(async move { (change.await, drop(under_way)).0 })).await
     }
 
     /// The back end through which changes are made.
     pub(super) fn backend(&self) -> Option<Arc<dyn Backend>> {
-        self.tenant.lock().as_ref().map(|tenant| tenant.backend.clone())
+        self.holder.lock().as_ref().map(|holder| holder.backend.clone())
     }
 
     pub(super) fn unlock(&self, token: Token) {
-        self.tenant.lock().take_if(|tenant| tenant.token == token);
+        self.holder.lock().take_if(|holder| holder.token == token);
     }
 
     pub(super) fn hang_up(&self, caller: Caller) {
-        self.tenant.lock().take_if(|tenant| tenant.caller == caller);
+        self.holder.lock().take_if(|holder| holder.caller == caller);
     }
 }

@@ -1,4 +1,4 @@
-//! Taking stock: comparing what each node holds with what the records say that it should.
+//! Taking inventory: comparing what each node holds with what the records say that it should.
 //!
 //! Only names and lengths are looked at. What is missing is marked bad, and what no record names
 //! becomes garbage.
@@ -19,17 +19,17 @@ use mendfs_stripe::{ChunkId, StripeId, StripeRecord};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-/// A stock-taking that lasts longer than this is repeated on request only after a rest.
+/// An inventory that lasts longer than this is repeated on request only after a rest.
 const QUICK: Duration = Duration::from_secs(1);
 const REST_FACTOR: u32 = 20;
 const RETRY_AFTER: Duration = Duration::from_secs(5);
-/// Whatever has deleted chunks may still be at it, as a slow `rm -rf` is. So after a loss, stock is taken again at
+/// Whatever has deleted chunks may still be at it, as a slow `rm -rf` is. So after a loss, inventory is taken again at
 /// pauses that double up to this, for as long as they find nothing.
 const LAST_FOLLOW_UP: Duration = Duration::from_secs(64);
 const FIRST_FOLLOW_UP: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Default)]
-struct Stock {
+struct State {
     /// The count of admissions when it was last taken in full, or when the pool was opened.
     known_admissions: u64,
     /// The same, unless it has yet to be taken, or that was cut short.
@@ -45,49 +45,49 @@ struct Stock {
 }
 
 /// The length of each chunk in one folder of one node.
-type Shelf = BTreeMap<ChunkId, u64>;
+type Listing = BTreeMap<ChunkId, u64>;
 
-pub struct Stocktaker {
+pub struct Inventory {
     store: Arc<Store>,
     scheduler: Arc<Scheduler>,
-    stock: Mutex<Stock>,
+    state: Mutex<State>,
 }
 
-impl Stocktaker {
+impl Inventory {
     pub fn new((store, scheduler): Base) -> Self {
-        let stock = Stock { known_admissions: store.members.admissions(), ..Stock::default() }.into();
-        Self { store, scheduler, stock }
+        let state = State { known_admissions: store.members.admissions(), ..State::default() }.into();
+        Self { store, scheduler, state }
     }
 
     /// Whether a node has come online, and it is not yet known what it holds.
     pub fn is_awaited(&self) -> bool {
-        self.stock.lock().known_admissions != self.store.members.admissions()
+        self.state.lock().known_admissions != self.store.members.admissions()
     }
 
     /// Whether the records say what each member that is online lacks.
     pub fn is_current(&self) -> bool {
-        let stock = *self.stock.lock();
-        stock.is_complete
-            && stock.admissions == Some(self.store.members.admissions())
-            && !self.store.doubts.is_stock_due()
+        let state = *self.state.lock();
+        state.is_complete
+            && state.admissions == Some(self.store.members.admissions())
+            && !self.store.recheck.is_inventory_due()
     }
 
-    /// Takes stock if nodes or chunks may have changed, or if it is `asked` for.
+    /// Takes inventory if nodes or chunks may have changed, or if it is `asked` for.
     pub async fn take(&self, asked: bool) -> Result<(), Error> {
-        self.take_in(&self.scheduler.turn(Job::Keep).await, asked).await
+        self.take_in(&self.scheduler.turn(Job::Members).await, asked).await
     }
 
-    pub async fn take_in(&self, _keeping: &Turn<'_>, asked: bool) -> Result<(), Error> {
-        let stock = *self.stock.lock();
+    pub async fn take_in(&self, _turn: &Turn<'_>, asked: bool) -> Result<(), Error> {
+        let state = *self.state.lock();
         let (began, admissions) = (Instant::now(), self.store.members.admissions());
-        let is_due = self.store.doubts.take_stock_due()
-            || stock.admissions != Some(admissions)
-            || stock.retry_at.is_some_and(|at| began >= at);
-        if !(is_due || asked && stock.rests_until.is_none_or(|until| began >= until)) {
+        let is_due = self.store.recheck.take_inventory_due()
+            || state.admissions != Some(admissions)
+            || state.retry_at.is_some_and(|at| began >= at);
+        if !(is_due || asked && state.rests_until.is_none_or(|until| began >= until)) {
             return Ok(());
         }
         // If this is cut short, the next call starts again.
-        self.stock.lock().admissions = None;
+        self.state.lock().admissions = None;
         let mut is_complete = true;
         let swept = if is_due && self.store.members.is_writable() { Some(self.folders_in_use().await) } else { None };
         for folder in 0..CHUNK_FOLDERS {
@@ -95,14 +95,14 @@ impl Stocktaker {
         }
         self.store.checkpointer.audit(false).await;
         let took = began.elapsed();
-        let faults_found = self.store.doubts.faults_found();
-        let follow_up = if faults_found == stock.faults_found {
-            stock.follow_up.map(|pause| 2 * pause).filter(|&pause| pause <= LAST_FOLLOW_UP)
+        let faults_found = self.store.recheck.faults_found();
+        let follow_up = if faults_found == state.faults_found {
+            state.follow_up.map(|pause| 2 * pause).filter(|&pause| pause <= LAST_FOLLOW_UP)
         } else {
             Some(FIRST_FOLLOW_UP)
         };
         let pause = if is_complete { follow_up } else { Some(RETRY_AFTER) };
-        *self.stock.lock() = Stock {
+        *self.state.lock() = State {
             known_admissions: admissions,
             admissions: Some(admissions),
             rests_until: (took > QUICK).then(|| Instant::now() + REST_FACTOR * took),
@@ -134,25 +134,25 @@ impl Stocktaker {
         let parse = |(file, bytes): (String, u64)| {
             Some((ChunkId::parse(&file).filter(|chunk| chunk.name().folder == Folder::Chunks(folder))?, bytes))
         };
-        let shelve = |(link, listing): (&&Arc<Link>, Result<Vec<_>, _>)| {
+        let of_node = |(link, listing): (&&Arc<Link>, Result<Vec<_>, _>)| {
             Some((link.id(), listing.ok()?.into_iter().filter_map(parse).collect()))
         };
-        let mut shelves: BTreeMap<NodeId, Shelf> = links.iter().zip(listings).filter_map(shelve).collect();
+        let mut by_node: BTreeMap<NodeId, Listing> = links.iter().zip(listings).filter_map(of_node).collect();
 
         for (stripe, record) in &records {
-            self.store.books.change(|change| check_stripe(change, &roster, *stripe, record, &mut shelves))?;
+            self.store.metadata.change(|change| check_stripe(change, &roster, *stripe, record, &mut by_node))?;
         }
-        for (&node, shelf) in shelves.iter().filter(|_| sweep) {
-            shelf.iter().try_for_each(|(&chunk, &bytes)| self.discard_if_stray(node, chunk, bytes))?;
+        for (&node, listing) in by_node.iter().filter(|_| sweep) {
+            listing.iter().try_for_each(|(&chunk, &bytes)| self.discard_if_stray(node, chunk, bytes))?;
         }
-        Ok(shelves.len() == links.len())
+        Ok(by_node.len() == links.len())
     }
 
     /// Discards a chunk unless some stripe has it, or is about to have it, on this node.
     fn discard_if_stray(&self, node: NodeId, chunk: ChunkId, bytes: u64) -> Result<(), IndexError> {
         let (store, id, position) = (&self.store, chunk.stripe, usize::from(chunk.position));
         // As a writer, so that no stripe gets its record between two of these looks.
-        let change = store.books.begin();
+        let change = store.metadata.begin();
         let is_named = |record: StripeRecord| {
             record.generations.get(position) == Some(&chunk.generation)
                 && store.roster().holder(change.layout_of(&record).nodes[position]) == node
@@ -169,19 +169,20 @@ fn online_links(roster: &Roster) -> Vec<&Arc<Link>> {
     roster.members().filter(|(member, link)| !member.has_left() && link.is_online()).map(|(_, link)| link).collect()
 }
 
-/// Takes a stripe's chunks off the shelves, and marks those that are not there whole.
+/// Takes a stripe's chunks off the listings, and marks those that are not there whole.
 fn check_stripe(
     change: &mut Transaction,
     roster: &Roster,
     id: StripeId,
     seen: &StripeRecord,
-    shelves: &mut BTreeMap<NodeId, Shelf>,
+    by_node: &mut BTreeMap<NodeId, Listing>,
 ) -> Result<(), IndexError> {
-    let Some(layout) = change.census().layout(seen.layout).cloned() else { return Ok(()) };
+    let Some(layout) = change.stats().layout(seen.layout).cloned() else { return Ok(()) };
     let (mut missing, mut misshapen) = (Positions::NONE, Positions::NONE);
     for (position, &node) in layout.nodes.iter().enumerate() {
-        let Some(shelf) = shelves.get_mut(&roster.holder(node)) else { continue };
-        match shelf.remove(&ChunkId { stripe: id, position: position as u8, generation: seen.generations[position] }) {
+        let Some(listing) = by_node.get_mut(&roster.holder(node)) else { continue };
+        match listing.remove(&ChunkId { stripe: id, position: position as u8, generation: seen.generations[position] })
+        {
             None => missing.insert(position),
             Some(bytes) if bytes != layout.geometry(position, seen.symbol_bytes as usize).file_bytes() => {
                 misshapen.insert(position)

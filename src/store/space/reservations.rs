@@ -1,4 +1,4 @@
-//! Room that is promised to stripes which have no record yet.
+//! Space that is reserved for stripes which have no record yet.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -9,17 +9,17 @@ use parking_lot::Mutex;
 
 /// The chunk bytes on each node, and the data bytes of each shape.
 #[derive(Default)]
-pub(super) struct Bookings(Mutex<(NodeBytes, BTreeMap<LayoutId, u64>)>);
+pub(super) struct Reservations(Mutex<(NodeBytes, BTreeMap<LayoutId, u64>)>);
 
-/// The layout of one stripe, with the data that room is booked for until this is dropped.
-pub struct Booking {
-    bookings: Arc<Bookings>,
+/// The layout of one stripe, with the data that room is reserved for until this is dropped.
+pub struct StripeReservation {
+    reservations: Arc<Reservations>,
     layout: Arc<Layout>,
     data_bytes: usize,
 }
 
 /// Room for single chunks, until this is dropped.
-pub struct Reservation(Arc<Bookings>, NodeBytes);
+pub struct ChunkReservation(Arc<Reservations>, NodeBytes);
 
 /// What a stripe puts on each node.
 pub(super) fn chunk_bytes(layout: &Layout, data_bytes: usize) -> NodeBytes {
@@ -28,18 +28,18 @@ pub(super) fn chunk_bytes(layout: &Layout, data_bytes: usize) -> NodeBytes {
     positions.map(|(position, &node)| (node, layout.geometry(position, symbol_bytes).file_bytes())).collect()
 }
 
-impl Bookings {
-    pub(super) fn book(self: &Arc<Self>, layout: &Arc<Layout>, data_bytes: usize) -> Booking {
+impl Reservations {
+    pub(super) fn reserve_stripe(self: &Arc<Self>, layout: &Arc<Layout>, data_bytes: usize) -> StripeReservation {
         let (nodes, shapes) = &mut *self.0.lock();
         chunk_bytes(layout, data_bytes).iter().for_each(|(node, bytes)| nodes.add(node, bytes));
         *shapes.entry(layout.shape).or_default() += data_bytes as u64;
-        Booking { bookings: self.clone(), layout: layout.clone(), data_bytes }
+        StripeReservation { reservations: self.clone(), layout: layout.clone(), data_bytes }
     }
 
-    pub(super) fn reserve(self: &Arc<Self>, chunks: NodeBytes) -> Reservation {
+    pub(super) fn reserve(self: &Arc<Self>, chunks: NodeBytes) -> ChunkReservation {
         let (nodes, _) = &mut *self.0.lock();
         chunks.iter().for_each(|(node, bytes)| nodes.add(node, bytes));
-        Reservation(self.clone(), chunks)
+        ChunkReservation(self.clone(), chunks)
     }
 
     pub(super) fn on_nodes(&self) -> NodeBytes {
@@ -51,7 +51,7 @@ impl Bookings {
     }
 }
 
-impl Booking {
+impl StripeReservation {
     pub fn layout(&self) -> &Arc<Layout> {
         &self.layout
     }
@@ -67,15 +67,15 @@ impl Booking {
     }
 }
 
-impl Drop for Booking {
+impl Drop for StripeReservation {
     fn drop(&mut self) {
-        let (nodes, shapes) = &mut *self.bookings.0.lock();
+        let (nodes, shapes) = &mut *self.reservations.0.lock();
         self.on_nodes().iter().for_each(|(node, bytes)| nodes.subtract(node, bytes));
         *shapes.entry(self.layout.shape).or_default() -= self.data_bytes as u64;
     }
 }
 
-impl Drop for Reservation {
+impl Drop for ChunkReservation {
     fn drop(&mut self) {
         let (nodes, _) = &mut *self.0.0.lock();
         self.1.iter().for_each(|(node, bytes)| nodes.subtract(node, bytes));

@@ -1,4 +1,4 @@
-//! The catalog, joined to what follows from its changes.
+//! The metadata store: the catalog, joined to what follows from its changes.
 //!
 //! Whatever a publication frees is garbage, and each orphan that nobody holds is being deleted, before the next writer
 //! begins.
@@ -15,44 +15,44 @@ use parking_lot::Mutex;
 
 use super::candidates::CompactionCandidates;
 use super::garbage::Garbage;
-use super::holds::Holds;
+use super::inode_refs::InodeRefs;
 use super::row_room::RowRoom;
-use super::signals::Doubts;
+use super::signals::RecheckSignal;
 
-pub struct Books {
+pub struct MetadataStore {
     catalog: Catalog,
     members: Arc<Members>,
     garbage: Arc<Garbage>,
-    doubts: Arc<Doubts>,
+    recheck: Arc<RecheckSignal>,
     pub(super) most_fresh_rows: usize,
     /// As it was last worked out.
     row_room: Mutex<RowRoom>,
-    pub holds: Holds,
+    pub inode_refs: InodeRefs,
     pub candidates: CompactionCandidates,
 }
 
 /// A transaction, which keeps other writers waiting until it is dropped. What it has not published by then is undone.
 pub struct Change<'a> {
-    books: &'a Books,
+    metadata: &'a MetadataStore,
     transaction: Transaction<'a>,
 }
 
-impl Books {
+impl MetadataStore {
     pub(super) fn new(
         catalog: Catalog,
         members: Arc<Members>,
         garbage: Arc<Garbage>,
-        doubts: Arc<Doubts>,
+        recheck: Arc<RecheckSignal>,
         budget: Budget,
     ) -> Self {
         Self {
             catalog,
             members,
             garbage,
-            doubts,
+            recheck,
             most_fresh_rows: budget.fresh_rows(),
             row_room: Mutex::default(),
-            holds: Holds::new(),
+            inode_refs: InodeRefs::new(),
             candidates: CompactionCandidates::new(budget.compaction_candidates()),
         }
     }
@@ -62,7 +62,7 @@ impl Books {
     }
 
     pub fn begin(&self) -> Change<'_> {
-        Change { books: self, transaction: self.catalog.begin() }
+        Change { metadata: self, transaction: self.catalog.begin() }
     }
 
     /// Makes a change, unless `make` fails.
@@ -92,7 +92,7 @@ impl Books {
 
     /// What the metadata must survive.
     pub fn tolerance(&self) -> Tolerance {
-        self.members.roster().tolerance(self.read().census())
+        self.members.roster().tolerance(self.read().stats())
     }
 
     /// A handle for I/O on a sealed stripe.
@@ -113,7 +113,7 @@ impl Books {
         self.change(|change| {
             let news = change.mark_bad(stripe.id, &stripe.record, (meter.missing | meter.damaged) - meter.unknown)?;
             // One missing chunk is seldom the only one.
-            self.doubts.want_stock_if(!(news & meter.missing).is_empty());
+            self.recheck.want_inventory_if(!(news & meter.missing).is_empty());
             for position in (news & meter.damaged).iter() {
                 let name = &roster.member(stripe.links[position].id()).name;
                 tracing::warn!("node {name:?} holds a damaged chunk of stripe {}", stripe.id.0);
@@ -125,10 +125,10 @@ impl Books {
 
     /// Gives up references to a file, and deletes it if they were the last and it has no name.
     pub fn forget(&self, inode: Inode, count: u64) {
-        if self.holds.forget(inode, count) || inode.is_frozen() {
+        if self.inode_refs.forget(inode, count) || inode.is_frozen() {
             return;
         } else if self.members.check_writable().is_err() {
-            self.holds.set_loose_orphans(true);
+            self.inode_refs.set_loose_orphans(true);
             return;
         }
         let mut change = self.begin();
@@ -141,33 +141,33 @@ impl Books {
 impl Change<'_> {
     /// Whether the nodes have room for what has been changed since the last publication.
     pub fn fits(&self) -> Result<bool, IndexError> {
-        Ok(self.books.row_room() <= RowRoom::Low || self.growth_bytes()? <= 0)
+        Ok(self.metadata.row_room() <= RowRoom::Low || self.growth_bytes()? <= 0)
     }
 
     /// Shows the changes so far to readers, and to the next commit.
     pub fn publish(&mut self) {
-        let (Books { garbage, doubts, candidates, .. }, effects) = (self.books, self.transaction.publish());
-        effects.worn.into_iter().for_each(|stripe| _ = candidates.note(stripe));
+        let (MetadataStore { garbage, recheck, candidates, .. }, effects) = (self.metadata, self.transaction.publish());
+        effects.sparse.into_iter().for_each(|stripe| _ = candidates.note(stripe));
         for freed in effects.freed {
             garbage.discard(freed.stripe, &freed.record, &freed.layout, freed.positions);
             if freed.is_dead {
                 candidates.forget(freed.stripe);
             }
         }
-        doubts.note_faults_if(effects.has_found_faults);
+        recheck.note_faults_if(effects.has_found_faults);
         // Only now has every reader that found one of these by its name said that it holds it.
         effects.orphans.into_iter().for_each(|inode| self.reap_soon(inode));
     }
 
     /// Deletes an orphan that nobody holds, or leaves it to the background if it is large.
     fn reap_soon(&mut self, inode: Inode) {
-        if self.books.holds.is_held(inode) {
+        if self.metadata.inode_refs.is_held(inode) {
             return;
         }
         // A fault of the index stays with it, and the next operation reports it.
-        let may_begin = self.backlog().0 < self.books.most_fresh_rows && self.restoring().is_none();
+        let may_begin = self.backlog().0 < self.metadata.most_fresh_rows && self.restoring().is_none();
         if !(may_begin && matches!(self.reap_step(inode), Ok(Some(true)))) {
-            self.books.holds.set_loose_orphans(true);
+            self.metadata.inode_refs.set_loose_orphans(true);
         }
     }
 
