@@ -43,14 +43,14 @@ impl List {
     }
 
     fn load(txn: &Transaction, inode: Inode, name: &str) -> Result<Option<Self>, IndexError> {
-        Ok(txn.xattr(inode, name.as_bytes())?.and_then(|value| Self::parse(&value)))
+        Ok(txn.files().xattr(inode, name.as_bytes())?.and_then(|value| Self::parse(&value)))
     }
 
     fn store(&self, txn: &mut Transaction, inode: Inode, name: &str) -> Result<(), IndexError> {
         if name == ACCESS_LIST_XATTR && self.0.len() == 3 {
-            txn.delete_xattr(inode, name.as_bytes())
+            txn.files_mut().delete_xattr(inode, name.as_bytes())
         } else {
-            txn.put_xattr(inode, name.as_bytes(), &[&VERSION, self.0.as_flattened()].concat())
+            txn.files_mut().put_xattr(inode, name.as_bytes(), &[&VERSION, self.0.as_flattened()].concat())
         }
     }
 

@@ -56,7 +56,7 @@ impl Filesystem {
         let keep = |txn: &mut Transaction, now| {
             let mut record = regular(txn, inode)?;
             if mode.clears_data { flags::check_unprotected(&record) } else { flags::check_extensible(&record) }?;
-            let step = range.start..txn.step_end(inode, &record, range.clone(), EXTENTS_A_STEP)?;
+            let step = range.start..txn.extents().step_end(inode, &record, range.clone(), EXTENTS_A_STEP)?;
             let pages = step.start / PAGE_BYTES * PAGE_BYTES
                 ..step.end.next_multiple_of(PAGE_BYTES).min(record.size).max(step.end);
             let more_bytes = untaken_bytes(txn, inode, &record, pages.clone())?;
@@ -65,15 +65,15 @@ impl Filesystem {
                 return Err(Error::NoSpace.into());
             }
             if mode.clears_data {
-                txn.clear(inode, &mut record, step.clone())?;
+                txn.extents_mut().clear(inode, &mut record, step.clone())?;
             }
-            txn.keep(inode, &mut record, pages, policy)?;
+            txn.preallocations_mut().add(inode, &mut record, pages, policy)?;
             self.store.space.forget_spare();
             if !mode.keeps_size {
                 record.size = record.size.max(step.end);
             }
             record.touch(now);
-            txn.put_file(inode, &record);
+            txn.files_mut().put(inode, &record);
             Ok(step.end)
         };
         let kept = self.within_quotas(|| self.change(keep)).await;
@@ -88,11 +88,11 @@ impl Filesystem {
             let step = self.change(|txn, now| {
                 let mut record = regular(txn, inode)?;
                 flags::check_unprotected(&record)?;
-                let step = range.start..txn.step_end(inode, &record, range.clone(), EXTENTS_A_STEP)?;
-                txn.clear(inode, &mut record, step.clone())?;
-                txn.stop_keeping(inode, &mut record, step.clone())?;
+                let step = range.start..txn.extents().step_end(inode, &record, range.clone(), EXTENTS_A_STEP)?;
+                txn.extents_mut().clear(inode, &mut record, step.clone())?;
+                txn.preallocations_mut().remove(inode, &mut record, step.clone())?;
                 record.touch(now);
-                txn.put_file(inode, &record);
+                txn.files_mut().put(inode, &record);
                 Ok(step.end)
             });
             range.start = step.await?;
@@ -105,7 +105,7 @@ impl Filesystem {
     #[cfg(feature = "test-support")]
     pub fn preallocated_space(&self, inode: Inode) -> (Vec<Range<u64>>, u64) {
         let txn = self.store.read();
-        let ranges = txn.kept(inode, 0..u64::MAX).map(|row| row.unwrap().0).collect();
-        (ranges, txn.preallocated_totals().unwrap().iter().map(|(_, bytes)| bytes).sum())
+        let ranges = txn.preallocations().overlapping(inode, 0..u64::MAX).map(|row| row.unwrap().0).collect();
+        (ranges, txn.preallocations().totals().unwrap().iter().map(|(_, bytes)| bytes).sum())
     }
 }

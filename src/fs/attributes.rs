@@ -42,7 +42,7 @@ impl Filesystem {
     pub fn read_link(&self, inode: Inode) -> Result<Vec<u8>, FsError> {
         let txn = self.store.read();
         file(&txn, inode)?;
-        txn.target(inode)?.ok_or(FsError::Invalid)
+        txn.files().target(inode)?.ok_or(FsError::Invalid)
     }
 
     /// Changes attributes. A new size also sets the time of modification, unless that is given.
@@ -73,7 +73,7 @@ impl Filesystem {
             // Within one tick of the clock, much of what `tar` and the kernel set is so already. Restoring a snapshot
             // finds changed data and access lists by the file's row.
             if record != before || change.size.is_some() || change.mode.is_some() {
-                txn.put_file(inode, &record);
+                txn.files_mut().put(inode, &record);
             }
             Ok(attributes(inode, &record))
         })

@@ -75,11 +75,12 @@ impl Filesystem {
     /// The length of the hole at `offset`, or else of the data there that one write can take, within `len`.
     fn next_run(&self, inode: Inode, offset: u64, len: u64) -> Result<(u64, usize), FsError> {
         let txn = self.store.read();
-        let data_start = txn.parts(inode, offset..offset + len, 1)?.first().map_or(offset + len, |part| part.start);
+        let data_start =
+            txn.extents().parts(inode, offset..offset + len, 1)?.first().map_or(offset + len, |part| part.start);
         if data_start > offset {
             return Ok((data_start - offset, 0));
         }
-        let end = txn.data_end(inode, offset..offset + len.min(ATOMIC_WRITE_BYTES as u64), EXTENTS_A_STEP)?;
+        let end = txn.extents().data_end(inode, offset..offset + len.min(ATOMIC_WRITE_BYTES as u64), EXTENTS_A_STEP)?;
         Ok((0, (end - offset) as usize))
     }
 
@@ -92,7 +93,7 @@ impl Filesystem {
     ) -> Result<bool, FsError> {
         self.grow(|txn, now| {
             let (mut record, parts) =
-                (regular(txn, to)?, txn.parts(from, from_offset..from_offset + len, EXTENTS_A_STEP)?);
+                (regular(txn, to)?, txn.extents().parts(from, from_offset..from_offset + len, EXTENTS_A_STEP)?);
             flags::check_extensible(&record)?;
             let (config, mut shared_bytes) = (self.store.roster().config.clone(), 0);
             for part in &parts {
@@ -105,13 +106,13 @@ impl Filesystem {
             }
             quotas::check_growth(txn, &record, untaken_bytes(txn, to, &record, to_offset..to_offset + len)?)?;
             for part in parts {
-                txn.write_shared(
+                txn.extents_mut().write_shared(
                     &mut record,
                     Extent { inode: to, start: to_offset + (part.start - from_offset), ..part },
                 )?;
             }
             record.touch(now);
-            txn.put_file(to, &record);
+            txn.files_mut().put(to, &record);
             Ok(true)
         })
         .await
@@ -122,11 +123,11 @@ impl Filesystem {
         self.change(|txn, now| {
             let mut record = regular(txn, inode)?;
             flags::check_unprotected(&record)?;
-            let end = txn.step_end(inode, &record, offset..offset + len, EXTENTS_A_STEP)?;
-            txn.clear(inode, &mut record, offset..end)?;
+            let end = txn.extents().step_end(inode, &record, offset..offset + len, EXTENTS_A_STEP)?;
+            txn.extents_mut().clear(inode, &mut record, offset..end)?;
             record.size = record.size.max(end);
             record.touch(now);
-            txn.put_file(inode, &record);
+            txn.files_mut().put(inode, &record);
             Ok(end - offset)
         })
         .await

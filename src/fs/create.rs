@@ -26,10 +26,10 @@ pub(super) fn conceive(
         ..InodeRecord::new(new, now)
     };
     record.flags.no_dump = host.flags.no_dump;
-    let inode = txn.new_file(record.quota)?;
+    let inode = txn.files_mut().allocate(record.quota)?;
     if new.kind == FileKind::Symlink {
         record.size = new.target.len() as u64;
-        txn.put_target(inode, new.target)?;
+        txn.files_mut().put_target(inode, new.target)?;
     }
     access_list::inherit(txn, dir, inode, &mut record, umask)?;
     Ok((inode, record))
@@ -59,8 +59,8 @@ impl Filesystem {
             }
             quotas::check_new_file(txn, &dir)?;
             let (inode, record) = conceive(txn, (parent, &dir), &new, umask, now)?;
-            txn.put_file(inode, &record);
-            txn.enter(parent, name, Entry { inode, cookie: inode.0 });
+            txn.files_mut().put(inode, &record);
+            txn.directories_mut().insert(parent, name, Entry { inode, cookie: inode.0 });
             touch_directory(txn, parent, (new.kind == FileKind::Directory).into(), now)?;
             self.store.metadata.inode_refs.remember(inode);
             Ok(attributes(inode, &record))
@@ -79,8 +79,8 @@ impl Filesystem {
             quotas::check_new_file(txn, &dir)?;
             let (inode, mut record) = conceive(txn, (parent, &dir), &new, umask, now)?;
             (record.links, record.awaits_name) = (0, true);
-            txn.put_file(inode, &record);
-            txn.orphan(inode);
+            txn.files_mut().put(inode, &record);
+            txn.orphans_mut().add(inode);
             self.store.metadata.inode_refs.remember(inode);
             Ok(attributes(inode, &record))
         })

@@ -30,16 +30,16 @@ pub(super) fn untaken_bytes(
     record: &InodeRecord,
     range: Range<u64>,
 ) -> Result<u64, FsError> {
-    let data = txn.parts(inode, range.start..range.end.min(record.size), usize::MAX)?;
+    let data = txn.extents().parts(inode, range.start..range.end.min(record.size), usize::MAX)?;
     let data_bytes: u64 = data.iter().map(|part| u64::from(part.len)).sum();
-    Ok(range.end - range.start - data_bytes - txn.kept_within(inode, record, range)?)
+    Ok(range.end - range.start - data_bytes - txn.preallocations().bytes_within(inode, record, range)?)
 }
 
 pub(super) fn resize(txn: &mut Transaction, inode: Inode, record: &mut InodeRecord, size: u64) -> Result<(), FsError> {
     regular(txn, inode)?;
-    txn.clear(inode, record, span(0, size)?.end..record.size)?;
+    txn.extents_mut().clear(inode, record, span(0, size)?.end..record.size)?;
     if size <= record.size {
-        txn.stop_keeping(inode, record, size..u64::MAX)?;
+        txn.preallocations_mut().remove(inode, record, size..u64::MAX)?;
     }
     record.size = size;
     Ok(())
@@ -74,19 +74,22 @@ impl Filesystem {
             let step = self.change(|txn, now| {
                 let mut record = regular(txn, inode)?;
                 flags::check_unprotected(&record)?;
-                let are_few = |from: u64| txn.extents(inode, from..record.size).nth(EXTENTS_A_STEP).is_none();
+                let are_few =
+                    |from: u64| txn.extents().overlapping(inode, from..record.size).nth(EXTENTS_A_STEP).is_none();
                 if are_few(size) {
                     return Ok(false);
                 }
                 // Halving ends with a tail that has few extents and is not empty.
                 let (mut crowded, mut few) = (size, record.size);
-                while few - crowded > 1 && txn.extents(inode, few..record.size).nth(EXTENTS_A_STEP / 4).is_none() {
+                while few - crowded > 1
+                    && txn.extents().overlapping(inode, few..record.size).nth(EXTENTS_A_STEP / 4).is_none()
+                {
                     let middle = crowded.midpoint(few);
                     *(if are_few(middle) { &mut few } else { &mut crowded }) = middle;
                 }
                 resize(txn, inode, &mut record, few)?;
                 record.touch(now);
-                txn.put_file(inode, &record);
+                txn.files_mut().put(inode, &record);
                 Ok(true)
             });
             if !step.await? {
@@ -104,6 +107,7 @@ impl Filesystem {
             return self
                 .store
                 .read()
+                .extents()
                 .parts(inode, offset..u64::MAX, 1)?
                 .first()
                 .map(|part| part.start)
@@ -111,7 +115,7 @@ impl Filesystem {
         }
         loop {
             let before = offset;
-            offset = self.store.read().data_end(inode, offset..u64::MAX, EXTENTS_A_STEP)?;
+            offset = self.store.read().extents().data_end(inode, offset..u64::MAX, EXTENTS_A_STEP)?;
             if offset == before {
                 return Ok(offset);
             }

@@ -38,7 +38,7 @@ impl Filesystem {
         self.change(|txn, now| {
             let record = InodeRecord { flags, changed: now, ..file(txn, inode)? };
             check_thawed(&record)?;
-            txn.put_file(inode, &record);
+            txn.files_mut().put(inode, &record);
             Ok(())
         })
         .await

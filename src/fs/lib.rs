@@ -78,7 +78,7 @@ impl Filesystem {
     #[doc(hidden)]
     #[cfg(feature = "test-support")]
     pub fn file_count(&self) -> u64 {
-        self.store.read().file_count().unwrap()
+        self.store.read().files().count().unwrap()
     }
 
     /// Counts one more reference to a file. A file with no name lives until all are forgotten.
@@ -123,7 +123,7 @@ impl Filesystem {
 }
 
 fn file(txn: &Transaction, inode: Inode) -> Result<InodeRecord, FsError> {
-    txn.file(inode)?.ok_or(FsError::NotFound)
+    txn.files().get(inode)?.ok_or(FsError::NotFound)
 }
 
 fn directory(txn: &Transaction, inode: Inode) -> Result<InodeRecord, FsError> {

@@ -39,7 +39,7 @@ impl Filesystem {
     pub fn listing_end(&self, dir: Inode) -> Result<u64, FsError> {
         let txn = self.store.read();
         directory(&txn, dir)?;
-        Ok(txn.last_serial()?)
+        Ok(txn.files().last_serial()?)
     }
 
     /// Up to `limit` entries with cookies above `after` and up to `end`. Cookies start at 3.
@@ -48,13 +48,18 @@ impl Filesystem {
         directory(&txn, dir)?;
         let mut entries = Vec::new();
         let snapshots = (dir == Inode::SNAPSHOTS).then(|| snapshots::listing(&txn, after));
-        for row in snapshots.into_iter().flatten().map(Ok).chain(txn.listing(dir, after.saturating_add(1))).take(limit)
+        for row in snapshots
+            .into_iter()
+            .flatten()
+            .map(Ok)
+            .chain(txn.directories().listing(dir, after.saturating_add(1)))
+            .take(limit)
         {
             let Listed { cookie, name, inode, .. } = row?;
             if cookie > end {
                 break;
             }
-            entries.push(DirEntry { cookie, name, attributes: attributes(inode, &txn.known_file(inode)?) });
+            entries.push(DirEntry { cookie, name, attributes: attributes(inode, &txn.files().known(inode)?) });
         }
         Ok(entries)
     }

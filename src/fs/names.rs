@@ -11,7 +11,7 @@ pub(super) fn find(txn: &Transaction, dir: Inode, name: &[u8]) -> Result<Option<
     if name.len() > MOST_NAME_BYTES {
         return Err(FsError::NameTooLong);
     }
-    Ok(txn.entry(dir, name)?)
+    Ok(txn.directories().entry(dir, name)?)
 }
 
 /// A directory that may take `name`, whether or not that is in use.
@@ -45,7 +45,7 @@ pub(super) fn touch_directory(
     let mut record = file(txn, dir)?;
     record.links = record.links.saturating_add_signed(subdirectories);
     record.touch(now);
-    txn.put_file(dir, &record);
+    txn.files_mut().put(dir, &record);
     Ok(())
 }
 
@@ -54,7 +54,7 @@ pub(super) fn check_removable(txn: &Transaction, inode: Inode, as_directory: boo
     match (file(txn, inode)?.kind == FileKind::Directory, as_directory) {
         (true, false) => Err(FsError::IsDirectory),
         (false, true) => Err(FsError::NotDirectory),
-        (true, true) if txn.listing(inode, 0).next().transpose()?.is_some() => Err(FsError::NotEmpty),
+        (true, true) if txn.directories().listing(inode, 0).next().transpose()?.is_some() => Err(FsError::NotEmpty),
         _ => Ok(()),
     }
 }
@@ -64,12 +64,12 @@ pub(super) fn drop_link(txn: &mut Transaction, dir: Inode, inode: Inode, now: Ti
     let mut record = file(txn, inode)?;
     record.links = if record.kind == FileKind::Directory { 0 } else { record.links.saturating_sub(1) };
     record.changed = now;
-    txn.lift_quota(&mut record)?;
-    txn.put_file(inode, &record);
+    txn.quotas_mut().lift(&mut record)?;
+    txn.files_mut().put(inode, &record);
     if record.links == 0 {
-        txn.orphan(inode);
+        txn.orphans_mut().add(inode);
     } else {
-        txn.catch_up_policy(dir, inode)?;
+        txn.policies_mut().catch_up(dir, inode)?;
     }
     Ok(())
 }
@@ -94,16 +94,16 @@ impl Filesystem {
             let links = record.links.checked_add(1).ok_or(FsError::TooManyLinks)?;
             let is_first = std::mem::take(&mut record.awaits_name);
             if let Some(transfer) = quotas::check_arrival(txn, &record, &dir, is_first, None)? {
-                txn.transfer(&mut record, transfer.to)?;
+                txn.quotas_mut().transfer(&mut record, transfer.to)?;
             }
             (record.links, record.changed) = (links, now);
-            let cookie = txn.new_serial()?;
-            txn.put_file(inode, &record);
-            txn.enter(parent, name, Entry { inode, cookie });
+            let cookie = txn.files_mut().new_serial()?;
+            txn.files_mut().put(inode, &record);
+            txn.directories_mut().insert(parent, name, Entry { inode, cookie });
             touch_directory(txn, parent, 0, now)?;
             if is_first {
-                txn.adopt(inode);
-                txn.adopt_policy(parent, inode)?;
+                txn.orphans_mut().remove(inode);
+                txn.policies_mut().inherit(parent, inode)?;
             }
             self.store.metadata.inode_refs.remember(inode);
             Ok(attributes(inode, &record))
@@ -128,7 +128,7 @@ impl Filesystem {
             let entry = find(txn, parent, name)?.ok_or(FsError::NotFound)?;
             check_detachable(txn, &dir, entry.inode)?;
             check_removable(txn, entry.inode, is_directory)?;
-            txn.strike(parent, name, entry);
+            txn.directories_mut().remove(parent, name, entry);
             touch_directory(txn, parent, -i32::from(is_directory), now)?;
             drop_link(txn, parent, entry.inode, now)
         })

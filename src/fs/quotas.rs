@@ -18,7 +18,7 @@ pub(super) struct Transfer {
 
 /// The quota that new files in a directory count towards.
 pub(super) fn inside(txn: &Transaction, dir: &InodeRecord) -> Result<Option<QuotaId>, FsError> {
-    Ok(txn.quota_in_force(dir.own_quota.or(dir.quota))?)
+    Ok(txn.quotas().in_force(dir.own_quota.or(dir.quota))?)
 }
 
 fn check(quota: &QuotaRecord, (bytes, files): (u64, u64)) -> Result<(), FsError> {
@@ -29,11 +29,11 @@ fn check(quota: &QuotaRecord, (bytes, files): (u64, u64)) -> Result<(), FsError>
 }
 
 pub(super) fn check_new_file(txn: &Transaction, dir: &InodeRecord) -> Result<(), FsError> {
-    txn.quota_chain(dir.own_quota.or(dir.quota))?.iter().try_for_each(|(_, quota)| check(quota, (0, 1)))
+    txn.quotas().chain(dir.own_quota.or(dir.quota))?.iter().try_for_each(|(_, quota)| check(quota, (0, 1)))
 }
 
 pub(super) fn check_growth(txn: &Transaction, record: &InodeRecord, bytes: u64) -> Result<(), FsError> {
-    txn.quota_chain(record.quota)?.iter().try_for_each(|(_, quota)| check(quota, (bytes, 0)))
+    txn.quotas().chain(record.quota)?.iter().try_for_each(|(_, quota)| check(quota, (bytes, 0)))
 }
 
 /// Whether a file may get a name in `dir`, and give up one in `leaves`. It may change its quota only if it
@@ -46,17 +46,17 @@ pub(super) fn check_arrival(
     leaves: Option<&InodeRecord>,
 ) -> Result<Option<Transfer>, FsError> {
     let to = inside(txn, dir)?;
-    if txn.quota_in_force(record.quota)? == to {
+    if txn.quotas().in_force(record.quota)? == to {
         return Ok(None);
-    } else if txn.is_joining()? {
+    } else if txn.quotas().is_joining()? {
         return Err(FsError::CrossesQuota);
     } else if !moves_whole {
         // A file that had names on both sides when the quota was set may still be renamed on either.
         let stays = leaves.map(|left| inside(txn, left)).transpose()? == Some(to);
         return if stays { Ok(None) } else { Err(FsError::CrossesQuota) };
     }
-    let (weight, old) = (txn.weight(record)?, txn.quota_chain(record.quota)?);
-    let gaining = txn.quota_chain(to)?.into_iter().filter(|quota| !old.contains(quota));
+    let (weight, old) = (txn.quotas().weight(record)?, txn.quotas().chain(record.quota)?);
+    let gaining = txn.quotas().chain(to)?.into_iter().filter(|quota| !old.contains(quota));
     gaining.map(|(_, quota)| quota).try_for_each(|quota| check(&quota, weight))?;
     Ok(Some(Transfer { to }))
 }
@@ -64,12 +64,12 @@ pub(super) fn check_arrival(
 impl Filesystem {
     /// Limits what lies under a directory, and returns once all that is there has been counted and committed.
     pub async fn set_quota(&self, dir: Inode, limits: Limits) -> Result<(), FsError> {
-        self.edit_quota(dir, |txn, record| Ok(txn.limit(dir, record, limits)?)).await
+        self.edit_quota(dir, |txn, record| Ok(txn.quotas_mut().limit(dir, record, limits)?)).await
     }
 
     /// Removes a directory's quota, if it has one, and returns once that is committed.
     pub async fn remove_quota(&self, dir: Inode) -> Result<(), FsError> {
-        self.edit_quota(dir, |txn, record| Ok(txn.lift_quota(record)?)).await
+        self.edit_quota(dir, |txn, record| Ok(txn.quotas_mut().lift(record)?)).await
     }
 
     async fn edit_quota(
@@ -80,11 +80,11 @@ impl Filesystem {
         let attempt = |txn: &mut Transaction, _| {
             let mut record = Some(directory(txn, dir)?).filter(|record| record.links > 0).ok_or(FsError::NotFound)?;
             super::flags::check_thawed(&record)?;
-            if txn.is_joining()? {
+            if txn.quotas().is_joining()? {
                 return Ok(false);
             }
             edit(txn, &mut record)?;
-            txn.put_file(dir, &record);
+            txn.files_mut().put(dir, &record);
             Ok(true)
         };
         loop {
@@ -103,7 +103,7 @@ impl Filesystem {
 
     /// Every quota of the pool, in the order that they were set.
     pub async fn quotas(&self) -> Result<Vec<Quota>, FsError> {
-        self.report_quotas(|txn| Ok(txn.quotas()?)).await
+        self.report_quotas(|txn| Ok(txn.quotas().all()?)).await
     }
 
     async fn report_quotas(
@@ -117,7 +117,7 @@ impl Filesystem {
         }
         let (records, joining) = {
             let txn = self.store.read();
-            (choose(&txn)?, txn.joining_quota()?)
+            (choose(&txn)?, txn.quotas().joining()?)
         };
         let mut quotas = Vec::new();
         for (id, QuotaRecord { dir, limits, bytes, files, .. }) in records {
@@ -174,7 +174,7 @@ impl Filesystem {
 
     /// Lets files that have just been deleted give back their share of the quotas. Returns whether there were any.
     pub(super) async fn collect_deleted(&self) -> Result<bool, FsError> {
-        if self.store.read().orphans_from(Inode::ROOT).next().is_none() {
+        if self.store.read().orphans().starting_at(Inode::ROOT).next().is_none() {
             return Ok(false);
         }
         tokio::time::sleep(FORGET_PATIENCE).await;
@@ -201,7 +201,7 @@ impl Filesystem {
         make: impl Fn(&mut Transaction, Timestamp) -> Result<T, FsError>,
     ) -> Result<T, FsError> {
         let attempt = |txn: &mut Transaction, now| match make(txn, now) {
-            Err(FsError::CrossesQuota) if txn.is_joining()? => Ok(None),
+            Err(FsError::CrossesQuota) if txn.quotas().is_joining()? => Ok(None),
             outcome => outcome.map(Some),
         };
         loop {
@@ -215,5 +215,5 @@ impl Filesystem {
 
 fn binding(txn: &Transaction, inode: Inode) -> Result<Vec<(QuotaId, QuotaRecord)>, FsError> {
     let record = file(txn, inode)?;
-    Ok(txn.quota_chain(record.own_quota.or(record.quota))?)
+    Ok(txn.quotas().chain(record.own_quota.or(record.quota))?)
 }

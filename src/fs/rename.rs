@@ -71,21 +71,21 @@ fn rename(
 
     // A name that stays keeps its cookie, so that a listing under way shows it exactly once.
     if let Some(back) = back {
-        txn.enter(parent, name, Entry { inode: back.inode, ..source });
+        txn.directories_mut().insert(parent, name, Entry { inode: back.inode, ..source });
         back.finish(txn, now)?;
     } else if let Some(whiteout) = whiteout {
         quotas::check_new_file(txn, &old_dir)?;
         let (inode, record) = conceive(txn, (parent, &old_dir), whiteout, 0, now)?;
-        txn.put_file(inode, &record);
-        txn.enter(parent, name, Entry { inode, ..source });
+        txn.files_mut().put(inode, &record);
+        txn.directories_mut().insert(parent, name, Entry { inode, ..source });
     } else {
-        txn.strike(parent, name, source);
+        txn.directories_mut().remove(parent, name, source);
     }
     let cookie = match target {
         Some(target) => target.cookie,
-        None => txn.new_serial()?,
+        None => txn.files_mut().new_serial()?,
     };
-    txn.enter(new_parent, new_name, Entry { inode: source.inode, cookie });
+    txn.directories_mut().insert(new_parent, new_name, Entry { inode: source.inode, cookie });
     if let Some(replaced) = target.filter(|_| mode != RenameMode::Exchange) {
         touch_directory(txn, new_parent, -i32::from(there.is_directory), now)?;
         drop_link(txn, new_parent, replaced.inode, now)?;
@@ -121,13 +121,13 @@ impl Move {
 
     /// Takes note that the file has moved.
     fn finish(self, txn: &mut Transaction, now: Timestamp) -> Result<(), FsError> {
-        txn.catch_up_policy(self.from, self.inode)?;
+        txn.policies_mut().catch_up(self.from, self.inode)?;
         let mut record = file(txn, self.inode)?;
         (record.parent, record.changed) = (self.is_directory.then_some(self.to), now);
         if let Some(transfer) = self.transfer {
-            txn.transfer(&mut record, transfer.to)?;
+            txn.quotas_mut().transfer(&mut record, transfer.to)?;
         }
-        txn.put_file(self.inode, &record);
+        txn.files_mut().put(self.inode, &record);
         touch_directory(txn, self.from, -i32::from(self.is_directory), now)?;
         touch_directory(txn, self.to, self.is_directory.into(), now)
     }

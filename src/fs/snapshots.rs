@@ -12,16 +12,16 @@ pub const SNAPSHOTS_NAMES: [&str; 2] = [".snapshots", ".mendfs-snapshots"];
 pub(super) fn find(txn: &Transaction, dir: Inode, name: &[u8]) -> Result<Option<Inode>, FsError> {
     Ok(match dir {
         Inode::ROOT if SNAPSHOTS_NAMES.iter().any(|own| own.as_bytes() == name) => {
-            txn.has_had_snapshots()?.then_some(Inode::SNAPSHOTS)
+            txn.snapshots().have_existed()?.then_some(Inode::SNAPSHOTS)
         }
-        Inode::SNAPSHOTS => txn.snapshot_named(name)?.map(|(number, _)| Inode::ROOT.in_snapshot(number)),
+        Inode::SNAPSHOTS => txn.snapshots().named(name)?.map(|(number, _)| Inode::ROOT.in_snapshot(number)),
         _ => None,
     })
 }
 
 /// The snapshots whose cookies are above `after`.
 pub(super) fn listing<'a>(txn: &'a Transaction, after: u64) -> impl Iterator<Item = Listed> + use<'a> {
-    let all = txn.snapshots();
+    let all = txn.snapshots().all();
     all[all.partition_point(|(_, snapshot)| snapshot.era <= after)..].iter().map(|(number, snapshot)| Listed {
         dir: Inode::SNAPSHOTS,
         name: snapshot.name.clone().into(),

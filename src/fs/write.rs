@@ -56,8 +56,10 @@ impl Write<'_> {
         record: &InodeRecord,
         config: &PoolFile,
     ) -> Result<Option<(String, u64)>, FsError> {
-        let first =
-            (record.preallocated_bytes > 0).then(|| txn.kept(self.inode, self.range()).next()).flatten().transpose()?;
+        let first = (record.preallocated_bytes > 0)
+            .then(|| txn.preallocations().overlapping(self.inode, self.range()).next())
+            .flatten()
+            .transpose()?;
         let Some((_, preallocated_under)) = first else { return Ok(None) };
         self.is_preallocated = true;
         let preallocated_under = known_policy(&preallocated_under, config);
@@ -65,7 +67,7 @@ impl Write<'_> {
             return Ok(None);
         }
         // A first write takes in the rest of the pages at its ends, which may have been written before.
-        let covered_bytes = txn.kept_within(self.inode, record, self.range())? + 2 * PAGE_BYTES;
+        let covered_bytes = txn.preallocations().bytes_within(self.inode, record, self.range())? + 2 * PAGE_BYTES;
         Ok(Some((preallocated_under.to_owned(), (self.data.len() as u64).saturating_sub(covered_bytes))))
     }
 }
@@ -130,7 +132,7 @@ impl Filesystem {
     /// `None` if it wrote.
     fn try_write(&self, write: &mut Write) -> Result<Option<Blocked>, FsError> {
         let (store, inode, mut txn) = (&self.store, write.inode, self.store.metadata.begin());
-        if txn.restoring().is_some() {
+        if txn.restore().era().is_some() {
             return Ok(Some(Blocked::Restoring));
         }
         let mut record = regular(&txn, inode)?;
@@ -156,13 +158,13 @@ impl Filesystem {
             blocked => return Ok(Some(Blocked::Stripes(policy.to_owned(), blocked.map(drop)))),
         };
         if policy != own {
-            txn.queue_strays(inode);
+            txn.policies_mut().queue_strays(inode);
         }
-        extents.into_iter().try_for_each(|extent| txn.write(&mut record, extent))?;
+        extents.into_iter().try_for_each(|extent| txn.extents_mut().write(&mut record, extent))?;
         if write.touch {
             record.touch(self.now());
         }
-        txn.put_file(inode, &record);
+        txn.files_mut().put(inode, &record);
         store.activity.note_changed();
         store.activity.note_served();
         store.open.seal_full(&mut txn)?;
@@ -172,7 +174,7 @@ impl Filesystem {
     /// Refuses a write that would alter data. An append comes with the rest of its page, and pages in any order.
     async fn check_unchanged(&self, write: &Write<'_>) -> Result<(), FsError> {
         let &Write { inode, offset, data, .. } = write;
-        let parts = self.store.read().parts(inode, write.range(), usize::MAX)?;
+        let parts = self.store.read().extents().parts(inode, write.range(), usize::MAX)?;
         let stored = self.read(inode, offset, data.len()).await?;
         let mut ranges = parts.iter().map(|part| (part.start - offset) as usize..(part.end() - offset) as usize);
         if ranges.all(|range| stored.get(range.clone()) == data.get(range)) { Ok(()) } else { Err(FsError::Protected) }

@@ -23,14 +23,14 @@ impl Filesystem {
         if name == POLICY_XATTR.as_bytes() {
             return Ok(policy_of(&record, &self.store.roster().config).into());
         }
-        txn.xattr(inode, checked(name)?)?.ok_or(FsError::NoXattr)
+        txn.files().xattr(inode, checked(name)?)?.ok_or(FsError::NoXattr)
     }
 
     /// The names of a file's attributes.
     pub fn xattr_names(&self, inode: Inode) -> Result<Vec<Vec<u8>>, FsError> {
         let txn = self.store.read();
         file(&txn, inode)?;
-        Ok(txn.xattr_names(inode)?)
+        Ok(txn.files().xattr_names(inode)?)
     }
 
     /// Sets an attribute. Setting [`POLICY_XATTR`] returns at once, and the data follows in the background.
@@ -46,13 +46,14 @@ impl Filesystem {
                 // A user decides only for their own files, even in their own directory.
                 let owner = Some(record.uid).filter(|&uid| uid != 0);
                 find_policy(&self.store.roster().config, policy, false)?;
-                return Ok(txn.choose_policy(inode, policy, owner)?);
+                return Ok(txn.policies_mut().choose(inode, policy, owner)?);
             }
-            match (mode, txn.xattr(inode, checked(name)?)?.is_some()) {
+            match (mode, txn.files().xattr(inode, checked(name)?)?.is_some()) {
                 (XattrMode::Create, true) => return Err(FsError::Exists),
                 (XattrMode::Replace, false) => return Err(FsError::NoXattr),
                 (_, false)
-                    if txn.xattr_names(inode)?.iter().map(|name| name.len() + 1).sum::<usize>() + name.len()
+                    if txn.files().xattr_names(inode)?.iter().map(|name| name.len() + 1).sum::<usize>()
+                        + name.len()
                         >= MOST_BYTES =>
                 {
                     return Err(FsError::TooManyXattrs);
@@ -61,10 +62,10 @@ impl Filesystem {
             }
             match access_list::named(name) {
                 Some(name) => access_list::set(txn, inode, &mut record, name, value)?,
-                None => txn.put_xattr(inode, name, value)?,
+                None => txn.files_mut().put_xattr(inode, name, value)?,
             }
             record.changed = now;
-            txn.put_file(inode, &record);
+            txn.files_mut().put(inode, &record);
             Ok(())
         })
         .await
@@ -76,12 +77,12 @@ impl Filesystem {
         self.change(|txn, now| {
             let (mut record, name) = (file(txn, inode)?, checked(name)?);
             flags::check_unprotected(&record)?;
-            if txn.xattr(inode, name)?.is_none() && access_list::named(name).is_none() {
+            if txn.files().xattr(inode, name)?.is_none() && access_list::named(name).is_none() {
                 return Err(if name == POLICY_XATTR.as_bytes() { FsError::Invalid } else { FsError::NoXattr });
             }
-            txn.delete_xattr(inode, name)?;
+            txn.files_mut().delete_xattr(inode, name)?;
             record.changed = now;
-            txn.put_file(inode, &record);
+            txn.files_mut().put(inode, &record);
             Ok(())
         })
         .await

@@ -124,7 +124,7 @@ impl Inventory {
     /// Returns whether every node that is online gave its list.
     async fn take_of(&self, folder: u8, sweep: bool) -> Result<bool, Error> {
         // The records come first: a chunk is on its node before a record names it.
-        let records: Vec<_> = self.store.read().records_in(folder).collect::<Result<_, _>>()?;
+        let records: Vec<_> = self.store.read().stripes().records_in(folder).collect::<Result<_, _>>()?;
         if records.is_empty() && !sweep {
             return Ok(true);
         }
@@ -155,10 +155,11 @@ impl Inventory {
         let change = store.metadata.begin();
         let is_named = |record: StripeRecord| {
             record.generations.get(position) == Some(&chunk.generation)
-                && store.roster().holder(change.layout_of(&record).nodes[position]) == node
+                && store.roster().holder(change.stripes().layout_of(&record).nodes[position]) == node
         };
-        let is_awaited = store.garbage.expects(id) || store.open.policy(id).is_some() || change.is_lost(id)?;
-        if !is_awaited && !change.record(id)?.is_some_and(is_named) {
+        let is_awaited =
+            store.garbage.expects(id) || store.open.policy(id).is_some() || change.stripes().is_lost(id)?;
+        if !is_awaited && !change.stripes().record(id)?.is_some_and(is_named) {
             store.garbage.discard_chunk(node, chunk, bytes);
         }
         Ok(())
@@ -191,8 +192,8 @@ fn check_stripe(
         }
     }
     if !(missing | misshapen).is_empty() {
-        for position in (change.mark_bad(id, seen, missing | misshapen)? & misshapen).iter() {
-            change.count_damage(&roster.member(roster.holder(layout.nodes[position])).name)?;
+        for position in (change.stripes_mut().mark_bad(id, seen, missing | misshapen)? & misshapen).iter() {
+            change.ledger_mut().count_damage(&roster.member(roster.holder(layout.nodes[position])).name)?;
         }
     }
     Ok(())

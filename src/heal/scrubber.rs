@@ -78,7 +78,7 @@ impl Scrubber {
     /// Goes on with an unfinished scrub, or starts one if the schedule says so.
     pub async fn scrub_if_due(&self) -> Result<(), Error> {
         let (store, turn) = (&self.store, self.scheduler.turn(Job::Scrub).await);
-        let ended = store.read().scrub_ended()?;
+        let ended = store.read().job_cursors().scrub_ended()?;
         let is_due = store
             .roster()
             .config
@@ -107,7 +107,7 @@ impl Scrubber {
 
     fn note_damaged_metadata(&self, node_name: String, findings: &mut Findings) -> Result<(), Error> {
         tracing::warn!("node {node_name:?} holds damaged metadata");
-        self.store.metadata.change(|change| change.count_damage(&node_name))?;
+        self.store.metadata.change(|change| change.ledger_mut().count_damage(&node_name))?;
         *findings.damage.entry(node_name).or_default() += 1;
         Ok(())
     }
@@ -117,7 +117,7 @@ impl Scrubber {
     }
 
     fn scrub_cursor(&self) -> Result<Option<StripeId>, Error> {
-        Ok(self.store.read().scrub_cursor()?)
+        Ok(self.store.read().job_cursors().scrub_cursor()?)
     }
 
     fn scrub_gauge(&self) -> Gauge<'_> {
@@ -148,7 +148,7 @@ impl Scrubber {
                 findings.verified_bytes += found.verified_bytes;
                 found.damage.into_iter().for_each(|(name, chunks)| *findings.damage.entry(name).or_default() += chunks);
                 if self.store.can_write() {
-                    self.store.metadata.edit(|change| change.set_scrub_cursor(id));
+                    self.store.metadata.edit(|change| change.job_cursors_mut().set_scrub_cursor(id));
                 }
                 if yields.is_some_and(Turn::is_awaited) {
                     return Ok(false);
@@ -173,7 +173,7 @@ impl Scrubber {
             findings.verified_bytes += moved.read_bytes;
         }
         // A chunk that went with its stripe, or gave way to a newer one, is no finding.
-        let current = self.store.read().record(id)?.map(|record| record.generations);
+        let current = self.store.read().stripes().record(id)?.map(|record| record.generations);
         let faults = (meter.damaged | (meter.missing - stripe.record.bad)).iter();
         for position in
             faults.filter(|&at| current.as_ref().is_some_and(|current| current[at] == stripe.record.generations[at]))
@@ -194,7 +194,7 @@ impl Scrubber {
         if !store.can_write() {
             return Ok(());
         }
-        store.metadata.edit(|change| change.end_scrub(self.seconds()));
+        store.metadata.edit(|change| change.job_cursors_mut().end_scrub(self.seconds()));
         store.log.commit().await
     }
 }

@@ -69,14 +69,15 @@ pub async fn traffic(store: &Store, reset: bool) -> Result<Traffic, Error> {
         return Ok(read(&store.read())?);
     }
     store.gate.admit().await?;
-    let traffic =
-        store.metadata.change(|change| read(change).and_then(|traffic| change.reset_ledger().map(|()| traffic)))?;
+    let traffic = store
+        .metadata
+        .change(|change| read(change).and_then(|traffic| change.ledger_mut().reset().map(|()| traffic)))?;
     store.log.commit().await.map(|()| traffic)
 }
 
 fn read(seen: &Transaction) -> Result<Traffic, IndexError> {
-    let mut traffic = Traffic { metadata_bytes: seen.mended_metadata_bytes()?, ..Traffic::default() };
-    for Account { policy, scheme, is_fallback, totals, nodes } in seen.ledger()? {
+    let mut traffic = Traffic { metadata_bytes: seen.ledger().mended_metadata_bytes()?, ..Traffic::default() };
+    for Account { policy, scheme, is_fallback, totals, nodes } in seen.ledger().accounts()? {
         let mut flow = Flow::default();
         for flow in [&mut flow, &mut traffic.total] {
             flow.stripes += totals.stripes;

@@ -74,7 +74,7 @@ impl Moves {
             shared: BTreeMap::new(),
         };
         let queue = self.queues.entry(policy.to_owned()).or_insert_with(empty);
-        let parts = if seen.shared_bytes(extent)? > 0 { queue.claim(lane, extent) } else { vec![extent] };
+        let parts = if seen.users().shared_bytes(extent)? > 0 { queue.claim(lane, extent) } else { vec![extent] };
         if let Some((extents, bytes)) = queue.lanes.get_mut(lane) {
             *bytes += parts.iter().map(|part| part.len as usize).sum::<usize>();
             extents.extend(parts);
@@ -84,12 +84,12 @@ impl Moves {
 
     /// Queues an extent for the policy that it has, and if it is hot, for the lane that it has.
     pub fn push_as_is(&mut self, seen: &Transaction, extent: Extent, record: &StripeRecord) -> Result<(), Error> {
-        let (layout, config) = (seen.layout_of(record), self.store.roster().config.clone());
+        let (layout, config) = (seen.stripes().layout_of(record), self.store.roster().config.clone());
         let lanes = lanes_of(&self.store, &layout.policy);
         if config.policies.contains_key(&layout.policy) && lanes == layout.lanes() {
             return self.push(seen, &layout.policy, record.lane_of(extent.offset, lanes), extent);
         }
-        let file = seen.file(extent.inode)?.filter(|_| !extent.life.is_past());
+        let file = seen.files().get(extent.inode)?.filter(|_| !extent.life.is_past());
         self.push(seen, file.as_ref().map_or(DEFAULT_POLICY, |file| policy_of(file, &config)), 0, extent)
     }
 
@@ -99,7 +99,7 @@ impl Moves {
         for users in users_in_steps(&store.metadata, UserWalk::new(stripe)) {
             {
                 let (users, seen) = (users?, store.read());
-                let Some(record) = seen.record(stripe)? else { break };
+                let Some(record) = seen.stripes().record(stripe)? else { break };
                 users.into_iter().try_for_each(|extent| self.push_as_is(&seen, extent, &record))?;
             }
             tokio::task::coop::consume_budget().await;

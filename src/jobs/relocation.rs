@@ -29,14 +29,14 @@ pub async fn relocate(
         for (&extent, outcome) in extents.iter().zip(&mut fetched) {
             match outcome {
                 Ok(pieces) => readable[lane].push((extent, pieces)),
-                Err(error) if store.read().is_in_use(extent)? => unreadable = Some(error),
+                Err(error) if store.read().users().is_in_use(extent)? => unreadable = Some(error),
                 Err(_) => {}
             }
         }
     }
     let Some(Joined { data, data_bytes, offsets }) = join(layout, readable) else { return Ok(unreadable) };
 
-    let (admissions, id) = (store.members.admissions(), store.metadata.change(|change| change.new_stripe_id())?);
+    let (admissions, id) = (store.members.admissions(), store.metadata.change(|change| change.stripes_mut().new_id())?);
     let (stripe, data) = draft((&store.world, &store.members), id, layout, data, data_bytes).await;
     let all = Positions::all(layout.nodes.len());
     let unrecorded = store.garbage.expect(&stripe, all);
@@ -46,13 +46,13 @@ pub async fn relocate(
         return Err(store.roster().refusal(&stripe, &put));
     }
     let mut repointing = store.metadata.change(|change| {
-        change.put_record(id, &stripe.record, layout)?;
+        change.stripes_mut().put_record(id, &stripe.record, layout)?;
         let repointing = Repointing::begin(&store, &stripe, change, offsets)?;
-        change.note_sealed(id, reservation.data_bytes())?;
+        change.stripes_mut().note_sealed(id, reservation.data_bytes())?;
         if is_repair {
             let (mut entry, roster) = (Entry { helpers: tap.into_inner(), ..Entry::default() }, store.roster());
             entry.count_stored(&roster, &stripe, all);
-            change.add_to_ledger(&entry.account(&roster, &layout.policy, "re-encode", true))?;
+            change.ledger_mut().add(&entry.account(&roster, &layout.policy, "re-encode", true))?;
         }
         change.publish();
         // Under the transaction, so that the stripe is never counted twice, or not at all.

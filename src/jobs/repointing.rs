@@ -60,8 +60,8 @@ impl<'a> Repointing<'a> {
         let mut this = Self { store, stripe, live: Coverage::default(), searches: Vec::new() };
         for copy @ (old, _) in copies {
             let search = searches.get_mut(&old.stripe).expect("each has just been entered");
-            let own = change.unchanged_parts(old)?;
-            if own.iter().map(|part| part.len).sum::<u32>() == old.len && change.shared_bytes(old)? == 0 {
+            let own = change.extents().unchanged_parts(old)?;
+            if own.iter().map(|part| part.len).sum::<u32>() == old.len && change.users().shared_bytes(old)? == 0 {
                 own.into_iter().try_for_each(|part| this.turn(change, search.difference, copy, part))?;
             } else {
                 search.copies.push(copy);
@@ -78,17 +78,17 @@ impl<'a> Repointing<'a> {
 
     /// Whether the steps that are left give snapshots rows of their own.
     pub fn parts_from_snapshots(&self, seen: &Transaction) -> bool {
-        seen.has_snapshots() && self.searches.iter().any(|search| search.difference == Difference::Weaker)
+        seen.snapshots().exist() && self.searches.iter().any(|search| search.difference == Difference::Weaker)
     }
 
     /// A further step, after others may have changed the extents that have turned.
     pub fn resume(&mut self, change: &mut Transaction) -> Result<(), IndexError> {
         let id = self.stripe.id;
-        if change.record(id)?.is_none() {
+        if change.stripes().record(id)?.is_none() {
             self.searches.clear();
-        } else if change.live(id)? != self.live.total() {
+        } else if change.stripes().live(id)? != self.live.total() {
             self.live = Coverage::default();
-            for user in change.users(id, None) {
+            for user in change.users().of(id, None) {
                 let user = user?;
                 self.live.insert(user.offset..user.offset + user.len);
             }
@@ -106,7 +106,7 @@ impl<'a> Repointing<'a> {
             for user in users {
                 let first = search.copies.partition_point(|(old, _)| old.offset + longest <= user.offset);
                 for &copy in search.copies[first..].iter().take_while(|(old, _)| old.offset < user.offset + user.len) {
-                    for part in change.unchanged_parts(user.within_stripe(copy.0.in_stripe()))? {
+                    for part in change.extents().unchanged_parts(user.within_stripe(copy.0.in_stripe()))? {
                         self.turn(change, search.difference, copy, part)?;
                     }
                 }
@@ -128,14 +128,14 @@ impl<'a> Repointing<'a> {
         let leads_here = |file: InodeRecord| leads_to(policy_of(&file, &roster.config), &layout.policy, &roster.config);
         let is_asked = user.inode == moved.inode && user.life.is_past() == moved.life.is_past();
         // A snapshot may be taken between two steps, so each of them looks.
-        let is_harmless = difference == Difference::Weaker && !change.has_snapshots();
+        let is_harmless = difference == Difference::Weaker && !change.snapshots().exist();
         let difference = if is_harmless { Difference::NoWeaker } else { difference };
         let follows = match difference {
             Difference::SamePolicy => true,
             _ if user.life.is_past() => is_asked || difference == Difference::NoWeaker,
             // While a snapshot is being restored, the rows of files must not be touched.
-            Difference::Weaker if change.restoring().is_some() => false,
-            _ => is_asked || change.file(user.inode)?.is_some_and(leads_here),
+            Difference::Weaker if change.restore().era().is_some() => false,
+            _ => is_asked || change.files().get(user.inode)?.is_some_and(leads_here),
         };
         if !follows {
             return Ok(());
@@ -146,9 +146,9 @@ impl<'a> Repointing<'a> {
             let part = user.within(in_file(range.start)..in_file(range.end));
             let shared_bytes = if is_shared { part.len } else { 0 };
             if difference == Difference::Weaker && !user.life.is_past() {
-                change.repoint_present(part, *id, range.start, shared_bytes)?;
+                change.extents_mut().repoint_present(part, *id, range.start, shared_bytes)?;
             } else {
-                change.repoint(part, *id, range.start, shared_bytes)?;
+                change.extents_mut().repoint(part, *id, range.start, shared_bytes)?;
             }
         }
         Ok(())
@@ -162,8 +162,8 @@ impl Difference {
             return Ok(Self::SamePolicy);
         }
         let racks = |layout: &Layout| roster.racks_tolerated(layout, Positions::all(layout.nodes.len()));
-        let had = match seen.record(old)? {
-            Some(record) => Some(seen.layout_of(&record)).map(|layout| (layout.tolerates, racks(layout))),
+        let had = match seen.stripes().record(old)? {
+            Some(record) => Some(seen.stripes().layout_of(&record)).map(|layout| (layout.tolerates, racks(layout))),
             None => (policy.and_then(|name| roster.config.policies.get(&name)))
                 .map(|policy| (plan::tolerates(&roster.config, policy), policy.tolerate_racks())),
         };

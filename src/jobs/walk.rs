@@ -41,11 +41,12 @@ impl Walk {
     ) -> Result<Option<Vec<(StripeId, StripeRecord)>>, IndexError> {
         let Some(start) = self.next.take() else { return Ok(None) };
         let seen = metadata.read();
-        let mut stripes: Vec<_> = seen.records_from(start).take(STRIPES_A_STEP + 1).collect::<Result<_, _>>()?;
+        let mut stripes: Vec<_> =
+            seen.stripes().records_from(start).take(STRIPES_A_STEP + 1).collect::<Result<_, _>>()?;
         if stripes.len() > STRIPES_A_STEP {
             self.next = stripes.pop().map(|(id, _)| id);
         }
-        stripes.retain(|(id, record)| test(*id, record, seen.layout_of(record)));
+        stripes.retain(|(id, record)| test(*id, record, seen.stripes().layout_of(record)));
         Ok(Some(stripes))
     }
 }

@@ -140,8 +140,9 @@ impl Ager {
         let mut queued_bytes = 0;
         for users in users_in_steps(&self.store.metadata, UserWalk::new(stripe)) {
             let (users, seen) = (users?, self.store.read());
-            let Some(record) = seen.record(stripe)? else { break };
-            let takes_past = seen.has_snapshots() && self.is_no_weaker(round.rule, seen.layout_of(&record));
+            let Some(record) = seen.stripes().record(stripe)? else { break };
+            let takes_past =
+                seen.snapshots().exist() && self.is_no_weaker(round.rule, seen.stripes().layout_of(&record));
             for extent in users {
                 let leaves = if extent.life.is_past() { takes_past } else { self.must_leave(&seen, round, extent)? };
                 if leaves {
@@ -154,7 +155,7 @@ impl Ager {
     }
 
     fn must_leave(&self, seen: &Transaction, round: &Round, extent: Extent) -> Result<bool, IndexError> {
-        Ok(seen.file(extent.inode)?.is_some_and(|file| match round.leavers {
+        Ok(seen.files().get(extent.inode)?.is_some_and(|file| match round.leavers {
             Leavers::Old => is_old(&file, round.rule, (self.store.world.clock)()),
             Leavers::Large => file.size >= round.rule.keep_below,
             Leavers::All => true,

@@ -157,8 +157,8 @@ impl Compactor {
 
     fn verdict(&self, id: StripeId, threshold: CompactionThreshold) -> Result<Verdict, IndexError> {
         let seen = self.store.read();
-        let Some(record) = seen.record(id)? else { return Ok(Verdict::Never) };
-        let (live, layout) = (needed_bytes(&seen, id, &record)?, seen.layout_of(&record));
+        let Some(record) = seen.stripes().record(id)? else { return Ok(Verdict::Never) };
+        let (live, layout) = (needed_bytes(&seen, id, &record)?, seen.stripes().layout_of(&record));
         let share = live as f64 / f64::from(record.data_bytes);
         Ok(if !record.bad.is_empty() && !layout.code.decodable(Positions::all(layout.nodes.len()) - record.bad) {
             Verdict::Later
@@ -166,7 +166,7 @@ impl Compactor {
             Verdict::Sparse(live)
         } else if (record.data_bytes as usize) < layout.full_bytes(self.store.world.tuning.chunk_bytes) / SHORT_STRIPES
             // A stripe that is short because its extents are tiny would come out of a merge as it went in.
-            && !seen.has_more_users(id, MOST_EXTENTS / SHORT_STRIPES)
+            && !seen.users().are_more_than(id, MOST_EXTENTS / SHORT_STRIPES)
         {
             Verdict::Short(live, layout.policy.clone())
         } else if share < CompactionThreshold::Full.least_live() {
@@ -195,16 +195,16 @@ impl Compactor {
 
 /// What a stripe's live data would take in a new one. In a hot stripe, the fullest lane decides.
 fn needed_bytes(seen: &Transaction, id: StripeId, record: &StripeRecord) -> Result<u64, IndexError> {
-    let mut lanes = vec![0; seen.layout_of(record).lanes()];
+    let mut lanes = vec![0; seen.stripes().layout_of(record).lanes()];
     if lanes.len() == 1 {
-        return seen.live(id).map(u64::from);
+        return seen.stripes().live(id).map(u64::from);
     }
-    for extent in seen.users(id, None) {
+    for extent in seen.users().of(id, None) {
         let extent = extent?;
         let lane = record.lane_of(extent.offset, lanes.len());
         lanes[lane] += extent.len as usize;
     }
-    Ok(seen.layout_of(record).padded_bytes(lanes.iter().max().unwrap_or(&0) * lanes.len()) as u64)
+    Ok(seen.stripes().layout_of(record).padded_bytes(lanes.iter().max().unwrap_or(&0) * lanes.len()) as u64)
 }
 
 /// Queues an extent; or, if `window_bytes` is given and the file is fragmented around it, that whole window.
@@ -221,7 +221,7 @@ fn queue(
         if queued.contains(&(extent.inode, start)) {
             return Ok(());
         }
-        let window = seen.parts(extent.inode, start..start + bytes, usize::MAX)?;
+        let window = seen.extents().parts(extent.inode, start..start + bytes, usize::MAX)?;
         if window.len() > MOST_EXTENTS_A_WINDOW {
             queued.insert((extent.inode, start));
             extents = window;
@@ -229,8 +229,8 @@ fn queue(
     }
     for extent in extents {
         // What its file has lost meanwhile, a snapshot may have gained.
-        let is_wanted = seen.has_snapshots() || !seen.unchanged_parts(extent)?.is_empty();
-        if let Some(record) = seen.record(extent.stripe)?.filter(|_| is_wanted) {
+        let is_wanted = seen.snapshots().exist() || !seen.extents().unchanged_parts(extent)?.is_empty();
+        if let Some(record) = seen.stripes().record(extent.stripe)?.filter(|_| is_wanted) {
             moves.push_as_is(seen, extent, &record)?;
         }
     }

@@ -29,7 +29,7 @@ impl Grouper {
         let needed = find_policy(&store.roster().config, policy, true)?.hot_files().unwrap_or(0);
         let (mut regular, mut data_bytes) = (BTreeSet::new(), 0);
         for &inode in files {
-            let record = store.read().file(inode)?.ok_or(Error::NoSuchFile)?;
+            let record = store.read().files().get(inode)?.ok_or(Error::NoSuchFile)?;
             if record.is_frozen {
                 return Err(Error::Frozen);
             }
@@ -59,7 +59,7 @@ impl Grouper {
             let mut is_done = true;
             for (lane, (&inode, (next, queued_bytes))) in files.iter().zip(&mut lanes).enumerate() {
                 while *queued_bytes < goal {
-                    let parts = self.store.read().parts(inode, *next..u64::MAX, EXTENTS_A_STEP)?;
+                    let parts = self.store.read().extents().parts(inode, *next..u64::MAX, EXTENTS_A_STEP)?;
                     if parts.is_empty() {
                         break;
                     }

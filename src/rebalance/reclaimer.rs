@@ -35,7 +35,7 @@ type Contents = [u64; 4];
 fn contents(store: &Store) -> Contents {
     let (seen, roster) = (store.read(), store.roster());
     let preallocated_bytes = preallocated_totals(&seen, &roster).values().sum();
-    [seen.live_bytes(), preallocated_bytes, seen.file_count().unwrap_or(0), seen.snapshots().len() as u64]
+    [seen.live_bytes(), preallocated_bytes, seen.files().count().unwrap_or(0), seen.snapshots().all().len() as u64]
 }
 
 pub struct Reclaimer {

@@ -30,10 +30,10 @@ impl Recoder {
         self.store.gate.admit().await?;
         self.store.space.allocator(name, Purpose::Move).await?;
         let chosen = self.store.change_tree(|change| {
-            if change.file(inode)?.ok_or(Error::NoSuchFile)?.is_frozen {
+            if change.files().get(inode)?.ok_or(Error::NoSuchFile)?.is_frozen {
                 return Err(Error::Frozen);
             }
-            Ok(change.choose_policy(inode, name, None)?)
+            Ok(change.policies_mut().choose(inode, name, None)?)
         });
         chosen.await?;
         self.store.log.commit().await?;
@@ -88,7 +88,7 @@ impl Recoder {
     }
 
     fn tasks(&self, start: Inode) -> Result<Vec<Recoding>, IndexError> {
-        self.store.read().recodings(start).take(ROWS_A_STEP).collect()
+        self.store.read().policies().recodings(start).take(ROWS_A_STEP).collect()
     }
 
     /// Passes each queued directory's policy on to its children. Returns the data of the queued files.
@@ -102,8 +102,10 @@ impl Recoder {
                 data_bytes += task.record.data_bytes;
                 let mut from = (task.record.kind == FileKind::Directory).then_some(0);
                 while let Some(cookie) = from {
-                    from =
-                        self.store.change_tree(|change| Ok::<_, Error>(change.pass_policy_on(task, cookie)?)).await?;
+                    from = self
+                        .store
+                        .change_tree(|change| Ok::<_, Error>(change.policies_mut().pass_on(task, cookie)?))
+                        .await?;
                     tokio::task::coop::consume_budget().await;
                 }
             }
@@ -116,13 +118,16 @@ impl Recoder {
         let policy = policy_of(&task.record, &config);
         let strays = |seen: &Transaction, from: u64| {
             let is_stray = |(_, own): &(Range<u64>, String)| known_policy(own, &config) != policy;
-            let strays = seen.kept(task.inode, from..u64::MAX).filter(|row| row.as_ref().map_or(true, is_stray));
+            let strays = seen
+                .preallocations()
+                .overlapping(task.inode, from..u64::MAX)
+                .filter(|row| row.as_ref().map_or(true, is_stray));
             strays.take(ROWS_A_STEP).collect::<Result<Vec<_>, _>>()
         };
         let mut from = (task.record.preallocated_bytes > 0).then_some(0);
         while let Some(start) = from {
             let _promising = store.space.turn_to_promise().await;
-            let mut totals = BTreeMap::from_iter(store.read().preallocated_totals()?);
+            let mut totals = BTreeMap::from_iter(store.read().preallocations().totals()?);
             for (range, own) in strays(&store.read(), start)? {
                 totals.entry(own).and_modify(|total| *total = total.saturating_sub(range.end - range.start));
                 *totals.entry(policy.to_owned()).or_default() += range.end - range.start;
@@ -132,7 +137,9 @@ impl Recoder {
             }
             let step = store.change_tree(|change| {
                 let ranges: Vec<_> = strays(change, start)?.into_iter().map(|(range, _)| range).collect();
-                ranges.iter().try_for_each(|range| change.move_kept(task.inode, range.clone(), policy))?;
+                ranges.iter().try_for_each(|range| {
+                    change.preallocations_mut().change_policy(task.inode, range.clone(), policy)
+                })?;
                 store.space.forget_spare();
                 Ok::<_, Error>(ranges.last().map(|last| last.end))
             });
@@ -147,7 +154,7 @@ impl Recoder {
         let config = self.store.roster().config.clone();
         let policy = policy_by_age(&task.record, &config, (self.store.world.clock)()).to_owned();
         let seen = self.store.read();
-        let extents = seen.parts(task.inode, start..u64::MAX, ROWS_A_STEP)?;
+        let extents = seen.extents().parts(task.inode, start..u64::MAX, ROWS_A_STEP)?;
         *from = extents.last().filter(|_| extents.len() == ROWS_A_STEP).map(|last| last.end());
         let mut strays = Vec::new();
         for extent in extents {
@@ -155,7 +162,7 @@ impl Recoder {
             // Files of different ages would take data that they share back and forth for ever.
             let is_on_its_way =
                 own.as_ref().is_some_and(|own| leads_to(policy_of(&task.record, &config), own, &config));
-            let is_in_place = own.as_ref() == Some(&policy) || is_on_its_way && seen.shared_bytes(extent)? > 0;
+            let is_in_place = own.as_ref() == Some(&policy) || is_on_its_way && seen.users().shared_bytes(extent)? > 0;
             strays.extend((!is_in_place).then_some(extent));
         }
         Ok((policy, strays))
@@ -169,6 +176,6 @@ impl Recoder {
                 return Ok(());
             }
         }
-        self.store.metadata.change(|change| change.end_recoding(task))
+        self.store.metadata.change(|change| change.policies_mut().end_recoding(task))
     }
 }

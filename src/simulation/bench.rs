@@ -54,8 +54,8 @@ impl Bench {
     pub fn new_file(&self) -> Inode {
         let new = NewFile { kind: FileKind::Regular, mode: 0, uid: 0, gid: 0, device: 0, target: &[] };
         let mut change = self.store.metadata.begin();
-        let inode = change.new_file(None).unwrap();
-        change.put_file(inode, &InodeRecord::new(&new, Timestamp(0)));
+        let inode = change.files_mut().allocate(None).unwrap();
+        change.files_mut().put(inode, &InodeRecord::new(&new, Timestamp(0)));
         change.publish();
         inode
     }
@@ -69,9 +69,9 @@ impl Bench {
             else {
                 return Ok(false);
             };
-            let mut record = change.known_file(inode)?;
-            extents.into_iter().try_for_each(|extent| change.write(&mut record, extent))?;
-            change.put_file(inode, &record);
+            let mut record = change.files().known(inode)?;
+            extents.into_iter().try_for_each(|extent| change.extents_mut().write(&mut record, extent))?;
+            change.files_mut().put(inode, &record);
             Ok::<_, mendfs_error::Error>(open.seal_full(&mut change).map(|()| true)?)
         };
         loop {

@@ -68,24 +68,24 @@ pub fn rows(mut bytes: &[u8]) -> bool {
 }
 
 fn read_rows(seen: &Transaction) -> Result<(), IndexError> {
-    let snapshots = seen.snapshots().iter().map(|(number, _)| Inode::ROOT.in_snapshot(*number));
+    let snapshots = seen.snapshots().all().iter().map(|(number, _)| Inode::ROOT.in_snapshot(*number));
     for root in snapshots.chain([Inode::ROOT]) {
         for inode in (1..4).map(|serial| Inode(serial).beside(root)) {
-            if let Some(record) = seen.file(inode)? {
-                seen.quota_chain(record.quota)?;
-                seen.kept_within(inode, &record, 0..record.size)?;
+            if let Some(record) = seen.files().get(inode)? {
+                seen.quotas().chain(record.quota)?;
+                seen.preallocations().bytes_within(inode, &record, 0..record.size)?;
             }
-            seen.listing(inode, 0).try_for_each(|listed| listed.map(drop))?;
-            seen.entry(inode, b"name")?;
-            seen.target(inode)?;
-            seen.xattr_names(inode)?.iter().try_for_each(|name| seen.xattr(inode, name).map(drop))?;
-            seen.extents(inode, 0..u64::MAX).try_for_each(|extent| extent.map(drop))?;
+            seen.directories().listing(inode, 0).try_for_each(|listed| listed.map(drop))?;
+            seen.directories().entry(inode, b"name")?;
+            seen.files().target(inode)?;
+            seen.files().xattr_names(inode)?.iter().try_for_each(|name| seen.files().xattr(inode, name).map(drop))?;
+            seen.extents().overlapping(inode, 0..u64::MAX).try_for_each(|extent| extent.map(drop))?;
         }
     }
-    seen.past_extents(None).try_for_each(|extent| extent.map(drop))?;
-    seen.users(StripeId(1), None).try_for_each(|user| user.map(drop))?;
-    seen.node_sizes()?;
-    seen.ledger().map(drop)
+    seen.extents().past(None).try_for_each(|extent| extent.map(drop))?;
+    seen.users().of(StripeId(1), None).try_for_each(|user| user.map(drop))?;
+    seen.node_sizes().all()?;
+    seen.ledger().accounts().map(drop)
 }
 
 /// A lane of a stripe that is cut into frames, after a byte that says how, and three that give the length of its data.
@@ -207,11 +207,11 @@ mod tests {
         let catalog = Catalog::open::<Error>(index, |_| true, &mut BTreeMap::new(), true).unwrap();
         let root = NewFile { kind: FileKind::Directory, mode: 0o755, uid: 0, gid: 0, device: 0, target: &[] };
         let mut change = catalog.begin();
-        change.plant(&InodeRecord::new(&root, Timestamp(1)));
-        change.put_xattr(Inode::ROOT, b"user.a", b"before").unwrap();
-        change.take_snapshot("kept", Timestamp(2), false).unwrap();
-        change.put_xattr(Inode::ROOT, b"user.a", b"after").unwrap();
-        change.enter(Inode::ROOT, b"name", Entry { inode: Inode(3), cookie: 3 });
+        change.files_mut().create_root(&InodeRecord::new(&root, Timestamp(1)));
+        change.files_mut().put_xattr(Inode::ROOT, b"user.a", b"before").unwrap();
+        change.snapshots_mut().take("kept", Timestamp(2), false).unwrap();
+        change.files_mut().put_xattr(Inode::ROOT, b"user.a", b"after").unwrap();
+        change.directories_mut().insert(Inode::ROOT, b"name", Entry { inode: Inode(3), cookie: 3 });
         change.publish();
         change.cut(|_| false).unwrap();
         drop(change);

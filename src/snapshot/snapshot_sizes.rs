@@ -17,7 +17,7 @@ pub async fn own_bytes(
 ) -> Result<BTreeMap<u32, u64>, IndexError> {
     let (mut totals, mut next) = (BTreeMap::new(), StripeId(0));
     loop {
-        let Some(stripe) = metadata.read().next_past_stripe(next)? else { return Ok(totals) };
+        let Some(stripe) = metadata.read().users().next_past_stripe(next)? else { return Ok(totals) };
         let mut edges = BTreeMap::<u32, Edges>::new();
         for users in users_in_steps(metadata, UserWalk::of_past(stripe)) {
             for user in users? {
@@ -42,7 +42,7 @@ fn sole_bytes(seen: &Transaction, stripe: StripeId, edges: &Edges) -> Result<u64
     for ((&start, step), &end) in edges.iter().zip(edges.keys().skip(1)) {
         own_extents += step;
         if own_extents > 0 {
-            let shares = seen.shares(stripe, &(start..end))?.into_iter();
+            let shares = seen.users().shares(stripe, &(start..end))?.into_iter();
             let with_others = shares.filter(|&(_, further)| i64::from(further) >= own_extents);
             let shared_bytes: u32 = with_others.map(|(range, _)| range.end.min(end) - range.start.max(start)).sum();
             bytes += u64::from(end - start - shared_bytes);

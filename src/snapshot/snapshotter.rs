@@ -40,10 +40,10 @@ impl Snapshotter {
     }
 
     fn add(&self, change: &mut Transaction, name: &str, is_scheduled: bool) -> Result<(), Error> {
-        if change.snapshot_named(name.as_bytes())?.is_some() {
+        if change.snapshots().named(name.as_bytes())?.is_some() {
             return Err(Error::SnapshotExists(name.to_owned()));
-        } else if change.snapshots().len() >= MOST_SNAPSHOTS
-            || !change.take_snapshot(name, (self.store.world.clock)(), is_scheduled)?
+        } else if change.snapshots().all().len() >= MOST_SNAPSHOTS
+            || !change.snapshots_mut().take(name, (self.store.world.clock)(), is_scheduled)?
         {
             return Err(Error::TooManySnapshots);
         }
@@ -71,7 +71,7 @@ impl Snapshotter {
             self.store.gate.admit().await?;
             self.store.metadata.change(|change| {
                 let (number, _) = named(change, name)?;
-                Ok::<_, Error>(change.delete_snapshot(number)?)
+                Ok::<_, Error>(change.snapshots_mut().delete(number)?)
             })?;
             self.store.activity.note_changed();
             self.store.finish_sweeping().await?;
@@ -92,7 +92,7 @@ impl Snapshotter {
                 let (number, snapshot) = named(change, name)?;
 
                 let kept = self.add_dated(change, "before-restore", false)?;
-                change.begin_restore(number, &snapshot)?;
+                change.restore_mut().begin(number, &snapshot)?;
                 self.store.space.forget_spare();
                 Ok::<_, Error>(kept)
             });
@@ -107,7 +107,7 @@ impl Snapshotter {
 
     pub fn list(&self) -> BoxFuture<'_, Result<Vec<Snapshot>, Error>> {
         Box::pin(async move {
-            let snapshots = self.store.read().snapshots().to_vec();
+            let snapshots = self.store.read().snapshots().all().to_vec();
             let own_bytes = own_bytes(&self.store.metadata, &snapshots).await?;
             let shown = |(number, snapshot): (u32, SnapshotRecord)| Snapshot {
                 name: snapshot.name,
@@ -128,7 +128,7 @@ impl Snapshotter {
         self.store.finish_restoring().await?;
         let config = self.store.roster().config.clone();
         let Some(period) = config.snapshot_every else { return Ok(()) };
-        let mut scheduled = self.store.read().snapshots().to_vec();
+        let mut scheduled = self.store.read().snapshots().all().to_vec();
         scheduled.retain(|(_, snapshot)| snapshot.is_scheduled);
         // A clock that was set back must not stop the schedule.
         let age = |snapshot: &SnapshotRecord| (self.store.world.clock)().0.abs_diff(snapshot.created.0);
@@ -144,10 +144,12 @@ impl Snapshotter {
 }
 
 fn named(seen: &Transaction, name: &str) -> Result<(u32, SnapshotRecord), Error> {
-    let snapshots = seen.snapshots();
+    let snapshots = seen.snapshots().all();
     let names = snapshots.iter().map(|(_, snapshot)| snapshot.name.as_str());
     let hint = || if snapshots.is_empty() { "the pool has none".into() } else { suggestion(name, names) };
-    seen.snapshot_named(name.as_bytes())?.ok_or_else(|| Error::NoSuchSnapshot { name: name.to_owned(), hint: hint() })
+    seen.snapshots()
+        .named(name.as_bytes())?
+        .ok_or_else(|| Error::NoSuchSnapshot { name: name.to_owned(), hint: hint() })
 }
 
 /// In the form of RFC 3339, which has no year before 1970 or after 9999.

@@ -20,9 +20,9 @@ impl Store {
     /// Returns when what only deleted snapshots had is gone.
     pub async fn finish_sweeping(&self) -> Result<(), Error> {
         let mut sweep = Sweep::default();
-        while self.read().is_sweeping() {
+        while self.read().snapshots().is_sweeping() {
             self.gate.admit().await?;
-            self.metadata.change(|change| change.sweep_some(&mut sweep, self.step_bytes()))?;
+            self.metadata.change(|change| change.snapshots_mut().sweep_some(&mut sweep, self.step_bytes()))?;
             tokio::task::coop::consume_budget().await;
         }
         Ok(())
@@ -46,12 +46,12 @@ impl Store {
     /// One step of that. Returns the orphan to go on from.
     fn reap_from(&self, start: Inode) -> Result<Option<Inode>, IndexError> {
         let (inode_refs, mut change) = (&self.metadata.inode_refs, self.metadata.begin());
-        if change.restoring().is_some() {
+        if change.restore().era().is_some() {
             inode_refs.set_loose_orphans(true);
             return Ok(None);
         }
         let is_loose = |orphan: &Result<Inode, _>| orphan.as_ref().map_or(true, |&inode| !inode_refs.is_held(inode));
-        let Some(orphan) = change.orphans_from(start).find(is_loose).transpose()? else { return Ok(None) };
+        let Some(orphan) = change.orphans().starting_at(start).find(is_loose).transpose()? else { return Ok(None) };
         if change.reap_step(orphan)?.is_some() {
             return Ok(Some(orphan));
         }
@@ -62,8 +62,8 @@ impl Store {
     /// Returns when every quota counts its whole tree. The work left is a table, so it goes on after a restart.
     pub async fn finish_joining(&self) -> Result<(), Error> {
         let mut next = Inode::ROOT;
-        while self.read().is_joining()? {
-            next = self.change_tree(|change| Ok::<_, Error>(change.join_some(next)?)).await?;
+        while self.read().quotas().is_joining()? {
+            next = self.change_tree(|change| Ok::<_, Error>(change.quotas_mut().join_some(next)?)).await?;
             tokio::task::yield_now().await;
         }
         Ok(())

@@ -82,7 +82,7 @@ impl Store {
     /// The policy of a stripe, sealed or not. It leaves memory only after its record has been published, which `seen`
     /// holds up.
     pub fn policy_at(&self, seen: &Transaction, stripe: StripeId) -> Result<Option<String>, IndexError> {
-        let sealed = seen.record(stripe)?.map(|record| seen.layout_of(&record).policy.clone());
+        let sealed = seen.stripes().record(stripe)?.map(|record| seen.stripes().layout_of(&record).policy.clone());
         Ok(sealed.or_else(|| self.open.policy(stripe)))
     }
 

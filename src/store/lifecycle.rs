@@ -41,7 +41,7 @@ impl Store {
             Recovered::of(Checkpoint::default()),
         );
         let store = Self::assemble(world, members, folder, nothing, (true, Standing::Current))?;
-        store.metadata.edit(|change| change.plant(&root));
+        store.metadata.edit(|change| change.files_mut().create_root(&root));
         store.members.set_writable(true);
         store.log.commit().await?;
         Ok(store)
@@ -96,7 +96,7 @@ impl Store {
             .await?;
         let store = Self::assemble(world, members, folder, recovered, (!options.read_only, standing.clone()))?;
         // With no root every chunk would look like a stray. A read-only open goes on without parts that are missing.
-        let root = store.read().file(Inode::ROOT);
+        let root = store.read().files().get(Inode::ROOT);
         if matches!(root, Ok(None)) {
             return Err(Error::NoRoot(store.members.holders_of_view().await));
         } else if !options.read_only {
@@ -155,7 +155,7 @@ impl Store {
             replayed
                 .damaged
                 .union(&members.forgers())
-                .try_for_each(|&node| change.count_damage(&roster.member(node).name))
+                .try_for_each(|&node| change.ledger_mut().count_damage(&roster.member(node).name))
         })?;
         Ok(Arc::new(Self {
             world,

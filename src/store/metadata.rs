@@ -98,8 +98,8 @@ impl MetadataStore {
     /// A handle for I/O on a sealed stripe.
     pub fn stripe(&self, id: StripeId) -> Result<Option<Stripe>, IndexError> {
         let seen = self.read();
-        Ok(seen.record(id)?.map(|record| {
-            let layout = seen.layout_of(&record).clone();
+        Ok(seen.stripes().record(id)?.map(|record| {
+            let layout = seen.stripes().layout_of(&record).clone();
             self.members.roster().stripe(id, record, layout)
         }))
     }
@@ -111,13 +111,17 @@ impl MetadataStore {
         }
         let (meter, roster) = (stripe.meter(), self.members.roster());
         self.change(|change| {
-            let news = change.mark_bad(stripe.id, &stripe.record, (meter.missing | meter.damaged) - meter.unknown)?;
+            let news = change.stripes_mut().mark_bad(
+                stripe.id,
+                &stripe.record,
+                (meter.missing | meter.damaged) - meter.unknown,
+            )?;
             // One missing chunk is seldom the only one.
             self.recheck.want_inventory_if(!(news & meter.missing).is_empty());
             for position in (news & meter.damaged).iter() {
                 let name = &roster.member(stripe.links[position].id()).name;
                 tracing::warn!("node {name:?} holds a damaged chunk of stripe {}", stripe.id.0);
-                change.count_damage(name)?;
+                change.ledger_mut().count_damage(name)?;
             }
             Ok(())
         })
@@ -132,7 +136,7 @@ impl MetadataStore {
             return;
         }
         let mut change = self.begin();
-        if matches!(change.is_orphan(inode), Ok(true)) {
+        if matches!(change.orphans().contains(inode), Ok(true)) {
             change.reap_soon(inode);
         }
     }
@@ -165,7 +169,7 @@ impl Change<'_> {
             return;
         }
         // A fault of the index stays with it, and the next operation reports it.
-        let may_begin = self.backlog().0 < self.metadata.most_fresh_rows && self.restoring().is_none();
+        let may_begin = self.backlog().0 < self.metadata.most_fresh_rows && self.restore().era().is_none();
         if !(may_begin && matches!(self.reap_step(inode), Ok(Some(true)))) {
             self.metadata.inode_refs.set_loose_orphans(true);
         }
@@ -174,8 +178,10 @@ impl Change<'_> {
     /// Publishes one step of deleting an orphan, and returns whether it is gone. `None` if there is no room for the
     /// rows that snapshots would keep of it.
     pub(super) fn reap_step(&mut self, inode: Inode) -> Result<Option<bool>, IndexError> {
-        let step =
-            self.reap_some(inode).and_then(|is_gone| Ok((!self.has_snapshots() || self.fits()?).then_some(is_gone)));
+        let step = self
+            .orphans_mut()
+            .reap_some(inode)
+            .and_then(|is_gone| Ok((!self.snapshots().exist() || self.fits()?).then_some(is_gone)));
         if matches!(step, Ok(Some(_))) {
             self.publish()
         } else {

@@ -16,7 +16,7 @@ impl Store {
         let (mut cursor, mut row_bytes) = (RestoreCursor::default(), 0);
         cursor.step_bytes = Some(self.step_bytes());
         loop {
-            let step = self.metadata.begin().measure_restore(snapshot.era, &mut cursor)?;
+            let step = self.metadata.begin().restore_mut().measure_step(snapshot.era, &mut cursor)?;
             let Some(bytes) = step else { break };
             row_bytes += bytes;
             tokio::task::yield_now().await;
@@ -39,7 +39,7 @@ impl Store {
     pub fn finish_restoring(&self) -> BoxFuture<'_, Result<(), Error>> {
         Box::pin(async {
             let mut has_freed = false;
-            while self.read().restoring().is_some() {
+            while self.read().restore().era().is_some() {
                 self.gate.admit().await?;
                 if self.restore_step()? {
                     has_freed = false;
@@ -58,9 +58,9 @@ impl Store {
     fn restore_step(&self) -> Result<bool, Error> {
         let mut change = self.metadata.begin();
         let mut place = self.cursor.lock();
-        let (mut next, is_in_place) = (place.clone(), change.restores_in_place());
+        let (mut next, is_in_place) = (place.clone(), change.restore().is_in_place());
         next.step_bytes = Some(self.step_bytes());
-        change.restore_some(&mut next)?;
+        change.restore_mut().step(&mut next)?;
         let fits = is_in_place || change.fits()?;
         if fits {
             // The snapshot may have files with no name.

@@ -45,7 +45,7 @@ impl Store {
             self.gate.admit().await?;
             let is_restoring = {
                 let mut change = self.metadata.begin();
-                let is_restoring = change.restoring().is_some();
+                let is_restoring = change.restore().era().is_some();
                 if !is_restoring && let Some(made) = attempt(&mut change)? {
                     change.publish();
                     return Ok(made);

@@ -15,7 +15,7 @@ impl Volume {
     /// A file's policy, and its stripes with their nodes.
     pub async fn locate(&self, inode: Inode) -> Result<Whereabouts, Error> {
         let roster = self.store.roster();
-        let file = self.store.read().file(inode)?.ok_or(Error::NoSuchFile)?;
+        let file = self.store.read().files().get(inode)?.ok_or(Error::NoSuchFile)?;
         let policy = policy_of(&file, &roster.config).to_owned();
         let mut found =
             Whereabouts { policy, size: file.size, unsealed_bytes: 0, grouped_bytes: 0, stripes: Vec::new() };
@@ -23,15 +23,15 @@ impl Volume {
         loop {
             tokio::task::coop::consume_budget().await;
             let seen = self.store.read();
-            let parts = seen.parts(inode, next..file.size, EXTENTS_A_STEP)?;
+            let parts = seen.extents().parts(inode, next..file.size, EXTENTS_A_STEP)?;
             let Some(last) = parts.last() else { return Ok(found) };
             next = last.end();
             for part in parts {
-                let Some(record) = seen.record(part.stripe)? else {
+                let Some(record) = seen.stripes().record(part.stripe)? else {
                     found.unsealed_bytes += u64::from(part.len);
                     continue;
                 };
-                let layout = seen.layout_of(&record);
+                let layout = seen.stripes().layout_of(&record);
                 let place = *places.entry(part.stripe).or_insert_with(|| {
                     let nodes: Vec<String> =
                         layout.nodes.iter().map(|&node| roster.member(roster.holder(node)).name.clone()).collect();

@@ -52,16 +52,16 @@ impl Simulated for Volume {
     }
 
     fn past_rows(&self) -> usize {
-        self.store.read().count_past()
+        self.store.read().snapshots().count_past()
     }
 
     fn restore_in_part(&self, name: &str, steps: usize) {
         let (mut change, mut cursor) = (self.store.metadata.begin(), mendfs_meta::RestoreCursor::default());
-        let (number, snapshot) = change.snapshot_named(name.as_bytes()).unwrap().unwrap();
-        change.take_snapshot("before-restore", snapshot.created, false).unwrap();
-        change.begin_restore(number, &snapshot).unwrap();
-        (0..steps).for_each(|_| change.restore_some(&mut cursor).unwrap());
-        assert!(change.restoring().is_some(), "it has ended within {steps} steps");
+        let (number, snapshot) = change.snapshots().named(name.as_bytes()).unwrap().unwrap();
+        change.snapshots_mut().take("before-restore", snapshot.created, false).unwrap();
+        change.restore_mut().begin(number, &snapshot).unwrap();
+        (0..steps).for_each(|_| change.restore_mut().step(&mut cursor).unwrap());
+        assert!(change.restore().era().is_some(), "it has ended within {steps} steps");
         change.publish();
     }
 

@@ -125,7 +125,7 @@ impl Run {
         }
         let name = format!("{}{}", scheme.name(), if is_relayed { "-relayed" } else { "" });
         let account = entry.account(&roster, &stripe.layout.policy, &name, scheme.is_fallback() || is_relayed);
-        store.metadata.change(|change| change.add_to_ledger(&account))?;
+        store.metadata.change(|change| change.ledger_mut().add(&account))?;
         // A newcomer that was emptied or replaced meanwhile has lost the chunk again.
         let has_moved = stripe.links.iter().any(|link| store.roster().holder(link.id()) != link.id());
         store.recheck.want_inventory_if(has_moved || admissions != store.members.admissions());
@@ -195,20 +195,20 @@ impl Run {
     /// Returns the chunks that now count. One record makes all that have new names current, or none.
     fn record(&self, unrecorded: Unrecorded, moved: Positions, stored: Positions) -> Result<Positions, Error> {
         let ((next, renamed), mut change) = (unrecorded.chunks(), self.store.metadata.begin());
-        let Some(current) = change.record(next.id)? else {
+        let Some(current) = change.stripes().record(next.id)? else {
             self.store.garbage.discard(next.id, &next.record, &next.layout, stored - renamed);
             return Ok(stored - renamed);
         };
         let newcomers: Vec<NodeId> = moved.iter().map(|position| next.layout.nodes[position]).collect();
         if (renamed - stored).is_empty() && self.store.roster().all_in_service(&newcomers) {
             let record = StripeRecord { bad: current.bad - stored, ..next.record.clone() };
-            change.put_record(next.id, &record, &next.layout)?;
+            change.stripes_mut().put_record(next.id, &record, &next.layout)?;
             change.publish();
             unrecorded.recorded();
             return Ok(stored);
         }
-        let (layout, stored) = (change.layout_of(&current).clone(), stored - renamed);
-        change.put_record(next.id, &StripeRecord { bad: current.bad - stored, ..current }, &layout)?;
+        let (layout, stored) = (change.stripes().layout_of(&current).clone(), stored - renamed);
+        change.stripes_mut().put_record(next.id, &StripeRecord { bad: current.bad - stored, ..current }, &layout)?;
         change.publish();
         Ok(stored)
     }

@@ -9,7 +9,7 @@ use std::ops::Range;
 use mendfs_base::file::Inode;
 use mendfs_stripe::StripeId;
 
-use super::Transaction;
+use super::subjects::{Extents, ExtentsMut};
 use crate::error::IndexError;
 use crate::keys::Key;
 use crate::records::{Era, ExtentKey, ExtentRecord, InodeRecord, LiveKey, PastExtentKey, PastUserKey, UserKey};
@@ -86,30 +86,30 @@ impl Extent {
     }
 }
 
-impl Transaction<'_> {
+impl<'t> Extents<'t> {
     /// The whole extents that overlap `range`, in order.
-    pub fn extents(&self, inode: Inode, range: Range<u64>) -> impl Iterator<Item = Found> + use<'_> {
-        let (past, now) = match self.era_of(inode).transpose() {
-            Some(era) => (Some(self.extents_in(era, inode, range)), None),
-            None => (None, Some(self.present_extents(inode, range))),
+    pub fn overlapping(self, inode: Inode, range: Range<u64>) -> impl Iterator<Item = Found> + use<'t> {
+        let (past, now) = match self.txn.era_of(inode).transpose() {
+            Some(era) => (Some(self.in_era(era, inode, range)), None),
+            None => (None, Some(self.present(inode, range))),
         };
         past.into_iter().flatten().chain(now.into_iter().flatten())
     }
 
-    pub(super) fn present_extents(&self, inode: Inode, range: Range<u64>) -> impl Iterator<Item = Found> + use<'_> {
-        let rows = self.onward(&ExtentKey { inode, end: range.start.saturating_add(1) });
+    pub(super) fn present(self, inode: Inode, range: Range<u64>) -> impl Iterator<Item = Found> + use<'t> {
+        let rows = self.txn.onward(&ExtentKey { inode, end: range.start.saturating_add(1) });
         up_to(rows.map(|row| row.map(|(key, record)| Extent::stored(key.inode, None, key.end, record))), range)
     }
 
     /// The file's own, or those that it lost in one era.
-    pub(super) fn extents_that(
-        &self,
+    pub(super) fn that_died(
+        self,
         died: Option<Era>,
         inode: Inode,
         range: Range<u64>,
-    ) -> Box<dyn Iterator<Item = Found> + '_> {
-        let Some(died) = died else { return Box::new(self.present_extents(inode, range)) };
-        let rows = self.onward(&PastExtentKey { inode, died, end: range.start.saturating_add(1) });
+    ) -> Box<dyn Iterator<Item = Found> + 't> {
+        let Some(died) = died else { return Box::new(self.present(inode, range)) };
+        let rows = self.txn.onward(&PastExtentKey { inode, died, end: range.start.saturating_add(1) });
         let own = rows.take_while(move |row| row.as_ref().map_or(true, |(key, _)| key.died == died));
         Box::new(up_to(
             own.map(|row| row.map(|(key, record)| Extent::stored(key.inode, Some(key.died), key.end, record))),
@@ -118,14 +118,14 @@ impl Transaction<'_> {
     }
 
     /// The parts of extents that lie in `range`, up to `limit` of them.
-    pub fn parts(&self, inode: Inode, range: Range<u64>, limit: usize) -> Result<Vec<Extent>, IndexError> {
-        self.extents(inode, range.clone()).take(limit).map(|extent| Ok(extent?.within(range.clone()))).collect()
+    pub fn parts(self, inode: Inode, range: Range<u64>, limit: usize) -> Result<Vec<Extent>, IndexError> {
+        self.overlapping(inode, range.clone()).take(limit).map(|extent| Ok(extent?.within(range.clone()))).collect()
     }
 
     /// Where the data at the start of `range` meets a hole, the end of the range, or the end of its `limit`th extent.
-    pub fn data_end(&self, inode: Inode, range: Range<u64>, limit: usize) -> Result<u64, IndexError> {
+    pub fn data_end(self, inode: Inode, range: Range<u64>, limit: usize) -> Result<u64, IndexError> {
         let mut end = range.start;
-        for extent in self.extents(inode, range.clone()).take(limit) {
+        for extent in self.overlapping(inode, range.clone()).take(limit) {
             let part = extent?.within(range.clone());
             if part.start > end {
                 break;
@@ -137,29 +137,41 @@ impl Transaction<'_> {
 
     /// Where a step over `range` must end so as to meet at most `limit` extents, and as many preallocated ranges.
     pub fn step_end(
-        &self,
+        self,
         inode: Inode,
         record: &InodeRecord,
         range: Range<u64>,
         limit: usize,
     ) -> Result<u64, IndexError> {
         let data = range.start..range.end.min(record.size);
-        let end = self.extents(inode, data).nth(limit).transpose()?.map_or(range.end, |extent| extent.start);
+        let end = self.overlapping(inode, data).nth(limit).transpose()?.map_or(range.end, |extent| extent.start);
         if record.preallocated_bytes == 0 {
             return Ok(end);
         }
-        Ok(self.kept(inode, range.start..end).nth(limit).transpose()?.map_or(end, |(kept, _)| kept.start))
+        Ok(self
+            .txn
+            .preallocations()
+            .overlapping(inode, range.start..end)
+            .nth(limit)
+            .transpose()?
+            .map_or(end, |(kept, _)| kept.start))
     }
 
     /// The parts of an extent that are still in the same place.
-    pub fn unchanged_parts(&self, extent: Extent) -> Result<Vec<Extent>, IndexError> {
-        let found = self.extents_that(extent.life.died, extent.inode, extent.in_file());
+    pub fn unchanged_parts(self, extent: Extent) -> Result<Vec<Extent>, IndexError> {
+        let found = self.that_died(extent.life.died, extent.inode, extent.in_file());
         let mut parts =
             found.map(|found| Ok(found?.within(extent.in_file()))).collect::<Result<Vec<_>, IndexError>>()?;
         parts.retain(|part| part.lines_up_with(extent));
         Ok(parts)
     }
 
+    pub(super) fn newborn(self, extent: Extent) -> Extent {
+        Extent { life: Life { born: self.txn.eras.latest, died: None }, ..extent }
+    }
+}
+
+impl ExtentsMut<'_, '_> {
     /// Lays an extent of new data over whatever its file had there, lengthening the file. The caller stores `record`.
     pub fn write(&mut self, record: &mut InodeRecord, extent: Extent) -> Result<(), IndexError> {
         self.lay(record, extent, 0)
@@ -172,10 +184,10 @@ impl Transaction<'_> {
 
     fn lay(&mut self, record: &mut InodeRecord, extent: Extent, shared_bytes: u32) -> Result<(), IndexError> {
         let replaced_bytes = self.unmap(extent.inode, extent.start..extent.end().min(record.size))?;
-        self.map(self.newborn(extent), shared_bytes)?;
+        self.map(self.txn.extents().newborn(extent), shared_bytes)?;
         record.size = record.size.max(extent.end());
         self.count_data(record, i64::from(extent.len) - replaced_bytes as i64)?;
-        self.stop_keeping(extent.inode, record, extent.in_file())
+        self.txn.preallocations_mut().remove(extent.inode, record, extent.in_file())
     }
 
     /// Makes `range` of a file a hole. The caller stores `record`.
@@ -208,17 +220,14 @@ impl Transaction<'_> {
     ) -> Result<(), IndexError> {
         self.unmap(part.inode, part.in_file())?;
         // Restoring a snapshot finds the files that have changed by their records.
-        self.put_file(part.inode, &self.known_file(part.inode)?);
-        self.map(self.newborn(Extent { stripe, offset, ..part }), shared_bytes)
-    }
-
-    pub(super) fn newborn(&self, extent: Extent) -> Extent {
-        Extent { life: Life { born: self.eras.latest, died: None }, ..extent }
+        let record = self.txn.files().known(part.inode)?;
+        self.txn.files_mut().put(part.inode, &record);
+        self.map(self.txn.extents().newborn(Extent { stripe, offset, ..part }), shared_bytes)
     }
 
     fn count_data(&mut self, record: &mut InodeRecord, step: i64) -> Result<(), IndexError> {
         record.data_bytes = record.data_bytes.saturating_add_signed(step);
-        self.charge(record.quota, step, 0)
+        self.txn.quotas_mut().charge(record.quota, step, 0)
     }
 
     /// Gives a part of a past extent back to its file, which has a hole there. No snapshot may be later than its death.
@@ -231,10 +240,10 @@ impl Transaction<'_> {
 
     /// Points a hole at a stripe.
     pub(super) fn map(&mut self, extent: Extent, shared_bytes: u32) -> Result<(), IndexError> {
-        let (live, fresh_bytes) = (self.live(extent.stripe)?, extent.len - shared_bytes);
-        self.put(&LiveKey { stripe: extent.stripe }, &(live + fresh_bytes));
-        self.more_live_bytes += i64::from(fresh_bytes);
-        self.add_sharer(extent.stripe, extent.offset..extent.offset + shared_bytes)?;
+        let (live, fresh_bytes) = (self.txn.stripes().live(extent.stripe)?, extent.len - shared_bytes);
+        self.txn.put(&LiveKey { stripe: extent.stripe }, &(live + fresh_bytes));
+        self.txn.more_live_bytes += i64::from(fresh_bytes);
+        self.txn.users_mut().add_sharer(extent.stripe, extent.offset..extent.offset + shared_bytes)?;
         self.put_joined(extent)
     }
 
@@ -243,8 +252,8 @@ impl Transaction<'_> {
         let (inode, end) = (extent.inode, extent.start);
         let before = match extent.life.died {
             _ if extent.start == 0 || extent.offset == 0 => None,
-            Some(died) => self.get(&PastExtentKey { inode, died, end })?,
-            None => self.get(&ExtentKey { inode, end })?,
+            Some(died) => self.txn.get(&PastExtentKey { inode, died, end })?,
+            None => self.txn.get(&ExtentKey { inode, end })?,
         };
         let before = before.map(|record| Extent::stored(inode, extent.life.died, end, record));
         if let Some(before) = before.filter(|before| before.lines_up_with(extent) && before.life == extent.life) {
@@ -257,7 +266,7 @@ impl Transaction<'_> {
 
     /// Makes `range` of a file a hole. Returns how many bytes were there.
     pub(super) fn unmap(&mut self, inode: Inode, range: Range<u64>) -> Result<u64, IndexError> {
-        let (mut freed_bytes, era) = (0, self.eras.latest);
+        let (mut freed_bytes, era) = (0, self.txn.eras.latest);
         for gone in self.cut_out(None, inode, range)? {
             freed_bytes += u64::from(gone.len);
             if gone.life.spans(era) {
@@ -271,7 +280,7 @@ impl Transaction<'_> {
 
     /// Takes a range out of the map, and returns the parts that were there. They still count as live.
     fn cut_out(&mut self, died: Option<Era>, inode: Inode, range: Range<u64>) -> Result<Vec<Extent>, IndexError> {
-        let extents = self.extents_that(died, inode, range.clone()).collect::<Result<Vec<_>, _>>()?;
+        let extents = self.txn.extents().that_died(died, inode, range.clone()).collect::<Result<Vec<_>, _>>()?;
         for &extent in &extents {
             self.delete_rows(extent);
             let rest = [extent.within(0..range.start), extent.within(range.end..u64::MAX)];
@@ -282,17 +291,17 @@ impl Transaction<'_> {
 
     pub(super) fn release(&mut self, gone: Extent) -> Result<(), IndexError> {
         let stripe = gone.stripe;
-        let bytes = gone.len - self.remove_sharer(stripe, gone.offset..gone.offset + gone.len)?;
-        self.more_live_bytes -= i64::from(bytes);
-        match self.live(stripe)?.saturating_sub(bytes) {
+        let bytes = gone.len - self.txn.users_mut().remove_sharer(stripe, gone.offset..gone.offset + gone.len)?;
+        self.txn.more_live_bytes -= i64::from(bytes);
+        match self.txn.stripes().live(stripe)?.saturating_sub(bytes) {
             0 => {
-                self.delete(&LiveKey { stripe });
-                self.free(stripe)?;
+                self.txn.delete(&LiveKey { stripe });
+                self.txn.stripes_mut().free(stripe)?;
             }
             _ if bytes == 0 => {}
             live => {
-                self.put(&LiveKey { stripe }, &live);
-                self.effects.sparse.push(stripe);
+                self.txn.put(&LiveKey { stripe }, &live);
+                self.txn.effects.sparse.push(stripe);
             }
         }
         Ok(())
@@ -302,12 +311,12 @@ impl Transaction<'_> {
         let record =
             ExtentRecord { len: extent.len, stripe: extent.stripe, offset: extent.offset, born: extent.life.born };
         let [own, reverse] = keys(extent);
-        self.change((own.into(), Some(mendfs_base::format::encode(&record).into())));
-        self.change((reverse.into(), Some(bytes::Bytes::new())));
+        self.txn.change((own.into(), Some(mendfs_base::format::encode(&record).into())));
+        self.txn.change((reverse.into(), Some(bytes::Bytes::new())));
     }
 
     pub(super) fn delete_rows(&mut self, extent: Extent) {
-        keys(extent).into_iter().for_each(|key| self.change((key.into(), None)));
+        keys(extent).into_iter().for_each(|key| self.txn.change((key.into(), None)));
     }
 }
 

@@ -2,7 +2,7 @@
 
 use mendfs_base::file::{Inode, NewFile};
 
-use super::Transaction;
+use super::subjects::{Files, FilesMut};
 use crate::error::IndexError;
 use crate::keys::Key;
 use crate::records::{Counter, InodeKey, InodeRecord, QuotaId, TargetKey, XattrKey};
@@ -18,34 +18,28 @@ fn frozen(inode: Inode, record: InodeRecord) -> InodeRecord {
     InodeRecord { parent, preallocated_bytes: 0, quota: None, own_quota: None, revision: 0, is_frozen: true, ..record }
 }
 
-impl Transaction<'_> {
-    /// Stores the root directory of a new pool.
-    pub fn plant(&mut self, root: &InodeRecord) {
-        self.put_file(Inode::ROOT, root);
-        self.set_counter(Counter::Files, 1);
-        // A listing's first two cookies are those of `.` and `..`.
-        self.set_counter(Counter::LastSerial, 2);
-        self.set_counter(Counter::ScrubEnded, root.changed.seconds());
-    }
-
-    pub fn file(&self, inode: Inode) -> Result<Option<InodeRecord>, IndexError> {
+impl Files<'_> {
+    pub fn get(self, inode: Inode) -> Result<Option<InodeRecord>, IndexError> {
         if inode == Inode::SNAPSHOTS {
             return self.snapshots_directory();
         }
-        Ok(self.get(&InodeKey { inode })?.map(|record| if inode.is_frozen() { frozen(inode, record) } else { record }))
+        Ok(self
+            .txn
+            .get(&InodeKey { inode })?
+            .map(|record| if inode.is_frozen() { frozen(inode, record) } else { record }))
     }
 
     /// A file that another record points to.
-    pub fn known_file(&self, inode: Inode) -> Result<InodeRecord, IndexError> {
-        self.base.tables.watched(self.file(inode)?.ok_or(IndexError::Inconsistent { table: InodeKey::TABLE }))
+    pub fn known(self, inode: Inode) -> Result<InodeRecord, IndexError> {
+        self.txn.base.tables.watched(self.get(inode)?.ok_or(IndexError::Inconsistent { table: InodeKey::TABLE }))
     }
 
     /// It has no row. Whoever may enter the root may enter it, and each snapshot's own root decides from there.
-    fn snapshots_directory(&self) -> Result<Option<InodeRecord>, IndexError> {
-        let Some(root) = self.file(Inode::ROOT)? else { return Ok(None) };
+    fn snapshots_directory(self) -> Result<Option<InodeRecord>, IndexError> {
+        let Some(root) = self.get(Inode::ROOT)? else { return Ok(None) };
         let (new, snapshots) = (
             NewFile { kind: root.kind, mode: 0o555, uid: root.uid, gid: root.gid, device: 0, target: &[] },
-            self.snapshots(),
+            self.txn.snapshots().all(),
         );
         let record = InodeRecord::new(&new, snapshots.last().map_or(root.changed, |(_, newest)| newest.created));
         Ok(Some(InodeRecord {
@@ -57,52 +51,63 @@ impl Transaction<'_> {
         }))
     }
 
-    pub fn put_file(&mut self, inode: Inode, record: &InodeRecord) {
-        self.put(&InodeKey { inode }, record);
+    pub fn count(self) -> Result<u64, IndexError> {
+        self.txn.counter(Counter::Files)
+    }
+
+    pub fn last_serial(self) -> Result<u64, IndexError> {
+        self.txn.counter(Counter::LastSerial)
+    }
+
+    pub fn target(self, inode: Inode) -> Result<Option<Vec<u8>>, IndexError> {
+        self.txn.get_long(|part| TargetKey { inode, part })
+    }
+
+    pub fn xattr(self, inode: Inode, name: &[u8]) -> Result<Option<Vec<u8>>, IndexError> {
+        self.txn.get_long(xattr_keys(inode, name))
+    }
+
+    pub fn xattr_names(self, inode: Inode) -> Result<Vec<Vec<u8>>, IndexError> {
+        let name = |(key, _): (XattrKey, _)| (key.part == 0).then_some(key.name);
+        self.txn.under(&inode).filter_map(|row| row.map(name).transpose()).collect()
+    }
+}
+
+impl FilesMut<'_, '_> {
+    /// Stores the root directory of a new pool.
+    pub fn create_root(&mut self, root: &InodeRecord) {
+        self.put(Inode::ROOT, root);
+        self.txn.set_counter(Counter::Files, 1);
+        // A listing's first two cookies are those of `.` and `..`.
+        self.txn.set_counter(Counter::LastSerial, 2);
+        self.txn.set_counter(Counter::ScrubEnded, root.changed.seconds());
+    }
+
+    pub fn put(&mut self, inode: Inode, record: &InodeRecord) {
+        self.txn.put(&InodeKey { inode }, record);
     }
 
     /// Numbers and counts a file, whose record the caller is to store.
-    pub fn new_file(&mut self, quota: Option<QuotaId>) -> Result<Inode, IndexError> {
-        self.charge(quota, 0, 1)?;
-        self.count(Counter::Files, 1)?;
+    pub fn allocate(&mut self, quota: Option<QuotaId>) -> Result<Inode, IndexError> {
+        self.txn.quotas_mut().charge(quota, 0, 1)?;
+        self.txn.count(Counter::Files, 1)?;
         self.new_serial().map(Inode)
-    }
-
-    pub fn file_count(&self) -> Result<u64, IndexError> {
-        self.counter(Counter::Files)
     }
 
     /// A number above that of every inode, cookie and choice so far.
     pub fn new_serial(&mut self) -> Result<u64, IndexError> {
-        self.count(Counter::LastSerial, 1)
-    }
-
-    pub fn last_serial(&self) -> Result<u64, IndexError> {
-        self.counter(Counter::LastSerial)
-    }
-
-    pub fn target(&self, inode: Inode) -> Result<Option<Vec<u8>>, IndexError> {
-        self.get_long(|part| TargetKey { inode, part })
+        self.txn.count(Counter::LastSerial, 1)
     }
 
     pub fn put_target(&mut self, inode: Inode, target: &[u8]) -> Result<(), IndexError> {
-        self.put_long(|part| TargetKey { inode, part }, target)
-    }
-
-    pub fn xattr(&self, inode: Inode, name: &[u8]) -> Result<Option<Vec<u8>>, IndexError> {
-        self.get_long(xattr_keys(inode, name))
-    }
-
-    pub fn xattr_names(&self, inode: Inode) -> Result<Vec<Vec<u8>>, IndexError> {
-        let name = |(key, _): (XattrKey, _)| (key.part == 0).then_some(key.name);
-        self.under(&inode).filter_map(|row| row.map(name).transpose()).collect()
+        self.txn.put_long(|part| TargetKey { inode, part }, target)
     }
 
     pub fn put_xattr(&mut self, inode: Inode, name: &[u8], value: &[u8]) -> Result<(), IndexError> {
-        self.put_long(xattr_keys(inode, name), value)
+        self.txn.put_long(xattr_keys(inode, name), value)
     }
 
     pub fn delete_xattr(&mut self, inode: Inode, name: &[u8]) -> Result<(), IndexError> {
-        self.delete_long(xattr_keys(inode, name))
+        self.txn.delete_long(xattr_keys(inode, name))
     }
 }

@@ -1,6 +1,6 @@
 //! The totals of repair traffic, and of damage found.
 
-use super::Transaction;
+use super::subjects::{Ledger, LedgerMut};
 use crate::error::IndexError;
 use crate::records::{Counter, DamageKey, Helped, HelpedKey, Repaired, RepairedKey};
 
@@ -14,69 +14,71 @@ pub struct Account {
     pub nodes: Vec<(String, Helped)>,
 }
 
-impl Transaction<'_> {
-    pub fn add_to_ledger(&mut self, more: &Account) -> Result<(), IndexError> {
+impl Ledger<'_> {
+    pub fn accounts(self) -> Result<Vec<Account>, IndexError> {
+        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+        let account = |row: Result<_, IndexError>| {
+            let (RepairedKey { policy, scheme, fallback }, totals) = row?;
+            let mut nodes = self.txn.under::<HelpedKey>(&policy).collect::<Result<Vec<_>, _>>()?;
+            nodes.retain(|(key, _)| (&key.scheme, key.fallback) == (&scheme, fallback));
+            let nodes = nodes.into_iter().map(|(key, part)| (text(&key.node), part)).collect();
+            Ok(Account { policy: text(&policy), scheme: text(&scheme), is_fallback: fallback != 0, totals, nodes })
+        };
+        self.txn.all(None).map(account).collect()
+    }
+
+    /// The journal and checkpoint bytes that were written because of a loss.
+    pub fn mended_metadata_bytes(self) -> Result<u64, IndexError> {
+        self.txn.counter(Counter::MetadataBytes)
+    }
+
+    /// How often a node has returned damaged data.
+    pub fn damage(self, node_name: &str) -> Result<u64, IndexError> {
+        Ok(self.txn.get(&DamageKey { node: node_name.into() })?.unwrap_or(0))
+    }
+}
+
+impl LedgerMut<'_, '_> {
+    pub fn add(&mut self, more: &Account) -> Result<(), IndexError> {
         let (policy, scheme): (Vec<u8>, Vec<u8>) = (more.policy.clone().into(), more.scheme.clone().into());
         let fallback = more.is_fallback.into();
         for (name, more) in &more.nodes {
             let key = HelpedKey { policy: policy.clone(), scheme: scheme.clone(), fallback, node: name.clone().into() };
-            let mut part = self.get(&key)?.unwrap_or_default();
+            let mut part = self.txn.get(&key)?.unwrap_or_default();
             part.wire_bytes = Some(part.wire_bytes() + more.wire_bytes());
             part.passed_bytes += more.passed_bytes;
             part.read_bytes += more.read_bytes;
             part.sent_bytes += more.sent_bytes;
             part.rebuilt_bytes += more.rebuilt_bytes;
-            self.put(&key, &part);
+            self.txn.put(&key, &part);
         }
         let key = RepairedKey { policy, scheme, fallback };
-        let mut totals = self.get(&key)?.unwrap_or_default();
+        let mut totals = self.txn.get(&key)?.unwrap_or_default();
         totals.stripes += more.totals.stripes;
         totals.data_bytes += more.totals.data_bytes;
         totals.rebuilt_bytes += more.totals.rebuilt_bytes;
         totals.cross_rack_bytes += more.totals.cross_rack_bytes;
-        self.put(&key, &totals);
+        self.txn.put(&key, &totals);
         Ok(())
     }
 
-    pub fn ledger(&self) -> Result<Vec<Account>, IndexError> {
-        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-        let account = |row: Result<_, IndexError>| {
-            let (RepairedKey { policy, scheme, fallback }, totals) = row?;
-            let mut nodes = self.under::<HelpedKey>(&policy).collect::<Result<Vec<_>, _>>()?;
-            nodes.retain(|(key, _)| (&key.scheme, key.fallback) == (&scheme, fallback));
-            let nodes = nodes.into_iter().map(|(key, part)| (text(&key.node), part)).collect();
-            Ok(Account { policy: text(&policy), scheme: text(&scheme), is_fallback: fallback != 0, totals, nodes })
-        };
-        self.all(None).map(account).collect()
-    }
-
-    /// The journal and checkpoint bytes that were written because of a loss.
-    pub fn mended_metadata_bytes(&self) -> Result<u64, IndexError> {
-        self.counter(Counter::MetadataBytes)
-    }
-
     pub fn count_mended_metadata(&mut self, bytes: u64) -> Result<(), IndexError> {
-        self.count(Counter::MetadataBytes, bytes as i64).map(drop)
-    }
-
-    /// How often a node has returned damaged data.
-    pub fn damage(&self, node_name: &str) -> Result<u64, IndexError> {
-        Ok(self.get(&DamageKey { node: node_name.into() })?.unwrap_or(0))
+        self.txn.count(Counter::MetadataBytes, bytes as i64).map(drop)
     }
 
     pub fn count_damage(&mut self, node_name: &str) -> Result<(), IndexError> {
-        self.put(&DamageKey { node: node_name.into() }, &(self.damage(node_name)? + 1));
+        self.txn.put(&DamageKey { node: node_name.into() }, &(self.txn.ledger().damage(node_name)? + 1));
         Ok(())
     }
 
     pub fn forget_damage(&mut self, node_name: &str) {
-        self.delete(&DamageKey { node: node_name.into() });
+        self.txn.delete(&DamageKey { node: node_name.into() });
     }
 
-    pub fn reset_ledger(&mut self) -> Result<(), IndexError> {
-        self.set_counter(Counter::MetadataBytes, 0);
-        self.delete_all::<RepairedKey>(None)?;
-        self.delete_all::<HelpedKey>(None)?;
-        self.delete_all::<DamageKey>(None)
+    pub fn reset(&mut self) -> Result<(), IndexError> {
+        self.txn.set_counter(Counter::MetadataBytes, 0);
+        self.txn.delete_all::<RepairedKey>(None)?;
+        self.txn.delete_all::<HelpedKey>(None)?;
+        self.txn.delete_all::<DamageKey>(None)
     }
 }

@@ -35,7 +35,7 @@ impl Transaction<'_> {
                 None => thorough = true,
             }
         }
-        self.load_snapshots()?;
+        self.snapshots_mut().load()?;
         let (eras, snapshots) = (self.eras, self.new_snapshots.take().unwrap_or_default());
         self.base.edit(|published| {
             (published.stats, published.live_bytes) = (stats, totals.live_bytes);
@@ -45,7 +45,7 @@ impl Transaction<'_> {
             self.check_stripe(id, logged_stripes.contains_key(&id))?;
         }
         for (id, logged_stripe) in std::mem::take(logged_stripes) {
-            if self.record(id)?.is_none() {
+            if self.stripes().record(id)?.is_none() {
                 self.lose_gaps(id, &logged_stripe)?;
                 logged_stripes.insert(id, logged_stripe);
             }
@@ -78,7 +78,7 @@ impl Transaction<'_> {
     }
 
     fn check_stripe(&mut self, id: StripeId, is_in_log: bool) -> Result<(), IndexError> {
-        if let Some(record) = self.record(id)? {
+        if let Some(record) = self.stripes().record(id)? {
             let layout = self.stats().layout(record.layout).cloned();
             if layout.as_ref().is_some_and(|layout| fits(&record, layout)) {
                 return Ok(());
@@ -86,7 +86,7 @@ impl Transaction<'_> {
             self.delete(&StripeKey::of(id));
             self.counted.extend(layout.map(|layout| (layout, record, false)));
         }
-        match (self.live(id)? > 0 && !is_in_log, self.is_lost(id)?) {
+        match (self.stripes().live(id)? > 0 && !is_in_log, self.stripes().is_lost(id)?) {
             (true, false) => self.note_lost(id),
             (false, true) => self.delete(&LostKey { stripe: id }),
             _ => {}
@@ -100,10 +100,10 @@ impl Transaction<'_> {
             let span = extent.in_stripe();
             span.end > data.len() || gaps.iter().any(|gap| gap.start < span.end && span.start < gap.end)
         };
-        let cut_off = self.users(id, None).filter(|user| user.as_ref().map_or(true, is_in_gap));
+        let cut_off = self.users().of(id, None).filter(|user| user.as_ref().map_or(true, is_in_gap));
         for extent in cut_off.collect::<Result<Vec<_>, _>>()? {
-            let stripe = self.new_stripe_id()?;
-            self.repoint(extent, stripe, extent.offset, 0)?;
+            let stripe = self.stripes_mut().new_id()?;
+            self.extents_mut().repoint(extent, stripe, extent.offset, 0)?;
             self.note_lost(stripe);
         }
         Ok(())

@@ -1,6 +1,7 @@
 //! The only way to the tables: typed reads and changes, which keep every total that follows from the rows.
 //!
 //! A transaction reads its own changes. Nobody else sees them until it publishes, and dropping it takes them back.
+//! Its functions are grouped by subject, as `subjects` lists.
 //! All rows pass through `get`, `scan` and `change` in `rows`, where `past` tells their versions apart.
 
 mod extents;
@@ -22,6 +23,7 @@ mod rows;
 mod shares;
 mod snapshots;
 mod stripes;
+mod subjects;
 mod sweep;
 #[cfg(test)]
 mod tests;
@@ -186,7 +188,7 @@ impl<'a> Transaction<'a> {
         let lives = layer(self.base.tables.fresh().0, &[LiveKey::TABLE]).flatten();
         let lives = lives.map_while(|(key, value)| Some((LiveKey::from_bytes(&key)?.stripe, value)));
         for (stripe, _) in lives.filter(|(_, value)| value.is_some()) {
-            if !is_unsealed(stripe) && self.record(stripe)?.is_none() && !self.is_lost(stripe)? {
+            if !is_unsealed(stripe) && self.stripes().record(stripe)?.is_none() && !self.stripes().is_lost(stripe)? {
                 return self.base.tables.watched(Err(IndexError::Inconsistent { table: LiveKey::TABLE }));
             }
         }

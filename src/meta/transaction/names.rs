@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use mendfs_base::file::Inode;
 
-use super::Transaction;
+use super::subjects::{Directories, DirectoriesMut};
 use crate::error::IndexError;
 use crate::records::{Entry, EntryKey, ListingKey};
 
@@ -15,30 +15,32 @@ pub struct Listed {
     pub cookie: u64,
 }
 
-impl Transaction<'_> {
-    pub fn entry(&self, dir: Inode, name: &[u8]) -> Result<Option<Entry>, IndexError> {
-        let entry = self.get(&EntryKey { dir, name: name.into() })?;
+impl<'t> Directories<'t> {
+    pub fn entry(self, dir: Inode, name: &[u8]) -> Result<Option<Entry>, IndexError> {
+        let entry = self.txn.get(&EntryKey { dir, name: name.into() })?;
         Ok(entry.map(|entry| Entry { inode: entry.inode.beside(dir), ..entry }))
     }
 
-    pub fn enter(&mut self, dir: Inode, name: &[u8], entry: Entry) {
-        self.put(&EntryKey { dir, name: name.into() }, &entry);
-        self.put(&ListingKey { dir, cookie: entry.cookie }, &(Bytes::copy_from_slice(name), entry.inode));
-    }
-
-    pub fn strike(&mut self, dir: Inode, name: &[u8], entry: Entry) {
-        self.delete(&EntryKey { dir, name: name.into() });
-        self.delete(&ListingKey { dir, cookie: entry.cookie });
-    }
-
     /// A directory's entries from a cookie on.
-    pub fn listing(&self, dir: Inode, cookie: u64) -> impl Iterator<Item = Result<Listed, IndexError>> + use<'_> {
-        self.onward(&ListingKey { dir, cookie }).map(|row| row.map(listed))
+    pub fn listing(self, dir: Inode, cookie: u64) -> impl Iterator<Item = Result<Listed, IndexError>> + use<'t> {
+        self.txn.onward(&ListingKey { dir, cookie }).map(|row| row.map(listed))
     }
 
     /// The same, and then those of all later directories.
-    pub fn listings(&self, dir: Inode, cookie: u64) -> impl Iterator<Item = Result<Listed, IndexError>> + use<'_> {
-        self.all(Some(&ListingKey { dir, cookie })).map(|row| row.map(listed))
+    pub fn listings(self, dir: Inode, cookie: u64) -> impl Iterator<Item = Result<Listed, IndexError>> + use<'t> {
+        self.txn.all(Some(&ListingKey { dir, cookie })).map(|row| row.map(listed))
+    }
+}
+
+impl DirectoriesMut<'_, '_> {
+    pub fn insert(&mut self, dir: Inode, name: &[u8], entry: Entry) {
+        self.txn.put(&EntryKey { dir, name: name.into() }, &entry);
+        self.txn.put(&ListingKey { dir, cookie: entry.cookie }, &(Bytes::copy_from_slice(name), entry.inode));
+    }
+
+    pub fn remove(&mut self, dir: Inode, name: &[u8], entry: Entry) {
+        self.txn.delete(&EntryKey { dir, name: name.into() });
+        self.txn.delete(&ListingKey { dir, cookie: entry.cookie });
     }
 }
 

@@ -4,16 +4,18 @@ use std::collections::BTreeMap;
 
 use mendfs_node::NodeId;
 
-use super::Transaction;
+use super::subjects::{NodeSizes, NodeSizesMut};
 use crate::error::IndexError;
 use crate::records::NodeSizeKey;
 
-impl Transaction<'_> {
-    pub fn node_sizes(&self) -> Result<BTreeMap<NodeId, u64>, IndexError> {
-        self.all(None).map(|row| row.map(|(NodeSizeKey { node }, bytes)| (NodeId(node), bytes))).collect()
+impl NodeSizes<'_> {
+    pub fn all(self) -> Result<BTreeMap<NodeId, u64>, IndexError> {
+        self.txn.all(None).map(|row| row.map(|(NodeSizeKey { node }, bytes)| (NodeId(node), bytes))).collect()
     }
+}
 
-    pub fn set_node_size(&mut self, node: NodeId, bytes: u64) {
-        self.put(&NodeSizeKey { node: node.0 }, &bytes);
+impl NodeSizesMut<'_, '_> {
+    pub fn set(&mut self, node: NodeId, bytes: u64) {
+        self.txn.put(&NodeSizeKey { node: node.0 }, &bytes);
     }
 }

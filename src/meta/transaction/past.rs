@@ -63,7 +63,7 @@ impl Transaction<'_> {
     /// While the tree is being taken back to a snapshot, readers see that snapshot in its place.
     pub(super) fn era_of(&self, inode: Inode) -> Result<Option<Era>, IndexError> {
         match inode.snapshot() {
-            Some(number) => Ok(Some(self.snapshot(number)?.map_or(0, |snapshot| snapshot.era))),
+            Some(number) => Ok(Some(self.snapshots().get(number)?.map_or(0, |snapshot| snapshot.era))),
             None => Ok(self.shown_era()),
         }
     }

@@ -11,8 +11,9 @@ use bytes::Bytes;
 use mendfs_base::file::{FileKind, Inode};
 use mendfs_planner::config::DEFAULT_POLICY;
 
+use super::Extent;
 use super::past::{TREE_TABLES, past_key, serial_of};
-use super::{Extent, Transaction};
+use super::subjects::{Restore, RestoreMut};
 use crate::error::IndexError;
 use crate::keys::{Key, decode, row};
 use crate::records::{Counter, Era, ExtentKey, InodeKey, InodeRecord, PreallocatedTotalKey, RecodeKey, SnapshotRecord};
@@ -58,45 +59,59 @@ fn one_step<T>(
     rows.take(ROWS_A_STEP).take_while(fits).collect()
 }
 
-impl Transaction<'_> {
+impl Restore<'_> {
     /// The era of the snapshot that the tree is being taken back to.
-    pub fn restoring(&self) -> Option<Era> {
-        self.eras.restoring
+    pub fn era(self) -> Option<Era> {
+        self.txn.eras.restoring
     }
 
+    /// Whether the restore that is under way moves its rows back, and so needs no room.
+    pub fn is_in_place(self) -> bool {
+        self.txn.eras.restoring == Some(self.txn.eras.latest)
+    }
+
+    /// Whether `key` is the place of a restored file in the queue of those whose data has yet to follow their policy.
+    fn must_stay_queued(self, key: &[u8]) -> Result<bool, IndexError> {
+        let Some(RecodeKey { inode }) = RecodeKey::from_bytes(key) else { return Ok(false) };
+        Ok(self.txn.files().get(inode)?.is_some_and(|record| self.may_have_strays(&record)))
+    }
+
+    /// A snapshot's data follows a file to another policy, and so may lie under one that the old file does not have.
+    fn may_have_strays(self, record: &InodeRecord) -> bool {
+        let own = record.policy.as_ref().map_or(DEFAULT_POLICY, |choice| &choice.name);
+        record.data_bytes > 0 && self.txn.stats().layouts().any(|layout| layout.policy != own)
+    }
+}
+
+impl RestoreMut<'_, '_> {
     /// To be called once a snapshot has been taken of the tree as it is.
-    pub fn begin_restore(&mut self, number: u32, snapshot: &SnapshotRecord) -> Result<(), IndexError> {
-        self.set_counter(Counter::Restoring, number.into());
-        self.eras.restoring = Some(snapshot.era);
-        self.set_counter(Counter::Files, snapshot.files);
-        self.set_counter(Counter::JoiningQuota, snapshot.joining_quota);
-        self.delete_all::<PreallocatedTotalKey>(None)?;
+    pub fn begin(&mut self, number: u32, snapshot: &SnapshotRecord) -> Result<(), IndexError> {
+        self.txn.set_counter(Counter::Restoring, number.into());
+        self.txn.eras.restoring = Some(snapshot.era);
+        self.txn.set_counter(Counter::Files, snapshot.files);
+        self.txn.set_counter(Counter::JoiningQuota, snapshot.joining_quota);
+        self.txn.delete_all::<PreallocatedTotalKey>(None)?;
         for (policy, bytes) in &snapshot.preallocated_totals {
-            self.put(&PreallocatedTotalKey { policy: policy.clone().into() }, bytes);
+            self.txn.put(&PreallocatedTotalKey { policy: policy.clone().into() }, bytes);
         }
         Ok(())
     }
 
-    /// Whether the restore that is under way moves its rows back, and so needs no room.
-    pub fn restores_in_place(&self) -> bool {
-        self.eras.restoring == Some(self.eras.latest)
-    }
-
     /// What the next step of a restore to `era` would add to the metadata; `None` after the last. Changes nothing.
-    pub fn measure_restore(&mut self, era: Era, cursor: &mut RestoreCursor) -> Result<Option<u64>, IndexError> {
+    pub fn measure_step(&mut self, era: Era, cursor: &mut RestoreCursor) -> Result<Option<u64>, IndexError> {
         // As if the snapshot that keeps the present tree had been taken.
-        (self.eras.latest, self.eras.restoring) = (self.last_serial()? + 1, Some(era));
-        cursor.under = self.eras.latest;
+        (self.txn.eras.latest, self.txn.eras.restoring) = (self.txn.files().last_serial()? + 1, Some(era));
+        cursor.under = self.txn.eras.latest;
         let is_last = matches!(cursor.stage, Stage::NewRows(place, _) if place == TREE_TABLES.len());
-        let step = (!is_last).then(|| self.restore_some(cursor).and_then(|()| self.growth_bytes()));
-        self.undo();
+        let step = (!is_last).then(|| self.step(cursor).and_then(|()| self.txn.growth_bytes()));
+        self.txn.undo();
         Ok(step.transpose()?.map(|bytes| bytes.max(0) as u64))
     }
 
-    pub fn restore_some(&mut self, cursor: &mut RestoreCursor) -> Result<(), IndexError> {
-        let Some(era) = self.eras.restoring else { return Ok(()) };
-        if cursor.under != self.eras.latest {
-            (cursor.under, cursor.stage) = (self.eras.latest, Stage::default());
+    pub fn step(&mut self, cursor: &mut RestoreCursor) -> Result<(), IndexError> {
+        let Some(era) = self.txn.eras.restoring else { return Ok(()) };
+        if cursor.under != self.txn.eras.latest {
+            (cursor.under, cursor.stage) = (self.txn.eras.latest, Stage::default());
         }
         let most_bytes = cursor.step_bytes.unwrap_or(usize::MAX);
         cursor.stage = match cursor.stage {
@@ -110,9 +125,9 @@ impl Transaction<'_> {
     }
 
     fn drop_new_data(&mut self, start: &ExtentKey) -> Result<Stage, IndexError> {
-        let rows = self.all(Some(start)).take(ROWS_A_STEP).collect::<Result<Vec<_>, _>>()?;
+        let rows = self.txn.all(Some(start)).take(ROWS_A_STEP).collect::<Result<Vec<_>, _>>()?;
         for &(ExtentKey { inode, end }, record) in &rows {
-            self.unmap(inode, Extent::stored(inode, None, end, record).in_file())?;
+            self.txn.extents_mut().unmap(inode, Extent::stored(inode, None, end, record).in_file())?;
         }
         let after = |last: &ExtentKey| Stage::NewData(ExtentKey { inode: last.inode, end: last.end + 1 });
         Ok(rows.last().map_or(Stage::OldData(Inode::ROOT, 0), |(last, _)| after(last)))
@@ -121,24 +136,33 @@ impl Transaction<'_> {
     fn bring_back_data(&mut self, era: Era, mut inode: Inode, mut offset: u64) -> Result<Stage, IndexError> {
         let mut rows_left = ROWS_A_STEP;
         while rows_left > 0 {
-            let changed = self.past_from(era, &[InodeKey::TABLE], &InodeKey { inode }.to_bytes()).next().transpose()?;
+            let changed =
+                self.txn.past_from(era, &[InodeKey::TABLE], &InodeKey { inode }.to_bytes()).next().transpose()?;
             let Some(next) = changed.map(|past| Inode(serial_of(&past.key))).filter(|next| next.0 <= era) else {
                 return Ok(Stage::OldRows(Bytes::new()));
             };
             let start = if next == inode { offset } else { 0 };
-            let present = self.present_extents(next, start..u64::MAX).take(rows_left).collect::<Result<Vec<_>, _>>()?;
+            let present =
+                self.txn.extents().present(next, start..u64::MAX).take(rows_left).collect::<Result<Vec<_>, _>>()?;
             let reach = |extents: &[Extent]| extents.get(rows_left - 1).map_or(u64::MAX, |last| last.end());
             let wanted = self
-                .extents_in(Ok(era), next, start..reach(&present))
+                .txn
+                .extents()
+                .in_era(Ok(era), next, start..reach(&present))
                 .take(rows_left)
                 .collect::<Result<Vec<_>, _>>()?;
             let window = start..reach(&present).min(reach(&wanted));
             for later in present.iter().filter(|extent| !extent.life.spans(era)) {
-                self.unmap(next, later.within(window.clone()).in_file())?;
+                self.txn.extents_mut().unmap(next, later.within(window.clone()).in_file())?;
             }
             for lost in wanted.iter().filter(|extent| extent.life.is_past()).map(|extent| extent.within(window.clone()))
             {
-                if self.restores_in_place() { self.revive(lost) } else { self.map(self.newborn(lost), lost.len) }?;
+                if self.txn.restore().is_in_place() {
+                    self.txn.extents_mut().revive(lost)?;
+                } else {
+                    let copy = self.txn.extents().newborn(lost);
+                    self.txn.extents_mut().map(copy, lost.len)?;
+                }
             }
             (inode, offset) = if window.end == u64::MAX { (Inode(next.0 + 1), 0) } else { (next, window.end) };
             rows_left = rows_left.saturating_sub(1 + present.len() + wanted.len());
@@ -147,45 +171,35 @@ impl Transaction<'_> {
     }
 
     fn bring_back_rows(&mut self, era: Era, start: &Bytes, most_bytes: usize) -> Result<Stage, IndexError> {
-        let rows =
-            one_step(self.past_from(era, &[], start), most_bytes, |past| row_bytes(&past.key, past.value.as_ref()))?;
+        let rows = one_step(self.txn.past_from(era, &[], start), most_bytes, |past| {
+            row_bytes(&past.key, past.value.as_ref())
+        })?;
         let next = rows
             .last()
             .map_or(Stage::NewRows(0, None), |last| Stage::OldRows(past_key(&last.key, Era::MAX).slice(1..)));
         for past in rows.into_iter().filter(|past| serial_of(&past.key) <= era) {
             let value = match past.value {
                 Some(value) if past.key[0] == InodeKey::TABLE => self.revised(&past.key, &value)?,
-                None if self.must_stay_queued(&past.key)? => continue,
+                None if self.txn.restore().must_stay_queued(&past.key)? => continue,
                 value => value,
             };
-            self.change((past.key.clone(), value));
-            if self.restores_in_place() {
-                let copies = self.all_past(&past.key, &past_key(&past.key, era)[1..]).collect::<Result<Vec<_>, _>>()?;
-                copies.iter().for_each(|copy| self.change((past_key(&copy.key, copy.era), None)));
+            self.txn.change((past.key.clone(), value));
+            if self.txn.restore().is_in_place() {
+                let copies =
+                    self.txn.all_past(&past.key, &past_key(&past.key, era)[1..]).collect::<Result<Vec<_>, _>>()?;
+                copies.iter().for_each(|copy| self.txn.change((past_key(&copy.key, copy.era), None)));
             }
         }
         Ok(next)
     }
 
-    /// Whether `key` is the place of a restored file in the queue of those whose data has yet to follow their policy.
-    fn must_stay_queued(&self, key: &[u8]) -> Result<bool, IndexError> {
-        let Some(RecodeKey { inode }) = RecodeKey::from_bytes(key) else { return Ok(false) };
-        Ok(self.file(inode)?.is_some_and(|record| self.may_have_strays(&record)))
-    }
-
-    /// A snapshot's data follows a file to another policy, and so may lie under one that the old file does not have.
-    fn may_have_strays(&self, record: &InodeRecord) -> bool {
-        let own = record.policy.as_ref().map_or(DEFAULT_POLICY, |choice| &choice.name);
-        record.data_bytes > 0 && self.stats().layouts().any(|layout| layout.policy != own)
-    }
-
     /// A file's old record under a new revision. A directory that has lived on keeps its own, and so its users.
     fn revised(&mut self, key: &[u8], value: &[u8]) -> Result<Option<Bytes>, IndexError> {
         let (key, mut record) = decode::<InodeKey>(key, value)?;
-        let living = self.get(&key)?.filter(|now| now.kind == FileKind::Directory && now.links > 0);
-        record.revision = living.map_or(self.counter(Counter::LastSnapshot)? as u32, |now| now.revision);
-        if self.may_have_strays(&record) {
-            self.queue_strays(key.inode);
+        let living = self.txn.get(&key)?.filter(|now| now.kind == FileKind::Directory && now.links > 0);
+        record.revision = living.map_or(self.txn.counter(Counter::LastSnapshot)? as u32, |now| now.revision);
+        if self.txn.restore().may_have_strays(&record) {
+            self.txn.policies_mut().queue_strays(key.inode);
         }
         Ok(row(&key, &record).1)
     }
@@ -198,22 +212,22 @@ impl Transaction<'_> {
         most_bytes: usize,
     ) -> Result<Stage, IndexError> {
         let Some(&table) = TREE_TABLES.get(place) else {
-            let restored = self.restored_snapshot()?;
-            self.set_counter(Counter::Restoring, 0);
-            self.eras.restoring = None;
+            let restored = self.txn.snapshots().being_restored()?;
+            self.txn.set_counter(Counter::Restoring, 0);
+            self.txn.eras.restoring = None;
             if let Some((number, _)) = restored.filter(|(_, snapshot)| snapshot.is_deleted()) {
-                self.delete_snapshot(number)?;
+                self.txn.snapshots_mut().delete(number)?;
             }
             return Ok(Stage::default());
         };
         let start = start.unwrap_or_else(|| [&[table][..], &(era + 1).to_be_bytes()].concat().into());
-        let rows = one_step(self.stored_rows(start.slice(..1), &start), most_bytes, |(key, value)| {
+        let rows = one_step(self.txn.stored_rows(start.slice(..1), &start), most_bytes, |(key, value)| {
             row_bytes(key, value.as_ref())
         })?;
         let next = rows
             .last()
             .map_or(Stage::NewRows(place + 1, None), |(last, _)| Stage::NewRows(place, Some(successor(last))));
-        rows.into_iter().for_each(|(key, _)| self.change((key, None)));
+        rows.into_iter().for_each(|(key, _)| self.txn.change((key, None)));
         Ok(next)
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use mendfs_base::file::{Inode, Timestamp};
 
-use super::Transaction;
+use super::subjects::{Snapshots, SnapshotsMut};
 use crate::error::IndexError;
 use crate::records::{Counter, Era, SnapshotKey, SnapshotRecord};
 
@@ -39,84 +39,88 @@ impl SnapshotList {
     }
 }
 
-impl Transaction<'_> {
-    /// Works out the list and the eras from the rows.
-    pub(super) fn load_snapshots(&mut self) -> Result<(), IndexError> {
-        let rows = self.all(None).map(|row| row.map(|(SnapshotKey { number }, record)| (number, record)));
-        let list = SnapshotList::of(rows.collect::<Result<_, _>>()?);
-        self.eras = Eras {
-            latest: list.eras.last().copied().unwrap_or(0),
-            restoring: self.restored_snapshot()?.map(|(_, snapshot)| snapshot.era),
-            is_sweeping: self.counter(Counter::Sweeps)? > 0,
-            has_shared: self.counter(Counter::HasShared)? > 0,
-        };
-        self.new_snapshots = Some(Arc::new(list));
-        Ok(())
+impl<'t> Snapshots<'t> {
+    fn list(self) -> &'t SnapshotList {
+        self.txn.new_snapshots.as_ref().unwrap_or(&self.txn.base.snapshots)
     }
 
-    fn snapshot_list(&self) -> &SnapshotList {
-        self.new_snapshots.as_ref().unwrap_or(&self.base.snapshots)
-    }
-
-    pub(super) fn snapshot(&self, number: u32) -> Result<Option<SnapshotRecord>, IndexError> {
-        self.get(&SnapshotKey { number })
+    pub(super) fn get(self, number: u32) -> Result<Option<SnapshotRecord>, IndexError> {
+        self.txn.get(&SnapshotKey { number })
     }
 
     /// The snapshot that the tree is being taken back to.
-    pub(super) fn restored_snapshot(&self) -> Result<Option<(u32, SnapshotRecord)>, IndexError> {
-        let number = self.counter(Counter::Restoring)? as u32;
-        Ok(self.snapshot(number)?.map(|snapshot| (number, snapshot)))
+    pub(super) fn being_restored(self) -> Result<Option<(u32, SnapshotRecord)>, IndexError> {
+        let number = self.txn.counter(Counter::Restoring)? as u32;
+        Ok(self.get(number)?.map(|snapshot| (number, snapshot)))
     }
 
     /// With their numbers, the oldest first.
-    pub fn snapshots(&self) -> &[(u32, SnapshotRecord)] {
-        &self.snapshot_list().named
+    pub fn all(self) -> &'t [(u32, SnapshotRecord)] {
+        &self.list().named
     }
 
     /// The eras whose rows and extents must stay, in order.
-    pub(super) fn kept_eras(&self) -> &[Era] {
-        &self.snapshot_list().eras
+    pub(super) fn kept_eras(self) -> &'t [Era] {
+        &self.list().eras
     }
 
-    pub fn snapshot_named(&self, name: &[u8]) -> Result<Option<(u32, SnapshotRecord)>, IndexError> {
-        self.check()?;
-        let list = self.snapshot_list();
+    pub fn named(self, name: &[u8]) -> Result<Option<(u32, SnapshotRecord)>, IndexError> {
+        self.txn.check()?;
+        let list = self.list();
         Ok(list.places.get(name).map(|&place| list.named[place].clone()))
     }
 
-    pub fn has_snapshots(&self) -> bool {
-        self.eras.latest > 0
+    pub fn exist(self) -> bool {
+        self.txn.eras.latest > 0
     }
 
-    pub fn has_had_snapshots(&self) -> Result<bool, IndexError> {
-        Ok(self.counter(Counter::LastSnapshot)? > 0)
+    pub fn have_existed(self) -> Result<bool, IndexError> {
+        Ok(self.txn.counter(Counter::LastSnapshot)? > 0)
+    }
+}
+
+impl SnapshotsMut<'_, '_> {
+    /// Works out the list and the eras from the rows.
+    pub(super) fn load(&mut self) -> Result<(), IndexError> {
+        let rows = self.txn.all(None).map(|row| row.map(|(SnapshotKey { number }, record)| (number, record)));
+        let list = SnapshotList::of(rows.collect::<Result<_, _>>()?);
+        self.txn.eras = Eras {
+            latest: list.eras.last().copied().unwrap_or(0),
+            restoring: self.txn.snapshots().being_restored()?.map(|(_, snapshot)| snapshot.era),
+            is_sweeping: self.txn.counter(Counter::Sweeps)? > 0,
+            has_shared: self.txn.counter(Counter::HasShared)? > 0,
+        };
+        self.txn.new_snapshots = Some(Arc::new(list));
+        Ok(())
     }
 
     /// Begins an era. `false` if the numbers of its files would not fit in an inode's.
-    pub fn take_snapshot(&mut self, name: &str, created: Timestamp, is_scheduled: bool) -> Result<bool, IndexError> {
-        if self.last_serial()? >= Inode::MOST_SERIAL
-            || self.counter(Counter::LastSnapshot)? >= Inode::MOST_SNAPSHOT.into()
+    pub fn take(&mut self, name: &str, created: Timestamp, is_scheduled: bool) -> Result<bool, IndexError> {
+        if self.txn.files().last_serial()? >= Inode::MOST_SERIAL
+            || self.txn.counter(Counter::LastSnapshot)? >= Inode::MOST_SNAPSHOT.into()
         {
             return Ok(false);
         }
-        let (number, era) = (self.count(Counter::LastSnapshot, 1)? as u32, self.new_serial()?);
-        let (files, joining_quota) = (self.file_count()?, self.counter(Counter::JoiningQuota)?);
-        let preallocated_totals = self.preallocated_totals()?;
+        let (number, era) = (self.txn.count(Counter::LastSnapshot, 1)? as u32, self.txn.files_mut().new_serial()?);
+        let (files, joining_quota) = (self.txn.files().count()?, self.txn.counter(Counter::JoiningQuota)?);
+        let preallocated_totals = self.txn.preallocations().totals()?;
         let record =
             SnapshotRecord { name: name.into(), era, created, is_scheduled, files, joining_quota, preallocated_totals };
-        self.put(&SnapshotKey { number }, &record);
-        self.load_snapshots().map(|()| true)
+        self.txn.put(&SnapshotKey { number }, &record);
+        self.load().map(|()| true)
     }
 
     /// What only it had is left for a sweep. One that is being restored loses its name now, and the rest afterwards.
-    pub fn delete_snapshot(&mut self, number: u32) -> Result<(), IndexError> {
-        match self.restored_snapshot()?.filter(|(restored, _)| *restored == number) {
-            Some((_, record)) => self.put(&SnapshotKey { number }, &SnapshotRecord { name: String::new(), ..record }),
+    pub fn delete(&mut self, number: u32) -> Result<(), IndexError> {
+        match self.txn.snapshots().being_restored()?.filter(|(restored, _)| *restored == number) {
+            Some((_, record)) => {
+                self.txn.put(&SnapshotKey { number }, &SnapshotRecord { name: String::new(), ..record })
+            }
             None => {
-                self.delete(&SnapshotKey { number });
-                self.count(Counter::Sweeps, 1)?;
+                self.txn.delete(&SnapshotKey { number });
+                self.txn.count(Counter::Sweeps, 1)?;
             }
         }
-        self.load_snapshots()
+        self.load()
     }
 }

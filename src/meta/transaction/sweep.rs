@@ -2,8 +2,9 @@
 
 use bytes::Bytes;
 
+use super::Extent;
 use super::past::{PastRow, past_key, serial_of};
-use super::{Extent, Transaction};
+use super::subjects::{Snapshots, SnapshotsMut};
 use crate::error::IndexError;
 use crate::records::{Counter, Era};
 
@@ -29,20 +30,22 @@ impl Default for Stage {
     }
 }
 
-impl Transaction<'_> {
-    pub fn is_sweeping(&self) -> bool {
-        self.eras.is_sweeping
+impl Snapshots<'_> {
+    pub fn is_sweeping(self) -> bool {
+        self.txn.eras.is_sweeping
     }
 
     #[cfg(feature = "test-support")]
-    pub fn count_past(&self) -> usize {
-        self.all_past(&[], &[]).count() + self.past_extents(None).count()
+    pub fn count_past(self) -> usize {
+        self.txn.all_past(&[], &[]).count() + self.txn.extents().past(None).count()
     }
+}
 
+impl SnapshotsMut<'_, '_> {
     pub fn sweep_some(&mut self, sweep: &mut Sweep, most_bytes: usize) -> Result<(), IndexError> {
-        let eras = self.kept_eras().to_vec();
+        let eras = self.txn.snapshots().kept_eras().to_vec();
         if let Stage::Extents(None) = sweep.stage {
-            sweep.round = self.counter(Counter::Sweeps)?;
+            sweep.round = self.txn.counter(Counter::Sweeps)?;
         }
         sweep.stage = match &sweep.stage {
             &Stage::Extents(after) => {
@@ -51,19 +54,19 @@ impl Transaction<'_> {
             Stage::Rows(start) => self.sweep_rows(start, &eras, most_bytes)?.map_or_else(Stage::default, Stage::Rows),
         };
         // What a later deletion has freed may lie behind.
-        if matches!(sweep.stage, Stage::Extents(None)) && sweep.round == self.counter(Counter::Sweeps)? {
-            self.set_counter(Counter::Sweeps, 0);
-            self.eras.is_sweeping = false;
+        if matches!(sweep.stage, Stage::Extents(None)) && sweep.round == self.txn.counter(Counter::Sweeps)? {
+            self.txn.set_counter(Counter::Sweeps, 0);
+            self.txn.eras.is_sweeping = false;
         }
         Ok(())
     }
 
     /// Returns the last that it looked at.
     fn sweep_extents(&mut self, after: Option<Extent>, eras: &[Era]) -> Result<Option<Extent>, IndexError> {
-        let extents = self.past_extents(after).take(ROWS_A_STEP).collect::<Result<Vec<_>, _>>()?;
+        let extents = self.txn.extents().past(after).take(ROWS_A_STEP).collect::<Result<Vec<_>, _>>()?;
         for &extent in extents.iter().filter(|extent| extent.holders(eras, |&era| era).is_empty()) {
-            self.delete_rows(extent);
-            self.release(extent)?;
+            self.txn.extents_mut().delete_rows(extent);
+            self.txn.extents_mut().release(extent)?;
         }
         Ok(extents.last().copied())
     }
@@ -72,7 +75,7 @@ impl Transaction<'_> {
     fn sweep_rows(&mut self, start: &Bytes, eras: &[Era], most_bytes: usize) -> Result<Option<Bytes>, IndexError> {
         let (mut before, mut unneeded, mut next): (Option<PastRow>, _, _) = (None, Vec::new(), None);
         let mut bytes = 0;
-        for (count, row) in self.all_past(&[], start).enumerate() {
+        for (count, row) in self.txn.all_past(&[], start).enumerate() {
             let row = row?;
             let earlier = before.filter(|before| before.key == row.key).map(|before| before.era);
             if earlier.is_none() && (count >= ROWS_A_STEP || bytes >= most_bytes) {
@@ -87,7 +90,7 @@ impl Transaction<'_> {
             }
             before = Some(row);
         }
-        unneeded.into_iter().for_each(|key| self.change((key, None)));
+        unneeded.into_iter().for_each(|key| self.txn.change((key, None)));
         Ok(next)
     }
 }

@@ -104,9 +104,9 @@ impl Rebalancer {
     async fn note_intent(&self, changes: &Changes) -> Result<(), Error> {
         self.store.members.check_writable()?;
         self.store.metadata.edit(|change| {
-            change.set_rebalancing(true);
+            change.job_cursors_mut().set_rebalancing(true);
             // A former node may have had the same name.
-            changes.joining.iter().for_each(|member| change.forget_damage(&member.name));
+            changes.joining.iter().for_each(|member| change.ledger_mut().forget_damage(&member.name));
         });
         self.store.checkpointer.commit().await
     }
@@ -240,7 +240,7 @@ impl Rebalancer {
             let is_weakened = |(name, target): &(&String, &Target)| {
                 let mut own =
                     seen.stats().layouts().filter(|layout| known_policy(&layout.policy, &after.config) == *name);
-                seen.has_snapshots() && own.any(|layout| layout.tolerates > target.allocator.placement.tolerates)
+                seen.snapshots().exist() && own.any(|layout| layout.tolerates > target.allocator.placement.tolerates)
             };
             targets.iter().filter(is_weakened).map(|(name, _)| name.clone()).collect()
         };

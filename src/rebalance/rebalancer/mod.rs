@@ -159,7 +159,7 @@ impl Rebalancer {
     /// Finishes the moves that `apply` began.
     pub async fn rebalance(&self) -> Result<(), Error> {
         let (store, _recoding) = (&self.store, self.scheduler.turn(Job::Recode).await);
-        if !store.read().is_rebalancing()? || !store.can_write() {
+        if !store.read().job_cursors().is_rebalancing()? || !store.can_write() {
             return Ok(());
         }
         store.open.seal_all().await.ok();
@@ -167,7 +167,7 @@ impl Rebalancer {
         let targets = self.targets(&roster).await?;
         let surplus = self.surplus(&roster, &targets, false);
         self.move_surplus(&roster, &targets, surplus, u64::MAX).await?;
-        store.metadata.edit(|change| change.set_rebalancing(false));
+        store.metadata.edit(|change| change.job_cursors_mut().set_rebalancing(false));
         store.release_freed_space().await
     }
 
@@ -200,7 +200,7 @@ impl Rebalancer {
         most_bytes: u64,
     ) -> Result<u64, Error> {
         let gauge = (most_bytes == u64::MAX).then(|| self.scheduler.show(Job::Recode, surplus.bytes()));
-        let newest = self.store.read().last_stripe_id()?;
+        let newest = self.store.read().stripes().last_id()?;
         let mut moved_bytes = 0;
         let is_degraded = |layout: &Layout, bad| (roster.online(&layout.nodes) - bad).len() < layout.nodes.len();
         let has_degraded = self.store.read().stats().classes().any(|(layout, bad, _)| is_degraded(layout, bad));

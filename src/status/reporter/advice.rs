@@ -56,7 +56,7 @@ impl Reporter {
     fn advice_on_room(&self) -> Option<String> {
         let (is_restoring, has_snapshots) = {
             let seen = self.store.read();
-            (seen.restoring().is_some(), seen.has_snapshots())
+            (seen.restore().era().is_some(), seen.snapshots().exist())
         };
         let advice = match self.store.metadata.row_room() {
             RowRoom::Plenty => return None,

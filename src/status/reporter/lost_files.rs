@@ -21,14 +21,14 @@ impl Reporter {
         let (mut walk, mut lost, mut unnamed) = (Walk::all(), BTreeSet::new(), 0);
         let is_in_doubt = |layout: &Layout, bad| !layout.code.decodable(roster.online(&layout.nodes) - bad);
         let is_whole = !self.store.read().stats().classes().any(|(layout, bad, _)| is_in_doubt(layout, bad));
-        let snapshots = self.store.read().snapshots().to_vec();
+        let snapshots = self.store.read().snapshots().all().to_vec();
         // The file, and its states in snapshots.
         let files_with = |&extent: &Extent| {
             let holders = extent.holders(&snapshots, |(_, snapshot)| snapshot.era).iter();
             let frozen = holders.map(move |(number, _)| extent.inode.in_snapshot(*number));
             frozen.chain((!extent.life.is_past()).then_some(extent.inode))
         };
-        let mut stripes = self.store.read().lost_stripes();
+        let mut stripes = self.store.read().stripes().lost();
         loop {
             for users in
                 stripes.into_iter().flat_map(|stripe| users_in_steps(&self.store.metadata, UserWalk::new(stripe)))
@@ -37,7 +37,7 @@ impl Reporter {
                 let mut users = users?;
                 users.retain(|extent| files_with(extent).any(|inode| !lost.contains(&inode)));
                 for (extent, outcome) in users.iter().zip(self.store.reader.read_extents(&users, None).await) {
-                    if outcome.is_err() && !self.store.read().unchanged_parts(*extent)?.is_empty() {
+                    if outcome.is_err() && !self.store.read().extents().unchanged_parts(*extent)?.is_empty() {
                         if lost.len() < MOST_NAMED {
                             lost.extend(files_with(extent));
                         } else {
@@ -72,7 +72,7 @@ impl Reporter {
         for entry in &entries {
             let mut dir = Some(entry.dir);
             while let Some(inode) = dir.filter(|&dir| dir != root && ancestors.insert(dir)) {
-                dir = self.store.read().file(inode)?.and_then(|record| record.parent);
+                dir = self.store.read().files().get(inode)?.and_then(|record| record.parent);
             }
         }
         let dirs: BTreeMap<Inode, Listed> =
@@ -93,8 +93,13 @@ impl Reporter {
     async fn entries_of(&self, root: Inode, files: &BTreeSet<Inode>) -> Result<Vec<Listed>, IndexError> {
         let (mut found, mut next) = (Vec::new(), (!files.is_empty()).then_some((root, 0)));
         while let Some((dir, cookie)) = next {
-            let mut entries: Vec<_> =
-                self.store.read().listings(dir, cookie).take(ROWS_A_STEP + 1).collect::<Result<_, _>>()?;
+            let mut entries: Vec<_> = self
+                .store
+                .read()
+                .directories()
+                .listings(dir, cookie)
+                .take(ROWS_A_STEP + 1)
+                .collect::<Result<_, _>>()?;
             next =
                 if entries.len() > ROWS_A_STEP { entries.pop().map(|entry| (entry.dir, entry.cookie)) } else { None };
             found.extend(entries.into_iter().filter(|entry| files.contains(&entry.inode)));

@@ -142,7 +142,7 @@ impl Reporter {
             condition.lacks_shards |= intact.len() < shards.nodes.len();
         }
         let seen = self.store.read();
-        let unknown = seen.lost_stripes().len() as u64;
+        let unknown = seen.stripes().lost().len() as u64;
         (condition.stripes, condition.lost) = (unknown, unknown);
         for (layout, bad, tally) in seen.stats().classes() {
             let missing = Positions::all(layout.nodes.len()) - (roster.online(&layout.nodes) - bad);
@@ -216,7 +216,7 @@ impl Reporter {
                 (None, Role::Active) if missing_chunks > 0 => NodeState::Incomplete,
                 (None, Role::Active) => NodeState::Online,
             };
-            let damage = self.store.read().damage(&member.name);
+            let damage = self.store.read().ledger().damage(&member.name);
             NodeStatus {
                 state,
                 used_bytes: if absence.is_some() { 0 } else { used.on(member.id) },

@@ -330,7 +330,7 @@ impl Checkpointer {
         }
         self.adopt(turn, next, false).await?;
         if mending_bytes > 0 {
-            self.metadata.change(|change| change.count_mended_metadata(mending_bytes))?;
+            self.metadata.change(|change| change.ledger_mut().count_mended_metadata(mending_bytes))?;
         }
         Ok(())
     }

@@ -232,7 +232,7 @@ impl<'a> Held<'a> {
         self.announce();
         published?;
         if is_for_loss {
-            metadata.change(|change| change.count_mended_metadata(end * copies))?;
+            metadata.change(|change| change.ledger_mut().count_mended_metadata(end * copies))?;
         }
         let former = old_holders.iter().map(|&node| roster.link(node)).filter(|link| link.is_online());
         join_all(former.map(|link| remove_other_journals(link, id))).await;

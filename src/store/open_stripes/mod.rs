@@ -167,7 +167,7 @@ impl OpenStripes {
             return Ok(false);
         };
         for reservation in reservations {
-            let (id, buffer) = (change.new_stripe_id()?, Buffer::for_overwrite(reservation.data_bytes()));
+            let (id, buffer) = (change.stripes_mut().new_id()?, Buffer::for_overwrite(reservation.data_bytes()));
             change.publish();
             let body = Body::Open { buffer, reservation, touched: Instant::now() };
             self.stripes.lock().insert(id, Unsealed { policy: policy.to_owned(), len: 0, body });
@@ -208,8 +208,9 @@ impl OpenStripes {
         };
         let pieces: Vec<_> = self.stripes.lock().iter().filter_map(piece).collect();
         // The record of a stripe that died while it was being sealed would outlive a crash, with nothing to free it.
-        let is_wanted =
-            |(piece, _, is_sealing): &(Piece, _, bool)| !is_sealing || !matches!(cut.live(piece.stripe), Ok(0));
+        let is_wanted = |(piece, _, is_sealing): &(Piece, _, bool)| {
+            !is_sealing || !matches!(cut.stripes().live(piece.stripe), Ok(0))
+        };
         pieces.into_iter().filter(is_wanted).map(|(piece, sealed, _)| (piece, sealed)).collect()
     }
 }

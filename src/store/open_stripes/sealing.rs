@@ -103,10 +103,10 @@ impl OpenStripes {
         let due: Vec<StripeId> =
             self.stripes.lock().iter().filter(|(_, stripe)| is_due(stripe)).map(|(&id, _)| id).collect();
         for id in due {
-            if change.live(id)? > 0 {
+            if change.stripes().live(id)? > 0 {
                 self.start_sealing(id);
             } else {
-                change.abandon(id);
+                change.stripes_mut().abandon(id);
                 change.publish();
                 self.stripes.lock().remove(&id);
             }
@@ -198,8 +198,8 @@ impl OpenStripes {
             return Err(self.members.roster().refusal(&stripe, &put));
         }
         let mut change = self.metadata.begin();
-        change.put_record(id, &record, &layout)?;
-        change.note_sealed(id, reservation.data_bytes())?;
+        change.stripes_mut().put_record(id, &record, &layout)?;
+        change.stripes_mut().note_sealed(id, reservation.data_bytes())?;
         change.publish();
         drop((reservation, self.stripes.lock().remove(&id)));
         // A node that was emptied and taken back meanwhile may have lost the chunk that it took.

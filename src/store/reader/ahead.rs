@@ -134,17 +134,19 @@ impl Reader {
         stream.streamed_bytes += len;
         stream.windows.retain(|window| window.extent.end() + LATENESS * len > range.start);
 
-        for extent in seen.extents(inode, stream.fetched_to..(stream.next + depth).min(limit)).take(EXTENTS_A_STEP) {
+        for extent in
+            seen.extents().overlapping(inode, stream.fetched_to..(stream.next + depth).min(limit)).take(EXTENTS_A_STEP)
+        {
             let extent = extent?.within(stream.fetched_to..limit);
             if u64::from(extent.len) >= SHORTEST_BYTES
                 && !stream.has_window_at(extent.start)
-                && let Some(record) = seen.record(extent.stripe)?
+                && let Some(record) = seen.stripes().record(extent.stripe)?
             {
                 let mut extents = vec![extent];
-                let layout = seen.layout_of(&record).clone();
+                let layout = seen.stripes().layout_of(&record).clone();
                 if self.members.roster().stripe(extent.stripe, record, layout).needs_decoding() {
                     let beyond = extent.end()..(extent.end() + SCATTER_BYTES).min(limit);
-                    let later = seen.parts(inode, beyond, EXTENTS_A_STEP)?.into_iter();
+                    let later = seen.extents().parts(inode, beyond, EXTENTS_A_STEP)?.into_iter();
                     extents
                         .extend(later.filter(|part| part.stripe == extent.stripe && !stream.has_window_at(part.start)));
                 }

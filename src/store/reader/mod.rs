@@ -74,7 +74,7 @@ impl Reader {
     /// lately. `None` leaves any other, and every fault, to [`Self::read_file`].
     pub fn read_at_hand(&self, inode: Inode, offset: u64, len: usize) -> Option<Bytes> {
         let range = offset..offset.checked_add(len as u64)?;
-        let part = self.metadata.read().extents(inode, range.clone()).next()?.ok()?.within(range.clone());
+        let part = self.metadata.read().extents().overlapping(inode, range.clone()).next()?.ok()?.within(range.clone());
         if part.in_file() != range {
             return None;
         }
@@ -93,10 +93,10 @@ impl Reader {
             let (range, parts) = {
                 self.activity.note_served();
                 let seen = self.metadata.read();
-                let size = seen.file(inode)?.ok_or(Error::NoSuchFile)?.size;
+                let size = seen.files().get(inode)?.ok_or(Error::NoSuchFile)?.size;
                 let range = offset.min(size)..offset.saturating_add(len as u64).min(size);
                 self.read_ahead(&seen, inode, &range, size)?;
-                let parts = seen.parts(inode, range.clone(), usize::MAX)?;
+                let parts = seen.extents().parts(inode, range.clone(), usize::MAX)?;
                 self.read_neighbours(&seen, &parts, size)?;
                 (range, parts)
             };

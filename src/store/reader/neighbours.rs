@@ -113,8 +113,8 @@ impl Reader {
         if start > scan.next + depth / 2 {
             return Ok(());
         }
-        let Some(record) = seen.record(scan.stripe)? else { return Ok(()) };
-        let (data_bytes, layout) = (record.data_bytes as usize, seen.layout_of(&record).clone());
+        let Some(record) = seen.stripes().record(scan.stripe)? else { return Ok(()) };
+        let (data_bytes, layout) = (record.data_bytes as usize, seen.stripes().layout_of(&record).clone());
         // Any part of a degraded stripe may take most of its chunks to decode, so all of it is decoded at once.
         let is_degraded = || self.members.roster().stripe(scan.stripe, record, layout).needs_decoding();
         let end = if start >= data_bytes || is_degraded() { data_bytes } else { data_bytes.min(scan.next + depth) };

@@ -68,7 +68,7 @@ impl Space {
     pub fn draw_spare(&self, txn: &Transaction, policy: &str, bytes: u64) -> Result<bool, IndexError> {
         let mut slot = self.headroom.estimate.lock();
         if slot.as_ref().is_none_or(|estimate| estimate.at.elapsed() > GOOD_FOR) {
-            if !txn.preallocated_totals()?.is_empty() {
+            if !txn.preallocations().totals()?.is_empty() {
                 return Ok(bytes == 0);
             }
             *slot = Some(Estimate::new(BTreeMap::new()));

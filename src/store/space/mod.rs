@@ -61,7 +61,7 @@ impl Space {
     ) -> Self {
         let (reservations, plans, preallocations, log_end) = Default::default();
         // A fault of the index stays with it, and the next operation reports it.
-        let sizes = sizes::Sizes::new(metadata.read().node_sizes().unwrap_or_default());
+        let sizes = sizes::Sizes::new(metadata.read().node_sizes().all().unwrap_or_default());
         let (planners, log_limit) = (Semaphore::new(1), tuning.checkpoint_bytes.into());
         Self {
             members,

@@ -28,7 +28,7 @@ pub(super) struct Preallocations {
 /// The preallocated bytes by policy. Those of a policy that has left the pool file count as the default's.
 pub fn preallocated_totals(seen: &Transaction, roster: &Roster) -> BTreeMap<String, u64> {
     // A fault of the index stays with it, and the next operation reports it.
-    by_known_policy(&seen.preallocated_totals().unwrap_or_default(), roster)
+    by_known_policy(&seen.preallocations().totals().unwrap_or_default(), roster)
 }
 
 pub(super) fn by_known_policy(totals: &[(String, u64)], roster: &Roster) -> BTreeMap<String, u64> {

@@ -41,12 +41,12 @@ impl Space {
 
     /// Stores those that have changed. Unless a commit `is_due` anyway, only one that has grown is worth one.
     pub fn store_sizes(&self, is_due: bool) -> Result<(), IndexError> {
-        let (stored, mut news) = (self.metadata.read().node_sizes()?, self.sizes.0.lock().clone());
+        let (stored, mut news) = (self.metadata.read().node_sizes().all()?, self.sizes.0.lock().clone());
         news.retain(|node, &mut size| match stored.get(node) {
             Some(&known) => size.abs_diff(known) > known / DRIFT_DIVISOR && (is_due || size > known),
             None => is_due,
         });
-        news.into_iter().for_each(|(node, size)| self.metadata.edit(|change| change.set_node_size(node, size)));
+        news.into_iter().for_each(|(node, size)| self.metadata.edit(|change| change.node_sizes_mut().set(node, size)));
         Ok(())
     }
 }

@@ -35,7 +35,7 @@ impl Space {
         let seen = self.metadata.read();
         let preallocated_bytes: u64 = preallocated_totals(&seen, &self.members.roster()).values().sum();
         // A fault of the index stays with it, and the next operation reports it.
-        let files = seen.file_count().unwrap_or(0);
+        let files = seen.files().count().unwrap_or(0);
         Usage::new(seen.live_bytes() + preallocated_bytes, free_bytes, files)
     }
 

@@ -83,7 +83,7 @@ impl Volume {
             is_behind.then(|| "The journal cannot be read to its end, so the latest changes are missing.".into()),
         );
         found.advice.extend(self.store.members.warnings());
-        let has_others = top == Inode::ROOT && self.store.read().has_snapshots();
+        let has_others = top == Inode::ROOT && self.store.read().snapshots().exist();
         found.advice.extend(has_others.then(|| "The pool has snapshots too; `--snapshot NAME` copies one out.".into()));
         if roster.view.check_quorum(&roster.present()).is_err() {
             let absent = listed(&Member::names(&roster.absent()));
