@@ -32,9 +32,12 @@ impl Filesystem {
     async fn keep_room(&self, inode: Inode, mut range: Range<u64>, mode: AllocateMode) -> Result<(), FsError> {
         let mut search = None;
         loop {
-            let policy = policy_of(&regular(&self.store.read(), inode)?, &self.store.roster().config).to_owned();
+            let policy = policy_of(&regular(&self.inner.metadata.read(), inode)?, &self.inner.members.roster().config)
+                .to_owned();
             match (self.keep_some(inode, range.clone(), mode, &policy).await, &mut search) {
-                (Err(FsError::Volume(Error::NoSpace)), None) => search = Some(self.reclaimer.search_for_space().await),
+                (Err(FsError::Volume(Error::NoSpace)), None) => {
+                    search = Some(self.inner.reclaimer.search_for_space().await)
+                }
                 (Err(FsError::Volume(Error::NoSpace)), Some(search)) => search.widen(&policy, Purpose::Write).await?,
                 (Ok(end), _) if end < range.end => range.start = end,
                 (outcome, _) => return outcome.map(drop),
@@ -50,9 +53,9 @@ impl Filesystem {
         mode: AllocateMode,
         policy: &str,
     ) -> Result<u64, FsError> {
-        let _promising = self.store.space.turn_to_promise().await;
-        self.store.gate.admit().await?;
-        let spare_bytes = self.store.space.spare_bytes(policy);
+        let _promising = self.inner.space.turn_to_promise().await;
+        self.inner.gate.admit().await?;
+        let spare_bytes = self.inner.space.spare_bytes(policy);
         let keep = |txn: &mut Transaction, now| {
             let mut record = regular(txn, inode)?;
             if mode.clears_data { flags::check_unprotected(&record) } else { flags::check_extensible(&record) }?;
@@ -68,7 +71,7 @@ impl Filesystem {
                 txn.extents_mut().clear(inode, &mut record, step.clone())?;
             }
             txn.preallocations_mut().add(inode, &mut record, pages, policy)?;
-            self.store.space.forget_spare();
+            self.inner.space.forget_spare();
             if !mode.keeps_size {
                 record.size = record.size.max(step.end);
             }
@@ -77,7 +80,7 @@ impl Filesystem {
             Ok(step.end)
         };
         let kept = self.within_quotas(|| self.change(keep)).await;
-        self.store.space.lay_out_preallocations();
+        self.inner.space.lay_out_preallocations();
         kept
     }
 
@@ -104,7 +107,7 @@ impl Filesystem {
     #[doc(hidden)]
     #[cfg(feature = "test-support")]
     pub fn preallocated_space(&self, inode: Inode) -> (Vec<Range<u64>>, u64) {
-        let txn = self.store.read();
+        let txn = self.inner.metadata.read();
         let ranges = txn.preallocations().overlapping(inode, 0..u64::MAX).map(|row| row.unwrap().0).collect();
         (ranges, txn.preallocations().totals().unwrap().iter().map(|(_, bytes)| bytes).sum())
     }

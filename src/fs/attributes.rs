@@ -35,12 +35,12 @@ pub(super) fn attributes(inode: Inode, record: &InodeRecord) -> Attributes {
 impl Filesystem {
     /// What `stat` shows.
     pub fn attributes(&self, inode: Inode) -> Result<Attributes, FsError> {
-        Ok(attributes(inode, &file(&self.store.read(), inode)?))
+        Ok(attributes(inode, &file(&self.inner.metadata.read(), inode)?))
     }
 
     /// A symlink's target.
     pub fn read_link(&self, inode: Inode) -> Result<Vec<u8>, FsError> {
-        let txn = self.store.read();
+        let txn = self.inner.metadata.read();
         file(&txn, inode)?;
         txn.files().target(inode)?.ok_or(FsError::Invalid)
     }

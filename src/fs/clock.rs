@@ -23,7 +23,7 @@ fn kernel_stamp() -> Option<Timestamp> {
 impl Filesystem {
     /// The time that a change would be stamped with.
     pub fn now(&self) -> Timestamp {
-        let precise = (self.store.world.clock)();
+        let precise = (self.inner.world.clock)();
         kernel_stamp().map_or(precise, |stamp| stamp.min(precise))
     }
 }

@@ -36,7 +36,7 @@ impl Filesystem {
     ) -> (u64, Result<(), FsError>) {
         let (mut done, mut stop) = (0, pin!(stop));
         let steps = async {
-            let len = len.min(regular(&self.store.read(), from)?.size.saturating_sub(from_offset));
+            let len = len.min(regular(&self.inner.metadata.read(), from)?.size.saturating_sub(from_offset));
             let target = span(to_offset, len)?;
             if from == to && from_offset < target.end && target.start < from_offset + len {
                 return Err(FsError::Invalid);
@@ -74,7 +74,7 @@ impl Filesystem {
 
     /// The length of the hole at `offset`, or else of the data there that one write can take, within `len`.
     fn next_run(&self, inode: Inode, offset: u64, len: u64) -> Result<(u64, usize), FsError> {
-        let txn = self.store.read();
+        let txn = self.inner.metadata.read();
         let data_start =
             txn.extents().parts(inode, offset..offset + len, 1)?.first().map_or(offset + len, |part| part.start);
         if data_start > offset {
@@ -95,9 +95,9 @@ impl Filesystem {
             let (mut record, parts) =
                 (regular(txn, to)?, txn.extents().parts(from, from_offset..from_offset + len, EXTENTS_A_STEP)?);
             flags::check_extensible(&record)?;
-            let (config, mut shared_bytes) = (self.store.roster().config.clone(), 0);
+            let (config, mut shared_bytes) = (self.inner.members.roster().config.clone(), 0);
             for part in &parts {
-                let stored = self.store.policy_at(txn, part.stripe)?;
+                let stored = self.inner.open.policy_at(txn, part.stripe)?;
                 let fits = stored.is_some_and(|stored| leads_to(policy_of(&record, &config), &stored, &config));
                 shared_bytes += if fits { part.len.into() } else { 0 };
             }

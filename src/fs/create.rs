@@ -62,7 +62,7 @@ impl Filesystem {
             txn.files_mut().put(inode, &record);
             txn.directories_mut().insert(parent, name, Entry { inode, cookie: inode.0 });
             touch_directory(txn, parent, (new.kind == FileKind::Directory).into(), now)?;
-            self.store.metadata.inode_refs.remember(inode);
+            self.inner.metadata.inode_refs.remember(inode);
             Ok(attributes(inode, &record))
         })
         .await
@@ -81,7 +81,7 @@ impl Filesystem {
             (record.links, record.awaits_name) = (0, true);
             txn.files_mut().put(inode, &record);
             txn.orphans_mut().add(inode);
-            self.store.metadata.inode_refs.remember(inode);
+            self.inner.metadata.inode_refs.remember(inode);
             Ok(attributes(inode, &record))
         })
         .await

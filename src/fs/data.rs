@@ -48,12 +48,12 @@ pub(super) fn resize(txn: &mut Transaction, inode: Inode, record: &mut InodeReco
 impl Filesystem {
     /// Up to `len` bytes; fewer only at the end of the file.
     pub async fn read(&self, inode: Inode, offset: u64, len: usize) -> Result<Bytes, FsError> {
-        Ok(self.store.reader.read_file(inode, offset, len).await?)
+        Ok(self.inner.reader.read_file(inode, offset, len).await?)
     }
 
     /// As [`Self::read`], in a few pieces, which spares joining them.
     pub async fn read_pieces(&self, inode: Inode, offset: u64, len: usize) -> Result<Vec<Bytes>, FsError> {
-        Ok(self.store.reader.read_pieces(inode, offset, len).await?)
+        Ok(self.inner.reader.read_pieces(inode, offset, len).await?)
     }
 
     /// As [`Self::read`], and quicker for a short read: the calling thread, which must not be a runtime's, reads the
@@ -61,11 +61,11 @@ impl Filesystem {
     pub fn read_blocking(&self, inode: Inode, offset: u64, len: usize) -> Result<Bytes, FsError> {
         // A small file's neighbours are fetched with it.
         let at_hand = (offset >= SMALL_FILE_BYTES).then(|| self.read_at_hand(inode, offset, len)).flatten();
-        at_hand.map_or_else(|| self.store.world.runtime.block_on(in_place(true, self.read(inode, offset, len))), Ok)
+        at_hand.map_or_else(|| self.inner.world.runtime.block_on(in_place(true, self.read(inode, offset, len))), Ok)
     }
 
     pub fn read_at_hand(&self, inode: Inode, offset: u64, len: usize) -> Option<Bytes> {
-        self.store.reader.read_at_hand(inode, offset, len)
+        self.inner.reader.read_at_hand(inode, offset, len)
     }
 
     /// Truncates a file of very many extents in steps, until few are left beyond `size`.
@@ -100,12 +100,13 @@ impl Filesystem {
 
     /// The first data, or the first hole, at or after `offset`. The end of the file counts as a hole.
     pub fn seek(&self, inode: Inode, mut offset: u64, wanted: Seek) -> Result<u64, FsError> {
-        if offset >= regular(&self.store.read(), inode)?.size {
+        if offset >= regular(&self.inner.metadata.read(), inode)?.size {
             return Err(FsError::PastEnd);
         }
         if wanted == Seek::Data {
             return self
-                .store
+                .inner
+                .metadata
                 .read()
                 .extents()
                 .parts(inode, offset..u64::MAX, 1)?
@@ -115,7 +116,7 @@ impl Filesystem {
         }
         loop {
             let before = offset;
-            offset = self.store.read().extents().data_end(inode, offset..u64::MAX, EXTENTS_A_STEP)?;
+            offset = self.inner.metadata.read().extents().data_end(inode, offset..u64::MAX, EXTENTS_A_STEP)?;
             if offset == before {
                 return Ok(offset);
             }

@@ -46,8 +46,8 @@ impl Filesystem {
 
     /// Refuses to open a file for writing, or with `appends` for appending, if it would take no write.
     pub fn check_writable(&self, inode: Inode, appends: bool) -> Result<(), FsError> {
-        let record = file(&self.store.read(), inode)?;
-        match (self.store.members.is_writable(), appends) {
+        let record = file(&self.inner.metadata.read(), inode)?;
+        match (self.inner.members.is_writable(), appends) {
             (false, _) => Err(Error::ReadOnly.into()),
             (true, true) => check_extensible(&record),
             (true, false) => check_unprotected(&record),

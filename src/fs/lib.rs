@@ -27,11 +27,16 @@ use std::sync::Arc;
 pub use mendfs_base::file::{FileFlags, FileKind, Inode, Limits, NewFile, Timestamp, Usage};
 use mendfs_base::tasks::joined;
 use mendfs_error::Error;
+use mendfs_membership::Members;
 use mendfs_meta::{InodeRecord, Transaction};
+use mendfs_node::environment::World;
 use mendfs_planner::config::DEFAULT_POLICY;
 use mendfs_rebalance::Reclaimer;
 use mendfs_snapshot::Snapshotter;
-use mendfs_store::{Purpose, RowRoom, Store};
+use mendfs_store::{
+    Activity, Checkpointer, Cleaner, CommitLog, Components, Gate, MetadataStore, OpenStripes, Purpose, Reader, RowRoom,
+    Space, TreeWriter,
+};
 
 pub use self::access_list::{ACCESS_LIST_XATTR, DEFAULT_LIST_XATTR};
 pub use self::error::FsError;
@@ -42,28 +47,75 @@ pub use self::xattrs::POLICY_XATTR;
 /// The files of an open volume.
 #[derive(Clone)]
 pub struct Filesystem {
-    store: Arc<Store>,
+    inner: Arc<Inner>,
+}
+
+struct Inner {
+    world: World,
+    members: Arc<Members>,
+    activity: Arc<Activity>,
+    metadata: Arc<MetadataStore>,
+    space: Arc<Space>,
+    open: Arc<OpenStripes>,
+    reader: Arc<Reader>,
+    log: Arc<CommitLog>,
+    checkpointer: Arc<Checkpointer>,
+    gate: Arc<Gate>,
+    cleaner: Arc<Cleaner>,
+    tree: Arc<TreeWriter>,
     reclaimer: Arc<Reclaimer>,
     snapshotter: Arc<Snapshotter>,
 }
 
 impl Filesystem {
     #[doc(hidden)]
-    pub fn new(store: Arc<Store>, reclaimer: Arc<Reclaimer>, snapshotter: Arc<Snapshotter>) -> Self {
-        Self { store, reclaimer, snapshotter }
+    pub fn new(store: &Components, reclaimer: Arc<Reclaimer>, snapshotter: Arc<Snapshotter>) -> Self {
+        let Components {
+            world,
+            members,
+            activity,
+            metadata,
+            space,
+            open,
+            reader,
+            log,
+            checkpointer,
+            gate,
+            cleaner,
+            tree,
+            ..
+        } = store.clone();
+        Self {
+            inner: Arc::new(Inner {
+                world,
+                members,
+                activity,
+                metadata,
+                space,
+                open,
+                reader,
+                log,
+                checkpointer,
+                gate,
+                cleaner,
+                tree,
+                reclaimer,
+                snapshotter,
+            }),
+        }
     }
 
     /// Returns once every change so far, to any file, is durable.
     pub async fn fsync(&self) -> Result<(), FsError> {
         let mut waits_since = None;
         loop {
-            match self.store.log.commit().await {
+            match self.inner.log.commit().await {
                 Err(Error::NoSpace) => {
                     // Data that is coded takes less room than its copies in the journal.
-                    let _the_commit_tells = self.store.open.seal_all().await;
-                    return Ok(self.store.checkpointer.commit().await?);
+                    let _the_commit_tells = self.inner.open.seal_all().await;
+                    return Ok(self.inner.checkpointer.commit().await?);
                 }
-                Err(error) if self.store.members.outwait(&error, &mut waits_since).await => {}
+                Err(error) if self.inner.members.outwait(&error, &mut waits_since).await => {}
                 outcome => return Ok(outcome?),
             }
         }
@@ -71,51 +123,51 @@ impl Filesystem {
 
     /// What `df` shows.
     pub fn usage(&self) -> Usage {
-        self.store.space.usage()
+        self.inner.space.usage()
     }
 
     /// With those that are held and have no name.
     #[doc(hidden)]
     #[cfg(feature = "test-support")]
     pub fn file_count(&self) -> u64 {
-        self.store.read().files().count().unwrap()
+        self.inner.metadata.read().files().count().unwrap()
     }
 
     /// Counts one more reference to a file. A file with no name lives until all are forgotten.
     ///
     /// [`Self::lookup`], [`Self::create`] and [`Self::link`] count one themselves.
     pub fn remember(&self, inode: Inode) {
-        self.store.metadata.inode_refs.remember(inode);
+        self.inner.metadata.inode_refs.remember(inode);
     }
 
     /// Gives up `count` references to a file.
     pub fn forget(&self, inode: Inode, count: u64) {
-        self.store.metadata.forget(inode, count);
+        self.inner.metadata.forget(inode, count);
     }
 
     /// Makes one change, given the present moment. It is made again if it had to be undone for want of room.
     async fn change<T>(&self, make: impl Fn(&mut Transaction, Timestamp) -> Result<T, FsError>) -> Result<T, FsError> {
-        self.store.change_tree(|change| self.stamped(change, &make)).await
+        self.inner.tree.change(|change| self.stamped(change, &make)).await
     }
 
     /// Makes one change that adds something new to the metadata, if the nodes have room for that.
     async fn grow<T>(&self, make: impl Fn(&mut Transaction, Timestamp) -> Result<T, FsError>) -> Result<T, FsError> {
-        if self.store.metadata.row_room() > RowRoom::Plenty {
-            self.store.members.check_writable()?;
+        if self.inner.metadata.row_room() > RowRoom::Plenty {
+            self.inner.members.check_writable()?;
             // In a task of its own, so that a caller that gives up leaves no move half done.
-            joined(self.store.world.runtime.spawn(self.clone().make_room_for_rows())).await?;
+            joined(self.inner.world.runtime.spawn(self.clone().make_room_for_rows())).await?;
         }
-        self.within_quotas(|| self.store.grow_tree(|change| self.stamped(change, &make))).await
+        self.within_quotas(|| self.inner.tree.grow(|change| self.stamped(change, &make))).await
     }
 
     fn stamped<T>(&self, change: &mut Transaction, make: impl Fn(&mut Transaction, Timestamp) -> T) -> T {
-        self.store.activity.note_changed();
+        self.inner.activity.note_changed();
         make(change, self.now())
     }
 
     async fn make_room_for_rows(self) -> Result<(), Error> {
-        let mut search = self.reclaimer.search_for_space().await;
-        while self.store.metadata.row_room() > RowRoom::Plenty {
+        let mut search = self.inner.reclaimer.search_for_space().await;
+        while self.inner.metadata.row_room() > RowRoom::Plenty {
             search.widen(DEFAULT_POLICY, Purpose::Rows).await?;
         }
         Ok(())

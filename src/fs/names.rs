@@ -105,7 +105,7 @@ impl Filesystem {
                 txn.orphans_mut().remove(inode);
                 txn.policies_mut().inherit(parent, inode)?;
             }
-            self.store.metadata.inode_refs.remember(inode);
+            self.inner.metadata.inode_refs.remember(inode);
             Ok(attributes(inode, &record))
         })
         .await

@@ -89,7 +89,7 @@ impl Filesystem {
         };
         loop {
             let is_done = self.change(attempt).await?;
-            self.store.finish_joining().await?;
+            self.inner.tree.finish_joining().await?;
             if is_done {
                 return self.fsync().await;
             }
@@ -110,13 +110,13 @@ impl Filesystem {
         &self,
         choose: impl FnOnce(&Transaction) -> Result<Vec<(QuotaId, QuotaRecord)>, FsError>,
     ) -> Result<Vec<Quota>, FsError> {
-        if self.store.can_write() {
+        if self.inner.members.can_write() {
             // A quota whose count waits for room is shown as not yet counted.
-            unless_short_of_room(self.store.finish_joining().await)?;
-            self.store.reap_orphans().await?;
+            unless_short_of_room(self.inner.tree.finish_joining().await)?;
+            self.inner.cleaner.reap_orphans().await?;
         }
         let (records, joining) = {
-            let txn = self.store.read();
+            let txn = self.inner.metadata.read();
             (choose(&txn)?, txn.quotas().joining()?)
         };
         let mut quotas = Vec::new();
@@ -157,7 +157,7 @@ impl Filesystem {
 
     /// What `df` shows for a file: the innermost limits over it, and the least room that they and the pool leave.
     pub fn usage_at(&self, inode: Inode) -> Result<Usage, FsError> {
-        let (mut usage, quotas) = (self.usage(), binding(&self.store.read(), inode)?);
+        let (mut usage, quotas) = (self.usage(), binding(&self.inner.metadata.read(), inode)?);
         for (_, quota) in quotas.iter().rev() {
             if let Some(limit) = quota.limits.bytes {
                 usage.free_bytes = usage.free_bytes.min(limit.saturating_sub(quota.bytes));
@@ -174,11 +174,11 @@ impl Filesystem {
 
     /// Lets files that have just been deleted give back their share of the quotas. Returns whether there were any.
     pub(super) async fn collect_deleted(&self) -> Result<bool, FsError> {
-        if self.store.read().orphans().starting_at(Inode::ROOT).next().is_none() {
+        if self.inner.metadata.read().orphans().starting_at(Inode::ROOT).next().is_none() {
             return Ok(false);
         }
         tokio::time::sleep(FORGET_PATIENCE).await;
-        self.store.reap_orphans().await?;
+        self.inner.cleaner.reap_orphans().await?;
         Ok(true)
     }
 
@@ -207,7 +207,7 @@ impl Filesystem {
         loop {
             match if grows { self.grow(attempt).await? } else { self.within_quotas(|| self.change(attempt)).await? } {
                 Some(made) => return Ok(made),
-                None => self.store.finish_joining().await?,
+                None => self.inner.tree.finish_joining().await?,
             }
         }
     }

@@ -33,28 +33,28 @@ pub(super) fn listing<'a>(txn: &'a Transaction, after: u64) -> impl Iterator<Ite
 impl Filesystem {
     /// Keeps the whole tree as it is, and returns once that is durable.
     pub async fn take_snapshot(&self, name: &str) -> Result<(), FsError> {
-        self.snapshotter.take(name).await?;
+        self.inner.snapshotter.take(name).await?;
         self.fsync().await
     }
 
     /// Returns once what only that snapshot held has been freed.
     pub async fn delete_snapshot(&self, name: &str) -> Result<(), FsError> {
-        Ok(self.snapshotter.delete(name).await?)
+        Ok(self.inner.snapshotter.delete(name).await?)
     }
 
     /// Makes the tree what it was, all at once. Returns the name of a snapshot that is first taken of what it is.
     pub async fn restore_snapshot(&self, name: &str) -> Result<String, FsError> {
-        let kept = self.snapshotter.restore(name).await?;
+        let kept = self.inner.snapshotter.restore(name).await?;
         self.fsync().await.map(|()| kept)
     }
 
     /// The oldest first.
     pub async fn snapshots(&self) -> Result<Vec<Snapshot>, FsError> {
-        Ok(self.snapshotter.list().await?)
+        Ok(self.inner.snapshotter.list().await?)
     }
 
     /// The files of the present tree that have been handed out and not forgotten.
     pub fn remembered(&self) -> Vec<Inode> {
-        self.store.metadata.inode_refs.held()
+        self.inner.metadata.inode_refs.held()
     }
 }

@@ -85,13 +85,13 @@ impl Filesystem {
     }
 
     async fn write_whole(&self, mut write: Write<'_>) -> Result<(), FsError> {
-        let (store, mut search, mut waits_since, mut place) = (&self.store, None, None, None);
+        let (inner, mut search, mut waits_since, mut place) = (&self.inner, None, None, None);
         if write.data.len() >= LINED_UP_BYTES {
-            let record = regular(&store.read(), write.inode)?;
-            place = Some(store.open.line_up(policy_of(&record, &store.roster().config)).await);
+            let record = regular(&inner.metadata.read(), write.inode)?;
+            place = Some(inner.open.line_up(policy_of(&record, &inner.members.roster().config)).await);
         }
         loop {
-            store.gate.admit().await?;
+            inner.gate.admit().await?;
             let blocked = self.try_write(&mut write)?;
             // Any other wait is this write's own, and must hold up nobody behind it.
             place.take_if(|_| !matches!(blocked, Some(Blocked::Stripes(_, Ok(())))));
@@ -103,27 +103,27 @@ impl Filesystem {
                     continue;
                 }
                 Some(Blocked::Restoring) => {
-                    store.finish_restoring().await?;
+                    inner.tree.finish_restoring().await?;
                     continue;
                 }
                 Some(Blocked::Rows(policy)) => (Err(Error::NoSpace), policy),
                 Some(Blocked::Spare(policy, bytes)) => {
-                    let fits = store.space.estimate_spare(&policy, bytes).await;
+                    let fits = inner.space.estimate_spare(&policy, bytes).await;
                     (if fits { Ok(()) } else { Err(Error::NoSpace) }, policy)
                 }
-                Some(Blocked::Stripes(policy, Ok(()))) => (store.open.make_way(&policy, write.purpose).await, policy),
+                Some(Blocked::Stripes(policy, Ok(()))) => (inner.open.make_way(&policy, write.purpose).await, policy),
                 Some(Blocked::Stripes(policy, failed)) => (failed, policy),
             };
             place.take_if(|_| way.is_err());
             match (way, &mut search) {
-                (Err(Error::NoSpace), None) => search = Some(self.reclaimer.search_for_space().await),
+                (Err(Error::NoSpace), None) => search = Some(self.inner.reclaimer.search_for_space().await),
                 (Err(Error::NoSpace), Some(search)) => match search.widen(&policy, write.purpose).await {
                     Err(_) if write.is_preallocated && write.purpose == Purpose::Write => {
                         write.purpose = Purpose::Promised;
                     }
                     widened => widened?,
                 },
-                (Err(error), _) if store.members.outwait(&error, &mut waits_since).await => {}
+                (Err(error), _) if inner.members.outwait(&error, &mut waits_since).await => {}
                 (way, _) => way?,
             }
         }
@@ -131,7 +131,7 @@ impl Filesystem {
 
     /// `None` if it wrote.
     fn try_write(&self, write: &mut Write) -> Result<Option<Blocked>, FsError> {
-        let (store, inode, mut txn) = (&self.store, write.inode, self.store.metadata.begin());
+        let (inner, inode, mut txn) = (&self.inner, write.inode, self.inner.metadata.begin());
         if txn.restore().era().is_some() {
             return Ok(Some(Blocked::Restoring));
         }
@@ -143,17 +143,17 @@ impl Filesystem {
         if record.quota.is_some() {
             quotas::check_growth(&txn, &record, untaken_bytes(&txn, inode, &record, write.range())?)?;
         }
-        let roster = store.roster();
+        let roster = inner.members.roster();
         let (own, preallocated) =
             (policy_of(&record, &roster.config), write.preallocation(&txn, &record, &roster.config)?);
         let (policy, unreserved_bytes) =
             preallocated.as_ref().map_or((own, write.data.len() as u64), |(policy, bytes)| (policy, *bytes));
-        if store.metadata.row_room() > if preallocated.is_some() { RowRoom::Promised } else { RowRoom::Plenty } {
+        if inner.metadata.row_room() > if preallocated.is_some() { RowRoom::Promised } else { RowRoom::Plenty } {
             return Ok(Some(Blocked::Rows(policy.to_owned())));
-        } else if !store.space.draw_spare(&txn, policy, unreserved_bytes)? {
+        } else if !inner.space.draw_spare(&txn, policy, unreserved_bytes)? {
             return Ok(Some(Blocked::Spare(policy.to_owned(), unreserved_bytes)));
         }
-        let extents = match store.open.append(&mut txn, (policy, write.purpose), (inode, write.offset), write.data) {
+        let extents = match inner.open.append(&mut txn, (policy, write.purpose), (inode, write.offset), write.data) {
             Ok(Some(extents)) => extents,
             blocked => return Ok(Some(Blocked::Stripes(policy.to_owned(), blocked.map(drop)))),
         };
@@ -165,16 +165,16 @@ impl Filesystem {
             record.touch(self.now());
         }
         txn.files_mut().put(inode, &record);
-        store.activity.note_changed();
-        store.activity.note_served();
-        store.open.seal_full(&mut txn)?;
+        inner.activity.note_changed();
+        inner.activity.note_served();
+        inner.open.seal_full(&mut txn)?;
         Ok(None)
     }
 
     /// Refuses a write that would alter data. An append comes with the rest of its page, and pages in any order.
     async fn check_unchanged(&self, write: &Write<'_>) -> Result<(), FsError> {
         let &Write { inode, offset, data, .. } = write;
-        let parts = self.store.read().extents().parts(inode, write.range(), usize::MAX)?;
+        let parts = self.inner.metadata.read().extents().parts(inode, write.range(), usize::MAX)?;
         let stored = self.read(inode, offset, data.len()).await?;
         let mut ranges = parts.iter().map(|part| (part.start - offset) as usize..(part.end() - offset) as usize);
         if ranges.all(|range| stored.get(range.clone()) == data.get(range)) { Ok(()) } else { Err(FsError::Protected) }

@@ -18,17 +18,17 @@ fn checked(name: &[u8]) -> Result<&[u8], FsError> {
 impl Filesystem {
     /// The value of an attribute.
     pub fn xattr(&self, inode: Inode, name: &[u8]) -> Result<Vec<u8>, FsError> {
-        let txn = self.store.read();
+        let txn = self.inner.metadata.read();
         let record = file(&txn, inode)?;
         if name == POLICY_XATTR.as_bytes() {
-            return Ok(policy_of(&record, &self.store.roster().config).into());
+            return Ok(policy_of(&record, &self.inner.members.roster().config).into());
         }
         txn.files().xattr(inode, checked(name)?)?.ok_or(FsError::NoXattr)
     }
 
     /// The names of a file's attributes.
     pub fn xattr_names(&self, inode: Inode) -> Result<Vec<Vec<u8>>, FsError> {
-        let txn = self.store.read();
+        let txn = self.inner.metadata.read();
         file(&txn, inode)?;
         Ok(txn.files().xattr_names(inode)?)
     }
@@ -45,7 +45,7 @@ impl Filesystem {
                 let policy = std::str::from_utf8(value).map_err(|_| FsError::Invalid)?.trim_matches(['\0', '\n', ' ']);
                 // A user decides only for their own files, even in their own directory.
                 let owner = Some(record.uid).filter(|&uid| uid != 0);
-                find_policy(&self.store.roster().config, policy, false)?;
+                find_policy(&self.inner.members.roster().config, policy, false)?;
                 return Ok(txn.policies_mut().choose(inode, policy, owner)?);
             }
             match (mode, txn.files().xattr(inode, checked(name)?)?.is_some()) {

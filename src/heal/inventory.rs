@@ -10,11 +10,11 @@ use std::time::Duration;
 use futures::future::join_all;
 use mendfs_codes::Positions;
 use mendfs_error::Error;
-use mendfs_jobs::scheduler::{Base, Job, Scheduler, Turn};
-use mendfs_membership::Roster;
+use mendfs_jobs::scheduler::{Job, Scheduler, Turn};
+use mendfs_membership::{Members, Roster};
 use mendfs_meta::{IndexError, Transaction};
 use mendfs_node::{CHUNK_FOLDERS, Folder, Link, NodeId};
-use mendfs_store::Store;
+use mendfs_store::{Checkpointer, Components, Garbage, MetadataStore, OpenStripes, RecheckSignal};
 use mendfs_stripe::{ChunkId, StripeId, StripeRecord};
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -48,28 +48,33 @@ struct State {
 type Listing = BTreeMap<ChunkId, u64>;
 
 pub struct Inventory {
-    store: Arc<Store>,
+    members: Arc<Members>,
+    recheck: Arc<RecheckSignal>,
+    garbage: Arc<Garbage>,
+    metadata: Arc<MetadataStore>,
+    open: Arc<OpenStripes>,
+    checkpointer: Arc<Checkpointer>,
     scheduler: Arc<Scheduler>,
+
     state: Mutex<State>,
 }
 
 impl Inventory {
-    pub fn new((store, scheduler): Base) -> Self {
-        let state = State { known_admissions: store.members.admissions(), ..State::default() }.into();
-        Self { store, scheduler, state }
+    pub fn new(store: &Components, scheduler: Arc<Scheduler>) -> Self {
+        let Components { members, recheck, garbage, metadata, open, checkpointer, .. } = store.clone();
+        let state = State { known_admissions: members.admissions(), ..State::default() }.into();
+        Self { members, recheck, garbage, metadata, open, checkpointer, scheduler, state }
     }
 
     /// Whether a node has come online, and it is not yet known what it holds.
     pub fn is_awaited(&self) -> bool {
-        self.state.lock().known_admissions != self.store.members.admissions()
+        self.state.lock().known_admissions != self.members.admissions()
     }
 
     /// Whether the records say what each member that is online lacks.
     pub fn is_current(&self) -> bool {
         let state = *self.state.lock();
-        state.is_complete
-            && state.admissions == Some(self.store.members.admissions())
-            && !self.store.recheck.is_inventory_due()
+        state.is_complete && state.admissions == Some(self.members.admissions()) && !self.recheck.is_inventory_due()
     }
 
     /// Takes inventory if nodes or chunks may have changed, or if it is `asked` for.
@@ -79,8 +84,8 @@ impl Inventory {
 
     pub async fn take_in(&self, _turn: &Turn<'_>, asked: bool) -> Result<(), Error> {
         let state = *self.state.lock();
-        let (began, admissions) = (Instant::now(), self.store.members.admissions());
-        let is_due = self.store.recheck.take_inventory_due()
+        let (began, admissions) = (Instant::now(), self.members.admissions());
+        let is_due = self.recheck.take_inventory_due()
             || state.admissions != Some(admissions)
             || state.retry_at.is_some_and(|at| began >= at);
         if !(is_due || asked && state.rests_until.is_none_or(|until| began >= until)) {
@@ -89,13 +94,13 @@ impl Inventory {
         // If this is cut short, the next call starts again.
         self.state.lock().admissions = None;
         let mut is_complete = true;
-        let swept = if is_due && self.store.members.is_writable() { Some(self.folders_in_use().await) } else { None };
+        let swept = if is_due && self.members.is_writable() { Some(self.folders_in_use().await) } else { None };
         for folder in 0..CHUNK_FOLDERS {
             is_complete &= self.take_of(folder, swept.as_ref().is_some_and(|swept| swept.contains(&folder))).await?;
         }
-        self.store.checkpointer.audit(false).await;
+        self.checkpointer.audit(false).await;
         let took = began.elapsed();
-        let faults_found = self.store.recheck.faults_found();
+        let faults_found = self.recheck.faults_found();
         let follow_up = if faults_found == state.faults_found {
             state.follow_up.map(|pause| 2 * pause).filter(|&pause| pause <= LAST_FOLLOW_UP)
         } else {
@@ -116,7 +121,7 @@ impl Inventory {
 
     /// The folders of chunks that some node has, or may have.
     async fn folders_in_use(&self) -> BTreeSet<u8> {
-        let roster = self.store.roster();
+        let roster = self.members.roster();
         let answers = join_all(online_links(&roster).into_iter().map(|link| link.chunk_folders())).await;
         answers.into_iter().flat_map(|answer| answer.unwrap_or_else(|_| (0..CHUNK_FOLDERS).collect())).collect()
     }
@@ -124,11 +129,11 @@ impl Inventory {
     /// Returns whether every node that is online gave its list.
     async fn take_of(&self, folder: u8, sweep: bool) -> Result<bool, Error> {
         // The records come first: a chunk is on its node before a record names it.
-        let records: Vec<_> = self.store.read().stripes().records_in(folder).collect::<Result<_, _>>()?;
+        let records: Vec<_> = self.metadata.read().stripes().records_in(folder).collect::<Result<_, _>>()?;
         if records.is_empty() && !sweep {
             return Ok(true);
         }
-        let roster = self.store.roster();
+        let roster = self.members.roster();
         let links = online_links(&roster);
         let listings = join_all(links.iter().map(|link| link.list(Folder::Chunks(folder)))).await;
         let parse = |(file, bytes): (String, u64)| {
@@ -140,7 +145,7 @@ impl Inventory {
         let mut by_node: BTreeMap<NodeId, Listing> = links.iter().zip(listings).filter_map(of_node).collect();
 
         for (stripe, record) in &records {
-            self.store.metadata.change(|change| check_stripe(change, &roster, *stripe, record, &mut by_node))?;
+            self.metadata.change(|change| check_stripe(change, &roster, *stripe, record, &mut by_node))?;
         }
         for (&node, listing) in by_node.iter().filter(|_| sweep) {
             listing.iter().try_for_each(|(&chunk, &bytes)| self.discard_if_stray(node, chunk, bytes))?;
@@ -150,17 +155,16 @@ impl Inventory {
 
     /// Discards a chunk unless some stripe has it, or is about to have it, on this node.
     fn discard_if_stray(&self, node: NodeId, chunk: ChunkId, bytes: u64) -> Result<(), IndexError> {
-        let (store, id, position) = (&self.store, chunk.stripe, usize::from(chunk.position));
+        let (id, position) = (chunk.stripe, usize::from(chunk.position));
         // As a writer, so that no stripe gets its record between two of these looks.
-        let change = store.metadata.begin();
+        let change = self.metadata.begin();
         let is_named = |record: StripeRecord| {
             record.generations.get(position) == Some(&chunk.generation)
-                && store.roster().holder(change.stripes().layout_of(&record).nodes[position]) == node
+                && self.members.roster().holder(change.stripes().layout_of(&record).nodes[position]) == node
         };
-        let is_awaited =
-            store.garbage.expects(id) || store.open.policy(id).is_some() || change.stripes().is_lost(id)?;
+        let is_awaited = self.garbage.expects(id) || self.open.policy(id).is_some() || change.stripes().is_lost(id)?;
         if !is_awaited && !change.stripes().record(id)?.is_some_and(is_named) {
-            store.garbage.discard_chunk(node, chunk, bytes);
+            self.garbage.discard_chunk(node, chunk, bytes);
         }
         Ok(())
     }

@@ -6,10 +6,12 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use futures::StreamExt;
 use mendfs_error::Error;
-use mendfs_jobs::scheduler::{Base, Gauge, Job, Scheduler, Turn};
+use mendfs_jobs::scheduler::{Gauge, Job, Scheduler, Turn};
 use mendfs_jobs::walk::Walk;
+use mendfs_membership::Members;
 use mendfs_node::Throttle;
-use mendfs_store::Store;
+use mendfs_node::environment::World;
+use mendfs_store::{Checkpointer, CommitLog, Components, MetadataStore, OpenStripes, RecheckSignal};
 use mendfs_stripe::StripeId;
 
 use crate::inventory::Inventory;
@@ -27,8 +29,15 @@ struct Findings {
 }
 
 pub struct Scrubber {
-    store: Arc<Store>,
+    world: World,
+    members: Arc<Members>,
+    recheck: Arc<RecheckSignal>,
+    metadata: Arc<MetadataStore>,
+    open: Arc<OpenStripes>,
+    log: Arc<CommitLog>,
+    checkpointer: Arc<Checkpointer>,
     scheduler: Arc<Scheduler>,
+
     inventory: Arc<Inventory>,
     replacer: Arc<NodeReplacer>,
     repairer: Arc<Repairer>,
@@ -36,12 +45,14 @@ pub struct Scrubber {
 
 impl Scrubber {
     pub fn new(
-        (store, scheduler): Base,
+        store: &Components,
+        scheduler: Arc<Scheduler>,
         inventory: Arc<Inventory>,
         replacer: Arc<NodeReplacer>,
         repairer: Arc<Repairer>,
     ) -> Self {
-        Self { store, scheduler, inventory, replacer, repairer }
+        let Components { world, members, recheck, metadata, open, log, checkpointer, .. } = store.clone();
+        Self { world, members, recheck, metadata, open, log, checkpointer, scheduler, inventory, replacer, repairer }
     }
 
     /// Verifies everything, starting with what an unfinished scrub did not reach, and mends what it can.
@@ -49,8 +60,8 @@ impl Scrubber {
         let scrubbing = self.scheduler.turn(Job::Scrub).await;
         let rebuilt_before = self.repairer.rebuilt_bytes();
         let mut findings = self.begin_scrub().await?;
-        self.store.open.seal_all().await.ok();
-        let (gauge, admissions) = (self.scrub_gauge(), self.store.members.admissions());
+        self.open.seal_all().await.ok();
+        let (gauge, admissions) = (self.scrub_gauge(), self.members.admissions());
         let resumed = self.scrub_cursor()?;
         self.verify_stripes(resumed.unwrap_or(StripeId(0)), None, None, &gauge, &mut findings).await?;
         if resumed.is_some() {
@@ -58,9 +69,9 @@ impl Scrubber {
         }
         self.end_scrub(&mut findings).await?;
         drop((gauge, scrubbing));
-        if self.store.can_write() {
+        if self.members.can_write() {
             self.repairer.pass().await?;
-            self.store.checkpointer.mend().await?;
+            self.checkpointer.mend().await?;
         }
         let mut mended = Mended {
             verified_bytes: findings.verified_bytes,
@@ -69,7 +80,7 @@ impl Scrubber {
             ..Mended::default()
         };
 
-        if admissions != self.store.members.admissions() {
+        if admissions != self.members.admissions() {
             mended.advice.push("A node was away for part of this scrub; scrub again to verify all of it.".into());
         }
         Ok(mended)
@@ -77,14 +88,16 @@ impl Scrubber {
 
     /// Goes on with an unfinished scrub, or starts one if the schedule says so.
     pub async fn scrub_if_due(&self) -> Result<(), Error> {
-        let (store, turn) = (&self.store, self.scheduler.turn(Job::Scrub).await);
-        let ended = store.read().job_cursors().scrub_ended()?;
-        let is_due = store
+        let turn = self.scheduler.turn(Job::Scrub).await;
+        let ended = self.metadata.read().job_cursors().scrub_ended()?;
+        let is_due = self
+            .members
             .roster()
             .config
             .scrub_every
             .is_some_and(|period| self.seconds().abs_diff(ended) >= period.as_secs().max(1));
-        let Some(start) = self.scrub_cursor()?.or(is_due.then_some(StripeId(0))).filter(|_| store.can_write()) else {
+        let Some(start) = self.scrub_cursor()?.or(is_due.then_some(StripeId(0))).filter(|_| self.members.can_write())
+        else {
             return Ok(());
         };
         let mut findings = self.begin_scrub().await?;
@@ -98,7 +111,7 @@ impl Scrubber {
     /// Markers come first: a node is not read while its marker is damaged.
     async fn begin_scrub(&self) -> Result<Findings, Error> {
         let mut findings = Findings::default();
-        self.store.members.distrust_markers().await;
+        self.members.distrust_markers().await;
         for name in self.replacer.mend_markers().await {
             self.note_damaged_metadata(name, &mut findings)?;
         }
@@ -107,21 +120,21 @@ impl Scrubber {
 
     fn note_damaged_metadata(&self, node_name: String, findings: &mut Findings) -> Result<(), Error> {
         tracing::warn!("node {node_name:?} holds damaged metadata");
-        self.store.metadata.change(|change| change.ledger_mut().count_damage(&node_name))?;
+        self.metadata.change(|change| change.ledger_mut().count_damage(&node_name))?;
         *findings.damage.entry(node_name).or_default() += 1;
         Ok(())
     }
 
     fn seconds(&self) -> u64 {
-        (self.store.world.clock)().seconds()
+        (self.world.clock)().seconds()
     }
 
     fn scrub_cursor(&self) -> Result<Option<StripeId>, Error> {
-        Ok(self.store.read().job_cursors().scrub_cursor()?)
+        Ok(self.metadata.read().job_cursors().scrub_cursor()?)
     }
 
     fn scrub_gauge(&self) -> Gauge<'_> {
-        self.scheduler.show(Job::Scrub, self.store.read().stats().data_bytes())
+        self.scheduler.show(Job::Scrub, self.metadata.read().stats().data_bytes())
     }
 
     /// Verifies the stripes from `start` to `end`. Returns `false` if it `yields` to a command before then.
@@ -134,10 +147,10 @@ impl Scrubber {
         findings: &mut Findings,
     ) -> Result<bool, Error> {
         let throttle = Throttle::default();
-        throttle.set_rate(self.store.roster().config.scrub_rate);
+        throttle.set_rate(self.members.roster().config.scrub_rate);
         let mut walk = Walk::starting_at(start);
         while let Some(stripes) =
-            walk.step(&self.store.metadata, |id, _, _| end.is_none_or(|end| Walk::is_before(id, end)))?
+            walk.step(&self.metadata, |id, _, _| end.is_none_or(|end| Walk::is_before(id, end)))?
         {
             let checks: Vec<_> = stripes.into_iter().map(|(id, _)| self.verify_stripe(id, &throttle)).collect();
             let mut checks =
@@ -147,8 +160,8 @@ impl Scrubber {
                 gauge.advance(data_bytes);
                 findings.verified_bytes += found.verified_bytes;
                 found.damage.into_iter().for_each(|(name, chunks)| *findings.damage.entry(name).or_default() += chunks);
-                if self.store.can_write() {
-                    self.store.metadata.edit(|change| change.job_cursors_mut().set_scrub_cursor(id));
+                if self.members.can_write() {
+                    self.metadata.edit(|change| change.job_cursors_mut().set_scrub_cursor(id));
                 }
                 if yields.is_some_and(Turn::is_awaited) {
                     return Ok(false);
@@ -159,21 +172,21 @@ impl Scrubber {
     }
 
     async fn verify_stripe(&self, id: StripeId, throttle: &Throttle) -> Result<(StripeId, u64, Findings), Error> {
-        let (roster, mut findings) = (self.store.roster(), Findings::default());
-        let Some(stripe) = self.store.metadata.stripe(id)? else { return Ok((id, 0, findings)) };
+        let (roster, mut findings) = (self.members.roster(), Findings::default());
+        let Some(stripe) = self.metadata.stripe(id)? else { return Ok((id, 0, findings)) };
         let stored_bytes = stripe.online().iter().map(|position| stripe.geometry(position).file_bytes()).sum();
         throttle.pass(stored_bytes).await;
-        let memory = self.store.mending.take(stored_bytes as usize).await;
-        stripe.verify(self.store.world.entropy.next(), &self.store.members.cipher()).await;
+        let memory = self.repairer.memory().take(stored_bytes as usize).await;
+        stripe.verify(self.world.entropy.next(), &self.members.cipher()).await;
         drop(memory);
-        self.store.metadata.note_faults(&stripe)?;
+        self.metadata.note_faults(&stripe)?;
         let meter = stripe.meter();
         for (link, moved) in stripe.links.iter().zip(&meter.moved) {
             link.counters.scrubbed_bytes.fetch_add(moved.read_bytes, Relaxed);
             findings.verified_bytes += moved.read_bytes;
         }
         // A chunk that went with its stripe, or gave way to a newer one, is no finding.
-        let current = self.store.read().stripes().record(id)?.map(|record| record.generations);
+        let current = self.metadata.read().stripes().record(id)?.map(|record| record.generations);
         let faults = (meter.damaged | (meter.missing - stripe.record.bad)).iter();
         for position in
             faults.filter(|&at| current.as_ref().is_some_and(|current| current[at] == stripe.record.generations[at]))
@@ -185,16 +198,15 @@ impl Scrubber {
 
     /// Checks the metadata and the lengths of chunks, and notes that the scrub is over.
     async fn end_scrub(&self, findings: &mut Findings) -> Result<(), Error> {
-        let store = &self.store;
-        for node in store.checkpointer.audit(true).await {
-            self.note_damaged_metadata(store.roster().member(node).name.clone(), findings)?;
+        for node in self.checkpointer.audit(true).await {
+            self.note_damaged_metadata(self.members.roster().member(node).name.clone(), findings)?;
         }
-        store.recheck.want_inventory_if(true);
+        self.recheck.want_inventory_if(true);
         self.inventory.take(true).await?;
-        if !store.can_write() {
+        if !self.members.can_write() {
             return Ok(());
         }
-        store.metadata.edit(|change| change.job_cursors_mut().end_scrub(self.seconds()));
-        store.log.commit().await
+        self.metadata.edit(|change| change.job_cursors_mut().end_scrub(self.seconds()));
+        self.log.commit().await
     }
 }

@@ -1,11 +1,13 @@
 //! The ledger of repair traffic. Its figures come from the meters of the I/O, never from a plan.
 
+use std::sync::Arc;
+
 use mendfs_codes::Positions;
 use mendfs_error::Error;
 use mendfs_membership::Roster;
 use mendfs_meta::{Account, Helped, IndexError, Repaired, Transaction};
 use mendfs_node::NodeId;
-use mendfs_store::Store;
+use mendfs_store::{CommitLog, Gate, MetadataStore};
 use mendfs_stripe::{Moved, NodeTraffic, Stripe};
 
 use crate::report::{Flow, SchemeTraffic, Traffic};
@@ -64,15 +66,19 @@ impl Entry {
 }
 
 /// The ledger as it stands. With `reset`, it then starts again from zero.
-pub async fn traffic(store: &Store, reset: bool) -> Result<Traffic, Error> {
+pub async fn traffic(
+    metadata: &MetadataStore,
+    gate: &Gate,
+    log: &Arc<CommitLog>,
+    reset: bool,
+) -> Result<Traffic, Error> {
     if !reset {
-        return Ok(read(&store.read())?);
+        return Ok(read(&metadata.read())?);
     }
-    store.gate.admit().await?;
-    let traffic = store
-        .metadata
-        .change(|change| read(change).and_then(|traffic| change.ledger_mut().reset().map(|()| traffic)))?;
-    store.log.commit().await.map(|()| traffic)
+    gate.admit().await?;
+    let traffic =
+        metadata.change(|change| read(change).and_then(|traffic| change.ledger_mut().reset().map(|()| traffic)))?;
+    log.commit().await.map(|()| traffic)
 }
 
 fn read(seen: &Transaction) -> Result<Traffic, IndexError> {

@@ -6,11 +6,16 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
+use mendfs_base::budget::Allowance;
 use mendfs_error::Error;
-use mendfs_membership::SURVEY_DEADLINE;
+use mendfs_membership::{Members, SURVEY_DEADLINE};
 use mendfs_meta::{Extent, Transaction, UserWalk};
+use mendfs_node::environment::World;
 use mendfs_planner::config::DEFAULT_POLICY;
-use mendfs_store::{Allocator, Purpose, RowRoom, Store, StripeReservation, policy_of};
+use mendfs_store::{
+    Allocator, Cleaner, Components, Garbage, Gate, MetadataStore, OpenStripes, Purpose, Reader, RecheckSignal, RowRoom,
+    Space, StripeReservation, policy_of,
+};
 use mendfs_stripe::{StripeId, StripeRecord};
 
 use crate::bounded_tasks::BoundedTasks;
@@ -20,6 +25,58 @@ use crate::walk::users_in_steps;
 
 /// Bounds the rows that one stripe changes at once.
 pub const MOST_EXTENTS: usize = 8192;
+/// What all moves share.
+pub struct Mover {
+    pub(crate) world: World,
+    pub(crate) members: Arc<Members>,
+    pub(crate) recheck: Arc<RecheckSignal>,
+    pub(crate) garbage: Arc<Garbage>,
+    pub(crate) metadata: Arc<MetadataStore>,
+    pub(crate) space: Arc<Space>,
+    pub(crate) open: Arc<OpenStripes>,
+    pub(crate) reader: Arc<Reader>,
+    pub(crate) gate: Arc<Gate>,
+    pub(crate) cleaner: Arc<Cleaner>,
+    /// For the data on its way, of all jobs together.
+    pub(crate) memory: Allowance,
+}
+
+impl Mover {
+    pub fn new(store: &Components) -> Self {
+        let Components { world, members, recheck, garbage, metadata, space, open, reader, gate, cleaner, .. } =
+            store.clone();
+        let memory = Allowance::new(world.budget.moving_bytes());
+        Self { world, members, recheck, garbage, metadata, space, open, reader, gate, cleaner, memory }
+    }
+
+    /// Begins a batch of moves.
+    pub fn begin(self: &Arc<Self>, purpose: Purpose) -> Moves {
+        let running = BoundedTasks::new(self.world.budget.moving_bytes() as u64);
+        Moves {
+            mover: self.clone(),
+            purpose,
+            queues: BTreeMap::new(),
+            running,
+            targets: BTreeMap::new(),
+            is_repair: false,
+            unreadable: None,
+        }
+    }
+
+    /// Runs a move, and again if a node failed under it: the next plan goes round that node.
+    pub async fn persist<F: Future<Output = Result<(), Error>>>(&self, job: impl Fn() -> F) -> Result<(), Error> {
+        let mut retries = 0..2;
+        loop {
+            match job().await {
+                Err(Error::Incomplete(_)) if retries.next().is_some() => {
+                    self.members.check_nodes(SURVEY_DEADLINE, true).await
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+}
+
 /// The extents on their way to one policy. A hot policy has a lane for each file of a group.
 struct Queue {
     lanes: Vec<(VecDeque<Extent>, usize)>,
@@ -40,7 +97,7 @@ impl Queue {
 
 /// Moves extents, each to the policy given with it.
 pub struct Moves {
-    store: Arc<Store>,
+    mover: Arc<Mover>,
     purpose: Purpose,
     queues: BTreeMap<String, Queue>,
     running: BoundedTasks<Result<Option<Error>, Error>>,
@@ -53,23 +110,10 @@ pub struct Moves {
 }
 
 impl Moves {
-    pub fn new(store: &Arc<Store>, purpose: Purpose) -> Self {
-        let running = BoundedTasks::new(store.world.budget.moving_bytes() as u64);
-        Self {
-            store: store.clone(),
-            purpose,
-            queues: BTreeMap::new(),
-            running,
-            targets: BTreeMap::new(),
-            is_repair: false,
-            unreadable: None,
-        }
-    }
-
     /// Queues an extent for one lane of a policy. Call [`Self::pump`] soon after.
     pub fn push(&mut self, seen: &Transaction, policy: &str, lane: usize, extent: Extent) -> Result<(), Error> {
         let empty = || Queue {
-            lanes: vec![Default::default(); lanes_of(&self.store, policy)],
+            lanes: vec![Default::default(); lanes_of(&self.mover, policy)],
             reservation: None,
             shared: BTreeMap::new(),
         };
@@ -84,8 +128,8 @@ impl Moves {
 
     /// Queues an extent for the policy that it has, and if it is hot, for the lane that it has.
     pub fn push_as_is(&mut self, seen: &Transaction, extent: Extent, record: &StripeRecord) -> Result<(), Error> {
-        let (layout, config) = (seen.stripes().layout_of(record), self.store.roster().config.clone());
-        let lanes = lanes_of(&self.store, &layout.policy);
+        let (layout, config) = (seen.stripes().layout_of(record), self.mover.members.roster().config.clone());
+        let lanes = lanes_of(&self.mover, &layout.policy);
         if config.policies.contains_key(&layout.policy) && lanes == layout.lanes() {
             return self.push(seen, &layout.policy, record.lane_of(extent.offset, lanes), extent);
         }
@@ -95,10 +139,10 @@ impl Moves {
 
     /// Moves everything out of a stripe.
     pub async fn empty(&mut self, stripe: StripeId) -> Result<(), Error> {
-        let store = self.store.clone();
-        for users in users_in_steps(&store.metadata, UserWalk::new(stripe)) {
+        let mover = self.mover.clone();
+        for users in users_in_steps(&mover.metadata, UserWalk::new(stripe)) {
             {
-                let (users, seen) = (users?, store.read());
+                let (users, seen) = (users?, mover.metadata.read());
                 let Some(record) = seen.stripes().record(stripe)? else { break };
                 users.into_iter().try_for_each(|extent| self.push_as_is(&seen, extent, &record))?;
             }
@@ -139,7 +183,7 @@ impl Moves {
                 while let Some((_, ended)) = self.running.make_room(weight).await {
                     self.unreadable = ended?.or(self.unreadable.take());
                 }
-                self.running.start(weight, relocate(self.store.clone(), reservation, lanes, self.is_repair));
+                self.running.start(weight, relocate(self.mover.clone(), reservation, lanes, self.is_repair));
             }
             self.queues.insert(policy, queue);
         }
@@ -154,49 +198,36 @@ impl Moves {
     }
 
     async fn reserve_stripe(&mut self, policy: &str) -> Result<StripeReservation, Error> {
-        let (store, target) = (self.store.clone(), self.targets.get(policy).cloned());
-        store.gate.admit().await?;
+        let (mover, target) = (self.mover.clone(), self.targets.get(policy).cloned());
+        mover.gate.admit().await?;
         // Moves between policies add rows, for the snapshots that stay behind.
-        if self.purpose == Purpose::Move && store.metadata.row_room() > RowRoom::Low {
+        if self.purpose == Purpose::Move && mover.metadata.row_room() > RowRoom::Low {
             return Err(Error::NoSpace);
         }
         let mut reservation = match &target {
-            Some(target) => store.space.reserve_stripe_from(target, self.purpose).ok_or(Error::NoSpace),
-            None => store.space.reserve_stripe(policy, self.purpose).await,
+            Some(target) => mover.space.reserve_stripe_from(target, self.purpose).ok_or(Error::NoSpace),
+            None => mover.space.reserve_stripe(policy, self.purpose).await,
         };
         if matches!(reservation, Err(Error::NoSpace)) {
             // The stripes that were emptied so far give their space back only now.
             self.finish_running().await?;
-            store.release_freed_space().await?;
-            reservation = match target.map(|target| store.space.reserve_stripe_from(&target, self.purpose)) {
+            mover.cleaner.release_freed_space().await?;
+            reservation = match target.map(|target| mover.space.reserve_stripe_from(&target, self.purpose)) {
                 Some(Some(reservation)) => Ok(reservation),
                 // Only the target is known to give back what it takes of the reserve.
                 Some(None) if self.purpose == Purpose::Rebalance => {
-                    store.space.reserve_stripe(policy, Purpose::Move).await
+                    mover.space.reserve_stripe(policy, Purpose::Move).await
                 }
-                _ => store.space.reserve_stripe(policy, self.purpose).await,
+                _ => mover.space.reserve_stripe(policy, self.purpose).await,
             };
         }
         reservation
     }
 }
 
-/// Runs a move, and again if a node failed under it: the next plan goes round that node.
-pub async fn persist<F: Future<Output = Result<(), Error>>>(store: &Store, job: impl Fn() -> F) -> Result<(), Error> {
-    let mut retries = 0..2;
-    loop {
-        match job().await {
-            Err(Error::Incomplete(_)) if retries.next().is_some() => {
-                store.members.check_nodes(SURVEY_DEADLINE, true).await
-            }
-            outcome => return outcome,
-        }
-    }
-}
-
 /// How many files a policy codes across each other. As the default policy it stripes like any other.
-fn lanes_of(store: &Store, policy: &str) -> usize {
-    let hot_files = store.roster().config.policies.get(policy).and_then(|policy| policy.hot_files());
+fn lanes_of(mover: &Mover, policy: &str) -> usize {
+    let hot_files = mover.members.roster().config.policies.get(policy).and_then(|policy| policy.hot_files());
     hot_files.filter(|_| policy != DEFAULT_POLICY).unwrap_or(1)
 }
 

@@ -7,50 +7,51 @@ use mendfs_base::buffer::Buffer;
 use mendfs_codes::Positions;
 use mendfs_error::Error;
 use mendfs_meta::Extent;
-use mendfs_store::{Store, StripeReservation, draft};
+use mendfs_store::{StripeReservation, draft};
 use mendfs_stripe::Layout;
 use parking_lot::Mutex;
 
 use crate::ledger::Entry;
+use crate::mover::Mover;
 use crate::repointing::{Copied, Repointing};
 
 /// Writes one stripe and turns the extents to it. Returns why some could not be read, if so.
 pub async fn relocate(
-    store: Arc<Store>,
+    mover: Arc<Mover>,
     reservation: StripeReservation,
     lanes: Vec<Vec<Extent>>,
     is_repair: bool,
 ) -> Result<Option<Error>, Error> {
-    let memory = store.moving.take(reservation.data_bytes()).await;
+    let memory = mover.memory.take(reservation.data_bytes()).await;
     let (layout, tap) = (&reservation.layout().clone(), Mutex::default());
-    let mut fetched = store.reader.read_extents(&lanes.concat(), Some(&tap)).await.into_iter();
+    let mut fetched = mover.reader.read_extents(&lanes.concat(), Some(&tap)).await.into_iter();
     let (mut readable, mut unreadable) = (vec![Vec::new(); lanes.len()], None);
     for (lane, extents) in lanes.iter().enumerate() {
         for (&extent, outcome) in extents.iter().zip(&mut fetched) {
             match outcome {
                 Ok(pieces) => readable[lane].push((extent, pieces)),
-                Err(error) if store.read().users().is_in_use(extent)? => unreadable = Some(error),
+                Err(error) if mover.metadata.read().users().is_in_use(extent)? => unreadable = Some(error),
                 Err(_) => {}
             }
         }
     }
     let Some(Joined { data, data_bytes, offsets }) = join(layout, readable) else { return Ok(unreadable) };
 
-    let (admissions, id) = (store.members.admissions(), store.metadata.change(|change| change.stripes_mut().new_id())?);
-    let (stripe, data) = draft((&store.world, &store.members), id, layout, data, data_bytes).await;
+    let (admissions, id) = (mover.members.admissions(), mover.metadata.change(|change| change.stripes_mut().new_id())?);
+    let (stripe, data) = draft((&mover.world, &mover.members), id, layout, data, data_bytes).await;
     let all = Positions::all(layout.nodes.len());
-    let unrecorded = store.garbage.expect(&stripe, all);
+    let unrecorded = mover.garbage.expect(&stripe, all);
     let put = stripe.write(data, all).await;
-    store.gate.admit().await?;
+    mover.gate.admit().await?;
     if put.stored & stripe.online() != all {
-        return Err(store.roster().refusal(&stripe, &put));
+        return Err(mover.members.roster().refusal(&stripe, &put));
     }
-    let mut repointing = store.metadata.change(|change| {
+    let mut repointing = mover.metadata.change(|change| {
         change.stripes_mut().put_record(id, &stripe.record, layout)?;
-        let repointing = Repointing::begin(&store, &stripe, change, offsets)?;
+        let repointing = Repointing::begin(&mover, &stripe, change, offsets)?;
         change.stripes_mut().note_sealed(id, reservation.data_bytes())?;
         if is_repair {
-            let (mut entry, roster) = (Entry { helpers: tap.into_inner(), ..Entry::default() }, store.roster());
+            let (mut entry, roster) = (Entry { helpers: tap.into_inner(), ..Entry::default() }, mover.members.roster());
             entry.count_stored(&roster, &stripe, all);
             change.ledger_mut().add(&entry.account(&roster, &layout.policy, "re-encode", true))?;
         }
@@ -61,10 +62,10 @@ pub async fn relocate(
         Ok::<_, Error>(repointing)
     })?;
     drop(memory);
-    store.recheck.want_inventory_if(admissions != store.members.admissions());
+    mover.recheck.want_inventory_if(admissions != mover.members.admissions());
     while !repointing.is_done() {
-        store.gate.admit().await?;
-        store.metadata.change(|change| {
+        mover.gate.admit().await?;
+        mover.metadata.change(|change| {
             let needs_room = repointing.parts_from_snapshots(change);
             repointing.resume(change)?;
             if needs_room && !change.fits()? { Err(Error::NoSpace) } else { Ok(()) }

@@ -10,10 +10,11 @@ use std::collections::{BTreeMap, btree_map};
 use mendfs_codes::Positions;
 use mendfs_meta::{Extent, IndexError, InodeRecord, Transaction, UserWalk};
 use mendfs_planner::plan;
-use mendfs_store::{Store, leads_to, policy_of};
+use mendfs_store::{leads_to, policy_of};
 use mendfs_stripe::{Layout, Stripe, StripeId};
 
 use crate::coverage::Coverage;
+use crate::mover::Mover;
 
 /// An extent whose data has been copied, and where in the new stripe that is.
 pub type Copied = (Extent, u32);
@@ -34,7 +35,7 @@ struct Search {
 }
 
 pub struct Repointing<'a> {
-    store: &'a Store,
+    mover: &'a Mover,
     stripe: &'a Stripe,
     /// What extents point to in the new stripe. Another extent on these bytes shares them.
     live: Coverage,
@@ -44,7 +45,7 @@ pub struct Repointing<'a> {
 impl<'a> Repointing<'a> {
     /// The first step, which leaves something live in the new stripe unless it is the last.
     pub fn begin(
-        store: &'a Store,
+        mover: &'a Mover,
         stripe: &'a Stripe,
         change: &mut Transaction,
         copies: Vec<Copied>,
@@ -53,11 +54,11 @@ impl<'a> Repointing<'a> {
         let mut searches = BTreeMap::new();
         for (old, _) in &copies {
             if let btree_map::Entry::Vacant(unknown) = searches.entry(old.stripe) {
-                let difference = Difference::of(store, change, old.stripe, &stripe.layout)?;
+                let difference = Difference::of(mover, change, old.stripe, &stripe.layout)?;
                 unknown.insert(Search { users: UserWalk::new(old.stripe), difference, copies: Vec::new() });
             }
         }
-        let mut this = Self { store, stripe, live: Coverage::default(), searches: Vec::new() };
+        let mut this = Self { mover, stripe, live: Coverage::default(), searches: Vec::new() };
         for copy @ (old, _) in copies {
             let search = searches.get_mut(&old.stripe).expect("each has just been entered");
             let own = change.extents().unchanged_parts(old)?;
@@ -97,7 +98,7 @@ impl<'a> Repointing<'a> {
     }
 
     fn search(&mut self, change: &mut Transaction) -> Result<(), IndexError> {
-        let most_rows = self.store.world.budget.moved_rows();
+        let most_rows = self.mover.world.budget.moved_rows();
         while (change.changed_rows() < most_rows || self.live.total() == 0)
             && let Some(mut search) = self.searches.pop()
         {
@@ -124,7 +125,7 @@ impl<'a> Repointing<'a> {
         (moved, offset): Copied,
         user: Extent,
     ) -> Result<(), IndexError> {
-        let (Stripe { id, layout, .. }, roster) = (self.stripe, self.store.roster());
+        let (Stripe { id, layout, .. }, roster) = (self.stripe, self.mover.members.roster());
         let leads_here = |file: InodeRecord| leads_to(policy_of(&file, &roster.config), &layout.policy, &roster.config);
         let is_asked = user.inode == moved.inode && user.life.is_past() == moved.life.is_past();
         // A snapshot may be taken between two steps, so each of them looks.
@@ -156,8 +157,8 @@ impl<'a> Repointing<'a> {
 }
 
 impl Difference {
-    fn of(store: &Store, seen: &Transaction, old: StripeId, new: &Layout) -> Result<Self, IndexError> {
-        let (roster, policy) = (store.roster(), store.policy_at(seen, old)?);
+    fn of(mover: &Mover, seen: &Transaction, old: StripeId, new: &Layout) -> Result<Self, IndexError> {
+        let (roster, policy) = (mover.members.roster(), mover.open.policy_at(seen, old)?);
         if policy.as_ref() == Some(&new.policy) {
             return Ok(Self::SamePolicy);
         }

@@ -9,7 +9,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use mendfs_store::{Activity, Store};
+use mendfs_store::Activity;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, SemaphorePermit};
 
@@ -19,9 +19,6 @@ use crate::report::Progress;
 const BUSY_FOR: Duration = Duration::from_millis(200);
 /// Without changes for this long, the pool is idle.
 const IDLE_AFTER: Duration = Duration::from_secs(3);
-
-/// What every job is made from.
-pub type Base = (Arc<Store>, Arc<Scheduler>);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Lane {

@@ -78,6 +78,11 @@ impl Members {
         if roster.is_unanimous() { Ok(()) } else { roster.view.check_quorum(&roster.present()) }
     }
 
+    /// Whether changes could be committed now.
+    pub fn can_write(&self) -> bool {
+        self.check_writable().is_ok()
+    }
+
     /// Whether `error` may be that of a passing outage of the network. If so, this takes a pause before the next try.
     ///
     /// The caller keeps when it `began` to wait, since a member that comes and goes would hold it for ever.

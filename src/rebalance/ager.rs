@@ -6,13 +6,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mendfs_error::Error;
-use mendfs_jobs::mover::Moves;
-use mendfs_jobs::scheduler::{Base, Job, Scheduler};
+use mendfs_jobs::mover::{Mover, Moves};
+use mendfs_jobs::scheduler::{Job, Scheduler};
 use mendfs_jobs::walk::{Walk, users_in_steps};
-use mendfs_membership::promised_by;
+use mendfs_membership::{Members, promised_by};
 use mendfs_meta::{Extent, IndexError, Transaction, UserWalk};
+use mendfs_node::environment::World;
 use mendfs_planner::config::{self, Ageing};
-use mendfs_store::{Purpose, Store, is_old};
+use mendfs_store::{Cleaner, Components, MetadataStore, Purpose, Space, is_old};
 use mendfs_stripe::{Layout, StripeId};
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -47,26 +48,43 @@ struct Round<'a> {
 }
 
 pub struct Ager {
-    store: Arc<Store>,
+    world: World,
+    members: Arc<Members>,
+    metadata: Arc<MetadataStore>,
+    space: Arc<Space>,
+    cleaner: Arc<Cleaner>,
     scheduler: Arc<Scheduler>,
+    mover: Arc<Mover>,
+
     last_round: Mutex<Option<Instant>>,
     rests_until: Mutex<Instant>,
 }
 
 impl Ager {
-    pub fn new((store, scheduler): Base) -> Self {
-        Self { store, scheduler, last_round: None.into(), rests_until: Instant::now().into() }
+    pub fn new(store: &Components, scheduler: Arc<Scheduler>, mover: Arc<Mover>) -> Self {
+        let Components { world, members, metadata, space, cleaner, .. } = store.clone();
+        Self {
+            world,
+            members,
+            metadata,
+            space,
+            cleaner,
+            scheduler,
+            mover,
+            last_round: None.into(),
+            rests_until: Instant::now().into(),
+        }
     }
 
     /// Moves what is due, unless a node is away.
     pub async fn tend(&self) -> Result<(), Error> {
-        let (roster, began) = (self.store.roster(), Instant::now());
+        let (roster, began) = (self.members.roster(), Instant::now());
         let policies = roster.config.policies.iter();
         let rules: Vec<_> = policies.filter_map(|(name, policy)| Some((name, config::ageing_of(policy)?))).collect();
         let Some(period) = rules.iter().map(|(_, rule)| (rule.move_after / ROUNDS).min(LONGEST_PERIOD)).min() else {
             return Ok(());
         };
-        if began < *self.rests_until.lock() || !self.store.can_write() || !roster.absent().is_empty() {
+        if began < *self.rests_until.lock() || !self.members.can_write() || !roster.absent().is_empty() {
             return Ok(());
         }
         let _placing = self.scheduler.turn(Job::Recode).await;
@@ -88,26 +106,26 @@ impl Ager {
 
     /// Moves some data of any age out of a policy that is full. Returns whether it did.
     pub async fn make_room(&self, policy: &str) -> Result<bool, Error> {
-        let roster = self.store.roster();
+        let roster = self.members.roster();
         let Some(rule) = roster.config.policies.get(policy).and_then(config::ageing_of) else { return Ok(false) };
-        let most_bytes = SPILL_CHUNKS * self.store.world.tuning.chunk_bytes as u64;
+        let most_bytes = SPILL_CHUNKS * self.world.tuning.chunk_bytes as u64;
         let round = |leavers| Round { policy, rule, leavers, most_bytes, most_stripes: SPILL_STRIPES };
         Ok(self.run(round(Leavers::Large)).await? || self.run(round(Leavers::All)).await?)
     }
 
     fn excess_bytes(&self, policy: &str) -> u64 {
-        let stored = self.store.read().stats().policy_bytes(policy) as f64;
-        let free = if stored > 0.0 { self.store.space.spare_bytes(policy) as f64 } else { 0.0 };
+        let stored = self.metadata.read().stats().policy_bytes(policy) as f64;
+        let free = if stored > 0.0 { self.space.spare_bytes(policy) as f64 } else { 0.0 };
         if free < CROWDED_BELOW * (stored + free) { (EASED_AT * (stored + free) - free) as u64 } else { 0 }
     }
 
     /// Returns whether it moved anything.
     async fn run(&self, round: Round<'_>) -> Result<bool, Error> {
-        let stored_bytes = self.store.read().stats().policy_bytes(round.policy);
+        let stored_bytes = self.metadata.read().stats().policy_bytes(round.policy);
         if stored_bytes.min(round.most_bytes) == 0 {
             return Ok(false);
         }
-        let (mut moves, mut moved_bytes) = (Moves::new(&self.store, Purpose::Move), 0);
+        let (mut moves, mut moved_bytes) = (self.mover.begin(Purpose::Move), 0);
         for stripe in self.stripes(&round).await? {
             if moved_bytes >= round.most_bytes {
                 break;
@@ -118,7 +136,7 @@ impl Ager {
         }
         moves.finish().await?;
         if moved_bytes > 0 {
-            self.store.release_freed_space().await?;
+            self.cleaner.release_freed_space().await?;
         }
         Ok(moved_bytes > 0)
     }
@@ -126,7 +144,7 @@ impl Ager {
     async fn stripes(&self, round: &Round<'_>) -> Result<Vec<StripeId>, IndexError> {
         let (mut walk, mut stripes) = (Walk::all(), Vec::new());
         while stripes.len() < round.most_stripes
-            && let Some(found) = walk.step(&self.store.metadata, |_, _, layout| layout.policy == round.policy)?
+            && let Some(found) = walk.step(&self.metadata, |_, _, layout| layout.policy == round.policy)?
         {
             stripes.extend(found.into_iter().map(|(id, _)| id));
             tokio::task::yield_now().await;
@@ -138,8 +156,8 @@ impl Ager {
     /// Queues what must leave one stripe, and returns its length.
     fn queue(&self, round: &Round, stripe: StripeId, moves: &mut Moves) -> Result<u64, Error> {
         let mut queued_bytes = 0;
-        for users in users_in_steps(&self.store.metadata, UserWalk::new(stripe)) {
-            let (users, seen) = (users?, self.store.read());
+        for users in users_in_steps(&self.metadata, UserWalk::new(stripe)) {
+            let (users, seen) = (users?, self.metadata.read());
             let Some(record) = seen.stripes().record(stripe)? else { break };
             let takes_past =
                 seen.snapshots().exist() && self.is_no_weaker(round.rule, seen.stripes().layout_of(&record));
@@ -156,7 +174,7 @@ impl Ager {
 
     fn must_leave(&self, seen: &Transaction, round: &Round, extent: Extent) -> Result<bool, IndexError> {
         Ok(seen.files().get(extent.inode)?.is_some_and(|file| match round.leavers {
-            Leavers::Old => is_old(&file, round.rule, (self.store.world.clock)()),
+            Leavers::Old => is_old(&file, round.rule, (self.world.clock)()),
             Leavers::Large => file.size >= round.rule.keep_below,
             Leavers::All => true,
         }))
@@ -164,7 +182,7 @@ impl Ager {
 
     /// What only snapshots have moves only if it loses no redundancy.
     fn is_no_weaker(&self, rule: &Ageing, layout: &Layout) -> bool {
-        let roster = self.store.roster();
+        let roster = self.members.roster();
         let had = roster.tolerance_of(layout);
         let promised = roster.config.policies.get(&rule.move_to).map(|policy| promised_by(&roster.config, policy));
         promised.is_some_and(|promised| promised.nodes >= had.nodes && promised.racks >= had.racks)

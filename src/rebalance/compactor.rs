@@ -7,11 +7,13 @@ use std::time::Duration;
 use mendfs_base::file::Inode;
 use mendfs_codes::Positions;
 use mendfs_error::Error;
-use mendfs_jobs::mover::{MOST_EXTENTS, Moves};
-use mendfs_jobs::scheduler::{Base, Job, Scheduler};
+use mendfs_jobs::mover::{MOST_EXTENTS, Mover, Moves};
+use mendfs_jobs::scheduler::{Job, Scheduler};
 use mendfs_jobs::walk::{Walk, users_in_steps};
+use mendfs_membership::Members;
 use mendfs_meta::{Extent, IndexError, Transaction, UserWalk};
-use mendfs_store::{Purpose, Store};
+use mendfs_node::environment::World;
+use mendfs_store::{Activity, Cleaner, Components, MetadataStore, Purpose};
 use mendfs_stripe::{StripeId, StripeRecord};
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -60,22 +62,39 @@ enum Verdict {
 }
 
 pub struct Compactor {
-    store: Arc<Store>,
+    world: World,
+    members: Arc<Members>,
+    activity: Arc<Activity>,
+    metadata: Arc<MetadataStore>,
+    cleaner: Arc<Cleaner>,
     scheduler: Arc<Scheduler>,
+    mover: Arc<Mover>,
+
     /// Every stripe of which less than this share is live is among the candidates.
     known_below: Mutex<f64>,
     last_round: Mutex<Instant>,
 }
 
 impl Compactor {
-    pub fn new((store, scheduler): Base) -> Self {
-        Self { store, scheduler, known_below: 0.0.into(), last_round: Instant::now().into() }
+    pub fn new(store: &Components, scheduler: Arc<Scheduler>, mover: Arc<Mover>) -> Self {
+        let Components { world, members, activity, metadata, cleaner, .. } = store.clone();
+        Self {
+            world,
+            members,
+            activity,
+            metadata,
+            cleaner,
+            scheduler,
+            mover,
+            known_below: 0.0.into(),
+            last_round: Instant::now().into(),
+        }
     }
 
     /// Returns whether there was anything to rewrite.
     pub async fn compact(&self, threshold: CompactionThreshold) -> Result<bool, Error> {
-        let (store, _compacting) = (&self.store, self.scheduler.turn(Job::Compact).await);
-        if store.metadata.candidates.take_overflow() {
+        let _compacting = self.scheduler.turn(Job::Compact).await;
+        if self.metadata.candidates.take_overflow() {
             *self.known_below.lock() = 0.0;
         }
         let lacks_candidates = *self.known_below.lock() < threshold.least_live();
@@ -84,35 +103,35 @@ impl Compactor {
         } else if lacks_candidates {
             self.find_candidates(threshold).await?;
         }
-        let (chunk_bytes, began) = (store.world.tuning.chunk_bytes as u64, Instant::now());
+        let (chunk_bytes, began) = (self.world.tuning.chunk_bytes as u64, Instant::now());
         let victims = self.victims(threshold)?;
         if victims.is_empty() {
             return Ok(false);
         }
         *self.last_round.lock() = began;
         let gauge = self.scheduler.show(Job::Compact, victims.iter().map(|(live, _)| live).sum());
-        let (mut moves, mut windows) = (Moves::new(store, Purpose::Reclaim), BTreeSet::new());
+        let (mut moves, mut windows) = (self.mover.begin(Purpose::Reclaim), BTreeSet::new());
         for (live, stripe) in victims {
-            for users in users_in_steps(&store.metadata, UserWalk::new(stripe)) {
+            for users in users_in_steps(&self.metadata, UserWalk::new(stripe)) {
                 for extent in users? {
                     // Putting a file in order is only worth it while nobody is fragmenting it again.
                     let may_reorder = threshold == CompactionThreshold::Idle
-                        && store.activity.changed().is_none_or(|changed| changed <= began);
-                    queue(&mut moves, &store.read(), extent, may_reorder.then_some(chunk_bytes), &mut windows)?;
+                        && self.activity.changed().is_none_or(|changed| changed <= began);
+                    queue(&mut moves, &self.metadata.read(), extent, may_reorder.then_some(chunk_bytes), &mut windows)?;
                     moves.pump().await?;
                 }
             }
             gauge.advance(live);
         }
         match moves.finish().await {
-            Ok(()) | Err(Error::Unreadable(_)) => store.release_freed_space().await.map(|()| true),
+            Ok(()) | Err(Error::Unreadable(_)) => self.cleaner.release_freed_space().await.map(|()| true),
             Err(error) => Err(error),
         }
     }
 
     /// Compacts as far as the use of the pool allows, unless a node is away.
     pub async fn tidy(&self) -> Result<(), Error> {
-        if !self.store.can_write() || !self.store.roster().absent().is_empty() {
+        if !self.members.can_write() || !self.members.roster().absent().is_empty() {
             return Ok(());
         }
         self.compact(if self.scheduler.is_idle() { CompactionThreshold::Idle } else { CompactionThreshold::Busy })
@@ -121,7 +140,7 @@ impl Compactor {
     }
 
     fn is_worth_a_look(&self, threshold: CompactionThreshold, lacks_candidates: bool) -> bool {
-        let (seen, chunk_bytes) = (self.store.read(), self.store.world.tuning.chunk_bytes as u64);
+        let (seen, chunk_bytes) = (self.metadata.read(), self.world.tuning.chunk_bytes as u64);
         let dead_bytes = seen.stats().data_bytes().saturating_sub(seen.live_bytes());
         match threshold {
             CompactionThreshold::Busy => {
@@ -129,7 +148,7 @@ impl Compactor {
                 let burst = (BURST_FACTOR * usual).min(MOST_BURST_CHUNKS * chunk_bytes);
                 dead_bytes > usual && (dead_bytes > burst || self.last_round.lock().elapsed() >= BUSY_PERIOD)
             }
-            CompactionThreshold::Idle => self.store.metadata.candidates.take_news() || lacks_candidates,
+            CompactionThreshold::Idle => self.metadata.candidates.take_news() || lacks_candidates,
             CompactionThreshold::Full => true,
         }
     }
@@ -137,10 +156,10 @@ impl Compactor {
     /// Walks over the stripes, and makes the list of candidates anew. Half of it is only for those that are due now.
     /// If they are more than it holds, the next round walks again.
     async fn find_candidates(&self, threshold: CompactionThreshold) -> Result<(), Error> {
-        let (candidates, mut walk, mut known_below) = (&self.store.metadata.candidates, Walk::all(), 1.0);
+        let (candidates, mut walk, mut known_below) = (&self.metadata.candidates, Walk::all(), 1.0);
         *self.known_below.lock() = 0.0;
         candidates.clear();
-        while let Some(stripes) = walk.step(&self.store.metadata, |_, _, _| true)? {
+        while let Some(stripes) = walk.step(&self.metadata, |_, _, _| true)? {
             for (id, _) in stripes {
                 match self.verdict(id, threshold)? {
                     Verdict::Never => {}
@@ -156,7 +175,7 @@ impl Compactor {
     }
 
     fn verdict(&self, id: StripeId, threshold: CompactionThreshold) -> Result<Verdict, IndexError> {
-        let seen = self.store.read();
+        let seen = self.metadata.read();
         let Some(record) = seen.stripes().record(id)? else { return Ok(Verdict::Never) };
         let (live, layout) = (needed_bytes(&seen, id, &record)?, seen.stripes().layout_of(&record));
         let share = live as f64 / f64::from(record.data_bytes);
@@ -164,7 +183,7 @@ impl Compactor {
             Verdict::Later
         } else if share < threshold.least_live() {
             Verdict::Sparse(live)
-        } else if (record.data_bytes as usize) < layout.full_bytes(self.store.world.tuning.chunk_bytes) / SHORT_STRIPES
+        } else if (record.data_bytes as usize) < layout.full_bytes(self.world.tuning.chunk_bytes) / SHORT_STRIPES
             // A stripe that is short because its extents are tiny would come out of a merge as it went in.
             && !seen.users().are_more_than(id, MOST_EXTENTS / SHORT_STRIPES)
         {
@@ -179,12 +198,12 @@ impl Compactor {
     /// The stripes to rewrite, with their live bytes, the emptiest first.
     fn victims(&self, threshold: CompactionThreshold) -> Result<Vec<(u64, StripeId)>, IndexError> {
         let (mut victims, mut short) = (Vec::new(), BTreeMap::<String, Vec<_>>::new());
-        for id in self.store.metadata.candidates.stripes() {
+        for id in self.metadata.candidates.stripes() {
             match self.verdict(id, threshold)? {
                 Verdict::Sparse(live) => victims.push((live, id)),
                 Verdict::Short(live, policy) => short.entry(policy).or_default().push((live, id)),
                 Verdict::Later => {}
-                Verdict::Never => self.store.metadata.candidates.forget(id),
+                Verdict::Never => self.metadata.candidates.forget(id),
             }
         }
         victims.sort_unstable();

@@ -5,38 +5,49 @@ use std::sync::Arc;
 
 use mendfs_base::tasks::offload;
 use mendfs_error::Error;
-use mendfs_jobs::mover::{Moves, persist};
-use mendfs_jobs::scheduler::{Base, Job, Scheduler};
+use mendfs_jobs::mover::Mover;
+use mendfs_jobs::scheduler::{Job, Scheduler};
 use mendfs_jobs::walk::Walk;
-use mendfs_membership::{Member, Role, Roster, SURVEY_DEADLINE, View};
+use mendfs_membership::{Member, Members, Role, Roster, SURVEY_DEADLINE, View};
 use mendfs_node::NodeId;
 use mendfs_planner::config::DEFAULT_POLICY;
 use mendfs_planner::plan::{self, Seat};
-use mendfs_store::{Purpose, Store, fullness, known_policy, preallocated_totals};
+use mendfs_store::{
+    Checkpointer, Cleaner, CommitLog, Components, MetadataStore, OpenStripes, Purpose, Space, fullness, known_policy,
+    preallocated_totals,
+};
 use mendfs_stripe::Layout;
 
 /// Stripes that were on their way to a member when its drain began call for another pass.
 const MOST_PASSES: usize = 8;
 
 pub struct Drainer {
-    store: Arc<Store>,
+    members: Arc<Members>,
+    metadata: Arc<MetadataStore>,
+    space: Arc<Space>,
+    open: Arc<OpenStripes>,
+    log: Arc<CommitLog>,
+    checkpointer: Arc<Checkpointer>,
+    cleaner: Arc<Cleaner>,
     scheduler: Arc<Scheduler>,
+    mover: Arc<Mover>,
 }
 
 impl Drainer {
-    pub fn new((store, scheduler): Base) -> Self {
-        Self { store, scheduler }
+    pub fn new(store: &Components, scheduler: Arc<Scheduler>, mover: Arc<Mover>) -> Self {
+        let Components { members, metadata, space, open, log, checkpointer, cleaner, .. } = store.clone();
+        Self { members, metadata, space, open, log, checkpointer, cleaner, scheduler, mover }
     }
 
     pub async fn drain_node(&self, name: &str) -> Result<(), Error> {
         {
             let _keeping = self.scheduler.turn(Job::Members).await;
-            self.store.members.check_nodes(SURVEY_DEADLINE, true).await;
-            let roster = self.store.roster();
+            self.members.check_nodes(SURVEY_DEADLINE, true).await;
+            let roster = self.members.roster();
             let (_, member) = roster.named(name)?;
             let node = member.id;
             if member.role == Role::Active {
-                check_dispensable(&self.store, &roster, &[node]).await?;
+                self.check_dispensable(&roster, &[node]).await?;
             }
             let role = if member.has_left() { member.role } else { Role::Draining };
             if role != member.role || member.given_up && !matches!(role, Role::ReplacedBy(_)) {
@@ -44,10 +55,10 @@ impl Drainer {
                     let member = view.member_mut(node);
                     (member.role, member.given_up) = (if member.has_left() { member.role } else { role }, false);
                 };
-                self.store.log.change_view(dismiss).await?;
+                self.log.change_view(dismiss).await?;
             }
         }
-        persist(&self.store, || self.drain()).await
+        self.mover.persist(|| self.drain()).await
     }
 
     /// Empties every draining member, and retires it.
@@ -56,34 +67,34 @@ impl Drainer {
     }
 
     pub async fn drain_among(&self, is_meant: impl Fn(NodeId) -> bool) -> Result<(), Error> {
-        let (store, _draining) = (&self.store, self.scheduler.turn(Job::Drain).await);
+        let _draining = self.scheduler.turn(Job::Drain).await;
         let is_leaving = |member: &&Member| member.role == Role::Draining && is_meant(member.id);
         for pass in 0..MOST_PASSES {
-            let roster = store.roster();
+            let roster = self.members.roster();
             let leaving: Vec<NodeId> = roster.view.members.iter().filter(is_leaving).map(|member| member.id).collect();
-            if leaving.is_empty() || !store.can_write() {
+            if leaving.is_empty() || !self.members.can_write() {
                 return Ok(());
             }
             if pass > 1 {
                 tokio::time::sleep(std::time::Duration::from_secs(1)).await;
             }
             // A stripe that its nodes refuse is reserved anew when it is tried again.
-            store.open.seal_all().await.ok();
+            self.open.seal_all().await.ok();
             self.move_off(&roster, &leaving).await?;
             let emptied: Vec<NodeId> = {
                 // As a writer, so that no reservation becomes a stripe between the two looks.
-                let change = store.metadata.begin();
-                let (placed, reserved) = (roster.placed(change.stats(), |_| true), store.space.reserved(&roster));
+                let change = self.metadata.begin();
+                let (placed, reserved) = (roster.placed(change.stats(), |_| true), self.space.reserved(&roster));
                 leaving.into_iter().filter(|&node| placed.on(node) + reserved.on(node) == 0).collect()
             };
-            store.release_freed_space().await?;
+            self.cleaner.release_freed_space().await?;
             if emptied.is_empty() {
                 continue;
             }
-            if store.roster().view.journal.holders.iter().any(|holder| emptied.contains(holder)) {
-                store.log.relocate().await?;
+            if self.members.roster().view.journal.holders.iter().any(|holder| emptied.contains(holder)) {
+                self.log.relocate().await?;
             }
-            self.store.checkpointer.mend().await?;
+            self.checkpointer.mend().await?;
             let retire = move |view: &mut View| {
                 for node in emptied {
                     let is_free = !view.has_metadata_on(node);
@@ -94,9 +105,9 @@ impl Drainer {
                     }
                 }
             };
-            store.log.change_view(retire).await?;
+            self.log.change_view(retire).await?;
         }
-        let roster = store.roster();
+        let roster = self.members.roster();
         let left = roster.view.members.iter().find(is_leaving);
         left.map_or(Ok(()), |member| Err(Error::StillInUse(member.name.clone())))
     }
@@ -106,25 +117,25 @@ impl Drainer {
         let margin =
             |layout: &Layout, bad| layout.code.margin(roster.online(&layout.nodes) - bad).unwrap_or(usize::MAX);
         let (mut margins, mut data_bytes) = (BTreeSet::new(), 0);
-        for (layout, bad, tally) in self.store.read().stats().classes().filter(|(layout, ..)| touches(layout)) {
+        for (layout, bad, tally) in self.metadata.read().stats().classes().filter(|(layout, ..)| touches(layout)) {
             margins.insert(margin(layout, bad));
             data_bytes += tally.data_bytes;
         }
         let gauge = self.scheduler.show(Job::Drain, data_bytes);
         let is_repair = leaving.iter().any(|&node| !roster.link(node).is_online());
         // The room that is set aside for a node's stranded chunks is for this very move.
-        let stranded = self.store.space.stranded(self.store.read().stats(), roster);
+        let stranded = self.space.stranded(self.metadata.read().stats(), roster);
         let heals = is_repair || leaving.iter().any(|&node| stranded.on(node) > 0);
-        let mut moves = Moves::new(&self.store, if heals { Purpose::Reclaim } else { Purpose::Rebalance });
+        let mut moves = self.mover.begin(if heals { Purpose::Reclaim } else { Purpose::Rebalance });
         moves.is_repair = is_repair;
         for rank in margins {
             let mut walk = Walk::all();
-            while let Some(stripes) = walk
-                .step(&self.store.metadata, |_, record, layout| touches(layout) && margin(layout, record.bad) == rank)?
+            while let Some(stripes) =
+                walk.step(&self.metadata, |_, record, layout| touches(layout) && margin(layout, record.bad) == rank)?
             {
                 for (stripe, record) in stripes {
                     // A member that was only away may have rejoined.
-                    if leaving.iter().all(|&node| self.store.roster().member(node).role != Role::Draining) {
+                    if leaving.iter().all(|&node| self.members.roster().member(node).role != Role::Draining) {
                         return moves.finish().await;
                     }
                     moves.empty(stripe).await?;
@@ -134,36 +145,36 @@ impl Drainer {
         }
         moves.finish().await
     }
-}
 
-/// Whether the data on `leaving`, the preallocated room, and new data, can be placed on the other members at full tolerance.
-pub async fn check_dispensable(store: &Store, roster: &Arc<Roster>, leaving: &[NodeId]) -> Result<(), Error> {
-    // What an earlier drain has yet to move needs those same members.
-    let is_leaving = |node: NodeId| leaving.contains(&node) || roster.member(node).role == Role::Draining;
-    let touches = |layout: &Layout| layout.nodes.iter().any(|&node| is_leaving(roster.holder(node)));
-    let mut amounts = BTreeMap::from([(DEFAULT_POLICY.to_owned(), 0)]);
-    let mut seats = {
-        let seen = store.read();
-        // Healing comes before a promise of room.
-        if leaving.iter().all(|&node| roster.link(node).is_online()) {
-            amounts.extend(preallocated_totals(&seen, roster));
-        }
-        for (layout, _, tally) in seen.stats().classes().filter(|(layout, ..)| touches(layout)) {
-            let name = known_policy(&layout.policy, &roster.config);
-            *amounts.entry(name.to_owned()).or_default() += tally.bytes_under(&roster.config.policies[name]);
-        }
-        let credit = roster.placed(seen.stats(), touches);
-        store.space.seats(roster, &store.space.rooms(seen.stats(), roster, Purpose::Move, &credit))
-    };
-    seats.retain(|seat| roster.member_at(seat.node).is_some_and(|member| !leaving.contains(&member.id)));
-    let roster = roster.clone();
-    offload(usize::MAX, move || {
-        let endless: Vec<Seat> = seats.iter().map(|&seat| Seat { room_bytes: None, ..seat }).collect();
-        for name in amounts.keys() {
-            let policy = &roster.config.policies[name];
-            plan::place(&roster.config, policy, &endless).map_err(|error| Error::plan(name, error))?;
-        }
-        if fullness(&roster, &seats, &amounts) <= 1.0 { Ok(()) } else { Err(Error::NoSpace) }
-    })
-    .await
+    /// Whether the data on `leaving`, the preallocated room, and new data, can be placed on the other members at full tolerance.
+    pub async fn check_dispensable(&self, roster: &Arc<Roster>, leaving: &[NodeId]) -> Result<(), Error> {
+        // What an earlier drain has yet to move needs those same members.
+        let is_leaving = |node: NodeId| leaving.contains(&node) || roster.member(node).role == Role::Draining;
+        let touches = |layout: &Layout| layout.nodes.iter().any(|&node| is_leaving(roster.holder(node)));
+        let mut amounts = BTreeMap::from([(DEFAULT_POLICY.to_owned(), 0)]);
+        let mut seats = {
+            let seen = self.metadata.read();
+            // Healing comes before a promise of room.
+            if leaving.iter().all(|&node| roster.link(node).is_online()) {
+                amounts.extend(preallocated_totals(&seen, roster));
+            }
+            for (layout, _, tally) in seen.stats().classes().filter(|(layout, ..)| touches(layout)) {
+                let name = known_policy(&layout.policy, &roster.config);
+                *amounts.entry(name.to_owned()).or_default() += tally.bytes_under(&roster.config.policies[name]);
+            }
+            let credit = roster.placed(seen.stats(), touches);
+            self.space.seats(roster, &self.space.rooms(seen.stats(), roster, Purpose::Move, &credit))
+        };
+        seats.retain(|seat| roster.member_at(seat.node).is_some_and(|member| !leaving.contains(&member.id)));
+        let roster = roster.clone();
+        offload(usize::MAX, move || {
+            let endless: Vec<Seat> = seats.iter().map(|&seat| Seat { room_bytes: None, ..seat }).collect();
+            for name in amounts.keys() {
+                let policy = &roster.config.policies[name];
+                plan::place(&roster.config, policy, &endless).map_err(|error| Error::plan(name, error))?;
+            }
+            if fullness(&roster, &seats, &amounts) <= 1.0 { Ok(()) } else { Err(Error::NoSpace) }
+        })
+        .await
+    }
 }

@@ -1,6 +1,7 @@
 //! The jobs that move stored data: compaction, ageing, re-encoding, draining, and taking up an edited pool file.
 
 mod ager;
+mod apply;
 mod compactor;
 mod drainer;
 mod grouper;
@@ -10,8 +11,9 @@ mod recoder;
 pub mod report;
 
 pub use self::ager::Ager;
+pub use self::apply::Applier;
 pub use self::compactor::{CompactionThreshold, Compactor};
-pub use self::drainer::{Drainer, check_dispensable};
+pub use self::drainer::Drainer;
 pub use self::grouper::Grouper;
 pub use self::rebalancer::Rebalancer;
 pub use self::reclaimer::Reclaimer;

@@ -7,8 +7,9 @@ use std::time::Duration;
 use futures::FutureExt;
 use mendfs_base::text::chain;
 use mendfs_error::Error;
-use mendfs_jobs::scheduler::{Base, Job, Scheduler, Turn};
-use mendfs_store::{Purpose, Store, preallocated_totals};
+use mendfs_jobs::scheduler::{Job, Scheduler, Turn};
+use mendfs_membership::Members;
+use mendfs_store::{Checkpointer, Cleaner, Components, MetadataStore, OpenStripes, Purpose, preallocated_totals};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -32,15 +33,14 @@ pub struct Search<'a> {
 /// The live bytes, the preallocated bytes, the files and the snapshots.
 type Contents = [u64; 4];
 
-fn contents(store: &Store) -> Contents {
-    let (seen, roster) = (store.read(), store.roster());
-    let preallocated_bytes = preallocated_totals(&seen, &roster).values().sum();
-    [seen.live_bytes(), preallocated_bytes, seen.files().count().unwrap_or(0), seen.snapshots().all().len() as u64]
-}
-
 pub struct Reclaimer {
-    store: Arc<Store>,
+    members: Arc<Members>,
+    metadata: Arc<MetadataStore>,
+    open: Arc<OpenStripes>,
+    checkpointer: Arc<Checkpointer>,
+    cleaner: Arc<Cleaner>,
     scheduler: Arc<Scheduler>,
+
     rebalancer: Arc<Rebalancer>,
     compactor: Arc<Compactor>,
     ager: Arc<Ager>,
@@ -50,12 +50,38 @@ pub struct Reclaimer {
 
 impl Reclaimer {
     pub fn new(
-        (store, scheduler): Base,
+        store: &Components,
+        scheduler: Arc<Scheduler>,
         rebalancer: Arc<Rebalancer>,
         compactor: Arc<Compactor>,
         ager: Arc<Ager>,
     ) -> Self {
-        Self { store, scheduler, rebalancer, compactor, ager, futility: Mutex::default() }
+        let Components { members, metadata, open, checkpointer, cleaner, .. } = store.clone();
+        Self {
+            members,
+            metadata,
+            open,
+            checkpointer,
+            cleaner,
+            scheduler,
+            rebalancer,
+            compactor,
+            ager,
+            futility: Mutex::default(),
+        }
+    }
+
+    fn contents(&self) -> Contents {
+        let (seen, roster) = (self.metadata.read(), self.members.roster());
+        let preallocated_bytes = preallocated_totals(&seen, &roster).values().sum();
+        [seen.live_bytes(), preallocated_bytes, seen.files().count().unwrap_or(0), seen.snapshots().all().len() as u64]
+    }
+
+    /// Lets everything that is already dead give its space back.
+    async fn free_dead_space(&self) -> Result<(), Error> {
+        self.cleaner.reap_orphans().await?;
+        self.open.seal_all().await.ok();
+        self.cleaner.free_dead_rows().await
     }
 
     pub async fn search_for_space(&self) -> Search<'_> {
@@ -71,21 +97,21 @@ impl Search<'_> {
         purpose: Purpose,
     ) -> impl Future<Output = Result<(), Error>> + Send {
         async move {
-            let Reclaimer { store, rebalancer, compactor, ager, futility, .. } = self.reclaimer;
-            let now = contents(store);
+            let Reclaimer { metadata, checkpointer, rebalancer, compactor, ager, futility, .. } = self.reclaimer;
+            let now = self.reclaimer.contents();
             let has_lost_nothing = |then: Contents| then.iter().zip(now).all(|(&then, now)| then <= now);
             let is_futile = futility
                 .lock()
                 .get(policy)
                 .is_some_and(|&(at, then)| at.elapsed() < RESIGNED_FOR && has_lost_nothing(then));
             let is_promised = purpose == Purpose::Promised;
-            if is_futile && !is_promised && !store.metadata.inode_refs.has_loose_orphans() {
+            if is_futile && !is_promised && !metadata.inode_refs.has_loose_orphans() {
                 return Err(Error::NoSpace);
             }
             self.round += 1;
             let most_rounds = if is_promised { MOST_PROMISED_ROUNDS } else { MOST_ROUNDS };
             let found = match self.round {
-                1 => self.free_dead_space().await.map(|()| true),
+                1 => self.reclaimer.free_dead_space().await.map(|()| true),
                 round if round <= most_rounds => match compactor.compact(CompactionThreshold::Full).await {
                     Ok(true) => Ok(true),
                     _ if matches!(ager.make_room(policy).await, Ok(true)) => Ok(true),
@@ -95,21 +121,13 @@ impl Search<'_> {
                 _ => Ok(false),
             };
             if found.inspect_err(|error| tracing::debug!("cannot free space: {}", chain(error))).unwrap_or(false) {
-                store.checkpointer.check_room();
+                checkpointer.check_room();
                 return Ok(());
             }
-            let now = contents(store);
+            let now = self.reclaimer.contents();
             futility.lock().insert(policy.to_owned(), (Instant::now(), now));
             Err(Error::NoSpace)
         }
         .boxed()
-    }
-
-    /// Lets everything that is already dead give its space back.
-    async fn free_dead_space(&self) -> Result<(), Error> {
-        let store = &self.reclaimer.store;
-        store.reap_orphans().await?;
-        store.open.seal_all().await.ok();
-        store.free_dead_rows().await
     }
 }

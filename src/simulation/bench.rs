@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use mendfs_base::file::{FileKind, Inode, NewFile, Timestamp};
 use mendfs_meta::InodeRecord;
-use mendfs_store::{OpenOptions, Purpose, Store};
+use mendfs_store::{Components, OpenOptions, Purpose, Store};
 use mendfs_stripe::ChunkId;
 use mendfs_volume::Volume;
 use mendfs_volume::simulated::Simulated;
@@ -18,7 +18,7 @@ use super::pools::{FOUR_PLUS_TWO, Pool};
 pub struct Bench {
     pub(super) machine: Machine,
     pool: Pool,
-    pub store: Arc<Store>,
+    pub store: Components,
     pub random: Random,
 }
 
@@ -62,7 +62,7 @@ impl Bench {
 
     /// Returns whether the store took it.
     pub async fn write(&self, inode: Inode, offset: usize, data: &[u8]) -> bool {
-        let Store { metadata, open, .. } = &*self.store;
+        let Components { metadata, open, .. } = &self.store;
         let attempt = || {
             let mut change = metadata.begin();
             let Some(extents) = open.append(&mut change, ("default", Purpose::Write), (inode, offset as u64), data)?
@@ -87,6 +87,10 @@ impl Bench {
     }
 }
 
-async fn open(pool: &Pool, machine: &Machine) -> Arc<Store> {
-    Store::open(pool.file().into(), &OpenOptions::default(), &pool.environment(machine)).await.unwrap()
+async fn open(pool: &Pool, machine: &Machine) -> Components {
+    Store::open(pool.file().into(), &OpenOptions::default(), &pool.environment(machine))
+        .await
+        .unwrap()
+        .components()
+        .clone()
 }

@@ -198,7 +198,7 @@ async fn a_stripe_goes_round_a_full_node_from_which_something_was_deleted_meanwh
     assert!(bench.write(file, 0, &data).await);
     bench.fill(Some(3));
     bench.machine.lock().strike(Fault::Ail(5, Ailment::Slow(Duration::from_millis(400))));
-    let link = bench.store.roster().link(NodeId(4)).clone();
+    let link = bench.store.members.roster().link(NodeId(4)).clone();
     let deleting = async {
         sleep(Duration::from_millis(100)).await;
         assert!(link.is_full());

@@ -6,10 +6,14 @@ use std::time::SystemTime;
 use futures::future::BoxFuture;
 use mendfs_base::file::{Inode, Timestamp};
 use mendfs_error::Error;
-use mendfs_jobs::scheduler::{Base, Job, Scheduler};
+use mendfs_jobs::scheduler::{Job, Scheduler};
+use mendfs_membership::Members;
 use mendfs_meta::{SnapshotRecord, Transaction};
+use mendfs_node::environment::World;
 use mendfs_planner::config::suggestion;
-use mendfs_store::{Store, unless_short_of_room};
+use mendfs_store::{
+    Activity, Cleaner, CommitLog, Components, Gate, MetadataStore, Space, TreeWriter, unless_short_of_room,
+};
 
 use crate::report::Snapshot;
 use crate::snapshot_sizes::own_bytes;
@@ -19,13 +23,22 @@ const MOST_NAME_BYTES: usize = 255;
 const MOST_SNAPSHOTS: usize = 10_000;
 
 pub struct Snapshotter {
-    store: Arc<Store>,
+    world: World,
+    members: Arc<Members>,
+    activity: Arc<Activity>,
+    metadata: Arc<MetadataStore>,
+    space: Arc<Space>,
+    log: Arc<CommitLog>,
+    gate: Arc<Gate>,
+    cleaner: Arc<Cleaner>,
+    tree: Arc<TreeWriter>,
     scheduler: Arc<Scheduler>,
 }
 
 impl Snapshotter {
-    pub fn new((store, scheduler): Base) -> Self {
-        Self { store, scheduler }
+    pub fn new(store: &Components, scheduler: Arc<Scheduler>) -> Self {
+        let Components { world, members, activity, metadata, space, log, gate, cleaner, tree, .. } = store.clone();
+        Self { world, members, activity, metadata, space, log, gate, cleaner, tree, scheduler }
     }
 
     /// It is durable with the next commit.
@@ -35,7 +48,7 @@ impl Snapshotter {
             if matches!(name, "" | "." | "..") || name.len() > MOST_NAME_BYTES || name.contains(is_unfit) {
                 return Err(Error::SnapshotName(name.to_owned()));
             }
-            self.store.grow_tree(|change| self.add(change, name, false)).await
+            self.tree.grow(|change| self.add(change, name, false)).await
         })
     }
 
@@ -43,18 +56,18 @@ impl Snapshotter {
         if change.snapshots().named(name.as_bytes())?.is_some() {
             return Err(Error::SnapshotExists(name.to_owned()));
         } else if change.snapshots().all().len() >= MOST_SNAPSHOTS
-            || !change.snapshots_mut().take(name, (self.store.world.clock)(), is_scheduled)?
+            || !change.snapshots_mut().take(name, (self.world.clock)(), is_scheduled)?
         {
             return Err(Error::TooManySnapshots);
         }
-        self.store.activity.note_changed();
+        self.activity.note_changed();
         Ok(())
     }
 
     /// Takes one that is named after the present moment.
     fn add_dated(&self, change: &mut Transaction, prefix: &str, is_scheduled: bool) -> Result<String, Error> {
         // SMB cannot show a colon.
-        let stem = format!("{prefix}-{}", dated((self.store.world.clock)()).replace(':', ""));
+        let stem = format!("{prefix}-{}", dated((self.world.clock)()).replace(':', ""));
         let mut name = stem.clone();
         for count in 2.. {
             match self.add(change, &name, is_scheduled) {
@@ -68,47 +81,47 @@ impl Snapshotter {
     pub fn delete<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Result<(), Error>> {
         Box::pin(async move {
             // It waits for no restore, since that may be waiting for this room.
-            self.store.gate.admit().await?;
-            self.store.metadata.change(|change| {
+            self.gate.admit().await?;
+            self.metadata.change(|change| {
                 let (number, _) = named(change, name)?;
                 Ok::<_, Error>(change.snapshots_mut().delete(number)?)
             })?;
-            self.store.activity.note_changed();
-            self.store.finish_sweeping().await?;
-            unless_short_of_room(self.store.finish_restoring().await)?;
-            self.store.finish_sweeping().await?;
-            self.store.release_freed_space().await
+            self.activity.note_changed();
+            self.cleaner.finish_sweeping().await?;
+            unless_short_of_room(self.tree.finish_restoring().await)?;
+            self.cleaner.finish_sweeping().await?;
+            self.cleaner.release_freed_space().await
         })
     }
 
     /// Returns the name of the snapshot that keeps what the tree was.
     pub fn restore<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Result<String, Error>> {
         Box::pin(async move {
-            let (_, snapshot) = named(&self.store.read(), name)?;
+            let (_, snapshot) = named(&self.metadata.read(), name)?;
             // A policy that is still spreading would go on through the restored tree.
             let _nothing_is_recoded = self.scheduler.turn(Job::Recode).await;
-            self.store.check_room_to_restore(&snapshot).await?;
-            let begun = self.store.grow_tree(|change| {
+            self.tree.check_room_to_restore(&snapshot).await?;
+            let begun = self.tree.grow(|change| {
                 let (number, snapshot) = named(change, name)?;
 
                 let kept = self.add_dated(change, "before-restore", false)?;
                 change.restore_mut().begin(number, &snapshot)?;
-                self.store.space.forget_spare();
+                self.space.forget_spare();
                 Ok::<_, Error>(kept)
             });
             let kept = begun.await?;
-            self.store.finish_restoring().await.map(|()| kept)
+            self.tree.finish_restoring().await.map(|()| kept)
         })
     }
 
     pub fn root_of(&self, name: &str) -> Result<Inode, Error> {
-        named(&self.store.read(), name).map(|(number, _)| Inode::ROOT.in_snapshot(number))
+        named(&self.metadata.read(), name).map(|(number, _)| Inode::ROOT.in_snapshot(number))
     }
 
     pub fn list(&self) -> BoxFuture<'_, Result<Vec<Snapshot>, Error>> {
         Box::pin(async move {
-            let snapshots = self.store.read().snapshots().all().to_vec();
-            let own_bytes = own_bytes(&self.store.metadata, &snapshots).await?;
+            let snapshots = self.metadata.read().snapshots().all().to_vec();
+            let own_bytes = own_bytes(&self.metadata, &snapshots).await?;
             let shown = |(number, snapshot): (u32, SnapshotRecord)| Snapshot {
                 name: snapshot.name,
                 created: dated(snapshot.created),
@@ -121,20 +134,20 @@ impl Snapshotter {
 
     /// Finishes what a restart has cut short, and keeps the schedule.
     pub async fn tend(&self) -> Result<(), Error> {
-        if !self.store.can_write() {
+        if !self.members.can_write() {
             return Ok(());
         }
-        self.store.finish_sweeping().await?;
-        self.store.finish_restoring().await?;
-        let config = self.store.roster().config.clone();
+        self.cleaner.finish_sweeping().await?;
+        self.tree.finish_restoring().await?;
+        let config = self.members.roster().config.clone();
         let Some(period) = config.snapshot_every else { return Ok(()) };
-        let mut scheduled = self.store.read().snapshots().all().to_vec();
+        let mut scheduled = self.metadata.read().snapshots().all().to_vec();
         scheduled.retain(|(_, snapshot)| snapshot.is_scheduled);
         // A clock that was set back must not stop the schedule.
-        let age = |snapshot: &SnapshotRecord| (self.store.world.clock)().0.abs_diff(snapshot.created.0);
+        let age = |snapshot: &SnapshotRecord| (self.world.clock)().0.abs_diff(snapshot.created.0);
         if scheduled.last().is_none_or(|(_, newest)| age(newest) >= period.as_nanos()) {
-            self.store.grow_tree(|change| self.add_dated(change, "auto", true)).await?;
-            self.store.log.commit().await?;
+            self.tree.grow(|change| self.add_dated(change, "auto", true)).await?;
+            self.log.commit().await?;
             for (_, old) in &scheduled[..(scheduled.len() + 1).saturating_sub(config.snapshot_keep)] {
                 self.delete(&old.name).await?;
             }

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use mendfs_base::budget::Allowance;
 use mendfs_base::file::Inode;
 use mendfs_base::text::chain;
 use mendfs_cipher::Keyring;
@@ -12,7 +11,6 @@ use mendfs_meta::{Catalog, Checkpoint, IndexFolder, InodeRecord};
 use mendfs_node::environment::{Environment, World};
 use mendfs_planner::config::PoolFile;
 
-use super::Store;
 use super::checkpointer::Checkpointer;
 use super::commit_log::{CommitLog, Resumption};
 use super::epoch::{Epoch, Opened};
@@ -25,14 +23,18 @@ use super::reader::Reader;
 use super::recovery::{OpenOptions, Recovered, Recovery};
 use super::signals::{Activity, RecheckSignal};
 use super::space::Space;
+use super::{Cleaner, Components, TreeWriter};
+
+/// The components of an open pool.
+pub struct Store(Components);
 
 impl Store {
+    pub fn components(&self) -> &Components {
+        &self.0
+    }
+
     /// Marks the nodes of a new pool, and stores its root directory.
-    pub async fn create(
-        config: Arc<PoolFile>,
-        environment: &Environment,
-        root: InodeRecord,
-    ) -> Result<Arc<Self>, Error> {
+    pub async fn create(config: Arc<PoolFile>, environment: &Environment, root: InodeRecord) -> Result<Self, Error> {
         let world = World::new(environment, &config);
         let members = mendfs_membership::found(config, environment, &world.entropy).await?;
         members.take_ownership(true).await?;
@@ -41,17 +43,13 @@ impl Store {
             Recovered::of(Checkpoint::default()),
         );
         let store = Self::assemble(world, members, folder, nothing, (true, Standing::Current))?;
-        store.metadata.edit(|change| change.files_mut().create_root(&root));
-        store.members.set_writable(true);
-        store.log.commit().await?;
+        store.0.metadata.edit(|change| change.files_mut().create_root(&root));
+        store.0.members.set_writable(true);
+        store.0.log.commit().await?;
         Ok(store)
     }
 
-    pub async fn open(
-        config: Arc<PoolFile>,
-        options: &OpenOptions,
-        environment: &Environment,
-    ) -> Result<Arc<Self>, Error> {
+    pub async fn open(config: Arc<PoolFile>, options: &OpenOptions, environment: &Environment) -> Result<Self, Error> {
         let world = World::new(environment, &config);
         let (members, standing) =
             Members::elect(config, environment, &world.entropy, &Keyring::default(), options.lock_patience).await?;
@@ -68,7 +66,7 @@ impl Store {
         mut standing: Standing,
         options: &OpenOptions,
         index_on_disk: bool,
-    ) -> Result<Arc<Self>, Error> {
+    ) -> Result<Self, Error> {
         if let (Standing::TooFew(names), false) = (&standing, options.read_only || options.accept_loss) {
             return Err(Error::TooFew(names.clone()));
         }
@@ -96,17 +94,17 @@ impl Store {
             .await?;
         let store = Self::assemble(world, members, folder, recovered, (!options.read_only, standing.clone()))?;
         // With no root every chunk would look like a stray. A read-only open goes on without parts that are missing.
-        let root = store.read().files().get(Inode::ROOT);
+        let root = store.0.metadata.read().files().get(Inode::ROOT);
         if matches!(root, Ok(None)) {
-            return Err(Error::NoRoot(store.members.holders_of_view().await));
+            return Err(Error::NoRoot(store.0.members.holders_of_view().await));
         } else if !options.read_only {
             root?;
         }
-        store.checkpointer.prune_index_folder();
-        store.members.set_policies(with_stand_ins(&roster.config, &roster, store.read().stats()));
-        store.checkpointer.check_room();
+        store.0.checkpointer.prune_index_folder();
+        store.0.members.set_policies(with_stand_ins(&roster.config, &roster, store.0.metadata.read().stats()));
+        store.0.checkpointer.check_room();
         if may_write(&standing) {
-            store.epoch.begin_at_open(standing != Standing::Current).await?;
+            store.0.epoch.begin_at_open(standing != Standing::Current).await?;
         }
         Ok(store)
     }
@@ -117,7 +115,7 @@ impl Store {
         folder: Arc<IndexFolder>,
         Recovered { index, mut replayed, resumable, has_spilled, is_behind }: Recovered,
         (wants_to_write, standing): (bool, Standing),
-    ) -> Result<Arc<Self>, Error> {
+    ) -> Result<Self, Error> {
         let roster = members.roster();
         let (view, place) = (&roster.view, &roster.view.journal);
         let is_member = |node| view.member(node).is_some();
@@ -146,10 +144,25 @@ impl Store {
         let log = Arc::new(CommitLog::new(surroundings(), accounts(), open.clone(), resumption));
         let checkpointer =
             Arc::new(Checkpointer::new(surroundings(), metadata.clone(), space.clone(), log.clone(), folder));
-        let gate = Gate::new(members.clone(), metadata.clone(), space.clone(), log.clone(), checkpointer.clone());
+        let gate =
+            Arc::new(Gate::new(members.clone(), metadata.clone(), space.clone(), log.clone(), checkpointer.clone()));
+        let cleaner = Arc::new(Cleaner::new(
+            members.clone(),
+            garbage.clone(),
+            metadata.clone(),
+            space.clone(),
+            log.clone(),
+            checkpointer.clone(),
+            gate.clone(),
+        ));
+        let tree = Arc::new(TreeWriter::new(
+            metadata.clone(),
+            space.clone(),
+            checkpointer.clone(),
+            gate.clone(),
+            cleaner.clone(),
+        ));
         let epoch = Arc::new(Epoch::new(members.clone(), log.clone(), checkpointer.clone(), opened, standing));
-
-        let [moving, mending] = [world.budget.moving_bytes(), world.budget.mending_bytes()].map(Allowance::new);
 
         metadata.change(|change| {
             replayed
@@ -157,7 +170,7 @@ impl Store {
                 .union(&members.forgers())
                 .try_for_each(|&node| change.ledger_mut().count_damage(&roster.member(node).name))
         })?;
-        Ok(Arc::new(Self {
+        Ok(Self(Components {
             world,
             members,
             activity,
@@ -171,43 +184,42 @@ impl Store {
             checkpointer,
             gate,
             epoch,
-            moving,
-            mending,
-            cursor: Default::default(),
+            cleaner,
+            tree,
         }))
     }
 
     /// Makes everything durable, and lets go of the nodes and the index.
-    pub async fn close(self: &Arc<Self>) -> Result<(), Error> {
-        self.metadata.inode_refs.forget_all();
-        if self.can_write()
-            && let Err(error) = self.reap_orphans().await.and(self.open.seal_all().await)
+    pub async fn close(&self) -> Result<(), Error> {
+        self.0.metadata.inode_refs.forget_all();
+        if self.0.members.can_write()
+            && let Err(error) = self.0.cleaner.reap_orphans().await.and(self.0.open.seal_all().await)
         {
             tracing::warn!("some data stays in the journal until the next mount: {}", chain(&error));
         }
-        let committed = self.log.commit().await;
+        let committed = self.0.log.commit().await;
         if committed.is_ok()
-            && self.can_write()
+            && self.0.members.can_write()
             && let Err(error) = self.tidy_up().await
         {
             tracing::warn!("the next mount will replay the journal: {}", chain(&error));
         }
-        let turn = self.checkpointer.turn().await;
-        let _no_commit_is_under_way = self.log.hold().await;
-        self.members.release().await;
-        self.checkpointer.close(turn);
+        let turn = self.0.checkpointer.turn().await;
+        let _no_commit_is_under_way = self.0.log.hold().await;
+        self.0.members.release().await;
+        self.0.checkpointer.close(turn);
         committed
     }
 
     /// Frees what can be freed, and tells the nodes where the log ends, so that a shorter copy is known for one.
-    async fn tidy_up(self: &Arc<Self>) -> Result<(), Error> {
+    async fn tidy_up(&self) -> Result<(), Error> {
         // Deleting garbage and moving the log can leave a few more rows.
         for _ in 0..2 {
-            self.checkpointer.commit_tidily(false).await?;
-            self.garbage.clone().collect().await;
+            self.0.checkpointer.commit_tidily(false).await?;
+            self.0.garbage.clone().collect().await;
         }
-        let store = self.clone();
-        let closing = self.log.change_view(move |view| {
+        let store = self.0.clone();
+        let closing = self.0.log.change_view(move |view| {
             let (last_change, index) = (store.metadata.begin(), store.metadata.catalog().index());
             view.is_closed = !index.has_unflushed() && last_change.is_committed() && store.open.is_empty();
             view.unchanged_since = store.activity.changed().is_none().then_some(store.epoch.changed_under());

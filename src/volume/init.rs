@@ -38,10 +38,11 @@ pub(crate) fn init_in<'a>(
         let store =
             Store::create(Arc::new(config.clone()), environment, InodeRecord::new(&root, (environment.clock)()))
                 .await?;
-        let roster = store.roster();
+        let members = &store.components().members;
+        let roster = members.roster();
         let mut disks: BTreeMap<_, Vec<String>> = BTreeMap::new();
         for (member, _) in roster.view.members.iter().zip(&config.nodes).filter(|(_, node)| !node.is_bucket()) {
-            if let Some(seen) = store.members.last_check(member.id) {
+            if let Some(seen) = members.last_check(member.id) {
                 disks.entry(seen.survey.disk()).or_default().push(member.name.clone());
             }
         }

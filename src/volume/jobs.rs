@@ -3,15 +3,17 @@
 use std::sync::Arc;
 
 use mendfs_heal::{Inventory, NodeReplacer, Rates, Repairer, Scrubber};
+use mendfs_jobs::mover::Mover;
 use mendfs_jobs::scheduler::Scheduler;
-use mendfs_rebalance::{Ager, Compactor, Drainer, Grouper, Rebalancer, Reclaimer, Recoder};
+use mendfs_membership::Members;
+use mendfs_rebalance::{Ager, Applier, Compactor, Drainer, Grouper, Rebalancer, Reclaimer, Recoder};
 use mendfs_snapshot::Snapshotter;
 use mendfs_status::Reporter;
-use mendfs_store::Store;
+use mendfs_store::Components;
 
 /// Each uses only those above it.
 pub struct Jobs {
-    pub store: Arc<Store>,
+    pub members: Arc<Members>,
     pub scheduler: Arc<Scheduler>,
     pub reporter: Arc<Reporter>,
     pub drainer: Arc<Drainer>,
@@ -21,6 +23,7 @@ pub struct Jobs {
     pub recoder: Arc<Recoder>,
     pub grouper: Grouper,
     pub rebalancer: Arc<Rebalancer>,
+    pub applier: Applier,
     pub compactor: Arc<Compactor>,
     pub ager: Arc<Ager>,
     pub reclaimer: Arc<Reclaimer>,
@@ -28,30 +31,39 @@ pub struct Jobs {
 }
 
 impl Jobs {
-    pub fn new(store: Arc<Store>) -> Arc<Self> {
+    pub fn new(store: &Components) -> Arc<Self> {
         let scheduler = Arc::new(Scheduler::new(store.activity.clone()));
-        let base = || (store.clone(), scheduler.clone());
-        let inventory = Arc::new(Inventory::new(base()));
+        let mover = Arc::new(Mover::new(store));
+        let inventory = Arc::new(Inventory::new(store, scheduler.clone()));
         let rates = Arc::new(Rates::default());
-        let reporter = Arc::new(Reporter::new(base(), inventory.clone(), rates.clone()));
-        let drainer = Arc::new(Drainer::new(base()));
-        let replacer = Arc::new(NodeReplacer::new(base(), inventory.clone()));
+        let reporter = Arc::new(Reporter::new(store, scheduler.clone(), inventory.clone(), rates.clone()));
+        let drainer = Arc::new(Drainer::new(store, scheduler.clone(), mover.clone()));
+        let replacer = Arc::new(NodeReplacer::new(store, scheduler.clone(), inventory.clone(), drainer.clone()));
         let announcer = reporter.clone();
-        let repairer =
-            Arc::new(Repairer::new(base(), inventory.clone(), rates, drainer.clone(), replacer.clone(), move || {
-                announcer.announce()
-            }));
-        let scrubber = Scrubber::new(base(), inventory, replacer.clone(), repairer.clone());
-        let recoder = Arc::new(Recoder::new(base()));
-        let grouper = Grouper::new(base(), recoder.clone());
-        let rebalancer = Arc::new(Rebalancer::new(base(), drainer.clone(), recoder.clone()));
-        let compactor = Arc::new(Compactor::new(base()));
-        let ager = Arc::new(Ager::new(base()));
-        let reclaimer = Arc::new(Reclaimer::new(base(), rebalancer.clone(), compactor.clone(), ager.clone()));
-        let snapshotter = Arc::new(Snapshotter::new(base()));
+        let repairer = Arc::new(Repairer::new(
+            store,
+            scheduler.clone(),
+            mover.clone(),
+            inventory.clone(),
+            rates,
+            (drainer.clone(), replacer.clone()),
+            move || announcer.announce(),
+        ));
+        let scrubber = Scrubber::new(store, scheduler.clone(), inventory, replacer.clone(), repairer.clone());
+        let recoder = Arc::new(Recoder::new(store, scheduler.clone(), mover.clone()));
+        let grouper = Grouper::new(store, scheduler.clone(), mover.clone(), recoder.clone());
+        let rebalancer = Arc::new(Rebalancer::new(store, scheduler.clone(), mover.clone()));
+        let applier =
+            Applier::new(store, scheduler.clone(), mover.clone(), drainer.clone(), recoder.clone(), rebalancer.clone());
+        let compactor = Arc::new(Compactor::new(store, scheduler.clone(), mover.clone()));
+        let ager = Arc::new(Ager::new(store, scheduler.clone(), mover.clone()));
+        let reclaimer =
+            Arc::new(Reclaimer::new(store, scheduler.clone(), rebalancer.clone(), compactor.clone(), ager.clone()));
+        let snapshotter = Arc::new(Snapshotter::new(store, scheduler.clone()));
         reporter.announce();
         Arc::new(Self {
-            store,
+            members: store.members.clone(),
+            applier,
             scheduler,
             reporter,
             drainer,

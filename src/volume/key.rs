@@ -22,7 +22,7 @@ impl Volume {
     /// After a crash or [`Error::KeyUndecided`] either passphrase may be in force. Any other failure changes nothing.
     pub fn replace_key(&self, passphrase: Passphrase) -> impl Future<Output = Result<Vec<String>, Error>> + Send {
         async move {
-            let (store, members) = (&self.store, &self.store.members);
+            let (store, members) = (self.store(), &self.store().members);
             let lock = match members.new_lock(passphrase, store.world.tuning.lock_kib).await {
                 Err(KeyError::InForce) => {
                     // A change that was cut short may have left it in force here, and on too few nodes.

@@ -28,7 +28,7 @@ use mendfs_planner::config::PoolFile;
 use mendfs_rebalance::CompactionThreshold;
 use mendfs_rebalance::report::Rebalance;
 use mendfs_status::report::{Health, Status};
-use mendfs_store::{OpenOptions, Store};
+use mendfs_store::{Components, OpenOptions, Store};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -83,6 +83,10 @@ impl Volume {
         .boxed()
     }
 
+    fn store(&self) -> &Components {
+        self.store.components()
+    }
+
     /// The files.
     pub fn fs(&self) -> &Filesystem {
         &self.fs
@@ -90,12 +94,12 @@ impl Volume {
 
     /// Whether changes are refused, because that was asked for or because too few nodes have been there so far.
     pub fn is_read_only(&self) -> bool {
-        !self.store.members.is_writable()
+        !self.store().members.is_writable()
     }
 
     /// Goes by the latest health check.
     pub fn grip(&self) -> Grip {
-        let roster = self.store.roster();
+        let roster = self.store().members.roster();
         let answering = roster.members().filter(|(_, link)| link.is_readable()).map(|(member, _)| member.id);
         if roster.is_overtaken() && !self.is_read_only() {
             Grip::Overtaken
@@ -109,7 +113,7 @@ impl Volume {
     /// Returns if a pool that is read-only for want of nodes learns that those which have appeared hold a later state.
     /// It then stays as it is, and opening it anew gives that state.
     pub async fn outdated(&self) {
-        self.store.epoch.outdated().await;
+        self.store().epoch.outdated().await;
     }
 
     /// Returns once all data written so far sits in coded stripes, and what has been deleted is freed.
@@ -118,18 +122,18 @@ impl Volume {
             if self.is_read_only() {
                 return Ok(());
             }
-            self.store.reap_orphans().await?;
-            self.store.finish_sweeping().await?;
-            let sealed = self.store.open.seal_all().await;
-            self.store.log.commit().await?;
+            self.store().cleaner.reap_orphans().await?;
+            self.store().cleaner.finish_sweeping().await?;
+            let sealed = self.store().open.seal_all().await;
+            self.store().log.commit().await?;
             sealed?;
-            if self.store.roster().absent().is_empty()
+            if self.store().members.roster().absent().is_empty()
                 && let Err(error) = self.jobs.compactor.compact(CompactionThreshold::Idle).await
             {
                 tracing::warn!("cannot compact: {}", chain(&error));
             }
-            self.store.checkpointer.commit_tidily(false).await?;
-            self.store.garbage.clone().collect().await;
+            self.store().checkpointer.commit_tidily(false).await?;
+            self.store().garbage.clone().collect().await;
             Ok(())
         }
         .boxed()
@@ -146,7 +150,7 @@ impl Volume {
     }
 
     fn with_warnings(&self, mut status: Status) -> Status {
-        status.advice.extend(self.store.members.warnings());
+        status.advice.extend(self.store().members.warnings());
         status
     }
 
@@ -172,16 +176,17 @@ impl Volume {
 
     /// Commits what was mended, and says what is left.
     async fn conclude(&self, mended: Mended) -> Result<Mended, Error> {
-        if self.store.can_write() {
-            self.store.log.commit().await?;
-            self.store.garbage.clone().collect().await;
+        if self.store().members.can_write() {
+            self.store().log.commit().await?;
+            self.store().garbage.clone().collect().await;
         }
         self.jobs.reporter.conclude(mended).await
     }
 
     /// The repair ledger. With `reset`, it then starts again from zero.
     pub fn traffic(&self, reset: bool) -> impl Future<Output = Result<Traffic, Error>> + Send {
-        ledger::traffic(&self.store, reset).boxed()
+        let Components { metadata, gate, log, .. } = self.store();
+        ledger::traffic(metadata, gate, log, reset).boxed()
     }
 
     /// Sets the policy of a file or a tree, and returns when its data has been re-encoded.
@@ -197,8 +202,8 @@ impl Volume {
     /// Takes up an edited pool file and moves data to the new optimum; with `dry_run`, only says what would move.
     pub fn apply(&self, config: PoolFile, dry_run: bool) -> impl Future<Output = Result<Rebalance, Error>> + Send {
         async move {
-            self.store.members.check_new_secret(&config)?;
-            self.jobs.rebalancer.apply(config, dry_run).await
+            self.store().members.check_new_secret(&config)?;
+            self.jobs.applier.apply(config, dry_run).await
         }
         .boxed()
     }
@@ -206,7 +211,7 @@ impl Volume {
     /// Adopts the empty place that a node has now, and rebuilds into it.
     pub fn replace_node<'a>(&'a self, name: &'a str) -> impl Future<Output = Result<Mended, Error>> + Send {
         async move {
-            self.store.roster().named(name)?;
+            self.store().members.roster().named(name)?;
             self.jobs.replacer.take_over().await?;
             self.jobs.replacer.adopt(name).await?;
             self.repair().await
@@ -219,7 +224,7 @@ impl Volume {
         async move {
             self.jobs.drainer.drain_node(name).await?;
             // Once it has left the pool file, no change of key can reach it.
-            self.store.members.clear_former_members().await;
+            self.store().members.clear_former_members().await;
             Ok(())
         }
         .boxed()
@@ -233,11 +238,11 @@ pub(crate) fn open_in(
 ) -> impl Future<Output = Result<Volume, Error>> + Send {
     async move {
         let store = Store::open(Arc::new(config), &options, &environment).await?;
-        let jobs = Jobs::new(store.clone());
-        let workers = Arc::new(Mutex::new(Some(workers::start(&jobs, options.background))));
+        let jobs = Jobs::new(store.components());
+        let workers = Arc::new(Mutex::new(Some(workers::start(&store, &jobs, options.background))));
         Ok(Volume {
-            fs: Filesystem::new(store.clone(), jobs.reclaimer.clone(), jobs.snapshotter.clone()),
-            store,
+            fs: Filesystem::new(store.components(), jobs.reclaimer.clone(), jobs.snapshotter.clone()),
+            store: store.into(),
             jobs,
             workers,
         })

@@ -14,15 +14,15 @@ const EXTENTS_A_STEP: usize = 1024;
 impl Volume {
     /// A file's policy, and its stripes with their nodes.
     pub async fn locate(&self, inode: Inode) -> Result<Whereabouts, Error> {
-        let roster = self.store.roster();
-        let file = self.store.read().files().get(inode)?.ok_or(Error::NoSuchFile)?;
+        let roster = self.store().members.roster();
+        let file = self.store().metadata.read().files().get(inode)?.ok_or(Error::NoSuchFile)?;
         let policy = policy_of(&file, &roster.config).to_owned();
         let mut found =
             Whereabouts { policy, size: file.size, unsealed_bytes: 0, grouped_bytes: 0, stripes: Vec::new() };
         let (mut places, mut next) = (BTreeMap::new(), 0);
         loop {
             tokio::task::coop::consume_budget().await;
-            let seen = self.store.read();
+            let seen = self.store().metadata.read();
             let parts = seen.extents().parts(inode, next..file.size, EXTENTS_A_STEP)?;
             let Some(last) = parts.last() else { return Ok(found) };
             next = last.end();

@@ -43,20 +43,20 @@ pub trait Simulated {
 
 impl Simulated for Volume {
     fn stripe(&self, id: mendfs_stripe::StripeId) -> mendfs_stripe::Stripe {
-        self.store.metadata.stripe(id).unwrap().unwrap()
+        self.store().metadata.stripe(id).unwrap().unwrap()
     }
 
     fn shards(&self) -> Vec<mendfs_stripe::Stripe> {
-        let roster = self.store.roster();
+        let roster = self.store().members.roster();
         roster.view.shards().map(|(part, shards)| roster.shards(part, shards).unwrap()).collect()
     }
 
     fn past_rows(&self) -> usize {
-        self.store.read().snapshots().count_past()
+        self.store().metadata.read().snapshots().count_past()
     }
 
     fn restore_in_part(&self, name: &str, steps: usize) {
-        let (mut change, mut cursor) = (self.store.metadata.begin(), mendfs_meta::RestoreCursor::default());
+        let (mut change, mut cursor) = (self.store().metadata.begin(), mendfs_meta::RestoreCursor::default());
         let (number, snapshot) = change.snapshots().named(name.as_bytes()).unwrap().unwrap();
         change.snapshots_mut().take("before-restore", snapshot.created, false).unwrap();
         change.restore_mut().begin(number, &snapshot).unwrap();
@@ -66,6 +66,6 @@ impl Simulated for Volume {
     }
 
     fn voters(&self) -> usize {
-        self.store.roster().view.members.iter().filter(|member| member.votes()).count()
+        self.store().members.roster().view.members.iter().filter(|member| member.votes()).count()
     }
 }

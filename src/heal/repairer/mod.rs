@@ -1,5 +1,6 @@
 //! A pass of repair: every stripe with a chunk that some node could take anew, the most endangered first.
 
+mod context;
 mod newcomers;
 mod rebuild;
 mod room;
@@ -12,23 +13,25 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use mendfs_base::budget::Allowance;
 use mendfs_base::text::chain;
 use mendfs_codes::Positions;
 use mendfs_error::Error;
 use mendfs_jobs::bounded_tasks::BoundedTasks;
-use mendfs_jobs::mover::Moves;
-use mendfs_jobs::scheduler::{Base, Job, Scheduler, Turn};
+use mendfs_jobs::mover::Mover;
+use mendfs_jobs::scheduler::{Job, Scheduler, Turn};
 use mendfs_jobs::walk::Walk;
-use mendfs_membership::{Role, SURVEY_DEADLINE, Standing};
+use mendfs_membership::{Members, Role, SURVEY_DEADLINE, Standing};
+use mendfs_node::environment::World;
 use mendfs_rebalance::Drainer;
-use mendfs_store::{Purpose, Store};
+use mendfs_store::{Activity, Checkpointer, CommitLog, Components, Gate, MetadataStore, Purpose, RecheckSignal};
 use mendfs_stripe::LayoutId;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use self::context::RepairContext;
 use self::newcomers::displaced;
 use self::rebuild::{Outcome, Run};
-use self::router::RepairRouter;
 use self::throttle::RepairThrottle;
 use crate::inventory::Inventory;
 use crate::rates::Rates;
@@ -54,10 +57,19 @@ struct Backlog {
 }
 
 pub struct Repairer {
-    store: Arc<Store>,
+    world: World,
+    members: Arc<Members>,
+    activity: Arc<Activity>,
+    recheck: Arc<RecheckSignal>,
+    metadata: Arc<MetadataStore>,
+    log: Arc<CommitLog>,
+    checkpointer: Arc<Checkpointer>,
+    gate: Arc<Gate>,
     scheduler: Arc<Scheduler>,
+    mover: Arc<Mover>,
+
     inventory: Arc<Inventory>,
-    rates: Arc<Rates>,
+    context: Arc<RepairContext>,
     /// Called when a pass begins, which changes the state that the pool shows.
     on_begin: Box<dyn Fn() + Send + Sync>,
     drainer: Arc<Drainer>,
@@ -69,18 +81,28 @@ pub struct Repairer {
 
 impl Repairer {
     pub fn new(
-        (store, scheduler): Base,
+        store: &Components,
+        scheduler: Arc<Scheduler>,
+        mover: Arc<Mover>,
         inventory: Arc<Inventory>,
         rates: Arc<Rates>,
-        drainer: Arc<Drainer>,
-        replacer: Arc<NodeReplacer>,
+        (drainer, replacer): (Arc<Drainer>, Arc<NodeReplacer>),
         on_begin: impl Fn() + Send + Sync + 'static,
     ) -> Self {
+        let Components { world, members, activity, recheck, metadata, log, checkpointer, gate, .. } = store.clone();
         Self {
-            store,
+            world,
+            members,
+            activity,
+            recheck,
+            metadata,
+            log,
+            checkpointer,
+            gate,
             scheduler,
+            mover,
             inventory,
-            rates,
+            context: RepairContext::new(store, rates).into(),
             on_begin: Box::new(on_begin),
             drainer,
             replacer,
@@ -92,29 +114,33 @@ impl Repairer {
     /// Repairs all that can be repaired, without waiting for nodes to return.
     pub async fn repair(&self) -> Result<Mended, Error> {
         let rebuilt_before = self.rebuilt_bytes();
-        self.store.members.check_nodes(SURVEY_DEADLINE, true).await;
+        self.members.check_nodes(SURVEY_DEADLINE, true).await;
         // Beyond tolerance nothing is written, and the lost files can still be named.
-        let roster = self.store.roster();
+        let roster = self.members.roster();
         if !matches!(roster.view.standing(&roster.present()), Standing::TooFew(_)) {
             self.replacer.take_over().await?;
         }
         let mut trouble = None;
         for _ in 0..MOST_PASSES {
             trouble = self.replacer.check_members(true).await.err();
-            if !self.store.can_write() {
+            if !self.members.can_write() {
                 break;
             }
             let before = self.signature();
             self.pass().await?;
             let drained = self.take_back_if_no_room(self.drainer.drain().await).await;
-            trouble = trouble.or(drained.err()).or(self.store.checkpointer.mend().await.err());
-            if before == self.signature() && !self.store.recheck.is_inventory_due() {
+            trouble = trouble.or(drained.err()).or(self.checkpointer.mend().await.err());
+            if before == self.signature() && !self.recheck.is_inventory_due() {
                 break;
             }
         }
         let rebuilt_bytes = self.rebuilt_bytes() - rebuilt_before;
         let advice = trouble.map(|error| format!("Repair stopped short: {}.", chain(&error)));
         Ok(Mended { rebuilt_bytes, advice: advice.into_iter().collect(), ..Mended::default() })
+    }
+
+    pub(crate) fn memory(&self) -> &Allowance {
+        &self.context.memory
     }
 
     /// By all passes so far, since a worker may do what a command asked for.
@@ -126,7 +152,7 @@ impl Repairer {
         let turn = self.scheduler.turn(Job::Repair).await;
         let is_old_news =
             |(signature, at, pause): (_, Instant, _)| signature == self.signature() && at.elapsed() < pause;
-        if self.history.lock().is_some_and(is_old_news) || !self.store.can_write() {
+        if self.history.lock().is_some_and(is_old_news) || !self.members.can_write() {
             return Ok(());
         }
         self.pass_in(&turn).await
@@ -135,9 +161,10 @@ impl Repairer {
     /// Empties the members that are to leave. The chunks of those that are away are rebuilt on other nodes where that
     /// can be done, which moves far less than re-encoding their stripes.
     pub async fn empty_leavers(&self) -> Result<(), Error> {
-        let roster = self.store.roster();
-        let has_displaced = || self.store.read().stats().layouts().any(|layout| !displaced(&roster, layout).is_empty());
-        if !roster.given_up().is_empty() && self.store.can_write() && has_displaced() {
+        let roster = self.members.roster();
+        let has_displaced =
+            || self.metadata.read().stats().layouts().any(|layout| !displaced(&roster, layout).is_empty());
+        if !roster.given_up().is_empty() && self.members.can_write() && has_displaced() {
             self.pass().await?;
         }
         let was_draining = |node| roster.view.member(node).is_some_and(|known| known.role == Role::Draining);
@@ -157,11 +184,11 @@ impl Repairer {
     }
 
     fn signature(&self) -> Signature {
-        (self.store.members.admissions(), self.store.recheck.faults_found())
+        (self.members.admissions(), self.recheck.faults_found())
     }
 
     fn backlog(&self) -> Backlog {
-        let (roster, seen) = (self.store.roster(), self.store.read());
+        let (roster, seen) = (self.members.roster(), self.metadata.read());
         let mut backlog = Backlog::default();
         let has_left_chunks = !roster.given_up().is_empty();
         for (layout, bad, tally) in seen.stats().classes().filter(|(_, bad, _)| has_left_chunks || !bad.is_empty()) {
@@ -189,10 +216,9 @@ impl Repairer {
             .map_or(FIRST_RETRY, |(.., pause)| (2 * pause).min(LAST_RETRY));
         let gauge = self.scheduler.show(Job::Repair, backlog.data_bytes);
         (self.on_begin)();
-        let run =
-            Arc::new(Run::new(self.store.clone(), RepairRouter::new(self.store.clone(), self.rates.clone())).await);
-        let servers = self.store.roster().members().filter(|(_, link)| link.contact().is_some()).count();
-        let running = BoundedTasks::new((CHUNKS_IN_FLIGHT * self.store.world.tuning.chunk_bytes) as u64);
+        let run = Arc::new(Run::new(self.context.clone()).await);
+        let servers = self.members.roster().members().filter(|(_, link)| link.contact().is_some()).count();
+        let running = BoundedTasks::new((CHUNKS_IN_FLIGHT * self.world.tuning.chunk_bytes) as u64);
         let mut running = running.widened((servers / SERVERS_A_SHARE).max(1));
         let (mut rebuilt_bytes, mut undecodable) = (0, Vec::new());
         let mut note_outcome = |(data_bytes, outcome): (u64, Result<Outcome, Error>)| {
@@ -203,11 +229,11 @@ impl Repairer {
             }
             Ok::<_, Error>(())
         };
-        let mut throttle = RepairThrottle::new(&self.scheduler, &self.store.activity.waits);
+        let mut throttle = RepairThrottle::new(&self.scheduler, &self.activity.waits);
         for (&rank, classes) in &backlog.ranks {
             let (mut walk, mut is_outranked) = (Walk::all(), false);
             while let Some(stripes) =
-                walk.step(&self.store.metadata, |_, record, _| classes.contains(&(record.layout, record.bad)))?
+                walk.step(&self.metadata, |_, record, _| classes.contains(&(record.layout, record.bad)))?
             {
                 for (id, record) in stripes {
                     let data_bytes = u64::from(record.data_bytes);
@@ -220,8 +246,8 @@ impl Repairer {
                         throttle.note_repaired();
                     }
                     throttle.give_way(rank == 0).await;
-                    self.store.gate.admit().await?;
-                    let (run, activity) = (run.clone(), self.store.activity.clone());
+                    self.gate.admit().await?;
+                    let (run, activity) = (run.clone(), self.activity.clone());
                     running.start(data_bytes, async move {
                         let _step = activity.waits.step();
                         run.repair_stripe(id).await
@@ -245,7 +271,7 @@ impl Repairer {
         self.rebuilt_bytes.fetch_add(rebuilt_bytes, SeqCst);
         *self.history.lock() = Some((signature, Instant::now(), pause));
         self.rescue(undecodable).await;
-        self.store.log.commit().await?;
+        self.log.commit().await?;
         if rebuilt_bytes > 0 {
             tracing::info!("rebuilt {}", bytesize::ByteSize(rebuilt_bytes));
         }
@@ -254,7 +280,7 @@ impl Repairer {
 
     /// Moves what can still be read out of stripes that cannot be rebuilt, so that it is safe again.
     async fn rescue(&self, undecodable: Vec<mendfs_stripe::StripeId>) {
-        let mut moves = Moves::new(&self.store, Purpose::Reclaim);
+        let mut moves = self.mover.begin(Purpose::Reclaim);
         let moved = async {
             for stripe in undecodable {
                 moves.empty(stripe).await?;

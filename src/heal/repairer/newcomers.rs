@@ -9,9 +9,11 @@ use mendfs_codes::Positions;
 use mendfs_membership::{Role, Roster};
 use mendfs_node::{NodeBytes, NodeId};
 use mendfs_planner::plan::racks_tolerated;
-use mendfs_store::{ChunkReservation, Purpose, Store};
+use mendfs_store::{ChunkReservation, Purpose};
 use mendfs_stripe::{Layout, Stripe};
 use parking_lot::Mutex;
+
+use super::context::RepairContext;
 
 /// Enough data that no node's share of it is rounded away.
 const SAMPLE_BYTES: u64 = 1 << 40;
@@ -35,15 +37,15 @@ pub(super) struct Reassignment {
 
 /// Shares out the chunks of one pass.
 pub(super) struct NewcomerPicker {
-    store: Arc<Store>,
+    context: Arc<RepairContext>,
     given: Mutex<NodeBytes>,
     /// For each policy, what its placement would put on each node.
     shares: tokio::sync::Mutex<BTreeMap<String, Arc<NodeBytes>>>,
 }
 
 impl NewcomerPicker {
-    pub(super) fn new(store: Arc<Store>) -> Self {
-        Self { store, given: Mutex::default(), shares: Default::default() }
+    pub(super) fn new(context: Arc<RepairContext>) -> Self {
+        Self { context, given: Mutex::default(), shares: Default::default() }
     }
 
     /// `None` unless each displaced chunk has a node that its policy uses, with room, in a rack that will do.
@@ -58,8 +60,8 @@ impl NewcomerPicker {
             |nodes: &[NodeId]| racks_tolerated(&roster.racks_of(nodes, all), all, |left| layout.code.margin(left));
         let least_racks = if roster.promised.racks == 0 { 0 } else { racks(&layout.nodes).min(roster.promised.racks) };
 
-        let change = self.store.metadata.begin();
-        let rooms = self.store.space.rooms(change.stats(), roster, Purpose::Move, &NodeBytes::default());
+        let change = self.context.metadata.begin();
+        let rooms = self.context.space.rooms(change.stats(), roster, Purpose::Move, &NodeBytes::default());
         let (mut given, mut nodes, mut wanted) = (self.given.lock(), layout.nodes.clone(), NodeBytes::default());
         for position in moved.iter() {
             let bytes = stripe.geometry(position).file_bytes();
@@ -79,13 +81,13 @@ impl NewcomerPicker {
             wanted.add(home, bytes);
         }
         wanted.iter().for_each(|(node, bytes)| given.add(node, bytes));
-        Some(Reassignment { nodes, moved, room: self.store.space.reserve_chunks(&change, wanted) })
+        Some(Reassignment { nodes, moved, room: self.context.space.reserve_chunks(&change, wanted) })
     }
 
     async fn shares(&self, policy: &str) -> Arc<NodeBytes> {
         let mut known = self.shares.lock().await;
         if !known.contains_key(policy) {
-            let allocator = self.store.space.allocator(policy, Purpose::Reclaim).await;
+            let allocator = self.context.space.allocator(policy, Purpose::Reclaim).await;
             known.insert(
                 policy.to_owned(),
                 allocator.map(|allocator| allocator.spread(SAMPLE_BYTES)).unwrap_or_default().into(),

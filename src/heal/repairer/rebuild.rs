@@ -9,9 +9,10 @@ use mendfs_error::Error;
 use mendfs_jobs::ledger::Entry;
 use mendfs_membership::Roster;
 use mendfs_node::NodeId;
-use mendfs_store::{ChunkReservation, Store, Unrecorded};
+use mendfs_store::{ChunkReservation, Unrecorded};
 use mendfs_stripe::{Layout, LayoutId, LayoutRecord, Stripe, StripeId, StripeRecord};
 
+use super::context::RepairContext;
 use super::newcomers::{NewcomerPicker, Reassignment};
 use super::room::RepairRoom;
 use super::router::{Delivery, RepairRouter};
@@ -25,7 +26,7 @@ pub(super) enum Outcome {
 
 /// What the repairs of one pass share.
 pub(super) struct Run {
-    store: Arc<Store>,
+    context: Arc<RepairContext>,
     /// The plan's helpers for each position of each shape that it has.
     planned: BTreeMap<LayoutId, Vec<Option<Positions>>>,
     /// One seed, so that one draw of coefficients serves all stripes that share a matrix.
@@ -47,17 +48,17 @@ struct Target {
 }
 
 impl Run {
-    pub(super) async fn new(store: Arc<Store>, router: RepairRouter) -> Self {
-        let planned = store.space.planned_helpers().await;
-        let (seed, newcomers) = (store.world.entropy.next(), NewcomerPicker::new(store.clone()));
+    pub(super) async fn new(context: Arc<RepairContext>) -> Self {
+        let planned = context.space.planned_helpers().await;
+        let (seed, newcomers) = (context.world.entropy.next(), NewcomerPicker::new(context.clone()));
         Self {
             planned,
             seed,
             spent: Default::default(),
-            router,
+            router: RepairRouter::new(context.clone()),
             newcomers,
-            room: RepairRoom::new(store.clone()),
-            store,
+            room: RepairRoom::new(context.clone()),
+            context,
         }
     }
 
@@ -74,14 +75,14 @@ impl Run {
     /// A stripe's record under another layout, with new names for some chunks.
     fn renamed(&self, stripe: &Stripe, layout: &Layout, positions: Positions) -> StripeRecord {
         let mut record = StripeRecord { layout: layout.id, ..stripe.record.clone() };
-        positions.iter().for_each(|position| record.generations[position] = self.store.world.entropy.next());
+        positions.iter().for_each(|position| record.generations[position] = self.context.world.entropy.next());
         record
     }
 
     pub(super) async fn repair_stripe(self: Arc<Self>, id: StripeId) -> Result<Outcome, Error> {
-        let (store, roster) = (&self.store, self.store.roster());
-        let admissions = store.members.admissions();
-        let Some(stripe) = store.metadata.stripe(id)? else { return Ok(Outcome::Rebuilt(0)) };
+        let (context, roster) = (&self.context, self.context.members.roster());
+        let admissions = context.members.admissions();
+        let Some(stripe) = context.metadata.stripe(id)? else { return Ok(Outcome::Rebuilt(0)) };
         let target = self.target(&roster, stripe).await?;
         let Target { stripe, moved, former, .. } = &target;
         let room = self.room.take(stripe, (stripe.record.bad & stripe.online()) - *moved).await;
@@ -100,7 +101,7 @@ impl Run {
                 done = Some((repair.scheme, delivery));
                 break;
             }
-            store.metadata.note_faults(stripe)?;
+            context.metadata.note_faults(stripe)?;
         }
         let (scheme, Delivery { stored, is_relayed }) = match done {
             Some(done) => done,
@@ -108,12 +109,12 @@ impl Run {
             None => {
                 let _memory = self.router.memory_for(stripe).await;
                 let data = stripe.read_padded().await;
-                store.metadata.note_faults(stripe)?;
+                context.metadata.note_faults(stripe)?;
                 let Some(data) = data else {
                     let is_final = moved.is_empty() && stripe.online().len() == stripe.links.len();
                     return Ok(if is_final { Outcome::Undecodable(id) } else { Outcome::Rebuilt(0) });
                 };
-                let unrecorded = store.garbage.expect(stripe, *moved);
+                let unrecorded = context.garbage.expect(stripe, *moved);
                 let stored = stripe.write(data, wanted()).await.stored;
                 (Scheme::FullDecode, Delivery::through_mount(stripe, self.record(unrecorded, *moved, stored)?))
             }
@@ -125,11 +126,11 @@ impl Run {
         }
         let name = format!("{}{}", scheme.name(), if is_relayed { "-relayed" } else { "" });
         let account = entry.account(&roster, &stripe.layout.policy, &name, scheme.is_fallback() || is_relayed);
-        store.metadata.change(|change| change.ledger_mut().add(&account))?;
+        context.metadata.change(|change| change.ledger_mut().add(&account))?;
         // A newcomer that was emptied or replaced meanwhile has lost the chunk again.
-        let has_moved = stripe.links.iter().any(|link| store.roster().holder(link.id()) != link.id());
-        store.recheck.want_inventory_if(has_moved || admissions != store.members.admissions());
-        store.log.wanted.notify_one();
+        let has_moved = stripe.links.iter().any(|link| context.members.roster().holder(link.id()) != link.id());
+        context.recheck.want_inventory_if(has_moved || admissions != context.members.admissions());
+        context.log.wanted.notify_one();
         Ok(Outcome::Rebuilt(entry.totals.rebuilt_bytes))
     }
 
@@ -187,20 +188,20 @@ impl Run {
         });
         let mixed = mixed.transpose()?;
         let (next, renamed) = mixed.as_ref().map_or((stripe, target.moved), |next| (next, lost));
-        let unrecorded = self.store.garbage.expect(next, renamed);
+        let unrecorded = self.context.garbage.expect(next, renamed);
         let Some(delivery) = self.router.deliver(stripe, repair, next, lost).await else { return Ok(None) };
         Ok(Some(Delivery { stored: self.record(unrecorded, target.moved, delivery.stored)?, ..delivery }))
     }
 
     /// Returns the chunks that now count. One record makes all that have new names current, or none.
     fn record(&self, unrecorded: Unrecorded, moved: Positions, stored: Positions) -> Result<Positions, Error> {
-        let ((next, renamed), mut change) = (unrecorded.chunks(), self.store.metadata.begin());
+        let ((next, renamed), mut change) = (unrecorded.chunks(), self.context.metadata.begin());
         let Some(current) = change.stripes().record(next.id)? else {
-            self.store.garbage.discard(next.id, &next.record, &next.layout, stored - renamed);
+            self.context.garbage.discard(next.id, &next.record, &next.layout, stored - renamed);
             return Ok(stored - renamed);
         };
         let newcomers: Vec<NodeId> = moved.iter().map(|position| next.layout.nodes[position]).collect();
-        if (renamed - stored).is_empty() && self.store.roster().all_in_service(&newcomers) {
+        if (renamed - stored).is_empty() && self.context.members.roster().all_in_service(&newcomers) {
             let record = StripeRecord { bad: current.bad - stored, ..next.record.clone() };
             change.stripes_mut().put_record(next.id, &record, &next.layout)?;
             change.publish();
@@ -215,7 +216,7 @@ impl Run {
 
     /// The layout of this record: the one in use, if there is one, so that its code's recipes are shared.
     fn layout_for(&self, record: LayoutRecord) -> Result<Arc<Layout>, Error> {
-        let in_use = self.store.read().stats().layout(record.id()).cloned();
+        let in_use = self.context.metadata.read().stats().layout(record.id()).cloned();
         in_use.map_or_else(|| Ok(Layout::new(record)?), Ok)
     }
 }

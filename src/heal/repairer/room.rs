@@ -8,13 +8,15 @@ use std::sync::Arc;
 
 use mendfs_codes::Positions;
 use mendfs_node::NodeId;
-use mendfs_store::{CHECK_PATIENCE, ChunkReservation, Store};
+use mendfs_store::{CHECK_PATIENCE, ChunkReservation};
 use mendfs_stripe::Stripe;
 use parking_lot::Mutex;
 use tokio::sync::{RwLock, RwLockReadGuard};
 
+use super::context::RepairContext;
+
 pub(super) struct RepairRoom {
-    store: Arc<Store>,
+    context: Arc<RepairContext>,
     /// Shared by the repairs under way.
     under_way: RwLock<()>,
     full: Mutex<BTreeSet<NodeId>>,
@@ -29,24 +31,24 @@ pub(super) struct Granted<'a> {
 }
 
 impl RepairRoom {
-    pub(super) fn new(store: Arc<Store>) -> Self {
-        Self { store, under_way: RwLock::default(), full: Mutex::default() }
+    pub(super) fn new(context: Arc<RepairContext>) -> Self {
+        Self { context, under_way: RwLock::default(), full: Mutex::default() }
     }
 
     pub(super) async fn take(&self, stripe: &Stripe, wanted: Positions) -> Granted<'_> {
         let refused = |roomy: Positions| (wanted - roomy).iter().map(|position| stripe.links[position].id());
         {
             let _under_way = self.under_way.read().await;
-            let (roomy, _reservation) = self.store.space.reserve_repair(stripe, wanted);
+            let (roomy, _reservation) = self.context.space.reserve_repair(stripe, wanted);
             if refused(roomy).all(|node| self.full.lock().contains(&node)) {
                 return Granted { roomy, _reservation, _under_way };
             }
         }
         let alone = self.under_way.write().await;
-        self.store.members.check_nodes(CHECK_PATIENCE, true).await;
-        let (roomy, _reservation) = self.store.space.reserve_repair(stripe, wanted);
+        self.context.members.check_nodes(CHECK_PATIENCE, true).await;
+        let (roomy, _reservation) = self.context.space.reserve_repair(stripe, wanted);
         for node in refused(roomy).filter(|&node| self.full.lock().insert(node)) {
-            tracing::warn!("node {:?} has no room for all its chunks", self.store.roster().member(node).name);
+            tracing::warn!("node {:?} has no room for all its chunks", self.context.members.roster().member(node).name);
         }
         Granted { roomy, _reservation, _under_way: alone.downgrade() }
     }

@@ -5,13 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mendfs_codes::{Positions, Repair};
-use mendfs_store::Store;
 use mendfs_stripe::{DelegationError, Hop, Stripe};
 use parking_lot::Mutex;
 use tokio::sync::SemaphorePermit;
 use tokio::time::Instant;
 
-use crate::rates::Rates;
+use super::context::RepairContext;
 
 /// Finding out that one node cannot reach another takes seconds, which not every stripe should pay.
 const AVOIDED_FOR: Duration = Duration::from_secs(30);
@@ -29,20 +28,19 @@ impl Delivery {
 }
 
 pub(super) struct RepairRouter {
-    store: Arc<Store>,
-    rates: Arc<Rates>,
+    context: Arc<RepairContext>,
     /// When each was last found cut.
     cuts: Mutex<BTreeMap<Hop, Instant>>,
 }
 
 impl RepairRouter {
-    pub(super) fn new(store: Arc<Store>, rates: Arc<Rates>) -> Self {
-        Self { store, rates, cuts: Mutex::default() }
+    pub(super) fn new(context: Arc<RepairContext>) -> Self {
+        Self { context, cuts: Mutex::default() }
     }
 
     /// Waits until a stripe's bytes may pass through the mount.
     pub(super) async fn memory_for(&self, stripe: &Stripe) -> SemaphorePermit<'_> {
-        self.store.mending.take(stripe.record.data_bytes as usize).await
+        self.context.memory.take(stripe.record.data_bytes as usize).await
     }
 
     /// Stores the chunks at `lost` of `next`, from those of `stripe`. `None` if some helper could not do its part.
@@ -56,13 +54,13 @@ impl RepairRouter {
         let is_cut = |hop: Hop| self.cuts.lock().get(&hop).is_some_and(|found| found.elapsed() < AVOIDED_FOR);
         match stripe.rebuild_on_newcomers(repair, next, lost, is_cut).await {
             Ok(uses) => {
-                uses.into_iter().for_each(|(hop, bytes, busy)| self.rates.note(hop, bytes, busy));
+                uses.into_iter().for_each(|(hop, bytes, busy)| self.context.rates.note(hop, bytes, busy));
                 return Some(Delivery { stored: lost, is_relayed: false });
             }
             Err(DelegationError::BadHelper) => return None,
             Err(DelegationError::Failed(cuts)) => {
                 // A newcomer may yet store a chunk that nobody has heard of.
-                self.store.recheck.want_inventory_if(true);
+                self.context.recheck.want_inventory_if(true);
                 self.cuts.lock().extend(cuts.into_iter().map(|hop| (hop, Instant::now())));
             }
             Err(DelegationError::Unfit) => {}

@@ -23,14 +23,14 @@ pub(super) fn last_medium(member: &Member, link: &Link) -> Medium {
 impl NodeReplacer {
     /// Writes a view if some member has moved to another filesystem.
     pub(super) async fn record_media(&self) {
-        let roster = self.store.roster();
+        let roster = self.members.roster();
         let moved = roster.members().filter(|(member, link)| !last_medium(member, link).is(member.medium));
         let moved: Vec<_> = moved.map(|(member, link)| (member.id, link.clone())).collect();
         let has_just_failed = self.recording_failed.lock().is_some_and(|at| at.elapsed() < RETRY_AFTER);
-        if moved.is_empty() || has_just_failed || !self.store.can_write() {
+        if moved.is_empty() || has_just_failed || !self.members.can_write() {
             return;
         }
-        let recording = self.store.log.change_view(move |view| {
+        let recording = self.log.change_view(move |view| {
             for (node, link) in moved {
                 let member = view.member_mut(node);
                 member.medium = last_medium(member, &link);

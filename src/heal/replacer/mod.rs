@@ -10,11 +10,11 @@ use std::time::Duration;
 use mendfs_base::text::chain;
 use mendfs_codes::Positions;
 use mendfs_error::Error;
-use mendfs_jobs::scheduler::{Base, Job, Scheduler, Turn};
-use mendfs_membership::{Member, NodeCheck, Role, Roster, SURVEY_DEADLINE};
+use mendfs_jobs::scheduler::{Job, Scheduler, Turn};
+use mendfs_membership::{Member, Members, NodeCheck, Role, Roster, SURVEY_DEADLINE};
 use mendfs_node::{Absence, Link, NodeId, Occupant};
-use mendfs_rebalance::check_dispensable;
-use mendfs_store::Store;
+use mendfs_rebalance::Drainer;
+use mendfs_store::{Checkpointer, CommitLog, Components, Epoch, MetadataStore, RecheckSignal, Space};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -41,9 +41,17 @@ fn vacancy(member: &Member, link: &Link, last_check: Option<NodeCheck>) -> Optio
 }
 
 pub struct NodeReplacer {
-    store: Arc<Store>,
+    members: Arc<Members>,
+    recheck: Arc<RecheckSignal>,
+    metadata: Arc<MetadataStore>,
+    space: Arc<Space>,
+    log: Arc<CommitLog>,
+    checkpointer: Arc<Checkpointer>,
+    epoch: Arc<Epoch>,
     scheduler: Arc<Scheduler>,
+
     inventory: Arc<Inventory>,
+    drainer: Arc<Drainer>,
     /// When nothing could last be done for a member, and whether its place looked usable then.
     stalled: Mutex<BTreeMap<NodeId, (Instant, bool)>>,
     /// When a member's move to another filesystem last failed to be recorded.
@@ -51,8 +59,27 @@ pub struct NodeReplacer {
 }
 
 impl NodeReplacer {
-    pub fn new((store, scheduler): Base, inventory: Arc<Inventory>) -> Self {
-        Self { store, scheduler, inventory, stalled: Mutex::default(), recording_failed: Mutex::default() }
+    pub fn new(
+        store: &Components,
+        scheduler: Arc<Scheduler>,
+        inventory: Arc<Inventory>,
+        drainer: Arc<Drainer>,
+    ) -> Self {
+        let Components { members, recheck, metadata, space, log, checkpointer, epoch, .. } = store.clone();
+        Self {
+            members,
+            recheck,
+            metadata,
+            space,
+            log,
+            checkpointer,
+            epoch,
+            scheduler,
+            inventory,
+            drainer,
+            stalled: Mutex::default(),
+            recording_failed: Mutex::default(),
+        }
     }
 
     /// Deals with the members that have been away for too long, or at all if `forced`, and takes inventory.
@@ -67,29 +94,28 @@ impl NodeReplacer {
     }
 
     async fn check_in_turn(&self, forced: bool) -> Result<(), Error> {
-        let store = &self.store;
         let turn = self.scheduler.turn(Job::Members).await;
-        let may_replace = matches!(store.members.check_writable(), Ok(()) | Err(Error::Minority(_)));
+        let may_replace = matches!(self.members.check_writable(), Ok(()) | Err(Error::Minority(_)));
         let replaced = if may_replace { self.replace_lost(&turn, forced).await } else { Ok(()) };
         self.inventory.take_in(&turn, forced).await?;
         let replaced = replaced.and(self.take_back_members().await);
         drop(turn);
         self.scheduler.repair_wanted.notify_one();
-        if store.can_write() {
-            let roster = store.roster();
+        if self.members.can_write() {
+            let roster = self.members.roster();
             let mut absences = roster.view.journal.holders.iter().filter_map(|&holder| roster.link(holder).absence());
             let awaits_holder = !forced && absences.any(|(since, _)| since.elapsed() < roster.config.repair_after);
-            if store.checkpointer.check_room() {
-                store.log.relocate().await?;
-            } else if !awaits_holder && (store.log.must_move() || !store.log.is_safe()) {
-                store.log.commit().await?;
+            if self.checkpointer.check_room() {
+                self.log.relocate().await?;
+            } else if !awaits_holder && (self.log.must_move() || !self.log.is_safe()) {
+                self.log.commit().await?;
             }
         }
         replaced
     }
 
     async fn replace_lost(&self, turn: &Turn<'_>, forced: bool) -> Result<(), Error> {
-        let roster = self.store.roster();
+        let roster = self.members.roster();
         let mut losses = self.due_losses(&roster, forced);
         losses.retain(|loss| {
             let is_stalled = |&(since, was_vacant): &(Instant, bool)| {
@@ -98,7 +124,7 @@ impl NodeReplacer {
             forced || !self.stalled.lock().get(&loss.member.id).is_some_and(is_stalled)
         });
         if losses.is_empty() {
-            return if forced { self.store.epoch.give_up_majority().await } else { Ok(()) };
+            return if forced { self.epoch.give_up_majority().await } else { Ok(()) };
         }
         self.inventory.take_in(turn, false).await?;
         let (mut displaced, are_needed) = (Vec::new(), self.needs_the_absent(&roster));
@@ -110,12 +136,12 @@ impl NodeReplacer {
                 displaced.push(loss.member);
             }
         }
-        self.store.members.check_nodes(SURVEY_DEADLINE, true).await;
+        self.members.check_nodes(SURVEY_DEADLINE, true).await;
         // A minority may rebuild the others in place. To give them up it needs an operator's word.
         if forced {
-            self.store.epoch.give_up_majority().await?;
+            self.epoch.give_up_majority().await?;
         }
-        if !self.store.can_write() {
+        if !self.members.can_write() {
             return Ok(());
         }
         let mut unreplaced = Vec::new();
@@ -124,12 +150,11 @@ impl NodeReplacer {
                 unreplaced.push(member.id);
             }
         }
-        if !unreplaced.is_empty() && check_dispensable(&self.store, &self.store.roster(), &unreplaced).await.is_ok() {
+        if !unreplaced.is_empty() && self.drainer.check_dispensable(&self.members.roster(), &unreplaced).await.is_ok() {
             unreplaced.iter().for_each(|&node| {
                 tracing::warn!("giving node {:?} up, and rebuilding its data on the others", roster.member(node).name)
             });
-            self.store
-                .log
+            self.log
                 .change_view(move |view| {
                     unreplaced.iter().for_each(|&node| view.member_mut(node).give_up(Role::Draining))
                 })
@@ -140,7 +165,7 @@ impl NodeReplacer {
 
     /// Whether some stripe can be decoded only when absent members return. Giving one up would make that loss final.
     fn needs_the_absent(&self, roster: &Roster) -> bool {
-        self.store.read().stats().classes().any(|(layout, bad, _)| {
+        self.metadata.read().stats().classes().any(|(layout, bad, _)| {
             let (all, online) = (Positions::all(layout.nodes.len()), roster.online(&layout.nodes));
             !layout.code.decodable(roster.readable(&layout.nodes, bad)) && layout.code.decodable(all - (bad & online))
         })
@@ -148,12 +173,10 @@ impl NodeReplacer {
 
     /// Rewrites the markers that are damaged on nodes which are otherwise whole. Returns their names.
     pub async fn mend_markers(&self) -> Vec<String> {
-        let (members, _turn) = (&self.store.members, self.scheduler.turn(Job::Members).await);
+        let (members, _turn) = (&self.members, self.scheduler.turn(Job::Members).await);
         members.check_nodes(SURVEY_DEADLINE, true).await;
-        let (roster, mut mended) = (self.store.roster(), Vec::new());
-        for (member, link) in
-            roster.members().filter(|(member, _)| !member.has_left() && self.store.members.is_writable())
-        {
+        let (roster, mut mended) = (self.members.roster(), Vec::new());
+        for (member, link) in roster.members().filter(|(member, _)| !member.has_left() && self.members.is_writable()) {
             if let Some(NodeCheck { survey, backend, .. }) = members.last_check(member.id)
                 && survey.occupant == Occupant::Remains(link.identity)
                 && survey.medium.is(last_medium(member, link))
@@ -170,7 +193,7 @@ impl NodeReplacer {
     fn due_losses<'a>(&self, roster: &'a Roster, forced: bool) -> Vec<Loss<'a>> {
         let members = roster.members().filter(|(member, _)| matches!(member.role, Role::Active | Role::Spare));
         let losses = members.filter_map(|(member, link)| {
-            let ((since, why), last_check) = (link.absence()?, self.store.members.last_check(member.id));
+            let ((since, why), last_check) = (link.absence()?, self.members.last_check(member.id));
             // One that has gone on without this process is no loss, and this process has no say over it.
             if matches!(why, Absence::Ahead) {
                 return None;
@@ -203,7 +226,7 @@ impl NodeReplacer {
 
     async fn rebuild_in_place(&self, member: &Member, vacancy: Option<NodeCheck>) -> bool {
         let Some(NodeCheck { survey, backend, .. }) = vacancy else { return false };
-        let claimed = self.store.members.claim(member.id, survey, backend).await;
+        let claimed = self.members.claim(member.id, survey, backend).await;
         match &claimed {
             Ok(()) => tracing::info!("rebuilding node {:?} in place", member.name),
             Err(error) => tracing::warn!("cannot rebuild node {:?} in place: {}", member.name, chain(error)),
@@ -213,16 +236,12 @@ impl NodeReplacer {
 
     /// Hands a member's chunks to the cheapest spare that can hold them. Returns whether there was one.
     async fn replace_by_spare(&self, lost: &Member) -> Result<bool, Error> {
-        let roster = self.store.roster();
-        let needed_bytes = roster.placed(self.store.read().stats(), |_| true).on(lost.id);
+        let roster = self.members.roster();
+        let needed_bytes = roster.placed(self.metadata.read().stats(), |_| true).on(lost.id);
         let has_room = |spare: &Member| {
-            let free = self
-                .store
-                .members
-                .last_check(spare.id)
-                .and_then(|seen| seen.survey.space)
-                .map(|space| space.free_bytes);
-            free.into_iter().chain(self.store.space.capacity(&roster, spare.id)).all(|room| room >= needed_bytes)
+            let free =
+                self.members.last_check(spare.id).and_then(|seen| seen.survey.space).map(|space| space.free_bytes);
+            free.into_iter().chain(self.space.capacity(&roster, spare.id)).all(|room| room >= needed_bytes)
         };
         // Where racks may be lost, a spare must not add to what another rack holds.
         let keeps_racks = |spare: &Member| {
@@ -241,35 +260,35 @@ impl NodeReplacer {
         let Some((.., spare)) = ranked.min() else { return Ok(false) };
         tracing::warn!("spare {:?} takes the place of node {:?}", roster.member(spare).name, lost.name);
         let (lost, stands_for) = (lost.id, lost.stands_for.clone().unwrap_or_else(|| lost.name.clone()));
-        let replaced = self.store.log.change_view(move |view| {
+        let replaced = self.log.change_view(move |view| {
             view.member_mut(lost).give_up(Role::ReplacedBy(spare));
             let spare = view.member_mut(spare);
             (spare.role, spare.stands_for) = (Role::Active, Some(stands_for));
         });
         let replaced = replaced.await;
-        self.store.recheck.want_inventory_if(true);
+        self.recheck.want_inventory_if(true);
         replaced.map(|()| true)
     }
 
     /// Declares the absent half of the members gone, if that is what keeps the pool read-only.
     pub async fn take_over(&self) -> Result<(), Error> {
         let _turn = self.scheduler.turn(Job::Members).await;
-        self.store.epoch.take_over().await
+        self.epoch.take_over().await
     }
 
     /// Makes the place of the node called `name` a member again, whatever filesystem it is on now.
     pub async fn adopt(&self, name: &str) -> Result<(), Error> {
-        let (store, _turn) = (&self.store, self.scheduler.turn(Job::Members).await);
-        store.members.check_nodes(SURVEY_DEADLINE, true).await;
-        let roster = store.roster();
+        let _turn = self.scheduler.turn(Job::Members).await;
+        self.members.check_nodes(SURVEY_DEADLINE, true).await;
+        let roster = self.members.roster();
         let (entry, member) = roster.named(name)?;
-        if !store.members.is_writable() {
+        if !self.members.is_writable() {
             return Err(Error::ReadOnly);
         }
         let node_error = |source| Error::Node { name: name.to_owned(), source };
-        let (survey, backend) = match store.members.last_check(member.id) {
+        let (survey, backend) = match self.members.last_check(member.id) {
             Some(seen) => (seen.survey, seen.backend),
-            None => store.members.survey_entry(entry).await.map_err(node_error)?,
+            None => self.members.survey_entry(entry).await.map_err(node_error)?,
         };
         // A member that a spare replaced stays replaced. Its place joins as a new spare: by itself, if it is still there.
         let is_replaced = matches!(member.role, Role::ReplacedBy(_));
@@ -286,13 +305,13 @@ impl NodeReplacer {
         if is_replaced {
             node = roster.view.unused_id();
             let spare = Member { role: Role::Spare, ..Member::new(node, &roster.config.nodes[entry], survey.medium) };
-            store.log.change_view(move |view| view.members.push(spare)).await?;
+            self.log.change_view(move |view| view.members.push(spare)).await?;
         } else if matches!(member.role, Role::Retired | Role::Draining) {
-            store.log.change_view(move |view| view.member_mut(node).rejoin()).await?;
+            self.log.change_view(move |view| view.member_mut(node).rejoin()).await?;
         }
-        store.members.claim(node, survey, backend).await.map_err(node_error)?;
-        store.members.check_nodes(SURVEY_DEADLINE, true).await;
+        self.members.claim(node, survey, backend).await.map_err(node_error)?;
+        self.members.check_nodes(SURVEY_DEADLINE, true).await;
         // The view records the filesystem that the member is on now.
-        if store.can_write() { store.log.change_view(|_| {}).await } else { Ok(()) }
+        if self.members.can_write() { self.log.change_view(|_| {}).await } else { Ok(()) }
     }
 }

@@ -11,7 +11,7 @@ impl NodeReplacer {
     /// One whose data was being re-encoded is active again. One that a spare replaced becomes a spare, but only when
     /// that spare has all its chunks: until then it is still read.
     pub(super) async fn take_back_members(&self) -> Result<(), Error> {
-        let (store, roster) = (&self.store, self.store.roster());
+        let roster = self.members.roster();
         let (mut active, mut spares, mut has_new_voters) = (Vec::new(), Vec::new(), false);
         for (member, link) in roster.members() {
             let is_back = link.is_online() || matches!(link.absence(), Some((_, Absence::Returned)));
@@ -23,7 +23,7 @@ impl NodeReplacer {
                 _ => {}
             }
         }
-        if active.is_empty() && spares.is_empty() && !has_new_voters || !store.can_write() {
+        if active.is_empty() && spares.is_empty() && !has_new_voters || !self.members.can_write() {
             return Ok(());
         }
         active
@@ -44,19 +44,19 @@ impl NodeReplacer {
                 });
             }
         };
-        store.log.change_view(take_back).await?;
-        store.members.check_nodes(SURVEY_DEADLINE, true).await;
+        self.log.change_view(take_back).await?;
+        self.members.check_nodes(SURVEY_DEADLINE, true).await;
         Ok(())
     }
 
     /// Takes back the members that were given up, still have data to hand on, and could now be rebuilt in place.
     /// Returns whether there were any.
     pub async fn take_back_emptied(&self) -> Result<bool, Error> {
-        let (members, turn) = (&self.store.members, self.scheduler.turn(Job::Members).await);
-        let (roster, mut has_claimed) = (self.store.roster(), false);
+        let (members, turn) = (&self.members, self.scheduler.turn(Job::Members).await);
+        let (roster, mut has_claimed) = (self.members.roster(), false);
         for (member, link) in roster.members().filter(|(member, _)| member.given_up && member.role == Role::Draining) {
             let place = vacancy(member, link, members.last_check(member.id)).filter(|seen| seen.steady);
-            has_claimed |= self.store.can_write() && self.rebuild_in_place(member, place).await;
+            has_claimed |= self.members.can_write() && self.rebuild_in_place(member, place).await;
         }
         if has_claimed {
             members.check_nodes(SURVEY_DEADLINE, true).await;
@@ -67,9 +67,9 @@ impl NodeReplacer {
     }
 
     fn is_rebuilt(&self, node: NodeId) -> bool {
-        let roster = self.store.roster();
+        let roster = self.members.roster();
         let is_known = roster.link(node).is_online() && self.inventory.is_current();
-        let has_all = is_known && roster.owed(self.store.read().stats()).on(node) == 0;
+        let has_all = is_known && roster.owed(self.metadata.read().stats()).on(node) == 0;
         has_all || roster.member(node).has_left()
     }
 }

@@ -13,7 +13,7 @@ async fn a_chunk_goes_only_after_a_later_cut_is_durable_and_takes_room_until_the
     let (store, all) = (bench.store.clone(), Positions::all(6));
     let (garbage, layout) =
         (&store.garbage, store.space.reserve_stripe("default", Purpose::Write).await.unwrap().layout().clone());
-    let draft = |id| store.roster().draft(StripeId(id), &layout, 1000, 7);
+    let draft = |id| store.members.roster().draft(StripeId(id), &layout, 1000, 7);
     // The stripes that are recorded, discarded, cut and committed.
     let [mut recorded, mut fresh, mut cut, mut committed]: [Vec<u64>; 4] = Default::default();
     for id in 1..300 {

@@ -33,9 +33,9 @@ async fn what_was_taken_reads_back_whether_it_is_open_on_its_way_stuck_or_sealed
         }
         bench.fill(None);
         sleep(Duration::from_secs(3)).await;
-        bench.store.release_freed_space().await.unwrap();
+        bench.store.cleaner.release_freed_space().await.unwrap();
         open.seal_all().await.unwrap();
         assert!(open.is_empty() && !model.is_empty() && bench.read(file).await == model);
-        assert!(bench.store.space.reserved(&bench.store.roster()).iter().all(|(_, bytes)| bytes == 0));
+        assert!(bench.store.space.reserved(&bench.store.members.roster()).iter().all(|(_, bytes)| bytes == 0));
     }
 }

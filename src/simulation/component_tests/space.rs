@@ -8,7 +8,7 @@ use crate::bench::Bench;
 #[tokio::test(start_paused = true)]
 async fn reservations_take_exactly_their_room_and_never_more_than_there_is() {
     let mut bench = Bench::new(1, Some(500_000)).await;
-    let (space, roster) = (bench.store.space.clone(), bench.store.roster());
+    let (space, roster) = (bench.store.space.clone(), bench.store.members.roster());
     let (mut held, mut refusals, at_first) = (Vec::<StripeReservation>::new(), 0, space.rooms_now(Purpose::Write));
     let sum = |held: &[StripeReservation]| -> NodeBytes {
         let each: Vec<NodeBytes> = held.iter().map(|one| one.on_nodes()).collect();

@@ -16,7 +16,7 @@ use crate::report::Health;
 impl Reporter {
     pub(super) fn advice(&self, roster: &Roster, has_lost_stripes: bool, health: Health) -> Vec<String> {
         let mut advice = Vec::new();
-        if let Err(error) = self.store.read().check() {
+        if let Err(error) = self.metadata.read().check() {
             advice.push(format!("Unmount and mount again: {}.", chain(&error)));
         }
         match self.why_not_writable(roster) {
@@ -24,7 +24,7 @@ impl Reporter {
             None => advice
                 .extend(roster.members().filter_map(|(member, link)| self.advice_on(roster, member, link.absence()))),
         }
-        if self.store.epoch.is_behind() && !self.store.members.is_writable() {
+        if self.epoch.is_behind() && !self.members.is_writable() {
             advice.push("The journal cannot be read to its end, so the latest changes are not shown.".into());
         }
         let unapplied = roster.config.nodes.iter().enumerate().filter(|(entry, _)| roster.member_at(*entry).is_none());
@@ -42,7 +42,7 @@ impl Reporter {
             advice.push("Repair runs while the pool is mounted, or with `mendfs repair`; it needs room on the nodes that lack chunks.".into());
         }
         let stand_ins = roster.config.policies.iter().filter(|(_, policy)| config::is_stand_in(policy));
-        advice.extend(stand_ins.filter(|(name, _)| self.store.read().stats().policy_bytes(name) > 0).map(|(name, policy)| {
+        advice.extend(stand_ins.filter(|(name, _)| self.metadata.read().stats().policy_bytes(name) > 0).map(|(name, policy)| {
             format!(
                 "Policy {name:?} is not in the pool file, so its data is kept safe from {} losses; `mendfs policy set` gives it another.",
                 plan::tolerates(&roster.config, policy)
@@ -55,10 +55,10 @@ impl Reporter {
 
     fn advice_on_room(&self) -> Option<String> {
         let (is_restoring, has_snapshots) = {
-            let seen = self.store.read();
+            let seen = self.metadata.read();
             (seen.restore().era().is_some(), seen.snapshots().exist())
         };
-        let advice = match self.store.metadata.row_room() {
+        let advice = match self.metadata.row_room() {
             RowRoom::Plenty => return None,
             RowRoom::Promised | RowRoom::Exhausted if is_restoring => {
                 "A restore waits for room, and other changes wait for it. Add a node, or delete the snapshots that were taken after the one being restored."
@@ -85,7 +85,7 @@ impl Reporter {
                 member.name
             ))
         });
-        Some(match (self.store.epoch.read_only_reason(), roster.view.check_quorum(&present)) {
+        Some(match (self.epoch.read_only_reason(), roster.view.check_quorum(&present)) {
             (Some(ReadOnlyReason::Outdated(names)), _) => went_on(&names),
             _ if !ahead.is_empty() => went_on(&ahead),
             (_, Err(_)) if refusal.is_some() => return refusal,
@@ -108,8 +108,7 @@ impl Reporter {
     fn advice_on(&self, roster: &Roster, member: &Member, absence: Option<(Instant, Absence)>) -> Option<String> {
         let ((since, why), name) = (absence.filter(|_| !member.has_left())?, &member.name);
         let left = roster.config.repair_after.saturating_sub(since.elapsed());
-        let is_elsewhere =
-            self.store.members.last_check(member.id).is_some_and(|seen| !seen.survey.medium.is(member.medium));
+        let is_elsewhere = self.members.last_check(member.id).is_some_and(|seen| !seen.survey.medium.is(member.medium));
         let reason = match why {
             Absence::Vacant if is_elsewhere => "its disk seems not to be mounted".into(),
             _ => why.to_string(),
@@ -120,7 +119,7 @@ impl Reporter {
             )
         } else if member.role == Role::Draining {
             format!("Node {name:?} is away ({reason}), and its data is being rebuilt on the others.")
-        } else if left.as_secs() > 0 && self.store.members.is_writable() {
+        } else if left.as_secs() > 0 && self.members.is_writable() {
             let left = humantime::format_duration(Duration::from_secs(left.as_secs()));
             format!("Node {name:?} is away ({reason}); repair starts in {left}, or now with `mendfs repair`.")
         } else {

@@ -17,27 +17,25 @@ const ROWS_A_STEP: usize = 4096;
 impl Reporter {
     /// The paths of the lost files, and how many more there are.
     pub async fn lost_paths(&self) -> Result<(Vec<Vec<u8>>, usize), Error> {
-        let roster = self.store.roster();
+        let roster = self.members.roster();
         let (mut walk, mut lost, mut unnamed) = (Walk::all(), BTreeSet::new(), 0);
         let is_in_doubt = |layout: &Layout, bad| !layout.code.decodable(roster.online(&layout.nodes) - bad);
-        let is_whole = !self.store.read().stats().classes().any(|(layout, bad, _)| is_in_doubt(layout, bad));
-        let snapshots = self.store.read().snapshots().all().to_vec();
+        let is_whole = !self.metadata.read().stats().classes().any(|(layout, bad, _)| is_in_doubt(layout, bad));
+        let snapshots = self.metadata.read().snapshots().all().to_vec();
         // The file, and its states in snapshots.
         let files_with = |&extent: &Extent| {
             let holders = extent.holders(&snapshots, |(_, snapshot)| snapshot.era).iter();
             let frozen = holders.map(move |(number, _)| extent.inode.in_snapshot(*number));
             frozen.chain((!extent.life.is_past()).then_some(extent.inode))
         };
-        let mut stripes = self.store.read().stripes().lost();
+        let mut stripes = self.metadata.read().stripes().lost();
         loop {
-            for users in
-                stripes.into_iter().flat_map(|stripe| users_in_steps(&self.store.metadata, UserWalk::new(stripe)))
-            {
+            for users in stripes.into_iter().flat_map(|stripe| users_in_steps(&self.metadata, UserWalk::new(stripe))) {
                 // Much of a stripe that cannot be decoded can still be read, so each extent is tried.
                 let mut users = users?;
                 users.retain(|extent| files_with(extent).any(|inode| !lost.contains(&inode)));
-                for (extent, outcome) in users.iter().zip(self.store.reader.read_extents(&users, None).await) {
-                    if outcome.is_err() && !self.store.read().extents().unchanged_parts(*extent)?.is_empty() {
+                for (extent, outcome) in users.iter().zip(self.reader.read_extents(&users, None).await) {
+                    if outcome.is_err() && !self.metadata.read().extents().unchanged_parts(*extent)?.is_empty() {
                         if lost.len() < MOST_NAMED {
                             lost.extend(files_with(extent));
                         } else {
@@ -46,9 +44,7 @@ impl Reporter {
                     }
                 }
             }
-            match walk
-                .step(&self.store.metadata, |_, record, layout| is_in_doubt(layout, record.bad))?
-                .filter(|_| !is_whole)
+            match walk.step(&self.metadata, |_, record, layout| is_in_doubt(layout, record.bad))?.filter(|_| !is_whole)
             {
                 Some(next) => stripes = next.into_iter().map(|(stripe, _)| stripe).collect(),
                 None => break,
@@ -72,7 +68,7 @@ impl Reporter {
         for entry in &entries {
             let mut dir = Some(entry.dir);
             while let Some(inode) = dir.filter(|&dir| dir != root && ancestors.insert(dir)) {
-                dir = self.store.read().files().get(inode)?.and_then(|record| record.parent);
+                dir = self.metadata.read().files().get(inode)?.and_then(|record| record.parent);
             }
         }
         let dirs: BTreeMap<Inode, Listed> =
@@ -94,7 +90,7 @@ impl Reporter {
         let (mut found, mut next) = (Vec::new(), (!files.is_empty()).then_some((root, 0)));
         while let Some((dir, cookie)) = next {
             let mut entries: Vec<_> = self
-                .store
+                .metadata
                 .read()
                 .directories()
                 .listings(dir, cookie)

@@ -13,11 +13,12 @@ use mendfs_codes::Positions;
 use mendfs_error::Error;
 use mendfs_heal::report::Mended;
 use mendfs_heal::{Inventory, Rates};
-use mendfs_jobs::scheduler::{Base, Job, Scheduler};
-use mendfs_membership::{Member, Role, Roster, SURVEY_DEADLINE};
+use mendfs_jobs::scheduler::{Job, Scheduler};
+use mendfs_membership::{Member, Members, Role, Roster, SURVEY_DEADLINE};
+use mendfs_node::environment::World;
 use mendfs_node::{Absence, NodeId};
 use mendfs_planner::config::Compression;
-use mendfs_store::{Store, racks_to_spare};
+use mendfs_store::{Checkpointer, CommitLog, Components, Epoch, MetadataStore, Reader, Space, racks_to_spare};
 use tokio::sync::watch;
 
 use crate::report::{Health, NodeState, NodeStatus, Status};
@@ -39,25 +40,47 @@ struct Condition {
 }
 
 pub struct Reporter {
-    store: Arc<Store>,
+    world: World,
+    members: Arc<Members>,
+    metadata: Arc<MetadataStore>,
+    space: Arc<Space>,
+    reader: Arc<Reader>,
+    log: Arc<CommitLog>,
+    checkpointer: Arc<Checkpointer>,
+    epoch: Arc<Epoch>,
     scheduler: Arc<Scheduler>,
+
     inventory: Arc<Inventory>,
     health: watch::Sender<Health>,
     rates: Arc<Rates>,
 }
 
 impl Reporter {
-    pub fn new((store, scheduler): Base, inventory: Arc<Inventory>, rates: Arc<Rates>) -> Self {
-        Self { store, scheduler, inventory, health: watch::Sender::new(Health::Healthy), rates }
+    pub fn new(store: &Components, scheduler: Arc<Scheduler>, inventory: Arc<Inventory>, rates: Arc<Rates>) -> Self {
+        let Components { world, members, metadata, space, reader, log, checkpointer, epoch, .. } = store.clone();
+        Self {
+            world,
+            members,
+            metadata,
+            space,
+            reader,
+            log,
+            checkpointer,
+            epoch,
+            scheduler,
+            inventory,
+            health: watch::Sender::new(Health::Healthy),
+            rates,
+        }
     }
 
     /// Checks the nodes, and then reports.
     pub async fn status(&self) -> Result<Status, Error> {
         // With less patience than it takes to give up on a node, one that hangs would pass for online.
-        self.store.members.check_nodes(SURVEY_DEADLINE, true).await;
+        self.members.check_nodes(SURVEY_DEADLINE, true).await;
         let inventory = self.inventory.clone();
-        let inspection = self.store.world.runtime.spawn(async move { inventory.take(true).await });
-        let patience = if self.store.members.is_writable() { PATIENCE } else { Duration::MAX };
+        let inspection = self.world.runtime.spawn(async move { inventory.take(true).await });
+        let patience = if self.members.is_writable() { PATIENCE } else { Duration::MAX };
         let inspected = tokio::time::timeout(patience, joined(inspection)).await;
         let mut status = self.summary();
         match inspected {
@@ -87,24 +110,24 @@ impl Reporter {
 
     /// Tells those who watch the pool's health if it has changed.
     pub fn announce(&self) {
-        let roster = self.store.roster();
-        let now = self.health_of(&roster, &self.condition(&roster), self.store.log.is_safe());
+        let roster = self.members.roster();
+        let now = self.health_of(&roster, &self.condition(&roster), self.log.is_safe());
         self.health.send_if_modified(|before| std::mem::replace(before, now) != now);
     }
 
     /// Reports what is known, without checking the nodes.
     pub fn summary(&self) -> Status {
-        self.summary_given(self.store.log.is_safe())
+        self.summary_given(self.log.is_safe())
     }
 
     /// The same for a pool that another process has open, whose journal is never at rest.
     pub fn summary_from_outside(&self) -> Status {
-        self.summary_given(self.store.log.has_its_holders())
+        self.summary_given(self.log.has_its_holders())
     }
 
     fn summary_given(&self, is_log_safe: bool) -> Status {
-        let roster = self.store.roster();
-        let (condition, usage) = (self.condition(&roster), self.store.space.usage());
+        let roster = self.members.roster();
+        let (condition, usage) = (self.condition(&roster), self.space.usage());
         // In this order, so that a pool is never healthy beside a node that has just gone.
         let nodes = self.nodes(&roster, &condition);
         let state = self.health_of(&roster, &condition, is_log_safe);
@@ -112,7 +135,7 @@ impl Reporter {
             state,
             can_lose: condition.can_lose,
             can_lose_racks: self.racks_to_spare(&roster),
-            read_only: !self.store.members.is_writable(),
+            read_only: !self.members.is_writable(),
             nodes,
             stripes: condition.stripes,
             degraded_stripes: condition.degraded,
@@ -128,7 +151,7 @@ impl Reporter {
     }
 
     fn compression_ratio(&self) -> Option<f64> {
-        let seen = self.store.read();
+        let seen = self.metadata.read();
         let compressed = seen.stats().classes().filter(|(layout, ..)| layout.packing.compression != Compression::None);
         let sizes = compressed.map(|(.., tally)| (tally.data_bytes, tally.coded_bytes()));
         sizes.reduce(|sum, more| (sum.0 + more.0, sum.1 + more.1)).map(|(data, coded)| data as f64 / coded as f64)
@@ -137,11 +160,11 @@ impl Reporter {
     fn condition(&self, roster: &Roster) -> Condition {
         let copies = roster.online(&roster.view.journal.holders).len();
         let mut condition = Condition { can_lose: copies.saturating_sub(1), ..Condition::default() };
-        for (shards, intact) in self.store.checkpointer.intact_shards(roster) {
+        for (shards, intact) in self.checkpointer.intact_shards(roster) {
             condition.can_lose = condition.can_lose.min(intact.len().saturating_sub(shards.needed.into()));
             condition.lacks_shards |= intact.len() < shards.nodes.len();
         }
-        let seen = self.store.read();
+        let seen = self.metadata.read();
         let unknown = seen.stripes().lost().len() as u64;
         (condition.stripes, condition.lost) = (unknown, unknown);
         for (layout, bad, tally) in seen.stats().classes() {
@@ -188,11 +211,11 @@ impl Reporter {
     fn racks_to_spare(&self, roster: &Roster) -> usize {
         let holders = &roster.view.journal.holders;
         let mut least = roster.racks_of(holders, roster.online(holders)).len().saturating_sub(1);
-        for (shards, intact) in self.store.checkpointer.intact_shards(roster) {
+        for (shards, intact) in self.checkpointer.intact_shards(roster) {
             least = least.min(racks_to_spare(roster, shards, intact));
         }
         let classes: Vec<_> =
-            self.store.read().stats().classes().map(|(layout, bad, _)| (layout.clone(), bad)).collect();
+            self.metadata.read().stats().classes().map(|(layout, bad, _)| (layout.clone(), bad)).collect();
         for (layout, bad) in classes {
             least = least.min(roster.racks_tolerated(&layout, roster.online(&layout.nodes) - bad));
         }
@@ -200,7 +223,7 @@ impl Reporter {
     }
 
     fn nodes(&self, roster: &Roster, condition: &Condition) -> BTreeMap<String, NodeStatus> {
-        let used = self.store.space.used(self.store.read().stats(), roster);
+        let used = self.space.used(self.metadata.read().stats(), roster);
         let describe = |member: &Member| {
             let (link, missing_chunks) =
                 (roster.link(member.id), condition.missing_chunks.get(&member.id).copied().unwrap_or(0));
@@ -216,11 +239,11 @@ impl Reporter {
                 (None, Role::Active) if missing_chunks > 0 => NodeState::Incomplete,
                 (None, Role::Active) => NodeState::Online,
             };
-            let damage = self.store.read().ledger().damage(&member.name);
+            let damage = self.metadata.read().ledger().damage(&member.name);
             NodeStatus {
                 state,
                 used_bytes: if absence.is_some() { 0 } else { used.on(member.id) },
-                capacity_bytes: self.store.space.capacity(roster, member.id),
+                capacity_bytes: self.space.capacity(roster, member.id),
                 missing_chunks,
                 damage_found: damage.unwrap_or(0),
                 read_bytes: link.counters.read_bytes.load(Relaxed),

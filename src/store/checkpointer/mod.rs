@@ -25,7 +25,7 @@ use super::metadata::MetadataStore;
 use super::row_room::RowRoom;
 use super::signals::RecheckSignal;
 use super::space::{Purpose, STEP_PARTS, Space};
-use super::tree_changes::unless_short_of_room;
+use super::tree_writer::unless_short_of_room;
 
 /// Commits are in the checkpoint, and so on more nodes than the log's, after about this long.
 const FLUSH_AFTER: Duration = Duration::from_secs(30);

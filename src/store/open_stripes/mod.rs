@@ -16,7 +16,7 @@ use mendfs_base::buffer::Buffer;
 use mendfs_base::file::Inode;
 use mendfs_error::Error;
 use mendfs_membership::Members;
-use mendfs_meta::{Extent, Life, LoggedStripe, Piece, Transaction};
+use mendfs_meta::{Extent, IndexError, Life, LoggedStripe, Piece, Transaction};
 use mendfs_node::environment::World;
 use mendfs_stripe::{Layout, StripeId, StripeRecord};
 use parking_lot::Mutex;
@@ -186,6 +186,13 @@ impl OpenStripes {
     /// The policy of a stripe, if it is here.
     pub fn policy(&self, id: StripeId) -> Option<String> {
         self.stripes.lock().get(&id).map(|stripe| stripe.policy.clone())
+    }
+
+    /// The policy of a stripe, sealed or not. It leaves memory only after its record has been published, which `seen`
+    /// holds up.
+    pub fn policy_at(&self, seen: &Transaction, stripe: StripeId) -> Result<Option<String>, IndexError> {
+        let sealed = seen.stripes().record(stripe)?.map(|record| seen.stripes().layout_of(&record).policy.clone());
+        Ok(sealed.or_else(|| self.policy(stripe)))
     }
 
     pub fn is_empty(&self) -> bool {

@@ -15,7 +15,7 @@ use mendfs_meta::IndexError;
 use mendfs_stripe::{Layout, StripeId, StripeRecord};
 
 use super::{Body, OpenStripes, Sealed, Unsealed};
-use crate::chores::CHECK_PATIENCE;
+use crate::cleaner::CHECK_PATIENCE;
 use crate::drafts::draft;
 use crate::metadata::Change;
 use crate::space::{Purpose, StripeReservation};

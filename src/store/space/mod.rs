@@ -83,6 +83,11 @@ impl Space {
         self.log_end.store(end, Relaxed);
     }
 
+    /// How many bytes of rows one step may take on. The gate looks only between steps, and the log must hold them.
+    pub(crate) fn step_bytes(&self) -> usize {
+        self.log_limit() as usize / 4
+    }
+
     /// The growth at which the log is taken into the checkpoint.
     pub(super) fn log_limit(&self) -> u64 {
         self.log_limit.load(Relaxed)

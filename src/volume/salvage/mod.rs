@@ -64,14 +64,14 @@ impl Volume {
     }
 
     async fn copy_out(&self, top: Inode, dir: &Path, progress: impl FnMut(Progress)) -> io::Result<Salvaged> {
-        let (root, total_bytes) = (Folder::open_root(dir)?, self.store.read().live_bytes());
+        let (root, total_bytes) = (Folder::open_root(dir)?, self.store().metadata.read().live_bytes());
         let (fs, found, links, seen) = (&self.fs, Salvaged::default(), HashMap::new(), HashSet::from([top]));
         let mut copier =
             Copier { fs, found, links, seen, undressed: 0, refusal: None, progress, done_bytes: 0, total_bytes };
         copier.copy_tree(top, root).await?;
 
         let Copier { mut found, undressed, refusal, .. } = copier;
-        let (roster, is_behind) = (self.store.roster(), self.store.epoch.is_behind());
+        let (roster, is_behind) = (self.store().members.roster(), self.store().epoch.is_behind());
         found.is_complete = found.lost_paths.is_empty() && !is_behind;
         found.advice.extend(refusal.map(|error| format!("Some files could not be made there: {}.", chain(&error))));
         found.advice.extend((undressed > 0).then(|| {
@@ -82,8 +82,8 @@ impl Volume {
         found.advice.extend(
             is_behind.then(|| "The journal cannot be read to its end, so the latest changes are missing.".into()),
         );
-        found.advice.extend(self.store.members.warnings());
-        let has_others = top == Inode::ROOT && self.store.read().snapshots().exist();
+        found.advice.extend(self.store().members.warnings());
+        let has_others = top == Inode::ROOT && self.store().metadata.read().snapshots().exist();
         found.advice.extend(has_others.then(|| "The pool has snapshots too; `--snapshot NAME` copies one out.".into()));
         if roster.view.check_quorum(&roster.present()).is_err() {
             let absent = listed(&Member::names(&roster.absent()));

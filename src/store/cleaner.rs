@@ -1,28 +1,48 @@
-//! Work in steps that takes several components.
+//! Freeing the space of what has been deleted: orphans, the rows of deleted snapshots, and dead chunks.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::BoxFuture;
 use mendfs_base::file::Inode;
 use mendfs_error::Error;
+use mendfs_membership::Members;
 use mendfs_meta::{IndexError, Sweep};
 
-use super::Store;
+use super::{Checkpointer, CommitLog, Garbage, Gate, MetadataStore, Space};
 
 /// How long to wait for the disks to say what they have free.
 pub const CHECK_PATIENCE: Duration = Duration::from_secs(1);
 
-impl Store {
-    /// How many bytes of rows one step may take on. The gate looks only between steps, and the log must hold them.
-    pub(super) fn step_bytes(&self) -> usize {
-        self.space.log_limit() as usize / 4
+pub struct Cleaner {
+    members: Arc<Members>,
+    garbage: Arc<Garbage>,
+    metadata: Arc<MetadataStore>,
+    space: Arc<Space>,
+    log: Arc<CommitLog>,
+    checkpointer: Arc<Checkpointer>,
+    gate: Arc<Gate>,
+}
+
+impl Cleaner {
+    pub(crate) fn new(
+        members: Arc<Members>,
+        garbage: Arc<Garbage>,
+        metadata: Arc<MetadataStore>,
+        space: Arc<Space>,
+        log: Arc<CommitLog>,
+        checkpointer: Arc<Checkpointer>,
+        gate: Arc<Gate>,
+    ) -> Self {
+        Self { members, garbage, metadata, space, log, checkpointer, gate }
     }
 
     /// Returns when what only deleted snapshots had is gone.
     pub async fn finish_sweeping(&self) -> Result<(), Error> {
         let mut sweep = Sweep::default();
-        while self.read().snapshots().is_sweeping() {
+        while self.metadata.read().snapshots().is_sweeping() {
             self.gate.admit().await?;
-            self.metadata.change(|change| change.snapshots_mut().sweep_some(&mut sweep, self.step_bytes()))?;
+            self.metadata.change(|change| change.snapshots_mut().sweep_some(&mut sweep, self.space.step_bytes()))?;
             tokio::task::coop::consume_budget().await;
         }
         Ok(())
@@ -59,21 +79,25 @@ impl Store {
         Ok(Some(Inode(orphan.0 + 1)))
     }
 
-    /// Returns when every quota counts its whole tree. The work left is a table, so it goes on after a restart.
-    pub async fn finish_joining(&self) -> Result<(), Error> {
-        let mut next = Inode::ROOT;
-        while self.read().quotas().is_joining()? {
-            next = self.change_tree(|change| Ok::<_, Error>(change.quotas_mut().join_some(next)?)).await?;
-            tokio::task::yield_now().await;
-        }
-        Ok(())
-    }
-
     /// Commits, deletes the garbage, and learns what the disks have free then.
     pub async fn release_freed_space(&self) -> Result<(), Error> {
         self.checkpointer.commit().await?;
         self.garbage.clone().collect().await;
         self.members.check_nodes(CHECK_PATIENCE, false).await;
         Ok(())
+    }
+
+    /// Lets all that is dead in the metadata give its room back, and works out anew how much there is.
+    pub fn free_dead_rows(&self) -> BoxFuture<'_, Result<(), Error>> {
+        Box::pin(async {
+            self.finish_sweeping().await?;
+            self.checkpointer.commit_tidily(true).await?;
+            self.release_freed_space().await?;
+            if self.checkpointer.check_room() {
+                self.log.relocate().await?;
+                self.checkpointer.check_room();
+            }
+            Ok(())
+        })
     }
 }

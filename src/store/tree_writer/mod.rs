@@ -1,24 +1,47 @@
 //! The way in for every change to the tree. A change is published only if the nodes have room for its rows.
 
-use futures::future::BoxFuture;
-use mendfs_error::Error;
+mod restore;
 
-use super::Store;
+use std::sync::Arc;
+
+use mendfs_base::file::Inode;
+use mendfs_error::Error;
+use mendfs_meta::RestoreCursor;
+use parking_lot::Mutex;
+
 use super::metadata::Change;
 use super::row_room::RowRoom;
+use super::{Checkpointer, Cleaner, Gate, MetadataStore, Space};
 
 /// For work that goes on by itself once there is room.
 pub fn unless_short_of_room(outcome: Result<(), Error>) -> Result<(), Error> {
     outcome.or_else(|error| if matches!(error, Error::NoSpace) { Ok(()) } else { Err(error) })
 }
 
-impl Store {
+pub struct TreeWriter {
+    metadata: Arc<MetadataStore>,
+    space: Arc<Space>,
+    checkpointer: Arc<Checkpointer>,
+    gate: Arc<Gate>,
+    cleaner: Arc<Cleaner>,
+    /// How far the restoring of a snapshot is. Locked only under a transaction.
+    cursor: Mutex<RestoreCursor>,
+}
+
+impl TreeWriter {
+    pub(crate) fn new(
+        metadata: Arc<MetadataStore>,
+        space: Arc<Space>,
+        checkpointer: Arc<Checkpointer>,
+        gate: Arc<Gate>,
+        cleaner: Arc<Cleaner>,
+    ) -> Self {
+        Self { metadata, space, checkpointer, gate, cleaner, cursor: Mutex::default() }
+    }
+
     /// Makes one change when its turn has come, and any snapshot that is being restored has been. If it does not fit,
     /// it is undone; it is made again if room can be freed.
-    pub async fn change_tree<T, E: From<Error>>(
-        &self,
-        mut make: impl FnMut(&mut Change) -> Result<T, E>,
-    ) -> Result<T, E> {
+    pub async fn change<T, E: From<Error>>(&self, mut make: impl FnMut(&mut Change) -> Result<T, E>) -> Result<T, E> {
         self.publish_with_room(|change| {
             let made = make(change)?;
             Ok(change.fits().map_err(Error::from)?.then_some(made))
@@ -27,10 +50,7 @@ impl Store {
     }
 
     /// The same for a change that adds something new. It is not even begun unless there is plenty of room.
-    pub async fn grow_tree<T, E: From<Error>>(
-        &self,
-        mut make: impl FnMut(&mut Change) -> Result<T, E>,
-    ) -> Result<T, E> {
+    pub async fn grow<T, E: From<Error>>(&self, mut make: impl FnMut(&mut Change) -> Result<T, E>) -> Result<T, E> {
         self.publish_with_room(|change| (self.metadata.row_room() == RowRoom::Plenty).then(|| make(change)).transpose())
             .await
     }
@@ -57,22 +77,18 @@ impl Store {
             } else if std::mem::replace(&mut has_freed, true) {
                 return Err(Error::NoSpace.into());
             } else {
-                self.free_dead_rows().await?;
+                self.cleaner.free_dead_rows().await?;
             }
         }
     }
 
-    /// Lets all that is dead in the metadata give its room back, and works out anew how much there is.
-    pub fn free_dead_rows(&self) -> BoxFuture<'_, Result<(), Error>> {
-        Box::pin(async {
-            self.finish_sweeping().await?;
-            self.checkpointer.commit_tidily(true).await?;
-            self.release_freed_space().await?;
-            if self.checkpointer.check_room() {
-                self.log.relocate().await?;
-                self.checkpointer.check_room();
-            }
-            Ok(())
-        })
+    /// Returns when every quota counts its whole tree. The work left is a table, so it goes on after a restart.
+    pub async fn finish_joining(&self) -> Result<(), Error> {
+        let mut next = Inode::ROOT;
+        while self.metadata.read().quotas().is_joining()? {
+            next = self.change(|change| Ok::<_, Error>(change.quotas_mut().join_some(next)?)).await?;
+            tokio::task::yield_now().await;
+        }
+        Ok(())
     }
 }

@@ -7,14 +7,14 @@ use futures::future::BoxFuture;
 use mendfs_error::Error;
 use mendfs_meta::{RestoreCursor, SnapshotRecord};
 
-use super::Store;
+use super::TreeWriter;
 
-impl Store {
+impl TreeWriter {
     /// Refuses a restore whose rows, or whose preallocated space, the nodes have no room for.
     pub async fn check_room_to_restore(&self, snapshot: &SnapshotRecord) -> Result<(), Error> {
         self.finish_restoring().await?;
         let (mut cursor, mut row_bytes) = (RestoreCursor::default(), 0);
-        cursor.step_bytes = Some(self.step_bytes());
+        cursor.step_bytes = Some(self.space.step_bytes());
         loop {
             let step = self.metadata.begin().restore_mut().measure_step(snapshot.era, &mut cursor)?;
             let Some(bytes) = step else { break };
@@ -26,8 +26,8 @@ impl Store {
             Ok::<_, Error>(for_rows.max(self.space.lacking_to_preallocate(&snapshot.preallocated_totals)))
         };
         if lacking_bytes()? > 0 {
-            self.reap_orphans().await?;
-            self.free_dead_rows().await?;
+            self.cleaner.reap_orphans().await?;
+            self.cleaner.free_dead_rows().await?;
         }
         match lacking_bytes()? {
             0 => Ok(()),
@@ -39,14 +39,14 @@ impl Store {
     pub fn finish_restoring(&self) -> BoxFuture<'_, Result<(), Error>> {
         Box::pin(async {
             let mut has_freed = false;
-            while self.read().restore().era().is_some() {
+            while self.metadata.read().restore().era().is_some() {
                 self.gate.admit().await?;
                 if self.restore_step()? {
                     has_freed = false;
                 } else if std::mem::replace(&mut has_freed, true) {
                     return Err(Error::NoSpace);
                 } else {
-                    self.free_dead_rows().await?;
+                    self.cleaner.free_dead_rows().await?;
                 }
                 tokio::task::coop::consume_budget().await;
             }
@@ -59,7 +59,7 @@ impl Store {
         let mut change = self.metadata.begin();
         let mut place = self.cursor.lock();
         let (mut next, is_in_place) = (place.clone(), change.restore().is_in_place());
-        next.step_bytes = Some(self.step_bytes());
+        next.step_bytes = Some(self.space.step_bytes());
         change.restore_mut().step(&mut next)?;
         let fits = is_in_place || change.fits()?;
         if fits {

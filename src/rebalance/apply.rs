@@ -6,17 +6,21 @@ use mendfs_base::tasks::offload;
 use mendfs_base::text::chain;
 use mendfs_cipher::KeyError;
 use mendfs_error::Error;
-use mendfs_jobs::mover::persist;
-use mendfs_jobs::scheduler::Job;
-use mendfs_membership::{Member, Role, Roster, SURVEY_DEADLINE, View};
+use mendfs_jobs::mover::Mover;
+use mendfs_jobs::scheduler::{Job, Scheduler};
+use mendfs_membership::{Member, Members, Role, Roster, SURVEY_DEADLINE, View};
 use mendfs_node::{Medium, NodeId, Occupant, Survey};
 use mendfs_planner::config::{DEFAULT_POLICY, PoolFile};
 use mendfs_planner::plan::{self, Seat};
-use mendfs_store::{Purpose, fullness, known_policy, preallocated_totals, with_stand_ins};
+use mendfs_store::{
+    Checkpointer, CommitLog, Components, Epoch, MetadataStore, OpenStripes, Purpose, Space, fullness, known_policy,
+    preallocated_totals, with_stand_ins,
+};
 use mendfs_stripe::Layout;
 
-use super::{Rebalancer, Target};
+use crate::rebalancer::{Rebalancer, Target};
 use crate::report::Rebalance;
+use crate::{Drainer, Recoder};
 
 /// Writers go on between two estimates of how full the pool is.
 const NO_FULLER: f64 = 1.01;
@@ -45,24 +49,62 @@ impl Changes {
     }
 }
 
-impl Rebalancer {
-    pub async fn apply(&self, config: PoolFile, dry_run: bool) -> Result<Rebalance, Error> {
-        let store = &self.store;
+pub struct Applier {
+    members: Arc<Members>,
+    metadata: Arc<MetadataStore>,
+    space: Arc<Space>,
+    open: Arc<OpenStripes>,
+    log: Arc<CommitLog>,
+    checkpointer: Arc<Checkpointer>,
+    epoch: Arc<Epoch>,
+    scheduler: Arc<Scheduler>,
+    mover: Arc<Mover>,
+    drainer: Arc<Drainer>,
+    recoder: Arc<Recoder>,
+    rebalancer: Arc<Rebalancer>,
+}
 
+impl Applier {
+    pub fn new(
+        store: &Components,
+        scheduler: Arc<Scheduler>,
+        mover: Arc<Mover>,
+        drainer: Arc<Drainer>,
+        recoder: Arc<Recoder>,
+        rebalancer: Arc<Rebalancer>,
+    ) -> Self {
+        let Components { members, metadata, space, open, log, checkpointer, epoch, .. } = store.clone();
+        Self {
+            members,
+            metadata,
+            space,
+            open,
+            log,
+            checkpointer,
+            epoch,
+            scheduler,
+            mover,
+            drainer,
+            recoder,
+            rebalancer,
+        }
+    }
+
+    pub async fn apply(&self, config: PoolFile, dry_run: bool) -> Result<Rebalance, Error> {
         // Data that has yet to leave a policy must not be weakened with it. What cannot move now may be why the pool
         // file was edited.
         if !dry_run && let Err(error) = self.recoder.recode().await {
             tracing::debug!("cannot re-encode before the pool file is applied: {}", chain(&error));
         }
         let turn = self.scheduler.turn(if dry_run { Job::Members } else { Job::Apply }).await;
-        store.members.check_nodes(SURVEY_DEADLINE, true).await;
-        let lacks_room = store.epoch.lacks_room();
+        self.members.check_nodes(SURVEY_DEADLINE, true).await;
+        let lacks_room = self.epoch.lacks_room();
         if !dry_run && !lacks_room {
-            store.members.check_writable()?;
-            store.open.seal_all().await.ok();
+            self.members.check_writable()?;
+            self.open.seal_all().await.ok();
         }
-        let before = store.roster();
-        let config = with_stand_ins(&Arc::new(config), &before, store.read().stats());
+        let before = self.members.roster();
+        let config = with_stand_ins(&Arc::new(config), &before, self.metadata.read().stats());
         if config.index != before.config.index {
             return Err(Error::IndexMoved);
         }
@@ -72,7 +114,7 @@ impl Rebalancer {
         let changes = self.changes(&before, &config).await?;
         let mut view = before.view.clone();
         changes.make(&mut view);
-        let report = self.foresee(&before, Arc::new(before.with(config.clone(), view)), &changes).await?;
+        let report = self.preview(&before, Arc::new(before.with(config.clone(), view)), &changes).await?;
         if dry_run {
             return Ok(report);
         }
@@ -80,49 +122,48 @@ impl Rebalancer {
         let edit = changes.clone();
         if lacks_room {
             // Nothing can be committed until the newcomers have made room.
-            store.members.reconfigure(config).await?;
-            store.epoch.change_view_without_journal(move |view| edit.make(view)).await?;
+            self.members.reconfigure(config).await?;
+            self.epoch.change_view_without_journal(move |view| edit.make(view)).await?;
             self.mark_newcomers(&changes).await?;
-            store.epoch.try_again().await?;
+            self.epoch.try_again().await?;
             self.note_intent(&changes).await?;
         } else {
             // The intent is durable first, so that a crash at any later point still ends in the new placement.
             self.note_intent(&changes).await?;
-            store.members.reconfigure(config).await?;
-            store.log.change_view(move |view| edit.make(view)).await?;
+            self.members.reconfigure(config).await?;
+            self.log.change_view(move |view| edit.make(view)).await?;
             self.mark_newcomers(&changes).await?;
         }
-        store.log.relocate().await?;
+        self.log.relocate().await?;
         drop(turn);
-        persist(&self.store, || self.drainer.drain()).await?;
-        persist(&self.store, || self.rebalance()).await?;
-        store.checkpointer.commit_tidily(false).await?;
-        self.store.checkpointer.mend().await?;
+        self.mover.persist(|| self.drainer.drain()).await?;
+        self.mover.persist(|| self.rebalancer.rebalance()).await?;
+        self.checkpointer.commit_tidily(false).await?;
+        self.checkpointer.mend().await?;
         Ok(report)
     }
 
     async fn note_intent(&self, changes: &Changes) -> Result<(), Error> {
-        self.store.members.check_writable()?;
-        self.store.metadata.edit(|change| {
+        self.members.check_writable()?;
+        self.metadata.edit(|change| {
             change.job_cursors_mut().set_rebalancing(true);
             // A former node may have had the same name.
             changes.joining.iter().for_each(|member| change.ledger_mut().forget_damage(&member.name));
         });
-        self.store.checkpointer.commit().await
+        self.checkpointer.commit().await
     }
 
     async fn mark_newcomers(&self, changes: &Changes) -> Result<(), Error> {
-        let store = &self.store;
-        store.members.check_nodes(SURVEY_DEADLINE, true).await;
+        self.members.check_nodes(SURVEY_DEADLINE, true).await;
         for member in changes.newcomers() {
             let node_error = |source| Error::Node { name: member.name.clone(), source };
-            let (entry, _) = store.roster().named(&member.name)?;
-            let (survey, backend) = store.members.survey_entry(entry).await.map_err(node_error)?;
+            let (entry, _) = self.members.roster().named(&member.name)?;
+            let (survey, backend) = self.members.survey_entry(entry).await.map_err(node_error)?;
             // A disk that has been unmounted since it was looked at must not leave its mount point to be filled.
             let survey = Survey { medium: member.medium, ..survey };
-            store.members.claim(member.id, survey, backend).await.map_err(node_error)?;
+            self.members.claim(member.id, survey, backend).await.map_err(node_error)?;
         }
-        store.members.check_nodes(SURVEY_DEADLINE, true).await;
+        self.members.check_nodes(SURVEY_DEADLINE, true).await;
         Ok(())
     }
 
@@ -135,7 +176,7 @@ impl Rebalancer {
                 changes.roles.extend((member.role == Role::Spare && !node.spare).then_some((member.id, Role::Active)));
                 if member.given_up
                     && matches!(member.role, Role::Draining | Role::Retired)
-                    && let Ok(survey) = self.store.members.survey_place(node).await
+                    && let Ok(survey) = self.members.survey_place(node).await
                     && [Occupant::Vacant, Occupant::Remains(before.link(member.id).identity)].contains(&survey.occupant)
                     && survey.medium.is(member.medium)
                 {
@@ -152,7 +193,7 @@ impl Rebalancer {
         for (member, link) in
             before.members().filter(|(member, _)| !member.has_left() && after.entry(member.id).is_none())
         {
-            let holds_chunks = before.placed(self.store.read().stats(), |_| true).on(member.id) > 0;
+            let holds_chunks = before.placed(self.metadata.read().stats(), |_| true).on(member.id) > 0;
             if holds_chunks && link.is_online() {
                 return Err(Error::NotDrained(member.name.clone()));
             }
@@ -164,7 +205,7 @@ impl Rebalancer {
     async fn vacant_medium(&self, node: &mendfs_planner::config::NodeConfig) -> Result<Medium, Error> {
         let name = node.name.clone();
         let survey =
-            self.store.members.survey_place(node).await.map_err(|source| Error::Node { name: name.clone(), source })?;
+            self.members.survey_place(node).await.map_err(|source| Error::Node { name: name.clone(), source })?;
         match survey.occupant {
             Occupant::Vacant => Ok(survey.medium),
             Occupant::Foreign => Err(Error::NotEmpty { name, place: node.place.to_string() }),
@@ -174,9 +215,9 @@ impl Rebalancer {
 
     /// How full the fullest node would be if all data, and all preallocated room, were placed afresh.
     async fn fullness(&self, roster: &Arc<Roster>) -> f64 {
-        let (space, roster) = (&self.store.space, roster.clone());
+        let (space, roster) = (&self.space, roster.clone());
         let (amounts, seats) = {
-            let seen = self.store.read();
+            let seen = self.metadata.read();
             let mut amounts = preallocated_totals(&seen, &roster);
             for (layout, _, tally) in seen.stats().classes() {
                 let name = known_policy(&layout.policy, &roster.config);
@@ -189,8 +230,8 @@ impl Rebalancer {
     }
 
     /// Checks that every policy can be placed and its data fits, and says what would move.
-    async fn foresee(&self, before: &Arc<Roster>, after: Arc<Roster>, changes: &Changes) -> Result<Rebalance, Error> {
-        let targets = self.targets(&after).await?;
+    async fn preview(&self, before: &Arc<Roster>, after: Arc<Roster>, changes: &Changes) -> Result<Rebalance, Error> {
+        let targets = self.rebalancer.targets(&after).await?;
         for (name, policy) in after.config.policies.iter().filter(|(_, policy)| policy.hot_files().is_none()) {
             let seats: Vec<Seat> = after.seats().map(|(_, seat)| seat).collect();
             let is_as_before = before.config.policies.contains_key(name) && !targets.contains_key(name);
@@ -219,7 +260,7 @@ impl Rebalancer {
         let stored_bytes = targets.values().map(|target| target.stored_bytes).sum::<u64>() as f64;
         let (cost_before, cost_after) = if stored_bytes > 0.0 {
             let now: f64 = self
-                .store
+                .metadata
                 .read()
                 .stats()
                 .classes()
@@ -231,12 +272,12 @@ impl Rebalancer {
             )
         } else {
             let new = planned(&targets[DEFAULT_POLICY]);
-            (self.target(before, DEFAULT_POLICY, false).await.map_or(new, |old| planned(&old)), new)
+            (self.rebalancer.target(before, DEFAULT_POLICY, false).await.map_or(new, |old| planned(&old)), new)
         };
         let leaving = changes.roles.iter().filter(|(_, role)| *role != Role::Active);
-        let surplus = self.surplus(&after, &targets, false);
+        let surplus = self.rebalancer.surplus(&after, &targets, false);
         let weakened_in_snapshots = {
-            let seen = self.store.read();
+            let seen = self.metadata.read();
             let is_weakened = |(name, target): &(&String, &Target)| {
                 let mut own =
                     seen.stats().layouts().filter(|layout| known_policy(&layout.policy, &after.config) == *name);

@@ -1,0 +1,31 @@
+//! What the repair of single stripes uses, in every pass.
+
+use std::sync::Arc;
+
+use mendfs_base::budget::Allowance;
+use mendfs_membership::Members;
+use mendfs_node::environment::World;
+use mendfs_store::{CommitLog, Components, Garbage, MetadataStore, RecheckSignal, Space};
+
+use crate::rates::Rates;
+
+pub(super) struct RepairContext {
+    pub world: World,
+    pub members: Arc<Members>,
+    pub recheck: Arc<RecheckSignal>,
+    pub garbage: Arc<Garbage>,
+    pub metadata: Arc<MetadataStore>,
+    pub space: Arc<Space>,
+    pub log: Arc<CommitLog>,
+    pub rates: Arc<Rates>,
+    /// For the stripes that pass through the mount, whether they are repaired or scrubbed.
+    pub memory: Allowance,
+}
+
+impl RepairContext {
+    pub(super) fn new(store: &Components, rates: Arc<Rates>) -> Self {
+        let Components { world, members, recheck, garbage, metadata, space, log, .. } = store.clone();
+        let memory = Allowance::new(world.budget.mending_bytes());
+        Self { world, members, recheck, garbage, metadata, space, log, rates, memory }
+    }
+}
