@@ -5,7 +5,6 @@ use std::ops::Range;
 use bytes::Bytes;
 use mendfs_meta::{InodeRecord, Transaction};
 use mendfs_node::in_place;
-use mendfs_store::SMALL_FILE_BYTES;
 
 use super::{Filesystem, FsError, Inode, Seek, flags, regular};
 
@@ -59,13 +58,7 @@ impl Filesystem {
     /// As [`Self::read`], and quicker for a short read: the calling thread, which must not be a runtime's, reads the
     /// node itself. It does not go round a node that hangs.
     pub fn read_blocking(&self, inode: Inode, offset: u64, len: usize) -> Result<Bytes, FsError> {
-        // A small file's neighbours are fetched with it.
-        let at_hand = (offset >= SMALL_FILE_BYTES).then(|| self.read_at_hand(inode, offset, len)).flatten();
-        at_hand.map_or_else(|| self.inner.world.runtime.block_on(in_place(true, self.read(inode, offset, len))), Ok)
-    }
-
-    pub fn read_at_hand(&self, inode: Inode, offset: u64, len: usize) -> Option<Bytes> {
-        self.inner.reader.read_at_hand(inode, offset, len)
+        self.inner.world.runtime.block_on(in_place(true, self.read(inode, offset, len)))
     }
 
     /// Truncates a file of very many extents in steps, until few are left beyond `size`.

@@ -10,7 +10,7 @@ use mendfs_base::tasks::joined;
 use mendfs_error::Error;
 use mendfs_node::environment::Connect;
 use mendfs_node::{Absence, Backend, Link, Medium, NodeError, NodeId, Occupant, Survey, Written};
-use mendfs_planner::config::{self, PoolFile};
+use mendfs_planner::config::{NodeConfig, PoolFile};
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, timeout_at};
 
@@ -51,8 +51,7 @@ pub(super) struct Watch {
 type WrittenByLinks = Arc<BTreeMap<NodeId, Written>>;
 
 pub(super) struct Place {
-    address: config::Place,
-    is_bucket: bool,
+    config: NodeConfig,
     pub backend: Arc<dyn Backend>,
     pending: Option<(JoinHandle<Result<Survey, NodeError>>, WrittenByLinks)>,
     asked: Option<Instant>,
@@ -80,7 +79,7 @@ impl Place {
     fn is_due(&self) -> bool {
         let period =
             if matches!(self.occupant(), Some(Occupant::Marked(_))) { BUCKET_SURVEY_PERIOD } else { ADMISSION_PERIOD };
-        !self.is_resting && (!self.is_bucket || self.asked.is_none_or(|asked| asked.elapsed() >= period))
+        !self.is_resting && (!self.config.is_bucket() || self.asked.is_none_or(|asked| asked.elapsed() >= period))
     }
 }
 
@@ -100,7 +99,7 @@ impl Watch {
     fn follow(&mut self, config: &PoolFile, connect: &Connect) -> Result<(), Error> {
         let mut places = Vec::new();
         for node in &config.nodes {
-            let kept = self.places.iter().find(|place| place.address == node.place);
+            let kept = self.places.iter().find(|place| place.config.location().is_same_as(node.location()));
             let backend = match kept {
                 Some(place) => place.backend.clone(),
                 None => {
@@ -109,8 +108,7 @@ impl Watch {
             };
             let latest = kept.and_then(|place| place.latest.clone());
             places.push(Place {
-                address: node.place.clone(),
-                is_bucket: node.is_bucket(),
+                config: node.clone(),
                 backend,
                 pending: None,
                 asked: None,
@@ -285,7 +283,7 @@ impl Members {
     }
 
     /// What is at a place that is not in the pool file yet.
-    pub async fn survey_place(&self, node: &config::NodeConfig) -> Result<Survey, Arc<NodeError>> {
+    pub async fn survey_place(&self, node: &NodeConfig) -> Result<Survey, Arc<NodeError>> {
         let backend = (self.connect)(node)?;
         backend.prepare().await;
         let surveying = joined(tokio::spawn(async move { backend.survey().await }));

@@ -330,7 +330,7 @@ pub trait Backend: Send + Sync {
     async fn read(&self, home: Identity, name: &ObjectName, ranges: &[Range<u64>]) -> Result<Vec<Bytes>, NodeError>;
 
     /// The same for one range, on the calling thread. `None` unless the object is open already and can be read.
-    fn read_at_hand(&self, _home: Identity, _name: &ObjectName, _range: &Range<u64>) -> Option<Bytes> {
+    fn read_if_open(&self, _home: Identity, _name: &ObjectName, _range: &Range<u64>) -> Option<Bytes> {
         None
     }
 

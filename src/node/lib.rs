@@ -20,7 +20,7 @@ mod throttle;
 use std::sync::Arc;
 
 use mendfs_net::{Channel, Secret};
-use mendfs_planner::config::{NodeConfig, Place};
+use mendfs_planner::config::{BucketAddress, Location, NodeConfig};
 
 pub use self::amounts::NodeBytes;
 pub use self::backend::{
@@ -33,19 +33,19 @@ pub use self::directory::Directory;
 pub use self::directory::parse_untrusted_owner;
 pub use self::link::{Absence, Contact, Link, Written};
 pub use self::read_only::ReadOnlyBackend;
-pub use self::real_disk::{RealDisk, in_place};
+pub use self::real_disk::{RealDisk, in_place, is_in_place};
 pub use self::remote::{Remote, asked_bytes};
 pub use self::throttle::Throttle;
 
 /// The back end for a node. Does not touch the node.
 pub fn connect(node: &NodeConfig) -> Result<Arc<dyn Backend>, NodeError> {
-    Ok(match (&node.server, &node.place) {
-        (Some(server), _) => {
+    Ok(match node.location() {
+        Location::Served(server) => {
             Arc::new(Remote::new(&server.address, &Channel::dial(&Secret::read(&server.secret_file)?)))
         }
-        (None, Place::Directory(path)) => Arc::new(Directory::new(RealDisk, path.clone())),
-        (None, Place::Bucket { bucket, prefix, endpoint, region }) => {
-            let (endpoint, region, profile) = (endpoint.as_deref(), region.as_deref(), node.profile.as_deref());
+        Location::Directory(path) => Arc::new(Directory::new(RealDisk, path.to_owned())),
+        Location::Bucket(BucketAddress { bucket, prefix, endpoint, region }) => {
+            let profile = node.profile.as_deref();
             Arc::new(Bucket::new(Address { bucket, prefix, endpoint, region, profile }, |name| {
                 std::env::var(name).ok()
             })?)

@@ -307,12 +307,12 @@ impl Link {
     }
 
     /// Reads on the calling thread, with no deadline, if nothing speaks against the member and it has the object open.
-    pub fn read_at_hand(&self, name: &ObjectName, range: &Range<u64>) -> Option<Bytes> {
+    pub fn read_if_open(&self, name: &ObjectName, range: &Range<u64>) -> Option<Bytes> {
         if !self.is_online() || self.is_shunned() || self.throttle.rate().is_some() {
             return None;
         }
         let (_call, backend) = (self.calls.try_acquire().ok()?, self.condition.lock().backend.clone()?);
-        let bytes = backend.read_at_hand(self.identity, name, range)?;
+        let bytes = backend.read_if_open(self.identity, name, range)?;
         self.was_called.store(true, Relaxed);
         self.counters.read_bytes.fetch_add(bytes.len() as u64, Relaxed);
         Some(bytes)

@@ -43,6 +43,10 @@ pub async fn in_place<T>(allowed: bool, work: impl Future<Output = T>) -> T {
     IN_PLACE.scope(allowed, work).await
 }
 
+pub fn is_in_place() -> bool {
+    IN_PLACE.try_get().unwrap_or(false)
+}
+
 pub struct RealDisk;
 
 impl Disk for RealDisk {
@@ -51,7 +55,7 @@ impl Disk for RealDisk {
     const LOG_GRAIN_BYTES: u64 = 64 << 10;
 
     async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> io::Result<T> {
-        if IN_PLACE.try_get().unwrap_or(false) {
+        if is_in_place() {
             return Ok(work());
         }
         tokio::task::spawn_blocking(work).await.map_err(|failure| match failure.try_into_panic() {

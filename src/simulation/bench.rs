@@ -1,7 +1,6 @@
 //! A store on simulated disks, with no workers, for the tests of its components.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 
 use mendfs_base::file::{FileKind, Inode, NewFile, Timestamp};
 use mendfs_meta::InodeRecord;

@@ -1,5 +1,8 @@
 //! Short reads of a large file: the quick way to a sound chunk, and what the way round a lost one costs.
 
+use futures::FutureExt;
+use mendfs_node::in_place;
+
 use super::filled::Filled;
 use super::machine::{Ailment, Fault, Machine};
 use super::pools::{FOUR_PLUS_TWO, Pool};
@@ -30,28 +33,31 @@ impl Filled {
         assert!(bytes == self.data.within(offset, SHORT_BYTES));
     }
 
-    fn count_at_hand(&self) -> usize {
-        let is_at_hand = |&offset: &usize| {
-            let bytes = self.volume.fs().read_at_hand(self.file, offset as u64, SHORT_BYTES);
+    /// The reads that take the shortcut. On the long way they would wait for a simulated disk.
+    fn count_shortcuts(&self) -> usize {
+        let takes_shortcut = |&offset: &usize| {
+            let bytes = in_place(true, self.volume.fs().read(self.file, offset as u64, SHORT_BYTES))
+                .now_or_never()
+                .map(Result::unwrap);
             bytes.inspect(|bytes| assert!(bytes == self.data.within(offset, SHORT_BYTES), "at {offset}")).is_some()
         };
-        self.offsets().filter(is_at_hand).count()
+        self.offsets().filter(takes_shortcut).count()
     }
 }
 
 #[tokio::test(start_paused = true)]
-async fn what_was_read_lately_is_at_hand_counted_and_checked() {
+async fn a_read_by_the_shortcut_is_counted_and_checked() {
     let filled = Filled::in_whole_blocks().await;
-    assert_eq!(filled.count_at_hand(), 0);
+    assert_eq!(filled.count_shortcuts(), 0);
     for offset in filled.offsets() {
         filled.read_short(offset).await;
     }
     let before = filled.nodes_read_bytes().await;
-    assert_eq!(filled.count_at_hand(), 32);
+    assert_eq!(filled.count_shortcuts(), 32);
     assert_eq!(filled.nodes_read_bytes().await - before, 32 * BLOCK_BYTES as u64);
 
     (0..40).for_each(|_| filled.strike(Fault::Rot(0, 9)));
-    assert!(filled.count_at_hand() < 32);
+    assert!(filled.count_shortcuts() < 32);
     filled.verify().await;
 }
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 use mendfs_core::report::NodeState;
 use mendfs_error::Error;
 use mendfs_fs::{FileKind, FsError, Inode};
+use mendfs_node::in_place;
 use mendfs_volume::Volume;
 use mendfs_volume::simulated::Simulated;
 use rand::RngExt;
@@ -107,8 +108,8 @@ impl Run {
             assert!(bytes == tree.0[&file].data.within(offset, len), "wrong bytes are read");
         }
         let short = len.min(self.pool.tuning.chunk_bytes / 8);
-        if let Some(bytes) = mount.volume.fs().read_at_hand(file, offset as u64, short) {
-            assert!(bytes == tree.0[&file].data.within(offset, short), "wrong bytes are at hand");
+        if let Some(bytes) = self.excuse(in_place(true, mount.volume.fs().read(file, offset as u64, short)).await) {
+            assert!(bytes == tree.0[&file].data.within(offset, short), "wrong bytes are read by the shortcut");
         }
     }
 

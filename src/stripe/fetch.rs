@@ -108,10 +108,10 @@ impl Stripe {
 
     /// Whole blocks of a chunk that was read lately, on the calling thread. What is wrong is left for
     /// [`Self::fetch`] to find.
-    pub(super) fn fetch_at_hand(&self, position: usize, blocks: &Range<usize>) -> Option<Bytes> {
+    pub(super) fn fetch_if_open(&self, position: usize, blocks: &Range<usize>) -> Option<Bytes> {
         let (link, chunk, geometry) = (&self.links[position], self.chunk(position), self.geometry(position));
         let tags = self.tags.as_ref()?.get(&chunk)?;
-        let bytes = link.read_at_hand(&chunk.name(), &geometry.in_file(std::slice::from_ref(blocks), false)[0])?;
+        let bytes = link.read_if_open(&chunk.name(), &geometry.in_file(std::slice::from_ref(blocks), false)[0])?;
         geometry.verify(chunk.key(link.identity.pool), &tags, blocks, &bytes).then_some(bytes)
     }
 

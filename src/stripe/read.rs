@@ -9,7 +9,7 @@ use futures::future::join_all;
 use mendfs_base::buffer::Buffer;
 use mendfs_base::tasks::offload;
 use mendfs_codes::{Positions, Reader, Recipe};
-use mendfs_node::in_place;
+use mendfs_node::{in_place, is_in_place};
 
 use super::fetch::{Awaited, Miss};
 use super::{Geometry, Stripe};
@@ -32,6 +32,11 @@ impl Stripe {
         if range.is_empty() || range.end > self.padded_bytes() {
             return range.is_empty().then(Vec::new);
         }
+        if is_in_place()
+            && let Some(bytes) = self.read_if_open(&range)
+        {
+            return Some(vec![bytes]);
+        }
         // A short read across the edge of two symbols would otherwise decode both in full.
         let edge = (range.start + 1).next_multiple_of(self.symbol_bytes());
         let whole = if edge < range.end && range.len() < self.symbol_bytes() / 2 {
@@ -46,17 +51,21 @@ impl Stripe {
         }
     }
 
-    /// The data at `range`, which is not empty, if it lies plainly in one chunk that can be read without a wait.
-    pub fn read_at_hand(&self, range: Range<usize>) -> Option<Bytes> {
+    /// The shortcut for the commonest short read: from one sound chunk whose file is open, in one system call. `None`
+    /// leaves any other read, and every fault, to the long way.
+    fn read_if_open(&self, range: &Range<usize>) -> Option<Bytes> {
         // Hot data is read from whichever nodes are least busy.
-        if self.record.salt.is_some() || self.layout.is_hot() {
+        if self.layout.is_hot() {
             return None;
         }
-        let spans =
-            self.home_spans(Positions::all(self.links.len()) - self.record.bad, &self.symbols_of(&range), &range)?;
+        let spans = self.home_spans(
+            Positions::all(self.links.len()) - self.record.bad - self.avoided,
+            &self.symbols_of(range),
+            range,
+        )?;
         let [(position, span)] = &spans[..] else { return None };
         let blocks = self.geometry(*position).cover(span);
-        Some(self.fetch_at_hand(*position, &blocks)?.slice(span.start - blocks.start..span.end - blocks.start))
+        Some(self.fetch_if_open(*position, &blocks)?.slice(span.start - blocks.start..span.end - blocks.start))
     }
 
     fn symbols_of(&self, range: &Range<usize>) -> Vec<usize> {

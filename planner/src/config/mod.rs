@@ -7,6 +7,7 @@ mod ageing;
 mod coordinator;
 mod encoding;
 mod error;
+mod location;
 mod node;
 mod number;
 mod passphrase;
@@ -24,6 +25,8 @@ pub use ageing::Ageing;
 pub use coordinator::Coordinator;
 pub use error::ConfigError;
 pub(crate) use error::Origin;
+#[doc(hidden)]
+pub use location::{BucketAddress, Location};
 pub use node::NodeConfig;
 pub(crate) use number::{Exact, decimal_text};
 pub use passphrase::Passphrase;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use super::walk::{Field, Table};
-use super::{ConfigError, Exact, MAX_NODES, Origin, Place, Server, number, place, quoted, suggestion, units};
+use super::{ConfigError, Exact, Location, MAX_NODES, Origin, Place, Server, number, place, quoted, suggestion, units};
 
 const KEYS: &[&str] = &[
     "name",
@@ -62,7 +62,7 @@ pub struct NodeConfig {
 impl NodeConfig {
     /// Whether it is in an S3-compatible store.
     pub fn is_bucket(&self) -> bool {
-        self.server.is_none() && matches!(self.place, Place::Bucket { .. })
+        matches!(self.location(), Location::Bucket(_))
     }
 
     /// The bytes that cost as much to read as one more request does.

@@ -11,7 +11,7 @@ use std::sync::mpsc;
 use std::time::Duration;
 
 use super::walk::{Field, Table};
-use super::{ConfigError, Origin, PoolFile, quoted};
+use super::{BucketAddress, ConfigError, Location, Origin, PoolFile, quoted};
 
 /// How long to wait for links to resolve. A hung disk must not keep a command from saying that it hangs.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -194,10 +194,11 @@ fn claims(pool: &PoolFile, mount_point: Option<&Path>) -> Vec<Claim> {
     let mut claims = vec![local("the pool file", &pool.path, Origin::default())];
     claims.push(local("the index", &pool.index, pool.index_origin.clone()));
     for node in &pool.nodes {
-        let (server, path) = match &node.place {
-            Place::Directory(path) => (None, path.clone()),
-            Place::Bucket { bucket, prefix, endpoint, .. } => {
-                (Some(endpoint.as_deref().unwrap_or_default().to_lowercase()), Path::new(bucket).join(prefix))
+        let (server, path) = match node.location() {
+            Location::Directory(path) => (None, path.to_owned()),
+            Location::Served(server) => (Some(format!("mendfs://{}", server.address)), PathBuf::new()),
+            Location::Bucket(BucketAddress { bucket, prefix, endpoint, .. }) => {
+                (Some(endpoint.unwrap_or_default().to_lowercase()), Path::new(bucket).join(prefix))
             }
         };
         claims.push(Claim {

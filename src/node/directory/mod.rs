@@ -146,7 +146,7 @@ impl<D: Disk> Backend for Directory<D> {
         self.run_at_home(home, move |place| place.read(home, &name, &ranges)).await
     }
 
-    fn read_at_hand(&self, home: Identity, name: &ObjectName, range: &Range<u64>) -> Option<Bytes> {
+    fn read_if_open(&self, home: Identity, name: &ObjectName, range: &Range<u64>) -> Option<Bytes> {
         self.place.read_cached(home, name, std::slice::from_ref(range))?.pop()
     }
 

@@ -1,5 +1,7 @@
 //! Reading extents, from memory or from the nodes.
 //!
+//! Every read, of a file or of data that is being moved, comes down to `read_stripe`.
+//!
 //! A read gives the bytes that its range had at one moment, or fails. Data that moves under it is followed.
 
 mod ahead;
@@ -21,7 +23,6 @@ use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::time::Instant;
 
-pub use self::neighbours::SMALL_FILE_BYTES;
 use super::metadata::MetadataStore;
 use super::open_stripes::OpenStripes;
 use super::signals::Activity;
@@ -68,21 +69,6 @@ impl Reader {
     pub async fn read_file(self: &Arc<Self>, inode: Inode, offset: u64, len: usize) -> Result<Bytes, Error> {
         let pieces = self.read_pieces(inode, offset, len).await?;
         Ok(if let [only] = &pieces[..] { only.clone() } else { Buffer::joined(&pieces, 0).freeze() })
-    }
-
-    /// The same on the calling thread, for the commonest short read: of one extent, from a sound chunk that was read
-    /// lately. `None` leaves any other, and every fault, to [`Self::read_file`].
-    pub fn read_at_hand(&self, inode: Inode, offset: u64, len: usize) -> Option<Bytes> {
-        let range = offset..offset.checked_add(len as u64)?;
-        let part = self.metadata.read().extents().overlapping(inode, range.clone()).next()?.ok()?.within(range.clone());
-        if part.in_file() != range {
-            return None;
-        }
-        let (stripe, began) = (self.metadata.stripe(part.stripe).ok()??, Instant::now());
-        let bytes = stripe.with_tag_cache(self.tags.clone()).read_at_hand(part.in_stripe())?;
-        self.activity.note_served();
-        self.activity.waits.note_read(began, false);
-        Some(bytes)
     }
 
     /// As [`Self::read_file`], in a few pieces.

@@ -17,7 +17,7 @@ use super::ahead::{FORGOTTEN_AFTER, Fetch};
 use super::{Reader, slice};
 
 /// A longer file is read ahead by itself.
-pub const SMALL_FILE_BYTES: u64 = 1 << 20;
+const SMALL_FILE_BYTES: u64 = 1 << 20;
 /// A reader may skip this much, or go back by it, and still count as scanning.
 const STRAY_BYTES: usize = 128 << 10;
 /// Two files may lie near each other by chance.

@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 use mendfs_base::file::{FileKind, Timestamp};
 use mendfs_error::Error;
 use mendfs_fs::Attributes;
-use mendfs_planner::config::{Place, PoolFile};
+use mendfs_planner::config::{Location, PoolFile};
 use rustix::fs::{AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, Uid, XattrFlags};
 
 const PRIVATE_FILE: Mode = Mode::from_raw_mode(0o600);
@@ -45,7 +45,7 @@ pub(super) fn check(config: &PoolFile, path: &Path) -> Result<(), Error> {
     if config
         .nodes
         .iter()
-        .any(|node| matches!(&node.place, Place::Directory(place) if target.starts_with(resolved(place))))
+        .any(|node| matches!(node.location(), Location::Directory(place) if target.starts_with(resolved(place))))
     {
         return unfit("it lies in a node");
     }
