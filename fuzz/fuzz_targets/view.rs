@@ -1,5 +1,5 @@
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    let _ = mendfs_core::fuzzing::view(bytes);
+    let _ = mendfs_fuzz::view(bytes);
 });

@@ -1,4 +1,4 @@
-//! How the pool file's `memory` is shared out. `docs/architecture.md` has the table.
+//! How the pool file's `memory` is shared out. The amounts are those for the usual 256 MiB, and scale with it.
 
 use std::sync::Arc;
 

@@ -13,8 +13,8 @@ use mendfs_meta::{Extent, Transaction, UserWalk};
 use mendfs_node::environment::World;
 use mendfs_planner::config::DEFAULT_POLICY;
 use mendfs_store::{
-    Allocator, Cleaner, Components, Garbage, Gate, MetadataStore, OpenStripes, Purpose, Reader, RecheckSignal, RowRoom,
-    Space, StripeReservation, policy_of,
+    Allocator, Cleaner, Components, Gate, MetadataStore, OpenStripes, Purpose, Reader, RowRoom, Space,
+    StripeReservation, StripeWriter, policy_of,
 };
 use mendfs_stripe::{StripeId, StripeRecord};
 
@@ -29,10 +29,10 @@ pub const MOST_EXTENTS: usize = 8192;
 pub struct Mover {
     pub(crate) world: World,
     pub(crate) members: Arc<Members>,
-    pub(crate) recheck: Arc<RecheckSignal>,
-    pub(crate) garbage: Arc<Garbage>,
+
     pub(crate) metadata: Arc<MetadataStore>,
     pub(crate) space: Arc<Space>,
+    pub(crate) stripe_writer: Arc<StripeWriter>,
     pub(crate) open: Arc<OpenStripes>,
     pub(crate) reader: Arc<Reader>,
     pub(crate) gate: Arc<Gate>,
@@ -43,10 +43,10 @@ pub struct Mover {
 
 impl Mover {
     pub fn new(store: &Components) -> Self {
-        let Components { world, members, recheck, garbage, metadata, space, open, reader, gate, cleaner, .. } =
+        let Components { world, members, metadata, space, stripe_writer, open, reader, gate, cleaner, .. } =
             store.clone();
         let memory = Allowance::new(world.budget.moving_bytes());
-        Self { world, members, recheck, garbage, metadata, space, open, reader, gate, cleaner, memory }
+        Self { world, members, metadata, space, stripe_writer, open, reader, gate, cleaner, memory }
     }
 
     /// Begins a batch of moves.

@@ -7,7 +7,7 @@ use mendfs_base::buffer::Buffer;
 use mendfs_codes::Positions;
 use mendfs_error::Error;
 use mendfs_meta::Extent;
-use mendfs_store::{StripeReservation, draft};
+use mendfs_store::StripeReservation;
 use mendfs_stripe::Layout;
 use parking_lot::Mutex;
 
@@ -37,32 +37,22 @@ pub async fn relocate(
     }
     let Some(Joined { data, data_bytes, offsets }) = join(layout, readable) else { return Ok(unreadable) };
 
-    let (admissions, id) = (mover.members.admissions(), mover.metadata.change(|change| change.stripes_mut().new_id())?);
-    let (stripe, data) = draft((&mover.world, &mover.members), id, layout, data, data_bytes).await;
-    let all = Positions::all(layout.nodes.len());
-    let unrecorded = mover.garbage.expect(&stripe, all);
-    let put = stripe.write(data, all).await;
+    let id = mover.metadata.change(|change| change.stripes_mut().new_id())?;
+    let (stripe, bytes) = mover.stripe_writer.draft(id, layout, data, data_bytes).await;
+    let (written, all) = (mover.stripe_writer.write(&stripe, bytes).await, Positions::all(layout.nodes.len()));
     mover.gate.admit().await?;
-    if put.stored & stripe.online() != all {
-        return Err(mover.members.roster().refusal(&stripe, &put));
+    if written.put.stored & stripe.online() != all {
+        return Err(written.give_up().await);
     }
-    let mut repointing = mover.metadata.change(|change| {
-        change.stripes_mut().put_record(id, &stripe.record, layout)?;
-        let repointing = Repointing::begin(&mover, &stripe, change, offsets)?;
-        change.stripes_mut().note_sealed(id, reservation.data_bytes())?;
+    let (_, mut repointing) = written.record(&mut mover.metadata.begin(), reservation, |change| {
         if is_repair {
             let (mut entry, roster) = (Entry { helpers: tap.into_inner(), ..Entry::default() }, mover.members.roster());
             entry.count_stored(&roster, &stripe, all);
             change.ledger_mut().add(&entry.account(&roster, &layout.policy, "re-encode", true))?;
         }
-        change.publish();
-        // Under the transaction, so that the stripe is never counted twice, or not at all.
-        drop(reservation);
-        unrecorded.recorded();
-        Ok::<_, Error>(repointing)
+        Repointing::begin(&mover, &stripe, change, offsets)
     })?;
     drop(memory);
-    mover.recheck.want_inventory_if(admissions != mover.members.admissions());
     while !repointing.is_done() {
         mover.gate.admit().await?;
         mover.metadata.change(|change| {

@@ -40,7 +40,8 @@ pub enum CompactionThreshold {
 }
 
 impl CompactionThreshold {
-    /// A stripe is rewritten when less than this share of it is live.
+    /// A stripe is rewritten when less than this share of it is live. Little is copied while files change, more
+    /// when the pool is idle, and nearly all when a write finds no space.
     fn least_live(self) -> f64 {
         match self {
             Self::Busy => 0.5,

@@ -9,7 +9,7 @@ mod candidates;
 mod checkpointer;
 mod cleaner;
 mod commit_log;
-mod drafts;
+
 mod epoch;
 mod garbage;
 mod gate;
@@ -24,6 +24,7 @@ mod recovery;
 mod row_room;
 mod signals;
 mod space;
+mod stripe_writer;
 mod tree_writer;
 mod waits;
 mod workers;
@@ -34,9 +35,9 @@ use mendfs_membership::Members;
 use mendfs_node::environment::World;
 
 pub use self::checkpointer::{Checkpointer, racks_to_spare};
-pub use self::cleaner::{CHECK_PATIENCE, Cleaner};
+pub use self::cleaner::CHECK_PATIENCE;
+pub use self::cleaner::Cleaner;
 pub use self::commit_log::CommitLog;
-pub use self::drafts::draft;
 pub use self::epoch::{Epoch, ReadOnlyReason};
 pub use self::garbage::{Garbage, Unrecorded};
 pub use self::gate::Gate;
@@ -49,6 +50,7 @@ pub use self::recovery::{OpenOptions, fetch_checkpoint};
 pub use self::row_room::RowRoom;
 pub use self::signals::{Activity, RecheckSignal};
 pub use self::space::{Allocator, ChunkReservation, Purpose, Space, StripeReservation, fullness, preallocated_totals};
+pub use self::stripe_writer::StripeWriter;
 pub use self::tree_writer::{TreeWriter, unless_short_of_room};
 pub use self::waits::Waits;
 
@@ -64,6 +66,7 @@ pub struct Components {
     pub garbage: Arc<Garbage>,
     pub metadata: Arc<MetadataStore>,
     pub space: Arc<Space>,
+    pub stripe_writer: Arc<StripeWriter>,
     pub open: Arc<OpenStripes>,
     pub reader: Arc<Reader>,
     pub log: Arc<CommitLog>,

@@ -11,6 +11,7 @@ use mendfs_meta::{Catalog, Checkpoint, IndexFolder, InodeRecord};
 use mendfs_node::environment::{Environment, World};
 use mendfs_planner::config::PoolFile;
 
+use super::StripeWriter;
 use super::checkpointer::Checkpointer;
 use super::commit_log::{CommitLog, Resumption};
 use super::epoch::{Epoch, Opened};
@@ -138,7 +139,16 @@ impl Store {
         let space = Arc::new(Space::new(members.clone(), metadata.clone(), garbage.clone(), world.tuning));
         let surroundings = || (world.clone(), members.clone(), recheck.clone());
         let accounts = || (garbage.clone(), metadata.clone(), space.clone());
-        let open = Arc::new(OpenStripes::new(surroundings(), accounts(), replayed.unsealed));
+        let stripe_writer =
+            Arc::new(StripeWriter::new(world.clone(), members.clone(), recheck.clone(), garbage.clone()));
+        let open = Arc::new(OpenStripes::new(
+            world.clone(),
+            members.clone(),
+            metadata.clone(),
+            space.clone(),
+            stripe_writer.clone(),
+            replayed.unsealed,
+        ));
         let reader = Arc::new(Reader::new(&world, members.clone(), activity.clone(), metadata.clone(), open.clone()));
         let resumption = Resumption { last_segment, can_go_on, has_spilled };
         let log = Arc::new(CommitLog::new(surroundings(), accounts(), open.clone(), resumption));
@@ -178,6 +188,7 @@ impl Store {
             garbage,
             metadata,
             space,
+            stripe_writer,
             open,
             reader,
             log,

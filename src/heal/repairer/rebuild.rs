@@ -205,7 +205,7 @@ impl Run {
             let record = StripeRecord { bad: current.bad - stored, ..next.record.clone() };
             change.stripes_mut().put_record(next.id, &record, &next.layout)?;
             change.publish();
-            unrecorded.recorded();
+            unrecorded.dismiss();
             return Ok(stored);
         }
         let (layout, stored) = (change.stripes().layout_of(&current).clone(), stored - renamed);

@@ -110,6 +110,7 @@ impl Client {
         let (failed, progress) = (|source| store_error("set up", url.clone(), source), Arc::<Progress>::default());
         let http = ReqwestConnector::default().connect(&options).map_err(failed)?;
         let builder = builder.with_http_connector(Transport { http, progress: progress.clone() });
+        // A 503, a 429 or a broken connection is retried a dozen times, after random pauses of up to two seconds.
         let store =
             builder.clone().with_retry(retries(Duration::from_secs(2), 12, LONGEST_UPLOAD)).build().map_err(failed)?;
         let plain_store = builder.with_retry(retries(Duration::from_millis(500), 20, Duration::from_secs(3)));

@@ -205,7 +205,7 @@ async fn a_profile_gives_its_own_keys_and_never_those_of_the_environment() {
     assert!(["far", "role"].into_iter().all(|profile| matches!(with(profile), Err(NodeError::Profile { .. }))));
 }
 
-/// The table of requests in `docs/scale.md`.
+/// The table of requests in `docs/buckets.md`.
 #[tokio::test]
 async fn each_call_makes_the_documented_requests() {
     let (server, node) = filled().await;

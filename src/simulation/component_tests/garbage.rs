@@ -25,7 +25,7 @@ async fn a_chunk_goes_only_after_a_later_cut_is_durable_and_takes_room_until_the
                 stripe.write(vec![1; 1000].into(), all).await;
                 let is_recorded = bench.random.random();
                 if is_recorded {
-                    unrecorded.recorded()
+                    unrecorded.dismiss()
                 } else {
                     drop(unrecorded)
                 }

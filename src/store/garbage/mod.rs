@@ -148,8 +148,8 @@ impl<'a> Unrecorded<'a> {
         (self.stripe, self.positions)
     }
 
-    /// To be called once their record has been published.
-    pub fn recorded(mut self) {
+    /// To be called once their record has been published, or they have been deleted.
+    pub fn dismiss(mut self) {
         self.positions = Positions::NONE;
     }
 }

@@ -22,10 +22,9 @@ use mendfs_stripe::{Layout, StripeId, StripeRecord};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::garbage::Garbage;
 use super::metadata::{Change, MetadataStore};
-use super::signals::RecheckSignal;
 use super::space::{Purpose, Space, StripeReservation};
+use super::stripe_writer::StripeWriter;
 
 /// Waiting for a stripe to be sealed beats writing this many chunks' worth of it to every holder of the log as well.
 const AWAITED_CHUNK_DIVISOR: usize = 4;
@@ -80,10 +79,9 @@ type Stripes = BTreeMap<StripeId, Unsealed>;
 pub struct OpenStripes {
     world: World,
     members: Arc<Members>,
-    recheck: Arc<RecheckSignal>,
-    garbage: Arc<Garbage>,
     metadata: Arc<MetadataStore>,
     space: Arc<Space>,
+    stripe_writer: Arc<StripeWriter>,
     stripes: Mutex<Stripes>,
     /// One for each policy, so that nodes which hang hold up only those who write to them.
     lines: Mutex<BTreeMap<String, Arc<tokio::sync::Mutex<()>>>>,
@@ -93,8 +91,11 @@ pub struct OpenStripes {
 
 impl OpenStripes {
     pub(super) fn new(
-        (world, members, recheck): (World, Arc<Members>, Arc<RecheckSignal>),
-        (garbage, metadata, space): (Arc<Garbage>, Arc<MetadataStore>, Arc<Space>),
+        world: World,
+        members: Arc<Members>,
+        metadata: Arc<MetadataStore>,
+        space: Arc<Space>,
+        stripe_writer: Arc<StripeWriter>,
         logged_stripes: BTreeMap<StripeId, LoggedStripe>,
     ) -> Self {
         let stuck = |(id, LoggedStripe { policy, data, .. }): (StripeId, LoggedStripe)| {
@@ -103,10 +104,9 @@ impl OpenStripes {
         Self {
             world,
             members,
-            recheck,
-            garbage,
             metadata,
             space,
+            stripe_writer,
             stripes: Mutex::new(logged_stripes.into_iter().map(stuck).collect()),
             lines: Mutex::default(),
             refusals: AtomicU64::new(0),

@@ -9,14 +9,14 @@ use futures::FutureExt;
 use futures::future::join_all;
 use mendfs_base::tasks::joined;
 use mendfs_base::text::chain;
-use mendfs_codes::Positions;
+
 use mendfs_error::Error;
 use mendfs_meta::IndexError;
 use mendfs_stripe::{Layout, StripeId, StripeRecord};
 
 use super::{Body, OpenStripes, Sealed, Unsealed};
 use crate::cleaner::CHECK_PATIENCE;
-use crate::drafts::draft;
+
 use crate::metadata::Change;
 use crate::space::{Purpose, StripeReservation};
 
@@ -187,24 +187,17 @@ impl OpenStripes {
         len: usize,
         reservation: StripeReservation,
     ) -> Result<(StripeRecord, Arc<Layout>), Error> {
-        let (admissions, layout) = (self.members.admissions(), reservation.layout().clone());
-        let (stripe, data) = draft((&self.world, &self.members), id, &layout, data, len).await;
-        let all = Positions::all(layout.nodes.len());
-        let put = stripe.write(data, all).await;
-        let record = StripeRecord { bad: all - put.stored, ..stripe.record.clone() };
-        if !put.full.is_empty() || !layout.code.decodable(put.stored) {
-            self.refusals.fetch_add(u64::from(!put.full.is_empty()), Relaxed);
-            self.garbage.delete_unrecorded(&stripe, put.stored).await;
-            return Err(self.members.roster().refusal(&stripe, &put));
+        let layout = reservation.layout().clone();
+        let (stripe, bytes) = self.stripe_writer.draft(id, &layout, data, len).await;
+        let written = self.stripe_writer.write(&stripe, bytes).await;
+        if !written.put.full.is_empty() || !layout.code.decodable(written.put.stored) {
+            self.refusals.fetch_add(u64::from(!written.put.full.is_empty()), Relaxed);
+            return Err(written.give_up().await);
         }
         let mut change = self.metadata.begin();
-        change.stripes_mut().put_record(id, &record, &layout)?;
-        change.stripes_mut().note_sealed(id, reservation.data_bytes())?;
-        change.publish();
-        drop((reservation, self.stripes.lock().remove(&id)));
-        // A node that was emptied and taken back meanwhile may have lost the chunk that it took.
-        self.recheck.want_inventory_if(admissions != self.members.admissions());
-        self.recheck.note_faults_if(!(record.bad & stripe.online()).is_empty());
+        // Extents have pointed to it since it was open.
+        let (record, ()) = written.record(&mut change, reservation, |_| Ok(()))?;
+        self.stripes.lock().remove(&id);
         Ok((record, layout))
     }
 }
