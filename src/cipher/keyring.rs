@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+use mendfs_base::boxed;
 use mendfs_base::tasks::offload;
 use mendfs_planner::config::Passphrase;
 use parking_lot::Mutex;
@@ -23,6 +24,7 @@ pub struct Keyring(Mutex<VecDeque<(Attempt, Result<Unlocked, KeyError>)>>);
 
 impl Keyring {
     /// As [`Lock::open`].
+    #[boxed]
     pub async fn open(&self, lock: &Lock, passphrase: &Passphrase, is_legacy: bool) -> Result<Unlocked, KeyError> {
         let attempt = Attempt { lock: lock.clone(), is_legacy, passphrase: passphrase.clone() };
         if let Some((_, outcome)) = self.0.lock().iter().find(|(earlier, _)| *earlier == attempt) {

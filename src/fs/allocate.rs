@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use mendfs_base::boxed;
 use mendfs_error::Error;
 use mendfs_meta::Transaction;
 use mendfs_store::{Purpose, policy_of};
@@ -20,11 +21,13 @@ impl Filesystem {
     /// Keeps room for the first write to each hole in the range, and lengthens the file unless `keep_size` is set.
     ///
     /// The kernel writes whole pages, up to the end of the file, so the range is widened to those.
+    #[cfg_attr(not(doc), boxed)]
     pub async fn allocate(&self, inode: Inode, offset: u64, len: u64, keep_size: bool) -> Result<(), FsError> {
         self.keep_room(inode, span(offset, len)?, AllocateMode { keeps_size: keep_size, clears_data: false }).await
     }
 
     /// As [`Self::allocate`], after turning the whole range into a hole.
+    #[cfg_attr(not(doc), boxed)]
     pub async fn zero_range(&self, inode: Inode, offset: u64, len: u64, keep_size: bool) -> Result<(), FsError> {
         self.keep_room(inode, span(offset, len)?, AllocateMode { keeps_size: keep_size, clears_data: true }).await
     }
@@ -85,6 +88,7 @@ impl Filesystem {
     }
 
     /// Turns a range into a hole, which is not preallocated. The file keeps its size.
+    #[cfg_attr(not(doc), boxed)]
     pub async fn punch_hole(&self, inode: Inode, offset: u64, len: u64) -> Result<(), FsError> {
         let mut range = offset..offset.saturating_add(len);
         while !range.is_empty() {

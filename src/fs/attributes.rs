@@ -1,5 +1,6 @@
 //! What `stat` shows, and changing it.
 
+use mendfs_base::boxed;
 use mendfs_meta::InodeRecord;
 
 use super::{AttrChange, Attributes, FileKind, Filesystem, FsError, Inode, access_list, file, flags};
@@ -46,6 +47,7 @@ impl Filesystem {
     }
 
     /// Changes attributes. A new size also sets the time of modification, unless that is given.
+    #[cfg_attr(not(doc), boxed)]
     pub async fn set_attributes(&self, inode: Inode, change: AttrChange) -> Result<Attributes, FsError> {
         if let Some(size) = change.size {
             self.shrink_towards(inode, size).await?;

@@ -5,6 +5,7 @@
 use std::pin::pin;
 
 use futures::FutureExt;
+use mendfs_base::boxed;
 use mendfs_meta::Extent;
 use mendfs_store::{leads_to, policy_of};
 
@@ -13,6 +14,7 @@ use super::{Filesystem, FsError, Inode, flags, quotas, regular};
 
 impl Filesystem {
     /// Copies up to `len` bytes between files, keeping holes. Returns how many; fewer only at the end of `from`.
+    #[cfg_attr(not(doc), boxed)]
     pub async fn copy_range(
         &self,
         from: Inode,

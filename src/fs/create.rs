@@ -1,5 +1,6 @@
 //! Making files, and what they take from their directory.
 
+use mendfs_base::boxed;
 use mendfs_meta::{Entry, InodeRecord, Transaction};
 
 use super::attributes::{MODE_BITS, SET_GROUP_ID, attributes};
@@ -37,16 +38,18 @@ pub(super) fn conceive(
 
 impl Filesystem {
     /// Makes a file of any kind. It takes the directory's policy, quota and default access list.
-    pub async fn create(&self, parent: Inode, name: &[u8], new: NewFile<'_>) -> Result<Attributes, FsError> {
+    #[cfg_attr(not(doc), boxed)]
+    pub async fn create<'a>(&self, parent: Inode, name: &'a [u8], new: NewFile<'a>) -> Result<Attributes, FsError> {
         self.create_masked(parent, name, new, 0).await
     }
 
     /// As [`Self::create`], clearing the mode's bits in `umask` unless the directory has a default access list.
-    pub async fn create_masked(
+    #[cfg_attr(not(doc), boxed)]
+    pub async fn create_masked<'a>(
         &self,
         parent: Inode,
-        name: &[u8],
-        new: NewFile<'_>,
+        name: &'a [u8],
+        new: NewFile<'a>,
         umask: u16,
     ) -> Result<Attributes, FsError> {
         if new.target.len() > MOST_TARGET_BYTES {
@@ -70,7 +73,13 @@ impl Filesystem {
 
     /// As [`Self::create_masked`], for a regular file with no name. It goes when it is forgotten, or at a crash,
     /// unless [`Self::link`] has given it one.
-    pub async fn create_unnamed(&self, parent: Inode, new: NewFile<'_>, umask: u16) -> Result<Attributes, FsError> {
+    #[cfg_attr(not(doc), boxed)]
+    pub async fn create_unnamed<'a>(
+        &'a self,
+        parent: Inode,
+        new: NewFile<'a>,
+        umask: u16,
+    ) -> Result<Attributes, FsError> {
         if new.kind != FileKind::Regular {
             return Err(FsError::Invalid);
         }

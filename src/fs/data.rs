@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use bytes::Bytes;
+use mendfs_base::boxed;
 use mendfs_meta::{InodeRecord, Transaction};
 use mendfs_node::in_place;
 
@@ -46,11 +47,13 @@ pub(super) fn resize(txn: &mut Transaction, inode: Inode, record: &mut InodeReco
 
 impl Filesystem {
     /// Up to `len` bytes; fewer only at the end of the file.
+    #[cfg_attr(not(doc), boxed)]
     pub async fn read(&self, inode: Inode, offset: u64, len: usize) -> Result<Bytes, FsError> {
         Ok(self.inner.reader.read_file(inode, offset, len).await?)
     }
 
     /// As [`Self::read`], in a few pieces, which spares joining them.
+    #[cfg_attr(not(doc), boxed)]
     pub async fn read_pieces(&self, inode: Inode, offset: u64, len: usize) -> Result<Vec<Bytes>, FsError> {
         Ok(self.inner.reader.read_pieces(inode, offset, len).await?)
     }

@@ -1,5 +1,6 @@
 //! The flags of `chattr`, and what they forbid. The kernel enforces none of them on a FUSE mount.
 
+use mendfs_base::boxed;
 use mendfs_error::Error;
 use mendfs_meta::InodeRecord;
 
@@ -34,6 +35,7 @@ pub(super) fn check_attribute_change(record: &InodeRecord, change: &AttrChange) 
 
 impl Filesystem {
     /// Replaces a file's flags.
+    #[cfg_attr(not(doc), boxed)]
     pub async fn set_flags(&self, inode: Inode, flags: FileFlags) -> Result<(), FsError> {
         self.change(|txn, now| {
             let record = InodeRecord { flags, changed: now, ..file(txn, inode)? };

@@ -24,6 +24,7 @@ mod xattrs;
 
 use std::sync::Arc;
 
+use mendfs_base::boxed;
 pub use mendfs_base::file::{FileFlags, FileKind, Inode, Limits, NewFile, Timestamp, Usage};
 use mendfs_base::tasks::joined;
 use mendfs_error::Error;
@@ -106,6 +107,7 @@ impl Filesystem {
     }
 
     /// Returns once every change so far, to any file, is durable.
+    #[cfg_attr(not(doc), boxed)]
     pub async fn fsync(&self) -> Result<(), FsError> {
         let mut waits_since = None;
         loop {

@@ -1,5 +1,6 @@
 //! Adding and removing names.
 
+use mendfs_base::boxed;
 use mendfs_meta::{Entry, InodeRecord, Transaction};
 
 use super::attributes::attributes;
@@ -79,6 +80,7 @@ impl Filesystem {
     ///
     /// A file from [`Self::create_unnamed`] joins the directory's quota instead, and takes its policy if that was set
     /// later than its own.
+    #[cfg_attr(not(doc), boxed)]
     pub async fn link(&self, inode: Inode, parent: Inode, name: &[u8]) -> Result<Attributes, FsError> {
         self.change_across_quotas(true, |txn, now| {
             let dir = host(txn, parent, name)?;
@@ -112,11 +114,13 @@ impl Filesystem {
     }
 
     /// Removes a name of anything but a directory.
+    #[cfg_attr(not(doc), boxed)]
     pub async fn unlink(&self, parent: Inode, name: &[u8]) -> Result<(), FsError> {
         self.remove(parent, name, false).await
     }
 
     /// Removes an empty directory.
+    #[cfg_attr(not(doc), boxed)]
     pub async fn remove_dir(&self, parent: Inode, name: &[u8]) -> Result<(), FsError> {
         self.remove(parent, name, true).await
     }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use mendfs_base::boxed;
 use mendfs_meta::{InodeRecord, QuotaId, QuotaRecord, Transaction};
 use mendfs_store::unless_short_of_room;
 
@@ -63,11 +64,13 @@ pub(super) fn check_arrival(
 
 impl Filesystem {
     /// Limits what lies under a directory, and returns once all that is there has been counted and committed.
+    #[cfg_attr(not(doc), boxed)]
     pub async fn set_quota(&self, dir: Inode, limits: Limits) -> Result<(), FsError> {
         self.edit_quota(dir, |txn, record| Ok(txn.quotas_mut().limit(dir, record, limits)?)).await
     }
 
     /// Removes a directory's quota, if it has one, and returns once that is committed.
+    #[cfg_attr(not(doc), boxed)]
     pub async fn remove_quota(&self, dir: Inode) -> Result<(), FsError> {
         self.edit_quota(dir, |txn, record| Ok(txn.quotas_mut().lift(record)?)).await
     }
@@ -97,11 +100,13 @@ impl Filesystem {
     }
 
     /// The quotas that bind a file, or new files in a directory, from the inside out.
+    #[cfg_attr(not(doc), boxed)]
     pub async fn quotas_over(&self, inode: Inode) -> Result<Vec<Quota>, FsError> {
         self.report_quotas(|txn| binding(txn, inode)).await
     }
 
     /// Every quota of the pool, in the order that they were set.
+    #[cfg_attr(not(doc), boxed)]
     pub async fn quotas(&self) -> Result<Vec<Quota>, FsError> {
         self.report_quotas(|txn| Ok(txn.quotas().all()?)).await
     }

@@ -1,5 +1,6 @@
 //! Moving and exchanging names. A file keeps its policy wherever it goes.
 
+use mendfs_base::boxed;
 use mendfs_meta::{Entry, Transaction};
 
 use super::create::conceive;
@@ -12,6 +13,7 @@ type Place<'a> = (Inode, &'a [u8]);
 
 impl Filesystem {
     /// Moves a name, all at once.
+    #[cfg_attr(not(doc), boxed)]
     pub async fn rename(
         &self,
         parent: Inode,
@@ -26,6 +28,7 @@ impl Filesystem {
 
     /// As [`Self::rename`], and leaves a whiteout, the character device 0:0, under the old name. `from` and `to` are
     /// each a directory and a name, and `owner` is the whiteout's user and group.
+    #[cfg_attr(not(doc), boxed)]
     pub async fn rename_leaving_whiteout(
         &self,
         from: (Inode, &[u8]),

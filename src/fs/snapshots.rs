@@ -1,5 +1,6 @@
 //! Snapshots, and the directory that shows them. It is in no listing, so that nothing walks into it unasked.
 
+use mendfs_base::boxed;
 use mendfs_meta::{Listed, Transaction};
 use mendfs_snapshot::report::Snapshot;
 
@@ -32,23 +33,27 @@ pub(super) fn listing<'a>(txn: &'a Transaction, after: u64) -> impl Iterator<Ite
 
 impl Filesystem {
     /// Keeps the whole tree as it is, and returns once that is durable.
+    #[cfg_attr(not(doc), boxed)]
     pub async fn take_snapshot(&self, name: &str) -> Result<(), FsError> {
         self.inner.snapshotter.take(name).await?;
         self.fsync().await
     }
 
     /// Returns once what only that snapshot held has been freed.
+    #[cfg_attr(not(doc), boxed)]
     pub async fn delete_snapshot(&self, name: &str) -> Result<(), FsError> {
         Ok(self.inner.snapshotter.delete(name).await?)
     }
 
     /// Makes the tree what it was, all at once. Returns the name of a snapshot that is first taken of what it is.
+    #[cfg_attr(not(doc), boxed)]
     pub async fn restore_snapshot(&self, name: &str) -> Result<String, FsError> {
         let kept = self.inner.snapshotter.restore(name).await?;
         self.fsync().await.map(|()| kept)
     }
 
     /// The oldest first.
+    #[cfg_attr(not(doc), boxed)]
     pub async fn snapshots(&self) -> Result<Vec<Snapshot>, FsError> {
         Ok(self.inner.snapshotter.list().await?)
     }

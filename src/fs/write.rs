@@ -3,6 +3,7 @@
 
 use std::ops::Range;
 
+use mendfs_base::boxed;
 use mendfs_error::Error;
 use mendfs_meta::{InodeRecord, Transaction};
 use mendfs_planner::config::PoolFile;
@@ -74,6 +75,7 @@ impl Write<'_> {
 
 impl Filesystem {
     /// Writes `data` at `offset`. With `touch`, that sets the times of modification and change.
+    #[cfg_attr(not(doc), boxed)]
     pub async fn write(&self, inode: Inode, offset: u64, data: &[u8], touch: bool) -> Result<(), FsError> {
         span(offset, data.len() as u64)?;
         for (offset, data) in (offset..).step_by(ATOMIC_WRITE_BYTES).zip(data.chunks(ATOMIC_WRITE_BYTES)) {

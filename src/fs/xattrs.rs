@@ -1,5 +1,6 @@
 //! Extended attributes, and the one among them that stands for a file's policy.
 
+use mendfs_base::boxed;
 use mendfs_store::{find_policy, policy_of};
 
 use super::{Filesystem, FsError, Inode, XattrMode, access_list, file, flags};
@@ -34,6 +35,7 @@ impl Filesystem {
     }
 
     /// Sets an attribute. Setting [`POLICY_XATTR`] returns at once, and the data follows in the background.
+    #[cfg_attr(not(doc), boxed)]
     pub async fn set_xattr(&self, inode: Inode, name: &[u8], value: &[u8], mode: XattrMode) -> Result<(), FsError> {
         if value.len() > MOST_BYTES {
             return Err(FsError::XattrTooLarge);
@@ -73,6 +75,7 @@ impl Filesystem {
 
     /// Removes an attribute. A file always has a policy, so that one cannot be removed. Removing an absent
     /// access control list is no error.
+    #[cfg_attr(not(doc), boxed)]
     pub async fn remove_xattr(&self, inode: Inode, name: &[u8]) -> Result<(), FsError> {
         self.change(|txn, now| {
             let (mut record, name) = (file(txn, inode)?, checked(name)?);

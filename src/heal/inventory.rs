@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
+use mendfs_base::boxed;
 use mendfs_codes::Positions;
 use mendfs_error::Error;
 use mendfs_jobs::scheduler::{Job, Scheduler, Turn};
@@ -78,11 +79,12 @@ impl Inventory {
     }
 
     /// Takes inventory if nodes or chunks may have changed, or if it is `asked` for.
+    #[boxed]
     pub async fn take(&self, asked: bool) -> Result<(), Error> {
         self.take_in(&self.scheduler.turn(Job::Members).await, asked).await
     }
 
-    pub async fn take_in(&self, _turn: &Turn<'_>, asked: bool) -> Result<(), Error> {
+    pub(crate) async fn take_in(&self, _turn: &Turn<'_>, asked: bool) -> Result<(), Error> {
         let state = *self.state.lock();
         let (began, admissions) = (Instant::now(), self.members.admissions());
         let is_due = self.recheck.take_inventory_due()

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use futures::StreamExt;
+use mendfs_base::boxed;
 use mendfs_error::Error;
 use mendfs_jobs::scheduler::{Gauge, Job, Scheduler, Turn};
 use mendfs_jobs::walk::Walk;
@@ -56,6 +57,7 @@ impl Scrubber {
     }
 
     /// Verifies everything, starting with what an unfinished scrub did not reach, and mends what it can.
+    #[boxed]
     pub async fn scrub(&self) -> Result<Mended, Error> {
         let scrubbing = self.scheduler.turn(Job::Scrub).await;
         let rebuilt_before = self.repairer.rebuilt_bytes();
@@ -87,6 +89,7 @@ impl Scrubber {
     }
 
     /// Goes on with an unfinished scrub, or starts one if the schedule says so.
+    #[boxed]
     pub async fn scrub_if_due(&self) -> Result<(), Error> {
         let turn = self.scheduler.turn(Job::Scrub).await;
         let ended = self.metadata.read().job_cursors().scrub_ended()?;

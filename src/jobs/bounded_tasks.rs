@@ -1,5 +1,6 @@
 //! A bounded number of tasks at once.
 
+use mendfs_base::boxed;
 use tokio::task::JoinSet;
 
 /// Bounds the tasks when each is small.
@@ -32,6 +33,7 @@ impl<T: Send + 'static> BoundedTasks<T> {
     }
 
     /// The weight and result of the next task to end; `None` if there is none.
+    #[boxed]
     pub async fn next(&mut self) -> Option<(u64, T)> {
         let (weight, result) = mendfs_base::tasks::outcome(self.tasks.join_next().await?).await;
         self.weight -= weight;
@@ -39,6 +41,7 @@ impl<T: Send + 'static> BoundedTasks<T> {
     }
 
     /// As [`Self::next`], until there is room for a task of this weight.
+    #[boxed]
     pub async fn make_room(&mut self, weight: u64) -> Option<(u64, T)> {
         if self.weight + weight > self.most_weight || self.tasks.len() >= self.most_tasks {
             self.next().await

@@ -5,18 +5,18 @@ use std::ops::Range;
 
 /// No two of its ranges touch.
 #[derive(Default)]
-pub struct Coverage {
+pub(crate) struct Coverage {
     starts_by_end: BTreeMap<u32, u32>,
     total: u32,
 }
 
 impl Coverage {
-    pub fn total(&self) -> u32 {
+    pub(crate) fn total(&self) -> u32 {
         self.total
     }
 
     /// Adds a range. Returns it in pieces, each with whether it was there already.
-    pub fn insert(&mut self, range: Range<u32>) -> Vec<(Range<u32>, bool)> {
+    pub(crate) fn insert(&mut self, range: Range<u32>) -> Vec<(Range<u32>, bool)> {
         let later = self.starts_by_end.range(range.start..).map(|(&end, &start)| start..end);
         let touching: Vec<_> = later.take_while(|known| known.start <= range.end).collect();
         let (mut whole, mut next, mut pieces) = (range.clone(), range.start, Vec::new());

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use mendfs_base::boxed;
 use mendfs_codes::Positions;
 use mendfs_error::Error;
 use mendfs_membership::Roster;
@@ -30,7 +31,7 @@ impl Entry {
     }
 
     /// Takes note that the helpers' bytes went into these chunks.
-    pub fn count_stored(&mut self, roster: &Roster, stripe: &Stripe, stored: Positions) {
+    pub(crate) fn count_stored(&mut self, roster: &Roster, stripe: &Stripe, stored: Positions) {
         let rack = |node: NodeId| roster.member(node).failure_domain();
         let leaves_rack =
             |helper: NodeId| stored.iter().any(|position| rack(stripe.links[position].id()) != rack(helper));
@@ -66,6 +67,7 @@ impl Entry {
 }
 
 /// The ledger as it stands. With `reset`, it then starts again from zero.
+#[boxed]
 pub async fn traffic(
     metadata: &MetadataStore,
     gate: &Gate,

@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
+use mendfs_base::boxed;
 use mendfs_base::budget::Allowance;
 use mendfs_error::Error;
 use mendfs_membership::{Members, SURVEY_DEADLINE};
@@ -138,6 +139,7 @@ impl Moves {
     }
 
     /// Moves everything out of a stripe.
+    #[boxed]
     pub async fn empty(&mut self, stripe: StripeId) -> Result<(), Error> {
         let mover = self.mover.clone();
         for users in users_in_steps(&mover.metadata, UserWalk::new(stripe)) {
@@ -152,11 +154,13 @@ impl Moves {
     }
 
     /// Starts to write every stripe that the queues can fill.
+    #[boxed]
     pub async fn pump(&mut self) -> Result<(), Error> {
         self.start(false).await
     }
 
     /// Returns when everything has moved. Extents that cannot be read stay, and give the error.
+    #[boxed]
     pub async fn finish(&mut self) -> Result<(), Error> {
         self.start(true).await?;
         self.finish_running().await?;

@@ -16,7 +16,7 @@ use crate::mover::Mover;
 use crate::repointing::{Copied, Repointing};
 
 /// Writes one stripe and turns the extents to it. Returns why some could not be read, if so.
-pub async fn relocate(
+pub(crate) async fn relocate(
     mover: Arc<Mover>,
     reservation: StripeReservation,
     lanes: Vec<Vec<Extent>>,

@@ -17,7 +17,7 @@ use crate::coverage::Coverage;
 use crate::mover::Mover;
 
 /// An extent whose data has been copied, and where in the new stripe that is.
-pub type Copied = (Extent, u32);
+pub(crate) type Copied = (Extent, u32);
 
 /// How the new stripe differs from an old one.
 #[derive(Clone, Copy, PartialEq)]
@@ -34,7 +34,7 @@ struct Search {
     copies: Vec<Copied>,
 }
 
-pub struct Repointing<'a> {
+pub(crate) struct Repointing<'a> {
     mover: &'a Mover,
     stripe: &'a Stripe,
     /// What extents point to in the new stripe. Another extent on these bytes shares them.
@@ -44,7 +44,7 @@ pub struct Repointing<'a> {
 
 impl<'a> Repointing<'a> {
     /// The first step, which leaves something live in the new stripe unless it is the last.
-    pub fn begin(
+    pub(crate) fn begin(
         mover: &'a Mover,
         stripe: &'a Stripe,
         change: &mut Transaction,
@@ -73,17 +73,17 @@ impl<'a> Repointing<'a> {
         this.search(change).map(|()| this)
     }
 
-    pub fn is_done(&self) -> bool {
+    pub(crate) fn is_done(&self) -> bool {
         self.searches.is_empty()
     }
 
     /// Whether the steps that are left give snapshots rows of their own.
-    pub fn parts_from_snapshots(&self, seen: &Transaction) -> bool {
+    pub(crate) fn parts_from_snapshots(&self, seen: &Transaction) -> bool {
         seen.snapshots().exist() && self.searches.iter().any(|search| search.difference == Difference::Weaker)
     }
 
     /// A further step, after others may have changed the extents that have turned.
-    pub fn resume(&mut self, change: &mut Transaction) -> Result<(), IndexError> {
+    pub(crate) fn resume(&mut self, change: &mut Transaction) -> Result<(), IndexError> {
         let id = self.stripe.id;
         if change.stripes().record(id)?.is_none() {
             self.searches.clear();

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use futures::future::join_all;
+use mendfs_base::boxed;
 use mendfs_cipher::Keyring;
 use mendfs_error::Error;
 use mendfs_meta::JournalId;
@@ -26,6 +27,7 @@ use super::{JournalPlace, Lineage, Member, Members, Roster, Standing, View};
 const LOCK_PAUSE: Duration = Duration::from_millis(100);
 
 /// Marks the nodes of a new pool, once all of them are known to be empty. The first view is still to be published.
+#[boxed]
 pub async fn found(
     config: Arc<PoolFile>,
     environment: &Environment,
@@ -56,12 +58,14 @@ pub async fn found(
 }
 
 /// The pool that most of the nodes belong to.
+#[boxed]
 pub async fn identify(config: &PoolFile, environment: &Environment) -> Result<PoolId, Error> {
     commonest_pool(config, &Watch::first_look(config, &environment.connect).await?)
 }
 
 impl Members {
     /// Locks the pool's nodes, reads every one that answers, and takes up the newest view that can be believed.
+    #[boxed]
     pub async fn elect(
         config: Arc<PoolFile>,
         environment: &Environment,

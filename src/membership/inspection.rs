@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use futures::future::join_all;
+use mendfs_base::boxed;
 use mendfs_node::{Link, NodeId};
 
 use super::Members;
@@ -10,6 +11,7 @@ use super::view_report::ViewReport;
 
 impl Members {
     /// Whether a member holds a view that is whole and is not forged.
+    #[boxed]
     pub async fn has_sound_view(&self, link: &Link) -> bool {
         let (heard, roster) = (ViewReport::through(link).await, self.roster());
         // A view of another process is for the watch to deal with.
@@ -17,6 +19,7 @@ impl Members {
     }
 
     /// The names of the members that hold the view which the pool was opened by.
+    #[boxed]
     pub async fn holders_of_view(&self) -> Vec<String> {
         let roster = self.roster();
         let holders = roster.members().map(|(member, link)| async {

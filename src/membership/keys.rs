@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use futures::future::join_all;
+use futures::future::{BoxFuture, join_all};
+use mendfs_base::boxed;
 use mendfs_base::tasks::offload;
 use mendfs_cipher::{Cipher, Encryption, KeyError, Lock, check_not_the_secret, passphrase_of};
 use mendfs_node::environment::Entropy;
@@ -32,6 +33,7 @@ impl Members {
     }
 
     /// The same master key under another passphrase.
+    #[boxed]
     pub async fn new_lock(&self, passphrase: Passphrase, lock_kib: u32) -> Result<Lock, KeyError> {
         let roster = self.roster();
         let (cipher, former) = self.cipher().zip(roster.view.lock.clone()).ok_or(KeyError::NotEncrypted)?;
@@ -58,17 +60,19 @@ impl Members {
 
     /// Deletes the views, and so the lock, from the drained members of an encrypted pool that are still in the pool
     /// file. Returns those that now hold none.
-    pub async fn clear_former_members(self: &Arc<Self>) -> BTreeSet<NodeId> {
-        // Until the view in which they left is established, a mount may need theirs.
-        let roster = self.established().filter(|roster| roster.view.lock.is_some() && self.is_writable());
-        let Some(roster) = roster else { return BTreeSet::new() };
-        self.check_nodes(SURVEY_DEADLINE, true).await;
-        let drained = roster.view.members.iter().filter(|member| member.has_left() && !member.given_up);
-        let clearings = drained.map(|member| async {
-            let cleared = tokio::time::timeout(2 * SURVEY_DEADLINE, self.clear(&roster, member)).await;
-            cleared.ok().flatten().map(|()| member.id)
-        });
-        join_all(clearings.collect::<Vec<_>>()).await.into_iter().flatten().collect()
+    pub fn clear_former_members(self: &Arc<Self>) -> BoxFuture<'_, BTreeSet<NodeId>> {
+        Box::pin(async move {
+            // Until the view in which they left is established, a mount may need theirs.
+            let roster = self.established().filter(|roster| roster.view.lock.is_some() && self.is_writable());
+            let Some(roster) = roster else { return BTreeSet::new() };
+            self.check_nodes(SURVEY_DEADLINE, true).await;
+            let drained = roster.view.members.iter().filter(|member| member.has_left() && !member.given_up);
+            let clearings = drained.map(|member| async {
+                let cleared = tokio::time::timeout(2 * SURVEY_DEADLINE, self.clear(&roster, member)).await;
+                cleared.ok().flatten().map(|()| member.id)
+            });
+            join_all(clearings.collect::<Vec<_>>()).await.into_iter().flatten().collect()
+        })
     }
 
     async fn clear(&self, roster: &Roster, member: &Member) -> Option<()> {
@@ -85,19 +89,21 @@ impl Members {
     }
 
     /// Takes every earlier lock off the nodes that can be reached. Returns the names of those that may still hold one.
-    pub async fn clear_former_locks(self: &Arc<Self>) -> Vec<String> {
-        let (cleared, roster) = (self.clear_former_members().await, self.roster());
-        let is_current = |found: &Found| found.offer().is_none_or(|offer| offer.view.lock == roster.view.lock);
-        // A node that has joined again as a new member is asked once.
-        let others = roster
-            .members()
-            .filter(|(member, _)| !cleared.contains(&member.id) && roster.view.marked(member.marker) == Some(member));
-        let checks = others.map(|(member, link)| async {
-            let is_clear = ViewReport::through(link)
-                .await
-                .is_some_and(|heard| is_current(&heard.view) && is_current(&heard.proposal));
-            (!is_clear).then(|| member.name.clone())
-        });
-        join_all(checks.collect::<Vec<_>>()).await.into_iter().flatten().collect()
+    pub fn clear_former_locks(self: &Arc<Self>) -> BoxFuture<'_, Vec<String>> {
+        Box::pin(async move {
+            let (cleared, roster) = (self.clear_former_members().await, self.roster());
+            let is_current = |found: &Found| found.offer().is_none_or(|offer| offer.view.lock == roster.view.lock);
+            // A node that has joined again as a new member is asked once.
+            let others = roster.members().filter(|(member, _)| {
+                !cleared.contains(&member.id) && roster.view.marked(member.marker) == Some(member)
+            });
+            let checks = others.map(|(member, link)| async {
+                let is_clear = ViewReport::through(link)
+                    .await
+                    .is_some_and(|heard| is_current(&heard.view) && is_current(&heard.proposal));
+                (!is_clear).then(|| member.name.clone())
+            });
+            join_all(checks.collect::<Vec<_>>()).await.into_iter().flatten().collect()
+        })
     }
 }

@@ -20,6 +20,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
+use mendfs_base::boxed;
 use mendfs_error::Error;
 use mendfs_node::environment::Connect;
 use mendfs_node::{Identity, Link, Medium, NodeId, Occupant};
@@ -86,6 +87,7 @@ impl Members {
     /// Whether `error` may be that of a passing outage of the network. If so, this takes a pause before the next try.
     ///
     /// The caller keeps when it `began` to wait, since a member that comes and goes would hold it for ever.
+    #[boxed]
     pub async fn outwait(&self, error: &Error, began: &mut Option<Instant>) -> bool {
         let is_recent = |(_, link): (_, &Arc<Link>)| link.cut_off_at().is_some_and(|at| at.elapsed() < OUTAGE_PATIENCE);
         let may_pass =

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use futures::future::join_all;
+use mendfs_base::boxed;
 use mendfs_error::Error;
 use mendfs_node::{Absence, Backend, Link, NodeError, NodeId};
 
@@ -16,6 +17,7 @@ impl Members {
     /// former owner has acknowledged is missed. Fails if that is more than the roster shows.
     ///
     /// A caller that `insists` is going to write whatever the standing is.
+    #[boxed]
     pub async fn take_ownership(&self, insists: bool) -> Result<Standing, Error> {
         let roster = {
             // Under this lock, so that whoever comes online later is taken on its way in.

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use futures::future::join_all;
+use mendfs_base::boxed;
 use mendfs_cipher::Encryption;
 use mendfs_error::Error;
 use mendfs_node::environment::Entropy;
@@ -31,6 +32,7 @@ impl Publisher {
 
 impl Members {
     /// Goes on without the members that are away, on an operator's word. The next view says so.
+    #[boxed]
     pub async fn write_off_absent(&self) {
         let publisher = self.publisher.lock().await;
         let absent: Vec<NodeId> = self.roster().absent().iter().map(|member| member.id).collect();

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use futures::future::join_all;
+use futures::future::{BoxFuture, join_all};
+use mendfs_base::boxed;
 use mendfs_base::tasks::joined;
 use mendfs_error::Error;
 use mendfs_node::environment::Connect;
@@ -194,53 +195,56 @@ impl Members {
     /// The health check: surveys every place and brings each link up to date, waiting at most `patience` for each of those steps.
     ///
     /// Unless `all` is set, buckets are looked at only when their turn has come, and slow disks only while in use.
-    pub async fn check_nodes(self: &Arc<Self>, patience: Duration, all: bool) {
-        let mut watch = self.watch.lock().await;
-        watch.written =
-            Arc::new(self.roster().members().map(|(member, link)| (member.id, link.counters.written())).collect());
-        // A survey that began before this check may not show what the caller has just done.
-        if all && watch.places.iter().any(|place| place.pending.is_some()) {
-            watch.collect(patience).await;
-        }
-        watch.find_resting(&self.roster());
-        watch.survey(patience, all).await;
-        if watch.places.is_empty() {
-            return;
-        }
-        let roster = self.roster();
-        let assigned = watch.assign(&roster);
-        for (member, link) in roster.members() {
-            link.throttle.set_rate(roster.node_config(member.id).and_then(|node| node.bandwidth));
-            let place = assigned.get(&member.id).map(|&place| &watch.places[place]);
-            let was_online = link.is_online();
-            let marked_at = self.take_note(link, place);
-            if let Some((_, why)) = link.absence().filter(|_| was_online && !member.has_left()) {
-                tracing::warn!("node {:?} is away: {why}", member.name);
+    pub fn check_nodes(self: &Arc<Self>, patience: Duration, all: bool) -> BoxFuture<'_, ()> {
+        Box::pin(async move {
+            let mut watch = self.watch.lock().await;
+            watch.written =
+                Arc::new(self.roster().members().map(|(member, link)| (member.id, link.counters.written())).collect());
+            // A survey that began before this check may not show what the caller has just done.
+            if all && watch.places.iter().any(|place| place.pending.is_some()) {
+                watch.collect(patience).await;
             }
-            let is_free = |(began, task): &(Instant, JoinHandle<()>)| {
-                task.is_finished() && (all || began.elapsed() >= ADMISSION_PERIOD)
-            };
-            let is_waiting = member.has_left() && matches!(link.absence(), Some((_, Absence::Returned)));
-            if all && marked_at.is_some() && !link.is_online() {
-                let _hangs = tokio::time::timeout(QUIET_PATIENCE, link.fall_quiet()).await;
+            watch.find_resting(&self.roster());
+            watch.survey(patience, all).await;
+            if watch.places.is_empty() {
+                return;
             }
-            if let Some((backend, medium)) = marked_at.filter(|_| !link.is_online() && !is_waiting && link.is_quiet())
-                && watch.admissions.get(&member.id).is_none_or(is_free)
-            {
-                let (members, link) = (self.clone(), link.clone());
-                let task = tokio::spawn(async move {
-                    members.admit(link.clone(), backend).await;
-                    if link.is_online() {
-                        link.note_medium(medium);
-                    }
-                });
-                watch.admissions.insert(member.id, (Instant::now(), task));
+            let roster = self.roster();
+            let assigned = watch.assign(&roster);
+            for (member, link) in roster.members() {
+                link.throttle.set_rate(roster.node_config(member.id).and_then(|node| node.bandwidth));
+                let place = assigned.get(&member.id).map(|&place| &watch.places[place]);
+                let was_online = link.is_online();
+                let marked_at = self.take_note(link, place);
+                if let Some((_, why)) = link.absence().filter(|_| was_online && !member.has_left()) {
+                    tracing::warn!("node {:?} is away: {why}", member.name);
+                }
+                let is_free = |(began, task): &(Instant, JoinHandle<()>)| {
+                    task.is_finished() && (all || began.elapsed() >= ADMISSION_PERIOD)
+                };
+                let is_waiting = member.has_left() && matches!(link.absence(), Some((_, Absence::Returned)));
+                if all && marked_at.is_some() && !link.is_online() {
+                    let _hangs = tokio::time::timeout(QUIET_PATIENCE, link.fall_quiet()).await;
+                }
+                if let Some((backend, medium)) =
+                    marked_at.filter(|_| !link.is_online() && !is_waiting && link.is_quiet())
+                    && watch.admissions.get(&member.id).is_none_or(is_free)
+                {
+                    let (members, link) = (self.clone(), link.clone());
+                    let task = tokio::spawn(async move {
+                        members.admit(link.clone(), backend).await;
+                        if link.is_online() {
+                            link.note_medium(medium);
+                        }
+                    });
+                    watch.admissions.insert(member.id, (Instant::now(), task));
+                }
             }
-        }
-        let deadline = Instant::now() + patience;
-        for (_, task) in watch.admissions.values_mut().filter(|(_, task)| !task.is_finished()) {
-            let _still_running = timeout_at(deadline, task).await;
-        }
+            let deadline = Instant::now() + patience;
+            for (_, task) in watch.admissions.values_mut().filter(|(_, task)| !task.is_finished()) {
+                let _still_running = timeout_at(deadline, task).await;
+            }
+        })
     }
 
     /// Records what a member's place shows. Returns the place's back end and medium if the member is there.
@@ -276,6 +280,7 @@ impl Members {
     }
 
     /// What is at a place of the pool file that may belong to no member.
+    #[boxed]
     pub async fn survey_entry(&self, entry: usize) -> Result<(Survey, Arc<dyn Backend>), Arc<NodeError>> {
         let watch = self.watch.lock().await;
         let place = watch.places.get(entry).ok_or(NodeError::Gone)?;
@@ -283,6 +288,7 @@ impl Members {
     }
 
     /// What is at a place that is not in the pool file yet.
+    #[boxed]
     pub async fn survey_place(&self, node: &NodeConfig) -> Result<Survey, Arc<NodeError>> {
         let backend = (self.connect)(node)?;
         backend.prepare().await;
@@ -293,6 +299,7 @@ impl Members {
     }
 
     /// Marks a vacant place as a member's. The next health check admits it.
+    #[boxed]
     pub async fn claim(&self, node: NodeId, survey: Survey, backend: Arc<dyn Backend>) -> Result<(), Arc<NodeError>> {
         let link = self.roster().link(node).clone();
         let claiming = tokio::spawn(async move {
@@ -303,6 +310,7 @@ impl Members {
     }
 
     /// Makes the next health check read every marker anew.
+    #[boxed]
     pub async fn distrust_markers(&self) {
         let mut watch = self.watch.lock().await;
         // A survey that is under way would still go by the marker as it was.
@@ -311,6 +319,7 @@ impl Members {
     }
 
     /// Takes up an edited pool file.
+    #[boxed]
     pub async fn reconfigure(&self, config: Arc<PoolFile>) -> Result<(), Error> {
         let mut watch = self.watch.lock().await;
         watch.follow(&config, &self.connect)?;
@@ -325,6 +334,7 @@ impl Members {
     }
 
     /// Lets go of every node, and so of its lock.
+    #[boxed]
     pub async fn release(&self) {
         self.set_writable(false);
         let mut watch = self.watch.lock().await;

@@ -7,6 +7,7 @@
 use std::sync::Arc;
 
 use futures::future::join_all;
+use mendfs_base::boxed;
 use mendfs_base::tasks::offload;
 use mendfs_cipher::Encryption;
 use mendfs_node::{Folder, Link, NodeError, NodeId, ObjectName};
@@ -77,6 +78,7 @@ impl Journal {
     }
 
     /// Returns once the frame is durable on every holder.
+    #[boxed]
     pub async fn append(&mut self, frame: Frame) -> Result<(), Refusals> {
         assert!(self.is_sound, "a journal takes nothing after a failure");
         self.is_sound = false;
@@ -97,6 +99,7 @@ impl Journal {
     }
 
     /// Deletes a journal of one segment that no view names. What stays is found at the node's next inventory.
+    #[boxed]
     pub async fn discard(self) {
         join_all(self.holders.iter().map(|link| link.remove(vec![self.segment.name()]))).await;
     }

@@ -147,7 +147,7 @@ impl PartWriter {
 }
 
 /// Gives a part from the nodes.
-pub type Refetch = Box<dyn Fn(PartId) -> Option<Bytes> + Send + Sync>;
+pub(crate) type Refetch = Box<dyn Fn(PartId) -> Option<Bytes> + Send + Sync>;
 
 /// What all parts of an index have read lately, the key that they are read with, and the way to a sound copy.
 pub(super) struct Caches {

@@ -265,7 +265,7 @@ pub struct SnapshotRecord {
 }
 
 impl SnapshotRecord {
-    pub fn is_deleted(&self) -> bool {
+    pub(crate) fn is_deleted(&self) -> bool {
         self.name.is_empty()
     }
 }

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
+use mendfs_base::boxed;
 use mendfs_base::format::FormatError;
 use mendfs_node::{NodeError, NodeId};
 use mendfs_stripe::StripeId;
@@ -75,6 +76,7 @@ impl Replay {
     }
 
     /// The next frame, whose rows the caller is to apply.
+    #[boxed]
     pub async fn next(&mut self) -> Result<Option<Frame>, ReplayError> {
         let (offset, mut errors, mut spoilt) = (self.so_far.end, Vec::new(), Vec::<usize>::new());
         for turn in 0..self.replicas.len() {
@@ -104,6 +106,7 @@ impl Replay {
     }
 
     /// Ends the replay of a journal that is known to reach `least_end`.
+    #[boxed]
     pub async fn finish(mut self, least_end: u64) -> Replayed {
         // A crash can tear only the last frame, so a sound header further on means damage.
         self.so_far.cut_short |= self.so_far.end < least_end;

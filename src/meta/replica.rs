@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use mendfs_base::boxed;
 use mendfs_base::format::FormatError;
 use mendfs_base::tasks::offload;
 use mendfs_cipher::Encryption;
@@ -57,6 +58,7 @@ impl Replica {
     }
 
     /// Whether every frame of `span` is whole.
+    #[boxed]
     pub async fn is_sound(&mut self, span: Range<u64>) -> bool {
         let mut offset = span.start;
         while offset < span.end
@@ -100,6 +102,7 @@ impl Replica {
     }
 
     /// Whether a whole frame starts at `offset`.
+    #[boxed]
     pub async fn has_frame_at(&mut self, offset: u64) -> bool {
         matches!(self.frame_at(offset).await, Ok(Ok(_)))
     }

@@ -11,7 +11,7 @@ use super::IndexError;
 pub type Changes = BTreeMap<Bytes, Option<Bytes>>;
 
 /// A key with its value, or with none for a deletion.
-pub type Row = Result<(Bytes, Option<Bytes>), IndexError>;
+pub(crate) type Row = Result<(Bytes, Option<Bytes>), IndexError>;
 
 pub(super) type Rows<'a> = Box<dyn Iterator<Item = Row> + Send + 'a>;
 
@@ -33,7 +33,7 @@ pub(super) fn layer<'a>(changes: &'a Changes, start: &[u8]) -> impl Iterator<Ite
 }
 
 /// About what a row takes in a frame.
-pub fn row_bytes(key: &[u8], value: Option<&Bytes>) -> usize {
+pub(crate) fn row_bytes(key: &[u8], value: Option<&Bytes>) -> usize {
     key.len() + value.map_or(0, Bytes::len) + 4
 }
 

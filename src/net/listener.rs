@@ -12,6 +12,7 @@ use bytes::Bytes;
 use h2::RecvStream;
 use h2::server::{Builder, SendResponse};
 use http::{Request, Response, StatusCode};
+use mendfs_base::boxed;
 use tokio::io::BufReader;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
@@ -50,6 +51,7 @@ struct Host {
 }
 
 /// Answers whoever holds the secret, until the future is dropped.
+#[boxed]
 pub async fn listen(listener: TcpListener, secret: Secret, responder: Arc<dyn Responder>) -> Infallible {
     let (tls, host) = (tls::acceptor(&secret), Arc::new(Host { responder, intake: Semaphore::new(INTAKE_BYTES) }));
     let (mut handshakes, mut connections) = (JoinSet::new(), JoinSet::new());

@@ -6,7 +6,7 @@ use mendfs_base::buffer::Buffer;
 use super::backend::{Backend, Folder, Identity, NodeError, NodeId, ObjectName, Occupant, PoolId};
 
 pub const OURS: Identity = Identity { pool: PoolId(0xfeed), node: NodeId(3) };
-pub const THEIRS: Identity = Identity { pool: PoolId(0xbeef), node: NodeId(3) };
+pub(crate) const THEIRS: Identity = Identity { pool: PoolId(0xbeef), node: NodeId(3) };
 
 pub fn chunk(file: &str) -> ObjectName {
     ObjectName { folder: Folder::Chunks(5), file: file.to_owned() }
@@ -54,7 +54,7 @@ pub async fn check(node: &dyn Backend) {
 }
 
 /// Checks that every call on behalf of `identity` says that the node is gone.
-pub async fn check_absent(node: &dyn Backend, identity: Identity) {
+pub(crate) async fn check_absent(node: &dyn Backend, identity: Identity) {
     let outcomes = [
         node.put(identity, &chunk("a"), vec![pattern(10)]).await,
         node.append(identity, &log(), 0, pattern(10)).await,

@@ -32,7 +32,7 @@ pub use self::directory::Directory;
 #[cfg(feature = "test-support")]
 pub use self::directory::parse_untrusted_owner;
 pub use self::link::{Absence, Contact, Link, Written};
-pub use self::read_only::ReadOnlyBackend;
+pub(crate) use self::read_only::ReadOnlyBackend;
 pub use self::real_disk::{RealDisk, in_place, is_in_place};
 pub use self::remote::{Remote, asked_bytes};
 pub use self::throttle::Throttle;

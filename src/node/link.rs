@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
+use mendfs_base::boxed;
 use mendfs_base::text::chain;
 use mendfs_net::{Message, stall};
 use parking_lot::Mutex;
@@ -235,6 +236,7 @@ impl Link {
     }
 
     /// Returns once the member cannot be read.
+    #[boxed]
     pub async fn departure(&self) {
         let went_away = self.went_away.notified();
         if self.is_readable() {
@@ -255,6 +257,7 @@ impl Link {
     }
 
     /// Gives a served member an order, which it abandons if the future is dropped.
+    #[boxed]
     pub async fn order(&self, order: Bytes) -> Result<Message, Arc<NodeError>> {
         let backend = self.condition.lock().backend.clone().ok_or(NodeError::Gone)?;
         let outcome = tokio::select! {
@@ -288,6 +291,7 @@ impl Link {
     }
 
     /// Returns once [`Self::is_quiet`] has held.
+    #[boxed]
     pub async fn fall_quiet(&self) {
         drop(self.calls.acquire_many(MOST_CALLS as u32).await);
     }
@@ -300,6 +304,7 @@ impl Link {
         self.condition.lock().shunned_until.is_some_and(|until| Instant::now() < until)
     }
 
+    #[boxed]
     pub async fn read(&self, name: ObjectName, ranges: Vec<Range<u64>>) -> Result<Vec<Bytes>, Arc<NodeError>> {
         let parts = self.ask(move |node, home| async move { node.read(home, &name, &ranges).await }).await?;
         self.counters.read_bytes.fetch_add(total_bytes(&parts), Relaxed);
@@ -318,10 +323,12 @@ impl Link {
         Some(bytes)
     }
 
+    #[boxed]
     pub async fn read_range(&self, name: ObjectName, range: Range<u64>) -> Result<Bytes, Arc<NodeError>> {
         Ok(self.read(name, Vec::from([range])).await?.pop().unwrap_or_default())
     }
 
+    #[boxed]
     pub async fn put(&self, name: ObjectName, parts: Vec<Bytes>) -> Result<(), Arc<NodeError>> {
         let (bytes, files) = (total_bytes(&parts), u64::from(name.folder != Folder::Meta));
         self.call(CallKind::Vital, move |node, home| async move { node.put(home, &name, parts).await }).await?;
@@ -330,6 +337,7 @@ impl Link {
         Ok(())
     }
 
+    #[boxed]
     pub async fn append(&self, name: ObjectName, offset: u64, bytes: Bytes) -> Result<(), Arc<NodeError>> {
         let len = bytes.len() as u64;
         self.call(CallKind::Vital, move |node, home| async move { node.append(home, &name, offset, bytes).await })
@@ -338,6 +346,7 @@ impl Link {
         Ok(())
     }
 
+    #[boxed]
     pub async fn list(&self, folder: Folder) -> Result<Vec<(String, u64)>, Arc<NodeError>> {
         if !self.is_readable() {
             return Err(NodeError::Gone.into());
@@ -345,10 +354,12 @@ impl Link {
         self.call_even_if_away(CallKind::Long, move |node, home| async move { node.list(home, folder).await }).await
     }
 
+    #[boxed]
     pub async fn chunk_folders(&self) -> Result<Vec<u8>, Arc<NodeError>> {
         self.ask(move |node, home| async move { node.chunk_folders(home).await }).await
     }
 
+    #[boxed]
     pub async fn remove(&self, names: Vec<ObjectName>) -> Result<(), Arc<NodeError>> {
         self.call(CallKind::Long, move |node, home| async move { node.remove(home, &names).await }).await?;
         self.condition.lock().full_until = None;
@@ -356,6 +367,7 @@ impl Link {
     }
 
     /// Takes the node for writing, also while it is still away. A full disk may have no room to note that.
+    #[boxed]
     pub async fn own(&self) -> Result<(), Arc<NodeError>> {
         match self.call_even_if_away(CallKind::Vital, |node, home| async move { node.own(home).await }).await {
             Err(error) if matches!(*error, NodeError::Full(_)) => Ok(()),
@@ -363,6 +375,7 @@ impl Link {
         }
     }
 
+    #[boxed]
     pub async fn disown(&self) -> Result<(), Arc<NodeError>> {
         self.call(CallKind::Plain, |node, home| async move { node.disown(home).await }).await
     }
@@ -383,6 +396,7 @@ impl Link {
     }
 
     /// Writes to a member that is still away, to prove that it takes writes.
+    #[boxed]
     pub async fn put_on_trial(&self, name: ObjectName, bytes: Bytes) -> Result<(), Arc<NodeError>> {
         self.call_even_if_away(
             CallKind::Vital,

@@ -9,7 +9,7 @@ use bytes::Bytes;
 
 use super::backend::{Backend, Folder, Identity, Medium, NodeError, ObjectName, Survey};
 
-pub struct ReadOnlyBackend(pub Arc<dyn Backend>);
+pub(crate) struct ReadOnlyBackend(pub Arc<dyn Backend>);
 
 #[async_trait]
 impl Backend for ReadOnlyBackend {

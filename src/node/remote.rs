@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use mendfs_base::boxed;
 use mendfs_net::{Dial, Message, NetError, Wire};
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
@@ -44,6 +45,7 @@ impl Remote {
     }
 
     /// Makes a change in an epoch that may be another process's.
+    #[boxed]
     pub async fn change_in(
         &self,
         epoch: u64,

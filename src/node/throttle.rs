@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use mendfs_base::boxed;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -28,6 +29,7 @@ impl Throttle {
     }
 
     /// Returns when `bytes`, and all bytes before them, have had time to pass.
+    #[boxed]
     pub async fn pass(&self, bytes: u64) {
         let done = self.0.lock().as_mut().map(|limit| {
             let now = Instant::now();

@@ -5,6 +5,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use mendfs_base::boxed;
 use mendfs_error::Error;
 use mendfs_jobs::mover::{Mover, Moves};
 use mendfs_jobs::scheduler::{Job, Scheduler};
@@ -77,6 +78,7 @@ impl Ager {
     }
 
     /// Moves what is due, unless a node is away.
+    #[boxed]
     pub async fn tend(&self) -> Result<(), Error> {
         let (roster, began) = (self.members.roster(), Instant::now());
         let policies = roster.config.policies.iter();
@@ -105,6 +107,7 @@ impl Ager {
     }
 
     /// Moves some data of any age out of a policy that is full. Returns whether it did.
+    #[boxed]
     pub async fn make_room(&self, policy: &str) -> Result<bool, Error> {
         let roster = self.members.roster();
         let Some(rule) = roster.config.policies.get(policy).and_then(config::ageing_of) else { return Ok(false) };

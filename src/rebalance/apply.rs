@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use mendfs_base::boxed;
 use mendfs_base::tasks::offload;
 use mendfs_base::text::chain;
 use mendfs_cipher::KeyError;
@@ -90,6 +91,7 @@ impl Applier {
         }
     }
 
+    #[boxed]
     pub async fn apply(&self, config: PoolFile, dry_run: bool) -> Result<Rebalance, Error> {
         // Data that has yet to leave a policy must not be weakened with it. What cannot move now may be why the pool
         // file was edited.

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use mendfs_base::boxed;
 use mendfs_base::file::Inode;
 use mendfs_codes::Positions;
 use mendfs_error::Error;
@@ -93,6 +94,7 @@ impl Compactor {
     }
 
     /// Returns whether there was anything to rewrite.
+    #[boxed]
     pub async fn compact(&self, threshold: CompactionThreshold) -> Result<bool, Error> {
         let _compacting = self.scheduler.turn(Job::Compact).await;
         if self.metadata.candidates.take_overflow() {
@@ -131,6 +133,7 @@ impl Compactor {
     }
 
     /// Compacts as far as the use of the pool allows, unless a node is away.
+    #[boxed]
     pub async fn tidy(&self) -> Result<(), Error> {
         if !self.members.can_write() || !self.members.roster().absent().is_empty() {
             return Ok(());

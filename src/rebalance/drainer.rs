@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use mendfs_base::boxed;
 use mendfs_base::tasks::offload;
 use mendfs_error::Error;
 use mendfs_jobs::mover::Mover;
@@ -39,6 +40,7 @@ impl Drainer {
         Self { members, metadata, space, open, log, checkpointer, cleaner, scheduler, mover }
     }
 
+    #[boxed]
     pub async fn drain_node(&self, name: &str) -> Result<(), Error> {
         {
             let _keeping = self.scheduler.turn(Job::Members).await;
@@ -62,6 +64,7 @@ impl Drainer {
     }
 
     /// Empties every draining member, and retires it.
+    #[boxed]
     pub async fn drain(&self) -> Result<(), Error> {
         self.drain_among(|_| true).await
     }
@@ -147,6 +150,7 @@ impl Drainer {
     }
 
     /// Whether the data on `leaving`, the preallocated room, and new data, can be placed on the other members at full tolerance.
+    #[boxed]
     pub async fn check_dispensable(&self, roster: &Arc<Roster>, leaving: &[NodeId]) -> Result<(), Error> {
         // What an earlier drain has yet to move needs those same members.
         let is_leaving = |node: NodeId| leaving.contains(&node) || roster.member(node).role == Role::Draining;

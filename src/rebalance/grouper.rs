@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use mendfs_base::boxed;
 use mendfs_base::file::{FileKind, Inode};
 use mendfs_error::Error;
 use mendfs_jobs::mover::Mover;
@@ -35,6 +36,7 @@ impl Grouper {
         Self { world, members, metadata, space, open, gate, cleaner, scheduler, mover, recoder }
     }
 
+    #[boxed]
     pub async fn hot(&self, policy: &str, files: &[Inode]) -> Result<(), Error> {
         let needed = find_policy(&self.members.roster().config, policy, true)?.hot_files().unwrap_or(0);
         let (mut regular, mut data_bytes) = (BTreeSet::new(), 0);

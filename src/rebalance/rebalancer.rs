@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use mendfs_base::boxed;
 use mendfs_base::tasks::offload;
 use mendfs_codes::Positions;
 use mendfs_error::Error;
@@ -160,6 +161,7 @@ impl Rebalancer {
     }
 
     /// Finishes the moves that `apply` began.
+    #[boxed]
     pub async fn rebalance(&self) -> Result<(), Error> {
         let _recoding = self.scheduler.turn(Job::Recode).await;
         if !self.metadata.read().job_cursors().is_rebalancing()? || !self.members.can_write() {
@@ -175,7 +177,7 @@ impl Rebalancer {
     }
 
     /// Re-encodes some data onto dearer nodes, if the cheap ones are full and that makes room. Returns whether it did.
-    pub async fn spread_out(&self, policy: &str) -> Result<bool, Error> {
+    pub(crate) async fn spread_out(&self, policy: &str) -> Result<bool, Error> {
         let roster = self.members.roster();
         let policy = known_policy(policy, &roster.config);
         let target = self.target(&roster, policy, true).await?;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::FutureExt;
+use mendfs_base::boxed;
 use mendfs_base::text::chain;
 use mendfs_error::Error;
 use mendfs_jobs::scheduler::{Job, Scheduler, Turn};
@@ -91,43 +91,37 @@ impl Reclaimer {
 
 impl Search<'_> {
     /// Tries the next means of making room for `policy`. Fails when there is none left.
-    pub fn widen<'a>(
-        &'a mut self,
-        policy: &'a str,
-        purpose: Purpose,
-    ) -> impl Future<Output = Result<(), Error>> + Send {
-        async move {
-            let Reclaimer { metadata, checkpointer, rebalancer, compactor, ager, futility, .. } = self.reclaimer;
-            let now = self.reclaimer.contents();
-            let has_lost_nothing = |then: Contents| then.iter().zip(now).all(|(&then, now)| then <= now);
-            let is_futile = futility
-                .lock()
-                .get(policy)
-                .is_some_and(|&(at, then)| at.elapsed() < RESIGNED_FOR && has_lost_nothing(then));
-            let is_promised = purpose == Purpose::Promised;
-            if is_futile && !is_promised && !metadata.inode_refs.has_loose_orphans() {
-                return Err(Error::NoSpace);
-            }
-            self.round += 1;
-            let most_rounds = if is_promised { MOST_PROMISED_ROUNDS } else { MOST_ROUNDS };
-            let found = match self.round {
-                1 => self.reclaimer.free_dead_space().await.map(|()| true),
-                round if round <= most_rounds => match compactor.compact(CompactionThreshold::Full).await {
-                    Ok(true) => Ok(true),
-                    _ if matches!(ager.make_room(policy).await, Ok(true)) => Ok(true),
-                    Ok(false) => rebalancer.spread_out(policy).await,
-                    failed => failed,
-                },
-                _ => Ok(false),
-            };
-            if found.inspect_err(|error| tracing::debug!("cannot free space: {}", chain(error))).unwrap_or(false) {
-                checkpointer.check_room();
-                return Ok(());
-            }
-            let now = self.reclaimer.contents();
-            futility.lock().insert(policy.to_owned(), (Instant::now(), now));
-            Err(Error::NoSpace)
+    #[boxed]
+    pub async fn widen(&mut self, policy: &str, purpose: Purpose) -> Result<(), Error> {
+        let Reclaimer { metadata, checkpointer, rebalancer, compactor, ager, futility, .. } = self.reclaimer;
+        let now = self.reclaimer.contents();
+        let has_lost_nothing = |then: Contents| then.iter().zip(now).all(|(&then, now)| then <= now);
+        let is_futile = futility
+            .lock()
+            .get(policy)
+            .is_some_and(|&(at, then)| at.elapsed() < RESIGNED_FOR && has_lost_nothing(then));
+        let is_promised = purpose == Purpose::Promised;
+        if is_futile && !is_promised && !metadata.inode_refs.has_loose_orphans() {
+            return Err(Error::NoSpace);
         }
-        .boxed()
+        self.round += 1;
+        let most_rounds = if is_promised { MOST_PROMISED_ROUNDS } else { MOST_ROUNDS };
+        let found = match self.round {
+            1 => self.reclaimer.free_dead_space().await.map(|()| true),
+            round if round <= most_rounds => match compactor.compact(CompactionThreshold::Full).await {
+                Ok(true) => Ok(true),
+                _ if matches!(ager.make_room(policy).await, Ok(true)) => Ok(true),
+                Ok(false) => rebalancer.spread_out(policy).await,
+                failed => failed,
+            },
+            _ => Ok(false),
+        };
+        if found.inspect_err(|error| tracing::debug!("cannot free space: {}", chain(error))).unwrap_or(false) {
+            checkpointer.check_room();
+            return Ok(());
+        }
+        let now = self.reclaimer.contents();
+        futility.lock().insert(policy.to_owned(), (Instant::now(), now));
+        Err(Error::NoSpace)
     }
 }

@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
+use mendfs_base::boxed;
 use mendfs_base::file::{FileKind, Inode};
 use mendfs_error::Error;
 use mendfs_jobs::mover::Mover;
@@ -40,6 +41,7 @@ impl Recoder {
         Self { world, members, metadata, space, open, log, gate, cleaner, tree, scheduler, mover }
     }
 
+    #[boxed]
     pub async fn set_policy(&self, inode: Inode, name: &str) -> Result<(), Error> {
         find_policy(&self.members.roster().config, name, false)?;
         self.gate.admit().await?;
@@ -56,6 +58,7 @@ impl Recoder {
     }
 
     /// Returns when no file is left in the queue, or only those that cannot be read or have no room to preallocate.
+    #[boxed]
     pub async fn recode(&self) -> Result<(), Error> {
         let _recoding = self.scheduler.turn(Job::Recode).await;
         // The other walks that a restart may have cut short. No restoring begins during this turn.

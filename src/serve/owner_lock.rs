@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use tokio::sync::RwLock;
 
 /// Gives a new back end for the node, which has no lock yet.
-pub type Open = Box<dyn Fn() -> Arc<dyn Backend> + Send + Sync>;
+pub(crate) type Open = Box<dyn Fn() -> Arc<dyn Backend> + Send + Sync>;
 
 #[derive(Clone)]
 struct LockHolder {

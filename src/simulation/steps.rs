@@ -5,6 +5,7 @@ use std::time::Duration;
 use mendfs_core::report::NodeState;
 use mendfs_error::Error;
 use mendfs_fs::{FileKind, FsError, Inode};
+use mendfs_node::in_place;
 use mendfs_volume::Volume;
 use mendfs_volume::simulated::Simulated;
 use rand::RngExt;
@@ -16,7 +17,6 @@ use super::model::Change;
 use super::run::{MOVE_HELD_UP, Mount, NO_ROOM, Run};
 use super::workload::{self, pick};
 use super::{budget, client};
-use mendfs_node::in_place;
 
 /// Data reaches the nodes within this time with no `fsync`.
 pub(super) const WRITE_BACK: Duration = Duration::from_secs(5);

@@ -11,7 +11,7 @@ use mendfs_stripe::StripeId;
 type Edges = BTreeMap<u32, i64>;
 
 /// By the snapshots' numbers.
-pub async fn own_bytes(
+pub(crate) async fn own_bytes(
     metadata: &MetadataStore,
     snapshots: &[(u32, SnapshotRecord)],
 ) -> Result<BTreeMap<u32, u64>, IndexError> {

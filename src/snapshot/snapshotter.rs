@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use futures::future::BoxFuture;
+use mendfs_base::boxed;
 use mendfs_base::file::{Inode, Timestamp};
 use mendfs_error::Error;
 use mendfs_jobs::scheduler::{Job, Scheduler};
@@ -42,14 +42,13 @@ impl Snapshotter {
     }
 
     /// It is durable with the next commit.
-    pub fn take<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Result<(), Error>> {
-        Box::pin(async move {
-            let is_unfit = |character: char| character == '/' || character.is_control();
-            if matches!(name, "" | "." | "..") || name.len() > MOST_NAME_BYTES || name.contains(is_unfit) {
-                return Err(Error::SnapshotName(name.to_owned()));
-            }
-            self.tree.grow(|change| self.add(change, name, false)).await
-        })
+    #[boxed]
+    pub async fn take(&self, name: &str) -> Result<(), Error> {
+        let is_unfit = |character: char| character == '/' || character.is_control();
+        if matches!(name, "" | "." | "..") || name.len() > MOST_NAME_BYTES || name.contains(is_unfit) {
+            return Err(Error::SnapshotName(name.to_owned()));
+        }
+        self.tree.grow(|change| self.add(change, name, false)).await
     }
 
     fn add(&self, change: &mut Transaction, name: &str, is_scheduled: bool) -> Result<(), Error> {
@@ -78,61 +77,59 @@ impl Snapshotter {
         unreachable!("there are fewer snapshots than numbers")
     }
 
-    pub fn delete<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Result<(), Error>> {
-        Box::pin(async move {
-            // It waits for no restore, since that may be waiting for this room.
-            self.gate.admit().await?;
-            self.metadata.change(|change| {
-                let (number, _) = named(change, name)?;
-                Ok::<_, Error>(change.snapshots_mut().delete(number)?)
-            })?;
-            self.activity.note_changed();
-            self.cleaner.finish_sweeping().await?;
-            unless_short_of_room(self.tree.finish_restoring().await)?;
-            self.cleaner.finish_sweeping().await?;
-            self.cleaner.release_freed_space().await
-        })
+    #[boxed]
+    pub async fn delete(&self, name: &str) -> Result<(), Error> {
+        // It waits for no restore, since that may be waiting for this room.
+        self.gate.admit().await?;
+        self.metadata.change(|change| {
+            let (number, _) = named(change, name)?;
+            Ok::<_, Error>(change.snapshots_mut().delete(number)?)
+        })?;
+        self.activity.note_changed();
+        self.cleaner.finish_sweeping().await?;
+        unless_short_of_room(self.tree.finish_restoring().await)?;
+        self.cleaner.finish_sweeping().await?;
+        self.cleaner.release_freed_space().await
     }
 
     /// Returns the name of the snapshot that keeps what the tree was.
-    pub fn restore<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Result<String, Error>> {
-        Box::pin(async move {
-            let (_, snapshot) = named(&self.metadata.read(), name)?;
-            // A policy that is still spreading would go on through the restored tree.
-            let _nothing_is_recoded = self.scheduler.turn(Job::Recode).await;
-            self.tree.check_room_to_restore(&snapshot).await?;
-            let begun = self.tree.grow(|change| {
-                let (number, snapshot) = named(change, name)?;
+    #[boxed]
+    pub async fn restore(&self, name: &str) -> Result<String, Error> {
+        let (_, snapshot) = named(&self.metadata.read(), name)?;
+        // A policy that is still spreading would go on through the restored tree.
+        let _nothing_is_recoded = self.scheduler.turn(Job::Recode).await;
+        self.tree.check_room_to_restore(&snapshot).await?;
+        let begun = self.tree.grow(|change| {
+            let (number, snapshot) = named(change, name)?;
 
-                let kept = self.add_dated(change, "before-restore", false)?;
-                change.restore_mut().begin(number, &snapshot)?;
-                self.space.forget_spare();
-                Ok::<_, Error>(kept)
-            });
-            let kept = begun.await?;
-            self.tree.finish_restoring().await.map(|()| kept)
-        })
+            let kept = self.add_dated(change, "before-restore", false)?;
+            change.restore_mut().begin(number, &snapshot)?;
+            self.space.forget_spare();
+            Ok::<_, Error>(kept)
+        });
+        let kept = begun.await?;
+        self.tree.finish_restoring().await.map(|()| kept)
     }
 
     pub fn root_of(&self, name: &str) -> Result<Inode, Error> {
         named(&self.metadata.read(), name).map(|(number, _)| Inode::ROOT.in_snapshot(number))
     }
 
-    pub fn list(&self) -> BoxFuture<'_, Result<Vec<Snapshot>, Error>> {
-        Box::pin(async move {
-            let snapshots = self.metadata.read().snapshots().all().to_vec();
-            let own_bytes = own_bytes(&self.metadata, &snapshots).await?;
-            let shown = |(number, snapshot): (u32, SnapshotRecord)| Snapshot {
-                name: snapshot.name,
-                created: dated(snapshot.created),
-                own_bytes: own_bytes.get(&number).copied().unwrap_or(0),
-                is_scheduled: snapshot.is_scheduled,
-            };
-            Ok(snapshots.into_iter().map(shown).collect())
-        })
+    #[boxed]
+    pub async fn list(&self) -> Result<Vec<Snapshot>, Error> {
+        let snapshots = self.metadata.read().snapshots().all().to_vec();
+        let own_bytes = own_bytes(&self.metadata, &snapshots).await?;
+        let shown = |(number, snapshot): (u32, SnapshotRecord)| Snapshot {
+            name: snapshot.name,
+            created: dated(snapshot.created),
+            own_bytes: own_bytes.get(&number).copied().unwrap_or(0),
+            is_scheduled: snapshot.is_scheduled,
+        };
+        Ok(snapshots.into_iter().map(shown).collect())
     }
 
     /// Finishes what a restart has cut short, and keeps the schedule.
+    #[boxed]
     pub async fn tend(&self) -> Result<(), Error> {
         if !self.members.can_write() {
             return Ok(());

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::BoxFuture;
+use mendfs_base::boxed;
 use mendfs_base::file::Inode;
 use mendfs_error::Error;
 use mendfs_membership::Members;
@@ -38,6 +38,7 @@ impl Cleaner {
     }
 
     /// Returns when what only deleted snapshots had is gone.
+    #[boxed]
     pub async fn finish_sweeping(&self) -> Result<(), Error> {
         let mut sweep = Sweep::default();
         while self.metadata.read().snapshots().is_sweeping() {
@@ -49,6 +50,7 @@ impl Cleaner {
     }
 
     /// Deletes the orphans that nobody holds. Those that must wait for room, or for a restore, are left for next time.
+    #[boxed]
     pub async fn reap_orphans(&self) -> Result<(), Error> {
         let inode_refs = &self.metadata.inode_refs;
         if !self.members.is_writable() || !inode_refs.set_loose_orphans(false) {
@@ -80,6 +82,7 @@ impl Cleaner {
     }
 
     /// Commits, deletes the garbage, and learns what the disks have free then.
+    #[boxed]
     pub async fn release_freed_space(&self) -> Result<(), Error> {
         self.checkpointer.commit().await?;
         self.garbage.clone().collect().await;
@@ -88,16 +91,15 @@ impl Cleaner {
     }
 
     /// Lets all that is dead in the metadata give its room back, and works out anew how much there is.
-    pub fn free_dead_rows(&self) -> BoxFuture<'_, Result<(), Error>> {
-        Box::pin(async {
-            self.finish_sweeping().await?;
-            self.checkpointer.commit_tidily(true).await?;
-            self.release_freed_space().await?;
-            if self.checkpointer.check_room() {
-                self.log.relocate().await?;
-                self.checkpointer.check_room();
-            }
-            Ok(())
-        })
+    #[boxed]
+    pub async fn free_dead_rows(&self) -> Result<(), Error> {
+        self.finish_sweeping().await?;
+        self.checkpointer.commit_tidily(true).await?;
+        self.release_freed_space().await?;
+        if self.checkpointer.check_room() {
+            self.log.relocate().await?;
+            self.checkpointer.check_room();
+        }
+        Ok(())
     }
 }

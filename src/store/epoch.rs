@@ -7,6 +7,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::BoxFuture;
+use mendfs_base::boxed;
 use mendfs_base::text::{chain, listed};
 use mendfs_error::Error;
 use mendfs_membership::{Member, Members, Standing, View, ViewId};
@@ -101,6 +103,7 @@ impl Epoch {
     }
 
     /// Returns when it is known that only opening the pool anew can make it writable.
+    #[boxed]
     pub async fn outdated(&self) {
         drop(self.is_outdated.subscribe().wait_for(|is_outdated| *is_outdated).await);
     }
@@ -120,7 +123,7 @@ impl Epoch {
     }
 
     /// Begins to write if that has become possible.
-    pub async fn begin_if_possible(self: &Arc<Self>) {
+    pub(crate) async fn begin_if_possible(self: &Arc<Self>) {
         let roster = self.members.roster();
         let is_worth_trying = match &*self.read_only_reason.lock() {
             None | Some((ReadOnlyReason::Outdated(_), _)) => false,
@@ -137,19 +140,21 @@ impl Epoch {
     }
 
     /// Begins to write, if need be by giving up the absent majority.
-    pub async fn take_over(self: &Arc<Self>) -> Result<(), Error> {
-        if self.members.is_writable() {
-            return Ok(());
-        } else if !self.opened.wants_to_write {
-            return Err(Error::ReadOnly);
-        }
-        let roster = self.members.roster();
-        let forked = roster.members().filter(|(_, link)| matches!(link.absence(), Some((_, Absence::Forked))));
-        let forked: Vec<String> = forked.map(|(member, _)| member.name.clone()).collect();
-        if !forked.is_empty() && roster.view.standing(&roster.present()) != Standing::Current {
-            return Err(Error::Overtaken(forked));
-        }
-        self.begin_late(true).await
+    pub fn take_over(self: &Arc<Self>) -> BoxFuture<'_, Result<(), Error>> {
+        Box::pin(async move {
+            if self.members.is_writable() {
+                return Ok(());
+            } else if !self.opened.wants_to_write {
+                return Err(Error::ReadOnly);
+            }
+            let roster = self.members.roster();
+            let forked = roster.members().filter(|(_, link)| matches!(link.absence(), Some((_, Absence::Forked))));
+            let forked: Vec<String> = forked.map(|(member, _)| member.name.clone()).collect();
+            if !forked.is_empty() && roster.view.standing(&roster.present()) != Standing::Current {
+                return Err(Error::Overtaken(forked));
+            }
+            self.begin_late(true).await
+        })
     }
 
     /// Whether it is read-only because the nodes have no room for a journal.
@@ -175,21 +180,23 @@ impl Epoch {
     }
 
     /// Tries to begin now, and gives no node up for it.
-    pub async fn try_again(self: &Arc<Self>) -> Result<(), Error> {
-        self.begin_late(false).await
+    pub fn try_again(self: &Arc<Self>) -> BoxFuture<'_, Result<(), Error>> {
+        Box::pin(async move { self.begin_late(false).await })
     }
 
     /// Lets a store that has been left with a minority go on by itself. Does nothing to any other.
-    pub async fn give_up_majority(self: &Arc<Self>) -> Result<(), Error> {
-        self.in_turn(|epoch, turn| async move {
-            let is_minority = matches!(epoch.members.check_writable(), Err(Error::Minority(_)));
-            if is_minority && epoch.members.roster().ahead().is_empty() {
-                epoch.begin(&turn, true).await
-            } else {
-                Ok(())
-            }
+    pub fn give_up_majority(self: &Arc<Self>) -> BoxFuture<'_, Result<(), Error>> {
+        Box::pin(async move {
+            self.in_turn(|epoch, turn| async move {
+                let is_minority = matches!(epoch.members.check_writable(), Err(Error::Minority(_)));
+                if is_minority && epoch.members.roster().ahead().is_empty() {
+                    epoch.begin(&turn, true).await
+                } else {
+                    Ok(())
+                }
+            })
+            .await
         })
-        .await
     }
 
     async fn begin_late(self: &Arc<Self>, insists: bool) -> Result<(), Error> {

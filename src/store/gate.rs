@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use mendfs_base::boxed;
 use mendfs_error::Error;
 use mendfs_membership::Members;
 
@@ -30,6 +31,7 @@ impl Gate {
     }
 
     /// Returns when a change may be made.
+    #[boxed]
     pub async fn admit(&self) -> Result<(), Error> {
         let mut waits_since = None;
         loop {

@@ -35,8 +35,7 @@ use mendfs_membership::Members;
 use mendfs_node::environment::World;
 
 pub use self::checkpointer::{Checkpointer, racks_to_spare};
-pub use self::cleaner::CHECK_PATIENCE;
-pub use self::cleaner::Cleaner;
+pub use self::cleaner::{CHECK_PATIENCE, Cleaner};
 pub use self::commit_log::CommitLog;
 pub use self::epoch::{Epoch, ReadOnlyReason};
 pub use self::garbage::{Garbage, Unrecorded};

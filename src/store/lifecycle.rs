@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use mendfs_base::boxed;
 use mendfs_base::file::Inode;
 use mendfs_base::text::chain;
 use mendfs_cipher::Keyring;
@@ -11,7 +12,6 @@ use mendfs_meta::{Catalog, Checkpoint, IndexFolder, InodeRecord};
 use mendfs_node::environment::{Environment, World};
 use mendfs_planner::config::PoolFile;
 
-use super::StripeWriter;
 use super::checkpointer::Checkpointer;
 use super::commit_log::{CommitLog, Resumption};
 use super::epoch::{Epoch, Opened};
@@ -24,7 +24,7 @@ use super::reader::Reader;
 use super::recovery::{OpenOptions, Recovered, Recovery};
 use super::signals::{Activity, RecheckSignal};
 use super::space::Space;
-use super::{Cleaner, Components, TreeWriter};
+use super::{Cleaner, Components, StripeWriter, TreeWriter};
 
 /// The components of an open pool.
 pub struct Store(Components);
@@ -35,6 +35,7 @@ impl Store {
     }
 
     /// Marks the nodes of a new pool, and stores its root directory.
+    #[boxed]
     pub async fn create(config: Arc<PoolFile>, environment: &Environment, root: InodeRecord) -> Result<Self, Error> {
         let world = World::new(environment, &config);
         let members = mendfs_membership::found(config, environment, &world.entropy).await?;
@@ -50,6 +51,7 @@ impl Store {
         Ok(store)
     }
 
+    #[boxed]
     pub async fn open(config: Arc<PoolFile>, options: &OpenOptions, environment: &Environment) -> Result<Self, Error> {
         let world = World::new(environment, &config);
         let (members, standing) =
@@ -201,6 +203,7 @@ impl Store {
     }
 
     /// Makes everything durable, and lets go of the nodes and the index.
+    #[boxed]
     pub async fn close(&self) -> Result<(), Error> {
         self.0.metadata.inode_refs.forget_all();
         if self.0.members.can_write()

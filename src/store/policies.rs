@@ -18,7 +18,7 @@ pub fn policy_of<'a>(record: &'a InodeRecord, config: &PoolFile) -> &'a str {
 }
 
 /// Each policy that data under `name` may come to, in turn, with the rule that takes it there.
-pub fn later_policies<'a>(name: &str, config: &'a PoolFile) -> impl Iterator<Item = &'a Ageing> + use<'a> {
+pub(crate) fn later_policies<'a>(name: &str, config: &'a PoolFile) -> impl Iterator<Item = &'a Ageing> + use<'a> {
     let rule_of = |name: &str| config::ageing_of(config.policies.get(name)?);
     std::iter::successors(rule_of(name), move |rule| rule_of(&rule.move_to))
 }

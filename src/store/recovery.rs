@@ -7,6 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
+use mendfs_base::boxed;
 use mendfs_base::tasks::offload;
 use mendfs_cipher::Encryption;
 use mendfs_error::Error;
@@ -141,6 +142,7 @@ impl PartCache<'_> {
 }
 
 /// Gives the index every part that it lacks and that can be had, and reads none that it has.
+#[boxed]
 pub async fn fetch_checkpoint(
     roster: &Roster,
     cipher: &Encryption,

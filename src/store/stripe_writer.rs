@@ -5,6 +5,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use mendfs_base::boxed;
 use mendfs_base::tasks::offload;
 use mendfs_codes::Positions;
 use mendfs_error::Error;
@@ -41,6 +42,7 @@ impl StripeWriter {
     }
 
     /// Compresses and encrypts `data_bytes` of `data`. Returns the stripe that would hold them, and what to write to it.
+    #[boxed]
     pub async fn draft(&self, id: StripeId, layout: &Arc<Layout>, data: Bytes, data_bytes: usize) -> (Stripe, Bytes) {
         let (own, cipher) = (layout.clone(), self.members.cipher());
         let work_bytes = if layout.packing.is_plain() { 0 } else { data_bytes };

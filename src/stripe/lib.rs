@@ -47,7 +47,7 @@ impl StripeId {
         Self(number | Self::SHARDS)
     }
 
-    pub fn is_shards(self) -> bool {
+    pub(crate) fn is_shards(self) -> bool {
         self.0 >= Self::SHARDS
     }
 
@@ -190,7 +190,7 @@ impl Stripe {
     }
 
     /// The chunks that are worth asking for when the intact ones are too few.
-    pub fn reachable(&self) -> Positions {
+    pub(crate) fn reachable(&self) -> Positions {
         self.positions_where(Link::is_readable) | self.former.iter().map(|(position, _)| *position).collect()
     }
 

@@ -5,6 +5,7 @@
 mod fingerprint;
 
 use bytes::Bytes;
+use mendfs_base::boxed;
 use mendfs_base::format::{self, FormatError};
 use mendfs_base::tasks::offload;
 use mendfs_codes::Recipe;
@@ -150,6 +151,7 @@ impl Share {
     }
 
     /// Reads, verifies and treats the symbols. An error is the node's, and says nothing about the chunk.
+    #[boxed]
     pub async fn carry_out(self, node: &dyn Backend) -> Result<(Sent, Vec<Bytes>), NodeError> {
         let (geometry, width) = (self.geometry, self.geometry.symbol_bytes);
         let ranges = geometry.runs(&self.reads, &(0..width));

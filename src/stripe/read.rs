@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use futures::future::join_all;
+use mendfs_base::boxed;
 use mendfs_base::buffer::Buffer;
 use mendfs_base::tasks::offload;
 use mendfs_codes::{Positions, Reader, Recipe};
@@ -28,6 +29,7 @@ enum Route {
 
 impl Stripe {
     /// The data at `range`, in pieces; `None` if too few chunks can be read.
+    #[boxed]
     pub async fn read(&self, range: Range<usize>) -> Option<Vec<Bytes>> {
         if range.is_empty() || range.end > self.padded_bytes() {
             return range.is_empty().then(Vec::new);
@@ -73,6 +75,7 @@ impl Stripe {
     }
 
     /// All the data with its padding, as one piece.
+    #[boxed]
     pub async fn read_padded(&self) -> Option<Bytes> {
         let pieces = self.read(0..self.padded_bytes()).await?;
         Some(offload(self.padded_bytes(), move || Buffer::joined(&pieces, 0).freeze()).await)

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::join_all;
+use mendfs_base::boxed;
 use mendfs_base::tasks::offload;
 use mendfs_cipher::Encryption;
 use mendfs_codes::{Positions, Repair, Transmission};
@@ -22,6 +23,7 @@ const STRAGGLER_FACTOR: u32 = 8;
 
 impl Stripe {
     /// Has every helper read, combine and send its share, all at once. `None` if one of them could not.
+    #[boxed]
     pub async fn hear_helpers(&self, repair: &Arc<Repair>) -> Option<Vec<Bytes>> {
         let began = Instant::now();
         let shares = (0..repair.transmissions.len()).map(|turn| async move {
@@ -68,6 +70,7 @@ impl Stripe {
     }
 
     /// Computes the chunks at `lost` from what the helpers sent, and stores them.
+    #[boxed]
     pub async fn store_rebuilt(&self, repair: Arc<Repair>, heard: Vec<Bytes>, lost: Positions) -> PutOutcome {
         let width = self.symbol_bytes();
         let lengths: Vec<usize> = lost.iter().map(|position| self.geometry(position).payload_bytes()).collect();
@@ -81,6 +84,7 @@ impl Stripe {
     /// Reads every chunk that is online, and notes as damaged each that fails its tags or disagrees with the data.
     ///
     /// If some are served, they stay where they are, and fingerprints under `seed` stand in for all symbols.
+    #[boxed]
     pub async fn verify(&self, seed: u64, cipher: &Encryption) {
         let (code, whole) = (self.layout.code.clone(), self.symbol_bytes());
         let folds = self.online().iter().any(|position| self.is_served(position));

@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use mendfs_base::boxed;
 use mendfs_base::buffer::Buffer;
 use mendfs_base::cache::Cache;
 use mendfs_base::tasks::offload;
@@ -27,6 +28,7 @@ enum Fault {
 
 impl Stripe {
     /// The data at `range`, in pieces; `None` if too few chunks can be read.
+    #[boxed]
     pub async fn read_data(&self, range: Range<usize>, cipher: &Encryption, tables: &TableCache) -> Option<Vec<Bytes>> {
         if self.record.salt.is_none() {
             return self.read(range).await;

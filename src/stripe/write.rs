@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use futures::future::join_all;
+use mendfs_base::boxed;
 use mendfs_base::buffer::Buffer;
 use mendfs_base::tasks::offload;
 use mendfs_base::text::chain;
@@ -26,6 +27,7 @@ pub(super) type Payload = Vec<Bytes>;
 
 impl Stripe {
     /// Encodes `data` and stores the chunks at `positions`. Bytes of `data` past the record's length are padding.
+    #[boxed]
     pub async fn write(&self, data: Bytes, positions: Positions) -> PutOutcome {
         let (code, symbol_bytes) = (self.layout.code.clone(), self.symbol_bytes());
         self.put(positions, self.padded_bytes(), move || {

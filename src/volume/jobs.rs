@@ -12,7 +12,7 @@ use mendfs_status::Reporter;
 use mendfs_store::Components;
 
 /// Each uses only those above it.
-pub struct Jobs {
+pub(crate) struct Jobs {
     pub members: Arc<Members>,
     pub scheduler: Arc<Scheduler>,
     pub reporter: Arc<Reporter>,
@@ -31,7 +31,7 @@ pub struct Jobs {
 }
 
 impl Jobs {
-    pub fn new(store: &Components) -> Arc<Self> {
+    pub(crate) fn new(store: &Components) -> Arc<Self> {
         let scheduler = Arc::new(Scheduler::new(store.activity.clone()));
         let mover = Arc::new(Mover::new(store));
         let inventory = Arc::new(Inventory::new(store, scheduler.clone()));

@@ -34,7 +34,7 @@ const PERIODIC_JOBS: [(&str, Duration, PeriodicJob); 7] = [
 ];
 
 /// Starts the workers that every volume needs, and with `background` those that mend and tidy.
-pub fn start(store: &Store, jobs: &Arc<Jobs>, background: bool) -> JoinSet<()> {
+pub(crate) fn start(store: &Store, jobs: &Arc<Jobs>, background: bool) -> JoinSet<()> {
     let mut workers = JoinSet::new();
     workers.spawn(watch(jobs.clone()));
     store.start_workers(&mut workers);
@@ -81,7 +81,7 @@ fn has_fresh_absence(members: &Members) -> bool {
 }
 
 /// Checks the nodes for ever.
-pub async fn watch(jobs: Arc<Jobs>) {
+pub(crate) async fn watch(jobs: Arc<Jobs>) {
     loop {
         sleep(if has_fresh_absence(&jobs.members) { CLOSE_WATCH_PERIOD } else { WATCH_PERIOD }).await;
         jobs.members.check_nodes(CLOSE_WATCH_PERIOD, false).await;

@@ -16,10 +16,10 @@ use s3s::service::{S3Service, S3ServiceBuilder};
 use tempfile::TempDir;
 use tokio::net::TcpListener;
 
-pub const DUMMY_KEY: &str = "dummy";
+pub(crate) const DUMMY_KEY: &str = "dummy";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Mood {
+pub(crate) enum Mood {
     #[default]
     Well,
     /// Connections are closed with no answer.
@@ -43,14 +43,14 @@ struct Controls {
 }
 
 /// It serves until its runtime ends.
-pub struct Server {
+pub(crate) struct Server {
     pub endpoint: String,
     root: TempDir,
     controls: Arc<Mutex<Controls>>,
 }
 
 impl Server {
-    pub async fn start() -> Self {
+    pub(crate) async fn start() -> Self {
         let root = TempDir::new().unwrap();
         let mut builder = S3ServiceBuilder::new(s3s_fs::FileSystem::new(root.path()).unwrap());
         builder.set_auth(SimpleAuth::from_single(DUMMY_KEY, DUMMY_KEY));
@@ -70,20 +70,20 @@ impl Server {
     }
 
     /// The directory in which the server keeps a bucket or a key.
-    pub fn path(&self, bucket_and_key: &str) -> PathBuf {
+    pub(crate) fn path(&self, bucket_and_key: &str) -> PathBuf {
         self.root.path().join(bucket_and_key)
     }
 
-    pub fn make_bucket(&self, bucket: &str) {
+    pub(crate) fn make_bucket(&self, bucket: &str) {
         std::fs::create_dir(self.path(bucket)).unwrap();
     }
 
-    pub fn set_mood(&self, mood: Mood) {
+    pub(crate) fn set_mood(&self, mood: Mood) {
         self.controls.lock().mood = mood;
     }
 
     /// The requests by kind, and the object bytes sent, since the last call.
-    pub fn take_counts(&self) -> (String, u64) {
+    pub(crate) fn take_counts(&self) -> (String, u64) {
         let mut controls = self.controls.lock();
         let requests = std::mem::take(&mut controls.requests);
         let requests: Vec<_> = requests.iter().map(|(kind, count)| format!("{count} {kind}")).collect();

@@ -13,6 +13,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use mendfs_base::boxed;
 use mendfs_base::budget::Allowance;
 use mendfs_base::text::chain;
 use mendfs_codes::Positions;
@@ -112,6 +113,7 @@ impl Repairer {
     }
 
     /// Repairs all that can be repaired, without waiting for nodes to return.
+    #[boxed]
     pub async fn repair(&self) -> Result<Mended, Error> {
         let rebuilt_before = self.rebuilt_bytes();
         self.members.check_nodes(SURVEY_DEADLINE, true).await;
@@ -148,6 +150,7 @@ impl Repairer {
         self.rebuilt_bytes.load(SeqCst)
     }
 
+    #[boxed]
     pub async fn repair_in_background(&self) -> Result<(), Error> {
         let turn = self.scheduler.turn(Job::Repair).await;
         let is_old_news =
@@ -160,6 +163,7 @@ impl Repairer {
 
     /// Empties the members that are to leave. The chunks of those that are away are rebuilt on other nodes where that
     /// can be done, which moves far less than re-encoding their stripes.
+    #[boxed]
     pub async fn empty_leavers(&self) -> Result<(), Error> {
         let roster = self.members.roster();
         let has_displaced =
@@ -179,6 +183,7 @@ impl Repairer {
         }
     }
 
+    #[boxed]
     pub async fn pass(&self) -> Result<(), Error> {
         self.pass_in(&self.scheduler.turn(Job::Repair).await).await
     }

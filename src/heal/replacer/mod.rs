@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use mendfs_base::boxed;
 use mendfs_base::text::chain;
 use mendfs_codes::Positions;
 use mendfs_error::Error;
@@ -83,6 +84,7 @@ impl NodeReplacer {
     }
 
     /// Deals with the members that have been away for too long, or at all if `forced`, and takes inventory.
+    #[boxed]
     pub async fn check_members(&self, forced: bool) -> Result<(), Error> {
         self.record_media().await;
         // The wait for a turn, and the inventory, may last for hours.
@@ -172,7 +174,7 @@ impl NodeReplacer {
     }
 
     /// Rewrites the markers that are damaged on nodes which are otherwise whole. Returns their names.
-    pub async fn mend_markers(&self) -> Vec<String> {
+    pub(crate) async fn mend_markers(&self) -> Vec<String> {
         let (members, _turn) = (&self.members, self.scheduler.turn(Job::Members).await);
         members.check_nodes(SURVEY_DEADLINE, true).await;
         let (roster, mut mended) = (self.members.roster(), Vec::new());
@@ -271,12 +273,14 @@ impl NodeReplacer {
     }
 
     /// Declares the absent half of the members gone, if that is what keeps the pool read-only.
+    #[boxed]
     pub async fn take_over(&self) -> Result<(), Error> {
         let _turn = self.scheduler.turn(Job::Members).await;
         self.epoch.take_over().await
     }
 
     /// Makes the place of the node called `name` a member again, whatever filesystem it is on now.
+    #[boxed]
     pub async fn adopt(&self, name: &str) -> Result<(), Error> {
         let _turn = self.scheduler.turn(Job::Members).await;
         self.members.check_nodes(SURVEY_DEADLINE, true).await;

@@ -51,7 +51,7 @@ impl NodeReplacer {
 
     /// Takes back the members that were given up, still have data to hand on, and could now be rebuilt in place.
     /// Returns whether there were any.
-    pub async fn take_back_emptied(&self) -> Result<bool, Error> {
+    pub(crate) async fn take_back_emptied(&self) -> Result<bool, Error> {
         let (members, turn) = (&self.members, self.scheduler.turn(Job::Members).await);
         let (roster, mut has_claimed) = (self.members.roster(), false);
         for (member, link) in roster.members().filter(|(member, _)| member.given_up && member.role == Role::Draining) {

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use mendfs_base::boxed;
 use mendfs_codes::{CodeSpec, Positions};
 use mendfs_error::Error;
 use mendfs_meta::{PartRecord, Shards, StripeStats};
@@ -45,6 +46,7 @@ impl Roster {
     }
 
     /// A part from its shards, if enough of them can be read.
+    #[boxed]
     pub async fn fetch_part(&self, part: &PartRecord) -> Result<Option<bytes::Bytes>, Error> {
         let Some(shards) = &part.shards else { return Ok(None) };
         Ok(self.shards(part, shards)?.read_padded().await.map(|bytes| bytes.slice(..part.bytes as usize)))

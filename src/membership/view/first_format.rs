@@ -7,7 +7,7 @@ use serde::Deserialize;
 use super::{JournalPlace, Lineage, Member, Role, Tolerance, View, ViewId};
 
 /// These views were not counted, and listed this many ancestors at most.
-pub const MOST_ANCESTORS: usize = 1024;
+pub(crate) const MOST_ANCESTORS: usize = 1024;
 
 #[derive(Deserialize)]
 struct OldView {

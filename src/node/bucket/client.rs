@@ -39,7 +39,7 @@ fn retries(max_backoff: Duration, max_retries: usize, retry_timeout: Duration) -
 
 /// Where a node is.
 #[derive(Clone, Copy)]
-pub struct Address<'a> {
+pub(crate) struct Address<'a> {
     pub bucket: &'a str,
     pub prefix: &'a str,
     pub endpoint: Option<&'a str>,

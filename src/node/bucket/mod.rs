@@ -27,7 +27,7 @@ use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
-pub use self::client::Address;
+pub(crate) use self::client::Address;
 use self::client::Client;
 use self::lease::Lease;
 use super::backend::{Backend, Folder, Identity, Medium, NodeError, ObjectName, Occupant, Survey, clamp_ranges};
@@ -40,7 +40,7 @@ const MOST_HOME_NAMES: usize = 1000;
 const MARKER_TRUSTED_FOR: Duration = Duration::from_secs(30);
 const MARKER_TRUSTED_TO_DELETE: Duration = Duration::from_secs(1);
 
-pub struct Bucket {
+pub(crate) struct Bucket {
     client: Arc<Client>,
     marker_seen: Mutex<Option<(Identity, Instant)>>,
     lease: Mutex<Option<Arc<Lease>>>,
@@ -54,7 +54,7 @@ pub struct Bucket {
 
 impl Bucket {
     /// Sends no request. `variable` looks up the environment.
-    pub fn new(address: Address, variable: impl Fn(&str) -> Option<String>) -> Result<Self, NodeError> {
+    pub(crate) fn new(address: Address, variable: impl Fn(&str) -> Option<String>) -> Result<Self, NodeError> {
         let client = Arc::new(Client::new(address, variable)?);
         let (marker_seen, lease, lacks_lease, log_ends, plain_names) = Default::default();
         Ok(Self { client, marker_seen, lease, lacks_lease, log_ends, plain_names })

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use mendfs_base::boxed;
 use mendfs_base::file::Inode;
 use mendfs_error::Error;
 use mendfs_jobs::walk::{Walk, users_in_steps};
@@ -16,6 +17,7 @@ const ROWS_A_STEP: usize = 4096;
 
 impl Reporter {
     /// The paths of the lost files, and how many more there are.
+    #[boxed]
     pub async fn lost_paths(&self) -> Result<(Vec<Vec<u8>>, usize), Error> {
         let roster = self.members.roster();
         let (mut walk, mut lost, mut unnamed) = (Walk::all(), BTreeSet::new(), 0);

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use mendfs_base::boxed;
 use mendfs_base::tasks::joined;
 use mendfs_codes::Positions;
 use mendfs_error::Error;
@@ -75,6 +76,7 @@ impl Reporter {
     }
 
     /// Checks the nodes, and then reports.
+    #[boxed]
     pub async fn status(&self) -> Result<Status, Error> {
         // With less patience than it takes to give up on a node, one that hangs would pass for online.
         self.members.check_nodes(SURVEY_DEADLINE, true).await;
@@ -93,6 +95,7 @@ impl Reporter {
     }
 
     /// Adds to the report of a repair or a scrub what is still wrong.
+    #[boxed]
     pub async fn conclude(&self, mut mended: Mended) -> Result<Mended, Error> {
         let (lost_paths, unnamed) = self.lost_paths().await?;
         let mut status = self.summary();

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use futures::future::join_all;
+use futures::future::{BoxFuture, join_all};
 use mendfs_base::tasks::offload;
 use mendfs_cipher::Encryption;
 use mendfs_codes::Positions;
@@ -20,12 +20,14 @@ type Objects = Vec<(String, u64)>;
 impl Checkpointer {
     /// Checks that each online node has the view, its shards, and the log if it is a holder; `read` checks their
     /// bytes too. Returns the nodes that fall short. Whatever they lack is then written anew.
-    pub async fn audit(self: &Arc<Self>, read: bool) -> BTreeSet<NodeId> {
-        let mut short = self.in_turn(move |this, turn| async move { this.audit_once(&turn, read).await }).await;
-        if read {
-            short.extend(self.verify_parts().await);
-        }
-        short
+    pub fn audit(self: &Arc<Self>, read: bool) -> BoxFuture<'_, BTreeSet<NodeId>> {
+        Box::pin(async move {
+            let mut short = self.in_turn(move |this, turn| async move { this.audit_once(&turn, read).await }).await;
+            if read {
+                short.extend(self.verify_parts().await);
+            }
+            short
+        })
     }
 
     async fn audit_once(&self, turn: &Turn, read: bool) -> BTreeSet<NodeId> {

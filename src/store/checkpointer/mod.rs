@@ -10,6 +10,7 @@ mod surplus;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::BoxFuture;
 use mendfs_base::tasks::{joined, offload};
 use mendfs_base::text::chain;
 use mendfs_error::Error;
@@ -158,35 +159,41 @@ impl Checkpointer {
 
     /// One round of the work that keeps the log short, the runs few and the shards in place. Returns whether there
     /// may be more.
-    pub async fn tend(self: &Arc<Self>) -> Result<bool, Error> {
-        if self.members.check_writable().is_err() {
-            return Ok(false);
-        }
-        if self.is_overdue() || self.is_failing() {
-            self.flush_log(0).await?;
-        } else if self.log.fullness() > 0 {
-            self.flush_log(1).await?;
-        }
-        Ok(self.merge_once(self.is_cramped()).await? || self.replace_some_shards().await?)
+    pub fn tend(self: &Arc<Self>) -> BoxFuture<'_, Result<bool, Error>> {
+        Box::pin(async move {
+            if self.members.check_writable().is_err() {
+                return Ok(false);
+            }
+            if self.is_overdue() || self.is_failing() {
+                self.flush_log(0).await?;
+            } else if self.log.fullness() > 0 {
+                self.flush_log(1).await?;
+            }
+            Ok(self.merge_once(self.is_cramped()).await? || self.replace_some_shards().await?)
+        })
     }
 
     /// Commits, if need be in the room of surplus shards.
-    pub async fn commit(self: &Arc<Self>) -> Result<(), Error> {
-        match self.log.commit().await {
-            Err(Error::NoSpace) if Box::pin(self.make_working_room()).await => self.log.commit().await,
-            outcome => outcome,
-        }
+    pub fn commit(self: &Arc<Self>) -> BoxFuture<'_, Result<(), Error>> {
+        Box::pin(async move {
+            match self.log.commit().await {
+                Err(Error::NoSpace) if Box::pin(self.make_working_room()).await => self.log.commit().await,
+                outcome => outcome,
+            }
+        })
     }
 
     /// Commits, and takes the log into the checkpoint if there is room. With `thrifty`, also frees all that is deleted.
-    pub async fn commit_tidily(self: &Arc<Self>, thrifty: bool) -> Result<(), Error> {
-        self.commit().await?;
-        let tidied = async {
-            self.flush_log(0).await?;
-            while thrifty && self.merge_once(true).await? {}
-            Ok(())
-        };
-        unless_short_of_room(tidied.await)
+    pub fn commit_tidily(self: &Arc<Self>, thrifty: bool) -> BoxFuture<'_, Result<(), Error>> {
+        Box::pin(async move {
+            self.commit().await?;
+            let tidied = async {
+                self.flush_log(0).await?;
+                while thrifty && self.merge_once(true).await? {}
+                Ok(())
+            };
+            unless_short_of_room(tidied.await)
+        })
     }
 
     /// Takes every commit so far into the checkpoint, unless by its turn the log is less full than `least_fullness`.
@@ -283,9 +290,11 @@ impl Checkpointer {
     }
 
     /// Puts all shards where they should be.
-    pub async fn mend(self: &Arc<Self>) -> Result<(), Error> {
-        while self.replace_some_shards().await? {}
-        Ok(())
+    pub fn mend(self: &Arc<Self>) -> BoxFuture<'_, Result<(), Error>> {
+        Box::pin(async move {
+            while self.replace_some_shards().await? {}
+            Ok(())
+        })
     }
 
     /// Stores the parts that a long replay made. The next journal makes them the pool's.

@@ -83,7 +83,7 @@ fn leave_out_the_tightest(
 
 impl Checkpointer {
     /// How many bytes the tightest node lacks for its share of so many more bytes of rows.
-    pub fn lacking_for_rows(&self, bytes: u64) -> Result<u64, Error> {
+    pub(crate) fn lacking_for_rows(&self, bytes: u64) -> Result<u64, Error> {
         self.lacking_within(
             &self.space.unpromised_rooms(Purpose::Rows),
             bytes,

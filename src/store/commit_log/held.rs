@@ -24,7 +24,7 @@ struct Cut {
     frame: Frame,
 }
 
-pub struct Held<'a> {
+pub(crate) struct Held<'a> {
     log: &'a CommitLog,
     writer: MutexGuard<'a, Writer>,
 }
@@ -34,17 +34,17 @@ impl<'a> Held<'a> {
         Self { log, writer }
     }
 
-    pub fn summary(&self) -> LogSummary {
+    pub(crate) fn summary(&self) -> LogSummary {
         self.writer.summary()
     }
 
     /// Makes the next commit write a new journal.
-    pub fn distrust(&mut self, lost_a_copy: bool) {
+    pub(crate) fn distrust(&mut self, lost_a_copy: bool) {
         self.writer.distrust(lost_a_copy);
         self.announce();
     }
 
-    pub async fn commit(&mut self) -> Result<(), Error> {
+    pub(crate) async fn commit(&mut self) -> Result<(), Error> {
         let changes = self.write().await?;
         self.pass_to_index(changes).await;
         Ok(())
@@ -52,7 +52,7 @@ impl<'a> Held<'a> {
 
     /// Freezes the logged rows, and begins a segment that needs nothing else of the log. Returns where it begins, and
     /// where its first frame ends. The caller must see this through.
-    pub async fn roll(mut self) -> Result<(Segment, u64), Error> {
+    pub(crate) async fn roll(mut self) -> Result<(Segment, u64), Error> {
         let mut failure = Error::NoSpace;
         for _ in 0..self.most_attempts() {
             self.log.members.check_writable()?;
@@ -78,7 +78,7 @@ impl<'a> Held<'a> {
         Err(failure)
     }
 
-    pub fn needs_new_journal(&self) -> bool {
+    pub(crate) fn needs_new_journal(&self) -> bool {
         !self.summary().is_sound || self.writer.lacks_rows() || self.log.must_move()
     }
 

@@ -14,6 +14,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
+use futures::future::BoxFuture;
 use mendfs_base::tasks::{joined, start};
 use mendfs_error::Error;
 use mendfs_membership::{Members, View};
@@ -100,24 +101,29 @@ impl CommitLog {
     }
 
     /// Returns once every change so far is durable.
-    pub async fn commit(self: &Arc<Self>) -> Result<(), Error> {
-        let needed = self.cuts.load(SeqCst) + 1;
-        let (log, (reply, outcome)) = (self.clone(), oneshot::channel());
-        self.group_commit.arrive();
-        start(&self.world.runtime, async move {
-            let mut held = log.hold().await;
-            let written = if held.has_cut(needed) { Ok(None) } else { log.group_commit.gather_for(held.write()).await };
-            let changes = written.clone().ok().flatten();
-            let _caller_left = reply.send(written.map(drop));
-            held.pass_to_index(changes).await;
-        });
-        outcome.await.unwrap_or(Err(Error::Closed))
+    pub fn commit(self: &Arc<Self>) -> BoxFuture<'_, Result<(), Error>> {
+        Box::pin(async move {
+            let needed = self.cuts.load(SeqCst) + 1;
+            let (log, (reply, outcome)) = (self.clone(), oneshot::channel());
+            self.group_commit.arrive();
+            start(&self.world.runtime, async move {
+                let mut held = log.hold().await;
+                let written =
+                    if held.has_cut(needed) { Ok(None) } else { log.group_commit.gather_for(held.write()).await };
+                let changes = written.clone().ok().flatten();
+                let _caller_left = reply.send(written.map(drop));
+                held.pass_to_index(changes).await;
+            });
+            outcome.await.unwrap_or(Err(Error::Closed))
+        })
     }
 
     /// Commits into a new journal, on the best holders.
-    pub async fn relocate(self: &Arc<Self>) -> Result<(), Error> {
-        self.hold().await.distrust(false);
-        self.commit().await
+    pub fn relocate(self: &Arc<Self>) -> BoxFuture<'_, Result<(), Error>> {
+        Box::pin(async move {
+            self.hold().await.distrust(false);
+            self.commit().await
+        })
     }
 
     /// Publishes a view as `edit` changes it, between two commits.

@@ -24,7 +24,7 @@ pub(super) struct Writer {
 
 /// What must be known of the log without waiting for a commit.
 #[derive(Clone, Copy)]
-pub struct LogSummary {
+pub(crate) struct LogSummary {
     pub last_segment: Segment,
     pub end: u64,
     /// What commits have added to the last segment.

@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use futures::future::join_all;
+use mendfs_base::boxed;
 use mendfs_codes::Positions;
 use mendfs_membership::Members;
 use mendfs_node::{NodeBytes, NodeId};
@@ -68,7 +69,7 @@ impl Garbage {
     }
 
     /// Deletes chunks that no record has ever named. They must not wait for a commit, which may need their room.
-    pub async fn delete_unrecorded(self: &Arc<Self>, stripe: &Stripe, positions: Positions) {
+    pub(crate) async fn delete_unrecorded(self: &Arc<Self>, stripe: &Stripe, positions: Positions) {
         let dead_chunk = |position: usize| {
             let (node, bytes) = (stripe.layout.nodes[position], stripe.geometry(position).file_bytes());
             self.queues.lock().bytes.add(node, bytes);
@@ -90,6 +91,7 @@ impl Garbage {
     }
 
     /// Deletes all committed garbage. What a node keeps is found again at its next inventory.
+    #[boxed]
     pub async fn collect(self: Arc<Self>) {
         let mut deletable = self.deletable.lock().await;
         let (roster, mut by_holder) = (self.members.roster(), BTreeMap::<NodeId, Vec<DeadChunk>>::new());

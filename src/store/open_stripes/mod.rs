@@ -12,6 +12,7 @@ use std::sync::atomic::AtomicU64;
 
 use bytes::Bytes;
 use futures::future::{BoxFuture, Shared};
+use mendfs_base::boxed;
 use mendfs_base::buffer::Buffer;
 use mendfs_base::file::Inode;
 use mendfs_error::Error;
@@ -115,6 +116,7 @@ impl OpenStripes {
 
     /// Returns when the writers that lined up earlier have gone on. If those that wait for the nodes overtook each
     /// other, a file would be scattered over its stripes, and a degraded read would decode each several times.
+    #[boxed]
     pub async fn line_up(&self, policy: &str) -> tokio::sync::OwnedMutexGuard<()> {
         let line = self.lines.lock().entry(policy.to_owned()).or_default().clone();
         line.lock_owned().await

@@ -6,17 +6,15 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::FutureExt;
-use futures::future::join_all;
+use futures::future::{BoxFuture, join_all};
 use mendfs_base::tasks::joined;
 use mendfs_base::text::chain;
-
 use mendfs_error::Error;
 use mendfs_meta::IndexError;
 use mendfs_stripe::{Layout, StripeId, StripeRecord};
 
 use super::{Body, OpenStripes, Sealed, Unsealed};
 use crate::cleaner::CHECK_PATIENCE;
-
 use crate::metadata::Change;
 use crate::space::{Purpose, StripeReservation};
 
@@ -25,19 +23,21 @@ const MOST_ROUNDS: usize = 6;
 
 impl OpenStripes {
     /// Waits for what kept [`Self::append`] from taking data.
-    pub async fn make_way(self: &Arc<Self>, policy: &str, purpose: Purpose) -> Result<(), Error> {
-        let outlook = || {
-            let stripes = self.stripes.lock();
-            let own = || stripes.values().filter(|stripe| stripe.policy == policy);
-            self.is_backed_up(&stripes, policy).then(|| own().find_map(Unsealed::sealing))
-        };
-        if matches!(outlook(), Some(None)) {
-            self.seal_where(&mut self.metadata.begin(), |stripe| matches!(stripe.body, Body::Stuck { .. }))?;
-        }
-        match outlook().flatten() {
-            Some(sealed) => sealed.await.map(drop),
-            None => self.space.allocator(policy, purpose).await.map(drop),
-        }
+    pub fn make_way<'a>(self: &'a Arc<Self>, policy: &'a str, purpose: Purpose) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(async move {
+            let outlook = || {
+                let stripes = self.stripes.lock();
+                let own = || stripes.values().filter(|stripe| stripe.policy == policy);
+                self.is_backed_up(&stripes, policy).then(|| own().find_map(Unsealed::sealing))
+            };
+            if matches!(outlook(), Some(None)) {
+                self.seal_where(&mut self.metadata.begin(), |stripe| matches!(stripe.body, Body::Stuck { .. }))?;
+            }
+            match outlook().flatten() {
+                Some(sealed) => sealed.await.map(drop),
+                None => self.space.allocator(policy, purpose).await.map(drop),
+            }
+        })
     }
 
     /// Publishes `change`, and starts to seal the stripes that are full.
@@ -55,7 +55,7 @@ impl OpenStripes {
 
     /// Starts to seal the open stripes if the log has no room for them, and any that is long enough to be worth its
     /// requests. Their own room is reserved.
-    pub fn seal_unloggable(self: &Arc<Self>, change: &mut Change) -> Result<(), IndexError> {
+    pub(crate) fn seal_unloggable(self: &Arc<Self>, change: &mut Change) -> Result<(), IndexError> {
         self.seal_where(change, |stripe| match &stripe.body {
             Body::Open { reservation, .. } => {
                 stripe.len > reservation.layout().full_bytes(self.world.tuning.chunk_bytes)
@@ -68,32 +68,34 @@ impl OpenStripes {
     }
 
     /// Returns once all data written so far is on the nodes.
-    pub async fn seal_all(self: &Arc<Self>) -> Result<(), Error> {
-        if !self.members.is_writable() {
-            return Ok(());
-        }
-        let Some(newest) = self.stripes.lock().keys().next_back().copied() else { return Ok(()) };
-        let mut outcome = Ok(());
-        for round in 0..MOST_ROUNDS {
-            let refusals = self.refusals.load(Relaxed);
-            let attempts: Vec<Sealed> = {
-                let mut change = self.metadata.begin();
-                self.seal_where(&mut change, |_| true)?;
-                self.stripes.lock().range(..=newest).filter_map(|(_, stripe)| stripe.sealing()).collect()
-            };
-            outcome = join_all(attempts).await.into_iter().try_for_each(|sealed| sealed.map(drop));
-            // An attempt that was already under way may fail for a reason that has passed. And that one node is full
-            // does not mean that the pool is: the next reservation goes round it.
-            let may_pass = round == 0 || refusals != self.refusals.load(Relaxed);
-            if outcome.is_ok() || !may_pass {
-                break;
+    pub fn seal_all(self: &Arc<Self>) -> BoxFuture<'_, Result<(), Error>> {
+        Box::pin(async move {
+            if !self.members.is_writable() {
+                return Ok(());
             }
-            // What has been deleted since the last survey, as by a mount after a crash, does not count as room yet.
-            if matches!(outcome, Err(Error::NoSpace)) {
-                self.members.check_nodes(CHECK_PATIENCE, false).await;
+            let Some(newest) = self.stripes.lock().keys().next_back().copied() else { return Ok(()) };
+            let mut outcome = Ok(());
+            for round in 0..MOST_ROUNDS {
+                let refusals = self.refusals.load(Relaxed);
+                let attempts: Vec<Sealed> = {
+                    let mut change = self.metadata.begin();
+                    self.seal_where(&mut change, |_| true)?;
+                    self.stripes.lock().range(..=newest).filter_map(|(_, stripe)| stripe.sealing()).collect()
+                };
+                outcome = join_all(attempts).await.into_iter().try_for_each(|sealed| sealed.map(drop));
+                // An attempt that was already under way may fail for a reason that has passed. And that one node is full
+                // does not mean that the pool is: the next reservation goes round it.
+                let may_pass = round == 0 || refusals != self.refusals.load(Relaxed);
+                if outcome.is_ok() || !may_pass {
+                    break;
+                }
+                // What has been deleted since the last survey, as by a mount after a crash, does not count as room yet.
+                if matches!(outcome, Err(Error::NoSpace)) {
+                    self.members.check_nodes(CHECK_PATIENCE, false).await;
+                }
             }
-        }
-        outcome
+            outcome
+        })
     }
 
     fn seal_where(self: &Arc<Self>, change: &mut Change, test: impl Fn(&Unsealed) -> bool) -> Result<(), IndexError> {

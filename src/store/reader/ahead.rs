@@ -181,7 +181,7 @@ impl Reader {
         Some(joined(task).boxed().shared())
     }
 
-    pub fn forget_quiet_readers(&self) {
+    pub(crate) fn forget_quiet_readers(&self) {
         self.neighbours.forget_quiet_scans();
         self.ahead.streams.lock().retain(|stream| stream.used.elapsed() < FORGOTTEN_AFTER);
     }

@@ -12,6 +12,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::StreamExt;
+use futures::future::BoxFuture;
+use mendfs_base::boxed;
 use mendfs_base::buffer::Buffer;
 use mendfs_base::file::Inode;
 use mendfs_error::Error;
@@ -35,7 +37,7 @@ const MOST_PIECES: usize = 16;
 const AWAITED_BYTES: usize = 128 << 10;
 
 /// Bytes in pieces, or why they cannot be read.
-pub type Fetched = Result<Vec<Bytes>, Error>;
+pub(crate) type Fetched = Result<Vec<Bytes>, Error>;
 
 /// Where to add up the traffic of reads, if anywhere.
 type Tap<'a> = Option<&'a Mutex<NodeTraffic>>;
@@ -66,37 +68,41 @@ impl Reader {
     }
 
     /// Up to `len` bytes of a file.
-    pub async fn read_file(self: &Arc<Self>, inode: Inode, offset: u64, len: usize) -> Result<Bytes, Error> {
-        let pieces = self.read_pieces(inode, offset, len).await?;
-        Ok(if let [only] = &pieces[..] { only.clone() } else { Buffer::joined(&pieces, 0).freeze() })
+    pub fn read_file(self: &Arc<Self>, inode: Inode, offset: u64, len: usize) -> BoxFuture<'_, Result<Bytes, Error>> {
+        Box::pin(async move {
+            let pieces = self.read_pieces(inode, offset, len).await?;
+            Ok(if let [only] = &pieces[..] { only.clone() } else { Buffer::joined(&pieces, 0).freeze() })
+        })
     }
 
     /// As [`Self::read_file`], in a few pieces.
-    pub async fn read_pieces(self: &Arc<Self>, inode: Inode, offset: u64, len: usize) -> Fetched {
-        let mut failed: Option<(Vec<Extent>, Error)> = None;
-        let mut waits_since = None;
-        loop {
-            let (range, parts) = {
-                self.activity.note_served();
-                let seen = self.metadata.read();
-                let size = seen.files().get(inode)?.ok_or(Error::NoSuchFile)?.size;
-                let range = offset.min(size)..offset.saturating_add(len as u64).min(size);
-                self.read_ahead(&seen, inode, &range, size)?;
-                let parts = seen.extents().parts(inode, range.clone(), usize::MAX)?;
-                self.read_neighbours(&seen, &parts, size)?;
-                (range, parts)
-            };
-            // A stripe may be freed while it is being read, but only after its data has moved.
-            if let Some((_, error)) = failed.filter(|(tried, _)| *tried == parts)
-                && !self.members.outwait(&error, &mut waits_since).await
-            {
-                return Err(error);
+    pub fn read_pieces(self: &Arc<Self>, inode: Inode, offset: u64, len: usize) -> BoxFuture<'_, Fetched> {
+        Box::pin(async move {
+            let mut failed: Option<(Vec<Extent>, Error)> = None;
+            let mut waits_since = None;
+            loop {
+                let (range, parts) = {
+                    self.activity.note_served();
+                    let seen = self.metadata.read();
+                    let size = seen.files().get(inode)?.ok_or(Error::NoSuchFile)?.size;
+                    let range = offset.min(size)..offset.saturating_add(len as u64).min(size);
+                    self.read_ahead(&seen, inode, &range, size)?;
+                    let parts = seen.extents().parts(inode, range.clone(), usize::MAX)?;
+                    self.read_neighbours(&seen, &parts, size)?;
+                    (range, parts)
+                };
+                // A stripe may be freed while it is being read, but only after its data has moved.
+                if let Some((_, error)) = failed.filter(|(tried, _)| *tried == parts)
+                    && !self.members.outwait(&error, &mut waits_since).await
+                {
+                    return Err(error);
+                }
+                match self.read_parts(&parts).await.into_iter().collect::<Result<Vec<_>, _>>() {
+                    Ok(fetched) => return Ok(assemble(range, &parts, fetched)),
+                    Err(error) => failed = Some((parts, error)),
+                }
             }
-            match self.read_parts(&parts).await.into_iter().collect::<Result<Vec<_>, _>>() {
-                Ok(fetched) => return Ok(assemble(range, &parts, fetched)),
-                Err(error) => failed = Some((parts, error)),
-            }
-        }
+        })
     }
 
     async fn read_parts(&self, parts: &[Extent]) -> Vec<Fetched> {
@@ -114,7 +120,8 @@ impl Reader {
     }
 
     /// The bytes of each extent. Those that lie close together are fetched at once.
-    pub async fn read_extents(&self, extents: &[Extent], tap: Tap<'_>) -> Vec<Fetched> {
+    #[boxed]
+    pub async fn read_extents(&self, extents: &[Extent], tap: Option<&Mutex<NodeTraffic>>) -> Vec<Fetched> {
         if let [only] = extents {
             return vec![self.read_stripe(only.stripe, only.in_stripe(), tap).await];
         }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use mendfs_base::boxed;
 use mendfs_meta::{IndexError, Transaction};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
@@ -77,6 +78,7 @@ impl Space {
     }
 
     /// Works out the spare bytes anew, for `policy` and those of the last reckoning, and whether `bytes` fit.
+    #[boxed]
     pub async fn estimate_spare(&self, policy: &str, bytes: u64) -> bool {
         let _promising = self.turn_to_promise().await;
         let earlier = self.headroom.estimate.lock().take().map(|estimate| estimate.spare_bytes).unwrap_or_default();

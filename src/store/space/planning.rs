@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use mendfs_base::boxed;
 use mendfs_base::tasks::offload;
 use mendfs_codes::{CodeSpec, Positions};
 use mendfs_error::Error;
@@ -94,7 +95,7 @@ impl Space {
     }
 
     /// Reserves stripes enough for `data_bytes`, or none. `None` means that [`Self::allocator`] must run first.
-    pub fn try_reserve_stripes(
+    pub(crate) fn try_reserve_stripes(
         &self,
         change: &Change,
         policy: &str,
@@ -130,6 +131,7 @@ impl Space {
         Some((plan.allocator.clone(), plan.basis.is_near(basis, |_| 0)))
     }
 
+    #[boxed]
     pub async fn reserve_stripe(&self, policy: &str, purpose: Purpose) -> Result<StripeReservation, Error> {
         loop {
             if let Some(reservation) =
@@ -169,6 +171,7 @@ impl Space {
     }
 
     /// For the shapes that the policies have in an empty pool, the plan's helpers of each position.
+    #[boxed]
     pub async fn planned_helpers(&self) -> BTreeMap<LayoutId, Vec<Option<Positions>>> {
         let roster = self.members.roster();
         let layered = |layout: &Layout| {
@@ -206,6 +209,7 @@ impl Space {
     }
 
     /// The allocator that a policy's data would get now, planned anew if the nodes or their room have changed.
+    #[boxed]
     pub async fn allocator(&self, policy: &str, purpose: Purpose) -> Result<Arc<Allocator>, Error> {
         let _planner = self.planners.acquire().await;
         let (key, roster) = ((policy.to_owned(), purpose), self.members.roster());

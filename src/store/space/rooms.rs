@@ -25,7 +25,7 @@ const LOG_LIMITS_KEPT: u64 = 8;
 const RESERVE_INODES: u64 = 16;
 
 /// The room, in parts, that is kept for one step of the checkpointer.
-pub const STEP_PARTS: u64 = 4;
+pub(crate) const STEP_PARTS: u64 = 4;
 /// Parts grow with the checkpoint so that there are about this many, up to this many chunks each.
 const USUAL_PARTS: u64 = 256;
 const MOST_PART_CHUNKS: u64 = 16;
@@ -63,7 +63,7 @@ impl Rooms {
     }
 
     /// How much a member would have to lose before it could take `wanted_bytes`.
-    pub fn lacking(&self, node: NodeId, wanted_bytes: u64) -> u64 {
+    pub(crate) fn lacking(&self, node: NodeId, wanted_bytes: u64) -> u64 {
         self.balance(node).map_or(0, |room| clamped(i128::from(wanted_bytes) - room))
     }
 
@@ -73,7 +73,7 @@ impl Rooms {
         share.into_iter().chain(self.within_capacity.get(&node).copied()).min()
     }
 
-    pub fn within_capacity(&self, node: NodeId) -> Option<u64> {
+    pub(crate) fn within_capacity(&self, node: NodeId) -> Option<u64> {
         self.within_capacity.get(&node).copied().map(clamped)
     }
 
@@ -226,7 +226,7 @@ impl Space {
     }
 
     /// Whether the log's holders could take `bytes` of unsealed data into two segments and a copy of those.
-    pub fn log_has_room_for(&self, stats: &StripeStats, bytes: u64) -> bool {
+    pub(crate) fn log_has_room_for(&self, stats: &StripeStats, bytes: u64) -> bool {
         let roster = self.members.roster();
         let fits = || {
             let wanted = roster.view.journal.holders.iter().map(|&holder| (holder, 3 * bytes)).collect();
@@ -241,7 +241,7 @@ impl Space {
         (all_bytes / USUAL_PARTS).clamp(chunk_bytes, MOST_PART_CHUNKS * chunk_bytes)
     }
 
-    pub fn revise_log_limit(&self) {
+    pub(crate) fn revise_log_limit(&self) {
         self.log_limit.store(self.fitting_log_limit(&self.members.roster()), Relaxed);
     }
 

@@ -11,14 +11,14 @@ use crate::row_room::RowRoom;
 
 impl Space {
     /// The room that new rows would have if each of `nodes` held the journal, and a copy of it however long it is.
-    pub fn rooms_as_holders(&self, nodes: &[NodeId]) -> Rooms {
+    pub(crate) fn rooms_as_holders(&self, nodes: &[NodeId]) -> Rooms {
         let (seen, roster) = (self.metadata.read(), self.members.roster());
         let copies = nodes.iter().map(|&node| (node, self.log_bytes(&roster))).collect();
         self.rooms_under(nodes, (seen.stats(), &roster), Purpose::Rows, &NodeBytes::default()).without(&copies)
     }
 
     /// The members on which so many bytes of the checkpoint would take preallocated room.
-    pub fn promised_away(&self, bytes: u64) -> BTreeSet<NodeId> {
+    pub(crate) fn promised_away(&self, bytes: u64) -> BTreeSet<NodeId> {
         let rooms = self.unpromised_rooms(Purpose::Rows);
         self.preallocated_besides(None)
             .iter()

@@ -62,7 +62,7 @@ impl Space {
     }
 
     /// The room that no policy has preallocated.
-    pub fn unpromised_rooms(&self, purpose: Purpose) -> Rooms {
+    pub(crate) fn unpromised_rooms(&self, purpose: Purpose) -> Rooms {
         self.rooms_now(purpose).without(&self.preallocated_besides(None))
     }
 

@@ -27,7 +27,7 @@ impl Sizes {
 
 impl Space {
     /// Takes note of the sizes of the members that are online.
-    pub fn note_sizes(&self) {
+    pub(crate) fn note_sizes(&self) {
         let (seen, roster) = (self.metadata.read(), self.members.roster());
         let rooms = self.rooms(seen.stats(), &roster, Purpose::Write, &NodeBytes::default());
         let taken = [self.used(seen.stats(), &roster), roster.owed(seen.stats()), self.reserved(&roster)];
@@ -40,7 +40,7 @@ impl Space {
     }
 
     /// Stores those that have changed. Unless a commit `is_due` anyway, only one that has grown is worth one.
-    pub fn store_sizes(&self, is_due: bool) -> Result<(), IndexError> {
+    pub(crate) fn store_sizes(&self, is_due: bool) -> Result<(), IndexError> {
         let (stored, mut news) = (self.metadata.read().node_sizes().all()?, self.sizes.0.lock().clone());
         news.retain(|node, &mut size| match stored.get(node) {
             Some(&known) => size.abs_diff(known) > known / DRIFT_DIVISOR && (is_due || size > known),

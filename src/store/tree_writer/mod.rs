@@ -4,6 +4,7 @@ mod restore;
 
 use std::sync::Arc;
 
+use mendfs_base::boxed;
 use mendfs_base::file::Inode;
 use mendfs_error::Error;
 use mendfs_meta::RestoreCursor;
@@ -83,6 +84,7 @@ impl TreeWriter {
     }
 
     /// Returns when every quota counts its whole tree. The work left is a table, so it goes on after a restart.
+    #[boxed]
     pub async fn finish_joining(&self) -> Result<(), Error> {
         let mut next = Inode::ROOT;
         while self.metadata.read().quotas().is_joining()? {

@@ -3,7 +3,7 @@
 //! A restore that runs out of room all the same, as when something else fills the disks, stops short of the room that
 //! deleting needs. It goes on once there is more, and needs none once the later snapshots are deleted.
 
-use futures::future::BoxFuture;
+use mendfs_base::boxed;
 use mendfs_error::Error;
 use mendfs_meta::{RestoreCursor, SnapshotRecord};
 
@@ -11,6 +11,7 @@ use super::TreeWriter;
 
 impl TreeWriter {
     /// Refuses a restore whose rows, or whose preallocated space, the nodes have no room for.
+    #[boxed]
     pub async fn check_room_to_restore(&self, snapshot: &SnapshotRecord) -> Result<(), Error> {
         self.finish_restoring().await?;
         let (mut cursor, mut row_bytes) = (RestoreCursor::default(), 0);
@@ -36,22 +37,21 @@ impl TreeWriter {
     }
 
     /// Returns when the tree is that of the snapshot being restored, if one is. Whoever waits for that takes steps too.
-    pub fn finish_restoring(&self) -> BoxFuture<'_, Result<(), Error>> {
-        Box::pin(async {
-            let mut has_freed = false;
-            while self.metadata.read().restore().era().is_some() {
-                self.gate.admit().await?;
-                if self.restore_step()? {
-                    has_freed = false;
-                } else if std::mem::replace(&mut has_freed, true) {
-                    return Err(Error::NoSpace);
-                } else {
-                    self.cleaner.free_dead_rows().await?;
-                }
-                tokio::task::coop::consume_budget().await;
+    #[boxed]
+    pub async fn finish_restoring(&self) -> Result<(), Error> {
+        let mut has_freed = false;
+        while self.metadata.read().restore().era().is_some() {
+            self.gate.admit().await?;
+            if self.restore_step()? {
+                has_freed = false;
+            } else if std::mem::replace(&mut has_freed, true) {
+                return Err(Error::NoSpace);
+            } else {
+                self.cleaner.free_dead_rows().await?;
             }
-            Ok(())
-        })
+            tokio::task::coop::consume_budget().await;
+        }
+        Ok(())
     }
 
     /// Returns whether there was room for it.

@@ -12,14 +12,14 @@ const DIVISOR: usize = 64;
 const FEWEST_GRAINS: usize = 4;
 const MOST_GRAINS: usize = 16;
 
-pub fn fingerprint_bytes(symbol_bytes: usize) -> usize {
+pub(crate) fn fingerprint_bytes(symbol_bytes: usize) -> usize {
     (symbol_bytes / SYMBOL_GRAIN_BYTES / DIVISOR).clamp(FEWEST_GRAINS, MOST_GRAINS) * SYMBOL_GRAIN_BYTES
 }
 
 /// The fingerprints of symbols, side by side. Each grain of a symbol is added to one of its fingerprint, which the seed
 /// picks alike for all symbols. Every code treats each grain on its own and linearly, so the fingerprints of a stripe
 /// are a stripe too.
-pub fn fingerprints(symbols: &[Bytes], seed: u64) -> Bytes {
+pub(crate) fn fingerprints(symbols: &[Bytes], seed: u64) -> Bytes {
     let symbol_bytes = symbols.first().map_or(0, Bytes::len);
     let (width, mut picker) = (fingerprint_bytes(symbol_bytes), Picker::new(seed));
     let grains = (width / SYMBOL_GRAIN_BYTES) as u32;

@@ -42,7 +42,7 @@ impl Volume {
         Self::salvage_in(config, Some(name), dir, progress, Environment::default()).await
     }
 
-    pub async fn salvage_in(
+    pub(crate) async fn salvage_in(
         config: PoolFile,
         snapshot: Option<&str>,
         dir: &Path,
