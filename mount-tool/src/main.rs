@@ -4,6 +4,7 @@ mod cli;
 mod cluster;
 mod commands;
 mod control;
+mod copy;
 mod daemon;
 mod fuse;
 mod keys;

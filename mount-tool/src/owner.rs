@@ -93,7 +93,7 @@ fn is_denied(path: &Path, access: Access) -> bool {
 }
 
 /// The answers that come in time, each from a thread of its own.
-fn ask_each<T: Send + 'static>(folders: &[PathBuf], ask: fn(&Path) -> T) -> Vec<T> {
+pub fn ask_each<T: Send + 'static>(folders: &[PathBuf], ask: fn(&Path) -> T) -> Vec<T> {
     let (sender, answers) = mpsc::channel();
     for folder in folders {
         let (sender, folder) = (sender.clone(), folder.clone());

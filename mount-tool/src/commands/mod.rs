@@ -1,9 +1,11 @@
 //! One function for each command. Each asks the pool, prints the answer and picks the exit code.
 
+mod copy;
 mod demo;
 mod files;
 mod helpers;
 mod key;
+mod ls;
 mod mount;
 mod network;
 mod pool;
@@ -37,6 +39,9 @@ pub fn run(command: Command) -> Result<ExitCode> {
         }
         Command::Mount(arguments) => mount::mount(&arguments),
         Command::Unmount { dir } => done(unmount(&dir)),
+        Command::Put { pool, source, path } => copy::put(&load(&pool.file)?, &source, &path)?.show(),
+        Command::Get { pool, path, target } => copy::get(&load(&pool.file)?, &path, &target)?.show(),
+        Command::Ls { pool, path, format } => ls::run(&load(&pool.file)?, &path, format),
         Command::Handover { pool, to } => done(pool::hand_over(&load(&pool.file)?, to.as_deref())),
         Command::Sync(pool) => done(pool::sync(&load(&pool.file)?)),
         Command::Status { pool, watch: true, format } => done(monitor::watch(&load(&pool.file)?, format)),

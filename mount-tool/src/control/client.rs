@@ -1,6 +1,8 @@
 //! A command's end: finds the daemon, or opens the pool itself when there is none.
 
-use std::io::{self, BufRead, BufReader, Read, Write};
+use std::io::{self, BufRead, BufReader, IoSliceMut, Read, Write};
+use std::mem::MaybeUninit;
+use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -9,6 +11,7 @@ use anyhow::{Context, Result, bail, ensure};
 use mendfs_core::config::PoolFile;
 use mendfs_core::report::Status;
 use mendfs_core::{Error, Lookout, OpenOptions, Volume};
+use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -25,6 +28,7 @@ const LONGEST_FRAME_BYTES: u64 = 1 << 30;
 /// A pool that is open and has no socket belongs to a daemon that is starting or ending, or to another command.
 const PATIENCE: Duration = Duration::from_secs(5);
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
+const GONE: &str = "the daemon ended before it answered; see daemon.log in the index folder";
 
 /// A connection to a daemon, good for one request.
 pub struct Connection(UnixStream);
@@ -48,30 +52,61 @@ impl Connection {
         }
     }
 
+    /// The daemon's.
+    pub fn user(&self) -> Result<u32> {
+        Ok(rustix::net::sockopt::socket_peercred(&self.0)?.uid.as_raw())
+    }
+
     pub fn ask<Value: DeserializeOwned>(mut self, request: &Request) -> Result<Value> {
-        const GONE: &str = "the daemon ended before it answered; see daemon.log in the index folder";
+        self.send(request)?;
+        read_outcome(&mut self.0)
+    }
+
+    /// The root directory of the daemon's mount, opened with `O_PATH`.
+    pub fn open_root(mut self) -> Result<OwnedFd> {
+        self.send(&Request::OpenRoot)?;
+        let (mut first, mut space) = ([0], [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]);
+        let mut control = RecvAncillaryBuffer::new(&mut space);
+        let received = recvmsg(&self.0, &mut [IoSliceMut::new(&mut first)], &mut control, RecvFlags::CMSG_CLOEXEC);
+        read_outcome::<()>(&mut first[..received.context(GONE)?.bytes].chain(&self.0))?;
+        let root = control.drain().find_map(|message| match message {
+            RecvAncillaryMessage::ScmRights(mut fds) => fds.next(),
+            _ => None,
+        });
+        root.context("the daemon's answer came with no descriptor")
+    }
+
+    fn send(&mut self, request: &Request) -> Result<()> {
         let mut line = serde_json::to_vec(&Envelope { version: PROTOCOL_VERSION, request })?;
         line.push(b'\n');
         match self.0.write_all(&line) {
             // A daemon that refuses hangs up without reading on, and its reason is waiting to be read.
-            Err(error) if matches!(error.kind(), io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset) => {}
-            sent => sent.context("cannot send the request to the daemon")?,
-        }
-
-        let mut frames = BufReader::new(self.0);
-        let mut progress_line = ProgressLine::default();
-        loop {
-            line.clear();
-            if frames.by_ref().take(LONGEST_FRAME_BYTES).read_until(b'\n', &mut line).context(GONE)? == 0 {
-                bail!(GONE);
-            }
-            match serde_json::from_slice(&line).context("cannot understand the daemon's answer")? {
-                Frame::Progress(progress) => progress_line.follow(&progress),
-                Frame::Done(value) => return Ok(value),
-                Frame::Failed(message) => bail!(message),
-            }
+            Err(error) if matches!(error.kind(), io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset) => Ok(()),
+            sent => sent.context("cannot send the request to the daemon"),
         }
     }
+}
+
+fn read_outcome<Value: DeserializeOwned>(stream: &mut dyn Read) -> Result<Value> {
+    let (mut frames, mut line, mut progress_line) = (BufReader::new(stream), Vec::new(), ProgressLine::default());
+    loop {
+        line.clear();
+        if frames.by_ref().take(LONGEST_FRAME_BYTES).read_until(b'\n', &mut line).context(GONE)? == 0 {
+            bail!(GONE);
+        }
+        match serde_json::from_slice(&line).context("cannot understand the daemon's answer")? {
+            Frame::Progress(progress) => progress_line.follow(&progress),
+            Frame::Done(value) => return Ok(value),
+            Frame::Failed(message) => bail!(message),
+        }
+    }
+}
+
+/// For a pool that a command opens only to do its own work.
+pub fn options_for_command(read_only: bool) -> OpenOptions {
+    let mut options = OpenOptions::default();
+    (options.read_only, options.background) = (read_only, false);
+    options
 }
 
 /// The pool's daemon, or failing that the pool itself.
@@ -123,17 +158,20 @@ pub fn ask_status(pool: &PoolFile) -> Result<PoolStatus> {
     Ok(PoolStatus { status, roles: daemon.map_or(Ok(roles), |daemon| daemon.ask(&Request::Roles))? })
 }
 
-pub fn ask_pool<Value: DeserializeOwned>(pool: &PoolFile, request: &Request) -> Result<Value> {
+pub fn check_not_owned_elsewhere(pool: &PoolFile) -> Result<()> {
     if let Some(owner) = roles_elsewhere(pool)?.and_then(|roles| roles.owner) {
         ensure!(Connection::open(&pool.index)?.is_some(), "machine {owner:?} has the pool; give this command there");
     }
+    Ok(())
+}
+
+pub fn ask_pool<Value: DeserializeOwned>(pool: &PoolFile, request: &Request) -> Result<Value> {
+    check_not_owned_elsewhere(pool)?;
     ask_here(pool, request)
 }
 
 fn ask_here<Value: DeserializeOwned>(pool: &PoolFile, request: &Request) -> Result<Value> {
-    let mut options = OpenOptions::default();
-    options.read_only = request.only_looks();
-    options.background = false;
+    let mut options = options_for_command(request.only_looks());
     let mut reached = reach(pool, &options);
     let is_beyond_tolerance = |error: &anyhow::Error| matches!(error.downcast_ref(), Some(Error::TooFew(_)));
     if *request == Request::Repair && reached.as_ref().is_err_and(is_beyond_tolerance) {

@@ -42,6 +42,7 @@ pub enum Request {
     Snapshots,
     ChangeKey { passphrase: Passphrase },
     MountPoint,
+    OpenRoot,
     Roles,
     Remount { read_only: bool, sync: bool },
     Unmount,

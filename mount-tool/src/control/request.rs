@@ -1,6 +1,7 @@
 //! Carrying a request out on an open volume, in the daemon or in the command.
 
 use std::ffi::OsString;
+use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::pin::pin;
 use std::time::Duration;
@@ -34,6 +35,9 @@ pub enum Answer {
     /// `None` and not an empty list, which is what a command of an earlier release expects.
     Nodes(Option<Vec<String>>),
     Roles(Option<Roles>),
+    /// Travels beside its frame.
+    #[serde(skip)]
+    Descriptor(OwnedFd),
 }
 
 impl Request {
@@ -102,7 +106,9 @@ impl Request {
                 Answer::Nodes(Some(volume.replace_key(passphrase.clone()).await?).filter(|names| !names.is_empty()))
             }
             Self::Snapshots => Answer::Snapshots(volume.fs().snapshots().await?),
-            Self::MountPoint | Self::Roles | Self::Remount { .. } | Self::Unmount => bail!("the pool is not mounted"),
+            Self::MountPoint | Self::OpenRoot | Self::Roles | Self::Remount { .. } | Self::Unmount => {
+                bail!("the pool is not mounted")
+            }
         })
     }
 }

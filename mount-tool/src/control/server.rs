@@ -2,7 +2,9 @@
 //! root has mounted a user's pool, that user may look at it too.
 
 use std::fs::{self, Permissions};
-use std::io;
+use std::io::{self, IoSlice};
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::sync::Arc;
@@ -10,6 +12,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use mendfs_core::report::Progress;
+use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::mpsc;
@@ -92,7 +95,11 @@ async fn converse(mut stream: UnixStream, host: Arc<impl Host>) {
         }
     };
     let (outcome, ()) = tokio::join!(work, relay);
-    send(&mut stream, &outcome.map_or_else(|error| Frame::Failed(one_line(&error)), Frame::Done)).await;
+    match outcome {
+        Ok(Answer::Descriptor(fd)) => send_descriptor(&stream, &fd),
+        Ok(answer) => send(&mut stream, &Frame::Done(answer)).await,
+        Err(error) => send(&mut stream, &Frame::Failed(one_line(&error))).await,
+    }
     host.answered(&request);
 }
 
@@ -106,14 +113,30 @@ async fn receive(stream: &mut UnixStream) -> Result<Request> {
     tokio::time::timeout(REQUEST_TIMEOUT, reader.read_until(b'\n', &mut line)).await.context("no request came")??;
     let request = parse(&line)?;
     // A trial of `apply` reads whatever file it is given.
-    ensure!(is_obeyed || (request.only_looks() && !matches!(request, Request::Apply { .. })), NOT_OBEYED);
+    let only_looks = request.only_looks() && !matches!(request, Request::Apply { .. });
+    // The kernel decides what a user may do under the mount's root.
+    ensure!(is_obeyed || only_looks || request == Request::OpenRoot, NOT_OBEYED);
     Ok(request)
 }
 
-async fn send(stream: &mut UnixStream, frame: &Frame<Answer>) {
+fn line(frame: &Frame<Answer>) -> Vec<u8> {
     let mut line = serde_json::to_vec(frame).expect("answers have only text keys");
     line.push(b'\n');
-    if let Err(error) = stream.write_all(&line).await {
+    line
+}
+
+/// Nothing has been sent before, so the socket has room.
+fn send_descriptor(stream: &UnixStream, fd: &OwnedFd) {
+    let (fds, mut space) = ([fd.as_fd()], [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]);
+    let (mut control, done) = (SendAncillaryBuffer::new(&mut space), line(&Frame::Done(Answer::Nothing(()))));
+    control.push(SendAncillaryMessage::ScmRights(&fds));
+    if let Err(error) = sendmsg(stream, &[IoSlice::new(&done)], &mut control, SendFlags::NOSIGNAL) {
+        tracing::debug!(%error, "the command left before its answer");
+    }
+}
+
+async fn send(stream: &mut UnixStream, frame: &Frame<Answer>) {
+    if let Err(error) = stream.write_all(&line(frame)).await {
         tracing::debug!(%error, "the command left before its answer");
     }
 }

@@ -1,11 +1,13 @@
 //! What only a daemon can do for a command: drain the kernel's dirty pages, and take the mount down.
 
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use mendfs_core::Volume;
 use mendfs_core::report::Progress;
+use rustix::fs::{Mode, OFlags};
 use tokio::sync::{OnceCell, watch};
 use tokio::time::timeout;
 
@@ -15,6 +17,7 @@ use crate::fuse::{self, CachedTree, Durability, Helper, Options, Session, Task};
 use crate::monitor::{Role, RoleHook};
 use crate::mounts::Mounted;
 use crate::output::one_line;
+use crate::owner;
 
 /// A signal asks for an end soon, so unsynced pages of files that are still open get only this long.
 const HASTY_FLUSH_TIMEOUT: Duration = Duration::from_secs(30);
@@ -110,10 +113,22 @@ impl Service {
     }
 }
 
+/// `O_PATH` asks nothing of the filesystem that it opens, so the daemon does not wait for its own mount.
+fn open_root(mounted: &Mounted) -> Result<OwnedFd> {
+    let place = fuse::places(mounted)?.into_iter().find(|place| place.shows_root);
+    let point = place.context("the mount is detached or covered")?.point;
+    let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    Ok(owner::as_invoker(|| rustix::fs::open(&point, flags, Mode::empty()))?)
+}
+
 impl Host for Service {
     async fn answer(&self, request: &Request, report: impl FnMut(Progress) + Send) -> Result<Answer> {
         match request {
             Request::MountPoint => Ok(Answer::Path(self.mounted.point.clone().into())),
+            Request::OpenRoot => {
+                let mounted = self.mounted.clone();
+                Ok(Answer::Descriptor(tokio::task::spawn_blocking(move || open_root(&mounted)).await??))
+            }
             Request::Roles => Ok(Answer::Roles(self.outlook.as_ref().map(|outlook| outlook.borrow().roles()))),
             Request::Remount { read_only, sync } => {
                 ensure!(

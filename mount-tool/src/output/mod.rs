@@ -15,7 +15,7 @@ use bytesize::ByteSize;
 use clap::builder::styling::AnsiColor;
 use serde::Serialize;
 
-pub use self::progress::ProgressLine;
+pub use self::progress::{ByteCounter, ProgressLine};
 pub use self::table::Table;
 
 #[derive(Clone, Copy, Debug, clap::Args)]

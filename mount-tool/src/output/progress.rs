@@ -13,6 +13,29 @@ fn style(template: &str) -> ProgressStyle {
     ProgressStyle::with_template(template).expect("the template is valid").progress_chars("=> ")
 }
 
+/// For work of unknown length, done by several threads.
+pub struct ByteCounter(ProgressBar);
+
+impl ByteCounter {
+    pub fn new(verb: &'static str) -> Self {
+        let bar = ProgressBar::no_length().with_style(style("{msg} {binary_bytes}, {binary_bytes_per_sec}"));
+        Self(bar.with_message(verb).with_finish(ProgressFinish::AndClear))
+    }
+
+    pub fn add(&self, bytes: u64) {
+        self.0.inc(bytes);
+    }
+
+    /// As [`super::complain`], above the line.
+    pub fn complain(&self, label: &str, message: &str) {
+        self.0.suspend(|| super::complain(label, message));
+    }
+
+    pub fn clear(&self) {
+        self.0.finish_and_clear();
+    }
+}
+
 #[derive(Default)]
 pub struct ProgressLine {
     bar: Option<ProgressBar>,

@@ -21,7 +21,7 @@ pub enum Command {
     Demo {
         /// An empty or new directory to work in [default: a temporary one]
         dir: Option<PathBuf>,
-        /// Leave the pool mounted afterwards
+        /// Keep the pool afterwards, mounted if FUSE can be used
         #[arg(long)]
         keep: bool,
     },
@@ -51,6 +51,39 @@ pub enum Command {
     Unmount {
         /// The mount point
         dir: PathBuf,
+    },
+    /// Copy a file or a tree into a pool; needs no mount
+    ///
+    /// A file replaces a file once it is whole, and a directory is merged into a directory. When this exits 0, the
+    /// copy is durable.
+    Put {
+        #[command(flatten)]
+        pool: Pool,
+        /// The file or directory to copy
+        source: PathBuf,
+        /// The copy's own name, from the pool's root; missing directories above it are made
+        path: PathBuf,
+    },
+    /// Copy a file or a tree out of a pool; needs no mount
+    ///
+    /// A file replaces a file once it is whole, and a directory is merged into a directory.
+    Get {
+        #[command(flatten)]
+        pool: Pool,
+        /// The file or directory to copy, from the pool's root; snapshots are under /.snapshots
+        path: PathBuf,
+        /// The copy's own name
+        target: PathBuf,
+    },
+    /// List a directory of a pool; needs no mount
+    Ls {
+        #[command(flatten)]
+        pool: Pool,
+        /// A directory or a file, from the pool's root
+        #[arg(default_value = "/")]
+        path: PathBuf,
+        #[command(flatten)]
+        format: Format,
     },
     /// Have the owner make way for a standby; returns once that has mounted the pool
     Handover {
