@@ -1,5 +1,7 @@
 //! The command line. Doc comments here are the help text.
 
+mod overview;
+
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
@@ -10,6 +12,7 @@ use crate::output::Format;
 /// A self-healing filesystem that stripes files over unequal storage nodes
 #[derive(Debug, Parser)]
 #[command(name = "mendfs", version, after_help = "New here? `mendfs demo` shows the whole idea with no set-up.")]
+#[command(help_template = overview::template())]
 pub struct Arguments {
     #[command(subcommand)]
     pub command: Command,
