@@ -34,6 +34,18 @@ pub fn check_device() -> Result<()> {
     Err(anyhow!("cannot open /dev/fuse: {error}; {advice}"))
 }
 
+/// Mounts an empty filesystem for a moment, since only trying tells whether this user may mount on this machine.
+pub fn check_mounting(point: &Path) -> Result<()> {
+    struct Empty;
+    impl fuser::Filesystem for Empty {}
+
+    check_device()?;
+    fuser::Session::new(Empty, point, &Config::default()).map(drop).map_err(|error| match error.kind() {
+        io::ErrorKind::NotFound => anyhow!("mounting is not permitted, and there is no fusermount3"),
+        _ => anyhow!("the mount was refused: {}", error.to_string().trim()),
+    })
+}
+
 /// `source` is what `df` and `mount` show as the device.
 pub(super) fn attach(adapter: Adapter, source: &Path, point: &Path, options: &Options) -> Result<Attached> {
     let mut config = Config::default();

@@ -42,7 +42,7 @@ use mendfs_core::fs::Filesystem;
 use mendfs_core::report::Health;
 use tokio::sync::{Semaphore, watch};
 
-pub use self::attach::check_device;
+pub use self::attach::{check_device, check_mounting};
 
 use self::call::Call;
 use self::convert::{Answer, Outcome};

@@ -1,6 +1,6 @@
 //! `mendfs demo`: the same files and the same loss on two real pools, one coded with `msr` and one with `rs`.
 //!
-//! Every figure that it prints comes from the pools' own ledgers.
+//! Every figure that it prints comes from the pools' own ledgers. Where nothing can be mounted, it uses `put` and `get`.
 
 mod sample;
 mod trial;
@@ -27,7 +27,6 @@ fn check_interruption() -> Result<()> {
 }
 
 pub fn run(dir: Option<&Path>, keep: bool) -> Result<()> {
-    fuse::check_device()?;
     let interrupted = runtime::interruption()?;
     RUNTIME.spawn(async {
         interrupted.await;
@@ -35,13 +34,20 @@ pub fn run(dir: Option<&Path>, keep: bool) -> Result<()> {
     });
     let mut workspace = Workspace::new(dir)?;
     let sample = Sample::gather()?;
+    let mounting = fuse::check_mounting(&workspace.root);
+    if let Err(why) = &mounting {
+        say(&format!("FUSE cannot be used here: {}.", output::text(output::one_line(why))))?;
+        say("So the demo mounts nothing, and copies with `mendfs put` and `mendfs get`.\n")?;
+    }
+    let has_fuse = mounting.is_ok();
 
     say(&format!("1. Making two pools of {NODES} directories in {}.", output::path(&workspace.root)))?;
     say(&format!("   Each survives the loss of any {TOLERATE}: one by the msr code, one by Reed-Solomon (rs)."))?;
-    let mut trials = [Trial::start(&workspace.root, "msr")?, Trial::start(&workspace.root, "rs")?];
+    let mut trials = [Trial::start(&workspace.root, "msr", has_fuse)?, Trial::start(&workspace.root, "rs", has_fuse)?];
 
     let files = count(sample.len() as u64, "file");
-    say(&format!("2. Copying {files} ({}) from {} into each mount.", size(sample.bytes()), sample.origin()))?;
+    let into = if has_fuse { "mount" } else { "pool" };
+    say(&format!("2. Copying {files} ({}) from {} into each {into}.", size(sample.bytes()), sample.origin()))?;
     let digests = trials.iter().map(|trial| trial.fill(&sample)).collect::<Result<Vec<_>>>()?;
 
     say(&format!("3. Deleting node {VICTIM} of each pool, and giving no command."))?;
@@ -54,15 +60,15 @@ pub fn run(dir: Option<&Path>, keep: bool) -> Result<()> {
     say(&format!("4. Repair traffic, counted at the nodes:\n\n{}\n", comparison(&flows[0], &flows[1])))?;
 
     for (trial, digests) in trials.iter_mut().zip(&digests) {
-        trial.remount()?;
-        sample.verify(&trial.mount_point, digests)?;
+        trial.verify(&sample, digests)?;
     }
-    say(&format!("5. Mounted both pools afresh and verified all {files} in each: every byte matches."))?;
+    let opened = if has_fuse { "Mounted" } else { "Opened" };
+    say(&format!("5. {opened} both pools afresh and verified all {files} in each: every byte matches."))?;
 
     let [msr, _] = trials;
     if keep {
         workspace.keep = true;
-        say(&msr.leave_mounted())?;
+        say(&msr.keep())?;
     }
     Ok(())
 }
