@@ -32,9 +32,7 @@ fn the_nodes_the_index_and_the_socket_are_private() {
 
 #[test]
 fn modes_are_enforced_and_a_write_clears_set_id_bits() {
-    if !is_root_or_says_so() {
-        return;
-    }
+    needs_root();
     let mut pool = shared_pool();
     file_with_mode(&mut pool, "secret", 0o600);
     assert!(pool.shell_as_nobody("cat mnt/secret").stderr.contains("denied"));
@@ -47,9 +45,7 @@ fn modes_are_enforced_and_a_write_clears_set_id_bits() {
 
 #[test]
 fn set_group_id_without_execute_goes_only_when_a_stranger_to_the_group_writes() {
-    if !is_root_or_says_so() {
-        return;
-    }
+    needs_root();
     let mut pool = shared_pool();
     for (group, mode_after) in [(0, 0o666), (NOBODY, 0o2666)] {
         for script in ["echo more >> mnt/file", "truncate -s 5 mnt/file", "fallocate -l 5000 mnt/file"] {
@@ -64,9 +60,7 @@ fn set_group_id_without_execute_goes_only_when_a_stranger_to_the_group_writes() 
 
 #[test]
 fn allow_root_keeps_others_from_all_that_the_kernel_has_cached() {
-    if !is_root_or_says_so() {
-        return;
-    }
+    needs_root();
     let mut pool = Pool::mounted_with(&Spec::usual(), "allow_root");
     pool.write("dir/file", 100);
     pool.shell("ln -s target mnt/link").succeeds();
@@ -78,9 +72,7 @@ fn allow_root_keeps_others_from_all_that_the_kernel_has_cached() {
 
 #[test]
 fn another_user_cannot_command_the_daemon() {
-    if !is_root_or_says_so() {
-        return;
-    }
+    needs_root();
     let pool = shared_pool();
     run(Command::new("cp").arg(BINARY).arg(pool.path("mendfs"))).succeeds();
     for command in ["traffic pool.toml --reset", "policy set mnt plain", "unmount mnt"] {
@@ -96,9 +88,7 @@ fn another_user_cannot_command_the_daemon() {
 
 #[test]
 fn only_a_files_owner_sets_its_policy() {
-    if !is_root_or_says_so() {
-        return;
-    }
+    needs_root();
     let mut pool = shared_pool();
     file_with_mode(&mut pool, "theirs", 0o666);
     file_with_mode(&mut pool, "mine", 0o644);
@@ -114,6 +104,8 @@ fn only_a_files_owner_sets_its_policy() {
 /// Runs `script` as an ordinary user with a FUSE device open to all, as on a desktop, after `setup` as root.
 /// The mounts are the script's own, so the machine's device keeps its mode.
 fn on_a_desktop(pool: &Pool, setup: &str, script: &str) -> Outcome {
+    needs_root();
+    needs_fuse();
     run(Command::new("cp").arg(BINARY).arg(pool.path("mendfs"))).succeeds();
     let device = "mkdir dev; mount -t tmpfs none dev; mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse";
     let user = format!("setpriv --reuid {NOBODY} --regid {NOBODY} --clear-groups");
@@ -122,21 +114,21 @@ fn on_a_desktop(pool: &Pool, setup: &str, script: &str) -> Outcome {
     run(apart.args(["--mount", "sh", "-ec", &whole, script]).current_dir(pool.path("")))
 }
 
+const INIT_AND_MOUNT: &str = "./mendfs init pool.toml >/dev/null 2>&1; ./mendfs mount pool.toml mnt";
+
 #[test]
-fn an_ordinary_user_mounts_with_fusermount3_or_is_told_to_install_it() {
-    if !is_root_or_says_so() {
-        return;
-    }
+fn an_ordinary_user_with_no_fusermount3_is_told_to_install_it_and_still_has_the_demo() {
     let hide = "for helper in /bin/fusermount* /sbin/fusermount*; do
         [ ! -f $helper ] || mount --bind /dev/null $helper; done";
-    let script = "./mendfs init pool.toml >/dev/null 2>&1; ./mendfs mount pool.toml mnt";
-    on_a_desktop(&Pool::described(&Spec::usual()), hide, script).fails_with(&["fusermount3", "fuse3"]);
+    on_a_desktop(&Pool::described(&Spec::usual()), hide, INIT_AND_MOUNT).fails_with(&["fusermount3", "fuse3"]);
+    let told = on_a_desktop(&Pool::described(&Spec::usual()), hide, "./mendfs demo here").succeeds();
+    assert!(["fusermount3", "mendfs put", "every byte matches"].iter().all(|words| told.contains(words)), "{told}");
+}
 
+#[test]
+fn an_ordinary_user_mounts_with_fusermount3() {
+    needs_program("fusermount3");
     let work = "trap './mendfs unmount mnt' EXIT; echo kept > mnt/file; ./mendfs sync pool.toml; cat mnt/file";
-    let outcome = on_a_desktop(&Pool::described(&Spec::usual()), ":", &format!("{script}; {work}"));
-    if std::path::Path::new("/bin/fusermount3").exists() {
-        assert_eq!(outcome.succeeds(), "kept\n");
-    } else {
-        outcome.fails_with(&["fusermount3"]);
-    }
+    let outcome = on_a_desktop(&Pool::described(&Spec::usual()), ":", &format!("{INIT_AND_MOUNT}; {work}"));
+    assert_eq!(outcome.succeeds(), "kept\n");
 }

@@ -70,9 +70,7 @@ fn the_mode_and_the_list_follow_each_other() {
 
 #[test]
 fn a_list_lets_a_user_in_as_far_as_its_mask_allows() {
-    if !is_root_or_says_so() {
-        return;
-    }
+    needs_root();
     let mut pool = Pool::mounted_with(&Spec::usual(), "allow_other");
     pool.write("file", 10);
     for (mask, expected) in [(6, [true, true]), (4, [true, false]), (1, [false, false])] {
@@ -84,9 +82,7 @@ fn a_list_lets_a_user_in_as_far_as_its_mask_allows() {
 
 #[test]
 fn a_list_from_a_stranger_to_the_group_clears_set_group_id() {
-    if !is_root_or_says_so() {
-        return;
-    }
+    needs_root();
     let mut pool = Pool::mounted_with(&Spec::usual(), "allow_other");
     pool.write("file", 10);
     for (group, expected) in [(4001, 0o2750), (4002, 0o750)] {

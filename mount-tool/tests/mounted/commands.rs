@@ -16,7 +16,9 @@ fn the_demo_heals_verifies_and_cleans_up() {
     assert_near("msr's ratio", ratios[0], 2.5, 0.05);
     assert_near("Reed-Solomon's ratio", ratios[1], 4.0, 0.05);
     assert!(told.contains("every byte matches"), "{told}");
-    assert!(fs::read(pool.path("kept/msr/mnt/mendfs")).unwrap() == fs::read(BINARY).unwrap());
+    assert_eq!((is_mounted(&pool.path("kept/msr/mnt")), told.contains("`mendfs put`")), (has_fuse(), !has_fuse()));
+    pool.ok(&["get", "kept/msr/pool.toml", "mendfs", "copy"]);
+    assert!(fs::read(pool.path("copy")).unwrap() == fs::read(BINARY).unwrap());
     assert!(!is_mounted(&pool.path("kept/rs/mnt")));
     pool.run(&["demo", "kept"]).fails_with(&["not empty"]);
 }
@@ -25,7 +27,7 @@ fn the_demo_heals_verifies_and_cleans_up() {
 fn wrong_usage_exits_2() {
     let pool = Pool::described(&Spec::usual());
     for arguments in [&[][..], &["mend"], &["status"], &["hot", "name"], &["mount", "pool.toml", "mnt", "-o", "fast"]] {
-        assert_eq!(pool.run(arguments).code, 2, "{arguments:?}");
+        assert_eq!(run(Command::new(BINARY).args(arguments).current_dir(pool.path(""))).code, 2, "{arguments:?}");
     }
 }
 
@@ -48,9 +50,14 @@ fn a_wrong_pool_file_gets_one_line_and_nothing_is_made() {
 }
 
 #[test]
+fn mounting_a_pool_that_was_never_made_points_to_init() {
+    Pool::described(&Spec::usual()).run(&["mount", "pool.toml", "mnt"]).fails_with(&["init"]);
+}
+
+#[test]
 fn init_leaves_other_files_and_existing_pools_alone() {
     let pool = Pool::described(&Spec::usual());
-    pool.run(&["mount", "pool.toml", "mnt"]).fails_with(&["init"]);
+    pool.run(&["ls", "pool.toml"]).fails_with(&["init"]);
     fs::create_dir_all(pool.node(4).join("lost+found")).unwrap();
     fs::write(pool.node(4).join("thesis"), "years of work").unwrap();
     for next_step in [Some("thesis"), None] {
@@ -88,9 +95,7 @@ fn wrong_paths_and_names_get_one_line() {
 
 #[test]
 fn a_machine_with_no_fuse_device_is_told_what_to_do() {
-    if !is_root_or_says_so() {
-        return;
-    }
+    needs_root();
     let pool = Pool::described(&Spec::usual());
     pool.ok(&["init", "pool.toml"]);
     // The temporary folder may itself lie under /dev.

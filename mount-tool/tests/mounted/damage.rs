@@ -151,9 +151,7 @@ fn an_index_that_is_damaged_under_a_mount_costs_nothing() {
 
 #[test]
 fn a_full_index_disk_gives_an_error_and_loses_nothing() {
-    if !is_root_or_says_so() {
-        return;
-    }
+    needs_root();
     let mut pool = Pool::mounted(&Spec::usual());
     pool.fill();
     pool.unmount();

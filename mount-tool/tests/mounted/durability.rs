@@ -105,9 +105,7 @@ fn syncfs_commits_closed_files_and_open_ones() {
 
 #[test]
 fn root_mounts_so_as_to_hear_syncfs_where_linux_allows_it() {
-    if !is_root_or_says_so() {
-        return;
-    }
+    needs_root();
     let mut pool = Pool::mounted(&Spec::usual());
     let shown = |pool: &Pool| pool.shell("findmnt --noheadings --raw --output FSTYPE,SOURCE mnt").succeeds();
     let can = "printf '6.18\\n%s\\n' $(uname -r) | sort -VC && test -e /dev/loop-control &&
@@ -121,6 +119,7 @@ fn root_mounts_so_as_to_hear_syncfs_where_linux_allows_it() {
 
 /// Starts the daemon with its standard error on a terminal, and then takes the terminal away.
 fn start_on_a_lost_terminal(pool: &Pool, dispositions: &str) -> Child {
+    needs_fuse();
     let master = rustix::pty::openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC).unwrap();
     rustix::pty::unlockpt(&master).unwrap();
     let terminal =

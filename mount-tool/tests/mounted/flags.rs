@@ -32,22 +32,20 @@ const ALTERATIONS: [&str; 8] = [
     "rm dir/file",
 ];
 
-/// `None` unless this is root.
-fn pool_with(name: &str, flags: IFlags) -> Option<Pool> {
-    is_root_or_says_so().then(|| {
-        let mut pool = Pool::mounted(&Spec::usual());
-        pool.write("dir/file", 5000);
-        pool.write("other", 10);
-        set_flags(&pool, name, flags).unwrap();
-        pool.remount();
-        assert_eq!(ioctl_getflags(File::open(pool.file(name)).unwrap()), Ok(flags));
-        pool
-    })
+fn pool_with(name: &str, flags: IFlags) -> Pool {
+    needs_root();
+    let mut pool = Pool::mounted(&Spec::usual());
+    pool.write("dir/file", 5000);
+    pool.write("other", 10);
+    set_flags(&pool, name, flags).unwrap();
+    pool.remount();
+    assert_eq!(ioctl_getflags(File::open(pool.file(name)).unwrap()), Ok(flags));
+    pool
 }
 
 #[test]
 fn an_immutable_file_takes_no_change_until_the_flag_goes() {
-    let Some(mut pool) = pool_with("dir/file", IFlags::IMMUTABLE) else { return };
+    let mut pool = pool_with("dir/file", IFlags::IMMUTABLE);
     assert_refused(&pool, &ALTERATIONS);
     assert_refused(&pool, &["echo >> dir/file", "touch dir/file"]);
     pool.verify();
@@ -57,7 +55,7 @@ fn an_immutable_file_takes_no_change_until_the_flag_goes() {
 
 #[test]
 fn an_append_only_file_only_grows() {
-    let Some(mut pool) = pool_with("dir/file", IFlags::APPEND) else { return };
+    let mut pool = pool_with("dir/file", IFlags::APPEND);
     assert_refused(&pool, &ALTERATIONS);
     let (mut file, more) = (File::options().append(true).open(pool.file("dir/file")).unwrap(), noise("more", 3 * MIB));
     file.write_all(&more).and_then(|()| file.sync_all()).unwrap();
@@ -84,7 +82,7 @@ fn an_append_only_file_only_grows() {
 #[test]
 fn a_protected_directory_keeps_its_names() {
     for flags in [IFlags::IMMUTABLE, IFlags::APPEND] {
-        let Some(pool) = pool_with("dir", flags) else { return };
+        let pool = pool_with("dir", flags);
         assert_refused(&pool, &["rm dir/file", "mv dir/file moved", "mv other dir/file", "mv dir moved"]);
         pool.shell("echo >> mnt/dir/file").succeeds();
         assert_eq!(pool.shell("mkdir mnt/dir/new").code == 0, flags == IFlags::APPEND);
@@ -93,9 +91,7 @@ fn a_protected_directory_keeps_its_names() {
 
 #[test]
 fn what_was_written_before_a_file_turned_immutable_is_kept() {
-    if !is_root_or_says_so() {
-        return;
-    }
+    needs_root();
     for mode in BOTH_MODES {
         let mut pool = Pool::mounted_with(&Spec::usual(), mode);
         let mut file = File::create(pool.file("file")).unwrap();

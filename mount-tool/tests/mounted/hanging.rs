@@ -89,9 +89,7 @@ fn df_status_and_unmount_answer_while_all_nodes_hang() {
 
 #[test]
 fn plain_umount_ends_the_daemon_although_a_short_read_holds_a_thread() {
-    if !is_root_or_says_so() {
-        return;
-    }
+    needs_root();
     for options in ["defaults", "noblkdev"] {
         let (disk, mut pool) = pool_on_a_disk(&[1]);
         pool.unmount();

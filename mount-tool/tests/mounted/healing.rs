@@ -93,9 +93,7 @@ fn with_no_spare_the_data_narrows_onto_the_rest_at_full_tolerance() {
 
 #[test]
 fn an_unmounted_disks_mount_point_is_filled_only_when_asked() {
-    if !is_root_or_says_so() {
-        return;
-    }
+    needs_root();
     let pool = Pool::described(&Spec::new(3, "code = 'rs'\ntolerate = 2").self_healing());
     let disk = pool.attach_disk(2, 256 * MIB);
     let mut pool = pool.started();

@@ -74,9 +74,8 @@ fn a_daemon_that_is_killed_amid_restores_dies() {
 
 #[test]
 fn a_daemon_that_is_killed_as_the_last_of_its_mount_namespace_dies() {
-    if !is_root_or_says_so() {
-        return;
-    }
+    needs_root();
+    needs_fuse();
     let pool = Pool::described(&Spec::usual());
     pool.ok(&["init", "pool.toml"]);
     for round in 1..=3 {

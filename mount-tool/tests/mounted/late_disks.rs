@@ -58,9 +58,7 @@ fn a_minority_acknowledges_nothing_until_the_others_are_back() {
 
 #[test]
 fn a_read_only_disk_is_still_read() {
-    if !is_root_or_says_so() {
-        return;
-    }
+    needs_root();
     let pool = Pool::described(&Spec::new(3, "code = 'rs'\ntolerate = 1"));
     let _disk = pool.attach_disk(1, 64 * MIB);
     let mut pool = pool.started();
@@ -78,9 +76,7 @@ fn a_read_only_disk_is_still_read() {
 /// The mount point of an absent XFS disk can have that disk's filesystem id, as that of a bind mount always has.
 #[test]
 fn a_mount_point_with_the_absent_disks_id_is_not_filled() {
-    if !is_root_or_says_so() {
-        return;
-    }
+    needs_root();
     let pool = Pool::described(&Spec::usual().self_healing());
     let text = fs::read_to_string(pool.path("pool.toml")).unwrap().replace("nodes/n1", "point/n1");
     fs::write(pool.path("pool.toml"), text).unwrap();

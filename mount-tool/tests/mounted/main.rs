@@ -1,10 +1,19 @@
-//! Tests of the `mendfs` binary through real mounts. They need `/dev/fuse`, and root or `fusermount3`.
+//! Tests of the `mendfs` binary as a user drives it, most of them through real mounts.
+//!
+//! A test that needs FUSE, root or a program that is missing is reported as ignored, with the reason. If
+//! `MENDFS_NO_SKIPS` is set, it fails instead.
+
+#![allow(unexpected_cfgs, reason = "the macros of `inventory` name systems that this compiler may not know")]
+
+#[macro_use]
+extern crate mendfs_test_macros;
 
 mod access;
 mod access_lists;
 mod buckets;
 mod changing;
 mod commands;
+mod copying;
 mod crashes;
 mod damage;
 mod durability;
@@ -39,3 +48,7 @@ mod terminal;
 mod tiers;
 mod traffic;
 mod unnamed;
+
+fn main() -> std::process::ExitCode {
+    harness::run_tests()
+}

@@ -170,9 +170,7 @@ fn each_append_takes_one_request() {
 
 #[test]
 fn a_write_removes_a_capability() {
-    if !is_root_or_says_so() {
-        return;
-    }
+    needs_root();
     let (pool, name) = (Pool::mounted(&Spec::usual()), "security.capability");
     // Of revision 2, with CAP_CHOWN permitted.
     let capability = [0x0200_0000_u32, 1, 0, 0, 0].map(u32::to_le_bytes).concat();

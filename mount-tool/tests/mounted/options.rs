@@ -9,6 +9,7 @@ use crate::harness::*;
 
 /// Runs a script in a mount namespace of its own, where `mount` and `umount` find the helpers.
 fn with_helpers(pool: &Pool, script: &str) -> Outcome {
+    needs_fuse();
     let install = format!(
         "mkdir -p up work; mount -t overlay overlay -o lowerdir=/sbin/,upperdir=up,workdir=work /sbin/
          for name in mount mount.fuse mount.fuseblk umount.fuse umount.fuseblk; do ln -sf {BINARY} /sbin/$name.mendfs; done
@@ -40,9 +41,7 @@ fn every_generic_option_is_taken_or_refused_by_name() {
 
 #[test]
 fn nosymfollow_stops_symlinks() {
-    if !is_root_or_says_so() {
-        return;
-    }
+    needs_root();
     let pool = Pool::mounted_with(&Spec::usual(), "nosymfollow");
     pool.shell("touch mnt/file; ln -s file mnt/link").succeeds();
     assert_eq!(errno(File::open(pool.file("link"))), Errno::LOOP);
@@ -50,9 +49,7 @@ fn nosymfollow_stops_symlinks() {
 
 #[test]
 fn suid_and_dev_take_effect_through_mount_only_when_asked_for() {
-    if !is_root_or_says_so() {
-        return;
-    }
+    needs_root();
     let pool = new_pool();
     let probe = "rm -f mnt/*; cp /usr/bin/id mnt; chmod 4755 mnt/id; mknod mnt/null c 1 3
                  setpriv --reuid 65534 mnt/id -u; cat mnt/null 2>/dev/null && echo device; umount mnt";
@@ -69,9 +66,7 @@ fn suid_and_dev_take_effect_through_mount_only_when_asked_for() {
 
 #[test]
 fn writeback_takes_effect_from_fstab_and_outlasts_a_remount() {
-    if !is_root_or_says_so() {
-        return;
-    }
+    needs_root();
     let script = format!(
         "echo $PWD/pool.toml $PWD/mnt mendfs writeback > fstab; mount --bind fstab /etc/fstab; mount $PWD/mnt
          mount -o remount,noexec $PWD/mnt; {BINARY} quota set mnt --bytes 1; printf 12345 | dd of=mnt/file conv=fsync"
@@ -82,9 +77,7 @@ fn writeback_takes_effect_from_fstab_and_outlasts_a_remount() {
 
 #[test]
 fn a_remount_changes_the_options_and_commits() {
-    if !is_root_or_says_so() {
-        return;
-    }
+    needs_root();
     let pool = new_pool();
     let script = "mount -t mendfs pool.toml mnt; echo one > mnt/file
                   mount -o remount,ro mnt; touch mnt/file 2>&1 | grep -q Read-only

@@ -5,15 +5,14 @@ use std::os::unix::fs::MetadataExt;
 
 use crate::harness::*;
 
-/// An unmounted pool with data, all of it nobody's. `None` unless this is root.
-fn users_pool() -> Option<Pool> {
-    is_root_or_says_so().then(|| {
-        let mut pool = Pool::mounted(&Spec::usual());
-        pool.write("file", 5 * MIB);
-        pool.unmount();
-        pool.shell(&format!("cp {BINARY} mendfs; chown -R {NOBODY}:{NOBODY} .")).succeeds();
-        pool
-    })
+/// An unmounted pool with data, all of it nobody's.
+fn users_pool() -> Pool {
+    needs_root();
+    let mut pool = Pool::mounted(&Spec::usual());
+    pool.write("file", 5 * MIB);
+    pool.unmount();
+    pool.shell(&format!("cp {BINARY} mendfs; chown -R {NOBODY}:{NOBODY} .")).succeeds();
+    pool
 }
 
 #[track_caller]
@@ -24,7 +23,7 @@ fn assert_still_the_users(pool: &Pool) {
 
 #[test]
 fn roots_commands_leave_everything_the_users() {
-    let Some(pool) = users_pool() else { return };
+    let pool = users_pool();
     for command in ["status", "scrub", "sync", "apply"] {
         pool.delete_index();
         pool.ok(&[command, "pool.toml"]);
@@ -39,7 +38,7 @@ fn roots_commands_leave_everything_the_users() {
 
 #[test]
 fn roots_mount_leaves_everything_the_users_even_where_they_may_not_go() {
-    let Some(pool) = users_pool() else { return };
+    let pool = users_pool();
     pool.shell("mkdir -m 700 private; mkdir private/mnt").succeeds();
     pool.ok(&["mount", "pool.toml", "private/mnt"]);
     pool.shell("cp private/mnt/file private/mnt/copy").succeeds();
@@ -52,7 +51,7 @@ fn roots_mount_leaves_everything_the_users_even_where_they_may_not_go() {
 
 #[test]
 fn root_still_uses_a_pool_that_its_owner_cannot() {
-    let Some(mut pool) = users_pool() else { return };
+    let mut pool = users_pool();
     pool.shell("chown 0 nodes; chmod 700 nodes").succeeds();
     pool.shell_as_nobody("./mendfs status pool.toml").fails_with(&["ermission"]);
     pool.mount();

@@ -187,9 +187,7 @@ fn a_probe_prints_tables_that_a_pool_file_takes() {
 
 #[test]
 fn the_bare_mount_point_of_a_node_that_has_just_moved_to_a_new_disk_is_not_filled() {
-    if !is_root_or_says_so() {
-        return;
-    }
+    needs_root();
     for (is_served, crashes) in [(true, false), (true, true), (false, false), (false, true)] {
         let spec = Spec::new(3, "code = 'rs'\ntolerate = 1");
         let mut served = Served::mounted(8, &spec, is_served.then_some(1));

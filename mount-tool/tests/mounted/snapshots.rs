@@ -110,9 +110,7 @@ fn restoring_follows_directories_that_have_moved_or_gone() {
 
 #[test]
 fn a_mount_inside_outlives_a_restore_that_leaves_its_way_alone() {
-    if !is_root_or_says_so() {
-        return;
-    }
+    needs_root();
     let pool = Pool::mounted(&Spec::usual());
     pool.shell("cd mnt; mkdir -p home/cache; echo old | tee home/file > home/cache/covered").succeeds();
     pool.take("good");

@@ -90,9 +90,7 @@ fn a_pool_at_its_capacity_says_enospc_and_recovers() {
 
 #[test]
 fn full_disks_say_enospc_and_recover() {
-    if !is_root_or_says_so() {
-        return;
-    }
+    needs_root();
     let pool = Pool::described(&Spec::usual());
     let _disks: Vec<Disk> = (1..=6).map(|node| pool.attach_disk(node, 48 * MIB)).collect();
     let mut pool = pool.started();
@@ -102,9 +100,7 @@ fn full_disks_say_enospc_and_recover() {
 
 #[test]
 fn a_disk_that_something_else_fills_never_gives_eio() {
-    if !is_root_or_says_so() {
-        return;
-    }
+    needs_root();
     let pool = Pool::described(&Spec::new(3, "code = 'rs'\ntolerate = 2"));
     let _disk = Disk::mount(pool.path("shared"), 64 * MIB);
     let text = std::fs::read_to_string(pool.path("pool.toml")).unwrap().replace("nodes/n3", "shared/n3");

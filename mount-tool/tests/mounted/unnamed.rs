@@ -44,9 +44,7 @@ fn a_rename_can_leave_a_whiteout() {
 
 #[test]
 fn an_overlay_keeps_its_changes_on_the_mount() {
-    if !is_root_or_says_so() {
-        return;
-    }
+    needs_root();
     let mut pool = Pool::mounted(&Spec::usual());
     pool.shell("mkdir -p lower/dir merged mnt/upper mnt/work; for f in a b c dir/d; do echo $f > lower/$f; done")
         .succeeds();

@@ -95,7 +95,7 @@ impl Pool {
 }
 
 /// Everything below `folder`, directories included, in order. What vanishes meanwhile is left out.
-fn walk(folder: &Path) -> Vec<(PathBuf, fs::Metadata)> {
+pub fn walk(folder: &Path) -> Vec<(PathBuf, fs::Metadata)> {
     let mut found = Vec::new();
     for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
         let Ok(metadata) = entry.metadata() else { continue };

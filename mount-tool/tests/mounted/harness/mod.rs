@@ -3,8 +3,10 @@
 //! Whatever a test mounts or starts goes when its pool is dropped, also when the test fails.
 
 mod data;
+mod needs;
 mod nodes;
 mod process;
+mod runner;
 mod spec;
 
 use std::collections::BTreeMap;
@@ -21,9 +23,11 @@ use rustix::process::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
-pub use self::data::{KIB, MIB, errno, files_under, noise, snapshot};
+pub use self::data::{KIB, MIB, errno, files_under, noise, snapshot, walk};
+pub use self::needs::{has_fuse, needs_fuse, needs_program, needs_root, needs_xattrs};
 pub use self::nodes::{Disk, flip_bytes};
 pub use self::process::{Daemon, Outcome, ending_of, is_mounted, run};
+pub use self::runner::{Test, run_tests};
 pub use self::spec::{MSR, Spec, every_family};
 use crate::s3_server::DUMMY_KEY;
 
@@ -52,10 +56,12 @@ impl Pool {
     }
 
     pub fn mounted(spec: &Spec) -> Self {
+        needs_fuse();
         Self::described(spec).started()
     }
 
     pub fn mounted_with(spec: &Spec, options: &str) -> Self {
+        needs_fuse();
         let mut pool = Self::described(spec);
         pool.ok(&["init", "pool.toml"]);
         pool.mount_with(&["-o", options]);
@@ -83,6 +89,9 @@ impl Pool {
     }
 
     pub fn command(&self, arguments: &[impl AsRef<OsStr>]) -> Command {
+        if arguments.first().is_some_and(|command| command.as_ref() == "mount") {
+            needs_fuse();
+        }
         let mut command = Command::new(BINARY);
         command.args(arguments).current_dir(&self.folder);
         command.envs([
@@ -261,8 +270,10 @@ impl Drop for Pool {
     fn drop(&mut self) {
         drop(self.daemon.take());
         process::clear_mounts_under(&self.path(""));
-        if std::thread::panicking() {
-            eprintln!("the daemon's log:\n{}", fs::read_to_string(self.path("log")).unwrap_or_default());
+        if std::thread::panicking()
+            && let Ok(log) = fs::read_to_string(self.path("log"))
+        {
+            eprintln!("the daemon's log in {}:\n{log}", std::thread::current().name().unwrap_or("a test"));
         }
     }
 }
@@ -274,16 +285,6 @@ pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
         assert!(Instant::now() < deadline, "gave up waiting until {what}");
         std::thread::sleep(Duration::from_millis(20));
     }
-}
-
-/// Only root can mount disks and act as other users. For anyone else this says so past the test runner's capture.
-pub fn is_root_or_says_so() -> bool {
-    let is_root = rustix::process::geteuid().is_root();
-    if !is_root {
-        let test = std::thread::current();
-        writeln!(std::io::stderr(), "NOT RUN, as it needs root: {}", test.name().unwrap_or("a test")).ok();
-    }
-    is_root
 }
 
 pub fn number(value: &Value) -> f64 {
