@@ -5,8 +5,8 @@ import ssl
 import subprocess
 from pathlib import Path
 
-from sandbox import Daemon, Network, attempt, run, wait_for
-from scratch import Document
+from lib.sandbox import Daemon, Network, attempt, run, wait_for
+from lib.scratch import Document
 
 CLIENT_PORT = 2379
 PEER_PORT = 2380

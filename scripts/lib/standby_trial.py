@@ -9,11 +9,11 @@ import sys
 import time
 from pathlib import Path
 
-from cluster import Cluster, Machine
-from etcd import Authority, Etcd
-from sandbox import PATIENCE_SECONDS, Network, attempt, now, run, wait_for
-from scratch import Document
-from trials import expect
+from lib.cluster import Cluster, Machine
+from lib.etcd import Authority, Etcd
+from lib.sandbox import PATIENCE_SECONDS, Network, attempt, now, run, wait_for
+from lib.scratch import Document
+from lib.trials import expect
 
 # Longer than the lease, and than the 10 s after which a server drops a silent tenant.
 OUTAGE_SECONDS = 13

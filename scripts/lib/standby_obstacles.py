@@ -8,11 +8,11 @@ import threading
 import time
 import urllib.request
 
-from cluster import Machine
-from sandbox import PATIENCE_SECONDS, ROUTER, now, paused, run, wait_for
-from scratch import binary
-from standby_trial import Trial, expect_refusal
-from trials import expect
+from lib.cluster import Machine
+from lib.sandbox import PATIENCE_SECONDS, ROUTER, now, paused, run, wait_for
+from lib.scratch import binary
+from lib.standby_trial import Trial, expect_refusal
+from lib.trials import expect
 
 
 def expect_not_ready(trial: Trial, owner: Machine, standby: Machine, word: str) -> None:

@@ -10,7 +10,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from scratch import Document, Failure, Pool, binary, mendfs, toml, without
+from lib.scratch import Document, Failure, Pool, binary, mendfs, toml, without
 
 MOUNT_HOST = "10.63.0.254"
 PORT = 7633

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from math import ceil
 from pathlib import Path
 
-import database
+from lib import database
 
 from . import machine, workloads
 from .figures import Figures

@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 
 KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
-CHECKOUT = Path(__file__).resolve().parents[2]
+CHECKOUT = Path(__file__).resolve().parents[3]
 LONGEST_COMMAND_SECONDS = 1800
 
 

@@ -9,8 +9,8 @@ import random
 from dataclasses import dataclass
 from pathlib import Path
 
-from sandbox import now
-from scratch import Document
+from lib.sandbox import now
+from lib.scratch import Document
 
 # A file as the writes that made it, each an offset, a length and the seed of its bytes. None is no file.
 Version = list[list[int]] | None

@@ -16,7 +16,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
-from scratch import Failure
+from lib.scratch import Failure
 
 from . import limits, machine, scenarios, tables, tiers
 from .figures import Figures

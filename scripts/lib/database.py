@@ -9,9 +9,9 @@ import subprocess
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from sandbox import wait_until
-from scratch import Failure, Pool
-from trials import TIMEOUT_SECONDS, crash_and_mount, expect, run
+from lib.sandbox import wait_until
+from lib.scratch import Failure, Pool
+from lib.trials import TIMEOUT_SECONDS, crash_and_mount, expect, run
 
 USER = "nobody"
 CLIENTS = 4

@@ -5,10 +5,10 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from export_clients import Client, Nfs, Smb, get, put, samba_tool
-from export_cluster import FLOATING, MOUNT, USERS, Machine, run
-from export_nfs41 import APPEND_DATA, READ_DATA, WRITE_DATA, Nfs41
-from scratch import Failure
+from lib.export_clients import Client, Nfs, Smb, get, put, samba_tool
+from lib.export_cluster import FLOATING, MOUNT, USERS, Machine, run
+from lib.export_nfs41 import APPEND_DATA, READ_DATA, WRITE_DATA, Nfs41
+from lib.scratch import Failure
 
 
 def expect(what: str, found: object, wanted: object) -> None:

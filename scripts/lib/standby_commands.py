@@ -3,12 +3,12 @@
 import signal
 import time
 
-from cluster import Machine
-from etcd import Authority
-from sandbox import now, run, wait_for
-from scratch import binary, without
-from standby_trial import OpenFile, Trial, expect_mount_refused, expect_refusal
-from trials import expect
+from lib.cluster import Machine
+from lib.etcd import Authority
+from lib.sandbox import now, run, wait_for
+from lib.scratch import binary, without
+from lib.standby_trial import OpenFile, Trial, expect_mount_refused, expect_refusal
+from lib.trials import expect
 
 
 def live_owner(trial: Trial) -> None:

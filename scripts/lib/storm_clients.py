@@ -17,9 +17,9 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
-from receipts import Book, Change, content, mismatch, noise
-from sandbox import mendfs_mounts, now
-from scratch import MIB, Failure, run_script
+from lib.receipts import Book, Change, content, mismatch, noise
+from lib.sandbox import mendfs_mounts, now
+from lib.scratch import MIB, Failure, run_script
 
 # What a mount may answer when it is cut off, fenced or dead.
 EXCUSED = {errno.EIO, errno.EROFS, errno.ENOTCONN, errno.ECONNABORTED}

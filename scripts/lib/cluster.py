@@ -7,10 +7,10 @@ import urllib.request
 from dataclasses import dataclass
 from pathlib import Path
 
-from etcd import Etcd
-from hosts import PORT
-from sandbox import PATIENCE_SECONDS, Daemon, Network, attempt, mendfs_mounts, run, wait_for
-from scratch import Document, Failure, binary, toml
+from lib.etcd import Etcd
+from lib.hosts import PORT
+from lib.sandbox import PATIENCE_SECONDS, Daemon, Network, attempt, mendfs_mounts, run, wait_for
+from lib.scratch import Document, Failure, binary, toml
 
 METRICS_PORT = 9633
 

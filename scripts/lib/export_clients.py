@@ -14,8 +14,8 @@ from ctypes import byref, c_char_p, c_int, c_uint32, c_uint64, c_void_p
 from smbprotocol import connection, exceptions, session, tree  # type: ignore[import-untyped]
 from smbprotocol import open as smb
 
-from export_cluster import FLOATING, PASSWORD, PATIENCE_SECONDS, USERS, run
-from scratch import Failure
+from lib.export_cluster import FLOATING, PASSWORD, PATIENCE_SECONDS, USERS, run
+from lib.scratch import Failure
 
 MOST_BYTES = 1 << 20
 # libnfs 4.0 cannot encode an NFSv4 call of more than 4 KiB.

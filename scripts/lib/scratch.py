@@ -22,7 +22,7 @@ from pathlib import Path
 from typing import Any
 
 MIB = 1 << 20
-CHECKOUT = Path(__file__).resolve().parent.parent
+CHECKOUT = Path(__file__).resolve().parents[2]
 
 # A pool file's contents, or what a command prints with --json.
 Document = dict[str, Any]

@@ -6,8 +6,8 @@ import random
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from cluster import Cluster, Machine
-from sandbox import Daemon, killed, paused
+from lib.cluster import Cluster, Machine
+from lib.sandbox import Daemon, killed, paused
 
 NODES = 8
 TOLERATE = 2

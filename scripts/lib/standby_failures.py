@@ -4,11 +4,11 @@ import contextlib
 import time
 from collections.abc import Callable
 
-from cluster import Machine
-from sandbox import attempt, killed, now, paused, run, wait_for
-from scratch import binary
-from standby_trial import OUTAGE_SECONDS, OpenFile, Trial, expect_fenced, expect_mount_refused
-from trials import expect
+from lib.cluster import Machine
+from lib.sandbox import attempt, killed, now, paused, run, wait_for
+from lib.scratch import binary
+from lib.standby_trial import OUTAGE_SECONDS, OpenFile, Trial, expect_fenced, expect_mount_refused
+from lib.trials import expect
 
 
 def kill(trial: Trial) -> None:

@@ -21,7 +21,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, TypeVar
 
-from scratch import Failure
+from lib.scratch import Failure
 
 ROUTER = "10.63.0.254"
 # For what takes seconds on an idle machine. It ends a hang, and judges no speed.

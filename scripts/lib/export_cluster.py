@@ -13,9 +13,9 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-import sandbox
-from sandbox import wait_until
-from scratch import CHECKOUT, Failure, ask, binary, mendfs, toml
+from lib import sandbox
+from lib.sandbox import wait_until
+from lib.scratch import CHECKOUT, Failure, ask, binary, mendfs, toml
 
 SWITCH = "192.0.2.254"
 FLOATING = "192.0.2.10"

@@ -13,8 +13,8 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from scratch import MIB, Failure, Pool, mendfs
-from trials import OPTIONS, crash_and_mount, expect, run
+from lib.scratch import MIB, Failure, Pool, mendfs
+from lib.trials import OPTIONS, crash_and_mount, expect, run
 
 LIBC = ctypes.CDLL(None, use_errno=True)
 # The numbers of io_setup, io_destroy, io_submit and io_getevents.

@@ -3,7 +3,7 @@
 import subprocess
 from pathlib import Path
 
-from scratch import Failure, Pool
+from lib.scratch import Failure, Pool
 
 TIMEOUT_SECONDS = 600
 OPTIONS = ["-o", "allow_other,suid,dev"]

@@ -4,8 +4,8 @@ import itertools
 import math
 from dataclasses import dataclass
 
-from receipts import Receipt
-from scratch import Failure
+from lib.receipts import Receipt
+from lib.scratch import Failure
 
 # An owner that acknowledges a change begun this long after a fault has got over it: by then the servers have dropped
 # any connection that the fault had silenced.

@@ -6,8 +6,8 @@ import socket
 import struct
 from enum import IntEnum
 
-from export_cluster import FLOATING, PATIENCE_SECONDS, USERS
-from scratch import Failure
+from lib.export_cluster import FLOATING, PATIENCE_SECONDS, USERS
+from lib.scratch import Failure
 
 DENIED, GRACE = 10010, 10013
 READ_DATA, WRITE_DATA, APPEND_DATA = 1, 2, 4
