@@ -125,6 +125,12 @@ def digest(path: Path) -> bytes:
         return hashlib.file_digest(file, "sha256").digest()
 
 
+def kernel_io(pid: int) -> dict[str, int]:
+    """What a process has read and written, with those of its children that have ended."""
+    lines = Path(f"/proc/{pid}/io").read_text().splitlines()
+    return {key: int(value) for key, value in (line.split(": ") for line in lines)}
+
+
 @dataclass
 class Repair:
     """One repair, by the pool's ledger and by the kernel's count for the daemon."""
@@ -230,8 +236,7 @@ class Pool:
 
     def daemon_io(self) -> dict[str, int]:
         assert self.daemon
-        lines = Path(f"/proc/{self.daemon.pid}/io").read_text().splitlines()
-        return {key: int(value) for key, value in (line.split(": ") for line in lines)}
+        return kernel_io(self.daemon.pid)
 
     def lose_and_repair(self, names: list[str]) -> Repair:
         self.go_cold()
@@ -249,10 +254,14 @@ class Pool:
         shutil.rmtree(self.folder / "pool.index")
         self.delete_nodes(names)
         self.describe(throttled=False)
-        self.mount("-o", "ro")
+        self.show_files()
         for path, expected in self.digests.items():
             if digest(path) != expected:
                 raise Failure(f"{path.name} is not what was written")
+
+    def show_files(self) -> None:
+        """Makes the files readable under `root`, and writes to no node."""
+        self.mount("-o", "ro")
 
     def abandon(self) -> None:
         if self.daemon:
@@ -261,11 +270,38 @@ class Pool:
             subprocess.run([binary(), "unmount", self.root], capture_output=True, check=False)
 
 
+class UnmountedPool(Pool):
+    """For a machine with no FUSE. `root` is a plain folder, which files pass through on their way in and out."""
+
+    def mount(self, *options: str) -> None:
+        """Each command opens the pool by itself."""
+
+    def fill(self, policy: str, total_bytes: int, files: int = 1) -> float:
+        if self.description["policy"][policy] != self.description["policy"]["default"]:
+            raise Failure("with no mount, files can be stored only under the default policy")
+        paths = [self.root / f"file-{number}" for number in range(1, files + 1)]
+        for path in paths:
+            self.write(path, total_bytes // files)
+        seconds = timed(lambda: (mendfs("put", self.file, self.root, "/"), mendfs("sync", self.file)))
+        for path in paths:
+            path.unlink()
+        return seconds
+
+    def daemon_io(self) -> dict[str, int]:
+        """That of the commands, which do the daemon's work."""
+        return kernel_io(os.getpid())
+
+    def show_files(self) -> None:
+        mendfs("get", self.file, "/", self.root)
+
+
 @contextlib.contextmanager
-def scratch_pool(description: Document, parent: Path | None, *options: str, disk_bytes: int = 0) -> Iterator[Pool]:
+def scratch_pool(
+    description: Document, parent: Path | None, *options: str, disk_bytes: int = 0, kind: type[Pool] = Pool
+) -> Iterator[Pool]:
     """A new pool, mounted with `options`. With `disk_bytes`, each node is a tmpfs. All of it goes afterwards."""
     with contextlib.ExitStack() as afterwards:
-        pool = Pool(Path(tempfile.mkdtemp(prefix="mendfs-scratch-", dir=parent)).resolve(), description)
+        pool = kind(Path(tempfile.mkdtemp(prefix="mendfs-scratch-", dir=parent)).resolve(), description)
         afterwards.callback(shutil.rmtree, pool.folder)
         pool.folder.chmod(0o755)
         pool.root.mkdir()
@@ -279,6 +315,17 @@ def scratch_pool(description: Document, parent: Path | None, *options: str, disk
         pool.mount(*options)
         yield pool
         pool.unmount()
+
+
+def why_no_fuse(parent: Path | None) -> str | None:
+    """Mounts a small pool for a moment, since only trying tells whether this user may mount on this machine."""
+    try:
+        with scratch_pool({"node": numbered_nodes(3), "policy": {"default": {"code": "rs", "tolerate": 1}}}, parent):
+            return None
+    except Failure as failure:
+        if cause := re.search(r"(cannot open /dev/fuse: [^;]*)|cannot mount on .*?/mnt: (.*)", str(failure)):
+            return cause[1] or cause[2]
+        raise
 
 
 def nodes_to_spare(plan: Document, keep: Iterable[str]) -> list[str]:
