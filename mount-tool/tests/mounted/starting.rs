@@ -7,7 +7,7 @@ use std::os::unix::net::UnixDatagram;
 use std::os::unix::process::CommandExt;
 use std::time::Duration;
 
-use crate::harness::{MIB, Outcome, Pool, Spec, is_mounted, run, wait_until};
+use crate::harness::{MIB, Outcome, Pool, Spec, is_mounted, needs_fuse, run, wait_until};
 
 fn bare_folder() -> Pool {
     let pool = Pool::described(&Spec::usual());
@@ -49,6 +49,7 @@ fn init_with_nodes_leaves_all_as_it_was_when_it_refuses() {
 
 #[test]
 fn the_helpers_take_the_arguments_of_mount_and_umount() {
+    needs_fuse();
     let pool = Pool::described(&Spec::usual());
     pool.ok(&["init", "pool.toml"]);
     let mount = |flags: &[&str]| as_helper(&pool, "mount.mendfs", &[&["pool.toml", "mnt"], flags].concat());
