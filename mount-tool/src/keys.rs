@@ -16,7 +16,7 @@ fn ask(prompt: &str) -> Result<Passphrase> {
     Passphrase::new(terminal.read_secure_line()?.as_bytes()).context("the passphrase is empty")
 }
 
-/// A slip of the fingers would lock the pool for good, so it asks twice.
+/// A typing error would lock the pool for good, so it asks twice.
 pub fn ask_new() -> Result<Passphrase> {
     let first = ask("New passphrase: ")?;
     ensure!(ask("The same again: ")? == first, "the two passphrases differ");

@@ -24,7 +24,7 @@ pub fn start() {
     FILTER.get_or_init(|| handle);
 }
 
-/// From here on the log is the only voice that the process has.
+/// From here on the log is the process's only output.
 pub fn become_daemon() {
     if let Some(handle) = FILTER.get() {
         handle.reload(filter_or(DAEMON_FILTER)).expect("the subscriber lives as long as the process");

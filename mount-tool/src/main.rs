@@ -22,7 +22,7 @@ use std::process::ExitCode;
 use clap::Parser;
 
 fn main() -> ExitCode {
-    if let Some(code) = commands::run_as_helper().or_else(fuse::run_as_daemon_helper) {
+    if let Some(code) = commands::run_as_mount_helper().or_else(fuse::run_as_daemon_helper) {
         return code;
     }
     let arguments = cli::Arguments::parse();

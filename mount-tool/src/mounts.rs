@@ -53,8 +53,8 @@ pub fn at(point: &Path) -> Result<Option<Mounted>> {
 /// The absolute path of `dir` with no symlinks, even if a dead mount is on it.
 pub fn resolve(dir: &Path) -> Result<PathBuf> {
     // Collecting drops a trailing slash or dot, which would make the kernel look inside the mount.
-    let tidy: PathBuf = std::path::absolute(dir)?.components().collect();
-    fs::canonicalize(tidy).with_context(|| format!("cannot use {} as a mount point", dir.display()))
+    let normalized: PathBuf = std::path::absolute(dir)?.components().collect();
+    fs::canonicalize(normalized).with_context(|| format!("cannot use {} as a mount point", dir.display()))
 }
 
 /// A new mount of a kernel filesystem that is in no table, and goes with its last descriptor. Needs root.

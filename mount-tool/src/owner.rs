@@ -17,8 +17,8 @@ use nix::unistd::{Gid, Uid, User, getgrouplist, getgroups, setfsgid, setfsuid, s
 use rustix::fs::{Access, AtFlags, CWD};
 use rustix::io::Errno;
 
-/// A node that takes longer hangs, and has no say.
-const PATIENCE: Duration = Duration::from_secs(1);
+/// A node that takes longer hangs, and is ignored.
+const TIMEOUT: Duration = Duration::from_secs(1);
 /// Of each folder, this many entries are looked at.
 const SAMPLE_ENTRIES: usize = 16;
 
@@ -100,6 +100,6 @@ pub fn ask_each<T: Send + 'static>(folders: &[PathBuf], ask: fn(&Path) -> T) -> 
         std::thread::spawn(move || sender.send(ask(&folder)).ok());
     }
     drop(sender);
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     std::iter::from_fn(|| answers.recv_timeout(deadline.saturating_duration_since(Instant::now())).ok()).collect()
 }

@@ -73,7 +73,7 @@ impl Status {
     }
 
     /// Whether a signal will end the process as soon as the thread's system call returns.
-    pub fn is_doomed(&self) -> bool {
+    pub fn has_fatal_signal(&self) -> bool {
         self.awaiting() & !self.mask("SigCgt") & !bits(&HARMLESS) != 0
     }
 }

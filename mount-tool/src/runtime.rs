@@ -22,14 +22,14 @@ const RARER_ENDINGS: [Signal; 7] =
 const EXPECTED_FILES: u64 = 16 << 10;
 
 pub static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
-    if let Err(error) = make_room_for_files() {
-        tracing::debug!(%error, "cannot make room for more open files");
+    if let Err(error) = raise_file_limit() {
+        tracing::debug!(%error, "cannot raise the limit on open files");
     }
     Builder::new_multi_thread().enable_all().thread_name("mendfs-worker").build().expect("threads can be started")
 });
 
 /// A wide pool holds more chunk files open than the usual soft limit of 1,024 allows.
-fn make_room_for_files() -> io::Result<()> {
+fn raise_file_limit() -> io::Result<()> {
     let limit = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit })?;
     // Once there are threads, each doubling of the kernel's table holds up every `open` for some milliseconds.

@@ -98,7 +98,7 @@ pub enum Command {
     },
     /// Put all data written so far into coded stripes
     Sync(Pool),
-    /// Look at the nodes now; exits 0 only when the pool is healthy
+    /// Check the nodes now; exits 0 only when the pool is healthy
     Status {
         #[command(flatten)]
         pool: Pool,
@@ -131,7 +131,7 @@ pub enum Command {
         #[command(flatten)]
         format: Format,
     },
-    /// Read and verify everything, parity included, and mend what is damaged
+    /// Read and verify everything, parity included, and repair what is damaged
     Scrub {
         #[command(flatten)]
         pool: Pool,
@@ -187,7 +187,7 @@ pub enum Command {
         #[arg(value_name = "FILE", required = true)]
         files: Vec<PathBuf>,
     },
-    /// Take up an edited pool file and move data to the new optimum
+    /// Apply an edited pool file and move data to the new optimum
     Apply {
         #[command(flatten)]
         pool: Pool,

@@ -3,7 +3,7 @@
 mod candidate;
 mod etcd;
 mod handover;
-mod roll;
+mod state;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -13,17 +13,17 @@ use mendfs_core::Lookout;
 use mendfs_core::config::PoolFile;
 use serde::{Deserialize, Serialize};
 
-pub use self::candidate::{Candidate, Outlook};
+pub use self::candidate::{Candidate, Observation};
 use self::etcd::{Etcd, EtcdError};
 pub use self::handover::hand_over;
-use self::roll::{OWNER, Record, Roll};
-pub use self::roll::{Readiness, Stance};
+use self::state::{ElectionState, OWNER, Record};
+pub use self::state::{Intent, Readiness};
 use crate::output::{one_line, text};
 
-/// How long a process that has gone silent keeps its place, unless etcd grants no lease so short.
+/// How long a process that has gone silent keeps its keys, unless etcd grants no lease so short.
 pub const LEASE_LIFETIME: Duration = Duration::from_secs(5);
-/// How often a lease is renewed, and the roll read.
-const BEAT: Duration = Duration::from_millis(500);
+/// How often a lease is renewed, and the election's state read.
+const HEARTBEAT: Duration = Duration::from_millis(500);
 
 /// What `status` adds for a pool with a coordinator.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -40,12 +40,16 @@ pub struct Roles {
 }
 
 impl Roles {
-    fn of(roll: &Roll, coordinator_problem: Option<String>) -> Self {
-        let hindrance = |record: &Record| Some((record.machine.clone(), record.why_not_ready()?.to_owned()));
+    fn of(state: &ElectionState, coordinator_problem: Option<String>) -> Self {
+        let why_not_ready = |record: &Record| Some((record.machine.clone(), record.why_not_ready()?.to_owned()));
         Self {
-            owner: roll.mounted().map(|owner| owner.record.machine.clone()),
-            standbys: roll.standbys.iter().map(|seat| seat.record.machine.clone()).collect(),
-            standbys_not_ready: roll.standbys.iter().filter_map(|seat| hindrance(&seat.record)).collect(),
+            owner: state.mounted().map(|owner| owner.record.machine.clone()),
+            standbys: state.standbys.iter().map(|participant| participant.record.machine.clone()).collect(),
+            standbys_not_ready: state
+                .standbys
+                .iter()
+                .filter_map(|participant| why_not_ready(&participant.record))
+                .collect(),
             coordinator_problem,
         }
     }
@@ -66,9 +70,9 @@ impl Roles {
     /// What etcd says now.
     pub async fn ask(pool: &PoolFile) -> Result<Self> {
         let election = Election::find(pool).await?;
-        Ok(match election.roll().await {
-            Ok(roll) => Self::of(&roll, election.obstacle(&roll).await),
-            Err(error) => Self::of(&Roll::default(), Some(one_line(&error.into()))),
+        Ok(match election.state().await {
+            Ok(state) => Self::of(&state, election.obstacle(&state).await),
+            Err(error) => Self::of(&ElectionState::default(), Some(one_line(&error.into()))),
         })
     }
 }
@@ -80,7 +84,7 @@ impl Etcd {
     }
 }
 
-/// Fails if no wait could ever mend the pool file's coordinator.
+/// Fails if no wait could ever fix the pool file's coordinator.
 pub fn check_coordinator(pool: &PoolFile) -> Result<()> {
     Etcd::of(pool).map(drop)
 }
@@ -104,13 +108,13 @@ impl Election {
         format!("{}/{name}", self.folder)
     }
 
-    async fn roll(&self) -> Result<Roll, EtcdError> {
-        Ok(Roll::of(&self.folder, self.etcd.list(&self.folder).await?))
+    async fn state(&self) -> Result<ElectionState, EtcdError> {
+        Ok(ElectionState::of(&self.folder, self.etcd.list(&self.folder).await?))
     }
 
-    /// What would keep the next owner from being elected, although the roll can be read.
-    async fn obstacle(&self, roll: &Roll) -> Option<String> {
-        match &roll.stuck_key {
+    /// What would keep the next owner from being elected, although the keys can be read.
+    async fn obstacle(&self, state: &ElectionState) -> Option<String> {
+        match &state.stuck_key {
             Some(key) => {
                 Some(format!("the key {key:?} in etcd has no lease, so it never ends; delete it with `etcdctl del`"))
             }

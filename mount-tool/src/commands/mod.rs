@@ -3,17 +3,17 @@
 mod copy;
 mod demo;
 mod files;
-mod helpers;
+mod init;
 mod key;
 mod ls;
 mod mount;
+mod mount_helpers;
 mod network;
 mod pool;
 mod quota;
 mod reference;
 mod salvage;
 mod snapshot;
-mod starter;
 
 use std::path::Path;
 use std::process::ExitCode;
@@ -21,8 +21,8 @@ use std::process::ExitCode;
 use anyhow::Result;
 use mendfs_core::config::PoolFile;
 
-pub use self::helpers::run_as_helper;
 pub use self::mount::unmount;
+pub use self::mount_helpers::run_as_mount_helper;
 use crate::cli::{Command, KeyCommand, NodeCommand, PolicyCommand};
 use crate::control::Request;
 use crate::output::Format;
@@ -35,7 +35,7 @@ pub fn run(command: Command) -> Result<ExitCode> {
             done(pool::init(&key::for_init(load(&pool.file)?, encrypt)?))
         }
         Command::Init { pool, nodes, tolerate, secret_file, coordinator, encrypt } => {
-            done(starter::init(&pool.file, &nodes, tolerate, (secret_file.as_deref(), &coordinator), encrypt))
+            done(init::run(&pool.file, &nodes, tolerate, (secret_file.as_deref(), &coordinator), encrypt))
         }
         Command::Mount(arguments) => mount::mount(&arguments),
         Command::Unmount { dir } => done(unmount(&dir)),
@@ -50,8 +50,8 @@ pub fn run(command: Command) -> Result<ExitCode> {
             done(pool::compare(&load(&pool.file)?, max_stored, format))
         }
         Command::Plan { pool, policy, format, .. } => done(pool::plan(&load(&pool.file)?, &policy, format)),
-        Command::Repair { pool, format } => pool::mend(&load(&pool.file)?, &Request::Repair, format),
-        Command::Scrub { pool, format } => pool::mend(&load(&pool.file)?, &Request::Scrub, format),
+        Command::Repair { pool, format } => pool::repair(&load(&pool.file)?, &Request::Repair, format),
+        Command::Scrub { pool, format } => pool::repair(&load(&pool.file)?, &Request::Scrub, format),
         Command::Salvage { pool, dir, snapshot, format } => salvage::run(&pool.file, snapshot.as_deref(), &dir, format),
         Command::Traffic { pool, reset, format } => done(pool::traffic(&load(&pool.file)?, reset, format)),
         Command::Where { path, format } => done(files::locate(&path, format)),
@@ -64,7 +64,7 @@ pub fn run(command: Command) -> Result<ExitCode> {
         Command::Hot { name, files } => done(files::hot(name, &files)),
         Command::Apply { pool, dry_run, format } => done(pool::apply(&load(&pool.file)?, dry_run, format)),
         Command::Node(NodeCommand::Replace(node)) => {
-            pool::mend(&load(&node.pool.file)?, &Request::ReplaceNode { name: node.name }, Format { json: false })
+            pool::repair(&load(&node.pool.file)?, &Request::ReplaceNode { name: node.name }, Format { json: false })
         }
         Command::Node(NodeCommand::Drain(node)) => done(pool::drain(&load(&node.pool.file)?, &node.name)),
         Command::Secret { file } => done(network::secret(&file)),
@@ -74,7 +74,7 @@ pub fn run(command: Command) -> Result<ExitCode> {
         Command::Completions { shell } => done(reference::completions(shell)),
         Command::Manual { dir } => done(reference::manual(&dir)),
 
-        Command::Sentinel { daemon } => done(fuse::stand_guard(daemon)),
+        Command::Sentinel { daemon } => done(fuse::run_sentinel(daemon)),
     }?;
     Ok(if succeeded { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

@@ -15,13 +15,13 @@ use crate::mounts::{self, WhenBusy};
 use crate::{daemon, output};
 
 /// A daemon that has closed its pool may still be unable to exit, while a node that hangs holds one of its threads.
-const EXIT_PATIENCE: Timespec = Timespec { tv_sec: 5, tv_nsec: 0 };
+const EXIT_TIMEOUT: Timespec = Timespec { tv_sec: 5, tv_nsec: 0 };
 
 pub fn mount(arguments: &Mount) -> Result<bool> {
     if !arguments.foreground {
         return daemon::launch(arguments);
     }
-    daemon::allocator::take_up_settings();
+    daemon::allocator::restart_with_settings();
     daemon::run(arguments, &super::load(&arguments.pool.file)?)?;
     Ok(true)
 }
@@ -39,14 +39,14 @@ pub fn unmount(dir: &Path) -> Result<()> {
     let address = Address::of(&point).ok().flatten();
     let daemon = address.as_ref().and_then(|address| pidfd_open(Pid::from_raw(address.pid)?, PidfdFlags::empty()).ok());
     let connection = address.map(|address| Connection::open(&address.index)).transpose()?.flatten();
-    let patience = connection.is_some().then_some(&EXIT_PATIENCE);
+    let time_limit = connection.is_some().then_some(&EXIT_TIMEOUT);
     if let Some(connection) = connection {
         connection.ask::<()>(&Request::Unmount)?;
     } else {
         mounted.unmount(WhenBusy::Refuse)?;
         output::complain("warning", "the daemon cannot be reached, so its last commit is not confirmed");
     }
-    daemon.map_or(Ok(()), |daemon| wait_for_exit(daemon, patience))
+    daemon.map_or(Ok(()), |daemon| wait_for_exit(daemon, time_limit))
 }
 
 /// Changes the options of a mount, and returns once all changes so far are durable.
@@ -61,7 +61,7 @@ pub fn remount(dir: &Path, options: &Options) -> Result<()> {
     super::files::ask(&address, &request)
 }
 
-fn wait_for_exit(process: OwnedFd, patience: Option<&Timespec>) -> Result<()> {
-    rustix::io::retry_on_intr(|| poll(&mut [PollFd::new(&process, PollFlags::IN)], patience))?;
+fn wait_for_exit(process: OwnedFd, time_limit: Option<&Timespec>) -> Result<()> {
+    rustix::io::retry_on_intr(|| poll(&mut [PollFd::new(&process, PollFlags::IN)], time_limit))?;
     Ok(())
 }

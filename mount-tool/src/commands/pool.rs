@@ -51,7 +51,7 @@ pub fn compare(pool: &PoolFile, most_stored: Option<f64>, format: Format) -> Res
 }
 
 /// Whether everything is whole again.
-pub fn mend(pool: &PoolFile, request: &Request, format: Format) -> Result<bool> {
+pub fn repair(pool: &PoolFile, request: &Request, format: Format) -> Result<bool> {
     let mended: Mended = ask_pool(pool, request)?;
     show_with_lost_paths(&mended, &mended.lost_paths, format, views::mended)?;
     Ok(mended.lost_paths.is_empty() && mended.degraded_stripes == 0)

@@ -23,10 +23,10 @@ use crate::keys;
 use crate::output::{ProgressLine, views};
 use crate::runtime::RUNTIME;
 
-/// Room for the stripes of a file of some terabytes.
+/// Enough for the stripes of a file of some terabytes.
 const LONGEST_FRAME_BYTES: u64 = 1 << 30;
 /// A pool that is open and has no socket belongs to a daemon that is starting or ending, or to another command.
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
 const GONE: &str = "the daemon ended before it answered; see daemon.log in the index folder";
 
@@ -111,7 +111,7 @@ pub fn options_for_command(read_only: bool) -> OpenOptions {
 
 /// The pool's daemon, or failing that the pool itself.
 pub fn reach(pool: &PoolFile, options: &OpenOptions) -> Result<Reached> {
-    let (deadline, mut pool) = (Instant::now() + PATIENCE, pool.clone());
+    let (deadline, mut pool) = (Instant::now() + TIMEOUT, pool.clone());
     loop {
         if let Some(connection) = Connection::open(&pool.index)? {
             return Ok(Reached::Daemon(connection));
@@ -171,7 +171,7 @@ pub fn ask_pool<Value: DeserializeOwned>(pool: &PoolFile, request: &Request) -> 
 }
 
 fn ask_here<Value: DeserializeOwned>(pool: &PoolFile, request: &Request) -> Result<Value> {
-    let mut options = options_for_command(request.only_looks());
+    let mut options = options_for_command(request.is_read_only());
     let mut reached = reach(pool, &options);
     let is_beyond_tolerance = |error: &anyhow::Error| matches!(error.downcast_ref(), Some(Error::TooFew(_)));
     if *request == Request::Repair && reached.as_ref().is_err_and(is_beyond_tolerance) {

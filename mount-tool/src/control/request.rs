@@ -42,7 +42,7 @@ pub enum Answer {
 
 impl Request {
     /// Whether an unmounted pool can be left exactly as it is.
-    pub fn only_looks(&self) -> bool {
+    pub fn is_read_only(&self) -> bool {
         matches!(
             self,
             Self::Status

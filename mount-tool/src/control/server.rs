@@ -1,5 +1,5 @@
-//! The daemon's end of the control socket. It obeys only its own user and root, and reads a bounded request. Where
-//! root has mounted a user's pool, that user may look at it too.
+//! The daemon's end of the control socket. It takes commands only from its own user and root, and reads a bounded
+//! request. Where root has mounted a user's pool, that user may make the requests that change nothing.
 
 use std::fs::{self, Permissions};
 use std::io::{self, IoSlice};
@@ -64,7 +64,7 @@ impl Server {
     pub async fn serve(&self, host: Arc<impl Host>) {
         loop {
             match self.listener.accept().await {
-                Ok((stream, _)) => drop(tokio::spawn(converse(stream, host.clone()))),
+                Ok((stream, _)) => drop(tokio::spawn(serve_connection(stream, host.clone()))),
                 Err(error) => {
                     tracing::warn!(%error, "cannot accept a command");
                     tokio::time::sleep(ACCEPT_PAUSE).await;
@@ -81,7 +81,7 @@ impl Drop for Server {
 }
 
 /// Work goes on when its asker leaves: an interrupted `mendfs repair` does not stop the repair.
-async fn converse(mut stream: UnixStream, host: Arc<impl Host>) {
+async fn serve_connection(mut stream: UnixStream, host: Arc<impl Host>) {
     let request = match receive(&mut stream).await {
         Ok(request) => request,
         Err(error) => return send(&mut stream, &Frame::Failed(one_line(&error))).await,
@@ -104,18 +104,18 @@ async fn converse(mut stream: UnixStream, host: Arc<impl Host>) {
 }
 
 async fn receive(stream: &mut UnixStream) -> Result<Request> {
-    const NOT_OBEYED: &str = "only the daemon's user and root command it";
+    const NOT_AUTHORIZED: &str = "only the daemon's user and root command it";
     let asker = stream.peer_cred()?.uid();
-    let is_obeyed = asker == 0 || asker == rustix::process::geteuid().as_raw();
-    ensure!(is_obeyed || asker == owner::acted_for(), NOT_OBEYED);
+    let is_authorized = asker == 0 || asker == rustix::process::geteuid().as_raw();
+    ensure!(is_authorized || asker == owner::acted_for(), NOT_AUTHORIZED);
     let mut line = Vec::new();
     let mut reader = BufReader::new(stream.take(LONGEST_REQUEST_BYTES));
     tokio::time::timeout(REQUEST_TIMEOUT, reader.read_until(b'\n', &mut line)).await.context("no request came")??;
     let request = parse(&line)?;
-    // A trial of `apply` reads whatever file it is given.
-    let only_looks = request.only_looks() && !matches!(request, Request::Apply { .. });
+    // A dry run of `apply` reads whatever file it is given.
+    let is_read_only = request.is_read_only() && !matches!(request, Request::Apply { .. });
     // The kernel decides what a user may do under the mount's root.
-    ensure!(is_obeyed || only_looks || request == Request::OpenRoot, NOT_OBEYED);
+    ensure!(is_authorized || is_read_only || request == Request::OpenRoot, NOT_AUTHORIZED);
     Ok(request)
 }
 
@@ -125,7 +125,7 @@ fn line(frame: &Frame<Answer>) -> Vec<u8> {
     line
 }
 
-/// Nothing has been sent before, so the socket has room.
+/// Nothing has been sent before, so the socket's buffer has space.
 fn send_descriptor(stream: &UnixStream, fd: &OwnedFd) {
     let (fds, mut space) = ([fd.as_fd()], [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]);
     let (mut control, done) = (SendAncillaryBuffer::new(&mut space), line(&Frame::Done(Answer::Nothing(()))));

@@ -67,7 +67,7 @@ impl Root {
         })
     }
 
-    /// Makes all changes durable, and lets go of the pool.
+    /// Makes all changes durable, and closes the pool.
     pub fn commit(self, pool: &PoolFile) -> Result<()> {
         if let Self::Mounted(dir) = &self {
             return Ok(dir.commit()?);

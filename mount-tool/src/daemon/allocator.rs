@@ -17,7 +17,7 @@ pub(super) fn set_for(daemon: &mut Command) -> &mut Command {
 }
 
 /// Starts this program anew, as the same process, unless it has the settings. It goes on without them if that fails.
-pub fn take_up_settings() {
+pub fn restart_with_settings() {
     let mut words = env::args_os();
     if let (None, Ok(program), Some(name)) = (env::var_os(ARE_MADE), env::current_exe(), words.next()) {
         let error = set_for(Command::new(program).arg0(name).args(words)).exec();

@@ -72,7 +72,7 @@ impl Drop for TiedToCommand {
     }
 }
 
-/// Lets go of the terminal, the working directory and the command that is waiting.
+/// Detaches from the terminal, the working directory and the command that is waiting.
 pub fn detach(index: &Path) {
     let log = open_log(index).or_else(|error| {
         output::complain("warning", &format!("running with no log in {}: {error}", index.display()));

@@ -5,7 +5,7 @@
 
 pub mod allocator;
 mod background;
-mod reign;
+mod ownership;
 mod service;
 mod standby;
 
@@ -19,7 +19,7 @@ use mendfs_core::config::PoolFile;
 use mendfs_core::{Lookout, OpenOptions, Volume};
 
 pub use self::background::launch;
-use self::reign::{Dismissal, reign};
+use self::ownership::{StepDown, keep_ownership};
 use self::service::Service;
 use crate::cli::Mount;
 use crate::cluster::{self, Candidate};
@@ -37,7 +37,7 @@ enum Ending {
     /// The pool file of a standby has been edited.
     Reconfigured,
     HandedOver(Result<()>),
-    Deposed(String),
+    LostOwnership(String),
 }
 
 struct Daemon<'a> {
@@ -59,7 +59,7 @@ pub fn run(arguments: &Mount, pool: &PoolFile) -> Result<()> {
     pool.check_mount_point(&point)?;
     let (metrics, hook) = (Metrics::new(), Arc::new(RoleHook::new(pool, &point)));
     let mut daemon = Daemon { arguments, pool, point, metrics, hook, candidate: None, interrupt: None };
-    let ending = daemon.live();
+    let ending = daemon.open_and_serve();
     if let Some(candidate) = &daemon.candidate {
         RUNTIME.block_on(candidate.resign());
     }
@@ -68,7 +68,9 @@ pub fn run(arguments: &Mount, pool: &PoolFile) -> Result<()> {
         Ending::Unmounted(closed) => (closed, false),
         Ending::Outdated | Ending::Reconfigured => (Ok(()), true),
         Ending::HandedOver(closed) => (closed, arguments.standby || daemon.has_no_successor()),
-        Ending::Deposed(why) => (Err(anyhow!("{why}; changes since the last fsync may be lost")), arguments.standby),
+        Ending::LostOwnership(why) => {
+            (Err(anyhow!("{why}; changes since the last fsync may be lost")), arguments.standby)
+        }
     };
     if !goes_on || daemon.interrupt.is_some_and(|interrupt| interrupt.has_come()) {
         return outcome;
@@ -108,7 +110,7 @@ fn tell_systemd_of_readiness() {
 }
 
 impl Daemon<'_> {
-    fn live(&mut self) -> Result<Ending> {
+    fn open_and_serve(&mut self) -> Result<Ending> {
         let mut options = OpenOptions::default();
         options.read_only = Options::new(&self.arguments.options).is_read_only();
         options.accept_loss = self.arguments.accept_loss;
@@ -126,7 +128,7 @@ impl Daemon<'_> {
         let (Some(candidate), Some(interrupt)) = (&self.candidate, self.interrupt.clone()) else { return false };
         RUNTIME.block_on(async {
             tokio::select! {
-                is_succeeded = candidate.is_succeeded() => !is_succeeded,
+                has_successor = candidate.has_successor() => !has_successor,
                 () = interrupt.comes() => false,
             }
         })
@@ -135,7 +137,7 @@ impl Daemon<'_> {
     fn open(&mut self, options: &OpenOptions) -> Result<Volume> {
         if self.pool.coordinator.is_some() && Connection::open(&self.pool.index)?.is_none() {
             let candidate = self.candidate.insert(RUNTIME.block_on(standby::ask_for(self.pool))?);
-            self.metrics.show_election(candidate.outlook());
+            self.metrics.show_election(candidate.observation());
         }
         match control::reach(self.pool, options)? {
             Reached::Opened(volume) => Ok(volume),
@@ -156,7 +158,7 @@ impl Daemon<'_> {
         let lookout = Lookout::new(self.pool.clone());
         let waiting = async {
             self.hook.tell(Role::Standby).await;
-            let candidate = self.candidate.insert(standby::enrol(self.pool, &lookout, &self.metrics).await?);
+            let candidate = self.candidate.insert(standby::register(self.pool, &lookout, &self.metrics).await?);
             standby::take_over(self.pool, &self.point, options, &lookout, candidate).await
         };
         RUNTIME.block_on(async {
@@ -184,58 +186,58 @@ impl Daemon<'_> {
         self.metrics.show_volume(volume);
         self.metrics.listen(pool);
         if let Some(candidate) = &self.candidate {
-            RUNTIME.block_on(reign::proclaim(candidate));
+            RUNTIME.block_on(ownership::announce(candidate));
         }
         if self.arguments.detach {
             background::detach(&pool.index);
         }
         logging::become_daemon();
-        tracing::info!(pool = ?pool.path, on = ?point, hears_syncfs = session.hears_syncfs(), "mounted");
+        tracing::info!(pool = ?pool.path, on = ?point, hears_syncfs = session.receives_syncfs(), "mounted");
         monitor::follow_changes(pool, volume);
         tell_systemd_of_readiness();
-        let outlook = self.candidate.as_ref().map(Candidate::outlook);
-        let service = Arc::new(Service::new(volume.clone(), &session, options, self.hook.clone(), outlook));
-        Ok(RUNTIME.block_on(self.attend(volume, (session, server, service), interrupt.comes())))
+        let observation = self.candidate.as_ref().map(Candidate::observation);
+        let service = Arc::new(Service::new(volume.clone(), &session, options, self.hook.clone(), observation));
+        Ok(RUNTIME.block_on(self.serve_until_ended(volume, (session, server, service), interrupt.comes())))
     }
 
-    async fn attend(
+    async fn serve_until_ended(
         &self,
         volume: &Volume,
         (mut session, server, service): (Session, Server, Arc<Service>),
         interrupted: impl Future<Output = ()>,
     ) -> Ending {
         self.hook.clone().tell_meanwhile(Role::Owner).await;
-        let (mut is_outdated, mut dismissal) = (false, None);
-        let reigning = async {
+        let (mut is_outdated, mut step_down) = (false, None);
+        let owning = async {
             let Some(candidate) = &self.candidate else { return std::future::pending().await };
-            if let Dismissal::Handover(machine) = dismissal.insert(reign(candidate, volume).await) {
+            if let StepDown::Handover(machine) = step_down.insert(keep_ownership(candidate, volume).await) {
                 tracing::info!("handing the pool over to machine {machine:?}");
-                service.leave_in_haste().await;
+                service.force_unmount().await;
             }
         };
         tokio::select! {
             () = server.serve(service.clone()) => {}
-            () = service.dismissed() => {}
-            () = reigning => {}
-            () = async { interrupted.await; service.leave_in_haste().await } => {}
-            () = async { volume.outdated().await; is_outdated = true; service.leave_in_haste().await } => {}
+            () = service.unmounted_by_command() => {}
+            () = owning => {}
+            () = async { interrupted.await; service.force_unmount().await } => {}
+            () = async { volume.outdated().await; is_outdated = true; service.force_unmount().await } => {}
             ended = session.ended() => if let Err(error) = ended {
                 tracing::error!(%error, "the connection to the kernel failed");
             },
         }
         // While the pool is still locked, so that this never removes the next daemon's socket.
         drop(server);
-        if let Some(Dismissal::Deposed(why)) = dismissal {
+        if let Some(StepDown::LostOwnership(why)) = step_down {
             // The mount stays, dead. Closing the pool would only wait for nodes that refuse.
             drop(session);
             self.hook.tell(Role::Standby).await;
-            return Ending::Deposed(why);
+            return Ending::LostOwnership(why);
         }
         let closed = service.finish().await;
         if is_outdated {
             tracing::warn!("nodes have appeared that hold a later state of the pool; mounting that");
             return Ending::Outdated;
         }
-        if dismissal.is_some() { Ending::HandedOver(closed) } else { Ending::Unmounted(closed) }
+        if step_down.is_some() { Ending::HandedOver(closed) } else { Ending::Unmounted(closed) }
     }
 }

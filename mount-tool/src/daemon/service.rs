@@ -11,22 +11,22 @@ use rustix::fs::{Mode, OFlags};
 use tokio::sync::{OnceCell, watch};
 use tokio::time::timeout;
 
-use crate::cluster::Outlook;
+use crate::cluster::Observation;
 use crate::control::{Answer, Host, Request};
-use crate::fuse::{self, CachedTree, Durability, Helper, Options, Session, Task};
+use crate::fuse::{self, CachedTree, Durability, HelperProcess, Options, Session, Task};
 use crate::monitor::{Role, RoleHook};
 use crate::mounts::Mounted;
 use crate::output::one_line;
 use crate::owner;
 
 /// A signal asks for an end soon, so unsynced pages of files that are still open get only this long.
-const HASTY_FLUSH_TIMEOUT: Duration = Duration::from_secs(30);
+const FORCED_FLUSH_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long an `unmount` command has to take its answer.
-const FAREWELL_TIMEOUT: Duration = Duration::from_secs(5);
+const UNMOUNT_REPLY_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// How far the `unmount` commands are.
 #[derive(Clone, Copy, Default)]
-struct Leaving {
+struct UnmountRequests {
     unanswered: usize,
     unmounted: bool,
 }
@@ -39,8 +39,8 @@ pub struct Service {
     /// Those that the pool was opened for.
     options: Options,
     hook: Arc<RoleHook>,
-    outlook: Option<watch::Receiver<Outlook>>,
-    leaving: watch::Sender<Leaving>,
+    observation: Option<watch::Receiver<Observation>>,
+    unmount_requests: watch::Sender<UnmountRequests>,
     closed: OnceCell<Result<(), String>>,
 }
 
@@ -50,7 +50,7 @@ impl Service {
         session: &Session,
         options: Options,
         hook: Arc<RoleHook>,
-        outlook: Option<watch::Receiver<Outlook>>,
+        observation: Option<watch::Receiver<Observation>>,
     ) -> Self {
         Self {
             volume,
@@ -59,21 +59,21 @@ impl Service {
             cached_tree: session.cached_tree(),
             options,
             hook,
-            outlook,
-            leaving: watch::Sender::default(),
+            observation,
+            unmount_requests: watch::Sender::default(),
             closed: OnceCell::new(),
         }
     }
 
     /// Resolves when a command has taken the mount down.
-    pub async fn dismissed(&self) {
-        self.leaving.subscribe().wait_for(|leaving| leaving.unmounted).await.ok();
+    pub async fn unmounted_by_command(&self) {
+        self.unmount_requests.subscribe().wait_for(|requests| requests.unmounted).await.ok();
     }
 
     /// Takes the mount down even if programs are using it, saving what they have written so far.
-    pub async fn leave_in_haste(&self) {
+    pub async fn force_unmount(&self) {
         self.hook.tell(Role::Standby).await;
-        let flushed = timeout(HASTY_FLUSH_TIMEOUT, self.flush_pages()).await;
+        let flushed = timeout(FORCED_FLUSH_TIMEOUT, self.flush_pages()).await;
         let flushed = flushed.unwrap_or_else(|_| Err(anyhow!("the nodes are not taking the kernel's dirty pages")));
         for outcome in [flushed, self.unmount(Task::Detach).await] {
             if let Err(error) = outcome {
@@ -86,7 +86,9 @@ impl Service {
     pub async fn finish(&self) -> Result<()> {
         self.hook.tell(Role::Standby).await;
         let outcome = self.close().await;
-        timeout(FAREWELL_TIMEOUT, self.leaving.subscribe().wait_for(|leaving| leaving.unanswered == 0)).await.ok();
+        timeout(UNMOUNT_REPLY_TIMEOUT, self.unmount_requests.subscribe().wait_for(|requests| requests.unanswered == 0))
+            .await
+            .ok();
         tracing::info!("unmounted");
         outcome
     }
@@ -99,8 +101,8 @@ impl Service {
 
     /// Closing a file waits for its dirty pages, so a mount that is not busy has none left.
     async fn unmount(&self, how: Task) -> Result<()> {
-        for place in fuse::places(&self.mounted)?.iter().rev() {
-            Helper::start(how, &place.point)?.finish(&[]).await?;
+        for place in fuse::mount_points(&self.mounted)?.iter().rev() {
+            HelperProcess::start(how, &place.point)?.finish(&[]).await?;
         }
         Ok(())
     }
@@ -115,7 +117,7 @@ impl Service {
 
 /// `O_PATH` asks nothing of the filesystem that it opens, so the daemon does not wait for its own mount.
 fn open_root(mounted: &Mounted) -> Result<OwnedFd> {
-    let place = fuse::places(mounted)?.into_iter().find(|place| place.shows_root);
+    let place = fuse::mount_points(mounted)?.into_iter().find(|place| place.shows_root);
     let point = place.context("the mount is detached or covered")?.point;
     let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
     Ok(owner::as_invoker(|| rustix::fs::open(&point, flags, Mode::empty()))?)
@@ -129,7 +131,9 @@ impl Host for Service {
                 let mounted = self.mounted.clone();
                 Ok(Answer::Descriptor(tokio::task::spawn_blocking(move || open_root(&mounted)).await??))
             }
-            Request::Roles => Ok(Answer::Roles(self.outlook.as_ref().map(|outlook| outlook.borrow().roles()))),
+            Request::Roles => {
+                Ok(Answer::Roles(self.observation.as_ref().map(|observation| observation.borrow().roles())))
+            }
             Request::Remount { read_only, sync } => {
                 ensure!(
                     *read_only || !self.options.is_read_only(),
@@ -139,14 +143,14 @@ impl Host for Service {
                 Ok(Answer::Nothing(self.volume.fs().fsync().await?))
             }
             Request::Unmount => {
-                self.leaving.send_modify(|leaving| leaving.unanswered += 1);
+                self.unmount_requests.send_modify(|requests| requests.unanswered += 1);
                 // First, since what the hook has started may keep the mount busy.
                 self.hook.tell(Role::Standby).await;
                 if let Err(refusal) = self.unmount(Task::Unmount).await {
                     self.hook.tell(Role::Owner).await;
                     return Err(refusal);
                 }
-                self.leaving.send_modify(|leaving| leaving.unmounted = true);
+                self.unmount_requests.send_modify(|requests| requests.unmounted = true);
                 self.close().await.map(Answer::Nothing)
             }
             _ => {
@@ -165,7 +169,7 @@ impl Host for Service {
 
     fn answered(&self, request: &Request) {
         if *request == Request::Unmount {
-            self.leaving.send_modify(|leaving| leaving.unanswered -= 1);
+            self.unmount_requests.send_modify(|requests| requests.unanswered -= 1);
         }
     }
 }

@@ -17,7 +17,7 @@ use crate::mounts::{NO_FUSERMOUNT, SUBTYPE};
 pub(super) struct Attached {
     pub session: fuser::Session<Adapter>,
     /// Whether the kernel passes `sync` and `syncfs` on.
-    pub hears_syncfs: bool,
+    pub receives_syncfs: bool,
 }
 
 fn open_device() -> io::Result<File> {
@@ -56,13 +56,13 @@ pub(super) fn attach(adapter: Adapter, source: &Path, point: &Path, options: &Op
     let (fd, uid, gid) = (device.as_raw_fd(), getuid().as_raw(), getgid().as_raw());
     let others = if options.admits_others() { ",allow_other" } else { "" };
     let data = format!("fd={fd},rootmode=40000,user_id={uid},group_id={gid},default_permissions{others}");
-    let hears_syncfs = block_device::is_wanted(options)
+    let receives_syncfs = block_device::is_wanted(options)
         && block_device::mount(source, point, options.flags, &data)
             .inspect_err(|error| tracing::debug!("mounting with no block device: {error:#}"))
             .is_ok();
     let data = std::ffi::CString::new(data)?;
     let mount = || rustix::mount::mount(source, point, format!("fuse.{SUBTYPE}"), options.flags, data.as_c_str());
-    let session = match if hears_syncfs { Ok(()) } else { mount() } {
+    let session = match if receives_syncfs { Ok(()) } else { mount() } {
         Ok(()) => fuser::Session::from_fd(adapter, device.into(), admitted, config)
             .inspect_err(|_| _ = rustix::mount::unmount(point, UnmountFlags::DETACH))?,
         Err(Errno::PERM) => {
@@ -75,7 +75,7 @@ pub(super) fn attach(adapter: Adapter, source: &Path, point: &Path, options: &Op
         }
         Err(error) => return Err(error.into()),
     };
-    Ok(Attached { session, hears_syncfs })
+    Ok(Attached { session, receives_syncfs })
 }
 
 /// `fusermount3` names any of these that it does not know, or does not grant.

@@ -23,9 +23,9 @@ const GROUP_EXECUTE: u16 = 0o010;
 /// An estimate counts every hole as data, and under `writeback` this much more: about what the kernel can hold back.
 const UNSEEN_BYTES: u64 = 64 << 20;
 /// After this long, `stat` makes do with an estimate.
-const FLUSH_PATIENCE: Duration = Duration::from_millis(250);
+const FLUSH_TIMEOUT: Duration = Duration::from_millis(250);
 /// A release reaches the daemon a moment after `close` has returned.
-const RELEASE_PATIENCE: Duration = Duration::from_millis(10);
+const RELEASE_TIMEOUT: Duration = Duration::from_millis(10);
 
 fn has_set_id(file: &Attributes) -> bool {
     file.kind == FileKind::Regular && file.mode & (SET_USER_ID | SET_GROUP_ID) != 0
@@ -57,7 +57,7 @@ impl Shared {
     }
 
     /// Reads a file's attributes, and shows them.
-    pub(super) fn look(&self, read: impl FnOnce() -> Result<Attributes, FsError>) -> Outcome<Shown> {
+    pub(super) fn read_and_show(&self, read: impl FnOnce() -> Result<Attributes, FsError>) -> Outcome<Shown> {
         let since = self.files.now();
         Ok(self.show(&read()?, since))
     }
@@ -102,21 +102,21 @@ impl Shared {
         if self.has_writeback && !self.files.has_paused(inode) {
             // Flushing would only slow the writer, and never catch up with it.
             if self.files.may_await_release(inode, Instant::now()) {
-                sleep(RELEASE_PATIENCE).await;
+                sleep(RELEASE_TIMEOUT).await;
             }
         } else if self.files.may_have_dirty_pages(inode) && self.is_count_in_doubt(&self.fs.attributes(inode)?) {
             let is_all_seen = !self.files.may_have_dirty_holes(inode)
-                || matches!(timeout(FLUSH_PATIENCE, self.barrier.flush()).await, Ok(Ok(true)));
+                || matches!(timeout(FLUSH_TIMEOUT, self.barrier.flush()).await, Ok(Ok(true)));
             if is_all_seen {
                 let file = self.fs.attributes(inode)?;
                 return Ok(if self.is_count_in_doubt(&file) {
                     self.exact(&file, Duration::ZERO)
                 } else {
-                    self.look(|| Ok(file))?
+                    self.read_and_show(|| Ok(file))?
                 });
             }
         }
-        self.look(|| self.fs.attributes(inode))
+        self.read_and_show(|| self.fs.attributes(inode))
     }
 
     /// Answers the kernel's question before it uses an open file. Under `writeback` that is the one chance to refuse a
@@ -160,7 +160,7 @@ impl Call {
             Some(subject) if change.size.is_none() => self.change(subject, work).await?,
             Some(subject) => {
                 let file = work.await?;
-                self.settle(subject).await?;
+                self.commit_if_required(subject).await?;
                 file
             }
         };

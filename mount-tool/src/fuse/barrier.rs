@@ -18,7 +18,7 @@ use tokio::sync::oneshot;
 use tokio::time::timeout;
 
 use super::BACKGROUND_REQUESTS;
-use super::helper::{self, Helper, Task};
+use super::helper::{self, HelperProcess, Task};
 use crate::mounts::Mounted;
 
 /// Means nothing on a directory, and is passed on with its release.
@@ -30,10 +30,10 @@ pub struct Barrier {
     mounted: OnceLock<Mounted>,
     /// Locked for the length of a flush.
     turn: Arc<tokio::sync::Mutex<()>>,
-    gathering: Mutex<Option<Gathering>>,
+    pending: Mutex<Option<PendingFlush>>,
 }
 
-struct Gathering {
+struct PendingFlush {
     helper: Option<u32>,
     withheld: Vec<ReplyEmpty>,
     complete: oneshot::Sender<()>,
@@ -64,9 +64,9 @@ impl Barrier {
         let (turn, barrier) = (self.turn.clone().lock_owned().await, self.clone());
         // It goes on if the caller gives up, or the next flush would count this one's marks.
         let flush = tokio::spawn(async move {
-            let outcome = timeout(FLUSH_TIMEOUT, barrier.gather()).await;
-            if let Some(gathering) = barrier.gathering.lock().take() {
-                gathering.withheld.into_iter().for_each(ReplyEmpty::ok);
+            let outcome = timeout(FLUSH_TIMEOUT, barrier.flush_once()).await;
+            if let Some(pending) = barrier.pending.lock().take() {
+                pending.withheld.into_iter().for_each(ReplyEmpty::ok);
             }
             drop(turn);
             outcome.unwrap_or_else(|_| Err(anyhow!("the nodes are not taking them")))
@@ -74,15 +74,15 @@ impl Barrier {
         flush.await?.context("cannot flush the kernel's dirty pages")
     }
 
-    async fn gather(&self) -> Result<bool> {
-        let Some(place) = helper::places(self.mounted())?.into_iter().find(|place| place.shows_root) else {
+    async fn flush_once(&self) -> Result<bool> {
+        let Some(place) = helper::mount_points(self.mounted())?.into_iter().find(|place| place.shows_root) else {
             return Ok(false);
         };
         let (complete, completed) = oneshot::channel();
-        *self.gathering.lock() = Some(Gathering { helper: None, withheld: Vec::new(), complete });
-        let helper = Helper::start(Task::FlushPages, &place.point)?;
-        if let Some(gathering) = self.gathering.lock().as_mut() {
-            gathering.helper = helper.pid();
+        *self.pending.lock() = Some(PendingFlush { helper: None, withheld: Vec::new(), complete });
+        let helper = HelperProcess::start(Task::FlushPages, &place.point)?;
+        if let Some(pending) = self.pending.lock().as_mut() {
+            pending.helper = helper.pid();
         }
         helper.finish(&[]).await?;
         completed.await?;
@@ -91,18 +91,16 @@ impl Barrier {
 
     /// Whether a `syncfs` is the helper's, which asks for no commit.
     pub fn is_helper(&self, thread: u32) -> bool {
-        self.gathering.lock().as_ref().is_some_and(|gathering| gathering.helper == Some(thread))
+        self.pending.lock().as_ref().is_some_and(|pending| pending.helper == Some(thread))
     }
 
     pub fn answer_release(&self, flags: OpenFlags, reply: ReplyEmpty) {
-        let mut slot = self.gathering.lock();
+        let mut slot = self.pending.lock();
         match slot.as_mut() {
-            Some(gathering) if OFlags::from_bits_retain(flags.0 as u32).contains(MARK) => {
-                gathering.withheld.push(reply)
-            }
+            Some(pending) if OFlags::from_bits_retain(flags.0 as u32).contains(MARK) => pending.withheld.push(reply),
             _ => return reply.ok(),
         }
-        if let Some(full) = slot.take_if(|gathering| gathering.withheld.len() == usize::from(BACKGROUND_REQUESTS)) {
+        if let Some(full) = slot.take_if(|pending| pending.withheld.len() == usize::from(BACKGROUND_REQUESTS)) {
             full.withheld.into_iter().for_each(ReplyEmpty::ok);
             full.complete.send(()).ok();
         }

@@ -24,7 +24,7 @@ use crate::process::Status;
 const STOP_SIGNALS: [Signal; 5] = [Signal::INT, Signal::TERM, Signal::HUP, Signal::QUIT, Signal::ALARM];
 const STUCK_AFTER: Duration = Duration::from_secs(2);
 /// The kernel reports only a call's first signal, so later ones are looked for.
-const LOOK_PERIOD: Duration = Duration::from_millis(50);
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 /// The calls that an interrupt can reach: each for as long as it waits in [`Call::interrupted`].
 #[derive(Default)]
@@ -49,8 +49,8 @@ impl Drop for Waiting<'_> {
 
 /// What makes a call give up.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Ends {
-    OnlyInDeath,
+pub enum GivesUp {
+    OnFatalSignal,
     AlsoWhenStuck,
 }
 
@@ -96,50 +96,50 @@ impl Call {
     }
 
     /// Resolves when the call should give up.
-    pub async fn interrupted(&self, ends: Ends) {
+    pub async fn interrupted(&self, when: GivesUp) {
         let (began, signalled) = (Instant::now(), Arc::new(Notify::new()));
         self.waiting_calls.0.lock().insert(self.id.0, signalled.clone());
         let _waiting = Waiting(self);
         signalled.notified().await;
         loop {
-            let is_stuck = ends == Ends::AlsoWhenStuck
+            let is_stuck = when == GivesUp::AlsoWhenStuck
                 && began.elapsed() >= STUCK_AFTER
                 && *self.health.borrow() != Health::Healthy;
-            let gives_up = |status: Status| status.is_doomed() || (is_stuck && status.awaits(&STOP_SIGNALS));
+            let gives_up = |status: Status| status.has_fatal_signal() || (is_stuck && status.awaits(&STOP_SIGNALS));
             if Status::of(self.thread).map_or(is_stuck, gives_up) {
                 return;
             }
-            tokio::time::sleep(LOOK_PERIOD).await;
+            tokio::time::sleep(POLL_INTERVAL).await;
         }
     }
 
     /// Waits for work that may be dropped.
-    pub async fn wait<T, E>(&self, ends: Ends, work: impl Future<Output = Result<T, E>>) -> Outcome<T>
+    pub async fn wait<T, E>(&self, when: GivesUp, work: impl Future<Output = Result<T, E>>) -> Outcome<T>
     where
         Refusal: From<E>,
     {
         tokio::select! {
             biased;
             outcome = work => Ok(outcome?),
-            () = self.interrupted(ends) => Err(Refusal(Errno::EINTR)),
+            () = self.interrupted(when) => Err(Refusal(Errno::EINTR)),
         }
     }
 
     /// Has the kernel write its dirty pages back. Returns whether it has.
     pub async fn flush_pages(&self) -> Outcome<bool> {
-        let flushed = self.wait(Ends::AlsoWhenStuck, async { Ok::<_, Errno>(self.barrier.flush().await) }).await?;
+        let flushed = self.wait(GivesUp::AlsoWhenStuck, async { Ok::<_, Errno>(self.barrier.flush().await) }).await?;
         Ok(flushed.inspect_err(|error| tracing::warn!("{}", crate::output::one_line(error))).unwrap_or(false))
     }
 
     /// Makes a change that may be dropped, and commits it if the mount asks for that.
     pub async fn change<T>(&self, subject: Subject, work: impl Future<Output = Result<T, FsError>>) -> Outcome<T> {
-        let made = self.wait(Ends::AlsoWhenStuck, work).await?;
-        self.settle(subject).await?;
+        let made = self.wait(GivesUp::AlsoWhenStuck, work).await?;
+        self.commit_if_required(subject).await?;
         Ok(made)
     }
 
     /// To be called after every change. Commits it if that is asked for.
-    pub async fn settle(&self, subject: Subject) -> Outcome<()> {
+    pub async fn commit_if_required(&self, subject: Subject) -> Outcome<()> {
         if !self.durability.note(subject) {
             return Ok(());
         }
@@ -147,11 +147,11 @@ impl Call {
         tokio::select! {
             biased;
             outcome = self.durability.commit() => Ok(outcome.inspect_err(|_| drop(self.kernel.forget_names()))?),
-            () = self.interrupted(Ends::OnlyInDeath) => Ok(()),
+            () = self.interrupted(GivesUp::OnFatalSignal) => Ok(()),
         }
     }
 
     pub async fn commit(&self) -> Outcome<()> {
-        self.wait(Ends::AlsoWhenStuck, self.durability.commit()).await
+        self.wait(GivesUp::AlsoWhenStuck, self.durability.commit()).await
     }
 }

@@ -4,7 +4,7 @@ use fuser::{Errno, WriteFlags};
 use mendfs_core::fs::{FsError, Inode};
 use rustix::fs::FallocateFlags;
 
-use super::call::{Call, Ends};
+use super::call::{Call, GivesUp};
 use super::convert::{Outcome, Refusal};
 use super::durability::Subject;
 use super::open_files::Handle;
@@ -82,7 +82,7 @@ impl Call {
         }
         written?;
         let subject = if write.is_direct && write.is_synchronous { Subject::SynchronousFile } else { Subject::Pages };
-        self.settle(subject).await.inspect_err(|_| self.kernel.mark_stale(write.file))?;
+        self.commit_if_required(subject).await.inspect_err(|_| self.kernel.mark_stale(write.file))?;
         Ok(write.len as u64)
     }
 
@@ -106,12 +106,12 @@ impl Call {
             // The pages at the ends of the new hole stay cached.
             self.files.note_read_into_cache(inode);
         }
-        let settled = async {
+        let committed = async {
             outcome?;
-            self.settle(subject(handle)).await
+            self.commit_if_required(subject(handle)).await
         };
         // An error tells the kernel that nothing has changed, but the first steps may have been made.
-        settled.await.inspect_err(|_| self.kernel.mark_stale(inode))
+        committed.await.inspect_err(|_| self.kernel.mark_stale(inode))
     }
 
     /// `from` and `to` are each a file and an offset.
@@ -119,7 +119,7 @@ impl Call {
         self.drop_privileges(to.0).await?;
         let mut is_interrupted = false;
         let stop = async {
-            self.interrupted(Ends::AlsoWhenStuck).await;
+            self.interrupted(GivesUp::AlsoWhenStuck).await;
             is_interrupted = true;
         };
         // The kernel drops its pages of the target only for bytes that are reported as copied.
@@ -129,8 +129,8 @@ impl Call {
             // The source is longer than the daemon knows, by dirty pages further on. The kernel then copies by itself.
             return Err(Refusal(if is_interrupted { Errno::EINTR } else { Errno::EOPNOTSUPP }));
         }
-        let settled = self.settle(subject(handle)).await;
-        settled.inspect_err(|_| self.kernel.mark_stale(to.0))?;
+        let committed = self.commit_if_required(subject(handle)).await;
+        committed.inspect_err(|_| self.kernel.mark_stale(to.0))?;
         Ok(copied_bytes)
     }
 }

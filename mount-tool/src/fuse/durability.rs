@@ -79,7 +79,7 @@ impl Durability {
         self.committed.load(SeqCst) == self.changes.load(SeqCst)
     }
 
-    /// For a mount that hears no `sync`. One mostly comes when changes pause, so that is when this commits.
+    /// For a mount that receives no `sync`. One mostly comes when changes pause, so that is when this commits.
     pub(super) async fn commit_in_pauses(self: Arc<Self>) {
         loop {
             self.changed.notified().await;

@@ -15,22 +15,26 @@ use super::durability::Subject;
 type Extended = [u32; 7];
 
 /// One of the two pairs of `ioctl`s, with its bits for immutable, append-only and no-dump.
-struct Dialect {
+struct FlagFormat {
     get: Opcode,
     set: Opcode,
     bits: [u32; 3],
 }
 
-const DIALECTS: [Dialect; 2] = [
-    Dialect { get: opcode::read::<c_long>(b'f', 1), set: opcode::write::<c_long>(b'f', 2), bits: [0x10, 0x20, 0x40] },
-    Dialect {
+const FLAG_FORMATS: [FlagFormat; 2] = [
+    FlagFormat {
+        get: opcode::read::<c_long>(b'f', 1),
+        set: opcode::write::<c_long>(b'f', 2),
+        bits: [0x10, 0x20, 0x40],
+    },
+    FlagFormat {
         get: opcode::read::<Extended>(b'X', 31),
         set: opcode::write::<Extended>(b'X', 32),
         bits: [0x08, 0x10, 0x80],
     },
 ];
 
-impl Dialect {
+impl FlagFormat {
     fn encode(&self, flags: FileFlags, len: usize) -> Bytes {
         let set = [flags.immutable, flags.append_only, flags.no_dump];
         let word: u32 = self.bits.into_iter().zip(set).map(|(bit, is_set)| if is_set { bit } else { 0 }).sum();
@@ -47,14 +51,14 @@ impl Dialect {
 }
 
 impl Call {
-    pub async fn ioctl(&self, inode: Inode, command: u32, input: &[u8], room_bytes: usize) -> Outcome<Bytes> {
+    pub async fn ioctl(&self, inode: Inode, command: u32, input: &[u8], buffer_bytes: usize) -> Outcome<Bytes> {
         let command = command as Opcode;
-        let dialect =
-            DIALECTS.iter().find(|dialect| [dialect.get, dialect.set].contains(&command)).ok_or(Errno::ENOTTY)?;
-        if command == dialect.get {
-            return Ok(dialect.encode(self.fs.attributes(inode)?.flags, room_bytes));
+        let format =
+            FLAG_FORMATS.iter().find(|format| [format.get, format.set].contains(&command)).ok_or(Errno::ENOTTY)?;
+        if command == format.get {
+            return Ok(format.encode(self.fs.attributes(inode)?.flags, buffer_bytes));
         }
-        let flags = dialect.decode(input)?;
+        let flags = format.decode(input)?;
         // What has been written already must not be refused.
         if (flags.immutable || flags.append_only) && self.files.may_have_dirty_pages(inode) {
             self.flush_pages().await?;

@@ -28,9 +28,9 @@ pub enum Task {
 }
 
 /// Is killed when dropped.
-pub struct Helper(Child);
+pub struct HelperProcess(Child);
 
-impl Helper {
+impl HelperProcess {
     pub fn start(task: Task, path: &Path) -> Result<Self> {
         let (task, mut command) = (task.to_possible_value().expect("none is skipped"), Command::new("/proc/self/exe"));
         command.arg0(PROGRAM_NAME).arg(task.get_name()).arg(path).process_group(0).kill_on_drop(true);
@@ -53,8 +53,8 @@ impl Helper {
     }
 }
 
-/// Where a helper can reach a filesystem now, bind mounts included, leaving out places that other mounts cover.
-pub fn places(mounted: &Mounted) -> Result<Vec<Mounted>> {
+/// Where a helper can reach a filesystem now, bind mounts included, leaving out those that other mounts cover.
+pub fn mount_points(mounted: &Mounted) -> Result<Vec<Mounted>> {
     let table = mounts::table()?;
     let is_visible = |place: &Mounted| table.iter().rfind(|other| other.point == place.point) == Some(place);
     Ok(table.iter().filter(|place| place.device == mounted.device && is_visible(place)).cloned().collect())

@@ -57,8 +57,8 @@ impl Listings {
         if cookie < PARENT_COOKIE && !add(reply, PARENT_COOKIE, b"..", &show(fs.parent(directory)?)?) {
             return Ok(());
         }
-        let room = reply.remaining_capacity().div_ceil(SMALLEST_ENTRY_BYTES);
-        for entry in fs.list(directory, cookie.max(PARENT_COOKIE), end, room)? {
+        let most = reply.remaining_capacity().div_ceil(SMALLEST_ENTRY_BYTES);
+        for entry in fs.list(directory, cookie.max(PARENT_COOKIE), end, most)? {
             if !add(reply, entry.cookie, &entry.name, &shared.show(&entry.attributes, since)) {
                 break;
             }

@@ -7,7 +7,7 @@
 use fuser::FopenFlags;
 use mendfs_core::fs::{Inode, NewFile};
 
-use super::call::{Call, Ends};
+use super::call::{Call, GivesUp};
 use super::convert::{Opened, Outcome, Shown};
 use super::durability::Subject;
 use super::linux;
@@ -42,7 +42,7 @@ impl Call {
     ) -> Outcome<(Shown, Opened)> {
         let file = match name {
             Some(name) => self.change(Subject::Names, self.fs.create_masked(parent, name, new, umask)).await?,
-            None => self.wait(Ends::AlsoWhenStuck, self.fs.create_unnamed(parent, new, umask)).await?,
+            None => self.wait(GivesUp::AlsoWhenStuck, self.fs.create_unnamed(parent, new, umask)).await?,
         };
         let handle = self.handle(flags);
         self.files.open(file.inode, handle);

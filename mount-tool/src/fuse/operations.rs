@@ -16,7 +16,7 @@ use fuser::{
 use mendfs_core::fs::{AttrChange, FileKind, FsError, Inode, NewFile, RenameMode, SNAPSHOTS_NAMES, Seek};
 use rustix::fs::FallocateFlags;
 
-use super::call::{Call, Ends};
+use super::call::{Call, GivesUp};
 use super::convert::{
     self, ABSENT, Answer, BLOCK_BYTES, CACHE_TIME, Outcome, Refusal, Shown, inode, new_file, permissions,
 };
@@ -54,7 +54,7 @@ impl fuser::Filesystem for Adapter {
     /// The kernel asks for `.` and `..` only to open a file by its handle.
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let (fs, parent) = (&self.shared.fs, inode(parent));
-        let found = self.shared.look(|| match name.as_bytes() {
+        let found = self.shared.read_and_show(|| match name.as_bytes() {
             b"." => fs.lookup_number(parent),
             b".." => fs.lookup_number(fs.parent(parent)?),
             name => fs.lookup(parent, name),
@@ -117,7 +117,7 @@ impl fuser::Filesystem for Adapter {
         let follows_writes = handle.is_some() && size.is_none();
         if follows_writes && !self.shared.has_writeback {
             // These are the times that the kernel has cached, and only the daemon's count.
-            return reply.answer(self.shared.look(|| self.shared.fs.attributes(file)));
+            return reply.answer(self.shared.read_and_show(|| self.shared.fs.attributes(file)));
         }
         let subject = (!follows_writes).then(|| handle.map_or(Subject::File, |handle| data::subject(handle.into())));
         self.serve(request, reply, |call| async move {
@@ -306,7 +306,7 @@ impl fuser::Filesystem for Adapter {
         } else {
             // A mapped page that cannot be read is a `SIGBUS`.
             self.serve(request, read.reply, |call| async move {
-                call.wait(Ends::OnlyInDeath, call.fs.read_pieces(file, offset, len)).await
+                call.wait(GivesUp::OnFatalSignal, call.fs.read_pieces(file, offset, len)).await
             });
         }
     }
@@ -400,17 +400,17 @@ impl fuser::Filesystem for Adapter {
         reply.statfs(blocks, free, free, files, free_files, BLOCK_BYTES, NAME_BYTES, BLOCK_BYTES);
     }
 
-    fn getxattr(&self, request: &Request, file: INodeNo, name: &OsStr, room_bytes: u32, reply: ReplyXattr) {
+    fn getxattr(&self, request: &Request, file: INodeNo, name: &OsStr, buffer_bytes: u32, reply: ReplyXattr) {
         let stored = || self.call(request).xattr(inode(file), name.as_bytes());
         xattrs::answer(
             reply,
-            room_bytes,
+            buffer_bytes,
             if name == CONTROL_XATTR { Ok(self.control_address.clone()) } else { stored() },
         );
     }
 
-    fn listxattr(&self, request: &Request, file: INodeNo, room_bytes: u32, reply: ReplyXattr) {
-        xattrs::answer(reply, room_bytes, self.call(request).xattr_list(inode(file)));
+    fn listxattr(&self, request: &Request, file: INodeNo, buffer_bytes: u32, reply: ReplyXattr) {
+        xattrs::answer(reply, buffer_bytes, self.call(request).xattr_list(inode(file)));
     }
 
     fn setxattr(
@@ -440,12 +440,12 @@ impl fuser::Filesystem for Adapter {
         _: IoctlFlags,
         command: u32,
         input: &[u8],
-        room_bytes: u32,
+        buffer_bytes: u32,
         reply: ReplyIoctl,
     ) {
         let input = input.to_vec();
         self.serve(request, reply, |call| async move {
-            call.ioctl(inode(file), command, &input, room_bytes as usize).await
+            call.ioctl(inode(file), command, &input, buffer_bytes as usize).await
         });
     }
 

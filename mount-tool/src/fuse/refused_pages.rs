@@ -15,14 +15,14 @@ use tokio::time::{sleep, timeout};
 
 use super::call::Call;
 use super::data::Write;
-use super::helper::{Helper, Task};
+use super::helper::{HelperProcess, Task};
 use crate::output::one_line;
 use crate::process::Status;
 
-const PATIENCE: Duration = Duration::from_secs(2);
-const LOOK_PERIOD: Duration = Duration::from_millis(1);
+const TIMEOUT: Duration = Duration::from_secs(2);
+const POLL_INTERVAL: Duration = Duration::from_millis(1);
 /// A helper that is found blocked this often in a row waits for the write itself.
-const BLOCKED_LOOKS: usize = 3;
+const BLOCKED_POLLS: usize = 3;
 
 impl Call {
     /// If the writer's descriptor is out of reach, the pages go when any program next opens the file.
@@ -35,7 +35,7 @@ impl Call {
         {
             return;
         }
-        if let Ok(Err(error)) = timeout(PATIENCE, self.reopen(write)).await {
+        if let Ok(Err(error)) = timeout(TIMEOUT, self.reopen(write)).await {
             tracing::debug!("a refused write stays in the kernel's cache: {}", one_line(&error));
         }
     }
@@ -43,7 +43,7 @@ impl Call {
     /// The helper drops pages in order. The write's last one may be locked until the answer, but is then not believed.
     async fn reopen(&self, write: Write) -> Result<()> {
         let identity = format!("{} {}", self.barrier.mounted().device, write.file.0);
-        let helper = Helper::start(Task::Reopen, Path::new(&format!("/proc/{}/fd", self.thread)))?;
+        let helper = HelperProcess::start(Task::Reopen, Path::new(&format!("/proc/{}/fd", self.thread)))?;
         let is_blocked = {
             let pid = helper.pid();
             move || pid.and_then(Status::of).is_some_and(|status| status.is_blocked())
@@ -51,9 +51,9 @@ impl Call {
         let ending = tokio::spawn(async move { helper.finish(identity.as_bytes()).await });
         let mut blocked_looks = 0;
         while !ending.is_finished() {
-            sleep(LOOK_PERIOD).await;
+            sleep(POLL_INTERVAL).await;
             blocked_looks = if !self.kernel.is_stale(write.file) && is_blocked() { blocked_looks + 1 } else { 0 };
-            if blocked_looks == BLOCKED_LOOKS {
+            if blocked_looks == BLOCKED_POLLS {
                 return Ok(());
             }
         }

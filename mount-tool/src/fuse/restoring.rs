@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use mendfs_core::fs::{DirEntry, Filesystem, FsError, Inode};
 
 use super::Shared;
-use super::helper::{self, Helper, Task};
+use super::helper::{self, HelperProcess, Task};
 use super::revalidation::Walk;
 use crate::mounts::Mounted;
 use crate::output::one_line;
@@ -53,9 +53,9 @@ impl CachedTree {
         if walk.steps().is_empty() {
             return Ok(());
         }
-        let place = helper::places(&self.mounted)?.into_iter().find(|place| place.shows_root);
+        let place = helper::mount_points(&self.mounted)?.into_iter().find(|place| place.shows_root);
         let place = place.context("the mount is detached or covered")?;
-        Helper::start(Task::RevalidateNames, &place.point)?.finish(walk.steps()).await
+        HelperProcess::start(Task::RevalidateNames, &place.point)?.finish(walk.steps()).await
     }
 }
 

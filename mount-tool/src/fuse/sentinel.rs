@@ -28,7 +28,7 @@ pub(super) struct Sentinel {
 
 impl Sentinel {
     /// Must be called on a thread that lives as long as the daemon.
-    pub(super) fn post(mounted: &Mounted) -> Result<Self> {
+    pub(super) fn start(mounted: &Mounted) -> Result<Self> {
         let abort = open_abort(&mounted.device).context("cannot open the connection's file in /sys/fs/fuse")?;
         let mut command = Command::new("/proc/self/exe");
         command.arg0("mendfs").args(["sentinel", &std::process::id().to_string()]).current_dir("/").process_group(0);
@@ -58,13 +58,13 @@ fn open_abort(device: &str) -> io::Result<File> {
 }
 
 /// The sentinel's own part. Its standard output is the file that cuts the connection.
-pub fn stand_guard(daemon: i32) -> Result<()> {
+pub fn run_sentinel(daemon: i32) -> Result<()> {
     tokio::runtime::Builder::new_current_thread().enable_io().build()?.block_on(async {
         // Not a signal that a service manager or a user would send to all of the daemon's processes.
-        let mut bereaved = signal(SignalKind::from_raw(Signal::VTALARM.as_raw()))?;
+        let mut parent_died = signal(SignalKind::from_raw(Signal::VTALARM.as_raw()))?;
         set_parent_process_death_signal(Some(Signal::VTALARM))?;
         if getppid() == Pid::from_raw(daemon) {
-            bereaved.recv().await;
+            parent_died.recv().await;
         }
         Ok(io::stdout().write_all(b"1\n")?)
     })

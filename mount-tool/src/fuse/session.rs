@@ -1,4 +1,4 @@
-//! One mount, from attaching it until the kernel lets go of it.
+//! One mount, from attaching it until the kernel releases it.
 
 use std::fs::File;
 use std::io;
@@ -24,7 +24,7 @@ use crate::runtime::RUNTIME;
 
 const READ_AHEAD_KIB: u32 = 4096;
 /// Waiting on the connection instead would wake a thread for every request.
-const LOOK_PERIOD: Duration = Duration::from_millis(500);
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
 pub struct Session {
     pub mounted: Mounted,
@@ -32,7 +32,7 @@ pub struct Session {
     short_reads: Arc<ShortReads>,
     connection: OwnedFd,
     sentinel: Option<Sentinel>,
-    hears_syncfs: bool,
+    receives_syncfs: bool,
     threads_ended: oneshot::Receiver<io::Result<()>>,
 }
 
@@ -48,14 +48,14 @@ impl Session {
         let adapter = Adapter::new(volume, options, pool.memory, control_address);
         let (shared, short_reads) = (adapter.shared.clone(), adapter.short_reads.clone());
         hold_mount_namespace();
-        let Attached { session, hears_syncfs } = owner::as_invoker(|| attach(adapter, &pool.path, point, options))
+        let Attached { session, receives_syncfs } = owner::as_invoker(|| attach(adapter, &pool.path, point, options))
             .with_context(|| format!("cannot mount on {}", point.display()))?;
         let mounted = mounts::at(point)?.context("the new mount is not in the mount table")?;
         let sentinel = owner::as_invoker(|| {
-            widen_read_ahead(&format!("{}{}", mounted.device, if hears_syncfs { "-fuseblk" } else { "" }));
-            Sentinel::post(&mounted).inspect_err(|error| tracing::debug!("running with no sentinel: {error:#}")).ok()
+            widen_read_ahead(&format!("{}{}", mounted.device, if receives_syncfs { "-fuseblk" } else { "" }));
+            Sentinel::start(&mounted).inspect_err(|error| tracing::debug!("running with no sentinel: {error:#}")).ok()
         });
-        if !hears_syncfs {
+        if !receives_syncfs {
             RUNTIME.spawn(shared.durability.clone().commit_in_pauses());
         }
         shared.barrier.connect(mounted.clone());
@@ -63,7 +63,7 @@ impl Session {
         let connection = session.as_fd().try_clone_to_owned()?;
         let (end, threads_ended) = oneshot::channel();
         thread::Builder::new().name("fuse-session".into()).spawn(move || end.send(session.run()))?;
-        Ok(Self { mounted, shared, short_reads, connection, sentinel, hears_syncfs, threads_ended })
+        Ok(Self { mounted, shared, short_reads, connection, sentinel, receives_syncfs, threads_ended })
     }
 
     pub fn cached_tree(&self) -> CachedTree {
@@ -75,14 +75,14 @@ impl Session {
     }
 
     /// Whether `sync` and `syncfs` reach the daemon.
-    pub fn hears_syncfs(&self) -> bool {
-        self.hears_syncfs
+    pub fn receives_syncfs(&self) -> bool {
+        self.receives_syncfs
     }
 
     /// Resolves when the mount is gone, even if a node that hangs still holds some of the session's threads.
     pub async fn ended(&mut self) -> io::Result<()> {
         loop {
-            if let Ok(outcome) = tokio::time::timeout(LOOK_PERIOD, &mut self.threads_ended).await {
+            if let Ok(outcome) = tokio::time::timeout(POLL_INTERVAL, &mut self.threads_ended).await {
                 return outcome.unwrap_or(Ok(()));
             }
             if let Some(sentinel) = self.sentinel.as_ref().filter(|_| self.holds_up_umount()) {
@@ -98,7 +98,7 @@ impl Session {
     /// Unmounting `fuseblk` waits for an answer that fuser gives only when all of its threads are free.
     fn holds_up_umount(&self) -> bool {
         let is_unlisted = |table: Vec<Mounted>| table.iter().all(|place| place.device != self.mounted.device);
-        self.hears_syncfs
+        self.receives_syncfs
             && self.short_reads.holds_a_thread()
             && self.shared.files.are_all_closed()
             && mounts::table().is_ok_and(is_unlisted)

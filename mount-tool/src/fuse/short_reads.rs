@@ -18,7 +18,7 @@ use super::convert::Answer;
 use crate::runtime::RUNTIME;
 
 const LONGEST_BYTES: usize = 32 << 10;
-const PATIENCE: Duration = Duration::from_millis(250);
+const TIMEOUT: Duration = Duration::from_millis(250);
 
 pub struct Read {
     pub file: Inode,
@@ -84,9 +84,9 @@ impl ShortReads {
         loop {
             self.watcher_wanted.notified().await;
             while self.is_watched.load(SeqCst) {
-                tokio::time::sleep(PATIENCE).await;
+                tokio::time::sleep(TIMEOUT).await;
                 let mut unanswered = self.unanswered.lock();
-                for (_, (_, read)) in unanswered.extract_if(|_, (began, _)| began.elapsed() >= PATIENCE) {
+                for (_, (_, read)) in unanswered.extract_if(|_, (began, _)| began.elapsed() >= TIMEOUT) {
                     RUNTIME.spawn(read.serve(self.fs.clone()));
                 }
                 self.is_watched.store(!unanswered.is_empty(), SeqCst);

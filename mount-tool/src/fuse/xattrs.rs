@@ -31,11 +31,11 @@ fn check_supported(name: &[u8]) -> Result<(), Errno> {
     if name.starts_with(b"system.") && !is_list { Err(Errno::EOPNOTSUPP) } else { Ok(()) }
 }
 
-/// A caller with no room is asking for the length.
-pub fn answer(reply: ReplyXattr, room_bytes: u32, value: Outcome<Vec<u8>>) {
+/// A caller with no buffer is asking for the length.
+pub fn answer(reply: ReplyXattr, buffer_bytes: u32, value: Outcome<Vec<u8>>) {
     match value {
-        Ok(value) if room_bytes == 0 => reply.size(value.len() as u32),
-        Ok(value) if value.len() <= room_bytes as usize => reply.data(&value),
+        Ok(value) if buffer_bytes == 0 => reply.size(value.len() as u32),
+        Ok(value) if value.len() <= buffer_bytes as usize => reply.data(&value),
         Ok(_) => reply.error(Errno::ERANGE),
         Err(Refusal(errno)) => reply.error(errno),
     }

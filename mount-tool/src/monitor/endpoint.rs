@@ -16,7 +16,7 @@ use tokio::sync::{Semaphore, watch};
 use tokio::time::{sleep, timeout};
 
 use super::metrics::{MEDIA_TYPE, Snapshot};
-use crate::cluster::Outlook;
+use crate::cluster::Observation;
 use crate::output;
 use crate::runtime::RUNTIME;
 
@@ -27,7 +27,7 @@ const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
 /// A daemon's metrics. A standby has no volume yet, and a pool with no coordinator has no election.
 pub struct Metrics {
     volume: OnceLock<Volume>,
-    election: OnceLock<watch::Receiver<Outlook>>,
+    election: OnceLock<watch::Receiver<Observation>>,
     listening: Once,
 }
 
@@ -40,8 +40,8 @@ impl Metrics {
         self.volume.get_or_init(|| volume.clone());
     }
 
-    pub fn show_election(&self, outlook: watch::Receiver<Outlook>) {
-        self.election.get_or_init(|| outlook);
+    pub fn show_election(&self, observation: watch::Receiver<Observation>) {
+        self.election.get_or_init(|| observation);
     }
 
     /// Does nothing once it has succeeded. A port that is taken is only a warning, since files matter more than figures
@@ -55,14 +55,14 @@ impl Metrics {
     }
 
     async fn text(&self) -> String {
-        let outlook = self.election.get().map(|outlook| outlook.borrow().clone());
-        Snapshot::of(self.volume.get(), outlook).await.text()
+        let observation = self.election.get().map(|observation| observation.borrow().clone());
+        Snapshot::of(self.volume.get(), observation).await.text()
     }
 }
 
 async fn serve(listener: TcpListener, metrics: Arc<Metrics>) {
     let seats = Arc::new(Semaphore::new(MOST_CONNECTIONS));
-    while let Ok(seat) = seats.clone().acquire_owned().await {
+    while let Ok(participant) = seats.clone().acquire_owned().await {
         let stream = match listener.accept().await {
             Ok((stream, _)) => stream,
             Err(error) => {
@@ -79,7 +79,7 @@ async fn serve(listener: TcpListener, metrics: Arc<Metrics>) {
             });
             let connection = http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(stream), service);
             timeout(LONGEST_CONNECTION, connection).await.ok();
-            drop(seat);
+            drop(participant);
         });
     }
 }

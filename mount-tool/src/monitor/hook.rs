@@ -26,7 +26,7 @@ async fn run_within(
     command: &str,
     pool_file: &Path,
     variables: &Variables<impl AsRef<OsStr>>,
-    patience: Duration,
+    time_limit: Duration,
 ) -> Result<()> {
     let mut shell = Command::new("/bin/sh");
     shell
@@ -36,11 +36,11 @@ async fn run_within(
         .env_remove("NOTIFY_SOCKET");
     shell.current_dir(pool_file.parent().unwrap_or(pool_file)).stdin(Stdio::null()).process_group(0);
     let mut child = shell.spawn().context("cannot start the command")?;
-    let Ok(ending) = tokio::time::timeout(patience, child.wait()).await else {
+    let Ok(ending) = tokio::time::timeout(time_limit, child.wait()).await else {
         if let Some(group) = child.id().and_then(|id| Pid::from_raw(id as i32)) {
             kill_process_group(group, Signal::KILL)?;
         }
-        bail!("the command was stopped after {}", humantime::format_duration(patience));
+        bail!("the command was stopped after {}", humantime::format_duration(time_limit));
     };
     let ending = ending?;
     ensure!(ending.success(), "the command failed ({ending})");
@@ -53,8 +53,8 @@ mod tests {
 
     #[tokio::test]
     async fn a_command_that_fails_or_hangs_is_reported() {
-        let complaint = async |command, patience| {
-            run_within(command, Path::new("/pool.toml"), &[("A", "")], patience).await.unwrap_err().to_string()
+        let complaint = async |command, time_limit| {
+            run_within(command, Path::new("/pool.toml"), &[("A", "")], time_limit).await.unwrap_err().to_string()
         };
         assert_eq!(complaint("exit 3", LONGEST_RUN).await, "the command failed (exit status: 3)");
         assert_eq!(complaint("sleep 600", Duration::from_millis(20)).await, "the command was stopped after 20ms");

@@ -10,7 +10,7 @@ use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
 
-use crate::cluster::Outlook;
+use crate::cluster::Observation;
 use crate::output::views::word;
 
 pub const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -21,7 +21,7 @@ type Labels = Vec<(&'static str, String)>;
 pub struct Snapshot {
     status: Option<Status>,
     traffic: Option<Traffic>,
-    outlook: Option<Outlook>,
+    observation: Option<Observation>,
 }
 
 /// One name and its samples.
@@ -34,11 +34,11 @@ struct Metric {
 
 impl Snapshot {
     /// From what the daemon already knows, so that a scrape costs no I/O on the nodes.
-    pub async fn of(volume: Option<&Volume>, outlook: Option<Outlook>) -> Self {
-        let Some(volume) = volume else { return Self { status: None, traffic: None, outlook } };
+    pub async fn of(volume: Option<&Volume>, observation: Option<Observation>) -> Self {
+        let Some(volume) = volume else { return Self { status: None, traffic: None, observation } };
         let traffic = volume.traffic(false).await;
         let traffic = traffic.inspect_err(|error| tracing::warn!(%error, "the metrics lack the repair ledger")).ok();
-        Self { status: Some(volume.summary()), traffic, outlook }
+        Self { status: Some(volume.summary()), traffic, observation }
     }
 
     pub fn text(self) -> String {
@@ -54,7 +54,7 @@ impl Collector for Snapshot {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
         let repairs = self.traffic.iter().flat_map(of_repairs);
         let pool = self.status.iter().flat_map(|status| of_pool(status).into_iter().chain(of_nodes(status)));
-        for metric in pool.chain(repairs).chain(self.outlook.iter().flat_map(of_election)) {
+        for metric in pool.chain(repairs).chain(self.observation.iter().flat_map(of_election)) {
             let mut family = encoder.encode_descriptor(metric.name, metric.help, None, metric.kind)?;
             for (labels, value) in &metric.samples {
                 let mut sample = family.encode_family(labels)?;
@@ -93,7 +93,7 @@ fn of_pool(status: &Status) -> Vec<Metric> {
         gauge("stripes", "Stripes stored.", status.stripes),
         gauge("degraded_stripes", "Stripes with a chunk missing or damaged.", status.degraded_stripes),
         gauge("lost_stripes", "Stripes that cannot be decoded.", status.lost_stripes),
-        metric(Gauge, "work_left_bytes", "What is left of the long job in hand.", left),
+        metric(Gauge, "work_left_bytes", "What is left of the long job under way.", left),
     ]
 }
 
@@ -139,8 +139,8 @@ fn of_repairs(traffic: &Traffic) -> Vec<Metric> {
     ]
 }
 
-fn of_election(outlook: &Outlook) -> Vec<Metric> {
-    let (roles, gauge) = (outlook.roles(), |name, help, value| metric(Gauge, name, help, [(Vec::new(), value)]));
+fn of_election(observation: &Observation) -> Vec<Metric> {
+    let (roles, gauge) = (observation.roles(), |name, help, value| metric(Gauge, name, help, [(Vec::new(), value)]));
     let named = |machine: &String| (vec![("machine", machine.clone())], 1);
     // Two standbys on one machine must not give two samples with the same labels.
     let standbys: BTreeSet<&String> = roles.standbys.iter().collect();
@@ -150,11 +150,11 @@ fn of_election(outlook: &Outlook) -> Vec<Metric> {
         metric(Gauge, "standby", "1 for each machine that waits for the pool.", standbys.into_iter().map(named)),
         gauge("standbys", "Standbys that wait for the pool.", roles.standbys.len() as u64),
         gauge("standbys_ready", "Standbys that could take the pool.", ready as u64),
-        gauge("is_owner", "1 if this process has the pool mounted.", outlook.is_mounted().into()),
+        gauge("is_owner", "1 if this process has the pool mounted.", observation.is_mounted().into()),
         gauge(
             "coordinator_up",
             "1 if etcd could elect an owner.",
-            (outlook.is_known() && outlook.problem().is_none()).into(),
+            (observation.is_known() && observation.problem().is_none()).into(),
         ),
     ]
 }

@@ -1,4 +1,4 @@
-//! Runs the pool file's `on_role` command when this machine gets the pool and when it lets go, one at a time.
+//! Runs the pool file's `on_role` command when this machine gets the pool and when it gives it up, one at a time.
 
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};

@@ -52,7 +52,7 @@ pub struct Series {
 pub fn bars(bars: &Bars) -> Result<String> {
     let labels: Vec<String> = bars.labels.iter().map(|label| shortened(label)).collect();
     let label_width = labels.iter().map(|label| width_of(label)).max().unwrap_or(0) + MARGIN;
-    // Each group has the room of one more bar, which parts it from the next.
+    // Each group has the width of one more bar, which separates it from the next.
     let (slots, groups) = (bars.series.len() + 1, labels.len().max(1));
     let rows = (slots * groups) as f64;
     let height = rows as u32 * BAR_HEIGHT + AXIS_HEIGHT + 2 * MARGIN;

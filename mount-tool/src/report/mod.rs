@@ -28,7 +28,7 @@ pub fn write(pool: &PoolFile, file: &Path) -> Result<()> {
     let mut plans = pool.policies.keys().map(|policy| Plan::new(pool, policy)).collect::<Result<Vec<_>, _>>()?;
     plans.sort_by_key(|plan| plan.policy != DEFAULT_POLICY);
 
-    // The plans need only the file, so a pool that is still on paper gets a report too.
+    // The plans need only the file, so a pool that does not exist yet gets a report too.
     let observed = observe(pool).map_err(|error| output::one_line(&error));
     if let Err(reason) = &observed {
         output::complain("warning", &format!("the report has plans only: {reason}"));

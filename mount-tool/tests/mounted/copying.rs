@@ -314,7 +314,7 @@ fn assert_a_full_pool_keeps_the_older_file(pool: &Pool, path: &str, words: &str)
         pool.run(&["put", "pool.toml", "huge", &format!("{path}/{name}")]).fails_with(&["cannot write", words]);
     }
     assert_eq!((names(pool, path), fetch(pool, &format!("{path}/file"))), (vec!["file".into()], older));
-    wait_until("the room is free again", || pool.run(&["put", "pool.toml", "older", &format!("{path}/b")]).code == 0);
+    wait_until("the space is free again", || pool.run(&["put", "pool.toml", "older", &format!("{path}/b")]).code == 0);
 }
 
 #[test]

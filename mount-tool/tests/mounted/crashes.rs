@@ -159,7 +159,7 @@ fn many_short_commits_outlive_a_crash() {
     let mut pool = Pool::mounted(&Spec::usual());
     pool.write("table", MIB);
     pool.sync();
-    // Enough for the journal to have room laid out beyond its end.
+    // Enough for the journal to have space allocated beyond its end.
     for block in 0..40 {
         pool.overwrite("table", block * 16_384, 16_000);
         pool.open("table").sync_data().unwrap();

@@ -99,25 +99,25 @@ fn repair_never_copies_damage() {
 #[test]
 fn one_file_damaged_past_the_code_gives_eio_and_is_the_only_one_named() {
     let mut pool = Pool::mounted(&Spec::usual());
-    pool.write("dir/doomed", 2 * MIB);
+    pool.write("dir/lost", 2 * MIB);
     pool.sync();
-    let doomed: Vec<_> = (1..=2).flat_map(|node| pool.chunks(node)).collect();
+    let lost: Vec<_> = (1..=2).flat_map(|node| pool.chunks(node)).collect();
     (0..1000).for_each(|number| pool.write(format!("fine/{number}"), 100));
     pool.sync();
     pool.unmount();
-    doomed.iter().for_each(|(chunk, len)| fs::write(chunk, noise("rot", *len as usize)).unwrap());
+    lost.iter().for_each(|(chunk, len)| fs::write(chunk, noise("rot", *len as usize)).unwrap());
     pool.delete_nodes(&[3]);
 
     pool.mount();
     let outcome = pool.run(&["repair", "pool.toml"]);
     assert!(
-        outcome.code == 1 && outcome.stdout.contains("dir/doomed") && !outcome.stdout.contains("fine"),
+        outcome.code == 1 && outcome.stdout.contains("dir/lost") && !outcome.stdout.contains("fine"),
         "{outcome:?}"
     );
-    assert_eq!(errno(fs::read(pool.file("dir/doomed"))), Errno::IO);
+    assert_eq!(errno(fs::read(pool.file("dir/lost"))), Errno::IO);
     assert_eq!(pool.status()["state"], "data-loss");
 
-    pool.remove("dir/doomed");
+    pool.remove("dir/lost");
     pool.verify();
     pool.sync();
     pool.wait_until_healthy();
@@ -156,7 +156,7 @@ fn a_full_index_disk_gives_an_error_and_loses_nothing() {
     pool.fill();
     pool.unmount();
     let disk = Disk::mount(pool.path("pool.index"), 4 * KIB);
-    fs::write(pool.path("pool.index/ballast"), [0; 4 * KIB]).unwrap();
+    fs::write(pool.path("pool.index/filler"), [0; 4 * KIB]).unwrap();
     pool.run(&["mount", "pool.toml", "mnt"]).fails_with(&["index"]);
     drop(disk);
     pool.mount();

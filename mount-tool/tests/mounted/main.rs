@@ -24,7 +24,6 @@ mod harness;
 mod healing;
 mod history;
 mod hot_files;
-mod kept_room;
 mod kills;
 mod late_disks;
 mod lifecycle;
@@ -35,6 +34,7 @@ mod options;
 mod owners;
 mod packing;
 mod posix;
+mod preallocation;
 mod quotas;
 mod refusals;
 #[path = "../../../tests/s3/server.rs"]

@@ -104,7 +104,7 @@ fn the_block_count_covers_unseen_pages_and_is_exact_once_the_writer_pauses() {
 }
 
 #[test]
-fn the_block_count_of_a_file_in_steady_use_keeps_up_with_a_burst_and_settles() {
+fn the_block_count_of_a_file_in_steady_use_keeps_up_with_a_burst_and_becomes_exact() {
     for mode in BOTH_MODES {
         let pool = Pool::mounted_with(&Spec::usual(), mode);
         let (file, piece) = (pool.open("file"), noise("file", MIB));

@@ -99,7 +99,7 @@ fn a_listing_shows_each_lasting_name_once_while_the_directory_changes() {
     for (number, name) in lasting.iter().enumerate() {
         File::create(pool.file(name)).unwrap();
         if number % 3 == 0 {
-            File::create(pool.file(format!("doomed-{number}"))).unwrap();
+            File::create(pool.file(format!("removed-{number}"))).unwrap();
         }
     }
     let mut seen = BTreeSet::new();
@@ -111,7 +111,7 @@ fn a_listing_shows_each_lasting_name_once_while_the_directory_changes() {
         }
         // As many names arrive as are listed, and still the listing ends.
         File::create(pool.file(format!("new-{number}"))).unwrap();
-        fs::remove_file(pool.file(format!("doomed-{}", 1500usize.saturating_sub(number)))).ok();
+        fs::remove_file(pool.file(format!("removed-{}", 1500usize.saturating_sub(number)))).ok();
     }
     assert_eq!(seen, lasting);
 }

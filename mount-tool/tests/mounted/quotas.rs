@@ -1,4 +1,4 @@
-//! Quotas on trees. The simulation checks their books under every change and fault.
+//! Quotas on trees. The simulation checks their totals under every change and fault.
 
 use std::fs::{self, File};
 use std::io::Write;

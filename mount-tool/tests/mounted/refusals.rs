@@ -1,4 +1,4 @@
-//! Ordinary programs that run out of room: they say so, what they leave is true, and they can take the copy up again.
+//! Ordinary programs that run out of space: they say so, what they leave is true, and they can take the copy up again.
 
 use std::fs;
 use std::os::unix::fs::FileExt;
@@ -18,7 +18,7 @@ const COPIES: [(&str, &str); 4] = [
     ("dd if=source/large of=mnt/dir/large bs=3M oflag=direct", "cp source/* mnt/dir"),
 ];
 
-fn assert_copies_resume(pool: &mut Pool, complaint: &str, set_room: impl Fn(&Pool, bool)) {
+fn assert_copies_resume(pool: &mut Pool, complaint: &str, set_space: impl Fn(&Pool, bool)) {
     fs::create_dir(pool.path("source")).unwrap();
     let mut sources: Vec<_> = (0..40).map(|number| (format!("small-{number}"), 3000 * number)).collect();
     sources.push(("large".into(), 5 * MIB + 77));
@@ -28,13 +28,13 @@ fn assert_copies_resume(pool: &mut Pool, complaint: &str, set_room: impl Fn(&Poo
     };
     for (first, again) in COPIES {
         pool.shell("mkdir -p mnt/dir; rm -f mnt/dir/*").succeeds();
-        set_room(pool, false);
+        set_space(pool, false);
         let (outcome, shown) = (pool.shell(first), copies(pool));
         assert!(outcome.code != 0 && outcome.stderr.contains(complaint), "{first}: {outcome:?}");
         assert!(sources.iter().zip(&shown).all(|((name, len), copy)| noise(name, *len).starts_with(copy)), "{first}");
         pool.remount();
         assert!(copies(pool) == shown, "{first}");
-        set_room(pool, true);
+        set_space(pool, true);
         pool.shell(again).succeeds();
         pool.remount();
         pool.shell("diff -r source mnt/dir").succeeds();
@@ -69,17 +69,17 @@ fn a_refused_write_shows_through_no_open_descriptor() {
 
 #[test]
 fn a_copy_that_meets_a_quota_is_a_true_beginning() {
-    assert_copies_resume(&mut Pool::mounted(&Spec::new(3, "code = 'rs'\ntolerate = 1")), "quota", |pool, has_room| {
-        pool.ok(&["quota", "set", "mnt/dir", "--bytes", if has_room { "1GiB" } else { "1500KiB" }]);
+    assert_copies_resume(&mut Pool::mounted(&Spec::new(3, "code = 'rs'\ntolerate = 1")), "quota", |pool, has_space| {
+        pool.ok(&["quota", "set", "mnt/dir", "--bytes", if has_space { "1GiB" } else { "1500KiB" }]);
     });
 }
 
 #[test]
 fn a_copy_that_fills_the_pool_is_a_true_beginning() {
     let mut pool = Pool::mounted(&Spec::new(3, "code = 'rs'\ntolerate = 1").all("capacity", "20 MiB"));
-    assert_copies_resume(&mut pool, "No space", |pool, has_room| {
+    assert_copies_resume(&mut pool, "No space", |pool, has_space| {
         let hog = "cat /dev/urandom > mnt/hog || truncate -s -2M mnt/hog";
-        pool.shell(if has_room { "rm mnt/hog" } else { hog }).succeeds();
+        pool.shell(if has_space { "rm mnt/hog" } else { hog }).succeeds();
         pool.sync();
     });
 }

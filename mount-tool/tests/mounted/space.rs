@@ -1,4 +1,4 @@
-//! Where data goes, how much room it takes, and what happens when there is none.
+//! Where data goes, how much space it takes, and what happens when there is none.
 
 use std::io::Write;
 
@@ -110,11 +110,11 @@ fn a_disk_that_something_else_fills_never_gives_eio() {
     // Once the mount has seen the disk full, it refuses a new name too.
     pool.write("squeezed", 0);
     pool.sync();
-    assert_eq!(errno(std::fs::write(pool.path("shared/ballast"), vec![0; 64 * MIB])), Errno::NOSPC);
+    assert_eq!(errno(std::fs::write(pool.path("shared/filler"), vec![0; 64 * MIB])), Errno::NOSPC);
 
     fill_up(&mut pool, "squeezed");
     pool.remove("before");
-    std::fs::remove_file(pool.path("shared/ballast")).unwrap();
+    std::fs::remove_file(pool.path("shared/filler")).unwrap();
     pool.ok(&["repair", "pool.toml"]);
     wait_until("the space is back", || free_bytes(&pool) > (16 * MIB) as f64);
     pool.write("after", 8 * MIB);

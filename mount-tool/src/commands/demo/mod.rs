@@ -1,9 +1,10 @@
 //! `mendfs demo`: the same files and the same loss on two real pools, one coded with `msr` and one with `rs`.
 //!
-//! Every figure that it prints comes from the pools' own ledgers. Where nothing can be mounted, it uses `put` and `get`.
+//! Every figure that it prints comes from the pools' own ledgers.
+//! Where nothing can be mounted, it uses `put` and `get`.
 
+mod pool;
 mod sample;
-mod trial;
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -12,8 +13,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use anyhow::{Context, Result, ensure};
 use mendfs_core::report::Flow;
 
+use self::pool::{DemoPool, LOST_NODE, NODES, TOLERATE};
 use self::sample::Sample;
-use self::trial::{NODES, TOLERATE, Trial, VICTIM};
 use crate::output::{self, Table, count, say, size, views};
 use crate::runtime::{self, RUNTIME};
 use crate::{fuse, mounts};
@@ -43,29 +44,30 @@ pub fn run(dir: Option<&Path>, keep: bool) -> Result<()> {
 
     say(&format!("1. Making two pools of {NODES} directories in {}.", output::path(&workspace.root)))?;
     say(&format!("   Each survives the loss of any {TOLERATE}: one by the msr code, one by Reed-Solomon (rs)."))?;
-    let mut trials = [Trial::start(&workspace.root, "msr", has_fuse)?, Trial::start(&workspace.root, "rs", has_fuse)?];
+    let mut pools =
+        [DemoPool::start(&workspace.root, "msr", has_fuse)?, DemoPool::start(&workspace.root, "rs", has_fuse)?];
 
     let files = count(sample.len() as u64, "file");
     let into = if has_fuse { "mount" } else { "pool" };
     say(&format!("2. Copying {files} ({}) from {} into each {into}.", size(sample.bytes()), sample.origin()))?;
-    let digests = trials.iter().map(|trial| trial.fill(&sample)).collect::<Result<Vec<_>>>()?;
+    let digests = pools.iter().map(|pool| pool.fill(&sample)).collect::<Result<Vec<_>>>()?;
 
-    say(&format!("3. Deleting node {VICTIM} of each pool, and giving no command."))?;
+    say(&format!("3. Deleting node {LOST_NODE} of each pool, and giving no command."))?;
     let mut flows = Vec::new();
-    for trial in &trials {
-        let (flow, took) = trial.lose_a_node()?;
-        say(&format!("   The {} pool noticed and healed itself in {:.1} s.", trial.code, took.as_secs_f64()))?;
+    for pool in &pools {
+        let (flow, took) = pool.lose_a_node()?;
+        say(&format!("   The {} pool noticed and healed itself in {:.1} s.", pool.code, took.as_secs_f64()))?;
         flows.push(flow);
     }
     say(&format!("4. Repair traffic, counted at the nodes:\n\n{}\n", comparison(&flows[0], &flows[1])))?;
 
-    for (trial, digests) in trials.iter_mut().zip(&digests) {
-        trial.verify(&sample, digests)?;
+    for (pool, digests) in pools.iter_mut().zip(&digests) {
+        pool.verify(&sample, digests)?;
     }
     let opened = if has_fuse { "Mounted" } else { "Opened" };
     say(&format!("5. {opened} both pools afresh and verified all {files} in each: every byte matches."))?;
 
-    let [msr, _] = trials;
+    let [msr, _] = pools;
     if keep {
         workspace.keep = true;
         say(&msr.keep())?;
@@ -77,13 +79,13 @@ fn comparison(msr: &Flow, rs: &Flow) -> String {
     let total = |flow: &Flow| flow.read_bytes.values().sum::<u64>();
     let mut table = Table::new(&["", ">msr", ">Reed-Solomon"]);
     let mut row = |label: String, cell: &dyn Fn(&Flow) -> String| table.row([label, cell(msr), cell(rs)]);
-    for helper in trial::node_names().filter(|name| name != VICTIM) {
+    for helper in pool::node_names().filter(|name| name != LOST_NODE) {
         row(format!("read from {helper}"), &|flow| {
             flow.read_bytes.get(&helper).map_or("-".into(), |&bytes| size(bytes))
         });
     }
     row("read in all".into(), &|flow| size(total(flow)));
-    row(format!("rebuilt on {VICTIM}"), &|flow| size(flow.rebuilt_bytes));
+    row(format!("rebuilt on {LOST_NODE}"), &|flow| size(flow.rebuilt_bytes));
     row("read for each byte rebuilt".into(), &views::read_ratio);
     let share = 100.0 * total(msr) as f64 / total(rs) as f64;
     format!("{table}\n\n   msr read {share:.0}% of what Reed-Solomon did.")

@@ -92,15 +92,15 @@ impl Sample {
 
 /// Readable regular files under `folder`, as many as the limits allow.
 fn files_under(folder: &Path) -> Vec<SampleFile> {
-    let (mut files, mut room_bytes) = (Vec::new(), MOST_BYTES);
+    let (mut files, mut left_bytes) = (Vec::new(), MOST_BYTES);
     let mut unvisited = vec![folder.to_path_buf()];
     while let Some(directory) = unvisited.pop() {
         for entry in fs::read_dir(directory).into_iter().flatten().flatten() {
             let (source, Ok(metadata)) = (entry.path(), entry.metadata()) else { continue };
             if metadata.is_dir() {
                 unvisited.push(source);
-            } else if metadata.is_file() && metadata.len() <= room_bytes && File::open(&source).is_ok() {
-                room_bytes -= metadata.len();
+            } else if metadata.is_file() && metadata.len() <= left_bytes && File::open(&source).is_ok() {
+                left_bytes -= metadata.len();
                 let name = source.strip_prefix("/").unwrap_or(&source).to_path_buf();
                 files.push(SampleFile { source, name, bytes: metadata.len() });
                 if files.len() == MOST_FILES {

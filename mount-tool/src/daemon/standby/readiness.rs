@@ -10,39 +10,39 @@ use mendfs_core::Lookout;
 use mendfs_core::config::{NodeConfig, PoolFile};
 use tokio::time::timeout;
 
-use super::Voice;
-use crate::cluster::{Candidate, Outlook, Readiness, Stance};
+use super::LastWarning;
+use crate::cluster::{Candidate, Intent, Observation, Readiness};
 use crate::output::one_line;
 use crate::{fuse, mounts, owner};
 
-const LOOK_PERIOD: Duration = Duration::from_secs(5);
+const POLL_INTERVAL: Duration = Duration::from_secs(5);
 /// Requests to a bucket cost money.
-const BUCKET_LOOK_PERIOD: Duration = Duration::from_secs(60);
+const BUCKET_POLL_INTERVAL: Duration = Duration::from_secs(60);
 pub(super) const TOO_FEW_NODES: &str = "it cannot reach enough nodes";
 
 /// Keeps the index warm, and tells etcd whether this machine is ready.
 pub(super) async fn keep_ready(pool: &PoolFile, point: &Path, first: &Lookout, candidate: &Candidate) -> Infallible {
-    let period = if pool.nodes.iter().any(NodeConfig::is_bucket) { BUCKET_LOOK_PERIOD } else { LOOK_PERIOD };
-    let (mut outlook, mut voice) = (candidate.outlook(), Voice::default());
+    let period = if pool.nodes.iter().any(NodeConfig::is_bucket) { BUCKET_POLL_INTERVAL } else { POLL_INTERVAL };
+    let (mut observation, mut warning) = (candidate.observation(), LastWarning::default());
     let (mut renewed, mut credentials, mut rehearsed) = (None, credential_stamps(pool), 0);
     loop {
-        let asked = outlook.borrow().rehearsal().filter(|&asked| asked != rehearsed);
+        let asked = observation.borrow().rehearsal().filter(|&asked| asked != rehearsed);
         // A lookout keeps its key and its connections, whereas a takeover reads the files anew.
         if std::mem::replace(&mut credentials, credential_stamps(pool)) != credentials || asked.is_some() {
             renewed = Some(Lookout::new(pool.clone()));
         }
-        let looked = look(renewed.as_ref().unwrap_or(first), point, asked.is_some()).await;
-        let hindrance = looked.err().map(|error| one_line(&error));
-        voice.say(hindrance.as_ref().map(|why| format!("this standby is not ready: {why}")));
+        let checked = check(renewed.as_ref().unwrap_or(first), point, asked.is_some()).await;
+        let why_not_ready = checked.err().map(|error| one_line(&error));
+        warning.set(why_not_ready.as_ref().map(|why| format!("this standby is not ready: {why}")));
         rehearsed = asked.unwrap_or(rehearsed);
-        candidate.take_stance(Stance::Waiting(Readiness { hindrance, rehearsed }));
-        let is_asked = |seen: &Outlook| seen.rehearsal().is_some_and(|asked| asked != rehearsed);
-        timeout(period, outlook.wait_for(is_asked)).await.ok();
+        candidate.set_intent(Intent::Waiting(Readiness { why_not_ready, rehearsed }));
+        let is_asked = |seen: &Observation| seen.rehearsal().is_some_and(|asked| asked != rehearsed);
+        timeout(period, observation.wait_for(is_asked)).await.ok();
     }
 }
 
 /// A rehearsal also opens the pool, as far as that can be done beside its owner.
-async fn look(lookout: &Lookout, point: &Path, rehearses: bool) -> Result<()> {
+async fn check(lookout: &Lookout, point: &Path, rehearses: bool) -> Result<()> {
     owner::as_invoker(|| fuse::check_device().and_then(|()| check_mount_point(point)))?;
     ensure!(lookout.warm_index().await?, TOO_FEW_NODES);
     if rehearses {
@@ -51,7 +51,7 @@ async fn look(lookout: &Lookout, point: &Path, rehearses: bool) -> Result<()> {
     Ok(())
 }
 
-/// A dead mount is no hindrance, since a takeover clears it.
+/// A dead mount does no harm, since a takeover clears it.
 fn check_mount_point(point: &Path) -> Result<()> {
     match mounts::at(point)?.filter(|mounted| mounted.is_mendfs) {
         Some(mounted) => ensure!(mounted.is_dead(), "a pool is already mounted on {}", point.display()),

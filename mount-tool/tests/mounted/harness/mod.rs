@@ -35,7 +35,7 @@ pub const BINARY: &str = env!("CARGO_BIN_EXE_mendfs");
 pub const NOBODY: u32 = 65534;
 /// Options for a mount that writes through, and for one with the kernel's write-back cache.
 pub const BOTH_MODES: [&str; 2] = ["defaults", "writeback"];
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct Pool {
     folder: TempDir,
@@ -280,7 +280,7 @@ impl Drop for Pool {
 
 #[track_caller]
 pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     while !holds() {
         assert!(Instant::now() < deadline, "gave up waiting until {what}");
         std::thread::sleep(Duration::from_millis(20));

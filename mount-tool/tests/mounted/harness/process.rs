@@ -43,19 +43,19 @@ fn handle_of(child: &Child) -> OwnedFd {
 
 /// Kills `child` after [`LONGEST_LIFE`], unless the result is dropped first.
 fn watch(child: &Child) -> Sender<()> {
-    let (leash, released) = mpsc::channel();
+    let (watchdog, released) = mpsc::channel();
     let handle = handle_of(child);
     std::thread::spawn(move || {
         if released.recv_timeout(LONGEST_LIFE) == Err(RecvTimeoutError::Timeout) {
             pidfd_send_signal(handle, Signal::KILL).ok();
         }
     });
-    leash
+    watchdog
 }
 
 pub fn run(command: &mut Command) -> Outcome {
     let child = command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-    let _leash = watch(&child);
+    let _watchdog = watch(&child);
     let output = child.wait_with_output().unwrap();
     Outcome {
         code: output.status.code().unwrap_or_else(|| panic!("{command:?} ended with {}", output.status)),
@@ -66,13 +66,13 @@ pub fn run(command: &mut Command) -> Outcome {
 
 /// Waits for a process that a test has started by itself.
 pub fn ending_of(child: &mut Child) -> ExitStatus {
-    let _leash = watch(child);
+    let _watchdog = watch(child);
     child.wait().unwrap()
 }
 
 pub struct Daemon {
     child: Child,
-    _leash: Sender<()>,
+    _watchdog: Sender<()>,
 }
 
 impl Daemon {
@@ -90,7 +90,7 @@ impl Daemon {
     pub fn spawn(mut command: Command, log: &Path) -> Self {
         let log = File::options().append(true).create(true).open(log).unwrap();
         let child = command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log).spawn().unwrap();
-        Self { _leash: watch(&child), child }
+        Self { _watchdog: watch(&child), child }
     }
 
     pub fn pid(&self) -> u32 {
@@ -120,7 +120,7 @@ impl Daemon {
         // Dropping would wait for a daemon that cannot die.
         let (died, death) = mpsc::channel();
         std::thread::spawn(move || died.send(self.child.wait().is_ok()));
-        assert_eq!(death.recv_timeout(super::PATIENCE), Ok(true), "the daemon does not die");
+        assert_eq!(death.recv_timeout(super::TIMEOUT), Ok(true), "the daemon does not die");
     }
 
     pub fn wait(mut self) -> ExitStatus {

@@ -67,7 +67,7 @@ struct Ignored {
 }
 
 /// `None` when the program was started under any other name.
-pub fn run_as_helper() -> Option<ExitCode> {
+pub fn run_as_mount_helper() -> Option<ExitCode> {
     let outcome = match Path::new(&std::env::args_os().next()?).file_name()?.to_str()? {
         "mount.mendfs" | "mount.fuse.mendfs" | "mount.fuseblk.mendfs" => MountHelper::parse().run(),
         "umount.fuse.mendfs" | "umount.fuseblk.mendfs" => UnmountHelper::parse().run().map(|()| true),
@@ -142,7 +142,7 @@ impl UnmountHelper {
     fn run(self) -> Result<()> {
         let point = mounts::resolve(&self.dir)?;
         let mounted = mounts::at(&point)?.with_context(|| format!("nothing is mounted on {}", point.display()))?;
-        // With a bind mount, the pool lives on at its other places, which `mendfs unmount` would take down too.
+        // With a bind mount, the pool stays mounted at its other mount points, which `mendfs unmount` would take down too.
         let places = mounts::table()?.iter().filter(|other| other.device == mounted.device).count();
         match (self.lazy, places) {
             (true, _) => mounted.unmount(WhenBusy::Detach),

@@ -29,7 +29,7 @@ const HEAD: &str = r#"# A mendfs pool. After an edit, `mendfs plan` shows its ef
 /// The secret file of served nodes, and the coordinator's endpoints.
 type Network<'a> = (Option<&'a Path>, &'a [String]);
 
-pub fn init(
+pub fn run(
     file: &Path,
     places: &[PathBuf],
     tolerate: Option<usize>,
@@ -54,7 +54,7 @@ pub fn init(
         created => created.with_context(unwritable)?,
     };
     let written = writer.write_all(text.as_bytes()).and_then(|()| writer.sync_all()).with_context(unwritable);
-    // With the file gone, the same command can be given again once the fault is mended.
+    // With the file gone, the same command can be given again once the fault is fixed.
     let made = written.and_then(|()| super::pool::create(&super::key::for_init(super::load(&file)?, encrypt)?));
     made.inspect_err(|_| drop(fs::remove_file(&file)))?;
 

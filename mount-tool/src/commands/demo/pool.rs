@@ -20,7 +20,7 @@ use crate::{commands, daemon};
 
 pub const NODES: usize = 6;
 pub const TOLERATE: usize = 2;
-pub const VICTIM: &str = "n3";
+pub const LOST_NODE: &str = "n3";
 const HEALING_TIMEOUT: Duration = Duration::from_secs(120);
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
@@ -28,7 +28,7 @@ pub fn node_names() -> impl Iterator<Item = String> {
     (1..=NODES).map(|number| format!("n{number}"))
 }
 
-pub struct Trial {
+pub struct DemoPool {
     pub code: &'static str,
     has_fuse: bool,
     /// The mount point, or with no FUSE the folder that files are copied through.
@@ -38,7 +38,7 @@ pub struct Trial {
     unmount_on_drop: bool,
 }
 
-impl Trial {
+impl DemoPool {
     pub fn start(workspace: &Path, code: &'static str, has_fuse: bool) -> Result<Self> {
         let folder = workspace.join(code);
         let (pool_file, files) = (folder.join("pool.toml"), folder.join(if has_fuse { "mnt" } else { "files" }));
@@ -51,11 +51,11 @@ impl Trial {
         let pool = commands::load(&pool_file)?;
         // The warning that all these nodes share a disk is no news here.
         RUNTIME.block_on(Volume::init(&pool))?;
-        let mut trial = Self { code, has_fuse, files, folder, pool, unmount_on_drop: false };
+        let mut pool = Self { code, has_fuse, files, folder, pool, unmount_on_drop: false };
         if has_fuse {
-            trial.mount()?;
+            pool.mount()?;
         }
-        Ok(trial)
+        Ok(pool)
     }
 
     fn mount(&mut self) -> Result<()> {
@@ -118,7 +118,7 @@ impl Trial {
     fn delete_and_watch(&self, ask_status: &dyn Fn() -> Result<Status>) -> Result<Duration> {
         // Moved first, or the pool could start to refill the directory while it is being emptied.
         let deleted = self.folder.join("deleted");
-        fs::rename(self.folder.join("nodes").join(VICTIM), &deleted)?;
+        fs::rename(self.folder.join("nodes").join(LOST_NODE), &deleted)?;
         let lost_at = Instant::now();
         fs::remove_dir_all(deleted)?;
 
@@ -148,7 +148,7 @@ impl Trial {
     }
 }
 
-impl Drop for Trial {
+impl Drop for DemoPool {
     fn drop(&mut self) {
         if self.unmount_on_drop
             && let Err(error) = commands::unmount(&self.files)

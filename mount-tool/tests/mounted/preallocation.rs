@@ -1,4 +1,4 @@
-//! `fallocate`: the room is there for the first write, whoever else has filled the pool meanwhile.
+//! `fallocate`: the space is there for the first write, whoever else has filled the pool meanwhile.
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -24,7 +24,7 @@ fn fill(pool: &Pool, name: &str) {
 }
 
 #[test]
-fn kept_room_outlasts_a_crash_and_writers_of_any_policy() {
+fn preallocated_space_outlasts_a_crash_and_writers_of_any_policy() {
     let mut pool = small_pool();
     let (before, kept) = (free_bytes(&pool), 40 * MIB as u64);
     fallocate(pool.open("kept"), FallocateFlags::empty(), 0, kept).unwrap();
@@ -47,7 +47,7 @@ fn kept_room_outlasts_a_crash_and_writers_of_any_policy() {
 }
 
 #[test]
-fn a_write_inside_kept_room_takes_no_more_although_the_kernel_writes_whole_pages() {
+fn a_write_inside_preallocated_space_takes_no_more_although_the_kernel_writes_whole_pages() {
     let pool = small_pool();
     let blocks_after = |script: &str| pool.shell(&format!("{script}; stat -c %b mnt/file")).succeeds();
     let kept = blocks_after(": > mnt/file; fallocate --offset 4095 -l 2 mnt/file");
@@ -55,7 +55,7 @@ fn a_write_inside_kept_room_takes_no_more_although_the_kernel_writes_whole_pages
 }
 
 #[test]
-fn kept_room_counts_as_blocks_and_comes_back() {
+fn preallocated_space_counts_as_blocks_and_comes_back() {
     let pool = small_pool();
     let (before, mib) = (free_bytes(&pool), MIB as u64);
     let taken_after = |script: &str| {
@@ -68,7 +68,7 @@ fn kept_room_counts_as_blocks_and_comes_back() {
     assert_eq!(taken_after("fallocate --punch-hole -l 5MiB mnt/file"), 25);
     assert_eq!(taken_after("truncate -s 15MiB mnt/file"), 10);
     fs::remove_file(pool.file("file")).unwrap();
-    wait_until("the room is back", || {
+    wait_until("the space is back", || {
         pool.sync();
         free_bytes(&pool) > before - 2 * mib
     });
