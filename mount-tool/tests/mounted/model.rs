@@ -120,7 +120,7 @@ impl Trial {
         let (content, data) = (self.files.get_mut(name).unwrap(), noise(self.random.random::<[u8; 8]>(), len));
         let allocate = |mode| rustix::fs::fallocate(file, mode, offset as u64, len as u64);
         let kind = self.random.random_range(0..12);
-        println!("{name}, {:?}: call {kind} with {len} bytes at {offset}", rustix::fs::fcntl_getfl(file)?);
+        trace(&format!("{name}, {:?}: call {kind} with {len} bytes at {offset}", rustix::fs::fcntl_getfl(file)?));
         match kind {
             0 => file.set_len(offset as u64).map(|()| content.resize(offset, 0))?,
             1 => allocate(FallocateFlags::empty()).map(|()| content.resize(content.len().max(offset + len), 0))?,
@@ -140,7 +140,7 @@ impl Trial {
     }
 
     fn note_refusal(&mut self, error: io::Error) -> Verdict {
-        println!("refused: {error}");
+        trace(&format!("refused: {error}"));
         let errno = Errno::from_io_error(&error).filter(|errno| [Errno::NOSPC, Errno::DQUOT].contains(errno));
         self.refusals.push(errno.ok_or(format!("a call failed: {error}"))?);
         Ok(())

@@ -27,7 +27,7 @@ pub use self::data::{KIB, MIB, errno, files_under, noise, snapshot, walk};
 pub use self::needs::{has_fuse, needs_fuse, needs_program, needs_root, needs_xattrs};
 pub use self::nodes::{Disk, flip_bytes};
 pub use self::process::{Daemon, Outcome, ending_of, is_mounted, run};
-pub use self::runner::{Test, run_tests};
+pub use self::runner::{Test, run_tests, trace};
 pub use self::spec::{MSR, Spec, every_family};
 use crate::s3_server::DUMMY_KEY;
 
@@ -273,7 +273,7 @@ impl Drop for Pool {
         if std::thread::panicking()
             && let Ok(log) = fs::read_to_string(self.path("log"))
         {
-            eprintln!("the daemon's log in {}:\n{log}", std::thread::current().name().unwrap_or("a test"));
+            trace(&format!("the daemon's log:\n{log}"));
         }
     }
 }

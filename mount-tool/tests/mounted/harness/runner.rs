@@ -1,6 +1,7 @@
 //! Runs the tests as the built-in runner does, and reports one that cannot run here as ignored, with the reason.
 
 use std::any::Any;
+use std::cell::RefCell;
 use std::process::ExitCode;
 use std::{env, panic, thread};
 
@@ -25,6 +26,15 @@ struct CommandLine {
     usual: libtest_mimic::Arguments,
     /// Tests that match any of these are run too
     more_filters: Vec<String>,
+}
+
+thread_local! {
+    static TRACE: RefCell<String> = const { RefCell::new(String::new()) };
+}
+
+/// Keeps a line that is shown only if this thread's test fails, since this runner captures no output.
+pub fn trace(line: &str) {
+    TRACE.with_borrow_mut(|lines| lines.extend([line, "\n"]));
 }
 
 struct Skipped(String);
@@ -53,13 +63,12 @@ pub fn run_tests() -> ExitCode {
 
 /// Each test has a thread of its own, so that a panic's message names it.
 fn outcome(name: &str, test: fn(), may_skip: bool) -> Result<Completion, Failed> {
-    let Err(payload) = thread::Builder::new().name(name.into()).spawn(test)?.join() else {
-        return Ok(Completion::Completed);
-    };
+    let thread = thread::Builder::new().name(name.into()).spawn(move || (panic::catch_unwind(test), TRACE.take()))?;
+    let (Err(payload), lines) = thread.join().unwrap() else { return Ok(Completion::Completed) };
     match payload.downcast_ref() {
         Some(Skipped(reason)) if may_skip => Ok(Completion::ignored_with(reason)),
         Some(Skipped(reason)) => Err(format!("{NO_SKIPS} is set, and it {reason}").into()),
-        None => Err(message(&*payload).into()),
+        None => Err((lines + message(&*payload)).into()),
     }
 }
 
@@ -74,6 +83,9 @@ fn a_skip_is_reported_with_its_reason_or_fails_where_none_is_allowed() {
     let ignored = outcome("skips", skips, true).unwrap();
     assert!(matches!(ignored, Completion::Ignored { reason: Some(reason) } if reason == "needs a tape drive"));
     assert!(outcome("skips", skips, false).err().unwrap().message().unwrap().ends_with("it needs a tape drive"));
-    let fails = || panic::resume_unwind(Box::new("wrong"));
-    assert_eq!(outcome("fails", fails, true).err().unwrap().message(), Some("wrong"));
+    let fails = || {
+        trace("a step");
+        panic::resume_unwind(Box::new("wrong"))
+    };
+    assert_eq!(outcome("fails", fails, true).err().unwrap().message(), Some("a step\nwrong"));
 }
