@@ -72,7 +72,7 @@ impl Members {
     }
 
     async fn spread(&self, publisher: &Publisher, mut view: View) -> Result<(), Error> {
-        let cipher = self.cipher();
+        let (cipher, new_voters) = (self.cipher(), &view.voters() - &self.roster().view.voters());
         for _ in 0..MOST_ROUNDS {
             publisher.advance(&mut view);
             let proposed = write_to(online_links(&self.roster()), View::proposal_name(), &view, &cipher).await;
@@ -82,7 +82,10 @@ impl Members {
             }
             self.is_established.store(false, SeqCst);
             let links = online_links(&self.amend(|current| current.clone_from(&view)));
-            let accepted = write_to(links, View::name(), &view, &cipher).await;
+            // A voter with no view counts as lost. So a new one gets it first, in case of a crash before the others do.
+            let (first, rest) = links.into_iter().partition(|link| new_voters.contains(&link.id()));
+            let mut accepted = write_to(first, View::name(), &view, &cipher).await;
+            accepted.add(write_to(rest, View::name(), &view, &cipher).await);
             accepted.check(&view)?;
             // Half of the former voters know of the change now, so no later mount needs them. And a node that fell
             // between the two steps would take what follows for a dead end. Either calls for another round.
@@ -122,12 +125,16 @@ fn online_links(roster: &Roster) -> Vec<Arc<Link>> {
         .collect()
 }
 
+#[derive(Default)]
 struct Written {
     reached: BTreeSet<NodeId>,
     some_full: bool,
 }
 
 async fn write_to(links: Vec<Arc<Link>>, name: ObjectName, view: &View, cipher: &Encryption) -> Written {
+    if links.is_empty() {
+        return Written::default();
+    }
     let bytes = view.encode(&name, cipher);
     let outcomes = join_all(links.iter().map(|link| link.put(name.clone(), vec![bytes.clone()]))).await;
     Written {
@@ -139,6 +146,11 @@ async fn write_to(links: Vec<Arc<Link>>, name: ObjectName, view: &View, cipher: 
 }
 
 impl Written {
+    fn add(&mut self, more: Self) {
+        self.reached.extend(more.reached);
+        self.some_full |= more.some_full;
+    }
+
     fn check(&self, view: &View) -> Result<(), Error> {
         view.check_quorum(&self.reached).map_err(|error| if self.some_full { Error::NoSpace } else { error })
     }

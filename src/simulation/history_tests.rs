@@ -6,15 +6,17 @@ use std::time::Duration;
 
 use mendfs_core::report::Health;
 use mendfs_error::Error;
+use mendfs_membership::View;
 use mendfs_node::contract::{OURS, claim, log, pattern};
 use mendfs_node::environment::Environment;
-use mendfs_node::{Backend, NodeError};
+use mendfs_node::{Backend, NodeError, NodeId};
 use mendfs_planner::config::PoolFile;
 use mendfs_store::OpenOptions;
 use mendfs_volume::Volume;
 use mendfs_volume::simulated::Simulated;
 use tokio::time::{sleep, timeout};
 
+use super::bench::Bench;
 use super::filled::Filled;
 use super::machine::{Ailment, Fault, Machine};
 use super::pools::{DISJOINT, FOUR_PLUS_TWO, MIRROR, Pool, THREE_COPIES, TWO_SITES};
@@ -161,5 +163,25 @@ async fn every_example_pool_heals_unasked_from_as_many_deleted_nodes_as_it_toler
         sleep(NOTICE).await;
         filled.until("it has healed", |status| (status.state, status.can_lose) == (Health::Healthy, tolerated)).await;
         filled.verify().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_crash_while_a_member_gets_its_vote_does_not_count_it_as_lost() {
+    for changes in 0.. {
+        let mut bench = Bench::new(changes, None).await;
+        let (log, newcomer) = (bench.store.log.clone(), NodeId(6));
+        // As after a crash in the middle of `apply`: marked, and with neither a vote nor a view.
+        log.change_view(move |view| view.member_mut(newcomer).written_off = true).await.unwrap();
+        bench.store.members.roster().link(newcomer).remove(vec![View::name()]).await.unwrap();
+        bench.machine.lock().strike(Fault::Ail(5, Ailment::Slow(Duration::from_millis(20))));
+        bench.machine.lock().strike_after(changes, Fault::PowerCut);
+        drop(timeout(NOTICE, log.change_view(|_| {})).await);
+        if bench.machine.lock().defuse().is_some() {
+            assert!(changes > 20 && bench.store.members.roster().member(newcomer).votes());
+            return;
+        }
+        (0..2).for_each(|drive| bench.machine.lock().strike(Fault::Wipe(drive)));
+        bench.cut_power_and_open().await;
     }
 }
