@@ -9,12 +9,15 @@ use tracing_subscriber::{EnvFilter, Registry, fmt, reload};
 
 /// A command reports its outcome itself, so the log would only say it twice.
 const COMMAND_FILTER: &str = "off";
-const DAEMON_FILTER: &str = "warn,fuser=error,mendfs=info,mendfs_core=info";
+const DAEMON_FILTER: &str = "warn,fuser=error,mendfs=info";
 
 static FILTER: OnceLock<reload::Handle<EnvFilter, Registry>> = OnceLock::new();
 
 fn filter_or(default: &str) -> EnvFilter {
-    EnvFilter::try_from_env("MENDFS_LOG").unwrap_or_else(|_| EnvFilter::new(default))
+    // A filter matches by prefix, and what was a module of `mendfs_core` is a crate of its own.
+    let chosen = std::env::var("MENDFS_LOG")
+        .map(|filter| filter.replace("mendfs_core::", "mendfs_").replace("mendfs_core", "mendfs_"));
+    chosen.ok().and_then(|filter| EnvFilter::try_new(filter).ok()).unwrap_or_else(|| EnvFilter::new(default))
 }
 
 pub fn start() {
