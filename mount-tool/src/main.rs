@@ -6,23 +6,18 @@ mod commands;
 mod control;
 mod copy;
 mod daemon;
-mod fuse;
 mod keys;
 mod logging;
 mod monitor;
-mod mounts;
 mod output;
-mod owner;
-mod process;
 mod report;
-mod runtime;
 
 use std::process::ExitCode;
 
 use clap::Parser;
 
 fn main() -> ExitCode {
-    if let Some(code) = commands::run_as_mount_helper().or_else(fuse::run_as_daemon_helper) {
+    if let Some(code) = commands::run_as_mount_helper().or_else(mendfs_fuse::run_as_daemon_helper) {
         return code;
     }
     let arguments = cli::Arguments::parse();

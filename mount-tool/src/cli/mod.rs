@@ -5,8 +5,8 @@ mod overview;
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
+use mendfs_fuse::MountFlag;
 
-use crate::fuse::MountFlag;
 use crate::output::Format;
 
 /// A self-healing filesystem that stripes files over unequal storage nodes

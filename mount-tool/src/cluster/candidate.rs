@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use mendfs_core::config::PoolFile;
+use mendfs_fuse::runtime::RUNTIME;
 use tokio::sync::watch;
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep, timeout};
@@ -14,7 +15,6 @@ use super::handover::TIMEOUT;
 use super::state::{ElectionState, Intent, Participant, Step};
 use super::{Election, HEARTBEAT, LEASE_LIFETIME, Roles};
 use crate::output::one_line;
-use crate::runtime::RUNTIME;
 
 /// No intent takes more, unless others change the same keys meanwhile.
 const MOST_STEPS: usize = 3;

@@ -10,10 +10,11 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use mendfs_core::config::{Place, PoolFile};
 use mendfs_core::fs::FileKind;
+use mendfs_fuse::owner;
+use mendfs_fuse::runtime::{self, RUNTIME};
 
 use crate::copy::{self, Excluded, FileId, Handle, KernelFile, Location, Report, Root, names_a_directory};
-use crate::runtime::{self, RUNTIME};
-use crate::{output, owner};
+use crate::output;
 
 /// After a signal, a copy that is stuck on its nodes is ended by force. To the pool that is a crash.
 const STOP_TIMEOUT: Duration = Duration::from_secs(10);

@@ -6,10 +6,10 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 use mendfs_core::config::{Passphrase, PoolFile};
 use mendfs_core::read_key_file;
+use mendfs_fuse::runtime::RUNTIME;
 
 use crate::cluster::Roles;
 use crate::control::{Connection, Request, ask_pool};
-use crate::runtime::RUNTIME;
 use crate::{keys, output};
 
 pub fn for_init(mut pool: PoolFile, encrypt: bool) -> Result<PoolFile> {

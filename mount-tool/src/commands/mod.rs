@@ -20,13 +20,14 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use mendfs_core::config::PoolFile;
+use mendfs_fuse::owner;
 
 pub use self::mount::unmount;
 pub use self::mount_helpers::run_as_mount_helper;
 use crate::cli::{Command, KeyCommand, NodeCommand, PolicyCommand};
 use crate::control::Request;
 use crate::output::Format;
-use crate::{fuse, monitor, owner, report};
+use crate::{monitor, report};
 
 pub fn run(command: Command) -> Result<ExitCode> {
     let succeeded = match command {
@@ -74,7 +75,7 @@ pub fn run(command: Command) -> Result<ExitCode> {
         Command::Completions { shell } => done(reference::completions(shell)),
         Command::Manual { dir } => done(reference::manual(&dir)),
 
-        Command::Sentinel { daemon } => done(fuse::run_sentinel(daemon)),
+        Command::Sentinel { daemon } => done(mendfs_fuse::run_sentinel(daemon)),
     }?;
     Ok(if succeeded { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

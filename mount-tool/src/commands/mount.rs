@@ -4,14 +4,14 @@ use std::os::fd::OwnedFd;
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use mendfs_fuse::Options;
+use mendfs_fuse::mounts::{self, WhenBusy};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::mount::MountFlags;
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 use crate::cli::Mount;
 use crate::control::{Address, Connection, Request};
-use crate::fuse::Options;
-use crate::mounts::{self, WhenBusy};
 use crate::{daemon, output};
 
 /// A daemon that has closed its pool may still be unable to exit, while a node that hangs holds one of its threads.

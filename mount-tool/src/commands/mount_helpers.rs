@@ -8,11 +8,11 @@ use std::process::{Command, ExitCode};
 
 use anyhow::{Context, Result, anyhow};
 use clap::{Parser, ValueEnum};
+use mendfs_fuse::mounts::{self, WhenBusy};
+use mendfs_fuse::{MountFlag, Options};
 
 use super::mount;
 use crate::cli::{Mount, Pool};
-use crate::fuse::{MountFlag, Options};
-use crate::mounts::{self, WhenBusy};
 use crate::output;
 
 const MOUNT_FAILURE: u8 = 32;

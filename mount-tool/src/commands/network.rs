@@ -5,9 +5,9 @@ use std::path::Path;
 use anyhow::Result;
 use mendfs_core::config::PoolFile;
 use mendfs_core::serve::{self, Server};
+use mendfs_fuse::runtime::{RUNTIME, interruption};
 
 use crate::output::{self, Format, views};
-use crate::runtime::{RUNTIME, interruption};
 use crate::{keys, logging};
 
 pub fn secret(file: &Path) -> Result<()> {

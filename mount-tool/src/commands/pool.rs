@@ -5,12 +5,12 @@ use mendfs_core::Volume;
 use mendfs_core::config::PoolFile;
 use mendfs_core::plan::Plan;
 use mendfs_core::report::{Health, Mended, Rebalance};
+use mendfs_fuse::runtime::RUNTIME;
 use serde::Serialize;
 
 use crate::cluster;
 use crate::control::{Request, ask_pool, ask_status};
 use crate::output::{self, Format, count, plans, text, views};
-use crate::runtime::RUNTIME;
 
 pub fn create(pool: &PoolFile) -> Result<()> {
     for warning in RUNTIME.block_on(Volume::init(pool))? {

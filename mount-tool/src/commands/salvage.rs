@@ -5,9 +5,9 @@ use std::path::Path;
 use anyhow::Result;
 use mendfs_core::Volume;
 use mendfs_core::config::PoolFile;
+use mendfs_fuse::runtime::RUNTIME;
 
 use crate::output::{Format, ProgressLine, views};
-use crate::runtime::RUNTIME;
 
 /// Whether every file came out. Root stays root here: it writes to no node, and gives the files their owners.
 pub fn run(pool_file: &Path, snapshot: Option<&str>, dir: &Path, format: Format) -> Result<bool> {

@@ -7,9 +7,8 @@ use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use mendfs_fuse::CONTROL_XATTR;
 use rustix::io::Errno;
-
-use crate::fuse::CONTROL_XATTR;
 
 const SOCKET_NAME: &str = "control.sock";
 const LONGEST_ADDRESS_BYTES: usize = 8192;

@@ -11,6 +11,7 @@ use anyhow::{Context, Result, bail, ensure};
 use mendfs_core::config::PoolFile;
 use mendfs_core::report::Status;
 use mendfs_core::{Error, Lookout, OpenOptions, Volume};
+use mendfs_fuse::runtime::RUNTIME;
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -21,7 +22,6 @@ use super::message::{Envelope, PROTOCOL_VERSION, Request};
 use crate::cluster::Roles;
 use crate::keys;
 use crate::output::{ProgressLine, views};
-use crate::runtime::RUNTIME;
 
 /// Enough for the stripes of a file of some terabytes.
 const LONGEST_FRAME_BYTES: u64 = 1 << 30;

@@ -12,6 +12,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use mendfs_core::report::Progress;
+use mendfs_fuse::owner;
+use mendfs_fuse::runtime::RUNTIME;
 use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
@@ -22,8 +24,6 @@ use super::address::SocketPath;
 use super::message::{LONGEST_REQUEST_BYTES, Request, parse};
 use super::request::Answer;
 use crate::output::one_line;
-use crate::owner;
-use crate::runtime::RUNTIME;
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 /// Accepting fails when descriptors run out, and would fail again at once.

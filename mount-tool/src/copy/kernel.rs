@@ -12,13 +12,13 @@ use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
 use mendfs_core::fs::{FileKind, Timestamp};
+use mendfs_fuse::owner::as_invoker;
 use rustix::fs::{
     self, AtFlags, CWD, Dir, FileType, Gid, Mode, OFlags, ResolveFlags, SeekFrom, Timespec, Timestamps, Uid, XattrFlags,
 };
 use rustix::io::Errno;
 
 use super::handle::{FileId, Handle, Metadata, Names, New, Xattr};
-use crate::owner::as_invoker;
 
 const NANOS_A_SECOND: i128 = 1_000_000_000;
 const KINDS: [(FileType, FileKind); 7] = [

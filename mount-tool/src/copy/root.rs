@@ -8,13 +8,13 @@ use anyhow::{Context, Result, bail, ensure};
 use mendfs_core::Volume;
 use mendfs_core::config::PoolFile;
 use mendfs_core::fs::Inode;
+use mendfs_fuse::owner::as_invoker;
+use mendfs_fuse::runtime::RUNTIME;
 use rustix::fs::{FsWord, StatVfsMountFlags};
 
 use super::kernel::KernelFile;
 use super::volume::VolumeFile;
 use crate::control::{self, Address, Reached};
-use crate::owner::as_invoker;
-use crate::runtime::RUNTIME;
 
 const FUSE_MAGIC: FsWord = 0x6573_5546;
 /// Lies in the index folder while a `put` has the pool open, so the next one knows if that was killed.

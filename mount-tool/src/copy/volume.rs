@@ -12,11 +12,11 @@ use mendfs_core::fs::{
     ACCESS_LIST_XATTR, AttrChange, DEFAULT_LIST_XATTR, FileKind, Filesystem, FsError, Inode, NewFile, RenameMode, Seek,
     Timestamp, XattrMode,
 };
+use mendfs_fuse::runtime::RUNTIME;
 use rustix::io::Errno;
 use rustix::process::{getegid, geteuid, getgroups};
 
 use super::handle::{FileId, Handle, Metadata, Names, New, Xattr};
-use crate::runtime::RUNTIME;
 
 const NAMES_A_STEP: usize = 1024;
 

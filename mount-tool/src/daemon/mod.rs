@@ -9,7 +9,8 @@ mod ownership;
 mod service;
 mod standby;
 
-use std::ops::ControlFlow::{self, Break, Continue};
+use std::ops::ControlFlow;
+use std::ops::ControlFlow::{Break, Continue};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{panic, process};
@@ -17,6 +18,9 @@ use std::{panic, process};
 use anyhow::{Result, anyhow, bail, ensure};
 use mendfs_core::config::PoolFile;
 use mendfs_core::{Lookout, OpenOptions, Volume};
+use mendfs_fuse::mounts::{self, WhenBusy};
+use mendfs_fuse::runtime::{Interrupt, RUNTIME};
+use mendfs_fuse::{Options, Session, owner};
 
 pub use self::background::launch;
 use self::ownership::{StepDown, keep_ownership};
@@ -24,11 +28,8 @@ use self::service::Service;
 use crate::cli::Mount;
 use crate::cluster::{self, Candidate};
 use crate::control::{self, Address, Connection, Reached, Request, Server};
-use crate::fuse::{self, Options, Session};
 use crate::monitor::{self, Metrics, Role, RoleHook};
-use crate::mounts::{self, WhenBusy};
-use crate::runtime::{Interrupt, RUNTIME};
-use crate::{logging, output, owner};
+use crate::{logging, output};
 
 enum Ending {
     Unmounted(Result<()>),
@@ -54,7 +55,7 @@ struct Daemon<'a> {
 /// Serves the mount until it is unmounted.
 pub fn run(arguments: &Mount, pool: &PoolFile) -> Result<()> {
     end_on_panic();
-    let point = owner::as_invoker(|| fuse::check_device().and_then(|()| mounts::resolve(&arguments.dir)))?;
+    let point = owner::as_invoker(|| mendfs_fuse::check_device().and_then(|()| mounts::resolve(&arguments.dir)))?;
     owner::as_invoker(|| prepare_mount_point(&point, arguments.standby))?;
     pool.check_mount_point(&point)?;
     let (metrics, hook) = (Metrics::new(), Arc::new(RoleHook::new(pool, &point)));

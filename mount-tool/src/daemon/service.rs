@@ -7,17 +7,16 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 use mendfs_core::Volume;
 use mendfs_core::report::Progress;
+use mendfs_fuse::mounts::Mounted;
+use mendfs_fuse::{CachedTree, Durability, HelperProcess, Options, Session, Task, owner};
 use rustix::fs::{Mode, OFlags};
 use tokio::sync::{OnceCell, watch};
 use tokio::time::timeout;
 
 use crate::cluster::Observation;
 use crate::control::{Answer, Host, Request};
-use crate::fuse::{self, CachedTree, Durability, HelperProcess, Options, Session, Task};
 use crate::monitor::{Role, RoleHook};
-use crate::mounts::Mounted;
 use crate::output::one_line;
-use crate::owner;
 
 /// A signal asks for an end soon, so unsynced pages of files that are still open get only this long.
 const FORCED_FLUSH_TIMEOUT: Duration = Duration::from_secs(30);
@@ -101,7 +100,7 @@ impl Service {
 
     /// Closing a file waits for its dirty pages, so a mount that is not busy has none left.
     async fn unmount(&self, how: Task) -> Result<()> {
-        for place in fuse::mount_points(&self.mounted)?.iter().rev() {
+        for place in mendfs_fuse::mount_points(&self.mounted)?.iter().rev() {
             HelperProcess::start(how, &place.point)?.finish(&[]).await?;
         }
         Ok(())
@@ -117,7 +116,7 @@ impl Service {
 
 /// `O_PATH` asks nothing of the filesystem that it opens, so the daemon does not wait for its own mount.
 fn open_root(mounted: &Mounted) -> Result<OwnedFd> {
-    let place = fuse::mount_points(mounted)?.into_iter().find(|place| place.shows_root);
+    let place = mendfs_fuse::mount_points(mounted)?.into_iter().find(|place| place.shows_root);
     let point = place.context("the mount is detached or covered")?.point;
     let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
     Ok(owner::as_invoker(|| rustix::fs::open(&point, flags, Mode::empty()))?)

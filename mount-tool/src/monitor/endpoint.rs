@@ -11,6 +11,7 @@ use hyper::{Method, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 use mendfs_core::Volume;
 use mendfs_core::config::PoolFile;
+use mendfs_fuse::runtime::RUNTIME;
 use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, watch};
 use tokio::time::{sleep, timeout};
@@ -18,7 +19,6 @@ use tokio::time::{sleep, timeout};
 use super::metrics::{MEDIA_TYPE, Snapshot};
 use crate::cluster::Observation;
 use crate::output;
-use crate::runtime::RUNTIME;
 
 const MOST_CONNECTIONS: usize = 32;
 const LONGEST_CONNECTION: Duration = Duration::from_secs(10);

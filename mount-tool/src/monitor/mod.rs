@@ -9,11 +9,11 @@ mod watch;
 
 use mendfs_core::Volume;
 use mendfs_core::config::PoolFile;
+use mendfs_fuse::runtime::RUNTIME;
 
 pub use self::endpoint::Metrics;
 pub use self::on_role::{Role, RoleHook};
 pub use self::watch::watch;
-use crate::runtime::RUNTIME;
 
 /// The command inherits the daemon's output, so the daemon must have left the terminal by now.
 pub fn follow_changes(pool: &PoolFile, volume: &Volume) {

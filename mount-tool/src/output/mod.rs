@@ -13,6 +13,7 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use bytesize::ByteSize;
 use clap::builder::styling::AnsiColor;
+pub use mendfs_fuse::errors::one_line;
 use serde::Serialize;
 
 pub use self::progress::{ByteCounter, ProgressLine};
@@ -45,17 +46,6 @@ pub fn show<Value: Serialize>(value: &Value, format: Format, view: impl FnOnce(&
 pub fn complain(label: &str, message: &str) {
     let colour = if label == "error" { AnsiColor::Red } else { AnsiColor::Yellow };
     writeln!(io::stderr(), "{}: {}", paint(label, colour, &io::stderr()), text(message.trim_end())).ok();
-}
-
-/// An error and its causes, leaving out any that the one before has already quoted.
-pub fn one_line(error: &anyhow::Error) -> String {
-    let mut line = error.to_string();
-    for cause in error.chain().skip(1).map(ToString::to_string) {
-        if !line.contains(&cause) {
-            line = format!("{line}: {cause}");
-        }
-    }
-    line
 }
 
 fn colour_is_wanted() -> bool {

@@ -11,9 +11,10 @@ use anyhow::{Context, Result, ensure};
 use mendfs_core::config::{DEFAULT_POLICY, PoolFile};
 use mendfs_core::plan::Plan;
 use mendfs_core::report::{Status, Traffic};
+use mendfs_fuse::owner;
 
 use crate::control::{Request, ask_pool};
-use crate::{output, owner};
+use crate::output;
 
 /// What only a pool that exists can say.
 struct Observed {

@@ -12,12 +12,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result, ensure};
 use mendfs_core::report::Flow;
+use mendfs_fuse::mounts;
+use mendfs_fuse::runtime::{self, RUNTIME};
 
 use self::pool::{DemoPool, LOST_NODE, NODES, TOLERATE};
 use self::sample::Sample;
 use crate::output::{self, Table, count, say, size, views};
-use crate::runtime::{self, RUNTIME};
-use crate::{fuse, mounts};
 
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 
@@ -35,7 +35,7 @@ pub fn run(dir: Option<&Path>, keep: bool) -> Result<()> {
     });
     let mut workspace = Workspace::new(dir)?;
     let sample = Sample::gather()?;
-    let mounting = fuse::check_mounting(&workspace.root);
+    let mounting = mendfs_fuse::check_mounting(&workspace.root);
     if let Err(why) = &mounting {
         say(&format!("FUSE cannot be used here: {}.", output::text(output::one_line(why))))?;
         say("So the demo mounts nothing, and copies with `mendfs put` and `mendfs get`.\n")?;

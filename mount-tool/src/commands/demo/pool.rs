@@ -8,15 +8,15 @@ use anyhow::{Context, Result, ensure};
 use mendfs_core::config::PoolFile;
 use mendfs_core::report::{Flow, Health, Status, Traffic};
 use mendfs_core::{OpenOptions, Volume};
+use mendfs_fuse::runtime::RUNTIME;
 
 use super::check_interruption;
 use super::sample::Sample;
 use crate::cli::{Mount, Pool};
-use crate::commands::copy;
+use crate::commands::{self, copy};
 use crate::control::{self, Reached, Request, ask_pool};
+use crate::daemon;
 use crate::output::{self, ProgressLine};
-use crate::runtime::RUNTIME;
-use crate::{commands, daemon};
 
 pub const NODES: usize = 6;
 pub const TOLERATE: usize = 2;

@@ -8,12 +8,12 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use mendfs_core::Lookout;
 use mendfs_core::config::{NodeConfig, PoolFile};
+use mendfs_fuse::{mounts, owner};
 use tokio::time::timeout;
 
 use super::LastWarning;
 use crate::cluster::{Candidate, Intent, Observation, Readiness};
 use crate::output::one_line;
-use crate::{fuse, mounts, owner};
 
 const POLL_INTERVAL: Duration = Duration::from_secs(5);
 /// Requests to a bucket cost money.
@@ -43,7 +43,7 @@ pub(super) async fn keep_ready(pool: &PoolFile, point: &Path, first: &Lookout, c
 
 /// A rehearsal also opens the pool, as far as that can be done beside its owner.
 async fn check(lookout: &Lookout, point: &Path, rehearses: bool) -> Result<()> {
-    owner::as_invoker(|| fuse::check_device().and_then(|()| check_mount_point(point)))?;
+    owner::as_invoker(|| mendfs_fuse::check_device().and_then(|()| check_mount_point(point)))?;
     ensure!(lookout.warm_index().await?, TOO_FEW_NODES);
     if rehearses {
         lookout.status().await?;

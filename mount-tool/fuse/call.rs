@@ -128,7 +128,7 @@ impl Call {
     /// Has the kernel write its dirty pages back. Returns whether it has.
     pub async fn flush_pages(&self) -> Outcome<bool> {
         let flushed = self.wait(GivesUp::AlsoWhenStuck, async { Ok::<_, Errno>(self.barrier.flush().await) }).await?;
-        Ok(flushed.inspect_err(|error| tracing::warn!("{}", crate::output::one_line(error))).unwrap_or(false))
+        Ok(flushed.inspect_err(|error| tracing::warn!("{}", crate::errors::one_line(error))).unwrap_or(false))
     }
 
     /// Makes a change that may be dropped, and commits it if the mount asks for that.

@@ -45,7 +45,7 @@ impl From<FsError> for Refusal {
     fn from(error: FsError) -> Self {
         let errno = Errno::from_i32(error.errno());
         if errno == Errno::EIO {
-            tracing::warn!("answering EIO: {}", crate::output::one_line(&error.into()));
+            tracing::warn!("answering EIO: {}", crate::errors::one_line(&error.into()));
         }
         Self(errno)
     }

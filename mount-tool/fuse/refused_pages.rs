@@ -16,7 +16,7 @@ use tokio::time::{sleep, timeout};
 use super::call::Call;
 use super::data::Write;
 use super::helper::{HelperProcess, Task};
-use crate::output::one_line;
+use crate::errors::one_line;
 use crate::process::Status;
 
 const TIMEOUT: Duration = Duration::from_secs(2);

@@ -9,8 +9,8 @@ use mendfs_core::fs::{DirEntry, Filesystem, FsError, Inode};
 use super::Shared;
 use super::helper::{self, HelperProcess, Task};
 use super::revalidation::Walk;
+use crate::errors::one_line;
 use crate::mounts::Mounted;
-use crate::output::one_line;
 
 const ENTRIES_A_STEP: usize = 1024;
 /// The snapshot that a restore takes of the former tree has a name that begins so.

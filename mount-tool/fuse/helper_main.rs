@@ -9,8 +9,8 @@ use clap::Parser;
 
 use super::helper::{PROGRAM_NAME, Task};
 use super::{barrier, refused_pages, revalidation};
+use crate::errors;
 use crate::mounts::{self, WhenBusy};
-use crate::output;
 
 #[derive(Parser)]
 #[command(name = PROGRAM_NAME)]
@@ -34,6 +34,6 @@ pub fn run_as_daemon_helper() -> Option<ExitCode> {
         Task::Unmount => unmount(WhenBusy::Refuse),
         Task::Detach => unmount(WhenBusy::Detach),
     };
-    let outcome = outcome.inspect_err(|error| eprintln!("{}", output::one_line(error)));
+    let outcome = outcome.inspect_err(|error| eprintln!("{}", errors::one_line(error)));
     Some(if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

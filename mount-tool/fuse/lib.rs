@@ -1,5 +1,8 @@
 //! The FUSE adapter: translates the kernel's requests into calls on the library's filesystem.
 //!
+//! It is a crate of its own so that it is optimised, and the commands need not be. It also has what both need of the
+//! system: the table of mounts, the runtime and this process's ids.
+//!
 //! It assumes that every change to the tree comes through this one mount, so the kernel may cache names,
 //! attributes and pages for as long as it likes. It passes each write on at once, and keeps to itself for a
 //! while only what is stored through a mapping, unless the mount has `writeback`.
@@ -12,6 +15,7 @@ mod call;
 mod convert;
 mod data;
 mod durability;
+pub mod errors;
 mod estimates;
 mod flags;
 mod helper;
@@ -20,13 +24,17 @@ mod holes;
 mod kernel_cache;
 mod linux;
 mod listing;
+pub mod mounts;
 mod open_files;
 mod opening;
 mod operations;
 mod options;
+pub mod owner;
+pub mod process;
 mod refused_pages;
 mod restoring;
 mod revalidation;
+pub mod runtime;
 mod sentinel;
 mod session;
 mod short_reads;
