@@ -3,8 +3,8 @@
 //! A stripe has one chunk at each *position*, and a chunk is cut into *symbols*. All symbols of a stripe have one
 //! length, a multiple of 64 bytes, and the stripe's data is its data symbols in order. A [`CodeSpec`] names a code, and
 //! can be stored beside the data. A [`Code`] answers each question about a stripe with the symbols to read and a
-//! [`Recipe`] to run on them: [`Code::encoder`] to write, [`Code::reader`] to read round a loss, and [`Code::repair`] to
-//! rebuild chunks with the least traffic.
+//! [`Recipe`] to run on them: [`Code::encoder`] to write, [`Code::reader`] to read round a loss, and [`Code::repair`]
+//! to rebuild chunks with the least traffic.
 //!
 //! ```
 //! use mendfs_codes::{Code, CodeSpec};

@@ -72,8 +72,8 @@ pub enum CodeSpec {
 }
 
 impl CodeSpec {
-    /// The same seating with its digits moved `steps` places towards the most significant. Each position is rebuilt from
-    /// the same amounts, but from other ranges: the later its digit, the more and shorter they are.
+    /// The same seating with its digits moved `steps` places towards the most significant. Each position is rebuilt
+    /// from the same amounts, but from other ranges: the later its digit, the more and shorter they are.
     #[must_use]
     pub fn turned(&self, steps: usize) -> Self {
         fn turn<T>(digits: &mut [T], steps: usize, is_cut: impl Fn(&T) -> bool) {

@@ -18,7 +18,8 @@ use super::{Options, linux};
 use crate::mounts::{self, SUBTYPE};
 
 pub(super) fn is_wanted(options: &Options) -> bool {
-    // `umount` finds its helper by the type, so where only the plain type has one, it would stop waiting for the commit.
+    // `umount` finds its helper by the type, so where only the plain type has one, it would stop waiting for the
+    // commit.
     let has_helper = |kind| Path::new(&format!("/sbin/umount.{kind}.{SUBTYPE}")).exists();
     options.may_use_block_device
         && !options.is_read_only()

@@ -1,7 +1,8 @@
 """What a storm's writer has begun and what `fsync` has acknowledged, and so what a read of its files may return.
 
-Each writer has a folder in the pool, and a book outside it that any process can follow. It enters a change before it
-begins, and a receipt once `fsync` has returned. A change without a receipt may show wholly, partly or not at all.
+Each writer has a folder in the pool, and a change log outside it that any process can follow. It enters a change
+before it begins, and a receipt once `fsync` has returned. A change without a receipt may show wholly, partly or not at
+all.
 """
 
 import json
@@ -64,7 +65,7 @@ class Receipt:
     at: float
 
 
-class Book:
+class ChangeLog:
     """Knows what had been entered at the last `follow`."""
 
     def __init__(self, path: Path) -> None:
@@ -94,7 +95,7 @@ class Book:
         for line in lines:
             self.read_bytes += len(line) + 1
             self.take(json.loads(line))
-        return len(self.changes) - (not self.is_settled())
+        return len(self.changes) - (not self.is_complete())
 
     def take(self, entry: Document) -> None:
         if "change" in entry:
@@ -111,7 +112,7 @@ class Book:
             if version:
                 self.files[name] = version
 
-    def is_settled(self) -> bool:
+    def is_complete(self) -> bool:
         return not self.changes or len(self.changes) - 1 in self.receipts
 
     def versions(self, name: str, mark: int) -> list[Version]:

@@ -15,7 +15,7 @@ from lib.sandbox import PATIENCE_SECONDS, Network, attempt, now, run, wait_for
 from lib.scratch import Document
 from lib.trials import expect
 
-# Longer than the lease, and than the 10 s after which a server drops a silent tenant.
+# Longer than the lease, and than the 10 s after which a server drops a silent lock holder.
 OUTAGE_SECONDS = 13
 HOLD_OPEN = """
 import os, sys

@@ -17,7 +17,7 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
-from lib.receipts import Book, Change, content, mismatch, noise
+from lib.receipts import Change, ChangeLog, content, mismatch, noise
 from lib.sandbox import mendfs_mounts, now
 from lib.scratch import MIB, Failure, run_script
 
@@ -50,9 +50,9 @@ class Visit:
         self.counts = counts
         self.since = now()
 
-    def read(self, book: Book, name: str) -> bytes | None:
+    def read(self, log: ChangeLog, name: str) -> bytes | None:
         try:
-            descriptor = os.open(f"{book.name}/{name}", os.O_RDONLY, dir_fd=self.root)
+            descriptor = os.open(f"{log.name}/{name}", os.O_RDONLY, dir_fd=self.root)
         except FileNotFoundError:
             return None
         with open(descriptor, "rb", buffering=0) as file:
@@ -66,15 +66,15 @@ class Visit:
                 offset, data = offset + written, data[written:]
             os.fsync(file)
 
-    def judge(self, book: Book, name: str, data: bytes | None, mark: int) -> None:
+    def judge(self, log: ChangeLog, name: str, data: bytes | None, mark: int) -> None:
         """`mark` is from before the read."""
-        book.follow()
-        fault = mismatch(data, book.versions(name, mark))
+        log.follow()
+        fault = mismatch(data, log.versions(name, mark))
         if not fault:
             self.counts["verified reads"] += 1
             return
-        complaint = f"at {now():.2f}, {book.name}/{name} {fault}"
-        if mismatch(data, book.versions(name, 0)):
+        complaint = f"at {now():.2f}, {log.name}/{name} {fault}"
+        if mismatch(data, log.versions(name, 0)):
             raise Failure(complaint)
         # The file was once so. Only a former owner may still show that, and it can acknowledge nothing.
         print(f"{complaint}, so this mount must be a former owner's", flush=True)
@@ -82,69 +82,69 @@ class Visit:
         self.write(f"probe-{os.getpid()}", 0, b"?", os.O_CREAT)
         raise Failure(f"{complaint}: an acknowledged change is lost")
 
-    def verify(self, book: Book, name: str) -> None:
-        mark = book.follow()
-        self.judge(book, name, self.read(book, name), mark)
+    def verify(self, log: ChangeLog, name: str) -> None:
+        mark = log.follow()
+        self.judge(log, name, self.read(log, name), mark)
 
-    def verify_folder(self, book: Book, pause_seconds: float = 0) -> None:
-        mark, expected = book.follow(), set(book.files)
-        with opened(book.name, os.O_DIRECTORY, self.root) as folder:
+    def verify_folder(self, log: ChangeLog, pause_seconds: float = 0) -> None:
+        mark, expected = log.follow(), set(log.files)
+        with opened(log.name, os.O_DIRECTORY, self.root) as folder:
             listed = set(os.listdir(folder))
         for name in expected - listed:
-            self.judge(book, name, None, mark)
+            self.judge(log, name, None, mark)
         for name in sorted(listed):
-            self.verify(book, name)
+            self.verify(log, name)
             time.sleep(pause_seconds)
 
-    def audit(self, book: Book) -> None:
-        """For a book whose writer is at rest."""
-        self.verify_folder(book)
-        if not book.is_settled() and len(rename := book.changes[-1]) == 2:
-            found = [self.read(book, name) for name in rename]
-            before, after = ([content(files.get(name)) for name in rename] for files in (book.files, rename))
+    def audit(self, log: ChangeLog) -> None:
+        """For a log whose writer is at rest."""
+        self.verify_folder(log)
+        if not log.is_complete() and len(rename := log.changes[-1]) == 2:
+            found = [self.read(log, name) for name in rename]
+            before, after = ([content(files.get(name)) for name in rename] for files in (log.files, rename))
             if found not in (before, after):
-                raise Failure(f"in {book.name}, the rename of {' to '.join(rename)} is half done")
+                raise Failure(f"in {log.name}, the rename of {' to '.join(rename)} is half done")
 
 
 class Writer:
-    def __init__(self, visit: Visit, book: Book, chance: random.Random) -> None:
+    def __init__(self, visit: Visit, log: ChangeLog, chance: random.Random) -> None:
         self.visit = visit
-        self.book = book
+        self.log = log
         self.chance = chance
 
     @contextlib.contextmanager
     def changing(self, kind: str, change: Change) -> Iterator[None]:
         # A change must not hide the loss of an earlier one.
         for name in change:
-            self.visit.verify(self.book, name)
-        self.book.enter({"change": change})
+            self.visit.verify(self.log, name)
+        self.log.enter({"change": change})
         yield
-        self.book.enter({"visit": self.visit.since})
+        self.log.enter({"visit": self.visit.since})
         self.visit.counts[kind] += 1
 
     def write(self, kind: str, name: str, offset: int, flags: int) -> None:
         length, seed = round(MIB ** self.chance.uniform(0.3, 1)), self.chance.getrandbits(48)
-        with self.changing(kind, {name: [*self.book.files.get(name, []), [offset, length, seed]]}):
-            self.visit.write(f"{self.book.name}/{name}", offset, noise(seed, length), flags)
+        with self.changing(kind, {name: [*self.log.files.get(name, []), [offset, length, seed]]}):
+            self.visit.write(f"{self.log.name}/{name}", offset, noise(seed, length), flags)
 
     def rename(self, name: str, target: str) -> None:
-        change: Change = {name: None, target: self.book.files[name]}
-        with opened(self.book.name, os.O_DIRECTORY, self.visit.root) as folder, self.changing("renames", change):
+        change: Change = {name: None, target: self.log.files[name]}
+        with opened(self.log.name, os.O_DIRECTORY, self.visit.root) as folder, self.changing("renames", change):
             os.rename(name, target, src_dir_fd=folder, dst_dir_fd=folder)
             os.fsync(folder)
 
     def delete(self, name: str) -> None:
-        with opened(self.book.name, os.O_DIRECTORY, self.visit.root) as folder, self.changing("deletes", {name: None}):
+        with opened(self.log.name, os.O_DIRECTORY, self.visit.root) as folder, self.changing("deletes", {name: None}):
             # A name in doubt may be gone. Making it first gives `fsync` a change to acknowledge in any case.
-            if name in self.book.in_doubt:
+            if name in self.log.in_doubt:
                 os.close(os.open(name, os.O_WRONLY | os.O_CREAT, 0o644, dir_fd=folder))
             os.unlink(name, dir_fd=folder)
             os.fsync(folder)
 
     def step(self) -> None:
-        files, new_name = self.book.files, f"file-{len(self.book.changes)}"
-        if self.book.in_doubt:
-            return self.delete(min(self.book.in_doubt))
+        files, new_name = self.log.files, f"file-{len(self.log.changes)}"
+        if self.log.in_doubt:
+            return self.delete(min(self.log.in_doubt))
         if len(files) < 2 or self.chance.random() > len(files) / MOST_FILES:
             return self.write("creates", new_name, 0, os.O_CREAT | os.O_EXCL)
         name, other = self.chance.sample(sorted(files), 2)
@@ -163,7 +163,7 @@ class Client:
     def __init__(self, point: Path, logs: Path, name: str, seed: str) -> None:
         self.point = point
         self.name = name
-        self.books = {path.stem: Book(path) for path in sorted(logs.glob("*.book"))}
+        self.change_logs = {path.stem: ChangeLog(path) for path in sorted(logs.glob("*.changes"))}
         self.chance = random.Random(f"{seed} {name}")
         self.counts: Counter[str] = Counter()
         self.is_stopped = False
@@ -172,15 +172,15 @@ class Client:
         self.is_stopped = True
 
     def write(self, visit: Visit) -> None:
-        writer = Writer(visit, self.books[self.name], self.chance)
-        visit.audit(writer.book)
+        writer = Writer(visit, self.change_logs[self.name], self.chance)
+        visit.audit(writer.log)
         while not self.is_stopped:
             writer.step()
             time.sleep(self.chance.uniform(0, 2 * WRITE_PAUSE_SECONDS))
 
     def read(self, visit: Visit) -> None:
         while not self.is_stopped:
-            visit.verify_folder(self.chance.choice(list(self.books.values())), READ_PAUSE_SECONDS)
+            visit.verify_folder(self.chance.choice(list(self.change_logs.values())), READ_PAUSE_SECONDS)
             time.sleep(READ_PAUSE_SECONDS)
 
     def keep_at(self, job: str) -> None:
@@ -201,8 +201,8 @@ class Client:
         with opened(self.point, os.O_DIRECTORY) as root:
             if not is_mendfs(root):
                 raise Failure(f"{self.point} is not mounted")
-            for book in self.books.values():
-                Visit(root, self.counts).audit(book)
+            for log in self.change_logs.values():
+                Visit(root, self.counts).audit(log)
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""The faults of a storm, in rounds. The seed alone decides each round; who is the owner is settled as it begins."""
+"""The faults of a storm, in rounds. The seed alone decides each round; who is the owner is decided as it begins."""
 
 import contextlib
 import itertools

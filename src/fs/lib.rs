@@ -12,7 +12,6 @@ mod create;
 mod data;
 mod error;
 mod flags;
-
 mod listing;
 mod names;
 mod quotas;

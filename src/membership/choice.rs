@@ -37,7 +37,8 @@ pub(super) async fn choose(
 ) -> Result<Choice, Error> {
     let offers = || reports.iter().filter_map(|heard| Some((heard.marker, heard.view.offer()?)));
     let locked: Vec<_> = offers().filter(|(_, offer)| offer.view.lock.is_some()).collect();
-    // A view with no lock counts only if no view has one and no key is given, or one node could have new data come plain.
+    // A view with no lock counts only if no view has one and no key is given, or one node could have new data come
+    // plain.
     match (passphrase_of(config)?, locked.is_empty()) {
         _ if offers().next().is_none() => Err(Error::NoView),
         (None, true) => {

@@ -1,7 +1,7 @@
 //! Fetching a part of the checkpoint for a caller that cannot wait asynchronously, and may hold a transaction.
 //!
-//! Every thread of the runtime may be waiting for that transaction. So this shares nothing with them: it has a thread, a
-//! runtime and connections of its own.
+//! Every thread of the runtime may be waiting for that transaction. So this shares nothing with them: it has a thread,
+//! a runtime and connections of its own.
 
 use std::sync::Arc;
 

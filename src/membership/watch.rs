@@ -192,7 +192,8 @@ impl Watch {
 }
 
 impl Members {
-    /// The health check: surveys every place and brings each link up to date, waiting at most `patience` for each of those steps.
+    /// The health check: surveys every place and brings each link up to date, waiting at most `patience` for each of
+    /// those steps.
     ///
     /// Unless `all` is set, buckets are looked at only when their turn has come, and slow disks only while in use.
     pub fn check_nodes(self: &Arc<Self>, patience: Duration, all: bool) -> BoxFuture<'_, ()> {

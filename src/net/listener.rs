@@ -37,8 +37,8 @@ const MOST_CONNECTIONS: usize = 512;
 const INTAKE_BYTES: usize = 12 << 20;
 /// Shorter bodies do not queue behind the long ones.
 const SMALL_BODY_BYTES: usize = 64 << 10;
-/// h2 hangs up when more calls than this are cancelled before they are accepted, and its default is 20. A repair cancels
-/// dozens at once, and goes on doing so while a server is held up.
+/// h2 hangs up when more calls than this are cancelled before they are accepted, and its default is 20. A repair
+/// cancels dozens at once, and goes on doing so while a server is held up.
 const MOST_CANCELLED_UNREAD: usize = 8192;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 const COMPLAINT_PERIOD: Duration = Duration::from_secs(10);

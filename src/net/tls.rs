@@ -1,7 +1,7 @@
 //! TLS 1.3 in which each end proves the secret.
 //!
-//! The secret gives an Ed25519 key. Both ends present it as a raw public key (RFC 7250), sign the handshake with it, and
-//! accept no other. So there are no certificates, names or dates, and a leaked secret opens no recorded traffic.
+//! The secret gives an Ed25519 key. Both ends present it as a raw public key (RFC 7250), sign the handshake with it,
+//! and accept no other. So there are no certificates, names or dates, and a leaked secret opens no recorded traffic.
 
 use std::sync::Arc;
 

@@ -229,7 +229,8 @@ pub enum NodeError {
         /// What became of the call.
         source: NetError,
     },
-    /// A served node refuses this mount's changes: the connection broke, the server restarted, or another mount took it.
+    /// A served node refuses this mount's changes: the connection broke, the server restarted, or another mount took
+    /// it.
     #[error("this mount has lost its hold on it, as after a broken connection or a restart of its server")]
     Fenced,
     /// A served node failed, and said this.

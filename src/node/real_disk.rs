@@ -110,7 +110,8 @@ impl Disk for RealDisk {
         let totals = fs::fstatvfs(folder)?;
         // Most filesystems derive f_fsid from their UUID, whereas device numbers change between boots.
         let id = match totals.f_fsid {
-            // An id that follows the device is trusted only beside a depth, so it must match none that format 1 recorded.
+            // An id that follows the device is trusted only beside a depth, so it must match none that format 1
+            // recorded.
             0 => !self.stat(folder)?.id.device,
             id if fs::fstatfs(folder)?.f_type as u32 == XFS_MAGIC => !id,
             id => id,

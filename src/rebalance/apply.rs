@@ -30,7 +30,8 @@ const NO_FULLER: f64 = 1.01;
 #[derive(Clone, Default)]
 struct Changes {
     joining: Vec<Member>,
-    /// Members that were given up, and whose place is there and unmarked: an earlier `apply` may have failed to mark it.
+    /// Members that were given up, and whose place is there and unmarked: an earlier `apply` may have failed to mark
+    /// it.
     returning: Vec<Member>,
     roles: Vec<(NodeId, Role)>,
 }

@@ -149,7 +149,8 @@ impl Drainer {
         moves.finish().await
     }
 
-    /// Whether the data on `leaving`, the preallocated room, and new data, can be placed on the other members at full tolerance.
+    /// Whether the data on `leaving`, the preallocated room, and new data, can be placed on the other members at full
+    /// tolerance.
     #[boxed]
     pub async fn check_dispensable(&self, roster: &Arc<Roster>, leaving: &[NodeId]) -> Result<(), Error> {
         // What an earlier drain has yet to move needs those same members.

@@ -1,8 +1,8 @@
 //! Who has a served node, and the epoch that fences everybody else.
 //!
-//! A tenant holds the directory's own lock, for as long as its latest connection lasts. A change is made only in the
-//! tenant's latest epoch, and a new epoch begins only when every change of the last has ended. So whoever takes the node
-//! sees all that was ever done to it before, and nothing older can follow. A restart ends the epoch too.
+//! The lock holder has the directory's own lock, for as long as its latest connection lasts. A change is made only in
+//! the holder's latest epoch, and a new epoch begins only when every change of the last has ended. So whoever takes the
+//! node sees all that was ever done to it before, and nothing older can follow. A restart ends the epoch too.
 
 use std::sync::Arc;
 
@@ -39,7 +39,7 @@ impl OwnerLock {
 
     /// The back end that `token` has locked, if any. Fails if somebody else has the node.
     ///
-    /// A connection that the tenant has given up may live on here for a while. So the lock passes to a later one, and
+    /// A connection that the holder has given up may live on here for a while. So the lock passes to a later one, and
     /// neither the end of the earlier one nor a request that it still delivers takes the node away.
     pub(super) fn held_by(&self, token: Token, caller: Caller) -> Result<Option<Arc<dyn Backend>>, NodeError> {
         match &mut *self.holder.lock() {

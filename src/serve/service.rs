@@ -76,8 +76,8 @@ impl Service {
             }
             Call::Work(order) => self.work(Order::decode(&order).ok_or_else(senseless)?).await?,
             Call::LongestPause => {
-                let tenants = self.owner_lock.backend().unwrap_or_else(|| self.node.clone());
-                plain(self.node.longest_pause().await.max(tenants.longest_pause().await))
+                let of_holder = self.owner_lock.backend().unwrap_or_else(|| self.node.clone());
+                plain(self.node.longest_pause().await.max(of_holder.longest_pause().await))
             }
         })
     }
@@ -125,7 +125,7 @@ async fn make(node: Arc<dyn Backend>, home: Identity, change: Change, request: M
 impl Responder for Service {
     async fn answer(&self, caller: Caller, request: Message) -> Message {
         let outcome = self.carry_out(caller, request).await;
-        // Reads have a back end of their own. The tenant's must not go on vouching for a marker that they find damaged.
+        // Reads have a back end of their own. The holder's must not go on vouching for a marker that they find damaged.
         if matches!(outcome, Err(NodeError::Gone)) {
             self.owner_lock.backend().inspect(|backend| backend.forget_marker());
         }

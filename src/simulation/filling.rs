@@ -1,5 +1,5 @@
-//! An ending in which the disks fill up with names, data and what snapshots keep, and the pool must still be emptied and
-//! used again.
+//! An ending in which the disks fill up with names, data and what snapshots keep, and the pool must still be emptied
+//! and used again.
 
 use std::time::Duration;
 

@@ -41,8 +41,8 @@ impl Filled {
 
     fn frozen(&self, snapshot: &str, name: &str) -> Inode {
         let fs = self.volume.fs();
-        let shelf = fs.lookup(Inode::ROOT, b".snapshots").unwrap().inode;
-        fs.lookup(fs.lookup(shelf, snapshot.as_bytes()).unwrap().inode, name.as_bytes()).unwrap().inode
+        let snapshots_dir = fs.lookup(Inode::ROOT, b".snapshots").unwrap().inode;
+        fs.lookup(fs.lookup(snapshots_dir, snapshot.as_bytes()).unwrap().inode, name.as_bytes()).unwrap().inode
     }
 
     async fn copy_to(&self, name: &str) -> Inode {

@@ -73,7 +73,7 @@ impl Run {
         tracing::info!("a rival takes over");
         self.machine.lock().cut_off(Some(owner));
         self.pool = rival;
-        // A server waits for a silent tenant's connection to end.
+        // A server waits for a silent holder's connection to end.
         sleep(Duration::from_secs(if self.pool.first_served.is_some() { 12 } else { 0 })).await;
         let former = std::mem::replace(mount, self.mount().await).volume;
         self.machine.lock().cut_off(None);

@@ -68,7 +68,8 @@ pub struct Status {
     pub lost_stripes: u64,
     /// User data stored.
     pub data_bytes: u64,
-    /// User data in stripes that functional repairs have mixed, so that reads must decode. `apply` makes it plain again.
+    /// User data in stripes that functional repairs have mixed, so that reads must decode. `apply` makes it plain
+    /// again.
     #[serde(default)]
     pub mixed_bytes: u64,
     /// What is stored under policies that compress, over what it takes before redundancy; `None` if nothing is.

@@ -14,6 +14,7 @@ use super::{Checkpointer, CommitLog, Garbage, Gate, MetadataStore, Space};
 /// How long to wait for the disks to say what they have free.
 pub const CHECK_PATIENCE: Duration = Duration::from_secs(1);
 
+/// Its work is done in bounded steps, so that other changes go on between them.
 pub struct Cleaner {
     members: Arc<Members>,
     garbage: Arc<Garbage>,

@@ -1,15 +1,14 @@
 //! The engine under files and background jobs. [`Store`] opens and closes it, and each of its [`Components`] owns its
 //! state.
 //!
-//! Whoever needs several locks takes the checkpointer's turn
-//! first, then the log, then the right to publish a view, then a transaction, and last the lock inside a component.
-//! Nothing waits for a node while it holds either of the last two.
+//! Whoever needs several locks takes the checkpointer's turn first, then the log, then the right to publish a view,
+//! then a transaction, and last the lock inside a component. Nothing waits for a node while it holds either of the last
+//! two.
 
 mod candidates;
 mod checkpointer;
 mod cleaner;
 mod commit_log;
-
 mod epoch;
 mod garbage;
 mod gate;
@@ -20,7 +19,6 @@ mod open_stripes;
 mod policies;
 mod reader;
 mod recovery;
-
 mod row_room;
 mod signals;
 mod space;

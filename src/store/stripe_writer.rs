@@ -41,7 +41,8 @@ impl StripeWriter {
         Self { world, members, recheck, garbage }
     }
 
-    /// Compresses and encrypts `data_bytes` of `data`. Returns the stripe that would hold them, and what to write to it.
+    /// Compresses and encrypts `data_bytes` of `data`. Returns the stripe that would hold them, and what to write to
+    /// it.
     #[boxed]
     pub async fn draft(&self, id: StripeId, layout: &Arc<Layout>, data: Bytes, data_bytes: usize) -> (Stripe, Bytes) {
         let (own, cipher) = (layout.clone(), self.members.cipher());

@@ -1,11 +1,11 @@
 //! Compressing and encrypting a stripe's data before it is coded, in frames that keep a small read small.
 //!
-//! Each lane is cut into frames of one length. They are stored side by side, then padding, then a table of their
-//! stored lengths and tags. So frames that do not shrink stay where they would be in a plain stripe. A frame's own length
+//! Each lane is cut into frames of one length. They are stored side by side, then padding, then a table of their stored
+//! lengths and tags. So frames that do not shrink stay where they would be in a plain stripe. A frame's own length
 //! follows from its place: nothing stored can claim more memory.
 //!
-//! The stored lengths would identify a known file, so a key stream hides them and the padding. They need no tag of their
-//! own, since a frame that is read with a wrong length fails its tag.
+//! The stored lengths would identify a known file, so a key stream hides them and the padding. They need no tag of
+//! their own, since a frame that is read with a wrong length fails its tag.
 
 use std::ops::Range;
 

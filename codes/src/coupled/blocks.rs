@@ -1,8 +1,8 @@
 //! Derives symbols of a code with shared digits on demand, adding to a circuit only the planes that they need.
 //!
-//! A plane that names an absent seat involves that seat's symbols in the planes next to it. If those name another absent
-//! seat at the same digit, they involve it in turn, so such planes form a *block* and are solved together. All else that
-//! a block needs lies in planes where fewer digits name an absent seat, so the recursion ends.
+//! A plane that names an absent seat involves that seat's symbols in the planes next to it. If those name another
+//! absent seat at the same digit, they involve it in turn, so such planes form a *block* and are solved together. All
+//! else that a block needs lies in planes where fewer digits name an absent seat, so the recursion ends.
 
 use std::collections::HashMap;
 

@@ -1,9 +1,9 @@
 //! Rebuilding several chunks together, or one with a helper away, from less than a decode reads.
 //!
-//! Only the sections that lack a member matter. Their digits span a small *grid* of planes, which repeats for each value
-//! of the other digits. Where a cell of the grid is read from all other sections, those uncouple among themselves, and
-//! the cell's checks become equations in what the lacking sections store. A search by rank finds few cells, and few
-//! symbols of those sections, that give the lost ones.
+//! Only the sections that lack a member matter. Their digits span a small *grid* of planes, which repeats for each
+//! value of the other digits. Where a cell of the grid is read from all other sections, those uncouple among
+//! themselves, and the cell's checks become equations in what the lacking sections store. A search by rank finds few
+//! cells, and few symbols of those sections, that give the lost ones.
 
 use rand::SeedableRng;
 use rand::rngs::Xoshiro256PlusPlus;

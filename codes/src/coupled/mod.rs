@@ -2,7 +2,8 @@
 //!
 //! In both, a position at a digit with q seats is rebuilt from one part in q of `data` + q - 1 chunks. In the
 //! coupled-layer code each digit is one section, all of which must help; with sections of one size it is the ordinary
-//! Clay code. With shared digits any helpers will do, but positions may share a seat, and such *twins* send all they have.
+//! Clay code. With shared digits any helpers will do, but positions may share a seat, and such *twins* send all they
+//! have.
 
 mod blocks;
 mod grid;

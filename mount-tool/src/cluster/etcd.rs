@@ -187,8 +187,8 @@ impl Etcd {
         Ok(self.call("kv/txn", json!({ "compare": [unchanged], "success": [change] })).await?.succeeded)
     }
 
-    /// Fails if etcd would refuse to set `key`, and changes nothing. An etcd that is full still answers reads and renews
-    /// leases, but it refuses a transaction that has a `put` even if its condition can never hold.
+    /// Fails if etcd would refuse to set `key`, and changes nothing. An etcd that is full still answers reads and
+    /// renews leases, but it refuses a transaction that has a `put` even if its condition can never hold.
     pub async fn check_writable(&self, key: &str) -> Result<(), EtcdError> {
         self.swap(key, -1, Some((String::new(), Lease::NONE))).await.map(drop)
     }

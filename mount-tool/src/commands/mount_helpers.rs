@@ -142,7 +142,8 @@ impl UnmountHelper {
     fn run(self) -> Result<()> {
         let point = mounts::resolve(&self.dir)?;
         let mounted = mounts::at(&point)?.with_context(|| format!("nothing is mounted on {}", point.display()))?;
-        // With a bind mount, the pool stays mounted at its other mount points, which `mendfs unmount` would take down too.
+        // With a bind mount, the pool stays mounted at its other mount points, which `mendfs unmount` would take down
+        // too.
         let places = mounts::table()?.iter().filter(|other| other.device == mounted.device).count();
         match (self.lazy, places) {
             (true, _) => mounted.unmount(WhenBusy::Detach),

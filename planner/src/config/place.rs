@@ -24,8 +24,8 @@ const MAX_LINKS: usize = 40;
 pub enum Place {
     /// A directory, by its absolute path.
     Directory(PathBuf),
-    /// A prefix in an S3-compatible store. A node that `mendfs serve` offers has its URL as the endpoint, and no bucket;
-    /// [`NodeConfig::server`](super::NodeConfig::server) describes it.
+    /// A prefix in an S3-compatible store. A node that `mendfs serve` offers has its URL as the endpoint, and no
+    /// bucket; [`NodeConfig::server`](super::NodeConfig::server) describes it.
     Bucket {
         /// The bucket's name.
         bucket: String,

@@ -5,7 +5,7 @@ use super::brief::{Brief, Member};
 use super::broadcast::Round;
 use super::capacity::Fullest;
 use super::design::{Design, ROUNDING, Stripe, combine};
-use super::layered::{self, Company, Ideal, Mix};
+use super::layered::{self, Ideal, Mix, PricedSet};
 use super::seating::{seating_of, sub_chunks};
 use super::spread::{self, NodeSet, Share};
 use super::{Plan, PlanError, Point};
@@ -98,26 +98,26 @@ fn design(brief: &Brief, shares: &[Share], limits: Limits) -> Design {
     sets.retain(|set| set.nodes.len() > parity);
     let data_in = |set: &NodeSet| set.share * (set.nodes.len() - parity) as f64;
     let all_data: f64 = sets.iter().map(data_in).sum();
-    let company = |set: &NodeSet| Company {
+    let priced = |set: &NodeSet| PricedSet {
         weight: data_in(set) / all_data,
         nodes: set.nodes.clone(),
         ideal: Ideal::new(brief, &set.nodes, parity),
     };
-    let companies: Vec<Company> = sets.iter().map(company).collect();
-    let stripe = |Company { weight, nodes, ideal }: &Company, share: f64, code, sent| {
+    let priced_sets: Vec<PricedSet> = sets.iter().map(priced).collect();
+    let stripe = |PricedSet { weight, nodes, ideal }: &PricedSet, share: f64, code, sent| {
         let stored = vec![1.0 / (nodes.len() - parity) as f64; nodes.len()];
         Stripe { least: ideal.sent(), ..Stripe::new(weight * share, code, nodes.clone(), stored, sent) }
     };
     if let Family::ReedSolomon = brief.policy.code {
-        let plain = |company: &Company| {
-            let code = CodeSpec::ReedSolomon { data: (company.nodes.len() - parity) as u8, parity: parity as u8 };
-            stripe(company, 1.0, code, whole_chunks(brief, &company.nodes, parity))
+        let plain = |priced: &PricedSet| {
+            let code = CodeSpec::ReedSolomon { data: (priced.nodes.len() - parity) as u8, parity: parity as u8 };
+            stripe(priced, 1.0, code, whole_chunks(brief, &priced.nodes, parity))
         };
-        return Design { stripes: companies.iter().map(plain).collect(), tolerates: parity };
+        return Design { stripes: priced_sets.iter().map(plain).collect(), tolerates: parity };
     }
     let mut stripes = Vec::new();
-    for (company, Mix { profiles, equal }) in companies.iter().zip(layered::mixes(brief, &companies)) {
-        let (width, data) = (company.nodes.len(), company.nodes.len() - parity);
+    for (priced, Mix { profiles, equal }) in priced_sets.iter().zip(layered::mixes(brief, &priced_sets)) {
+        let (width, data) = (priced.nodes.len(), priced.nodes.len() - parity);
         let mut mean = vec![vec![0.0; width]; width];
         for profile in &equal {
             let amounts = mean.iter_mut().flatten().zip(profile.sent(data).concat());
@@ -125,7 +125,7 @@ fn design(brief: &Brief, shares: &[Share], limits: Limits) -> Design {
         }
         for (profile, code) in profiles {
             let mut stripe =
-                Stripe { equal: Some(mean.clone()), ..stripe(company, profile.share, code, profile.sent(data)) };
+                Stripe { equal: Some(mean.clone()), ..stripe(priced, profile.share, code, profile.sent(data)) };
             stripe.shape.helpers = profile.helpers.iter().map(|&set| (!set.is_empty()).then_some(set)).collect();
             stripes.push(stripe);
         }

@@ -132,7 +132,7 @@ fn repairs(brief: &Brief, design: &Design) -> BTreeMap<String, NodeRepair> {
     let (pool, count) = (brief.pool, brief.pool.nodes.len());
     let [mut sent, mut least, mut reed_solomon, mut equal_share, mut on_wire] =
         [(); 5].map(|()| Downloads(vec![vec![0.0; count]; count]));
-    let mut companies = Vec::new();
+    let mut priced_sets = Vec::new();
     for same_nodes in design.stripes.chunk_by(|a, b| a.shape.nodes == b.shape.nodes) {
         let nodes = &same_nodes[0].shape.nodes;
         for stripe in same_nodes {
@@ -147,13 +147,13 @@ fn repairs(brief: &Brief, design: &Design) -> BTreeMap<String, NodeRepair> {
         reed_solomon.add(nodes, weight, &mds::whole_chunks(brief, nodes, parity));
         let equal = same_nodes[0].equal.clone();
         equal_share.add(nodes, weight, &equal.unwrap_or_else(|| (0..nodes.len()).map(from_all).collect()));
-        companies.push((weight, &nodes[..]));
+        priced_sets.push((weight, &nodes[..]));
     }
     let is_mds = matches!(brief.policy.code, Family::ReedSolomon | Family::Msr) && design.tolerates > 0;
-    if is_mds && companies.len() > 1 && brief.policy.objective() == Objective::WorstCase {
+    if is_mds && priced_sets.len() > 1 && brief.policy.objective() == Objective::WorstCase {
         // Stripes that share helpers can together do better than each at its own best.
-        for lost in (0..count).filter(|lost| companies.iter().any(|(_, nodes)| nodes.contains(lost))) {
-            least.0[lost] = layered::least_largest(pool, &companies, design.tolerates, lost).unwrap_or_default();
+        for lost in (0..count).filter(|lost| priced_sets.iter().any(|(_, nodes)| nodes.contains(lost))) {
+            least.0[lost] = layered::least_largest(pool, &priced_sets, design.tolerates, lost).unwrap_or_default();
         }
     }
     let turns = turns::of(design.stripes.iter().map(|stripe| &stripe.shape.code));

@@ -28,7 +28,7 @@ TREE = Path("/usr/include")
 GROWTH_SIZES = {"grow-bytes": (1, 10), "grow-directory": (20_000, 200_000), "grow-tree": (100_000, 1_000_000)}
 SMALL_FILES = 5000
 STORED_PER_BYTE = 1.5
-SETTLED_SPACE = 1.25
+COMPACTED_SPACE = 1.25
 COMPACTION_PATIENCE_SECONDS = 60
 
 
@@ -216,7 +216,7 @@ def overwrites(bench: Bench) -> None:
         pool.make_durable()
         add("space-at-once", space())
         start = time.perf_counter()
-        while space() > SETTLED_SPACE and time.perf_counter() - start < COMPACTION_PATIENCE_SECONDS:
+        while space() > COMPACTED_SPACE and time.perf_counter() - start < COMPACTION_PATIENCE_SECONDS:
             time.sleep(0.5)
         add("settling", time.perf_counter() - start)
         add("space-after", space())

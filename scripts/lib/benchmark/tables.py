@@ -119,10 +119,10 @@ def growth(figures: Figures, row: str) -> str:
 
 def overwrites(figures: Figures) -> str:
     names = ("space-before", "space-at-once", "space-after", "settling", "read-before", "read-after")
-    before, at_once, after, settling, read_before, read_after = (figures.median("overwrite", name) for name in names)
+    before, at_once, after, seconds, read_before, read_after = (figures.median("overwrite", name) for name in names)
     memory = figures.peak_memory("overwrite")
     return table(
-        ["Random overwrites of ten times a file's size", "Before", "At once", f"{shown(settling)} s later"],
+        ["Random overwrites of ten times a file's size", "Before", "At once", f"{shown(seconds)} s later"],
         [
             ["Space over its ideal", shown(before), shown(at_once), shown(after)],
             ["Cold sequential read, MiB/s", shown(read_before), "", shown(read_after)],

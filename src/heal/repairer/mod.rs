@@ -265,7 +265,8 @@ impl Repairer {
                     break;
                 }
             }
-            // A stripe that is in flight may have come to belong to a later rank, and must not be repaired twice at once.
+            // A stripe that is in flight may have come to belong to a later rank, and must not be repaired twice at
+            // once.
             while let Some(ended) = running.next().await {
                 note_outcome(ended)?;
             }

@@ -1,4 +1,5 @@
-//! The repair throttle. How many stripes are repaired at once beside files in use: more and more, until a reader is delayed.
+//! The repair throttle. Beside files in use, it lets more and more stripes be repaired at once, until a read is
+//! delayed.
 
 use std::time::Duration;
 

@@ -294,7 +294,8 @@ impl NodeReplacer {
             Some(seen) => (seen.survey, seen.backend),
             None => self.members.survey_entry(entry).await.map_err(node_error)?,
         };
-        // A member that a spare replaced stays replaced. Its place joins as a new spare: by itself, if it is still there.
+        // A member that a spare replaced stays replaced. Its place joins as a new spare: by itself, if it is still
+        // there.
         let is_replaced = matches!(member.role, Role::ReplacedBy(_));
         let (mut node, own) = (member.id, roster.link(member.id).identity);
         let is_forked = matches!(roster.link(node).absence(), Some((_, Absence::Forked | Absence::Ahead)));

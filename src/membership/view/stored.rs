@@ -1,7 +1,7 @@
 //! A view's bytes on a node: preamble, checksum, authenticator, record.
 //!
-//! The authenticator covers the whole record and the file's name, so that a proposal cannot be passed off as a view that
-//! became current. It is zeros in a pool with no key, and formats 1 and 2 have none.
+//! The authenticator covers the whole record and the file's name, so that a proposal cannot be passed off as a view
+//! that became current. It is zeros in a pool with no key, and formats 1 and 2 have none.
 
 use bytes::Bytes;
 use mendfs_base::format::{self, FormatError, Magic};

@@ -128,7 +128,7 @@ pub struct Effects {
 pub struct Transaction<'a> {
     base: Base<'a>,
     rows: Changes,
-    /// Records that join the census, or with `false` leave it, in that order.
+    /// Records that join the stripe statistics, or with `false` leave it, in that order.
     counted: Vec<(Arc<Layout>, StripeRecord, bool)>,
     more_live_bytes: i64,
     eras: Eras,

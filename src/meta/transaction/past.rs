@@ -58,7 +58,8 @@ pub(super) fn past_key(key: &[u8], era: Era) -> Bytes {
 }
 
 impl Transaction<'_> {
-    /// The era whose state of a file a read gives; `None` for the present. A deleted snapshot has nothing, as era 0 has.
+    /// The era whose state of a file a read gives; `None` for the present. A deleted snapshot has nothing, as era 0
+    /// has.
     ///
     /// While the tree is being taken back to a snapshot, readers see that snapshot in its place.
     pub(super) fn era_of(&self, inode: Inode) -> Result<Option<Era>, IndexError> {

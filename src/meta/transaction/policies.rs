@@ -30,7 +30,8 @@ impl<'t> Policies<'t> {
 }
 
 impl PoliciesMut<'_, '_> {
-    /// Sets the policy of a file or directory, and queues what lies under it. With `owner`, only that user's files follow.
+    /// Sets the policy of a file or directory, and queues what lies under it. With `owner`, only that user's files
+    /// follow.
     pub fn choose(&mut self, inode: Inode, name: &str, owner: Option<u32>) -> Result<(), IndexError> {
         let policy = Some(PolicyChoice { name: name.to_owned(), serial: self.txn.files_mut().new_serial()? });
         self.queue(inode, &InodeRecord { policy, ..self.txn.files().known(inode)? }, owner);

@@ -1,7 +1,7 @@
 //! The holes that `fallocate` has preallocated.
 //!
-//! A file's preallocated ranges overlap neither each other nor its extents. Its `preallocated_bytes` and the policies' totals are
-//! their sums.
+//! A file's preallocated ranges overlap neither each other nor its extents. Its `preallocated_bytes` and the policies'
+//! totals are their sums.
 
 use std::ops::Range;
 

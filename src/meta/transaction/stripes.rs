@@ -1,4 +1,4 @@
-//! The records of sealed stripes. The census and the stored layouts follow from them.
+//! The records of sealed stripes. The stripe statistics and the stored layouts follow from them.
 
 use std::sync::Arc;
 

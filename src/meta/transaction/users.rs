@@ -36,7 +36,8 @@ impl UserWalk {
 }
 
 impl<'t> Users<'t> {
-    /// The extents that point into a stripe, by file, and then the past ones; those `after` one of them, if it is given.
+    /// The extents that point into a stripe, by file, and then the past ones; those `after` one of them, if it is
+    /// given.
     pub fn of(self, stripe: StripeId, after: Option<Extent>) -> impl Iterator<Item = Found> + use<'t> {
         let (inode, end) = after.map_or((Inode(0), 0), |last| (last.inode, last.end() + 1));
         let (present, past) = match after.and_then(|last| last.life.died) {

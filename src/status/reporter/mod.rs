@@ -27,7 +27,7 @@ use crate::report::{Health, NodeState, NodeStatus, Status};
 /// How long `status` waits for lists of chunks. What is still going on after that shows in a later answer.
 const PATIENCE: Duration = Duration::from_secs(3);
 
-/// What the census says about the stripes.
+/// What the totals say about the stripes.
 #[derive(Default)]
 struct Condition {
     stripes: u64,

@@ -56,7 +56,7 @@ impl Checkpointer {
     }
 
     fn note_missing_shards(&self, roster: &Roster, listings: &[(Arc<Link>, Objects)]) -> BTreeSet<NodeId> {
-        let shelves: BTreeMap<NodeId, BTreeMap<&str, u64>> = listings
+        let by_node: BTreeMap<NodeId, BTreeMap<&str, u64>> = listings
             .iter()
             .map(|(link, objects)| (link.id(), objects.iter().map(|(file, bytes)| (&file[..], *bytes)).collect()))
             .collect();
@@ -65,7 +65,7 @@ impl Checkpointer {
             let Ok(stripe) = roster.shards(part, placed) else { continue };
             let is_missing = |&position: &usize| {
                 let (file, bytes) = (stripe.chunk(position).name().file, stripe.geometry(position).file_bytes());
-                shelves.get(&stripe.links[position].id()).is_some_and(|shelf| shelf.get(&file[..]) != Some(&bytes))
+                by_node.get(&stripe.links[position].id()).is_some_and(|listing| listing.get(&file[..]) != Some(&bytes))
             };
             let missing: Positions = (0..placed.nodes.len()).filter(is_missing).collect();
             self.gaps.note(placed, missing);

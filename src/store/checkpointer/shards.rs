@@ -116,8 +116,8 @@ impl Checkpointer {
             Ok(bytes) => bytes,
             Err(error) => self.members.roster().fetch_part(record).await?.ok_or(error)?,
         };
-        // A disk's room is known as of the last health check, less all that was written since. After a few merges that is far too
-        // little, and a part on fewer nodes takes more of each.
+        // A disk's room is known as of the last health check, less all that was written since. After a few merges that
+        // is far too little, and a part on fewer nodes takes more of each.
         let (roster, rooms) = (self.members.roster(), self.space.rooms_now(Purpose::Metadata));
         if roster.present().into_iter().any(|node| rooms.of(node).is_some_and(|room| room < record.bytes.into())) {
             self.members.check_nodes(CHECK_PATIENCE, false).await;

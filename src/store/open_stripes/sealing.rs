@@ -83,8 +83,8 @@ impl OpenStripes {
                     self.stripes.lock().range(..=newest).filter_map(|(_, stripe)| stripe.sealing()).collect()
                 };
                 outcome = join_all(attempts).await.into_iter().try_for_each(|sealed| sealed.map(drop));
-                // An attempt that was already under way may fail for a reason that has passed. And that one node is full
-                // does not mean that the pool is: the next reservation goes round it.
+                // An attempt that was already under way may fail for a reason that has passed. And that one node is
+                // full does not mean that the pool is: the next reservation goes round it.
                 let may_pass = round == 0 || refusals != self.refusals.load(Relaxed);
                 if outcome.is_ok() || !may_pass {
                     break;

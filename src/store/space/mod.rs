@@ -1,7 +1,7 @@
 //! Room on the nodes: how much is left, what has been promised, and which layout the next stripe gets.
 //!
-//! A stripe is reserved before it takes any data, and only where it fits beside all that is stored, owed, reserved and kept
-//! back. A reservation lasts until it is dropped.
+//! A stripe reserves its space before it takes any data, and only where it fits beside all that is stored, owed,
+//! reserved and kept back. A reservation lasts until it is dropped.
 
 mod allocator;
 mod headroom;

@@ -64,7 +64,8 @@ pub(super) struct CurrentPlan {
 }
 
 impl Space {
-    /// The active members as the planner knows them, with their room for coded data. Less than a long chunk counts as none.
+    /// The active members as the planner knows them, with their room for coded data. Less than a long chunk counts as
+    /// none.
     pub fn seats(&self, roster: &Roster, rooms: &Rooms) -> Vec<Seat> {
         let least_bytes =
             (self.tuning.chunk_bytes as u64 * 9 / 8).max(self.with_headers(self.tuning.chunk_bytes as u64));

@@ -4,7 +4,7 @@
 //! The result is not proved best; the plan shows how far it is from the bound.
 
 use super::arrange::{FORBIDDEN, Offer, Prices};
-use super::{Company, Profile};
+use super::{PricedSet, Profile};
 use crate::plan::design::{ROUNDING, combine};
 use mendfs_codes::{Objective, Positions};
 
@@ -17,7 +17,7 @@ const AVERAGE_POWERS: [i32; 2] = [1, 1];
 type Costs = Vec<Vec<f64>>;
 
 pub(super) struct Fitter<'a> {
-    companies: &'a [Company],
+    priced_sets: &'a [PricedSet],
     objective: Objective,
     most_sub_chunks: usize,
     /// For each node, the most that its repair may cost.
@@ -34,11 +34,11 @@ struct Pricing<'a> {
 }
 
 impl<'a> Fitter<'a> {
-    pub fn new(companies: &'a [Company], most_sub_chunks: usize) -> Self {
-        let nodes = companies.iter().flat_map(|company| &company.nodes).max().map_or(0, |last| last + 1);
+    pub fn new(priced_sets: &'a [PricedSet], most_sub_chunks: usize) -> Self {
+        let nodes = priced_sets.iter().flat_map(|priced| &priced.nodes).max().map_or(0, |last| last + 1);
         Self {
-            companies,
-            objective: companies[0].ideal.objective,
+            priced_sets,
+            objective: priced_sets[0].ideal.objective,
             most_sub_chunks,
             ceilings: vec![f64::INFINITY; nodes],
         }
@@ -52,14 +52,14 @@ impl<'a> Fitter<'a> {
 
     pub fn fit(&self, profiles: &mut [Vec<Profile>]) {
         let mut ideal = self.costs(&[]);
-        self.companies.iter().for_each(|company| add(&mut ideal, company, 1.0, &company.ideal.sent()));
+        self.priced_sets.iter().for_each(|priced| add(&mut ideal, priced, 1.0, &priced.ideal.sent()));
         let ideal = self.repair_costs(&ideal);
         let powers: &[i32] = if self.objective == Objective::Average { &AVERAGE_POWERS } else { &WORST_CASE_POWERS };
         for &power in powers {
             let costs = self.costs(profiles);
             let mut pricing = Pricing { fitter: self, units: self.units(&costs, &ideal), costs, power };
-            for (company, profiles) in self.companies.iter().zip(&mut *profiles) {
-                profiles.iter_mut().for_each(|profile| pricing.refit(company, profile));
+            for (priced, profiles) in self.priced_sets.iter().zip(&mut *profiles) {
+                profiles.iter_mut().for_each(|profile| pricing.refit(priced, profile));
             }
         }
     }
@@ -76,10 +76,10 @@ impl<'a> Fitter<'a> {
 
     fn costs(&self, profiles: &[Vec<Profile>]) -> Costs {
         let mut costs = vec![vec![0.0; self.ceilings.len()]; self.ceilings.len()];
-        for (company, profiles) in self.companies.iter().zip(profiles) {
+        for (priced, profiles) in self.priced_sets.iter().zip(profiles) {
             profiles
                 .iter()
-                .for_each(|profile| add(&mut costs, company, profile.share, &profile.sent(company.ideal.data)));
+                .for_each(|profile| add(&mut costs, priced, profile.share, &profile.sent(priced.ideal.data)));
         }
         costs
     }
@@ -89,42 +89,42 @@ impl<'a> Fitter<'a> {
     }
 }
 
-fn add(costs: &mut Costs, company: &Company, share: f64, sent: &[Vec<f64>]) {
-    for ((&lost, sent), link_costs) in company.nodes.iter().zip(sent).zip(&company.ideal.link_cost) {
-        for ((&helper, sent), link_cost) in company.nodes.iter().zip(sent).zip(link_costs) {
-            costs[lost][helper] += company.weight * share * sent * link_cost;
+fn add(costs: &mut Costs, priced: &PricedSet, share: f64, sent: &[Vec<f64>]) {
+    for ((&lost, sent), link_costs) in priced.nodes.iter().zip(sent).zip(&priced.ideal.link_cost) {
+        for ((&helper, sent), link_cost) in priced.nodes.iter().zip(sent).zip(link_costs) {
+            costs[lost][helper] += priced.weight * share * sent * link_cost;
         }
     }
 }
 
 impl Pricing<'_> {
-    fn refit(&mut self, company: &Company, profile: &mut Profile) {
-        let (data, share) = (company.ideal.data, profile.share);
-        add(&mut self.costs, company, -share, &profile.sent(data));
-        let prices = self.prices(company, share);
+    fn refit(&mut self, priced: &PricedSet, profile: &mut Profile) {
+        let (data, share) = (priced.ideal.data, profile.share);
+        add(&mut self.costs, priced, -share, &profile.sent(data));
+        let prices = self.prices(priced, share);
         let seating = prices.cheapest_seating(&profile.seating, self.fitter.most_sub_chunks);
         let found = Profile { share, helpers: prices.helpers(&seating), seating };
-        let (before, after) = (self.price_of(company, profile), self.price_of(company, &found));
+        let (before, after) = (self.price_of(priced, profile), self.price_of(priced, &found));
         if after < before.min(FORBIDDEN) * (1.0 - ROUNDING) {
             *profile = found;
         }
-        add(&mut self.costs, company, share, &profile.sent(data));
+        add(&mut self.costs, priced, share, &profile.sent(data));
     }
 
-    fn price_of(&self, company: &Company, profile: &Profile) -> f64 {
+    fn price_of(&self, priced: &PricedSet, profile: &Profile) -> f64 {
         let repair = |(lost, sent): (usize, &Vec<f64>)| {
             let parts = sent.iter().enumerate().filter(|(_, sent)| **sent > 0.0);
-            let price: f64 = parts.map(|(helper, sent)| self.price(company, lost, helper, profile.share * sent)).sum();
-            if price > self.allowance(company.nodes[lost]) { FORBIDDEN } else { price }
+            let price: f64 = parts.map(|(helper, sent)| self.price(priced, lost, helper, profile.share * sent)).sum();
+            if price > self.allowance(priced.nodes[lost]) { FORBIDDEN } else { price }
         };
-        profile.sent(company.ideal.data).iter().enumerate().map(repair).sum()
+        profile.sent(priced.ideal.data).iter().enumerate().map(repair).sum()
     }
 
-    /// What it adds to the objective if one position sends another so much more of the company's bytes.
-    fn price(&self, company: &Company, lost: usize, helper: usize, amount: f64) -> f64 {
-        let node = company.nodes[lost];
-        let before = self.costs[node][company.nodes[helper]].max(0.0);
-        let after = before + company.weight * amount * company.ideal.link_cost[lost][helper];
+    /// What it adds to the objective if one position sends another so much more of the set's bytes.
+    fn price(&self, priced: &PricedSet, lost: usize, helper: usize, amount: f64) -> f64 {
+        let node = priced.nodes[lost];
+        let before = self.costs[node][priced.nodes[helper]].max(0.0);
+        let after = before + priced.weight * amount * priced.ideal.link_cost[lost][helper];
         let term = |cost: f64| (cost / self.units[node]).powi(self.power);
         if after > self.fitter.ceilings[node] { FORBIDDEN } else { (term(after) - term(before)).min(FORBIDDEN / 1e3) }
     }
@@ -139,14 +139,14 @@ impl Pricing<'_> {
         }
     }
 
-    fn prices(&self, company: &Company, share: f64) -> Prices {
-        let (width, data, parity) = (company.nodes.len(), company.ideal.data, company.ideal.parity);
+    fn prices(&self, priced: &PricedSet, share: f64) -> Prices {
+        let (width, data, parity) = (priced.nodes.len(), priced.ideal.data, priced.ideal.parity);
         let offers = |lost: usize| {
             let others = Positions::all(width) - Positions::only(lost);
             let at = |parts: usize| -> Vec<(usize, f64)> {
-                others.iter().map(|at| (at, self.price(company, lost, at, share / (parts * data) as f64))).collect()
+                others.iter().map(|at| (at, self.price(priced, lost, at, share / (parts * data) as f64))).collect()
             };
-            let (whole, allowance) = (at(1), self.allowance(company.nodes[lost]));
+            let (whole, allowance) = (at(1), self.allowance(priced.nodes[lost]));
             let offer = |parts| Offer::new(at(parts), &whole, data + parts - 1, allowance);
             (1..=super::profile::most_seats(width, parity)).map(offer).collect()
         };

@@ -29,39 +29,39 @@ const LONG_CHUNK_BYTES: usize = 8 << 20;
 const LONG_STRIPE_BYTES: usize = 32 << 20;
 
 /// The stripes on one set of nodes.
-pub(super) struct Company {
+pub(super) struct PricedSet {
     /// Their share of the user's bytes.
     pub weight: f64,
     pub nodes: Vec<usize>,
     pub ideal: Ideal,
 }
 
-/// For each company: its profiles with their codes, and the profiles that it would have if all links were alike.
+/// For each set: its profiles with their codes, and the profiles that it would have if all links were alike.
 pub(super) struct Mix {
     pub profiles: Vec<(Profile, CodeSpec)>,
     pub equal: Vec<Profile>,
 }
 
-pub(super) fn mixes(brief: &Brief, companies: &[Company]) -> Vec<Mix> {
-    let (first, objective) = (&companies[0], brief.policy.objective());
+pub(super) fn mixes(brief: &Brief, priced_sets: &[PricedSet]) -> Vec<Mix> {
+    let (first, objective) = (&priced_sets[0], brief.policy.objective());
     let (parity, cap) = (first.ideal.parity, most_sub_chunks(brief, first));
     let count =
-        if objective == Objective::Average { 1 } else { (2 * MOST_TURNS / companies.len()).clamp(1, MOST_TURNS) };
+        if objective == Objective::Average { 1 } else { (2 * MOST_TURNS / priced_sets.len()).clamp(1, MOST_TURNS) };
     let mut by_width = BTreeMap::new();
-    let mut equal_for = |company: &Company| {
-        let width = company.nodes.len();
+    let mut equal_for = |priced: &PricedSet| {
+        let width = priced.nodes.len();
         by_width.entry(width).or_insert_with(|| equal_shares(width, parity, objective, count, cap)).clone()
     };
-    let equal: Vec<Vec<Profile>> = companies.iter().map(&mut equal_for).collect();
+    let equal: Vec<Vec<Profile>> = priced_sets.iter().map(&mut equal_for).collect();
 
-    let is_separable = objective == Objective::Average || companies.len() == 1 || parity < 2;
-    let exact = |company: &Company| ideal_profiles(&company.ideal, cap).filter(|_| is_separable);
-    let exact: Vec<Option<Vec<Profile>>> = companies.iter().map(exact).collect();
+    let is_separable = objective == Objective::Average || priced_sets.len() == 1 || parity < 2;
+    let exact = |priced: &PricedSet| ideal_profiles(&priced.ideal, cap).filter(|_| is_separable);
+    let exact: Vec<Option<Vec<Profile>>> = priced_sets.iter().map(exact).collect();
     let is_done = exact.iter().all(Option::is_some);
     let start = exact.into_iter().zip(&equal).map(|(exact, equal)| exact.unwrap_or_else(|| equal.clone()));
     let mut profiles: Vec<Vec<Profile>> = start.collect();
     if !is_done {
-        Fitter::new(companies, cap).no_dearer_than(&equal).fit(&mut profiles);
+        Fitter::new(priced_sets, cap).no_dearer_than(&equal).fit(&mut profiles);
     }
     profiles
         .into_iter()
@@ -78,22 +78,22 @@ fn ideal_profiles(ideal: &Ideal, cap: usize) -> Option<Vec<Profile>> {
 
 /// The `count` profiles that are best if all links cost the same.
 fn equal_shares(width: usize, parity: usize, objective: Objective, count: usize, cap: usize) -> Vec<Profile> {
-    let company =
-        Company { weight: 1.0, nodes: (0..width).collect(), ideal: Ideal::on_equal_links(width, parity, objective) };
+    let priced =
+        PricedSet { weight: 1.0, nodes: (0..width).collect(), ideal: Ideal::on_equal_links(width, parity, objective) };
     let share = 1.0 / count as f64;
-    if let Some([only]) = ideal_profiles(&company.ideal, cap).as_deref() {
+    if let Some([only]) = ideal_profiles(&priced.ideal, cap).as_deref() {
         return vec![Profile { share, ..only.clone() }; count];
     }
     let mut profiles = [vec![Profile::whole_chunks(width, width - parity, share); count]];
-    Fitter::new(&[company], cap).fit(&mut profiles);
+    Fitter::new(&[priced], cap).fit(&mut profiles);
     let [profiles] = profiles;
     profiles
 }
 
 /// More digits save bytes and take more requests. This is the limit at which the two together cost least.
-fn most_sub_chunks(brief: &Brief, company: &Company) -> usize {
-    let (data, parity, width) = (company.ideal.data, company.ideal.parity, company.nodes.len());
-    let request_bytes: f64 = company.nodes.iter().map(|&node| brief.pool.nodes[node].request_bytes() as f64).sum();
+fn most_sub_chunks(brief: &Brief, priced: &PricedSet) -> usize {
+    let (data, parity, width) = (priced.ideal.data, priced.ideal.parity, priced.nodes.len());
+    let request_bytes: f64 = priced.nodes.iter().map(|&node| brief.pool.nodes[node].request_bytes() as f64).sum();
     if request_bytes == 0.0 {
         return MAX_SUB_CHUNKS;
     }
