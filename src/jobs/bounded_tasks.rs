@@ -23,7 +23,7 @@ impl<T: Send + 'static> BoundedTasks<T> {
         Self { most_weight: self.most_weight * factor as u64, most_tasks: self.most_tasks * factor, ..self }
     }
 
-    pub fn len(&self) -> usize {
+    pub fn count(&self) -> usize {
         self.tasks.len()
     }
 

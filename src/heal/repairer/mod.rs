@@ -242,7 +242,7 @@ impl Repairer {
             {
                 for (id, record) in stripes {
                     let data_bytes = u64::from(record.data_bytes);
-                    while let Some(ended) = if throttle.holds_back(running.len()) {
+                    while let Some(ended) = if throttle.holds_back(running.count()) {
                         running.next().await
                     } else {
                         running.make_room(data_bytes).await
