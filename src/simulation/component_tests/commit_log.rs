@@ -1,3 +1,4 @@
+use futures::future::join;
 use rand::RngExt;
 
 use crate::bench::Bench;
@@ -39,4 +40,18 @@ async fn a_replay_gives_a_state_that_existed_and_none_older_than_the_last_commit
             allowed.push(now);
         }
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_journal_that_moves_by_choice_is_safe_all_the_while() {
+    let bench = Bench::new(0, None).await;
+    let (log, journal) = (&bench.store.log, || bench.store.members.roster().view.journal.id);
+    let before = journal();
+    let watch = async {
+        while journal() == before {
+            assert!(log.is_safe());
+            tokio::time::sleep(std::time::Duration::from_millis(1)).await;
+        }
+    };
+    join(log.relocate(), watch).await.0.unwrap();
 }

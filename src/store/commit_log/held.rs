@@ -44,6 +44,11 @@ impl<'a> Held<'a> {
         self.announce();
     }
 
+    /// The same for a journal that is whole, and so leaves the pool healthy meanwhile.
+    pub(super) fn ask_to_move(&mut self) {
+        self.writer.ask_to_move();
+    }
+
     pub(crate) async fn commit(&mut self) -> Result<(), Error> {
         let changes = self.write().await?;
         self.pass_to_index(changes).await;
@@ -79,7 +84,7 @@ impl<'a> Held<'a> {
     }
 
     pub(crate) fn needs_new_journal(&self) -> bool {
-        !self.summary().is_sound || self.writer.lacks_rows() || self.log.must_move()
+        !self.summary().is_sound || self.writer.lacks_rows() || self.writer.is_to_move() || self.log.must_move()
     }
 
     pub(super) fn has_cut(&self, number: u64) -> bool {

@@ -121,7 +121,7 @@ impl CommitLog {
     /// Commits into a new journal, on the best holders.
     pub fn relocate(self: &Arc<Self>) -> BoxFuture<'_, Result<(), Error>> {
         Box::pin(async move {
-            self.hold().await.distrust(false);
+            self.hold().await.ask_to_move();
             self.commit().await
         })
     }

@@ -20,6 +20,7 @@ pub(super) struct Writer {
     has_lost_a_copy: bool,
     /// Whether the index has taken rows that this journal has not.
     lacks_rows: bool,
+    is_to_move: bool,
 }
 
 /// What must be known of the log without waiting for a commit.
@@ -42,6 +43,7 @@ impl Writer {
             durable_cut: 0,
             has_lost_a_copy: false,
             lacks_rows: false,
+            is_to_move: false,
         }
     }
 
@@ -74,6 +76,14 @@ impl Writer {
 
     pub(super) fn lacks_rows(&self) -> bool {
         self.lacks_rows
+    }
+
+    pub(super) fn ask_to_move(&mut self) {
+        self.is_to_move = true;
+    }
+
+    pub(super) fn is_to_move(&self) -> bool {
+        self.is_to_move
     }
 
     /// Makes the next commit write a new journal.
