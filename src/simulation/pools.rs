@@ -82,6 +82,12 @@ pub(super) const TIERED: Design = Design {
 /// The default policy uses all six nodes, and `other` three of them.
 pub(super) const WITH_NARROWER_OTHER: Design =
     Design { other: "nodes = ['n3', 'n4', 'n5']", ..design(&[""; 6], 1, "code = 'rs'\ntolerate = 1") };
+/// Its repairs give chunks new names.
+pub(super) const FUNCTIONAL_REPAIR: Design = design(
+    &[EAST, EAST, EAST, WEST, WEST, WEST],
+    2,
+    "code = 'cluster'\ntolerate = 2\ncross_helpers = 3\nalpha = 4\nbeta_intra = 2\nbeta_cross = 1",
+);
 pub(super) const MIRROR: Design = design(&[""; 2], 1, "code = 'rs'\ntolerate = 1");
 pub(super) const TWO_SITES: Design =
     design(&[EAST, EAST, WEST, WEST], 2, "code = 'rs'\ntolerate = 2\ntolerate_racks = 1");
@@ -107,11 +113,7 @@ pub(super) const DESIGNS: [Design; 19] = [
          groups = [{ nodes = ['n0', 'n1'], locality = 1 }, { nodes = ['n2', 'n3', 'n4', 'n5'], locality = 3 }]",
     ),
     design(&[""; 7], 3, "code = 'broadcast'\ntolerate = 3\nhelpers = 5\nbatch = 2"),
-    design(
-        &[EAST, EAST, EAST, WEST, WEST, WEST],
-        2,
-        "code = 'cluster'\ntolerate = 2\ncross_helpers = 3\nalpha = 4\nbeta_intra = 2\nbeta_cross = 1",
-    ),
+    FUNCTIONAL_REPAIR,
     WITH_HOT_POLICY,
     elastic(&["egress_cost = 3", "", "", "", "", ""], 3, "code = 'msr'\ntolerate = 3\nobjective = 'worst-case'"),
     elastic(&[""; 5], 1, "code = 'rs'\ntolerate = 1\nmax_width = 3"),

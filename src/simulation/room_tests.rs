@@ -14,7 +14,9 @@ use super::client::{Seen, is_no_space};
 use super::filled::{Filled, create};
 use super::filling::{add_file, add_files, delete_fillers, is_taken};
 use super::machine::{Ailment, Fault, Machine};
-use super::pools::{Design, FOUR_PLUS_TWO, MIRROR, Pool, THREE_PLUS_ONE, TWO_PLUS_ONE, WITH_SCRATCH};
+use super::pools::{
+    Design, FOUR_PLUS_TWO, FUNCTIONAL_REPAIR, MIRROR, Pool, THREE_PLUS_ONE, TWO_PLUS_ONE, WITH_SCRATCH,
+};
 use super::run::ends;
 use super::steps::WRITE_BACK;
 use super::{Random, workload};
@@ -378,6 +380,16 @@ async fn a_full_pool_mends_more_damaged_chunks_than_its_reserve_holds() {
     filled.volume.repair().await.unwrap();
     assert_eq!(filled.volume.scrub().await.unwrap().degraded_stripes, 0);
     filled.until("it is healthy", |status| status.state == Health::Healthy).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn repairs_under_new_names_free_the_damaged_chunks_as_they_go() {
+    let filled = Filled::small(FUNCTIONAL_REPAIR).await;
+    filled.fill_file(filled.file, u64::MAX).await;
+    filled.volume.sync().await.unwrap();
+    filled.strike(Fault::Rot(5, 100));
+    let mended = filled.volume.scrub().await.unwrap();
+    assert!(mended.degraded_stripes == 0 && mended.damage_found["n5"] > 20, "{mended:?}");
 }
 
 #[tokio::test(start_paused = true)]

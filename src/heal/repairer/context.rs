@@ -5,7 +5,7 @@ use std::sync::Arc;
 use mendfs_base::budget::Allowance;
 use mendfs_membership::Members;
 use mendfs_node::environment::World;
-use mendfs_store::{CommitLog, Components, Garbage, MetadataStore, RecheckSignal, Space};
+use mendfs_store::{Cleaner, CommitLog, Components, Garbage, MetadataStore, RecheckSignal, Space};
 
 use crate::rates::Rates;
 
@@ -17,6 +17,7 @@ pub(super) struct RepairContext {
     pub metadata: Arc<MetadataStore>,
     pub space: Arc<Space>,
     pub log: Arc<CommitLog>,
+    pub cleaner: Arc<Cleaner>,
     pub rates: Arc<Rates>,
     /// For the stripes that pass through the mount, whether they are repaired or scrubbed.
     pub memory: Allowance,
@@ -24,8 +25,8 @@ pub(super) struct RepairContext {
 
 impl RepairContext {
     pub(super) fn new(store: &Components, rates: Arc<Rates>) -> Self {
-        let Components { world, members, recheck, garbage, metadata, space, log, .. } = store.clone();
+        let Components { world, members, recheck, garbage, metadata, space, log, cleaner, .. } = store.clone();
         let memory = Allowance::new(world.budget.mending_bytes());
-        Self { world, members, recheck, garbage, metadata, space, log, rates, memory }
+        Self { world, members, recheck, garbage, metadata, space, log, cleaner, rates, memory }
     }
 }

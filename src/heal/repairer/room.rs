@@ -45,7 +45,11 @@ impl RepairRoom {
             }
         }
         let alone = self.under_way.write().await;
-        self.context.members.check_nodes(CHECK_PATIENCE, true).await;
+        // A chunk that was rebuilt under a new name leaves the old one behind until the next commit. If that commit fails,
+        // the repair must still go by what the disks have free now.
+        if self.context.cleaner.release_freed_space().await.is_err() {
+            self.context.members.check_nodes(CHECK_PATIENCE, true).await;
+        }
         let (roomy, _reservation) = self.context.space.reserve_repair(stripe, wanted);
         for node in refused(roomy).filter(|&node| self.full.lock().insert(node)) {
             tracing::warn!("node {:?} has no room for all its chunks", self.context.members.roster().member(node).name);
