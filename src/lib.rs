@@ -26,6 +26,8 @@ pub mod report {
     pub use mendfs_snapshot::report::Snapshot;
     pub use mendfs_status::report::{Health, NodeState, NodeStatus, Status};
     pub use mendfs_volume::report::{Salvaged, StripePlace, Whereabouts};
+    #[allow(unused_imports)]
+    pub use mendfs_volume::{disks::*, machines::*};
 }
 
 /// Nodes on other machines: offering a directory as one, and measuring the links between them.

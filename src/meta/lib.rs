@@ -40,7 +40,7 @@ pub use replica::Replica;
 pub use rows::Changes;
 pub use stripe_stats::StripeStats;
 pub use transaction::{
-    Account, Extent, Life, Listed, Recoding, RestoreCursor, Sweep, Transaction, UserWalk, stripe_rows,
+    Account, Extent, Life, Listed, PoolRecord, Recoding, RestoreCursor, Sweep, Transaction, UserWalk, stripe_rows,
 };
 
 /// What the fuzzer needs.

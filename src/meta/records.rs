@@ -100,6 +100,11 @@ table!(
     29 NodeSizeKey { node: u32 } => u64
 );
 
+table!(
+    /// Small values about the pool as a whole, by name.
+    30 PoolRecordKey { name: Vec<u8>, part: u16 } => Bytes
+);
+
 /// The time from a snapshot until the next, named by the serial number of that snapshot; 0 while there is none.
 pub type Era = u64;
 

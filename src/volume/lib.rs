@@ -2,11 +2,14 @@
 //!
 //! Their futures are boxed. An `async fn` is compiled anew, with all that it awaits, by every crate that awaits it.
 
+pub mod disks;
 mod init;
 mod jobs;
 mod key;
 mod locate;
 mod lookout;
+pub mod machines;
+mod placement;
 pub mod report;
 mod salvage;
 #[cfg(feature = "test-support")]
@@ -21,12 +24,12 @@ use mendfs_base::text::chain;
 use mendfs_error::Error;
 use mendfs_fs::{Filesystem, Inode};
 use mendfs_heal::report::Mended;
-use mendfs_jobs::ledger;
-use mendfs_jobs::report::{Progress, Traffic};
+
+use mendfs_jobs::report::Progress;
 use mendfs_node::environment::Environment;
 use mendfs_planner::config::PoolFile;
 use mendfs_rebalance::CompactionThreshold;
-use mendfs_rebalance::report::Rebalance;
+
 use mendfs_status::report::{Health, Status};
 use mendfs_store::{Components, OpenOptions, Store};
 use parking_lot::Mutex;
@@ -183,12 +186,6 @@ impl Volume {
         self.jobs.reporter.conclude(mended).await
     }
 
-    /// The repair ledger. With `reset`, it then starts again from zero.
-    pub fn traffic(&self, reset: bool) -> impl Future<Output = Result<Traffic, Error>> + Send {
-        let Components { metadata, gate, log, .. } = self.store();
-        ledger::traffic(metadata, gate, log, reset).boxed()
-    }
-
     /// Sets the policy of a file or a tree, and returns when its data has been re-encoded.
     pub fn set_policy<'a>(&'a self, inode: Inode, policy: &'a str) -> impl Future<Output = Result<(), Error>> + Send {
         self.jobs.recoder.set_policy(inode, policy).boxed()
@@ -197,37 +194,6 @@ impl Volume {
     /// Codes files across each other under a `service-rate` policy, in the order of its demands.
     pub fn hot<'a>(&'a self, policy: &'a str, files: &'a [Inode]) -> impl Future<Output = Result<(), Error>> + Send {
         self.jobs.grouper.hot(policy, files).boxed()
-    }
-
-    /// Takes up an edited pool file and moves data to the new optimum; with `dry_run`, only says what would move.
-    pub fn apply(&self, config: PoolFile, dry_run: bool) -> impl Future<Output = Result<Rebalance, Error>> + Send {
-        async move {
-            self.store().members.check_new_secret(&config)?;
-            self.jobs.applier.apply(config, dry_run).await
-        }
-        .boxed()
-    }
-
-    /// Adopts the empty place that a node has now, and rebuilds into it.
-    pub fn replace_node<'a>(&'a self, name: &'a str) -> impl Future<Output = Result<Mended, Error>> + Send {
-        async move {
-            self.store().members.roster().named(name)?;
-            self.jobs.replacer.take_over().await?;
-            self.jobs.replacer.adopt(name).await?;
-            self.repair().await
-        }
-        .boxed()
-    }
-
-    /// Moves everything off a node, so that it can leave the pool file.
-    pub fn drain_node<'a>(&'a self, name: &'a str) -> impl Future<Output = Result<(), Error>> + Send {
-        async move {
-            self.jobs.drainer.drain_node(name).await?;
-            // Once it has left the pool file, no change of key can reach it.
-            self.store().members.clear_former_members().await;
-            Ok(())
-        }
-        .boxed()
     }
 }
 

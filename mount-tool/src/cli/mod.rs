@@ -1,12 +1,18 @@
 //! The command line. Doc comments here are the help text.
 
+mod disks;
+mod machines;
 mod overview;
+mod placement;
 
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 use mendfs_fuse::MountFlag;
 
+pub use self::disks::{DiskCommand, NodeCommand};
+pub use self::machines::MachineCommand;
+pub use self::placement::{NodeDataCommand, PlacementCommand};
 use crate::output::Format;
 
 /// A self-healing filesystem that stripes files over unequal storage nodes
@@ -150,16 +156,7 @@ pub enum Command {
         #[command(flatten)]
         format: Format,
     },
-    /// Show the bytes that repairs have moved since the last reset
-    Traffic {
-        #[command(flatten)]
-        pool: Pool,
-        /// Set the ledger to zero after showing it
-        #[arg(long)]
-        reset: bool,
-        #[command(flatten)]
-        format: Format,
-    },
+
     /// Show a file's policy, and its stripes with their nodes
     Where {
         /// A file or directory in a mounted pool
@@ -187,42 +184,13 @@ pub enum Command {
         #[arg(value_name = "FILE", required = true)]
         files: Vec<PathBuf>,
     },
-    /// Apply an edited pool file and move data to the new optimum
-    Apply {
-        #[command(flatten)]
-        pool: Pool,
-        /// Only show what would move
-        #[arg(long)]
-        dry_run: bool,
-        #[command(flatten)]
-        format: Format,
-    },
-    /// Replace or retire a node
-    #[command(subcommand)]
-    Node(NodeCommand),
-    /// Write a new random secret for served nodes, or a key for encryption; never overwrites
-    Secret {
-        /// The file to make, which only its owner can read
-        file: PathBuf,
-    },
-    /// Offer a directory as a node to pools on other machines, until interrupted
-    Serve {
-        /// The node's directory
-        dir: PathBuf,
-        /// The address to listen on, such as 0.0.0.0:7633
-        #[arg(long, value_name = "HOST:PORT")]
-        listen: String,
-        /// A copy of the pool's secret file
-        #[arg(long, value_name = "FILE")]
-        secret_file: PathBuf,
-    },
-    /// Measure the links between a pool's nodes, and print their link_cost tables
-    Probe {
-        #[command(flatten)]
-        pool: Pool,
-        #[command(flatten)]
-        format: Format,
-    },
+
+    #[command(flatten)]
+    Placement(PlacementCommand),
+    #[command(flatten)]
+    Disks(DiskCommand),
+    #[command(flatten)]
+    Machines(MachineCommand),
     /// Write one self-contained page of plans, trade-off curves and measured traffic
     Report {
         #[command(flatten)]
@@ -351,14 +319,6 @@ impl Limit {
     fn of(word: &str, number: Option<u64>) -> Option<Self> {
         (word == "none" || number.is_some()).then_some(Self(number))
     }
-}
-
-#[derive(Debug, Subcommand)]
-pub enum NodeCommand {
-    /// Adopt the empty directory now at a node's path and rebuild into it
-    Replace(Node),
-    /// Move everything off a node, so that it can leave the pool file
-    Drain(Node),
 }
 
 #[derive(Debug, Args)]

@@ -3,16 +3,17 @@
 use clap::Subcommand;
 use clap::builder::Styles;
 
-use super::Command;
+use super::{Command, disks, machines};
 
-const GROUPS: [(&str, &[&str]); 8] = [
+const GROUPS: [(&str, &[&str]); 9] = [
     ("Start", &["demo", "init", "mount", "unmount"]),
     ("Copy and keep files", &["put", "get", "ls", "sync", "snapshot"]),
     ("Watch a pool", &["status", "traffic", "where", "report"]),
     ("Repair and recover", &["repair", "scrub", "salvage"]),
     ("Choose codes", &["plan", "policy", "hot"]),
-    ("Change a pool", &["apply", "node", "quota", "key"]),
-    ("Use several machines", &["secret", "serve", "probe", "handover"]),
+    ("Change a pool", &["apply", "quota", "key"]),
+    ("Look after disks", disks::NAMES),
+    ("Use several machines", machines::NAMES),
     ("Get help", &["help", "manual", "completions"]),
 ];
 

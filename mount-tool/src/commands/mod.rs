@@ -2,6 +2,7 @@
 
 mod copy;
 mod demo;
+mod disks;
 mod files;
 mod init;
 mod key;
@@ -9,6 +10,7 @@ mod ls;
 mod mount;
 mod mount_helpers;
 mod network;
+mod placement;
 mod pool;
 mod quota;
 mod reference;
@@ -24,9 +26,9 @@ use mendfs_fuse::owner;
 
 pub use self::mount::unmount;
 pub use self::mount_helpers::run_as_mount_helper;
-use crate::cli::{Command, KeyCommand, NodeCommand, PolicyCommand};
+use crate::cli::{Command, KeyCommand, PolicyCommand};
 use crate::control::Request;
-use crate::output::Format;
+
 use crate::{monitor, report};
 
 pub fn run(command: Command) -> Result<ExitCode> {
@@ -54,7 +56,7 @@ pub fn run(command: Command) -> Result<ExitCode> {
         Command::Repair { pool, format } => pool::repair(&load(&pool.file)?, &Request::Repair, format),
         Command::Scrub { pool, format } => pool::repair(&load(&pool.file)?, &Request::Scrub, format),
         Command::Salvage { pool, dir, snapshot, format } => salvage::run(&pool.file, snapshot.as_deref(), &dir, format),
-        Command::Traffic { pool, reset, format } => done(pool::traffic(&load(&pool.file)?, reset, format)),
+
         Command::Where { path, format } => done(files::locate(&path, format)),
         Command::Policy(PolicyCommand::Set { path, name }) => done(files::set_policy(&path, name)),
         Command::Quota(command) => done(quota::run(command)),
@@ -63,14 +65,9 @@ pub fn run(command: Command) -> Result<ExitCode> {
         }
         Command::Snapshot(command) => done(snapshot::run(command)),
         Command::Hot { name, files } => done(files::hot(name, &files)),
-        Command::Apply { pool, dry_run, format } => done(pool::apply(&load(&pool.file)?, dry_run, format)),
-        Command::Node(NodeCommand::Replace(node)) => {
-            pool::repair(&load(&node.pool.file)?, &Request::ReplaceNode { name: node.name }, Format { json: false })
-        }
-        Command::Node(NodeCommand::Drain(node)) => done(pool::drain(&load(&node.pool.file)?, &node.name)),
-        Command::Secret { file } => done(network::secret(&file)),
-        Command::Serve { dir, listen, secret_file } => done(network::serve(&dir, &listen, &secret_file)),
-        Command::Probe { pool, format } => network::probe(&load(&pool.file)?, format),
+        Command::Placement(command) => done(placement::run(command)),
+        Command::Disks(command) => disks::run(command),
+        Command::Machines(command) => network::run(command),
         Command::Report { pool, html } => done(report::write(&load(&pool.file)?, &html)),
         Command::Completions { shell } => done(reference::completions(shell)),
         Command::Manual { dir } => done(reference::manual(&dir)),

@@ -7,8 +7,19 @@ use mendfs_core::config::PoolFile;
 use mendfs_core::serve::{self, Server};
 use mendfs_fuse::runtime::{RUNTIME, interruption};
 
+use super::{done, load};
+use crate::cli::MachineCommand;
 use crate::output::{self, Format, views};
 use crate::{keys, logging};
+
+/// Whether it succeeded.
+pub fn run(command: MachineCommand) -> Result<bool> {
+    match command {
+        MachineCommand::Secret { file } => done(secret(&file)),
+        MachineCommand::Serve { dir, listen, secret_file } => done(serve(&dir, &listen, &secret_file)),
+        MachineCommand::Probe { pool, format } => probe(&load(&pool.file)?, format),
+    }
+}
 
 pub fn secret(file: &Path) -> Result<()> {
     serve::write_secret(file)?;

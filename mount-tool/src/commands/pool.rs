@@ -4,7 +4,7 @@ use anyhow::Result;
 use mendfs_core::Volume;
 use mendfs_core::config::PoolFile;
 use mendfs_core::plan::Plan;
-use mendfs_core::report::{Health, Mended, Rebalance};
+use mendfs_core::report::{Health, Mended};
 use mendfs_fuse::runtime::RUNTIME;
 use serde::Serialize;
 
@@ -67,24 +67,4 @@ pub(super) fn show_with_lost_paths<Value: Serialize>(
     let mut fields = serde_json::to_value(value)?;
     fields["lost_paths"] = lost_paths.iter().map(text).collect();
     output::show(&fields, format, |_| view(value))
-}
-
-pub fn traffic(pool: &PoolFile, reset: bool, format: Format) -> Result<()> {
-    output::show(&ask_pool(pool, &Request::Traffic { reset })?, format, |traffic| views::traffic(traffic, pool))
-}
-
-pub fn apply(pool: &PoolFile, dry_run: bool, format: Format) -> Result<()> {
-    let ask = |dry_run| ask_pool::<Rebalance>(pool, &Request::Apply { pool_file: pool.path.clone().into(), dry_run });
-    // Whatever stops the forecast also stops the real thing, which reports it.
-    if !dry_run && let Some(forecast) = ask(true).ok().filter(|forecast| forecast.move_bytes > 0) {
-        output::complain("note", &views::movement("about to move", &forecast));
-        views::weakening(&forecast).inspect(|warning| output::complain("warning", warning));
-    }
-    let rebalance = ask(dry_run)?;
-    output::show(&rebalance, format, |rebalance| views::rebalance(rebalance, dry_run))
-}
-
-pub fn drain(pool: &PoolFile, name: &str) -> Result<()> {
-    ask_pool::<()>(pool, &Request::DrainNode { name: name.into() })?;
-    output::say(&format!("{} holds nothing now. Remove it from the pool file and run `mendfs apply`.", text(name)))
 }

@@ -1,5 +1,12 @@
 //! A request as it crosses the socket. The fuzzer includes this file, so it uses nothing else of the crate.
 
+#[path = "message/disks.rs"]
+mod disks;
+#[path = "message/machines.rs"]
+mod machines;
+#[path = "message/placement.rs"]
+mod placement;
+
 use std::ffi::OsString;
 
 use anyhow::{Context, Result, ensure};
@@ -7,6 +14,10 @@ use mendfs_core::config::Passphrase;
 use mendfs_core::fs::{Inode, Limits};
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
+
+pub use self::disks::DiskRequest;
+pub use self::machines::MachineRequest;
+pub use self::placement::PlacementRequest;
 
 pub const LONGEST_REQUEST_BYTES: u64 = 64 << 10;
 
@@ -33,6 +44,9 @@ pub enum Request {
     Apply { pool_file: OsString, dry_run: bool },
     ReplaceNode { name: String },
     DrainNode { name: String },
+    Disks(DiskRequest),
+    Machines(MachineRequest),
+    Placement(PlacementRequest),
     SetQuota { dir: Inode, limits: Limits },
     RemoveQuota { dir: Inode },
     Quotas { over: Option<Inode> },

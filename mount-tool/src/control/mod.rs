@@ -16,7 +16,8 @@ pub use self::address::Address;
 pub use self::client::{
     Connection, PoolStatus, Reached, ask_pool, ask_status, check_not_owned_elsewhere, options_for_command, reach,
 };
-pub use self::message::Request;
+#[allow(unused_imports)]
+pub use self::message::{DiskRequest, MachineRequest, PlacementRequest, Request};
 pub use self::request::Answer;
 pub use self::server::{Host, Server};
 

@@ -1,5 +1,9 @@
 //! Carrying a request out on an open volume, in the daemon or in the command.
 
+mod disks;
+mod machines;
+mod placement;
+
 use std::ffi::OsString;
 use std::os::fd::OwnedFd;
 use std::path::Path;
@@ -35,6 +39,7 @@ pub enum Answer {
     /// `None` and not an empty list, which is what a command of an earlier release expects.
     Nodes(Option<Vec<String>>),
     Roles(Option<Roles>),
+    Other(serde_json::Value),
     /// Travels beside its frame.
     #[serde(skip)]
     Descriptor(OwnedFd),
@@ -43,15 +48,14 @@ pub enum Answer {
 impl Request {
     /// Whether an unmounted pool can be left exactly as it is.
     pub fn is_read_only(&self) -> bool {
-        matches!(
-            self,
-            Self::Status
-                | Self::Roles
-                | Self::Traffic { reset: false }
-                | Self::Apply { dry_run: true, .. }
-                | Self::Quotas { .. }
-                | Self::Snapshots
-        )
+        match self {
+            Self::Disks(request) => request.is_read_only(),
+            Self::Machines(request) => request.is_read_only(),
+            Self::Placement(request) => request.is_read_only(),
+            Self::Apply { dry_run, .. } => *dry_run,
+            Self::Traffic { reset } => !reset,
+            _ => matches!(self, Self::Status | Self::Roles | Self::Quotas { .. } | Self::Snapshots),
+        }
     }
 
     /// Whether the outcome must cover what programs have written and the kernel still holds.
@@ -95,6 +99,9 @@ impl Request {
             }
             Self::ReplaceNode { name } => Answer::Mended(volume.replace_node(name).await?),
             Self::DrainNode { name } => Answer::Nothing(volume.drain_node(name).await?),
+            Self::Disks(request) => Answer::Other(request.dispatch(volume).await?),
+            Self::Machines(request) => Answer::Other(request.dispatch(volume).await?),
+            Self::Placement(request) => Answer::Other(request.dispatch(volume).await?),
             Self::SetQuota { dir, limits } => Answer::Nothing(volume.fs().set_quota(*dir, *limits).await?),
             Self::RemoveQuota { dir } => Answer::Nothing(volume.fs().remove_quota(*dir).await?),
             Self::Quotas { over: Some(file) } => Answer::Quotas(volume.fs().quotas_over(*file).await?),

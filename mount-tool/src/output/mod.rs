@@ -1,5 +1,6 @@
 //! Everything that commands print. Text from users and nodes passes through [`text`], so that it stays text.
 
+pub mod movement;
 pub mod plans;
 mod progress;
 mod table;

@@ -10,7 +10,8 @@ use mendfs_core::report::{SchemeTraffic, Status};
 
 use super::charts::{self, BLUE, Bars, Series};
 use super::{Observed, helpers};
-use crate::output::views::{in_pool_order, read_ratio, word};
+use crate::output::movement::read_ratio;
+use crate::output::views::{in_pool_order, word};
 use crate::output::{self, count, figure, size, text};
 
 /// The page can load and run nothing, whatever a name holds.

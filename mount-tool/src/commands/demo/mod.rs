@@ -17,7 +17,7 @@ use mendfs_fuse::runtime::{self, RUNTIME};
 
 use self::pool::{DemoPool, LOST_NODE, NODES, TOLERATE};
 use self::sample::Sample;
-use crate::output::{self, Table, count, say, size, views};
+use crate::output::{self, Table, count, movement, say, size};
 
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 
@@ -86,7 +86,7 @@ fn comparison(msr: &Flow, rs: &Flow) -> String {
     }
     row("read in all".into(), &|flow| size(total(flow)));
     row(format!("rebuilt on {LOST_NODE}"), &|flow| size(flow.rebuilt_bytes));
-    row("read for each byte rebuilt".into(), &views::read_ratio);
+    row("read for each byte rebuilt".into(), &movement::read_ratio);
     let share = 100.0 * total(msr) as f64 / total(rs) as f64;
     format!("{table}\n\n   msr read {share:.0}% of what Reed-Solomon did.")
 }

@@ -1,0 +1,7 @@
+//! Requests about the pool's machines and what they are doing.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum MachineRequest {}

@@ -1,0 +1,1 @@
+//! Disks that come, go, or are away for a while.

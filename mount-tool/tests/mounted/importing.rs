@@ -1,0 +1,1 @@
+//! `import`, which brings a tree into a pool.

@@ -1,0 +1,1 @@
+//! Commands from other machines, versions, and what servers report.

@@ -1,0 +1,1 @@
+//! Joins and drains, which move single chunks.

@@ -1,0 +1,1 @@
+//! Nodes that are held, or away together, and paused jobs.

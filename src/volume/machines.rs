@@ -1,0 +1,1 @@
+//! The pool's machines, and what they are doing.
