@@ -5,6 +5,7 @@
 
 mod channel;
 mod listener;
+mod pipe;
 mod resolver;
 mod secret;
 mod stream;
@@ -15,8 +16,9 @@ mod wire;
 
 pub use self::channel::Channel;
 pub use self::listener::listen;
+pub use self::pipe::Pipe;
 pub use self::resolver::Resolver;
 pub use self::secret::{Secret, SecretError};
 pub use self::wire::{
-    Caller, Dial, MOST_BODY_BYTES, MOST_HEAD_BYTES, Message, NetError, Progress, Responder, Wire, stall,
+    Caller, Dial, MOST_BODY_BYTES, MOST_HEAD_BYTES, Message, NetError, Progress, Responder, VERSION, Wire, stall,
 };

@@ -68,7 +68,7 @@ impl Secret {
         }
     }
 
-    pub(super) fn of(text: &[u8]) -> Self {
+    pub fn of(text: &[u8]) -> Self {
         Self(blake3::derive_key("mendfs 2026-12 the signing key of a pool and its servers", text))
     }
 

@@ -94,18 +94,18 @@ async fn a_request_of_another_version_or_beyond_the_limits_is_refused_unread() {
     let socket = tls::connector(&secret()).connect("node".try_into().unwrap(), socket).await.unwrap();
     let (mut requests, connection) = h2::client::handshake(socket).await.unwrap();
     tokio::spawn(connection);
-    for (version, head, body, status) in [(3, 0, 0, 400), (2, 1u32 << 31, 0, 413), (2, 0, 1u32 << 31, 413)] {
+    for (version, head, body, status) in [(4, 0, 0, 400), (3, 1u32 << 31, 0, 413), (3, 0, 1u32 << 31, 413)] {
         let request = http::Request::post("https://node/").header("mendfs-version", version);
         let request = request.header("mendfs-head", head).header("mendfs-body", body).body(()).unwrap();
         let (response, _unsent) = requests.send_request(request, false).unwrap();
         let response = response.await.unwrap();
-        assert_eq!((response.status().as_u16(), response.headers()["mendfs-version"].as_bytes()), (status, &b"2"[..]));
+        assert_eq!((response.status().as_u16(), response.headers()["mendfs-version"].as_bytes()), (status, &b"3"[..]));
     }
     assert_eq!(*echo.answered.lock(), 0);
 
-    let later = [("mendfs-version".try_into().unwrap(), 3.into())].into_iter().collect();
+    let later = [("mendfs-version".try_into().unwrap(), 4.into())].into_iter().collect();
     let refusal = stream::Lengths::parse(&later, channel::LONGEST_REQUEST).err().unwrap().to_string();
-    assert!(refusal.contains("version 3 of the protocol, and this mendfs versions 1 to 2"), "{refusal}");
+    assert!(refusal.contains("version 4 of the protocol, and this mendfs versions 1 to 3"), "{refusal}");
 }
 
 #[tokio::test]
@@ -124,7 +124,7 @@ async fn a_mount_of_protocol_1_is_answered_in_that() {
 async fn each_connection_begins_in_protocol_1_and_goes_on_in_the_newest_that_both_ends_know() {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let wire = Channel::dial(&secret())(&listener.local_addr().unwrap().to_string());
-    for (newest, expected) in [(Some(9), ["1", "2"]), (None, ["1", "1"])] {
+    for (newest, expected) in [(Some(9), ["1", "3"]), (Some(2), ["1", "2"]), (None, ["1", "1"])] {
         let serving = async {
             let socket = tls::acceptor(&secret()).accept(listener.accept().await.unwrap().0).await.unwrap();
             let mut connection = h2::server::handshake(socket).await.unwrap();

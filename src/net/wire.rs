@@ -12,7 +12,8 @@ use tokio::time::{Instant, sleep_until};
 /// Raised whenever a message changes its form or its meaning, and so for each new kind of chunk too.
 ///
 /// 2. A server calls no chunk damaged for its kind, and says whether a long call is getting on.
-pub(super) const VERSION: u32 = 2;
+/// 3. A server says which host and release it is and whether it is stopping, relays tunnels, and takes more orders.
+pub const VERSION: u32 = 3;
 /// A connection begins in this version, and goes on in the newest that both ends know.
 pub(super) const OLDEST_VERSION: u32 = 1;
 /// The limits of a request.

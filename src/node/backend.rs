@@ -14,6 +14,9 @@ use mendfs_net::{Message, NetError, SecretError};
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
+use super::relay::Relay;
+use super::server::ServerReport;
+
 /// The random number that names a pool.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct PoolId(pub u128);
@@ -321,6 +324,16 @@ pub trait Backend: Send + Sync {
     /// Whether the node stays this process's while no survey is made.
     fn may_go_unwatched(&self) -> bool {
         false
+    }
+
+    /// `None` unless the node is served, and has answered a survey.
+    fn server(&self) -> Option<ServerReport> {
+        None
+    }
+
+    /// `None` unless the node is served. Touches nothing.
+    fn relay(&self) -> Option<Relay> {
+        None
     }
 
     fn worker(&self) -> Option<&dyn Worker> {

@@ -1,5 +1,6 @@
 //! Storage nodes: one narrow trait, its back ends, and the wrapper that times, throttles and counts.
 
+mod activity;
 mod amounts;
 mod backend;
 mod bucket;
@@ -14,14 +15,18 @@ pub mod marker;
 pub mod protocol;
 mod read_only;
 mod real_disk;
+pub mod relay;
 mod remote;
+mod server;
 mod throttle;
 
 use std::sync::Arc;
 
-use mendfs_net::{Channel, Secret};
+use mendfs_net::Channel;
+pub use mendfs_net::{Pipe, Secret};
 use mendfs_planner::config::{BucketAddress, Location, NodeConfig};
 
+pub use self::activity::{Activity, Calls};
 pub use self::amounts::NodeBytes;
 pub use self::backend::{
     Backend, CHUNK_FOLDERS, Folder, Identity, Medium, NodeError, NodeId, ObjectName, Occupant, PoolId, Space, Survey,
@@ -35,6 +40,7 @@ pub use self::link::{Absence, Contact, Link, Written};
 pub(crate) use self::read_only::ReadOnlyBackend;
 pub use self::real_disk::{RealDisk, in_place, is_in_place};
 pub use self::remote::{Remote, asked_bytes};
+pub use self::server::{ServerReport, Version};
 pub use self::throttle::Throttle;
 
 /// The back end for a node. Does not touch the node.

@@ -16,6 +16,9 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 use tokio::time::{Instant, timeout};
 
+use super::activity::{Activity, Calls, Timer};
+use super::relay::Relay;
+use super::server::ServerReport;
 use super::throttle::Throttle;
 use super::{Backend, Folder, Identity, Medium, NodeError, NodeId, ObjectName};
 
@@ -107,6 +110,15 @@ struct Condition {
     cut_off_at: Option<Instant>,
     /// What it was last online on, or marked on.
     medium: Option<Medium>,
+    errors: u64,
+    last_error: Option<Arc<NodeError>>,
+    dropouts: u64,
+}
+
+impl Condition {
+    fn server(&self) -> Option<ServerReport> {
+        self.backend.as_ref()?.server()
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -135,6 +147,8 @@ pub struct Link {
     went_away: Notify,
     calls: Arc<Semaphore>,
     was_called: AtomicBool,
+    reads: Mutex<Calls>,
+    writes: Mutex<Calls>,
 }
 
 impl Link {
@@ -154,10 +168,15 @@ impl Link {
                 full_until: None,
                 cut_off_at: None,
                 medium: None,
+                errors: 0,
+                last_error: None,
+                dropouts: 0,
             }),
             went_away: Notify::new(),
             calls: Arc::new(Semaphore::new(MOST_CALLS)),
             was_called: false.into(),
+            reads: Mutex::default(),
+            writes: Mutex::default(),
         }
     }
 
@@ -218,6 +237,9 @@ impl Link {
         let mut condition = self.condition.lock();
         let (since, was_readable) = (condition.away.as_ref().map(|(since, _)| *since), condition.is_readable);
         let is_served = condition.backend.as_ref().is_some_and(|backend| backend.worker().is_some());
+        let is_announced = || condition.server().is_some_and(|server| server.is_stopping);
+        let is_dropout = since.is_none() && matches!(why, Absence::Unreachable(_)) && !is_announced();
+        condition.dropouts += u64::from(is_dropout);
         condition.cut_off_at = match (&why, since) {
             (Absence::Unreachable(_), None) if is_served => Some(Instant::now()),
             (Absence::Unreachable(_), _) => condition.cut_off_at,
@@ -251,9 +273,45 @@ impl Link {
         Some(Contact { address: worker.address().to_owned(), home: self.identity, epoch: worker.epoch() })
     }
 
-    /// `None` unless the member is served.
+    /// The version that its connection has agreed on, or the oldest while there is none. `None` unless it is served.
     pub fn protocol_version(&self) -> Option<u32> {
         Some(self.condition.lock().backend.as_ref()?.worker()?.version())
+    }
+
+    /// What a served member's server last said of itself. It stays known while the member is away.
+    pub fn server(&self) -> Option<ServerReport> {
+        self.condition.lock().server()
+    }
+
+    /// The machine that a served member was last seen on.
+    pub fn host(&self) -> Option<String> {
+        Some(self.server()?.host)
+    }
+
+    /// Whether the last word of a served member's server was that it had been told to stop.
+    pub fn is_shutting_down(&self) -> bool {
+        self.server().is_some_and(|server| server.is_stopping)
+    }
+
+    /// A new connection for tunnels. `None` unless the member is served.
+    pub fn relay(&self) -> Option<Relay> {
+        let backend = self.condition.lock().backend.clone();
+        backend?.relay()
+    }
+
+    pub fn activity(&self) -> Activity {
+        let (reads, writes) = (*self.reads.lock(), *self.writes.lock());
+        let condition = self.condition.lock();
+        Activity {
+            read_bytes: self.counters.read_bytes.load(Relaxed),
+            written_bytes: self.counters.written_bytes.load(Relaxed),
+            reads,
+            writes,
+            calls_under_way: MOST_CALLS - self.calls.available_permits(),
+            errors: condition.errors,
+            last_error: condition.last_error.clone(),
+            dropouts: condition.dropouts,
+        }
     }
 
     /// Gives a served member an order, which it abandons if the future is dropped.
@@ -317,7 +375,9 @@ impl Link {
             return None;
         }
         let (_call, backend) = (self.calls.try_acquire().ok()?, self.condition.lock().backend.clone()?);
+        let began = Instant::now();
         let bytes = backend.read_if_open(self.identity, name, range)?;
+        drop(Timer::new(&self.reads, began));
         self.was_called.store(true, Relaxed);
         self.counters.read_bytes.fetch_add(bytes.len() as u64, Relaxed);
         Some(bytes)
@@ -428,6 +488,11 @@ impl Link {
     {
         let went_away = self.went_away.notified();
         let backend = self.condition.lock().backend.clone().ok_or(NodeError::Gone)?;
+        let _timer = match kind {
+            CallKind::Plain => Some(Timer::new(&self.reads, Instant::now())),
+            CallKind::Vital => Some(Timer::new(&self.writes, Instant::now())),
+            CallKind::Long => None,
+        };
         let call = start(backend.clone(), self.identity);
         let admitted = async {
             let permit = self.calls.clone().acquire_owned().await;
@@ -445,6 +510,10 @@ impl Link {
 
     fn note_failure(&self, error: NodeError, vital: bool) -> Arc<NodeError> {
         let error = Arc::new(error);
+        if !matches!(*error, NodeError::NoSuchObject(_) | NodeError::Full(_)) && !self.is_shutting_down() {
+            let mut condition = self.condition.lock();
+            (condition.errors, condition.last_error) = (condition.errors + 1, Some(error.clone()));
+        }
         match *error {
             NodeError::Gone | NodeError::TimedOut(_) | NodeError::Network { .. } | NodeError::Fenced => {
                 self.set_away(Absence::Unreachable(error.clone()));

@@ -13,6 +13,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::backend::{Folder, Identity, Medium, NodeError, ObjectName};
+use super::relay::RelayCall;
 
 /// The most that one call reads or appends.
 pub const PIECE_BYTES: u64 = 8 << 20;
@@ -23,7 +24,8 @@ pub type Token = u128;
 /// Each is answered with a `Result` of what the back end's method of that name returns, unless it says otherwise.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Call {
-    /// Answered with the survey, and whether `token` holds the lock.
+    /// Answered with the survey, whether `token` holds the lock, and from version 3 on the server's report on itself.
+    /// Earlier versions ignore what follows an answer.
     Survey {
         token: Token,
         reads_marker: bool,
@@ -67,6 +69,8 @@ pub enum Call {
     Work(Bytes),
     /// From version 2 on.
     LongestPause,
+    /// From version 3 on.
+    Relay(RelayCall),
 }
 
 /// What is written is the request's body.
@@ -128,6 +132,15 @@ impl From<Refusal> for NodeError {
             Refusal::Fenced => Self::Fenced,
             Refusal::Other(said) => Self::Server(said),
         }
+    }
+}
+
+/// The last part of an answer, which an earlier version leaves out.
+pub(super) struct Trailing<T>(pub Option<T>);
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for Trailing<T> {
+    fn deserialize<D: serde::Deserializer<'de>>(rest: D) -> Result<Self, D::Error> {
+        Ok(Self(T::deserialize(rest).ok()))
     }
 }
 

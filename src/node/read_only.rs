@@ -8,6 +8,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 
 use super::backend::{Backend, Folder, Identity, Medium, NodeError, ObjectName, Survey};
+use super::relay::Relay;
+use super::server::ServerReport;
 
 pub(crate) struct ReadOnlyBackend(pub Arc<dyn Backend>);
 
@@ -33,6 +35,14 @@ impl Backend for ReadOnlyBackend {
 
     async fn longest_pause(&self) -> Option<Duration> {
         self.0.longest_pause().await
+    }
+
+    fn server(&self) -> Option<ServerReport> {
+        self.0.server()
+    }
+
+    fn relay(&self) -> Option<Relay> {
+        self.0.relay()
     }
 
     async fn lock(&self, _: Identity) -> Result<(), NodeError> {

@@ -19,28 +19,34 @@ use serde::de::DeserializeOwned;
 use tokio::time::Instant;
 
 use super::backend::{Backend, Folder, Identity, MOST_READ_BYTES, Medium, NodeError, ObjectName, Survey, Worker};
-use super::protocol::{self, Call, Change, PIECE_BYTES, Token};
+use super::protocol::{self, Call, Change, PIECE_BYTES, Token, Trailing};
+use super::relay::Relay;
+use super::server::ServerReport;
 
 pub struct Remote {
     address: String,
+    dial: Dial,
     wire: Arc<dyn Wire>,
     token: Token,
     has_locked: AtomicBool,
     distrusts_marker: AtomicBool,
     epoch: Mutex<Option<u64>>,
+    server: Mutex<Option<ServerReport>>,
 }
 
 impl Remote {
     /// Touches nothing.
     pub fn new(address: &str, dial: &Dial) -> Self {
-        let (has_locked, distrusts_marker, epoch) = Default::default();
+        let (has_locked, distrusts_marker, epoch, server) = Default::default();
         Self {
             address: address.into(),
+            dial: dial.clone(),
             wire: dial(address),
             token: rand::random(),
             has_locked,
             distrusts_marker,
             epoch,
+            server,
         }
     }
 
@@ -107,8 +113,9 @@ impl Backend for Remote {
 
     async fn survey(&self) -> Result<Survey, NodeError> {
         let (had_locked, reads_marker) = (self.has_locked.load(SeqCst), self.distrusts_marker.swap(false, SeqCst));
-        let (mut survey, holds_lock): (Survey, bool) =
+        let (mut survey, holds_lock, Trailing(said)): (Survey, bool, _) =
             self.ask(Call::Survey { token: self.token, reads_marker }).await?;
+        *self.server.lock() = Some(ServerReport::complete(said, &self.address, self.version()));
         survey.has_changed_hands |= had_locked && !holds_lock;
         if survey.machine == protocol::this_machine() {
             survey.machine = 0;
@@ -150,6 +157,14 @@ impl Backend for Remote {
 
     async fn longest_pause(&self) -> Option<Duration> {
         if self.version() >= 2 { self.ask(Call::LongestPause).await.ok()? } else { None }
+    }
+
+    fn server(&self) -> Option<ServerReport> {
+        self.server.lock().clone()
+    }
+
+    fn relay(&self) -> Option<Relay> {
+        Some(Relay { address: self.address.clone(), wire: (self.dial)(&self.address), token: self.token })
     }
 
     fn worker(&self) -> Option<&dyn Worker> {

@@ -4,6 +4,7 @@ mod newcomer;
 mod owner_lock;
 mod peers;
 mod probe;
+mod relay;
 pub mod report;
 mod service;
 #[cfg(test)]
@@ -54,7 +55,8 @@ impl Server {
             let failed = |source: std::io::Error| Error::Listen(address.clone(), source.into());
             let listener = TcpListener::bind(&address).await.map_err(failed)?;
             let open = move || Arc::new(Directory::new(RealDisk, dir.clone())) as Arc<dyn Backend>;
-            let service = Arc::new(Service::new(Box::new(open), Channel::dial(&secret), rand::random::<u32>().into()));
+            let service = Service::new(Box::new(open), Channel::dial(&secret), rand::random::<u32>().into());
+            let service = Arc::new(service.on_host(rustix::system::uname().nodename().to_string_lossy().into_owned()));
             // A server must stay small.
             buffer::limit(4 << 20, 8 << 20);
             Ok(Self { address: listener.local_addr().map_err(failed)?, listener, secret, service })
@@ -70,5 +72,17 @@ impl Server {
     /// Serves until the future is dropped. That is safe at any moment: what was answered is durable.
     pub fn run(self) -> impl Future<Output = Infallible> + Send {
         mendfs_net::listen(self.listener, self.secret, self.service).boxed()
+    }
+
+    /// Serves until `stop` comes, and for up to two seconds more, to tell the pool's owner that the node is shutting down.
+    pub fn run_until(self, stop: impl Future<Output = ()> + Send + 'static) -> impl Future<Output = ()> + Send {
+        let service = self.service.clone();
+        async move {
+            tokio::select! {
+                never = self.run() => match never {},
+                () = stop.then(|()| service.announce_stop()) => {}
+            }
+        }
+        .boxed()
     }
 }

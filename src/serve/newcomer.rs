@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::future::join_all;
+use mendfs_base::format;
 use mendfs_base::tasks::offload;
 use mendfs_base::text::chain;
 use mendfs_node::protocol::Change;
 use mendfs_node::{Contact, NodeError, ObjectName, Worker};
-use mendfs_stripe::orders::{Order, Pull, Rebuild, Rebuilt, Sent, Share};
+use mendfs_stripe::orders::{Order, Pull, Rebuild, Rebuilt, Sent, Share, senseless};
 use tokio::sync::Semaphore;
 
 use super::owner_lock::OwnerLock;
@@ -29,7 +30,15 @@ impl Newcomer {
         Self { owner_lock, peers, room: Semaphore::new(WORK_BYTES) }
     }
 
-    pub(super) async fn rebuild(&self, order: Rebuild) -> Result<Rebuilt, NodeError> {
+    /// Returns the encoded report.
+    pub(super) async fn carry_out(&self, order: Order) -> Result<Bytes, NodeError> {
+        match order {
+            Order::Rebuild(order) => Ok(format::encode(&self.rebuild(order).await?).into()),
+            _ => Err(senseless()),
+        }
+    }
+
+    async fn rebuild(&self, order: Rebuild) -> Result<Rebuilt, NodeError> {
         let (order, work_bytes) = (Arc::new(order), |order: &Rebuild| order.work_bytes().min(WORK_BYTES));
         let _room = self.room.acquire_many(work_bytes(&order) as u32).await;
         let pulling = order.helpers.iter().map(|(address, share)| self.pull(address, share));

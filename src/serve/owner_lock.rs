@@ -9,7 +9,7 @@ use std::sync::Arc;
 use mendfs_base::tasks::joined;
 use mendfs_net::Caller;
 use mendfs_node::protocol::Token;
-use mendfs_node::{Backend, Identity, NodeError};
+use mendfs_node::{Backend, Identity, NodeError, PoolId};
 use parking_lot::Mutex;
 use tokio::sync::RwLock;
 
@@ -19,6 +19,7 @@ pub(crate) type Open = Box<dyn Fn() -> Arc<dyn Backend> + Send + Sync>;
 #[derive(Clone)]
 struct LockHolder {
     token: Token,
+    pool: PoolId,
     caller: Caller,
     backend: Arc<dyn Backend>,
     epoch: Option<u64>,
@@ -58,7 +59,7 @@ impl OwnerLock {
         let _no_change_is_under_way = self.last_epoch.write().await;
         let backend = self.held_by(token, caller)?.unwrap_or_else(&self.open);
         backend.lock(home).await?;
-        *self.holder.lock() = Some(LockHolder { token, caller, backend, epoch: None });
+        *self.holder.lock() = Some(LockHolder { token, pool: home.pool, caller, backend, epoch: None });
         Ok(())
     }
 
@@ -84,6 +85,10 @@ impl OwnerLock {
         let holder = self.holder.lock().clone().filter(|holder| holder.epoch == Some(epoch));
         let change = make(holder.ok_or(NodeError::Fenced)?.backend);
         joined(tokio::spawn(async move { (change.await, drop(under_way)).0 })).await
+    }
+
+    pub(super) fn holder(&self) -> Option<(Token, PoolId)> {
+        self.holder.lock().as_ref().map(|holder| (holder.token, holder.pool))
     }
 
     /// The back end through which changes are made.

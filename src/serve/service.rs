@@ -1,26 +1,41 @@
 //! Answering the calls to a served node. It has no opinion on membership: the mount decides everything.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use mendfs_base::format;
 use mendfs_net::{Caller, Dial, Message, Responder};
 use mendfs_node::protocol::{self, Call, Change, PIECE_BYTES, Token};
-use mendfs_node::{Backend, Identity, NodeError, Survey, asked_bytes};
+use mendfs_node::{Backend, Identity, NodeError, ServerReport, Survey, Version, asked_bytes};
 use mendfs_stripe::orders::{Order, senseless};
 use serde::Serialize;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
+use tokio::time::{sleep, timeout};
 
 use super::newcomer::Newcomer;
 use super::owner_lock::{Open, OwnerLock};
 use super::peers::Peers;
 use super::probe;
+use super::relay::Tunnels;
 
 /// What has been read for all answers that are not sent yet. A longer one has it all to itself.
 const OUTFLOW_BYTES: usize = 12 << 20;
 /// Shorter answers do not queue behind the long ones.
 const SMALL_ANSWER_BYTES: usize = 64 << 10;
+/// A mount surveys its nodes twice a second.
+const NOTICE_DEADLINE: Duration = Duration::from_secs(2);
+/// For an answer to leave the machine.
+const NOTICE_PAUSE: Duration = Duration::from_millis(50);
+
+#[derive(Clone, Copy, PartialEq)]
+enum Phase {
+    Serving,
+    Stopping,
+    /// The holder has been answered that the server is stopping.
+    Announced,
+}
 
 pub struct Service {
     /// For all that needs no lock.
@@ -28,7 +43,10 @@ pub struct Service {
     owner_lock: Arc<OwnerLock>,
     peers: Arc<Peers>,
     newcomer: Newcomer,
+    tunnels: Tunnels,
     outflow: Arc<Semaphore>,
+    host: String,
+    phase: watch::Sender<Phase>,
 }
 
 fn plain(value: impl Serialize) -> Message {
@@ -45,7 +63,25 @@ impl Service {
         let (node, peers) = (open(), Arc::new(Peers::new(dial)));
         let owner_lock = Arc::new(OwnerLock::new(open, epoch));
         let newcomer = Newcomer::new(owner_lock.clone(), peers.clone());
-        Self { node, owner_lock, peers, newcomer, outflow: Semaphore::new(OUTFLOW_BYTES).into() }
+        let (tunnels, outflow) = (Tunnels::new(owner_lock.clone()), Semaphore::new(OUTFLOW_BYTES).into());
+        let (host, phase) = (String::new(), watch::Sender::new(Phase::Serving));
+        Self { node, owner_lock, peers, newcomer, tunnels, outflow, host, phase }
+    }
+
+    /// Names the machine that it runs on.
+    pub fn on_host(self, host: String) -> Self {
+        Self { host, ..self }
+    }
+
+    /// Returns once the holder has heard that the server is about to stop, or has had its chance. Calls go on being
+    /// answered.
+    pub async fn announce_stop(&self) {
+        self.phase.send_replace(Phase::Stopping);
+        if self.owner_lock.holder().is_some() {
+            let mut phase = self.phase.subscribe();
+            timeout(NOTICE_DEADLINE, phase.wait_for(|phase| *phase == Phase::Announced)).await.ok();
+            sleep(NOTICE_PAUSE).await;
+        }
     }
 
     async fn carry_out(&self, caller: Caller, request: Message) -> Result<Message, NodeError> {
@@ -79,18 +115,29 @@ impl Service {
                 let of_holder = self.owner_lock.backend().unwrap_or_else(|| self.node.clone());
                 plain(self.node.longest_pause().await.max(of_holder.longest_pause().await))
             }
+            Call::Relay(call) => self.tunnels.answer(caller, call).await,
         })
     }
 
     /// With whether `token` holds the lock.
-    async fn survey(&self, token: Token, caller: Caller, reads_marker: bool) -> Result<(Survey, bool), NodeError> {
+    async fn survey(
+        &self,
+        token: Token,
+        caller: Caller,
+        reads_marker: bool,
+    ) -> Result<(Survey, bool, ServerReport), NodeError> {
         self.peers.forget_idle();
         let held = self.owner_lock.held_by(token, caller).ok().flatten();
         let node = held.as_ref().unwrap_or(&self.node);
         if reads_marker {
             node.forget_marker();
         }
-        Ok((Survey { machine: protocol::this_machine(), ..node.survey().await? }, held.is_some()))
+        let survey = Survey { machine: protocol::this_machine(), ..node.survey().await? };
+        let is_stopping = *self.phase.borrow() != Phase::Serving;
+        if is_stopping && held.is_some() {
+            self.phase.send_replace(Phase::Announced);
+        }
+        Ok((survey, held.is_some(), ServerReport { host: self.host.clone(), version: Version::this(), is_stopping }))
     }
 
     async fn work(&self, order: Order) -> Result<Message, NodeError> {
@@ -100,9 +147,9 @@ impl Service {
                 let (sent, symbols) = share.carry_out(&*self.node).await?;
                 Message { room, ..report(sent, symbols) }
             }
-            Order::Rebuild(order) => report(self.newcomer.rebuild(order).await?, Vec::new()),
             Order::Probe(address) => report(probe::rate_from(&self.peers.at(&address).remote).await?, Vec::new()),
             Order::Fill(bytes) => report((), probe::filler(bytes as usize)),
+            order => protocol::answer(Ok(self.newcomer.carry_out(order).await?), Vec::new()),
         })
     }
 
@@ -134,5 +181,6 @@ impl Responder for Service {
 
     fn hang_up(&self, caller: Caller) {
         self.owner_lock.hang_up(caller);
+        self.tunnels.hang_up(caller);
     }
 }

@@ -7,10 +7,10 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use mendfs_base::format;
 use mendfs_net::{Caller, Dial, Message, NetError, Responder, Wire};
-use mendfs_node::Backend;
-use mendfs_node::protocol::{self, Call};
+use mendfs_node::protocol::{self, Call, Refusal};
+use mendfs_node::{Backend, Survey};
 use mendfs_serve::Service;
-use mendfs_stripe::orders::{Flaw, Order, Sent};
+use mendfs_stripe::orders::{Flaw, Order, Sent, senseless};
 use parking_lot::Mutex;
 use rand::RngExt;
 use tokio::time::{Instant, sleep, timeout};
@@ -31,6 +31,16 @@ pub(super) struct Process {
     pub callers: u64,
     /// If set, it speaks protocol 1, knows none of the chunks that it holds, and says this of them.
     pub too_old: Option<Flaw>,
+    /// Whether it speaks protocol 2, and so refuses the calls and orders that came later.
+    pub speaks_version_2: bool,
+    /// The machine that it says it is on, if it is set before the server starts. Otherwise each drive has its own.
+    pub host: Option<String>,
+}
+
+/// Tells a drive's server to stop, and returns when it would exit. The caller then takes the drive away.
+pub(super) async fn announce_stop(machine: &Machine, drive: usize) {
+    let service = machine.lock().drives[drive].process.service.upgrade();
+    service.expect("the server runs").announce_stop().await;
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -79,6 +89,21 @@ fn asks_for_a_share(request: &Message) -> bool {
     matches!(postcard::from_bytes(&request.head), Ok(Call::Work(order)) if matches!(Order::decode(&order), Some(Order::Send(_))))
 }
 
+/// Answers as a server of protocol 2 or 1 does.
+async fn answer_as_before(service: &Service, caller: Caller, request: Message) -> Message {
+    let is_known = |order| matches!(order, Order::Send(_) | Order::Rebuild(_) | Order::Probe(_) | Order::Fill(_));
+    match postcard::from_bytes(&request.head) {
+        Ok(Call::Work(order)) if Order::decode(&order).is_some_and(is_known) => service.answer(caller, request).await,
+        Ok(Call::Work(_) | Call::Relay(_)) => protocol::answer(Err::<(), _>(senseless()), Vec::new()),
+        Ok(Call::Survey { .. }) => {
+            let answer = service.answer(caller, request).await;
+            let without_report: Result<(Survey, bool), Refusal> = postcard::from_bytes(&answer.head).unwrap();
+            Message::new(format::encode(&without_report), Vec::new())
+        }
+        _ => service.answer(caller, request).await,
+    }
+}
+
 impl SimulatedWire {
     fn too_old(&self) -> Option<Flaw> {
         self.machine.lock().drives[self.drive].process.too_old
@@ -101,10 +126,11 @@ impl SimulatedWire {
             (running, (state.life == self.life).then(|| state.random.random::<u32>().into()).ok_or_else(broken)?)
         };
         let (machine, drive, is_mount) = (self.machine.clone(), self.drive, matches!(self.origin, Origin::Mount(_)));
+        let host = machine.lock().drives[drive].process.host.clone().unwrap_or_default();
         let service = running.or_else(|| {
             let peers = dial(&machine, Origin::Server(drive));
             let open = move || Arc::new(machine.node(drive)) as Arc<dyn Backend>;
-            is_mount.then(|| Arc::new(Service::new(Box::new(open), peers, epoch)))
+            is_mount.then(|| Arc::new(Service::new(Box::new(open), peers, epoch).on_host(host)))
         });
         let service = service.ok_or_else(broken)?;
         let caller = {
@@ -160,6 +186,7 @@ impl SimulatedWire {
         let service = line.service.upgrade().filter(|_| self.is_current(line)).ok_or_else(broken)?;
         let Message { head, body, .. } = match self.too_old().filter(|_| asks_for_a_share(&request)) {
             flaw @ Some(_) => protocol::answer(Ok(Bytes::from(format::encode(&Sent { read_bytes: 1, flaw }))), vec![]),
+            None if self.version() < 3 => answer_as_before(&service, line.caller, request).await,
             None => service.answer(line.caller, request).await,
         };
         self.carry(false).await?;
@@ -189,6 +216,10 @@ impl Wire for SimulatedWire {
     }
 
     fn version(&self) -> u32 {
-        if self.too_old().is_some() { 1 } else { 2 }
+        match self.machine.lock().drives[self.drive].process {
+            Process { too_old: Some(_), .. } => 1,
+            Process { speaks_version_2: true, .. } => 2,
+            _ => mendfs_net::VERSION,
+        }
     }
 }

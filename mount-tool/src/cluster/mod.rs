@@ -11,6 +11,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use mendfs_core::Lookout;
 use mendfs_core::config::PoolFile;
+use mendfs_core::report::Version;
 use serde::{Deserialize, Serialize};
 
 pub use self::candidate::{Candidate, Observation};
@@ -37,12 +38,18 @@ pub struct Roles {
     pub standbys_not_ready: BTreeMap<String, String>,
     /// Why etcd could elect nobody. If it cannot even be read, the others are unknown.
     pub coordinator_problem: Option<String>,
+    /// Which mendfs the owner and each standby runs, by machine. Of two on one machine, the older counts.
+    #[serde(default)]
+    pub versions: BTreeMap<String, Version>,
 }
 
 impl Roles {
     fn of(state: &ElectionState, coordinator_problem: Option<String>) -> Self {
         let why_not_ready = |record: &Record| Some((record.machine.clone(), record.why_not_ready()?.to_owned()));
+        let mut records: Vec<_> = state.mounted().into_iter().chain(&state.standbys).map(|it| &it.record).collect();
+        records.sort_by_key(|record| std::cmp::Reverse(&record.version));
         Self {
+            versions: records.into_iter().map(|record| (record.machine.clone(), record.version.clone())).collect(),
             owner: state.mounted().map(|owner| owner.record.machine.clone()),
             standbys: state.standbys.iter().map(|participant| participant.record.machine.clone()).collect(),
             standbys_not_ready: state

@@ -3,6 +3,7 @@
 //! Every key is bound to its writer's lease. The election only chooses who tries: the nodes' locks and epochs are what
 //! keeps two from writing, so nothing here needs a clock to be right.
 
+use mendfs_core::report::Version;
 use serde::{Deserialize, Serialize};
 
 use super::etcd::{Entry, Lease};
@@ -25,6 +26,7 @@ pub struct Record {
     /// The revision of the last request for a rehearsal that a standby has answered. Earlier releases answer none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rehearsed: Option<i64>,
+    pub version: Version,
 }
 
 impl Record {
@@ -131,7 +133,8 @@ impl ElectionState {
 
     /// The next change for the process with this lease to make, if any.
     pub fn step(&self, lease: Lease, machine: &str, intent: &Intent) -> Option<Step> {
-        let record = |is_ready| Record { machine: machine.to_owned(), is_ready, ..Record::default() };
+        let record =
+            |is_ready| Record { machine: machine.to_owned(), is_ready, version: Version::this(), ..Record::default() };
         let set = |key: String, participant: Option<&Participant>, record: Option<Record>| {
             let is_so = participant.map(|participant| (participant.lease, &participant.record))
                 == record.as_ref().map(|record| (lease, record));

@@ -40,8 +40,7 @@ pub fn serve(dir: &Path, address: &str, secret_file: &Path) -> Result<()> {
     if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
         tracing::warn!(%error, "cannot tell the service manager");
     }
-    RUNTIME.spawn(server.run());
-    RUNTIME.block_on(interrupted);
+    RUNTIME.block_on(RUNTIME.spawn(server.run_until(interrupted)))?;
     Ok(())
 }
 
