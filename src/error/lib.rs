@@ -10,6 +10,7 @@ use mendfs_codes::CodeError;
 use mendfs_meta::{IndexError, ReplayError};
 use mendfs_net::SecretError;
 use mendfs_node::NodeError;
+use mendfs_planner::config::ConfigError;
 use mendfs_planner::plan::PlanError;
 
 /// Why a volume could not do what was asked.
@@ -19,15 +20,20 @@ use mendfs_planner::plan::PlanError;
 pub enum Error {
     #[error("cannot use node {name:?}")]
     Node { name: String, source: Arc<NodeError> },
-    #[error("node {name:?} needs an empty place, and {place:?} holds other files")]
+    #[error(
+        "node {name:?} needs an empty place, and {place:?} holds other files; they can stay if you give the node a new subdirectory, such as {:?}",
+        format!("{}/mendfs", place.trim_end_matches('/'))
+    )]
     NotEmpty { name: String, place: String },
-    #[error("node {name:?} already belongs to a pool")]
+    #[error(
+        "node {name:?} already belongs to a pool; mount that with its pool file, which `mendfs recover` can write again, or give the node an empty place"
+    )]
     AlreadyPool { name: String },
-    #[error("another mendfs process is using node {name:?}")]
+    #[error("another mendfs process is using node {name:?}; wait for it to end, or unmount the pool there")]
     InUse { name: String },
     #[error("cannot read the view on node {name:?}")]
     Format { name: String, source: FormatError },
-    #[error("the nodes belong to different pools")]
+    #[error("the nodes belong to different pools; check each `path` and `url` in the pool file")]
     MixedPools,
     #[error("no node holds a pool; if one was made, see that its disks are mounted, and if not, run `mendfs init`")]
     NoPool,
@@ -84,7 +90,7 @@ pub enum Error {
     SnapshotExists(String),
     #[error("{0:?} cannot name a snapshot; use a file name of at most 255 bytes, with no slash or control character")]
     SnapshotName(String),
-    #[error("the pool can take no more snapshots; delete some")]
+    #[error("the pool can take no more snapshots; delete some with `mendfs snapshot delete`")]
     TooManySnapshots,
     #[error("what lies in a snapshot cannot be changed")]
     Frozen,
@@ -92,7 +98,7 @@ pub enum Error {
     NoSuchFile,
     #[error("policy {0:?} codes files across each other; use `mendfs hot`")]
     HotPolicy(String),
-    #[error("policy {0:?} is not a service-rate policy")]
+    #[error("policy {0:?} is not a service-rate policy; `mendfs policy set` gives files any other")]
     NotHotPolicy(String),
     #[error("policy {policy:?} needs {needed} different regular files, and {given} were given")]
     HotFiles { policy: String, needed: usize, given: usize },
@@ -104,8 +110,16 @@ pub enum Error {
     StillInUse(String),
     #[error("{} went on without the nodes that are open here; unmount, and mount again", listed(.0))]
     Overtaken(Vec<String>),
-    #[error("`index` cannot change while the pool is mounted")]
+    #[error("`index` cannot change while the pool is mounted; unmount it first")]
     IndexMoved,
+    #[error(
+        "these nodes hold no pool file, as the pool has not been mounted since the release that stores one; write one with a [[node]] for each place"
+    )]
+    NotDescribed,
+    #[error("the pool file that the nodes hold cannot be used")]
+    Description(#[source] Arc<ConfigError>),
+    #[error("{0:?} holds no node of this pool: {1}")]
+    NotANode(String, String),
     #[error("cannot salvage into {0:?}: {1}")]
     UnfitTarget(PathBuf, &'static str),
     #[error(transparent)]

@@ -17,6 +17,7 @@ use parking_lot::{Mutex, RwLock};
 use tokio::time::{Instant, sleep};
 
 use super::choice::{Choice, choose};
+use super::events::EventQueue;
 use super::histories::sole_leader;
 use super::publish::Publisher;
 use super::trust::Trust;
@@ -100,6 +101,9 @@ impl Members {
     ) -> Arc<Self> {
         let members = Arc::new(Self {
             trust,
+            events: EventQueue::new(environment.clock),
+            // A new pool has no checkpoint yet, and neither has one of format 1, which never says that it is closed.
+            was_left_open: !view.is_closed && !view.checkpoint.is_empty(),
             roster: RwLock::new(Arc::new(Roster::new(config, view, None))),
             watch: watch.into(),
             last_checks: Mutex::default(),

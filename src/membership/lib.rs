@@ -2,6 +2,7 @@
 
 mod choice;
 mod election;
+mod events;
 mod histories;
 mod inspection;
 mod keys;
@@ -28,6 +29,7 @@ use parking_lot::{Mutex, RwLock};
 use tokio::time::Instant;
 
 pub use election::{found, identify};
+pub use events::EventRecord;
 pub use roster::{Roster, promised_by};
 #[cfg(feature = "test-support")]
 pub use view::Offer;
@@ -53,11 +55,18 @@ pub struct Members {
     is_writable: AtomicBool,
     admissions: AtomicU64,
     trust: trust::Trust,
+    events: events::EventQueue,
+    was_left_open: bool,
 }
 
 impl Members {
     pub fn roster(&self) -> Arc<Roster> {
         self.roster.read().clone()
+    }
+
+    /// Whether the process that last wrote to the pool had not closed it when this one opened it.
+    pub fn was_left_open(&self) -> bool {
+        self.was_left_open
     }
 
     /// Whether this process has begun to write to the nodes.

@@ -5,6 +5,7 @@
 
 mod ageing;
 mod coordinator;
+mod description;
 mod encoding;
 mod error;
 mod location;
@@ -19,10 +20,13 @@ mod walk;
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 pub use ageing::Ageing;
 pub use coordinator::Coordinator;
+#[doc(hidden)]
+pub use description::{Description, Edit, Effect};
 pub use error::ConfigError;
 pub(crate) use error::Origin;
 #[doc(hidden)]
@@ -77,13 +81,13 @@ pub struct PoolFile {
     pub index: PathBuf,
     /// The bytes of memory that a process which opens the pool keeps within.
     pub memory: u64,
-    /// How long a node may be missing before repair starts by itself.
+    /// How long a node may be missing before repair starts by itself. [`Self::NEVER`] for `"never"`.
     pub repair_after: Duration,
     /// The nodes, in the file's order.
     pub nodes: Vec<NodeConfig>,
     /// The policies by name. [`DEFAULT_POLICY`] is always among them.
     pub policies: BTreeMap<String, Policy>,
-    /// The time between scheduled scrubs; `None` for never.
+    /// The time between scheduled scrubs; `None` for never, or if the file does not say.
     pub scrub_every: Option<Duration>,
     /// The most bytes a second that a scrub reads.
     pub scrub_rate: Option<u64>,
@@ -108,9 +112,15 @@ pub struct PoolFile {
     /// A shell command to run when this machine has mounted the pool, and when it lets go.
     pub on_role: Option<String>,
     index_origin: Origin,
+    description: Arc<Description>,
+    held_policies: Vec<String>,
 }
 
 impl PoolFile {
+    /// The `repair_after` of a pool in which only a command gives a node up. It is longer than any time that a pool
+    /// file can give, and can still be added to a clock.
+    pub const NEVER: Duration = units::MAX_DURATION.saturating_mul(2);
+
     /// Reads the pool file at `path`. Beyond what [`PoolFile::parse`] checks, places must not overlap through
     /// symbolic links.
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
@@ -130,11 +140,11 @@ impl PoolFile {
 
         let cross_rack_cost = top.optional("cross_rack_cost", number::cost)?.unwrap_or_else(Exact::one);
         let nodes = node::read_all(&top, &cross_rack_cost)?;
-        let pool = Self {
+        let mut pool = Self {
             index: top.optional("index", place::local_path)?.unwrap_or_else(|| default_index(&path)),
             index_origin: top.origin_of("index"),
             memory: top.optional("memory", units::memory)?.unwrap_or(256 << 20),
-            repair_after: top.optional("repair_after", units::duration)?.unwrap_or(Duration::from_secs(60)),
+            repair_after: top.optional("repair_after", units::duration_or_never)?.unwrap_or(Duration::from_secs(60)),
             policies: policy::read_all(&top, &nodes)?,
             nodes,
             scrub_every: top.optional("scrub_every", units::period)?.flatten(),
@@ -150,9 +160,43 @@ impl PoolFile {
             machine: top.optional("machine", walk::Field::name)?,
             on_role: top.optional("on_role", |field| field.text().map(str::to_owned))?,
             path: path.clone(),
+            description: Arc::default(),
+            held_policies: Vec::new(),
         };
+        pool.description = Description::of(&top, &pool.nodes)?.into();
         place::check_apart(&pool, None, place::Links::Ignore)?;
         Ok(pool)
+    }
+
+    /// The file as it is now. Unlike [`PoolFile::load`], this touches no node.
+    #[doc(hidden)]
+    pub fn read_again(&self) -> Result<Self, ConfigError> {
+        Self::parse(&encoding::read_text(&self.path)?, &self.path)
+    }
+
+    /// What the file's text says about the pool.
+    #[doc(hidden)]
+    pub fn description(&self) -> &Description {
+        &self.description
+    }
+
+    /// This pool file, except that no policy survives fewer losses than it does in `applied`.
+    #[doc(hidden)]
+    pub fn no_weaker_than(&self, applied: &Self) -> Self {
+        let mut pool = self.clone();
+        for (name, former) in &applied.policies {
+            if let Some(kept) = policy::kept(self, name, (applied, former)) {
+                pool.policies.insert(name.clone(), kept);
+                pool.held_policies.push(name.clone());
+            }
+        }
+        pool
+    }
+
+    /// The policies that [`PoolFile::no_weaker_than`] has kept as they were.
+    #[doc(hidden)]
+    pub fn held_policies(&self) -> &[String] {
+        &self.held_policies
     }
 
     /// The index of the node called `name`.

@@ -9,6 +9,7 @@ use super::PoolFile;
 use super::ageing::{self, Ageing};
 use super::walk::{Field, Table};
 use super::{ConfigError, DEFAULT_POLICY, NodeConfig, Origin, node, number, quoted};
+use crate::plan;
 use mendfs_codes::{MAX_WIDTH, Objective};
 
 /// The default width of `rs` and `msr`. Wider stripes save little more space, and each repair reads more.
@@ -174,6 +175,22 @@ pub fn stand_in(pool: &PoolFile, tolerate: usize, tolerate_racks: usize) -> Poli
         is_stand_in: true,
         ..pool.policies[DEFAULT_POLICY].clone()
     }
+}
+
+/// What must take the place of `pool`'s policy `name`, if that survives fewer losses than the one that was applied.
+pub(super) fn kept(pool: &PoolFile, name: &str, (applied, former): (&PoolFile, &Policy)) -> Option<Policy> {
+    let (own, tolerate) = (pool.policies.get(name), plan::tolerates(applied, former));
+    // Files whose policy has left the pool file follow the default.
+    let followed = own.unwrap_or(&pool.policies[DEFAULT_POLICY]);
+    if plan::tolerates(pool, followed) >= tolerate && followed.tolerate_racks >= former.tolerate_racks {
+        return None;
+    }
+    let alike = stand_in(pool, tolerate, former.tolerate_racks);
+    let Some(own) = own else { return Some(alike) };
+    // It may name nodes that have left the pool file.
+    let as_applied = applied.description.policy_text(name).and_then(|keys| pool.parse_policy(&keys).ok());
+    let policy = as_applied.filter(|policy| policy.hot_files() == own.hot_files()).unwrap_or(alike);
+    Some(Policy { ageing: own.ageing.clone(), compression: own.compression, is_stand_in: false, ..policy })
 }
 
 /// Where the old data of `policy` goes, if anywhere.

@@ -9,10 +9,10 @@ use num_rational::BigRational;
 use num_traits::{ToPrimitive, Zero};
 
 use super::walk::Field;
-use super::{ConfigError, number};
+use super::{ConfigError, PoolFile, number};
 
 /// Far enough off to mean never, and near enough to add to a clock.
-const MAX_DURATION: Duration = Duration::from_secs(100 * 366 * 24 * 60 * 60);
+pub const MAX_DURATION: Duration = Duration::from_secs(100 * 366 * 24 * 60 * 60);
 
 pub fn size(field: &Field) -> Result<u64, ConfigError> {
     bytes(field, "").ok_or_else(|| field.expected(r#"a size above 0 and below 16 EiB, such as "10 GiB" or "500MB""#))
@@ -59,6 +59,10 @@ pub fn duration(field: &Field) -> Result<Duration, ConfigError> {
         .ok()
         .filter(|duration| *duration <= MAX_DURATION)
         .ok_or_else(|| field.expected(r#"a time with its unit, such as "30s", "5m" or "7d", of at most 100 years"#))
+}
+
+pub fn duration_or_never(field: &Field) -> Result<Duration, ConfigError> {
+    field.choice(&[("never", PoolFile::NEVER)]).or_else(|_| duration(field))
 }
 
 /// The time between runs of something that may also never run.

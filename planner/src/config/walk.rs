@@ -197,6 +197,11 @@ impl<'a> Table<'a> {
         Ok(())
     }
 
+    /// In the order written.
+    pub fn fields(&self) -> impl Iterator<Item = (&str, &Field<'a>)> {
+        self.entries.iter().map(|(key, field)| (key.as_str(), field))
+    }
+
     pub fn get(&self, key: &str) -> Option<&Field<'a>> {
         self.entries.iter().find(|(name, _)| name == key).map(|(_, field)| field)
     }
