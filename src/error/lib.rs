@@ -74,6 +74,8 @@ pub enum Error {
     NoRoomToRestore(u64),
     #[error("the pool is open read-only")]
     ReadOnly,
+    #[error("the pool is paused; what is left to move or scrub waits for `mendfs resume`")]
+    Paused,
     #[error("the pool is closed")]
     Closed,
     #[error("too few chunks of stripe {0} can be read")]

@@ -2,6 +2,9 @@
 //!
 //! A job runs while it holds its lanes, so two that share a lane never run together. A job that holds some may ask only
 //! for later ones, which is why none waits for another in a circle.
+//!
+//! A job that is paused ends, and starts again later from what is stored. If it waited, it would keep its lanes and its
+//! reserved room from the commands and writers that need them.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -9,9 +12,13 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use mendfs_store::Activity;
+use mendfs_error::Error;
+use mendfs_meta::{IndexError, PoolRecord};
+use mendfs_store::{Activity, Components, MetadataStore};
 use parking_lot::Mutex;
-use tokio::sync::{Notify, Semaphore, SemaphorePermit};
+use serde::{Deserialize, Serialize};
+use tokio::sync::{Notify, Semaphore, SemaphorePermit, watch};
+use tokio::time::timeout;
 
 use crate::report::Progress;
 
@@ -19,6 +26,16 @@ use crate::report::Progress;
 const BUSY_FOR: Duration = Duration::from_millis(200);
 /// Without changes for this long, the pool is idle.
 const IDLE_AFTER: Duration = Duration::from_secs(3);
+/// A pause that is shorter than this ends no job.
+const PAUSE_PATIENCE: Duration = Duration::from_secs(1);
+
+/// Stored while the pool is paused.
+#[derive(Serialize, Deserialize)]
+struct Paused;
+
+impl PoolRecord for Paused {
+    const NAME: &'static str = "paused";
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Lane {
@@ -84,6 +101,7 @@ pub struct Scheduler {
     /// With how many wait for each.
     lanes: [(Semaphore, AtomicUsize); LANES],
     board: Mutex<BTreeMap<Job, Progress>>,
+    is_paused: watch::Sender<bool>,
     pub repair_wanted: Notify,
 }
 
@@ -96,9 +114,44 @@ pub struct Gauge<'a>(&'a Scheduler, Job);
 struct Waiting<'a>(&'a AtomicUsize);
 
 impl Scheduler {
-    pub fn new(activity: Arc<Activity>) -> Self {
+    pub fn open(store: &Components) -> Self {
+        // A fault of the index stays with it, and refuses every change.
+        let is_paused = matches!(store.metadata.read().pool_records().get(), Ok(Some(Paused)));
+        Self::new(store.activity.clone(), is_paused)
+    }
+
+    fn new(activity: Arc<Activity>, is_paused: bool) -> Self {
         let lanes = std::array::from_fn(|_| (Semaphore::new(1), AtomicUsize::new(0)));
-        Self { activity, lanes, board: Mutex::default(), repair_wanted: Notify::new() }
+        let is_paused = watch::Sender::new(is_paused);
+        Self { activity, lanes, board: Mutex::default(), is_paused, repair_wanted: Notify::new() }
+    }
+
+    /// Whether moving, compaction and scrub are to stand still. Repair never does.
+    pub fn is_paused(&self) -> bool {
+        *self.is_paused.borrow()
+    }
+
+    /// Returns whether that is a change, which the next commit makes durable.
+    pub fn set_paused(&self, metadata: &MetadataStore, is_paused: bool) -> Result<bool, IndexError> {
+        metadata.change(|change| {
+            if is_paused == self.is_paused() {
+                return Ok(false);
+            }
+            let mut records = change.pool_records_mut();
+            if is_paused { records.set(&Paused) } else { records.remove::<Paused>() }?;
+            self.is_paused.send_replace(is_paused);
+            Ok(true)
+        })
+    }
+
+    /// For a job to call between its steps. Fails unless the pause ends soon, or a writer is searching for room.
+    pub async fn until_resumed(&self) -> Result<(), Error> {
+        let is_for_a_writer = self.lanes[Lane::Reclaiming as usize].0.available_permits() == 0;
+        if !self.is_paused() || is_for_a_writer {
+            return Ok(());
+        }
+        let mut is_paused = self.is_paused.subscribe();
+        timeout(PAUSE_PATIENCE, is_paused.wait_for(|is_paused| !is_paused)).await.map(drop).or(Err(Error::Paused))
     }
 
     pub async fn turn(&self, job: Job) -> Turn<'_> {
@@ -128,6 +181,11 @@ impl Scheduler {
 
     pub fn is_showing(&self, job: Job) -> bool {
         self.board.lock().contains_key(&job)
+    }
+
+    /// Every long job under way, the most urgent first.
+    pub fn jobs(&self) -> Vec<Progress> {
+        self.board.lock().values().cloned().collect()
     }
 
     /// How far the most urgent long job is.
@@ -173,7 +231,7 @@ mod tests {
 
     #[test]
     fn two_jobs_run_together_unless_they_would_get_in_each_others_way() {
-        let scheduler = Scheduler::new(Arc::default());
+        let scheduler = Scheduler::new(Arc::default(), false);
         let apart =
             [(Recode, Group), (Drain, Group), (Compact, Group), (Group, Apply), (Recode, Apply), (Apply, Members)];
         let jobs = [Repair, Drain, Recode, Scrub, Compact, Group, Apply, Members, Reclaim];
@@ -189,5 +247,14 @@ mod tests {
             drop(next);
             assert!(!running.is_awaited());
         }
+    }
+
+    #[test]
+    fn a_pause_ends_a_job_unless_it_works_for_a_writer() {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+        let scheduler = Scheduler::new(Arc::default(), true);
+        assert!(matches!(runtime.block_on(scheduler.until_resumed()), Err(Error::Paused)));
+        let _search = scheduler.turn(Reclaim).now_or_never().unwrap();
+        assert!(matches!(scheduler.until_resumed().now_or_never(), Some(Ok(()))));
     }
 }

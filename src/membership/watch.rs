@@ -1,5 +1,7 @@
 //! Looking at the places in the pool file, and binding each member to the place that holds its marker.
 
+mod wipe;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;

@@ -32,7 +32,7 @@ pub(crate) struct Jobs {
 
 impl Jobs {
     pub(crate) fn new(store: &Components) -> Arc<Self> {
-        let scheduler = Arc::new(Scheduler::new(store.activity.clone()));
+        let scheduler = Arc::new(Scheduler::open(store));
         let mover = Arc::new(Mover::new(store));
         let inventory = Arc::new(Inventory::new(store, scheduler.clone()));
         let rates = Arc::new(Rates::default());

@@ -131,6 +131,7 @@ impl Volume {
             self.store().log.commit().await?;
             sealed?;
             if self.store().members.roster().absent().is_empty()
+                && !self.jobs.scheduler.is_paused()
                 && let Err(error) = self.jobs.compactor.compact(CompactionThreshold::Idle).await
             {
                 tracing::warn!("cannot compact: {}", chain(&error));

@@ -26,12 +26,18 @@ type PeriodicJob = fn(&Jobs) -> BoxFuture<'_, Result<(), Error>>;
 const PERIODIC_JOBS: [(&str, Duration, PeriodicJob); 7] = [
     ("check the members", CLOSE_WATCH_PERIOD, |jobs| jobs.replacer.check_members(false).boxed()),
     ("drain", TICK, |jobs| jobs.repairer.empty_leavers().boxed()),
-    ("re-encode", TICK, |jobs| async { jobs.recoder.recode().await.and(jobs.rebalancer.rebalance().await) }.boxed()),
-    ("move old data", TICK, |jobs| jobs.ager.tend().boxed()),
-    ("compact", TICK, |jobs| jobs.compactor.tidy().boxed()),
+    ("re-encode", TICK, |jobs| {
+        async { jobs.recoder.recode().await.and(unless_paused(jobs, jobs.rebalancer.rebalance()).await) }.boxed()
+    }),
+    ("move old data", TICK, |jobs| unless_paused(jobs, jobs.ager.tend()).boxed()),
+    ("compact", TICK, |jobs| unless_paused(jobs, jobs.compactor.tidy()).boxed()),
     ("keep the snapshots", TICK, |jobs| jobs.snapshotter.tend().boxed()),
-    ("scrub", TICK, |jobs| jobs.scrubber.scrub_if_due().boxed()),
+    ("scrub", TICK, |jobs| unless_paused(jobs, jobs.scrubber.scrub_if_due()).boxed()),
 ];
+
+async fn unless_paused(jobs: &Jobs, round: impl Future<Output = Result<(), Error>>) -> Result<(), Error> {
+    if jobs.scheduler.is_paused() { Ok(()) } else { round.await }
+}
 
 /// Starts the workers that every volume needs, and with `background` those that mend and tidy.
 pub(crate) fn start(store: &Store, jobs: &Arc<Jobs>, background: bool) -> JoinSet<()> {
@@ -56,7 +62,7 @@ async fn repeat(jobs: Arc<Jobs>, name: &str, period: Duration, job: PeriodicJob)
         let view = situation(members);
         match job(&jobs).await {
             Ok(()) => pause = TICK,
-            Err(Error::ReadOnly) => {}
+            Err(Error::ReadOnly | Error::Paused) => {}
             Err(error) => {
                 tracing::warn!("cannot {name}: {}", chain(&error));
                 let resume = Instant::now() + pause;

@@ -42,10 +42,11 @@ impl NodeReplacer {
         }
     }
 
-    pub(super) async fn keep_recording_media(&self) -> Infallible {
+    pub(super) async fn keep_watching(&self) -> Infallible {
         loop {
             sleep(LOOK_PERIOD).await;
             self.record_media().await;
+            self.note_reboots();
         }
     }
 }

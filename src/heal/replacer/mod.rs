@@ -1,6 +1,8 @@
 //! What becomes of a member that stays away: rebuilt in place, else onto a spare, else done without.
 
+mod grace;
 mod media;
+mod refill;
 mod rejoin;
 
 use std::collections::BTreeMap;
@@ -8,19 +10,23 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mendfs_base::boxed;
+use mendfs_base::file::Timestamp;
 use mendfs_base::text::chain;
 use mendfs_codes::Positions;
 use mendfs_error::Error;
 use mendfs_jobs::scheduler::{Job, Scheduler, Turn};
-use mendfs_membership::{Member, Members, NodeCheck, Role, Roster, SURVEY_DEADLINE};
+use mendfs_membership::{Member, Members, NodeCheck, Role, Roster, SURVEY_DEADLINE, View};
 use mendfs_node::{Absence, Link, NodeId, Occupant};
 use mendfs_rebalance::Drainer;
 use mendfs_store::{Checkpointer, CommitLog, Components, Epoch, MetadataStore, RecheckSignal, Space};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use self::grace::GracePeriods;
 use self::media::last_medium;
+use self::refill::Refill;
 use crate::inventory::Inventory;
+use crate::report::Replacement;
 
 /// Losses that are this close in time are repaired together.
 const TOGETHER: Duration = Duration::from_secs(1);
@@ -42,6 +48,7 @@ fn vacancy(member: &Member, link: &Link, last_check: Option<NodeCheck>) -> Optio
 }
 
 pub struct NodeReplacer {
+    clock: fn() -> Timestamp,
     members: Arc<Members>,
     recheck: Arc<RecheckSignal>,
     metadata: Arc<MetadataStore>,
@@ -53,7 +60,11 @@ pub struct NodeReplacer {
 
     inventory: Arc<Inventory>,
     drainer: Arc<Drainer>,
-    /// When nothing could last be done for a member, and whether its place looked usable then.
+    periods: Mutex<GracePeriods>,
+    refill: Mutex<Refill>,
+    /// Held while members are replaced, so that a hold which has been acknowledged is never too late.
+    replacing: tokio::sync::Mutex<()>,
+    /// For a member that nothing could be done for: when to try again, and whether its place looked usable.
     stalled: Mutex<BTreeMap<NodeId, (Instant, bool)>>,
     /// When a member's move to another filesystem last failed to be recorded.
     recording_failed: Mutex<Option<Instant>>,
@@ -68,6 +79,10 @@ impl NodeReplacer {
     ) -> Self {
         let Components { members, recheck, metadata, space, log, checkpointer, epoch, .. } = store.clone();
         Self {
+            clock: store.world.clock,
+            periods: GracePeriods::load(&metadata, (store.world.clock)().seconds()).into(),
+            refill: Mutex::default(),
+            replacing: Default::default(),
             members,
             recheck,
             metadata,
@@ -83,15 +98,17 @@ impl NodeReplacer {
         }
     }
 
-    /// Deals with the members that have been away for too long, or at all if `forced`, and takes inventory.
+    /// Deals with the members that have been away for too long, or at all if `forced`, and takes inventory. Those that
+    /// are held are left alone.
     #[boxed]
     pub async fn check_members(&self, forced: bool) -> Result<(), Error> {
         self.record_media().await;
+        self.note_reboots();
         // The wait for a turn, and the inventory, may last for hours.
         tokio::select! {
             biased;
             kept = self.check_in_turn(forced) => kept,
-            never = self.keep_recording_media() => match never {},
+            never = self.keep_watching() => match never {},
         }
     }
 
@@ -99,9 +116,11 @@ impl NodeReplacer {
         let turn = self.scheduler.turn(Job::Members).await;
         let may_replace = matches!(self.members.check_writable(), Ok(()) | Err(Error::Minority(_)));
         let replaced = if may_replace { self.replace_lost(&turn, forced).await } else { Ok(()) };
+        self.claim_emptied_places().await;
         self.inventory.take_in(&turn, forced).await?;
         let replaced = replaced.and(self.take_back_members().await);
         drop(turn);
+        let replaced = replaced.and(self.tend_refill().await);
         self.scheduler.repair_wanted.notify_one();
         if self.members.can_write() {
             let roster = self.members.roster();
@@ -120,18 +139,19 @@ impl NodeReplacer {
         let roster = self.members.roster();
         let mut losses = self.due_losses(&roster, forced);
         losses.retain(|loss| {
-            let is_stalled = |&(since, was_vacant): &(Instant, bool)| {
-                since.elapsed() < RETRY_AFTER && was_vacant == loss.vacancy.is_some()
-            };
+            let is_stalled =
+                |&(until, was_vacant): &(Instant, bool)| Instant::now() < until && was_vacant == loss.vacancy.is_some();
             forced || !self.stalled.lock().get(&loss.member.id).is_some_and(is_stalled)
         });
         if losses.is_empty() {
             return if forced { self.epoch.give_up_majority().await } else { Ok(()) };
         }
         self.inventory.take_in(turn, false).await?;
+        let _replacing = self.replacing.lock().await;
+        losses.retain(|loss| !self.is_held(loss.member.id));
         let (mut displaced, are_needed) = (Vec::new(), self.needs_the_absent(&roster));
         for loss in &losses {
-            self.stalled.lock().insert(loss.member.id, (Instant::now(), loss.vacancy.is_some()));
+            self.stalled.lock().insert(loss.member.id, (Instant::now() + RETRY_AFTER, loss.vacancy.is_some()));
             if self.rebuild_in_place(loss.member, loss.vacancy.clone()).await {
                 self.stalled.lock().remove(&loss.member.id);
             } else if loss.member.role == Role::Active && !are_needed {
@@ -152,17 +172,26 @@ impl NodeReplacer {
                 unreplaced.push(member.id);
             }
         }
-        if !unreplaced.is_empty() && self.drainer.check_dispensable(&self.members.roster(), &unreplaced).await.is_ok() {
-            unreplaced.iter().for_each(|&node| {
-                tracing::warn!("giving node {:?} up, and rebuilding its data on the others", roster.member(node).name)
-            });
-            self.log
-                .change_view(move |view| {
-                    unreplaced.iter().for_each(|&node| view.member_mut(node).give_up(Role::Draining))
-                })
-                .await?;
+        self.do_without(unreplaced, forced).await
+    }
+
+    /// Gives members up, if their data fits on the others.
+    async fn do_without(&self, lost: Vec<NodeId>, forced: bool) -> Result<(), Error> {
+        let roster = self.members.roster();
+        if lost.is_empty() || self.drainer.check_dispensable(&roster, &lost).await.is_err() {
+            return Ok(());
         }
-        Ok(())
+        if !forced && let Some(due) = self.postpone_narrowing(&roster, &lost) {
+            let mut stalled = self.stalled.lock();
+            stalled.iter_mut().filter(|(node, _)| lost.contains(node)).for_each(|(_, (at, _))| *at = due.min(*at));
+            return Ok(());
+        }
+        for &node in &lost {
+            tracing::warn!("giving node {:?} up, and rebuilding its data on the others", roster.member(node).name);
+        }
+        let give_up =
+            move |view: &mut View| lost.iter().for_each(|&node| view.member_mut(node).give_up(Role::Draining));
+        self.log.change_view(give_up).await
     }
 
     /// Whether some stripe can be decoded only when absent members return. Giving one up would make that loss final.
@@ -194,10 +223,11 @@ impl NodeReplacer {
     /// The losses to deal with now: none until the oldest is due, and then all that belong with it.
     fn due_losses<'a>(&self, roster: &'a Roster, forced: bool) -> Vec<Loss<'a>> {
         let members = roster.members().filter(|(member, _)| matches!(member.role, Role::Active | Role::Spare));
+        let is_awaited = |node| self.is_held(node) || !forced && self.reboot_grace(roster, node).is_some();
         let losses = members.filter_map(|(member, link)| {
             let ((since, why), last_check) = (link.absence()?, self.members.last_check(member.id));
             // One that has gone on without this process is no loss, and this process has no say over it.
-            if matches!(why, Absence::Ahead) {
+            if matches!(why, Absence::Ahead) || is_awaited(member.id) {
                 return None;
             }
             let is_bare =
@@ -230,7 +260,11 @@ impl NodeReplacer {
         let Some(NodeCheck { survey, backend, .. }) = vacancy else { return false };
         let claimed = self.members.claim(member.id, survey, backend).await;
         match &claimed {
-            Ok(()) => tracing::info!("rebuilding node {:?} in place", member.name),
+            Ok(()) => {
+                tracing::info!("rebuilding node {:?} in place", member.name);
+                let message = format!("The place of node {:?} is empty, and is being filled again.", member.name);
+                self.members.note_event("node-rebuilding", Some(&member.name), message);
+            }
             Err(error) => tracing::warn!("cannot rebuild node {:?} in place: {}", member.name, chain(error)),
         }
         claimed.is_ok()
@@ -281,7 +315,7 @@ impl NodeReplacer {
 
     /// Makes the place of the node called `name` a member again, whatever filesystem it is on now.
     #[boxed]
-    pub async fn adopt(&self, name: &str) -> Result<(), Error> {
+    pub async fn adopt(&self, name: &str) -> Result<Replacement, Error> {
         let _turn = self.scheduler.turn(Job::Members).await;
         self.members.check_nodes(SURVEY_DEADLINE, true).await;
         let roster = self.members.roster();
@@ -300,23 +334,33 @@ impl NodeReplacer {
         let (mut node, own) = (member.id, roster.link(member.id).identity);
         let is_forked = matches!(roster.link(node).absence(), Some((_, Absence::Forked | Absence::Ahead)));
         if is_replaced && survey.occupant == Occupant::Marked(own) && !is_forked {
-            return Ok(());
+            return Ok(Replacement::Spare);
         }
         let is_own =
             [Occupant::Marked(own), Occupant::Remains(own)].contains(&survey.occupant) && !is_replaced && !is_forked;
         if survey.occupant != Occupant::Vacant && !is_own {
             return Err(Error::NotEmpty { name: name.to_owned(), place: roster.config.nodes[entry].place.to_string() });
         }
+        let replacement = match member.role {
+            Role::ReplacedBy(_) | Role::Spare => Replacement::Spare,
+            Role::Retired | Role::Draining => Replacement::Rejoined,
+            Role::Active if survey.occupant == Occupant::Marked(own) => Replacement::Kept,
+            Role::Active => Replacement::Rebuilt,
+        };
         if is_replaced {
             node = roster.view.unused_id();
             let spare = Member { role: Role::Spare, ..Member::new(node, &roster.config.nodes[entry], survey.medium) };
             self.log.change_view(move |view| view.members.push(spare)).await?;
-        } else if matches!(member.role, Role::Retired | Role::Draining) {
+        } else if replacement == Replacement::Rejoined {
+            self.want_refill().await;
             self.log.change_view(move |view| view.member_mut(node).rejoin()).await?;
         }
         self.members.claim(node, survey, backend).await.map_err(node_error)?;
         self.members.check_nodes(SURVEY_DEADLINE, true).await;
         // The view records the filesystem that the member is on now.
-        if self.members.can_write() { self.log.change_view(|_| {}).await } else { Ok(()) }
+        if self.members.can_write() {
+            self.log.change_view(|_| {}).await?;
+        }
+        Ok(replacement)
     }
 }

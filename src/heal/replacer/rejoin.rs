@@ -2,10 +2,12 @@
 
 use mendfs_error::Error;
 use mendfs_jobs::scheduler::Job;
-use mendfs_membership::{Member, Role, SURVEY_DEADLINE, View};
-use mendfs_node::{Absence, NodeId};
+use mendfs_membership::{Member, NodeCheck, Role, SURVEY_DEADLINE, View};
+use mendfs_node::{Absence, NodeId, Occupant, Survey};
+use tokio::time::Instant;
 
-use super::{NodeReplacer, vacancy};
+use super::media::last_medium;
+use super::{NodeReplacer, RETRY_AFTER, vacancy};
 
 impl NodeReplacer {
     /// One whose data was being re-encoded is active again. One that a spare replaced becomes a spare, but only when
@@ -30,6 +32,9 @@ impl NodeReplacer {
             .iter()
             .chain(&spares)
             .for_each(|&node| tracing::info!("node {:?} is back, and rejoins", roster.member(node).name));
+        if !active.is_empty() {
+            self.want_refill().await;
+        }
         let take_back = move |view: &mut View| {
             active.into_iter().for_each(|node| view.member_mut(node).rejoin());
             for node in spares {
@@ -49,6 +54,34 @@ impl NodeReplacer {
         Ok(())
     }
 
+    /// Marks the places of retired members that were given up, and that are there again, empty and on their own disks.
+    /// They then rejoin as any that comes back.
+    pub(super) async fn claim_emptied_places(&self) {
+        let roster = self.members.roster();
+        let is_missed = |member: &Member| member.given_up && member.role == Role::Retired && !self.is_held(member.id);
+        for (member, link) in roster.members().filter(|(member, _)| is_missed(member) && self.members.can_write()) {
+            let Some(entry) = roster.entry(member.id) else { continue };
+            let is_vacant = |(survey, _): &(Survey, _)| {
+                survey.occupant == Occupant::Vacant && survey.medium.is(last_medium(member, link))
+            };
+            let Some((survey, backend)) = self.members.survey_entry(entry).await.ok().filter(is_vacant) else {
+                self.stalled.lock().remove(&member.id);
+                continue;
+            };
+            // It must stay empty for a while, in case someone is about to put the old directory back.
+            let next = (Instant::now() + RETRY_AFTER, true);
+            let (due, was_vacant) = *self.stalled.lock().entry(member.id).or_insert(next);
+            if was_vacant && Instant::now() < due {
+                continue;
+            }
+            self.stalled.lock().insert(member.id, next);
+            let place = NodeCheck { survey, backend, written: Default::default(), steady: true };
+            if was_vacant && self.rebuild_in_place(member, Some(place)).await {
+                self.members.check_nodes(SURVEY_DEADLINE, true).await;
+            }
+        }
+    }
+
     /// Takes back the members that were given up, still have data to hand on, and could now be rebuilt in place.
     /// Returns whether there were any.
     pub(crate) async fn take_back_emptied(&self) -> Result<bool, Error> {
@@ -66,7 +99,8 @@ impl NodeReplacer {
         Ok(has_claimed)
     }
 
-    fn is_rebuilt(&self, node: NodeId) -> bool {
+    /// Whether a member has all the chunks that belong on it, or needs none.
+    pub fn is_rebuilt(&self, node: NodeId) -> bool {
         let roster = self.members.roster();
         let is_known = roster.link(node).is_online() && self.inventory.is_current();
         let has_all = is_known && roster.owed(self.metadata.read().stats()).on(node) == 0;
