@@ -1,9 +1,9 @@
-//! `put` and `get`.
+//! `put`, `get` and `import`.
 
 use std::collections::HashMap;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,7 +13,10 @@ use mendfs_core::fs::FileKind;
 use mendfs_fuse::owner;
 use mendfs_fuse::runtime::{self, RUNTIME};
 
-use crate::copy::{self, Excluded, FileId, Handle, KernelFile, Location, Report, Root, names_a_directory};
+use crate::control::{DiskRequest, Request};
+use crate::copy::{
+    self, Excluded, FileId, Handle, Import, KernelFile, Location, Protected, Report, Root, names_a_directory,
+};
 use crate::output;
 
 /// After a signal, a copy that is stuck on its nodes is ended by force. To the pool that is a crash.
@@ -30,7 +33,7 @@ pub fn put(pool: &PoolFile, source: &Path, path: &Path) -> Result<Arc<Report>> {
 
     let root = Root::for_writing(pool)?;
     let copied = own_directories(pool, &root, is_directory.then_some(&original), &source.path).and_then(|excluded| {
-        let report = interruptible_report(&source.path, path)?;
+        let report = interruptible_report(&source.path, path, "copied")?;
         match &root {
             Root::Mounted(root) => copy_in(&source, root, path, excluded, &report)?,
             Root::Opened(root, _) => copy_in(&source, root, path, excluded, &report)?,
@@ -46,7 +49,7 @@ pub fn get(pool: &PoolFile, path: &Path, target: &Path) -> Result<Arc<Report>> {
     let root = Root::for_reading(pool)?;
     let present = target.open().ok();
     let copied = own_directories(pool, &root, present.iter().chain([&target.dir]), &target.path).and_then(|excluded| {
-        let report = interruptible_report(path, &target.path)?;
+        let report = interruptible_report(path, &target.path, "copied")?;
         match &root {
             Root::Mounted(root) => copy_out(root, path, &target, excluded, &report)?,
             Root::Opened(root, _) => copy_out(root, path, &target, excluded, &report)?,
@@ -55,6 +58,36 @@ pub fn get(pool: &PoolFile, path: &Path, target: &Path) -> Result<Arc<Report>> {
     });
     let closed = root.close();
     copied.and_then(|report| closed.map(|()| report))
+}
+
+/// Whether everything is in the pool, and with `moves` gone from the sources.
+pub fn import(pool: &PoolFile, sources: &[PathBuf], into: &Path, moves: bool) -> Result<bool> {
+    let root = Root::for_writing(pool)?;
+    let imported =
+        interruptible_report(&sources[0], into, if moves { "moved" } else { "imported" }).and_then(|report| {
+            let (seal, commit) = (&|| root.tell(pool, &Request::Sync), &|| root.fsync());
+            let import = |found| Import {
+                sources,
+                into,
+                moves,
+                protected: Protected::new(pool, &found),
+                report: &report,
+                seal,
+                commit,
+            };
+            match &root {
+                Root::Mounted(root) => import(root.metadata()?).run(root)?,
+                Root::Opened(root, _) => import(root.metadata()?).run(root)?,
+            }
+            if let (files @ 1.., bytes) = report.totals()
+                && let Err(error) = root.tell(pool, &Request::Disks(DiskRequest::NoteImport { files, bytes }))
+            {
+                tracing::debug!(%error, "cannot record the import among the pool's events");
+            }
+            Ok(report)
+        });
+    let committed = root.commit(pool).context("the last copies may not be durable, and their originals are kept");
+    imported.and_then(|report| committed.and_then(|()| report.show()))
 }
 
 fn copy_in<H: Handle>(
@@ -79,8 +112,8 @@ fn copy_out<H: Handle>(
     copy::copy(&source, target, excluded, report)
 }
 
-fn interruptible_report(source: &Path, target: &Path) -> Result<Arc<Report>> {
-    let (report, interrupted) = (Arc::new(Report::new(source, target)), runtime::interruption()?);
+fn interruptible_report(source: &Path, target: &Path, verb: &'static str) -> Result<Arc<Report>> {
+    let (report, interrupted) = (Arc::new(Report::new(source, target, verb)), runtime::interruption()?);
     let while_copying = Arc::downgrade(&report);
     RUNTIME.spawn(async move {
         interrupted.await;

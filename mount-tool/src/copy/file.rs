@@ -10,9 +10,9 @@ use rustix::io::Errno;
 use super::handle::{Handle, Metadata, New, errno, if_present};
 use super::report::{Fault, Report};
 
-const PIECE_BYTES: u64 = 1 << 20;
+pub const PIECE_BYTES: u64 = 1 << 20;
 /// Until a copy has its owner, nobody else may open it.
-const PRIVATE_MODE: u16 = 0o600;
+pub const PRIVATE_MODE: u16 = 0o600;
 const SET_USER_ID: u16 = 0o4000;
 const SET_GROUP_ID: u16 = 0o2000;
 
@@ -36,6 +36,10 @@ impl<S: Handle> Original<S> {
             let reader = self.file.for_reading().map_err(Fault::Read)?;
             let mut fill = |copy: &T| {
                 bytes = self.copy_data(&reader, copy, report)?;
+                let now = reader.metadata().map_err(Fault::Read)?;
+                if (now.size, now.modified) != (self.metadata.size, self.metadata.modified) {
+                    report.remark("warning", &self.path, "changed while it was being copied");
+                }
                 copy.flush(replaces).map_err(Fault::Write)?;
                 self.copy_attributes(copy, report)
             };
@@ -69,7 +73,7 @@ impl<S: Handle> Original<S> {
     }
 
     /// Returns the copy's size. What is appended to the original meanwhile is left out, so that the copy ends.
-    fn copy_data<T: Handle>(&self, reader: &S, copy: &T, report: &Report) -> Result<u64, Fault> {
+    pub fn copy_data<T: Handle>(&self, reader: &S, copy: &T, report: &Report) -> Result<u64, Fault> {
         // The files of `/proc` claim to be empty.
         let mut size = Some(self.metadata.size).filter(|&size| size > 0).unwrap_or(i64::MAX as u64);
         let (mut offset, mut written_end) = (0, 0);
@@ -95,10 +99,6 @@ impl<S: Handle> Original<S> {
         }
         if written_end < size {
             copy.set_size(size).map_err(Fault::Write)?;
-        }
-        let now = reader.metadata().map_err(Fault::Read)?;
-        if (now.size, now.modified) != (self.metadata.size, self.metadata.modified) {
-            report.remark("warning", &self.path, "changed while it was being copied");
         }
         Ok(size)
     }

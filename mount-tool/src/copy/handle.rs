@@ -4,7 +4,7 @@ use std::io;
 use std::ops::Range;
 
 use bytes::Bytes;
-use mendfs_core::fs::{FileKind, FsError, Timestamp};
+use mendfs_core::fs::{FileFlags, FileKind, FsError, Timestamp};
 use rustix::io::Errno;
 
 /// The same for all names of one file.
@@ -28,6 +28,7 @@ pub struct Metadata {
     pub size: u64,
     pub accessed: Timestamp,
     pub modified: Timestamp,
+    pub changed: Timestamp,
 }
 
 /// A file to make, which belongs to the user who runs the command.
@@ -66,13 +67,20 @@ pub trait Handle: Sized + Send + Sync {
     fn next_data(&self, offset: u64) -> io::Result<Option<Range<u64>>>;
     /// Empty at the end of the file.
     fn read(&self, offset: u64, len: usize) -> io::Result<Bytes>;
+    /// Makes the next reads go past the kernel's cache, where there is one.
+    fn drop_cached_pages(&self) -> io::Result<()> {
+        Ok(())
+    }
 
     fn make(&self, name: &[u8], new: New) -> io::Result<Self>;
     /// A regular file that is deleted, also by a crash, unless it gets a name. `None` if the filesystem has none such.
     fn make_unnamed(&self, mode: u16) -> io::Result<Option<Self>>;
     fn link(&self, name: &[u8], file: &Self) -> io::Result<()>;
     fn rename(&self, from: &[u8], to: &[u8]) -> io::Result<()>;
+    /// Fails if the new name is taken.
+    fn rename_new(&self, from: &[u8], to_dir: &Self, to: &[u8]) -> io::Result<()>;
     fn remove(&self, name: &[u8]) -> io::Result<()>;
+    fn remove_directory(&self, name: &[u8]) -> io::Result<()>;
 
     fn write(&self, offset: u64, data: &[u8]) -> io::Result<()>;
     fn set_size(&self, size: u64) -> io::Result<()>;
@@ -81,6 +89,8 @@ pub trait Handle: Sized + Send + Sync {
 
     fn set_owner(&self, uid: Option<u32>, gid: u32) -> io::Result<()>;
     fn set_xattr(&self, name: &[u8], value: &[u8]) -> io::Result<()>;
+    fn remove_xattr(&self, name: &[u8]) -> io::Result<()>;
+    fn set_flags(&self, flags: FileFlags) -> io::Result<()>;
     fn set_mode(&self, mode: u16) -> io::Result<()>;
     fn set_times(&self, accessed: Timestamp, modified: Timestamp) -> io::Result<()>;
 }

@@ -11,14 +11,15 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
-use mendfs_core::fs::{FileKind, Timestamp};
+use mendfs_core::fs::{FileFlags, FileKind, Timestamp};
 use mendfs_fuse::owner::as_invoker;
 use rustix::fs::{
-    self, AtFlags, CWD, Dir, FileType, Gid, Mode, OFlags, ResolveFlags, SeekFrom, Timespec, Timestamps, Uid, XattrFlags,
+    self, Advice, AtFlags, CWD, Dir, FileType, Gid, IFlags, Mode, OFlags, RenameFlags, ResolveFlags, SeekFrom,
+    Timespec, Timestamps, Uid, XattrFlags,
 };
 use rustix::io::Errno;
 
-use super::handle::{FileId, Handle, Metadata, Names, New, Xattr};
+use super::handle::{FileId, Handle, Metadata, Names, New, Xattr, if_present};
 
 const NANOS_A_SECOND: i128 = 1_000_000_000;
 const KINDS: [(FileType, FileKind); 7] = [
@@ -30,6 +31,7 @@ const KINDS: [(FileType, FileKind); 7] = [
     (FileType::CharacterDevice, FileKind::CharDevice),
     (FileType::BlockDevice, FileKind::BlockDevice),
 ];
+const FLAGS: [IFlags; 3] = [IFlags::IMMUTABLE, IFlags::APPEND, IFlags::NODUMP];
 
 pub struct KernelFile {
     /// Opened with `O_PATH`, unless it is for reading or writing.
@@ -58,6 +60,21 @@ impl KernelFile {
         self.for_reading()?.file.sync_all()
     }
 
+    /// What this user could still write to the file's filesystem.
+    pub(super) fn free_bytes(&self) -> io::Result<u64> {
+        let found = fs::fstatvfs(&self.file)?;
+        Ok(found.f_bavail.saturating_mul(found.f_frsize))
+    }
+
+    /// For a regular file: the flags of `chattr` that a pool keeps. None where its filesystem has none.
+    pub(super) fn flags(&self) -> FileFlags {
+        let found = self.for_reading().ok().and_then(|opened| fs::ioctl_getflags(&opened.file).ok());
+        let mut flags = FileFlags::default();
+        [flags.immutable, flags.append_only, flags.no_dump] =
+            FLAGS.map(|bit| found.is_some_and(|all| all.contains(bit)));
+        flags
+    }
+
     fn beside(&self, fd: OwnedFd) -> Self {
         Self { file: fd.into(), is_in_pool: self.is_in_pool }
     }
@@ -84,6 +101,7 @@ impl Handle for KernelFile {
             size: found.len(),
             accessed: time(found.atime(), found.atime_nsec()),
             modified: time(found.mtime(), found.mtime_nsec()),
+            changed: time(found.ctime(), found.ctime_nsec()),
         })
     }
 
@@ -146,6 +164,10 @@ impl Handle for KernelFile {
         Ok(data.into())
     }
 
+    fn drop_cached_pages(&self) -> io::Result<()> {
+        Ok(fs::fadvise(&self.file, 0, None, Advice::DontNeed)?)
+    }
+
     fn make(&self, name: &[u8], new: New) -> io::Result<Self> {
         let (dir, mode) = (&self.file, Mode::from_raw_mode(new.mode.into()));
         match new.kind {
@@ -174,6 +196,20 @@ impl Handle for KernelFile {
 
     fn rename(&self, from: &[u8], to: &[u8]) -> io::Result<()> {
         Ok(as_invoker(|| fs::renameat(&self.file, from, &self.file, to))?)
+    }
+
+    fn rename_new(&self, from: &[u8], to_dir: &Self, to: &[u8]) -> io::Result<()> {
+        let rename = |flags| as_invoker(|| fs::renameat_with(&self.file, from, &to_dir.file, to, flags));
+        match rename(RenameFlags::NOREPLACE) {
+            // NFS does not know the flag.
+            Err(Errno::INVAL) if if_present(to_dir.child(to))?.is_some() => Err(Errno::EXIST.into()),
+            Err(Errno::INVAL) => Ok(rename(RenameFlags::empty())?),
+            renamed => Ok(renamed?),
+        }
+    }
+
+    fn remove_directory(&self, name: &[u8]) -> io::Result<()> {
+        Ok(as_invoker(|| fs::unlinkat(&self.file, name, AtFlags::REMOVEDIR))?)
     }
 
     fn remove(&self, name: &[u8]) -> io::Result<()> {
@@ -208,6 +244,16 @@ impl Handle for KernelFile {
             Err(Errno::NOSPC | Errno::TOOBIG | Errno::RANGE) if !self.is_in_pool => Err(Errno::NOTSUP.into()),
             outcome => Ok(outcome?),
         }
+    }
+
+    fn remove_xattr(&self, name: &[u8]) -> io::Result<()> {
+        Ok(as_invoker(|| fs::removexattr(self.path(), name))?)
+    }
+
+    fn set_flags(&self, flags: FileFlags) -> io::Result<()> {
+        let bits = FLAGS.into_iter().zip([flags.immutable, flags.append_only, flags.no_dump]);
+        let (bits, opened) = (bits.filter_map(|(bit, is_set)| is_set.then_some(bit)).collect(), self.for_reading()?);
+        Ok(as_invoker(|| fs::ioctl_setflags(&opened.file, bits))?)
     }
 
     fn set_mode(&self, mode: u16) -> io::Result<()> {

@@ -20,6 +20,14 @@ pub enum Fault {
     Write(io::Error),
     /// The whole copy has stopped, and has said why.
     Stopped,
+    /// What follows the original's path in a sentence.
+    Refused(String),
+}
+
+impl Fault {
+    pub fn changed() -> Self {
+        Self::Refused("is left out, since it changed meanwhile; run the command again".into())
+    }
 }
 
 #[derive(Default)]
@@ -31,6 +39,7 @@ pub struct Counts {
     bytes: u64,
     failed: u64,
     pub replaced: u64,
+    pub present: u64,
     pub with_other_owner: u64,
     pub lacking_attributes: u64,
     pub unlinked: u64,
@@ -39,6 +48,8 @@ pub struct Counts {
 pub struct Report {
     source: PathBuf,
     target: PathBuf,
+    /// Such as "copied".
+    verb: &'static str,
     counts: Mutex<Counts>,
     is_stopped: AtomicBool,
     progress: ByteCounter,
@@ -50,9 +61,9 @@ fn shown(top: &Path, inner: &[u8]) -> String {
 }
 
 impl Report {
-    pub fn new(source: &Path, target: &Path) -> Self {
-        let (source, target, progress) = (source.into(), target.into(), ByteCounter::new("copied"));
-        Self { source, target, counts: Mutex::default(), is_stopped: false.into(), progress }
+    pub fn new(source: &Path, target: &Path, verb: &'static str) -> Self {
+        let (source, target, progress) = (source.into(), target.into(), ByteCounter::new(verb));
+        Self { source, target, verb, counts: Mutex::default(), is_stopped: false.into(), progress }
     }
 
     pub(super) fn is_stopped(&self) -> bool {
@@ -87,16 +98,34 @@ impl Report {
 
     /// Says something about a file of the source.
     pub(super) fn remark(&self, label: &str, path: &[u8], what: &str) {
-        self.progress.complain(label, &format!("{} {what}", shown(&self.source, path)));
+        self.remark_in(&self.source, label, path, what);
+    }
+
+    /// The same, where there are several sources.
+    pub(super) fn remark_in(&self, source: &Path, label: &str, path: &[u8], what: &str) {
+        self.progress.complain(label, &format!("{} {what}", shown(source, path)));
+    }
+
+    pub(super) fn advise(&self, advice: &str) {
+        self.progress.complain("note", advice);
     }
 
     /// Stops the copy if the other files would fail in the same way.
     pub(super) fn failed(&self, path: &[u8], fault: Fault) {
+        self.failed_in(&self.source, path, fault);
+    }
+
+    /// The same, where there are several sources.
+    pub(super) fn failed_in(&self, source: &Path, path: &[u8], fault: Fault) {
         use Errno as E;
 
         let (ends_all, what, error) = match fault {
             Fault::Stopped => return,
-            Fault::Read(error) => (false, format!("cannot read {}", shown(&self.source, path)), error),
+            Fault::Refused(why) => {
+                self.counts.lock().failed += 1;
+                return self.remark_in(source, "error", path, &why);
+            }
+            Fault::Read(error) => (false, format!("cannot read {}", shown(source, path)), error),
             Fault::Write(error) => (
                 matches!(errno(&error), Some(E::NOSPC | E::DQUOT | E::ROFS | E::IO | E::NOTCONN | E::CONNABORTED)),
                 format!("cannot write {}", shown(&self.target, path)),
@@ -110,6 +139,12 @@ impl Report {
             self.counts.lock().failed += 1;
             self.progress.complain("error", &message);
         }
+    }
+
+    /// The regular files that were copied, and their bytes.
+    pub fn totals(&self) -> (u64, u64) {
+        let counts = self.counts.lock();
+        (counts.files, counts.bytes)
     }
 
     pub fn is_complete(&self) -> bool {
@@ -137,19 +172,24 @@ impl Report {
         ];
         let kinds: Vec<String> =
             kinds.into_iter().filter_map(|(number, words)| (number > 0).then_some(words)).collect();
+        let verb = self.verb[..1].to_uppercase() + &self.verb[1..];
         let mut line = match kinds.split_last() {
-            None => return Ok(is_complete),
-            Some((only, [])) => format!("Copied {only}"),
-            Some((last, others)) => format!("Copied {} and {last}", others.join(", ")),
+            None if !is_complete => return Ok(false),
+            None => format!("{verb} nothing"),
+            Some((only, [])) => format!("{verb} {only}"),
+            Some((last, others)) => format!("{verb} {} and {last}", others.join(", ")),
         };
         line += &format!(" to {}", output::path(&self.target));
         if counts.replaced > 0 {
             line += &format!(", replacing {}", count(counts.replaced, "file"));
         }
+        if counts.present > 0 {
+            line += &format!(", which had {} already", count(counts.present, "file"));
+        }
         if self.is_stopped() {
             line += ", and stopped before the end";
         } else if counts.failed > 0 {
-            line += &format!("; {} could not be copied", counts.failed);
+            line += &format!("; {} could not be {}", counts.failed, self.verb);
         }
         output::say(&(line + ".")).map(|()| is_complete)
     }

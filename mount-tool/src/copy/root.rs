@@ -14,7 +14,7 @@ use rustix::fs::{FsWord, StatVfsMountFlags};
 
 use super::kernel::KernelFile;
 use super::volume::VolumeFile;
-use crate::control::{self, Address, Reached};
+use crate::control::{self, Address, Reached, Request};
 
 const FUSE_MAGIC: FsWord = 0x6573_5546;
 /// Lies in the index folder while a `put` has the pool open, so the next one knows if that was killed.
@@ -65,6 +65,22 @@ impl Root {
                 Self::Mounted(checked(daemon.open_root().context(context)?, daemons_user, pool).context(context)?)
             }
         })
+    }
+
+    /// Carries out a request that has no answer, and leaves the pool open.
+    pub fn tell(&self, pool: &PoolFile, request: &Request) -> Result<()> {
+        match self {
+            Self::Mounted(_) => control::ask_pool(pool, request),
+            Self::Opened(_, volume) => RUNTIME.block_on(request.run(volume, drop)).map(drop),
+        }
+    }
+
+    /// Makes all changes durable.
+    pub fn fsync(&self) -> Result<()> {
+        match self {
+            Self::Mounted(dir) => Ok(dir.commit()?),
+            Self::Opened(_, volume) => Ok(RUNTIME.block_on(volume.fs().fsync())?),
+        }
     }
 
     /// Makes all changes durable, and closes the pool.

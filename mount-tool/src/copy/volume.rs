@@ -9,8 +9,8 @@ use std::pin::{Pin, pin};
 
 use bytes::Bytes;
 use mendfs_core::fs::{
-    ACCESS_LIST_XATTR, AttrChange, DEFAULT_LIST_XATTR, FileKind, Filesystem, FsError, Inode, NewFile, RenameMode, Seek,
-    Timestamp, XattrMode,
+    ACCESS_LIST_XATTR, AttrChange, DEFAULT_LIST_XATTR, FileFlags, FileKind, Filesystem, FsError, Inode, NewFile,
+    RenameMode, Seek, Timestamp, XattrMode,
 };
 use mendfs_fuse::runtime::RUNTIME;
 use rustix::io::Errno;
@@ -85,6 +85,7 @@ impl Handle for VolumeFile {
             size: found.size,
             accessed: found.accessed,
             modified: found.modified,
+            changed: found.changed,
         })
     }
 
@@ -154,6 +155,14 @@ impl Handle for VolumeFile {
         wait(pin!(self.fs.rename(self.inode, from, self.inode, to, RenameMode::Replace)))
     }
 
+    fn rename_new(&self, from: &[u8], to_dir: &Self, to: &[u8]) -> io::Result<()> {
+        wait(pin!(self.fs.rename(self.inode, from, to_dir.inode, to, RenameMode::NoReplace)))
+    }
+
+    fn remove_directory(&self, name: &[u8]) -> io::Result<()> {
+        wait(pin!(self.fs.remove_dir(self.inode, name)))
+    }
+
     fn remove(&self, name: &[u8]) -> io::Result<()> {
         wait(pin!(self.fs.unlink(self.inode, name)))
     }
@@ -184,6 +193,15 @@ impl Handle for VolumeFile {
         }
         permit(is_access_list || name.starts_with(b"user."))?;
         wait(pin!(self.fs.set_xattr(self.inode, name, value, XattrMode::Either)))
+    }
+
+    fn remove_xattr(&self, name: &[u8]) -> io::Result<()> {
+        wait(pin!(self.fs.remove_xattr(self.inode, name)))
+    }
+
+    fn set_flags(&self, flags: FileFlags) -> io::Result<()> {
+        permit(!flags.immutable && !flags.append_only)?;
+        wait(pin!(self.fs.set_flags(self.inode, flags)))
     }
 
     fn set_mode(&self, mode: u16) -> io::Result<()> {
