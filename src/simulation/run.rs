@@ -22,6 +22,7 @@ use super::history::History;
 use super::machine::Machine;
 use super::model::Change;
 use super::pools::{DESIGNS, Pool};
+use super::steps::Operator;
 use super::{Random, runtime};
 
 const STEPS: usize = 60;
@@ -34,6 +35,7 @@ const MOST_POLLS_AN_INSTANT: u32 = 2000;
 
 pub(super) const MOVE_HELD_UP: &str = "a move is held up by";
 pub(super) const NO_ROOM: &str = "there is no room for";
+pub(super) const PAUSED: &str = "Paused";
 
 pub(super) struct Run {
     pub random: Random,
@@ -42,6 +44,7 @@ pub(super) struct Run {
     pub history: History,
     pub budget: Budget,
     pub features: Features,
+    pub operator: Operator,
     /// Whether the disks are so small that changes may be refused.
     pub is_crowded: bool,
     /// Whether more nodes may ail at once than the pool tolerates.
@@ -99,6 +102,7 @@ impl Run {
             goes_beyond_tolerance: random.random_ratio(1, 3),
             history: History::new(),
             features: Features::draw(&mut random),
+            operator: Operator::new(seed),
             is_crowded: false,
             has_drained: false,
             keeps_ailments: false,
@@ -253,6 +257,7 @@ impl Run {
                 let is_excused = !self.budget.is_within_tolerance()
                     || (2 * touched.len() > self.least_voters() && error.contains("Minority"))
                     || (*some_full && error.contains("NoSpace"))
+                    || (self.operator.has_paused && error == format!("{PAUSED:?}"))
                     || (self.is_crowded && error.contains(NO_ROOM))
                     || (!touched.is_empty() && [MOVE_HELD_UP, "InUse"].iter().any(|why| error.contains(why)));
                 assert!(is_excused, "{error}, with faults only on drives {touched:?}");
@@ -304,6 +309,7 @@ impl Run {
             self.enlarge_disks(mount).await;
         }
         let volume = &mount.volume;
+        self.lift_holds_and_pause(volume).await;
         // An `apply` that could not reach its new node has failed, and is run again.
         let newcomer = volume.summary().nodes.remove(&format!("n{}", self.pool.drives() - 1));
         let has_left = newcomer.is_some_and(|node| matches!(node.state, NodeState::Draining | NodeState::Retired));

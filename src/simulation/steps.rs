@@ -1,5 +1,7 @@
 //! The steps of a run: using files, looking after the pool, and doing it harm.
 
+mod operator;
+
 use std::time::Duration;
 
 use mendfs_core::report::NodeState;
@@ -12,9 +14,10 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 use tokio::time::sleep;
 
+pub(super) use self::operator::Operator;
 use super::machine::{Ailment, Fault};
 use super::model::Change;
-use super::run::{MOVE_HELD_UP, Mount, NO_ROOM, Run};
+use super::run::{MOVE_HELD_UP, Mount, NO_ROOM, PAUSED, Run};
 use super::workload::{self, pick};
 use super::{budget, client};
 
@@ -34,6 +37,7 @@ fn moved<T>(volume: &Volume, outcome: Result<T, Error>) -> Result<(), String> {
     match outcome {
         Err(error @ (Error::Incomplete(_) | Error::Node { .. })) => Err(format!("{MOVE_HELD_UP} {error:?}")),
         Err(Error::NoSpace) => Err(format!("{NO_ROOM} a move: NoSpace")),
+        Err(Error::Paused) => Err(PAUSED.into()),
         // Nodes that stayed away have been given up, and those that are left are too few for what was asked.
         Err(Error::Plan { .. }) if volume.summary().nodes.values().any(|node| is_leaving(node.state)) => Ok(()),
         outcome => described(outcome),
@@ -42,6 +46,7 @@ fn moved<T>(volume: &Volume, outcome: Result<T, Error>) -> Result<(), String> {
 
 impl Run {
     pub(super) async fn step(&mut self, mount: &mut Mount) {
+        self.operate(&mount.volume).await;
         match self.random.random_range(0..100) {
             0..3 if self.is_crowded => self.crowd(mount).await,
             0..44 => self.change(mount).await,
