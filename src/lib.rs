@@ -24,8 +24,8 @@ pub mod report {
     pub use mendfs_rebalance::report::Rebalance;
     pub use mendfs_serve::report::Probed;
     pub use mendfs_snapshot::report::Snapshot;
-    pub use mendfs_status::report::{Health, NodeState, NodeStatus, Status};
-    pub use mendfs_volume::report::{Salvaged, StripePlace, Whereabouts};
+    pub use mendfs_status::report::{Event, Health, NodeState, NodeStatus, SpaceUse, Status, Warning};
+    pub use mendfs_volume::report::{Recovered, Salvaged, StripePlace, Whereabouts};
     #[allow(unused_imports)]
     pub use mendfs_volume::{disks::*, machines::*};
 }

@@ -120,8 +120,6 @@ pub enum Error {
     NotDescribed,
     #[error("the pool file that the nodes hold cannot be used")]
     Description(#[source] Arc<ConfigError>),
-    #[error("{0:?} holds no node of this pool: {1}")]
-    NotANode(String, String),
     #[error("cannot salvage into {0:?}: {1}")]
     UnfitTarget(PathBuf, &'static str),
     #[error(transparent)]

@@ -49,6 +49,7 @@ mod snapshot_tests;
 mod splits;
 mod steps;
 mod streaming_tests;
+mod telling_tests;
 mod tier_tests;
 mod trials;
 mod workload;

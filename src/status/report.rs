@@ -1,11 +1,13 @@
-//! What `status` says. Field names are the JSON that commands print.
+//! What `status` and `events` say. Field names are the JSON that commands print.
 
 use std::collections::BTreeMap;
 
 use mendfs_jobs::report::Progress;
+use mendfs_planner::config::NodeConfig;
 use serde::{Deserialize, Serialize};
 
 /// The state of a whole pool.
+// It is stored: append variants, and never reorder them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Health {
@@ -84,6 +86,80 @@ pub struct Status {
     pub progress: Option<Progress>,
     /// What to do about a pool that is not healthy, a sentence each.
     pub advice: Vec<String>,
+    /// What needs an operator, even if the pool is healthy. Each stays until its cause is gone or it is acknowledged.
+    #[serde(default)]
+    pub warnings: Vec<Warning>,
+    /// The warnings that have been acknowledged, and whose cause is still there.
+    #[serde(default)]
+    pub acknowledged: Vec<Warning>,
+    /// Whether moving, compaction and scrub are paused.
+    #[serde(default)]
+    pub is_paused: bool,
+    /// The room that healing lacks, or 0. Nodes that are away count as lost, unless they are held or rebooting.
+    #[serde(default)]
+    pub lacking_bytes: u64,
+    /// When a scrub last ended, in the form of RFC 3339.
+    #[serde(default)]
+    pub last_scrub: Option<String>,
+    /// How many snapshots there are.
+    #[serde(default)]
+    pub snapshots: u64,
+    /// User data that only snapshots have, which deleting all of them would free; `None` until it has been counted.
+    #[serde(default)]
+    pub snapshot_bytes: Option<u64>,
+    /// Where the disks' space goes; `None` while a node is away, or if one has no known limit.
+    #[serde(default)]
+    pub space: Option<SpaceUse>,
+}
+
+/// Something that an operator would want to know.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Warning {
+    /// Such as `dead-node` or `nearly-full`. No two warnings have the same kind and node.
+    pub kind: String,
+    /// The node that it is about, if it is about one.
+    pub node: Option<String>,
+    /// Its cause, and what can be done.
+    pub message: String,
+    /// The command that helps. A word in capitals is to be filled in.
+    pub command: String,
+    /// When it was raised, in the form of RFC 3339; `None` while it may still be passing.
+    pub since: Option<String>,
+}
+
+/// Something that happened to a pool.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Event {
+    /// In the form of RFC 3339.
+    pub time: String,
+    /// Such as `node-away`, or the kind of a warning that was raised.
+    pub kind: String,
+    /// The node that it is about, if it is about one.
+    pub node: Option<String>,
+    /// A sentence or two.
+    pub message: String,
+}
+
+/// The space of the nodes that hold data. The other fields add up to `total_bytes`.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct SpaceUse {
+    /// The disks' sizes, or the nodes' `capacity` where that is less. A disk that nodes share counts once.
+    pub total_bytes: u64,
+    /// What the pool holds, with its redundancy and metadata.
+    pub used_bytes: u64,
+    /// What other files on those disks take.
+    pub other_bytes: u64,
+    /// What is free for new data under the default policy.
+    pub data_bytes: u64,
+    /// What the redundancy of that data would take.
+    pub redundancy_bytes: u64,
+    /// What the nodes keep back for the journal, for repairs and for emptying a full pool.
+    pub reserved_bytes: u64,
+    /// What is preallocated, lies on nodes that the default policy does not use, or has no match on enough other nodes.
+    pub unusable_bytes: u64,
 }
 
 /// One node as it is now.
@@ -108,21 +184,33 @@ pub struct NodeStatus {
     pub scrubbed_bytes: u64,
     /// Why it is not online.
     pub problem: Option<String>,
+    /// Its directory or URL; `None` if it has left the pool file.
+    #[serde(default)]
+    pub place: Option<String>,
+    /// Whether it was given up because it stayed away, as a node that was drained never is.
+    #[serde(default)]
+    pub is_given_up: bool,
+    /// How much longer it is held, if it is.
+    #[serde(default)]
+    pub held_seconds: Option<u64>,
 }
 
 impl NodeStatus {
     /// A node that is in the pool file and not in the pool.
-    pub(crate) fn unapplied(capacity_bytes: Option<u64>) -> Self {
+    pub(crate) fn unapplied(node: &NodeConfig) -> Self {
         Self {
             state: NodeState::New,
             used_bytes: 0,
-            capacity_bytes,
+            capacity_bytes: node.capacity,
             missing_chunks: 0,
             damage_found: 0,
             read_bytes: 0,
             written_bytes: 0,
             scrubbed_bytes: 0,
             problem: None,
+            place: Some(node.place.to_string()),
+            is_given_up: false,
+            held_seconds: None,
         }
     }
 }

@@ -11,6 +11,7 @@ use mendfs_meta::InodeRecord;
 use mendfs_node::environment::Environment;
 use mendfs_planner::config::PoolFile;
 use mendfs_planner::plan::{self, Seat};
+use mendfs_status::AppliedPoolFile;
 use mendfs_store::Store;
 
 use super::Volume;
@@ -46,7 +47,8 @@ pub(crate) fn init_in<'a>(
                 disks.entry(seen.survey.disk()).or_default().push(member.name.clone());
             }
         }
-        store.close().await?;
+        let described = AppliedPoolFile::create(store.components());
+        store.close().await.and(described)?;
         let shared = disks.values().filter(|names| names.len() > 1);
         Ok(shared.map(|names| format!("nodes {} share a disk, and would be lost together", listed(names))).collect())
     }

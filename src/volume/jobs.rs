@@ -15,9 +15,9 @@ use mendfs_store::Components;
 pub(crate) struct Jobs {
     pub members: Arc<Members>,
     pub scheduler: Arc<Scheduler>,
-    pub reporter: Arc<Reporter>,
     pub drainer: Arc<Drainer>,
     pub replacer: Arc<NodeReplacer>,
+    pub reporter: Arc<Reporter>,
     pub repairer: Arc<Repairer>,
     pub scrubber: Scrubber,
     pub recoder: Arc<Recoder>,
@@ -36,9 +36,10 @@ impl Jobs {
         let mover = Arc::new(Mover::new(store));
         let inventory = Arc::new(Inventory::new(store, scheduler.clone()));
         let rates = Arc::new(Rates::default());
-        let reporter = Arc::new(Reporter::new(store, scheduler.clone(), inventory.clone(), rates.clone()));
         let drainer = Arc::new(Drainer::new(store, scheduler.clone(), mover.clone()));
         let replacer = Arc::new(NodeReplacer::new(store, scheduler.clone(), inventory.clone(), drainer.clone()));
+        let reporter =
+            Arc::new(Reporter::new(store, scheduler.clone(), inventory.clone(), replacer.clone(), rates.clone()));
         let announcer = reporter.clone();
         let repairer = Arc::new(Repairer::new(
             store,

@@ -2,6 +2,7 @@
 //!
 //! Their futures are boxed. An `async fn` is compiled anew, with all that it awaits, by every crate that awaits it.
 
+mod alerts;
 pub mod disks;
 mod init;
 mod jobs;
@@ -10,6 +11,8 @@ mod locate;
 mod lookout;
 pub mod machines;
 mod placement;
+mod recover;
+mod repair;
 pub mod report;
 mod salvage;
 #[cfg(feature = "test-support")]
@@ -23,8 +26,6 @@ use mendfs_base::buffer;
 use mendfs_base::text::chain;
 use mendfs_error::Error;
 use mendfs_fs::{Filesystem, Inode};
-use mendfs_heal::report::Mended;
-
 use mendfs_jobs::report::Progress;
 use mendfs_node::environment::Environment;
 use mendfs_planner::config::PoolFile;
@@ -76,6 +77,9 @@ impl Volume {
         async move {
             let Some(mut workers) = self.workers.lock().take() else { return Ok(()) };
             workers.shutdown().await;
+            if let Err(error) = self.jobs.reporter.store_records() {
+                tracing::warn!("cannot store the latest warnings and events: {}", chain(&error));
+            }
             // Closing writes to the nodes, so it must still learn which of them hang.
             tokio::select! {
                 biased;
@@ -168,25 +172,6 @@ impl Volume {
         self.jobs.scheduler.progress()
     }
 
-    /// Repairs now, without waiting for nodes to return.
-    pub fn repair(&self) -> impl Future<Output = Result<Mended, Error>> + Send {
-        async { self.conclude(self.jobs.repairer.repair().await?).await }.boxed()
-    }
-
-    /// Reads and verifies everything, and mends what it can.
-    pub fn scrub(&self) -> impl Future<Output = Result<Mended, Error>> + Send {
-        async { self.conclude(self.jobs.scrubber.scrub().await?).await }.boxed()
-    }
-
-    /// Commits what was mended, and says what is left.
-    async fn conclude(&self, mended: Mended) -> Result<Mended, Error> {
-        if self.store().members.can_write() {
-            self.store().log.commit().await?;
-            self.store().garbage.clone().collect().await;
-        }
-        self.jobs.reporter.conclude(mended).await
-    }
-
     /// Sets the policy of a file or a tree, and returns when its data has been re-encoded.
     pub fn set_policy<'a>(&'a self, inode: Inode, policy: &'a str) -> impl Future<Output = Result<(), Error>> + Send {
         self.jobs.recoder.set_policy(inode, policy).boxed()
@@ -206,6 +191,14 @@ pub(crate) fn open_in(
     async move {
         let store = Store::open(Arc::new(config), &options, &environment).await?;
         let jobs = Jobs::new(store.components());
+        // The journal was begun under a pool file that asks for less than the applied one.
+        let (members, log) = (&store.components().members, &store.components().log);
+        if !members.roster().config.held_policies().is_empty()
+            && members.can_write()
+            && let Err(error) = log.relocate().await
+        {
+            tracing::warn!("cannot move the journal: {}", chain(&error));
+        }
         let workers = Arc::new(Mutex::new(Some(workers::start(&store, &jobs, options.background))));
         Ok(Volume {
             fs: Filesystem::new(store.components(), jobs.reclaimer.clone(), jobs.snapshotter.clone()),

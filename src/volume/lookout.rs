@@ -94,8 +94,10 @@ impl Lookout {
     async fn look(&self, environment: Environment) -> Result<(Status, bool), Error> {
         let options = OpenOptions::for_reading();
         let volume = open_in((*self.config).clone(), options, environment).await?;
-        let seen =
-            (volume.with_warnings(volume.jobs.reporter.summary_from_outside()), !volume.store().epoch.is_behind());
+        let seen = (
+            volume.with_warnings(volume.jobs.reporter.summary_from_outside().await),
+            !volume.store().epoch.is_behind(),
+        );
         // Only what was found bad can have changed, and that is for the owner to find.
         drop(volume.close().await);
         Ok(seen)

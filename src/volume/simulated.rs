@@ -5,6 +5,7 @@ use mendfs_node::environment::Environment;
 use mendfs_planner::config::PoolFile;
 use mendfs_store::OpenOptions;
 
+use crate::report::Recovered;
 use crate::{Lookout, Volume};
 
 pub trait Simulated {
@@ -21,6 +22,10 @@ pub trait Simulated {
         environment: Environment,
     ) -> impl Future<Output = Result<Volume, Error>> + Send {
         crate::open_in(config, options, environment)
+    }
+
+    fn recover_in(places: PoolFile, environment: Environment) -> impl Future<Output = Result<Recovered, Error>> + Send {
+        crate::recover::recover_in(places, environment)
     }
 
     fn lookout_in(config: PoolFile, environment: Environment) -> Lookout {

@@ -32,7 +32,10 @@ const PERIODIC_JOBS: [(&str, Duration, PeriodicJob); 7] = [
     ("move old data", TICK, |jobs| unless_paused(jobs, jobs.ager.tend()).boxed()),
     ("compact", TICK, |jobs| unless_paused(jobs, jobs.compactor.tidy()).boxed()),
     ("keep the snapshots", TICK, |jobs| jobs.snapshotter.tend().boxed()),
-    ("scrub", TICK, |jobs| unless_paused(jobs, jobs.scrubber.scrub_if_due()).boxed()),
+    ("scrub", TICK, |jobs| {
+        let round = async { jobs.reporter.schedule_default_scrub().and(jobs.scrubber.scrub_if_due().await) };
+        unless_paused(jobs, round).boxed()
+    }),
 ];
 
 async fn unless_paused(jobs: &Jobs, round: impl Future<Output = Result<(), Error>>) -> Result<(), Error> {
@@ -46,6 +49,7 @@ pub(crate) fn start(store: &Store, jobs: &Arc<Jobs>, background: bool) -> JoinSe
     store.start_workers(&mut workers);
     if background {
         workers.spawn(repair_when_wanted(jobs.clone()));
+        workers.spawn(keep_records(jobs.clone()));
         for (name, period, job) in PERIODIC_JOBS {
             workers.spawn(repeat(jobs.clone(), name, period, job));
         }
@@ -92,6 +96,19 @@ pub(crate) async fn watch(jobs: Arc<Jobs>) {
         sleep(if has_fresh_absence(&jobs.members) { CLOSE_WATCH_PERIOD } else { WATCH_PERIOD }).await;
         jobs.members.check_nodes(CLOSE_WATCH_PERIOD, false).await;
         jobs.reporter.announce();
+    }
+}
+
+/// Unlike a periodic job, this never backs off: a pool that cannot store its warnings must still raise them.
+async fn keep_records(jobs: Arc<Jobs>) {
+    let mut is_failing = false;
+    loop {
+        sleep(TICK).await;
+        let outcome = jobs.reporter.tend().await;
+        if let (Err(error), false) = (&outcome, is_failing) {
+            tracing::warn!("cannot store the latest warnings and events: {}", chain(error));
+        }
+        is_failing = outcome.is_err();
     }
 }
 

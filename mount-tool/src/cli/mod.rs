@@ -111,9 +111,25 @@ pub enum Command {
         /// Show it again whenever it changes, until interrupted; with --json, one line each time
         #[arg(long)]
         watch: bool,
+        /// Exit 1 on any warning too
+        #[arg(long, conflicts_with = "watch")]
+        strict: bool,
         #[command(flatten)]
         format: Format,
     },
+    /// Show what has happened to a pool, oldest first
+    Events {
+        #[command(flatten)]
+        pool: Pool,
+        /// Go on to show new events, until interrupted; with --json, one line for each
+        #[arg(long, short)]
+        follow: bool,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Acknowledge warnings, or try out the command that sends alerts
+    #[command(subcommand)]
+    Alert(AlertCommand),
     /// Show what a policy would store and repair; touches nothing
     Plan {
         #[command(flatten)]
@@ -156,8 +172,22 @@ pub enum Command {
         #[command(flatten)]
         format: Format,
     },
-
-    /// Show a file's policy, and its stripes with their nodes
+    /// Write a lost pool file from what its nodes hold; never overwrites
+    Recover {
+        /// The pool file to write
+        #[arg(value_name = "POOL")]
+        file: PathBuf,
+        /// Where the nodes are now, in any order: directories, s3://bucket/prefix or mendfs://host:port
+        #[arg(long = "node", value_name = "PLACE", num_args = 1.., required = true)]
+        nodes: Vec<PathBuf>,
+        /// The secret that the served nodes have
+        #[arg(long, value_name = "FILE")]
+        secret_file: Option<PathBuf>,
+        /// The key of an encrypted pool [default: ask for the passphrase on the terminal]
+        #[arg(long, value_name = "FILE")]
+        key_file: Option<PathBuf>,
+    },
+    /// Show which nodes hold a file or a tree, and a file's stripes
     Where {
         /// A file or directory in a mounted pool
         path: PathBuf,
@@ -213,6 +243,27 @@ pub enum Command {
     /// Run by the daemon, to end its connection to the kernel if it is killed
     #[command(hide = true)]
     Sentinel { daemon: i32 },
+}
+
+#[derive(Debug, Subcommand)]
+pub enum AlertCommand {
+    /// Take warnings off `status`; each comes back if its cause does
+    #[command(visible_alias = "acknowledge", group = clap::ArgGroup::new("which").required(true).multiple(true))]
+    Ack {
+        #[command(flatten)]
+        pool: Pool,
+        /// Only those of this kind, such as dead-node
+        #[arg(group = "which")]
+        kind: Option<String>,
+        /// Only those about this node
+        #[arg(long, value_name = "NAME", group = "which")]
+        node: Option<String>,
+        /// Every warning
+        #[arg(long, group = "which", conflicts_with_all = ["kind", "node"])]
+        all: bool,
+    },
+    /// Run the pool file's on_change once, and show how it ended
+    Test(Pool),
 }
 
 #[derive(Debug, Subcommand)]

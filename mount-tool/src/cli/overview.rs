@@ -8,8 +8,8 @@ use super::{Command, disks, machines};
 const GROUPS: [(&str, &[&str]); 9] = [
     ("Start", &["demo", "init", "mount", "unmount"]),
     ("Copy and keep files", &["put", "get", "ls", "sync", "snapshot"]),
-    ("Watch a pool", &["status", "traffic", "where", "report"]),
-    ("Repair and recover", &["repair", "scrub", "salvage"]),
+    ("Watch a pool", &["status", "events", "alert", "traffic", "where", "report"]),
+    ("Repair and recover", &["repair", "scrub", "salvage", "recover"]),
     ("Choose codes", &["plan", "policy", "hot"]),
     ("Change a pool", &["apply", "quota", "key"]),
     ("Look after disks", disks::NAMES),

@@ -9,22 +9,28 @@ use mendfs_core::fs::Inode;
 use serde::de::DeserializeOwned;
 
 use crate::control::{Address, Connection, Request};
-use crate::output::{self, Format, views};
+use crate::output::{self, Format, count, text, views};
 
 pub fn locate(path: &Path, format: Format) -> Result<()> {
     let (address, file) = find(path)?;
-    output::show(&ask(&address, &Request::Locate { file })?, format, views::whereabouts)
+    output::show(&ask(&address, &Request::Locate { file })?, format, |found| views::whereabouts(found, path.is_dir()))
 }
 
 pub fn set_policy(path: &Path, policy: String) -> Result<()> {
     let (address, file) = find(path)?;
-    ask(&address, &Request::SetPolicy { file, policy })
+    ask::<()>(&address, &Request::SetPolicy { file, policy: policy.clone() })?;
+    output::say(&format!("{} has policy {} now, and its data is stored under that.", output::path(path), text(policy)))
 }
 
 pub fn hot(policy: String, paths: &[PathBuf]) -> Result<()> {
     let (addresses, files): (Vec<_>, Vec<_>) = paths.iter().map(|path| find(path)).collect::<Result<_>>()?;
     ensure!(addresses.iter().all(|address| *address == addresses[0]), "the files are not all in one pool");
-    ask(&addresses[0], &Request::Hot { policy, files })
+    ask::<()>(&addresses[0], &Request::Hot { policy: policy.clone(), files })?;
+    output::say(&format!(
+        "Coded {} across each other under policy {}.",
+        count(paths.len() as u64, "file"),
+        text(policy)
+    ))
 }
 
 pub(super) fn find(path: &Path) -> Result<(Address, Inode)> {

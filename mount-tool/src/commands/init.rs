@@ -12,11 +12,11 @@ use crate::output::{self, count};
 const HEAD: &str = r#"# A mendfs pool. After an edit, `mendfs plan` shows its effect and `mendfs apply` takes it up.
 # Relative paths start at this file's folder.
 
-# repair_after = "1m"    # how long a node may be missing before repair starts
-# scrub_every = "30d"    # verify all data this often
+scrub_every = "30d"      # verify all data this often
+# repair_after = "1m"    # how long a node may be missing before repair starts, or "never"
 # snapshot_every = "1h"  # keep the last 24 hours under /.snapshots
 # metrics = 9633         # serve Prometheus metrics on this port of the loopback address
-# on_change = 'logger "mendfs: $MENDFS_POOL is $MENDFS_STATE"'
+# on_change = 'logger "mendfs: $MENDFS_POOL is $MENDFS_STATE. $MENDFS_ADVICE"'
 
 # A node may also have:
 #   capacity = "500 GiB"   the most that it holds; otherwise, what its disk has free
@@ -29,33 +29,21 @@ const HEAD: &str = r#"# A mendfs pool. After an edit, `mendfs plan` shows its ef
 /// The secret file of served nodes, and the coordinator's endpoints.
 type Network<'a> = (Option<&'a Path>, &'a [String]);
 
-pub fn run(
-    file: &Path,
-    places: &[PathBuf],
-    tolerate: Option<usize>,
-    network @ (secret_file, _): Network,
-    encrypt: bool,
-) -> Result<()> {
+pub fn run(file: &Path, places: &[PathBuf], tolerate: Option<usize>, network: Network, encrypt: bool) -> Result<()> {
     let file = std::path::absolute(file)?;
     let folder = file.parent().context("the pool file needs a name")?;
     let tolerate = tolerate.unwrap_or(usual_tolerance(places.len()));
     let (nodes, lost) = (places.len(), count(tolerate as u64, "node"));
-    ensure!(tolerate < nodes, "surviving the loss of {lost} takes more than the {nodes} given with --node");
-    let is_served = |place: &PathBuf| place.as_os_str().as_encoded_bytes().starts_with(b"mendfs://");
-    ensure!(secret_file.is_some() || !places.iter().any(is_served), "served nodes need --secret-file");
+    ensure!(
+        tolerate < nodes,
+        "surviving the loss of {lost} takes more than the {nodes} given with --node; give more, or a lower --tolerate"
+    );
     let text = pool_text(folder, places, tolerate, network)?;
 
-    let unwritable = || format!("cannot write {}", file.display());
-    fs::create_dir_all(folder).with_context(unwritable)?;
-    let mut writer = match File::create_new(&file) {
-        Err(error) if error.kind() == ErrorKind::AlreadyExists => {
-            bail!("{} exists already; leave --node out to make the pool that it describes", file.display())
-        }
-        created => created.with_context(unwritable)?,
-    };
-    let written = writer.write_all(text.as_bytes()).and_then(|()| writer.sync_all()).with_context(unwritable);
+    let exists = format!("{} exists already; leave --node out to make the pool that it describes", file.display());
+    write_new(&file, &text, &exists)?;
     // With the file gone, the same command can be given again once the fault is fixed.
-    let made = written.and_then(|()| super::pool::create(&super::key::for_init(super::load(&file)?, encrypt)?));
+    let made = super::load(&file).and_then(|pool| super::pool::create(&super::key::for_init(pool, encrypt)?));
     made.inspect_err(|_| drop(fs::remove_file(&file)))?;
 
     if tolerate == 0 {
@@ -65,6 +53,18 @@ pub fn run(
     output::say(&format!(
         "Wrote {path}: {nodes}, of which any {tolerate} may be lost.\nMount it with: mendfs mount {path} DIR"
     ))
+}
+
+/// Writes a file whole or not at all. Fails with the message `exists` if it does.
+pub(super) fn write_new(file: &Path, text: &str, exists: &str) -> Result<()> {
+    let unwritable = || format!("cannot write {}", file.display());
+    file.parent().map(fs::create_dir_all).transpose().with_context(unwritable)?;
+    let mut writer = match File::create_new(file) {
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => bail!("{exists}"),
+        created => created.with_context(unwritable)?,
+    };
+    let written = writer.write_all(text.as_bytes()).and_then(|()| writer.sync_all());
+    written.inspect_err(|_| drop(fs::remove_file(file))).with_context(unwritable)
 }
 
 /// Two losses wherever that leaves most of the space for data, so that a repair can meet a second fault.
@@ -83,15 +83,34 @@ fn pool_text(
     tolerate: usize,
     (secret_file, coordinator): Network,
 ) -> Result<String> {
-    let quoted = |text: &str| toml::Value::from(text).to_string();
-    let mut text = HEAD.to_owned();
-    if let Some(file) = secret_file {
-        let file = std::path::absolute(file)?;
-        text += &format!("\nsecret_file = {}\n", quoted(file.to_str().context("the secret file's path is not UTF-8")?));
-    }
+    let mut text = HEAD.to_owned() + &path_key("secret_file", secret_file)?;
     if !coordinator.is_empty() {
         text += &format!("\ncoordinator = {}\n", toml::Value::from(coordinator.to_vec()));
     }
+    text += &node_tables(folder, places, secret_file)?;
+    Ok(format!(
+        "{text}\n[policy.default]\n\
+         code = \"msr\"    # stores as little as Reed-Solomon; `mendfs plan --compare` shows the other codes\n\
+         tolerate = {tolerate}    # any this many nodes may be lost\n"
+    ))
+}
+
+fn quoted(text: &str) -> String {
+    toml::Value::from(text).to_string()
+}
+
+/// The line that sets `key` to a file, if one is given.
+pub(super) fn path_key(key: &str, file: Option<&Path>) -> Result<String> {
+    let Some(file) = file.map(std::path::absolute).transpose()? else { return Ok(String::new()) };
+    let not_text = || format!("a pool file cannot hold {}, which is not UTF-8", output::path(&file));
+    Ok(format!("\n{key} = {}\n", quoted(file.to_str().with_context(not_text)?)))
+}
+
+/// For a pool file in `folder`.
+pub(super) fn node_tables(folder: &Path, places: &[PathBuf], secret_file: Option<&Path>) -> Result<String> {
+    let is_served = |place: &PathBuf| place.as_os_str().as_encoded_bytes().starts_with(b"mendfs://");
+    ensure!(secret_file.is_some() || !places.iter().any(is_served), "served nodes need --secret-file");
+    let mut text = String::new();
     for (place, name) in places.iter().zip(names(places)) {
         let (key, place) = if ["s3://", "mendfs://"].iter().any(|scheme| place.to_string_lossy().starts_with(scheme)) {
             ("url", place.clone())
@@ -103,11 +122,7 @@ fn pool_text(
         let place = place.to_str().with_context(not_text)?;
         text += &format!("\n[[node]]\nname = {}\n{key} = {}\n", quoted(&name), quoted(place));
     }
-    Ok(format!(
-        "{text}\n[policy.default]\n\
-         code = \"msr\"    # stores as little as Reed-Solomon; `mendfs plan --compare` shows the other codes\n\
-         tolerate = {tolerate}    # any this many nodes may be lost\n"
-    ))
+    Ok(text)
 }
 
 /// The directories' own names if those tell them apart, and otherwise n1, n2 and so on.
@@ -140,7 +155,7 @@ mod tests {
     #[test]
     fn the_commented_settings_are_valid() {
         let uncommented = |text: String| {
-            let keys = ["repair_after", "scrub_every", "snapshot_every", "metrics", "on_change"];
+            let keys = ["repair_after", "snapshot_every", "metrics", "on_change"];
             keys.iter().fold(text, |text, key| text.replace(&format!("# {key} ="), &format!("{key} =")))
         };
         let pool = parsed(&["/a", "/b"], uncommented);

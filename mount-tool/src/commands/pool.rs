@@ -26,14 +26,15 @@ pub fn init(pool: &PoolFile) -> Result<()> {
 }
 
 pub fn sync(pool: &PoolFile) -> Result<()> {
-    ask_pool(pool, &Request::Sync)
+    ask_pool::<()>(pool, &Request::Sync)?;
+    output::say("All data written so far is in coded stripes.")
 }
 
-/// Whether the pool is healthy.
-pub fn status(pool: &PoolFile, format: Format) -> Result<bool> {
+/// Whether the pool is healthy, and if `is_strict` has no warnings either.
+pub fn status(pool: &PoolFile, is_strict: bool, format: Format) -> Result<bool> {
     let seen = ask_status(pool)?;
     output::show(&seen, format, |seen| seen.view(pool))?;
-    Ok(seen.status.state == Health::Healthy)
+    Ok(seen.status.state == Health::Healthy && (!is_strict || seen.status.warnings.is_empty()))
 }
 
 pub fn hand_over(pool: &PoolFile, to: Option<&str>) -> Result<()> {

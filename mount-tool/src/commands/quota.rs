@@ -15,9 +15,12 @@ pub fn run(command: QuotaCommand) -> Result<()> {
     match command {
         QuotaCommand::Set { dir, bytes, files } => set(&dir, bytes, files),
         QuotaCommand::Remove { dir } => {
-            own_quota(&dir)?.with_context(|| format!("{} has no quota of its own", dir.display()))?;
-            let (address, dir) = find(&dir)?;
-            ask(&address, &Request::RemoveQuota { dir })
+            own_quota(&dir)?.with_context(|| {
+                format!("{} has no quota of its own; `mendfs quota show` lists those over it", dir.display())
+            })?;
+            let (address, inode) = find(&dir)?;
+            ask::<()>(&address, &Request::RemoveQuota { dir: inode })?;
+            output::say(&format!("Removed the quota of {}.", output::path(&dir)))
         }
         QuotaCommand::Show { path, format } => {
             let (address, file) = find(&path)?;

@@ -4,14 +4,13 @@ use std::path::Path;
 
 use anyhow::Result;
 use mendfs_core::Volume;
-use mendfs_core::config::PoolFile;
 use mendfs_fuse::runtime::RUNTIME;
 
 use crate::output::{Format, ProgressLine, views};
 
 /// Whether every file came out. Root stays root here: it writes to no node, and gives the files their owners.
 pub fn run(pool_file: &Path, snapshot: Option<&str>, dir: &Path, format: Format) -> Result<bool> {
-    let mut pool = PoolFile::load(&std::path::absolute(pool_file)?)?;
+    let mut pool = super::read(pool_file)?;
     let salvaged = crate::keys::unlocking(&mut pool, |pool| {
         let mut progress_line = ProgressLine::default();
         let follow = |progress| progress_line.follow(&progress);

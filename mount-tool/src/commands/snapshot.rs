@@ -11,10 +11,12 @@ use crate::output::{self, Table, size, text};
 pub fn run(command: SnapshotCommand) -> Result<()> {
     match command {
         SnapshotCommand::Create(NamedSnapshot { pool, name }) => {
-            ask_pool(&load(&pool.file)?, &Request::TakeSnapshot { name })
+            ask_pool::<()>(&load(&pool.file)?, &Request::TakeSnapshot { name: name.clone() })?;
+            output::say(&format!("Took snapshot {0}. Its files are under /.snapshots/{0} in the pool.", text(name)))
         }
         SnapshotCommand::Delete(NamedSnapshot { pool, name }) => {
-            ask_pool(&load(&pool.file)?, &Request::DeleteSnapshot { name })
+            ask_pool::<()>(&load(&pool.file)?, &Request::DeleteSnapshot { name: name.clone() })?;
+            output::say(&format!("Deleted snapshot {}, and freed what only it held.", text(name)))
         }
         SnapshotCommand::Restore(NamedSnapshot { pool, name }) => {
             let kept: String = ask_pool(&load(&pool.file)?, &Request::RestoreSnapshot { name: name.clone() })?;

@@ -10,15 +10,17 @@ use std::path::Path;
 use std::pin::pin;
 use std::time::Duration;
 
-use anyhow::{Result, bail};
-use mendfs_core::Volume;
+use anyhow::{Result, anyhow, bail};
 use mendfs_core::config::PoolFile;
-use mendfs_core::fs::Quota;
+use mendfs_core::fs::{FsError, Quota};
 use mendfs_core::report::{Mended, Progress, Rebalance, Snapshot, Status, Traffic, Whereabouts};
+use mendfs_core::{Error, Volume};
 use serde::Serialize;
 
 use super::Request;
 use crate::cluster::Roles;
+use crate::monitor;
+use crate::output::{one_line, size};
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -54,7 +56,7 @@ impl Request {
             Self::Placement(request) => request.is_read_only(),
             Self::Apply { dry_run, .. } => *dry_run,
             Self::Traffic { reset } => !reset,
-            _ => matches!(self, Self::Status | Self::Roles | Self::Quotas { .. } | Self::Snapshots),
+            _ => matches!(self, Self::Status | Self::Events | Self::Roles | Self::Quotas { .. } | Self::Snapshots),
         }
     }
 
@@ -75,7 +77,7 @@ impl Request {
 
     /// Carries the request out, telling `report` how far it is now and then.
     pub async fn run(&self, volume: &Volume, mut report: impl FnMut(Progress)) -> Result<Answer> {
-        let mut work = pin!(self.dispatch(volume));
+        let mut work = pin!(self.carry_out(volume));
         loop {
             match tokio::time::timeout(PROGRESS_INTERVAL, &mut work).await {
                 Ok(outcome) => return outcome,
@@ -84,9 +86,42 @@ impl Request {
         }
     }
 
+    async fn carry_out(&self, volume: &Volume) -> Result<Answer> {
+        let outcome = self.dispatch(volume).await;
+        if let Some((kind, message)) = self.event().filter(|_| outcome.is_ok()) {
+            volume.note_event(kind, message);
+        }
+        if !(self.is_read_only() || matches!(self, Self::Sync | Self::Locate { .. }))
+            && let Err(error) = volume.store_records().await
+        {
+            tracing::warn!("cannot store the latest warnings and events: {}", one_line(&error.into()));
+        }
+        outcome.map_err(|error| explained(error, volume))
+    }
+
+    /// What `events` is to show of it. No event names a file.
+    fn event(&self) -> Option<(&'static str, String)> {
+        Some(match self {
+            Self::TakeSnapshot { name } => ("snapshot", format!("Snapshot {name:?} was taken.")),
+            Self::DeleteSnapshot { name } => ("snapshot", format!("Snapshot {name:?} was deleted.")),
+            Self::RestoreSnapshot { name } => ("snapshot", format!("Snapshot {name:?} was restored.")),
+            Self::ChangeKey { .. } => ("key-changed", "The pool's key was changed.".into()),
+            _ => return None,
+        })
+    }
+
     async fn dispatch(&self, volume: &Volume) -> Result<Answer> {
         Ok(match self {
-            Self::Status => Answer::Status(volume.status().await?),
+            Self::Status => {
+                monitor::look_at_pool_file(volume).await;
+                Answer::Status(volume.status().await?)
+            }
+            Self::Events => Answer::Other(serde_json::to_value(volume.events())?),
+            Self::Acknowledge { kind, node } => {
+                monitor::look_at_pool_file(volume).await;
+                Answer::Other(serde_json::to_value(volume.acknowledge(kind.as_deref(), node.as_deref()).await?)?)
+            }
+            Self::TestAlert => Answer::Other(serde_json::to_value(monitor::try_on_change(volume).await?)?),
             Self::Sync => Answer::Nothing(volume.sync().await?),
             Self::Repair => Answer::Mended(volume.repair().await?),
             Self::Scrub => Answer::Mended(volume.scrub().await?),
@@ -117,5 +152,27 @@ impl Request {
                 bail!("the pool is not mounted")
             }
         })
+    }
+}
+
+/// Adds the figures and the next step to a refusal that has neither.
+fn explained(error: anyhow::Error, volume: &Volume) -> anyhow::Error {
+    let of_files =
+        error.downcast_ref().and_then(|error| if let FsError::Volume(error) = error { Some(error) } else { None });
+    match error.downcast_ref().or(of_files) {
+        Some(Error::NoSpace) => {
+            let status = volume.summary();
+            let (stored, free) = (size(status.data_bytes), size(status.free_bytes));
+            anyhow!(
+                "{} for this: it holds {stored}, and has {free} free; delete files or snapshots, or add a node",
+                one_line(&error)
+            )
+        }
+        Some(Error::ReadOnly) => {
+            let advice = volume.summary().advice;
+            let why = if advice.is_empty() { "Mount it without `-o ro`.".into() } else { advice.join(" ") };
+            anyhow!("{}. {why}", one_line(&error))
+        }
+        _ => error,
     }
 }

@@ -194,7 +194,7 @@ impl Daemon<'_> {
         }
         logging::become_daemon();
         tracing::info!(pool = ?pool.path, on = ?point, hears_syncfs = session.receives_syncfs(), "mounted");
-        monitor::follow_changes(pool, volume);
+        monitor::follow_changes(volume, self.candidate.as_ref().map(Candidate::observation));
         tell_systemd_of_readiness();
         let observation = self.candidate.as_ref().map(Candidate::observation);
         let service = Arc::new(Service::new(volume.clone(), &session, options, self.hook.clone(), observation));

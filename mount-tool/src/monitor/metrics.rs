@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fmt;
+use std::time::UNIX_EPOCH;
 
 use mendfs_core::Volume;
 use mendfs_core::report::{Health, NodeBytes, NodeState, NodeStatus, Status, Traffic};
@@ -83,6 +84,13 @@ fn of_pool(status: &Status) -> Vec<Metric> {
         .map(|state| (vec![("state", word(state))], u64::from(state == status.state)));
     let job = status.progress.as_ref().map(|job| (vec![("work", job.job.clone())], job));
     let left = job.map(|(labels, job)| (labels, job.total_bytes.saturating_sub(job.done_bytes)));
+    let warnings = status
+        .warnings
+        .iter()
+        .map(|warning| (vec![("kind", warning.kind.clone()), ("node", warning.node.clone().unwrap_or_default())], 1));
+    let last_scrub = status.last_scrub.as_deref().and_then(|time| humantime::parse_rfc3339(time).ok());
+    let last_scrub =
+        last_scrub.and_then(|time| time.duration_since(UNIX_EPOCH).ok()).map(|time| (Vec::new(), time.as_secs()));
     vec![
         metric(Gauge, "state", "1 for the state that the pool is in.", states),
         gauge("can_lose_nodes", "Further node losses that all data survives.", status.can_lose as u64),
@@ -94,6 +102,10 @@ fn of_pool(status: &Status) -> Vec<Metric> {
         gauge("degraded_stripes", "Stripes with a chunk missing or damaged.", status.degraded_stripes),
         gauge("lost_stripes", "Stripes that cannot be decoded.", status.lost_stripes),
         metric(Gauge, "work_left_bytes", "What is left of the long job under way.", left),
+        metric(Gauge, "warning", "1 for each warning that has not been acknowledged.", warnings),
+        gauge("paused", "1 if moving, compaction and scrub are paused.", status.is_paused.into()),
+        gauge("lacking_bytes", "The room that healing lacks.", status.lacking_bytes),
+        metric(Gauge, "last_scrub_timestamp_seconds", "When a scrub last ended.", last_scrub),
     ]
 }
 
@@ -108,6 +120,7 @@ fn of_nodes(status: &Status) -> Vec<Metric> {
         each(Gauge, "node_online", "1 if the node is there with all its chunks.", |node| {
             Some((node.state == NodeState::Online).into())
         }),
+        each(Gauge, "node_held", "1 if the node is held.", |node| Some(node.held_seconds.is_some().into())),
         each(Gauge, "node_used_bytes", "Chunks and journal held.", |node| Some(node.used_bytes)),
         each(Gauge, "node_capacity_bytes", "What the node may hold.", |node| node.capacity_bytes),
         each(Gauge, "node_missing_chunks", "Chunks that the node lacks.", |node| Some(node.missing_chunks)),

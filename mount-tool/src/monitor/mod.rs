@@ -5,19 +5,28 @@ mod hook;
 mod metrics;
 mod on_change;
 mod on_role;
+mod pool_file;
+mod standbys;
 mod watch;
 
 use mendfs_core::Volume;
-use mendfs_core::config::PoolFile;
 use mendfs_fuse::runtime::RUNTIME;
+use tokio::sync::watch::Receiver;
 
 pub use self::endpoint::Metrics;
+pub use self::on_change::{Trial, try_out as try_on_change};
 pub use self::on_role::{Role, RoleHook};
+pub use self::pool_file::look as look_at_pool_file;
 pub use self::watch::watch;
+use crate::cluster::Observation;
 
 /// The command inherits the daemon's output, so the daemon must have left the terminal by now.
-pub fn follow_changes(pool: &PoolFile, volume: &Volume) {
-    if let Some(command) = &pool.on_change {
-        RUNTIME.spawn(on_change::follow(command.clone(), pool.path.clone(), volume.clone()));
+pub fn follow_changes(volume: &Volume, election: Option<Receiver<Observation>>) {
+    if let Some(election) = election {
+        let seen = election.borrow().clone();
+        standbys::note(volume, &seen);
+        RUNTIME.spawn(standbys::follow(volume.clone(), election));
     }
+    RUNTIME.spawn(pool_file::follow(volume.clone()));
+    RUNTIME.spawn(on_change::follow(volume.clone()));
 }

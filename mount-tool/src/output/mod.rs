@@ -3,6 +3,7 @@
 pub mod movement;
 pub mod plans;
 mod progress;
+mod status;
 mod table;
 pub mod views;
 

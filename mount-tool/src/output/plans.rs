@@ -6,7 +6,7 @@ use mendfs_core::code::Objective;
 use mendfs_core::config::PoolFile;
 use mendfs_core::plan::{Curve, NodeRepair, Plan, Service};
 
-use super::views::{in_pool_order, lines, paragraphs};
+use super::views::{in_pool_order, lines, paragraphs, survives};
 use super::{Table, count, figure, size, text};
 
 /// A longer list of helpers is summed up, and left to `--json`.
@@ -28,13 +28,9 @@ fn has_racks(pool: &PoolFile) -> bool {
 }
 
 fn summary(plan: &Plan, pool: &PoolFile) -> String {
-    let (used, losses) = (count(plan.nodes_used as u64, "node"), count(plan.tolerates as u64, "node"));
-    let mut first = format!("Policy {}: {} on {used}; survives the loss of any {losses}", plan.policy, plan.code);
-    if has_racks(pool) {
-        first += &format!(", and of {}", count(plan.tolerates_racks as u64, "whole rack"));
-    }
+    let (used, losses) = (count(plan.nodes_used as u64, "node"), survives(plan.tolerates, plan.tolerates_racks, pool));
     let mut sentences = vec![
-        first + ".",
+        format!("Policy {}: {} on {used}; {losses}.", plan.policy, plan.code),
         format!(
             "Each byte of data takes {} bytes, at a storage cost of {}.",
             figure(plan.stored),

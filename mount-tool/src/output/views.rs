@@ -1,14 +1,13 @@
 //! The library's reports, as people read them.
 
 use std::collections::BTreeMap;
-use std::io;
 
-use clap::builder::styling::AnsiColor;
 use mendfs_core::config::PoolFile;
-use mendfs_core::report::{Health, Mended, Probed, Salvaged, Status, Whereabouts};
+use mendfs_core::report::{Mended, Probed, Salvaged, Whereabouts};
 use serde::Serialize;
 
-use super::{Table, count, paint, size, text};
+pub use super::status::status;
+use super::{Table, count, size, text};
 
 /// A longer list of stripes is left to `--json`.
 const MOST_STRIPES_SHOWN: usize = 40;
@@ -38,54 +37,17 @@ pub(super) fn lines(sentences: &[String]) -> String {
     sentences.iter().map(text).collect::<Vec<_>>().join("\n")
 }
 
-/// `ownership` is some lines on who has the pool, if it has a coordinator.
-pub fn status(status: &Status, ownership: Option<String>, pool: &PoolFile) -> String {
-    let colour = match status.state {
-        Health::Healthy => AnsiColor::Green,
-        Health::Degraded | Health::Repairing => AnsiColor::Yellow,
-        Health::DataLoss => AnsiColor::Red,
+/// Racks are left out for a pool that names none.
+pub(super) fn survives(nodes: usize, racks: usize, pool: &PoolFile) -> String {
+    let of_racks = match racks {
+        _ if pool.nodes.iter().all(|node| node.rack.is_none()) => String::new(),
+        0 => ", but not of a whole rack".into(),
+        racks => format!(", and of {}", count(racks as u64, "whole rack")),
     };
-    let mut summary = paint(&word(status.state), colour, &io::stdout());
-    // Seen from a standby, a pool is read-only whatever its owner can do.
-    if status.read_only && status.state != Health::Healthy && ownership.is_none() {
-        summary += " (read-only)";
+    match nodes {
+        0 => "the next lost node loses data".into(),
+        nodes => format!("survives the loss of any {}{of_racks}", count(nodes as u64, "node")),
     }
-    summary += &match (status.state, status.can_lose) {
-        (Health::DataLoss, _) => ": some data cannot be read with the nodes that are there".into(),
-        (_, 0) => ": the next lost node loses data".into(),
-        (_, nodes) => format!(": survives the loss of any {}", count(nodes as u64, "node")),
-    };
-    if pool.nodes.iter().any(|node| node.rack.is_some()) && status.state != Health::DataLoss {
-        summary += &format!(", and of {}", count(status.can_lose_racks as u64, "whole rack"));
-    }
-    summary += &format!("\n{} in {}", size(status.data_bytes), count(status.stripes, "stripe"));
-    summary += &unless_zero(status.degraded_stripes, |stripes| format!(", {stripes} degraded"));
-    summary += &unless_zero(status.lost_stripes, |stripes| format!(", {stripes} lost"));
-    summary += &status.compression_ratio.map(|ratio| format!(", compressed {ratio:.2} to 1")).unwrap_or_default();
-    summary += if status.is_encrypted { ", encrypted" } else { "" };
-    summary += &format!("; {} free", size(status.free_bytes));
-    summary += &ownership.map(|lines| format!("\n{lines}")).unwrap_or_default();
-    summary += &unless_zero(status.mixed_bytes, |bytes| {
-        format!("\n{} is slow to read, since repairs have mixed it; `mendfs apply` makes it plain again", size(bytes))
-    });
-    if let Some(progress) = &status.progress {
-        summary +=
-            &format!("\n{}: {} of {}", text(&progress.job), size(progress.done_bytes), size(progress.total_bytes));
-    }
-
-    let mut nodes = Table::new(&["NODE", "STATE", ">USED", ">CAPACITY", ">MISSING CHUNKS", ">DAMAGE FOUND", "PROBLEM"]);
-    for (name, node) in in_pool_order(&status.nodes, pool) {
-        nodes.row([
-            name.clone(),
-            word(node.state),
-            size(node.used_bytes),
-            node.capacity_bytes.map(size).unwrap_or_default(),
-            unless_zero(node.missing_chunks, |chunks| chunks.to_string()),
-            unless_zero(node.damage_found, |times| times.to_string()),
-            node.problem.clone().unwrap_or_default(),
-        ]);
-    }
-    paragraphs([summary, nodes.to_string(), lines(&status.advice)])
 }
 
 /// All of it can be pasted into a pool file.
@@ -111,9 +73,13 @@ fn toml_string(name: &str) -> String {
     format!("\"{}\"", escaped.collect::<String>())
 }
 
-pub fn whereabouts(file: &Whereabouts) -> String {
-    let stripes = count(file.stripes.len() as u64, "stripe");
-    let mut summary = format!("Policy {}; {} in {stripes}.", text(&file.policy), size(file.size));
+pub fn whereabouts(file: &Whereabouts, is_directory: bool) -> String {
+    let (bytes, parts) = if is_directory {
+        (file.data_bytes, count(file.files, "file"))
+    } else {
+        (file.size, count(file.stripes.len() as u64, "stripe"))
+    };
+    let mut summary = format!("Policy {}; {} in {parts}.", text(&file.policy), size(bytes));
     summary += &unless_zero(file.unsealed_bytes, |bytes| format!("\n{} is not in a stripe yet.", size(bytes)));
     summary += &unless_zero(file.grouped_bytes, |bytes| format!("\n{} is coded with its hot group.", size(bytes)));
 
@@ -129,7 +95,13 @@ pub fn whereabouts(file: &Whereabouts) -> String {
         ]);
     }
     let hidden = file.stripes.len().saturating_sub(MOST_STRIPES_SHOWN) as u64;
-    paragraphs([summary, table.to_string(), unless_zero(hidden, |more| format!("And {more} more; --json lists all."))])
+    let mut nodes = Table::new(&["NODE", ">HOLDS"]);
+    let mut by_node: Vec<_> = file.bytes_by_node.iter().collect();
+    // So that `n10` comes after `n9`.
+    by_node.sort_by_key(|(name, _)| (name.len(), *name));
+    by_node.into_iter().for_each(|(name, &bytes)| nodes.row([name.clone(), size(bytes)]));
+    let more = unless_zero(hidden, |more| format!("And {more} more; --json lists all."));
+    paragraphs([summary, nodes.to_string(), table.to_string(), more])
 }
 
 pub fn mended(mended: &Mended) -> String {
@@ -140,12 +112,21 @@ pub fn mended(mended: &Mended) -> String {
     for (node, &damaged) in &mended.damage_found {
         summary.push(format!("Found {} on {node}.", count(damaged, "damaged piece")));
     }
+    for (node, spare) in &mended.given_up {
+        summary.push(match spare {
+            Some(spare) => format!("Gave {node} up, and put spare {spare} in its place."),
+            None => format!("Gave {node} up, and put its data on the other nodes."),
+        });
+    }
+    for (code, &bytes) in &mended.reencoded_bytes {
+        summary.push(format!("Re-encoded {} of data as {code}.", size(bytes)));
+    }
     if mended.rebuilt_bytes > 0 {
         summary.push(format!("Rebuilt {}.", size(mended.rebuilt_bytes)));
     }
     if mended.degraded_stripes > 0 {
         summary.push(format!("Still degraded: {}.", count(mended.degraded_stripes, "stripe")));
-    } else if mended.rebuilt_bytes == 0 && mended.lost_paths.is_empty() {
+    } else if mended.rebuilt_bytes == 0 && mended.reencoded_bytes.is_empty() && mended.lost_paths.is_empty() {
         summary.push("No chunk needed rebuilding.".into());
     }
     paragraphs([lines(&summary), lost(&mended.lost_paths, "cannot be rebuilt"), lines(&mended.advice)])

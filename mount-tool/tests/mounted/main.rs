@@ -48,9 +48,11 @@ mod served;
 mod snapshots;
 mod space;
 mod starting;
+mod telling;
 mod terminal;
 mod tiers;
 mod traffic;
+mod troubleshooting;
 mod unnamed;
 
 fn main() -> std::process::ExitCode {

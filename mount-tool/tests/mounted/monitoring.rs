@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use crate::harness::{MIB, Pool, Spec, number, wait_until};
+use crate::harness::{MIB, Pool, Spec, flip_bytes, number, wait_until};
+use crate::telling::Watcher;
 
 const AWKWARD_NAME: &str = "a\"b\\c\n<script>$(touch ran)";
 
@@ -61,6 +62,8 @@ fn metrics_agree_with_status_and_the_ledger() {
     assert!(metrics.starts_with("HTTP/1.1 200") && metrics.ends_with("# EOF\n"), "{metrics}");
     assert_eq!(sample(&metrics, r#"state{state="healthy"}"#), 1.0);
     assert_eq!(sample(&metrics, "data_bytes"), number(&status["data_bytes"]));
+    assert!(sample(&metrics, "last_scrub_timestamp_seconds") > 1.7e9 && status["last_scrub"].is_string());
+    assert!(sample(&metrics, "lacking_bytes") == 0.0 && !metrics.contains("mendfs_warning{"), "{metrics}");
     let awkward = r#"{node="a\"b\\c\n<script>$(touch ran)"}"#;
     assert_eq!(
         sample(&metrics, &format!("repair_sent_bytes_total{awkward}")),
@@ -70,6 +73,10 @@ fn metrics_agree_with_status_and_the_ledger() {
     for counter in ["read", "written", "scrubbed"] {
         assert!(sample(&metrics, &format!("node_{counter}_bytes_total{awkward}")) >= MIB as f64, "{counter}");
     }
+
+    flip_bytes(&pool.chunks(2)[0].0);
+    pool.ok(&["scrub", "pool.toml"]);
+    assert_eq!(sample(&http(port, "GET /metrics"), r#"warning{kind="damage",node="n2"}"#), 1.0);
 }
 
 #[test]
@@ -128,15 +135,6 @@ fn status_watch_prints_a_line_for_each_change_and_no_escapes() {
     let states: Vec<Value> = printed("json").lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     assert_eq!((&states[0]["state"], &states[states.len() - 1]["state"]), (&"healthy".into(), &"degraded".into()));
     assert!(!printed("plain").contains('\x1b'));
-}
-
-struct Watcher(std::process::Child);
-
-impl Drop for Watcher {
-    fn drop(&mut self) {
-        self.0.kill().ok();
-        self.0.wait().ok();
-    }
 }
 
 #[test]

@@ -168,6 +168,11 @@ impl Description {
         self.settings.get(key).is_some()
     }
 
+    /// Whether it has a node called `name`.
+    pub fn has_node(&self, name: &str) -> bool {
+        self.nodes.iter().any(|(own, _)| own == name)
+    }
+
     /// Gives the node called `name` another place, and adds it if there is none.
     pub fn set_place(&mut self, name: &str, place: &Place) {
         let at = self.nodes.iter().position(|(own, _)| own == name).unwrap_or_else(|| {

@@ -4,17 +4,26 @@ use std::time::Duration;
 
 use mendfs_base::text::{chain, listed};
 use mendfs_error::Error;
+use mendfs_heal::report::{Grace, GraceReason};
 use mendfs_membership::{Member, Role, Roster, Standing};
 use mendfs_node::Absence;
 use mendfs_planner::{config, plan};
 use mendfs_store::{ReadOnlyReason, RowRoom};
 use tokio::time::Instant;
 
-use super::Reporter;
+use super::{Asker, Reporter};
 use crate::report::Health;
+use crate::room::Shortfall;
+use crate::words::size;
 
 impl Reporter {
-    pub(super) fn advice(&self, roster: &Roster, has_lost_stripes: bool, health: Health) -> Vec<String> {
+    pub(super) fn advice(
+        &self,
+        roster: &Roster,
+        (has_lost_stripes, health): (bool, Health),
+        shortfall: &Shortfall,
+        asker: Asker,
+    ) -> Vec<String> {
         let mut advice = Vec::new();
         if let Err(error) = self.metadata.read().check() {
             advice.push(format!("Unmount and mount again: {}.", chain(&error)));
@@ -22,7 +31,7 @@ impl Reporter {
         match self.why_not_writable(roster) {
             Some(why) => advice.push(why),
             None => advice
-                .extend(roster.members().filter_map(|(member, link)| self.advice_on(roster, member, link.absence()))),
+                .extend(roster.members().filter_map(|(member, link)| self.advice_on(member, link.absence(), asker))),
         }
         if self.epoch.is_behind() && !self.members.is_writable() {
             advice.push("The journal cannot be read to its end, so the latest changes are not shown.".into());
@@ -32,14 +41,29 @@ impl Reporter {
             unapplied.map(|(_, node)| format!("Run `mendfs apply` to take node {:?} into the pool.", node.name)),
         );
         let all_present = roster.members().all(|(member, link)| !member.holds_data() || link.is_online());
-        if has_lost_stripes && all_present {
+        if has_lost_stripes && asker == Asker::Repair {
+            let remedy = if all_present {
+                "Restore the lost files from a backup, or delete them."
+            } else {
+                "The lost files can be read again if enough of the nodes that are away come back."
+            };
+            advice.push(remedy.into());
+        } else if has_lost_stripes && all_present {
             advice.push("`mendfs repair` names the files that cannot be read with the nodes that are there.".into());
         } else if has_lost_stripes {
             advice.push(
                 "Some files cannot be read until the nodes that are away are back; `mendfs repair` names them.".into(),
             );
         } else if health == Health::Degraded && advice.is_empty() {
-            advice.push("Repair runs while the pool is mounted, or with `mendfs repair`; it needs room on the nodes that lack chunks.".into());
+            advice.extend(match (shortfall.bytes(), asker) {
+                (0, Asker::Repair) => {
+                    Some("Some chunks could not be rebuilt; `mendfs status` shows which nodes lack them.".into())
+                }
+                (0, _) => Some("Repair runs by itself while the pool is mounted, or now with `mendfs repair`.".into()),
+                // Its report has the warning, which says more.
+                (_, Asker::Repair) => None,
+                (bytes, _) => Some(format!("Repair cannot finish until it has {} more room.", size(bytes))),
+            });
         }
         let stand_ins = roster.config.policies.iter().filter(|(_, policy)| config::is_stand_in(policy));
         advice.extend(stand_ins.filter(|(name, _)| self.metadata.read().stats().policy_bytes(name) > 0).map(|(name, policy)| {
@@ -105,9 +129,8 @@ impl Reporter {
         })
     }
 
-    fn advice_on(&self, roster: &Roster, member: &Member, absence: Option<(Instant, Absence)>) -> Option<String> {
-        let ((since, why), name) = (absence.filter(|_| !member.has_left())?, &member.name);
-        let left = roster.config.repair_after.saturating_sub(since.elapsed());
+    fn advice_on(&self, member: &Member, absence: Option<(Instant, Absence)>, asker: Asker) -> Option<String> {
+        let ((_, why), name) = (absence.filter(|_| !member.has_left())?, &member.name);
         let is_elsewhere = self.members.last_check(member.id).is_some_and(|seen| !seen.survey.medium.is(member.medium));
         let reason = match why {
             Absence::Vacant if is_elsewhere => "its disk seems not to be mounted".into(),
@@ -119,13 +142,32 @@ impl Reporter {
             )
         } else if member.role == Role::Draining {
             format!("Node {name:?} is away ({reason}), and its data is being rebuilt on the others.")
-        } else if left.as_secs() > 0 && self.members.is_writable() {
-            let left = humantime::format_duration(Duration::from_secs(left.as_secs()));
-            format!("Node {name:?} is away ({reason}); repair starts in {left}, or now with `mendfs repair`.")
         } else {
-            format!(
-                "Node {name:?} is away ({reason}): bring it back, run `mendfs repair`, or put a new disk in its place and run `mendfs node replace`."
-            )
+            let grace = self.replacer.grace(member.id).filter(|grace| {
+                grace.reason == GraceReason::Held || asker != Asker::Repair && self.members.is_writable()
+            });
+            format!("Node {name:?} is away ({reason}){}.", outlook(grace, asker))
         })
     }
+}
+
+/// The end of a sentence about a node that is away.
+fn outlook(grace: Option<Grace>, asker: Asker) -> String {
+    const REPLACE: &str = "put a new disk in its place and run `mendfs node replace`";
+    let Some(Grace { left, reason }) = grace else {
+        return match asker {
+            Asker::Repair => format!(", and its data has nowhere else to go: bring it back, or {REPLACE}"),
+            _ => format!(": bring it back, run `mendfs repair`, or {REPLACE}"),
+        };
+    };
+    let left = humantime::format_duration(Duration::from_secs(left.as_secs().max(1)));
+    let why = match reason {
+        GraceReason::Held => return format!(", and is held for {left} more; `mendfs node release` ends that"),
+        GraceReason::Never => return ", and `repair_after` is \"never\": bring it back, or run `mendfs repair`".into(),
+        GraceReason::RepairAfter => "",
+        GraceReason::ShuttingDown => ", and its server said that it was shutting down",
+        GraceReason::HostDown => ", as are others of its machine, which may be rebooting",
+        GraceReason::WouldNarrow => ", and doing without it would narrow the stripes",
+    };
+    format!("{why}; repair starts in {left}, or now with `mendfs repair`")
 }

@@ -2,8 +2,9 @@
 
 mod advice;
 mod lost_files;
+mod records;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -12,20 +13,43 @@ use mendfs_base::boxed;
 use mendfs_base::tasks::joined;
 use mendfs_codes::Positions;
 use mendfs_error::Error;
-use mendfs_heal::report::Mended;
-use mendfs_heal::{Inventory, Rates};
+use mendfs_heal::report::{GraceReason, Mended};
+use mendfs_heal::{Inventory, NodeReplacer, Rates};
 use mendfs_jobs::scheduler::{Job, Scheduler};
 use mendfs_membership::{Member, Members, Role, Roster, SURVEY_DEADLINE};
 use mendfs_node::environment::World;
 use mendfs_node::{Absence, NodeId};
 use mendfs_planner::config::Compression;
-use mendfs_store::{Checkpointer, CommitLog, Components, Epoch, MetadataStore, Reader, Space, racks_to_spare};
+use mendfs_store::{
+    Checkpointer, CommitLog, Components, Epoch, MetadataStore, Reader, RecheckSignal, Space, racks_to_spare,
+};
+use parking_lot::Mutex;
 use tokio::sync::watch;
+use tokio::time::Instant;
 
+use crate::applied::AppliedPoolFile;
+use crate::events::EventLog;
 use crate::report::{Health, NodeState, NodeStatus, Status};
+use crate::room::Room;
+use crate::snapshot_space::SnapshotSpace;
+use crate::warnings::{Conditions, Kind, Warnings, Widths};
+use crate::words::dated;
 
 /// How long `status` waits for lists of chunks. What is still going on after that shows in a later answer.
 const PATIENCE: Duration = Duration::from_secs(3);
+
+/// The same for the count of what snapshots hold.
+const COUNT_PATIENCE: Duration = Duration::from_secs(1);
+
+/// Who asks for the pool's state.
+#[derive(Clone, Copy, PartialEq)]
+enum Asker {
+    Owner,
+    /// A repair or a scrub that has just done what it could.
+    Repair,
+    /// A process that watches a pool which another has open, and whose journal is never at rest.
+    Outsider,
+}
 
 /// What the totals say about the stripes.
 #[derive(Default)]
@@ -49,17 +73,40 @@ pub struct Reporter {
     log: Arc<CommitLog>,
     checkpointer: Arc<Checkpointer>,
     epoch: Arc<Epoch>,
+    recheck: Arc<RecheckSignal>,
     scheduler: Arc<Scheduler>,
 
     inventory: Arc<Inventory>,
+    replacer: Arc<NodeReplacer>,
     health: watch::Sender<Health>,
     rates: Arc<Rates>,
+    applied: AppliedPoolFile,
+    warnings: Warnings,
+    events: EventLog,
+    widths: Widths,
+    snapshot_space: Arc<SnapshotSpace>,
+    /// What the pool was like at the last review of its warnings, and when that was.
+    reviewed: Mutex<Option<(records::Signature, Instant)>>,
 }
 
 impl Reporter {
-    pub fn new(store: &Components, scheduler: Arc<Scheduler>, inventory: Arc<Inventory>, rates: Arc<Rates>) -> Self {
-        let Components { world, members, metadata, space, reader, log, checkpointer, epoch, .. } = store.clone();
+    pub fn new(
+        store: &Components,
+        scheduler: Arc<Scheduler>,
+        inventory: Arc<Inventory>,
+        replacer: Arc<NodeReplacer>,
+        rates: Arc<Rates>,
+    ) -> Self {
+        let Components { world, members, metadata, space, reader, log, checkpointer, epoch, recheck, .. } =
+            store.clone();
         Self {
+            applied: AppliedPoolFile::open(store),
+            warnings: Warnings::open(store),
+            events: EventLog::open(store),
+            widths: Widths::default(),
+            snapshot_space: SnapshotSpace::new(metadata.clone()).into(),
+            reviewed: Mutex::default(),
+            recheck,
             world,
             members,
             metadata,
@@ -70,6 +117,7 @@ impl Reporter {
             epoch,
             scheduler,
             inventory,
+            replacer,
             health: watch::Sender::new(Health::Healthy),
             rates,
         }
@@ -84,6 +132,7 @@ impl Reporter {
         let inspection = self.world.runtime.spawn(async move { inventory.take(true).await });
         let patience = if self.members.is_writable() { PATIENCE } else { Duration::MAX };
         let inspected = tokio::time::timeout(patience, joined(inspection)).await;
+        self.take_stock().await;
         let mut status = self.summary();
         match inspected {
             Ok(outcome) => outcome?,
@@ -94,11 +143,24 @@ impl Reporter {
         Ok(status)
     }
 
+    /// Works out the figures that are too dear for every summary.
+    async fn take_stock(&self) {
+        let snapshot_space = self.snapshot_space.clone();
+        let counting = self.world.runtime.spawn(async move { snapshot_space.count().await });
+        let patience = if self.members.is_writable() { COUNT_PATIENCE } else { Duration::MAX };
+        // A fault of the index stays with it, and the advice reports it.
+        let _may_go_on = tokio::time::timeout(patience, joined(counting)).await;
+        self.widths.revise(self.members.roster(), &self.metadata, &self.space).await;
+    }
+
     /// Adds to the report of a repair or a scrub what is still wrong.
     #[boxed]
     pub async fn conclude(&self, mut mended: Mended) -> Result<Mended, Error> {
         let (lost_paths, unnamed) = self.lost_paths().await?;
-        let mut status = self.summary();
+        let mut status = self.summary_for(Asker::Repair);
+        let is_left = |kind: &str| [Kind::NoRoomToHeal, Kind::DeadNode].iter().any(|left| left.name() == kind);
+        let left = status.warnings.iter().filter(|warning| is_left(&warning.kind));
+        status.advice.extend(left.map(|warning| format!("{} Then run: {}", warning.message, warning.command)));
         status.advice.extend((unnamed > 0).then(|| format!("{unnamed} more files are lost than are named here.")));
         self.announce();
         status.advice.append(&mut mended.advice);
@@ -115,26 +177,45 @@ impl Reporter {
     pub fn announce(&self) {
         let roster = self.members.roster();
         let now = self.health_of(&roster, &self.condition(&roster), self.log.is_safe());
+        self.observe(&roster, now);
         self.health.send_if_modified(|before| std::mem::replace(before, now) != now);
+    }
+
+    fn observe(&self, roster: &Roster, health: Health) {
+        // Every mount is degraded until it knows what the nodes hold, which is no event.
+        let is_known = !self.inventory.is_awaited() || !roster.absent().is_empty();
+        self.events.observe(roster, is_known.then_some(health));
     }
 
     /// Reports what is known, without checking the nodes.
     pub fn summary(&self) -> Status {
-        self.summary_given(self.log.is_safe())
+        self.summary_for(Asker::Owner)
     }
 
-    /// The same for a pool that another process has open, whose journal is never at rest.
-    pub fn summary_from_outside(&self) -> Status {
-        self.summary_given(self.log.has_its_holders())
+    /// The same for a pool that another process has open.
+    #[boxed]
+    pub async fn summary_from_outside(&self) -> Status {
+        self.take_stock().await;
+        self.summary_for(Asker::Outsider)
     }
 
-    fn summary_given(&self, is_log_safe: bool) -> Status {
+    fn summary_for(&self, asker: Asker) -> Status {
+        let is_log_safe = if asker == Asker::Outsider { self.log.has_its_holders() } else { self.log.is_safe() };
         let roster = self.members.roster();
         let (condition, usage) = (self.condition(&roster), self.space.usage());
         // In this order, so that a pool is never healthy beside a node that has just gone.
         let nodes = self.nodes(&roster, &condition);
         let state = self.health_of(&roster, &condition, is_log_safe);
-        Status {
+        let (members, metadata, space) = (&*self.members, &*self.metadata, &*self.space);
+        let expected = &self.expected_back(&roster);
+        let room = Room { members, metadata, space, roster: &roster };
+        // Beyond the tolerance nothing is healed, however much room there is.
+        let shortfall = if state == Health::DataLoss { Default::default() } else { room.shortfall(expected) };
+        let (scrub_ended, snapshots) = {
+            let seen = metadata.read();
+            (seen.job_cursors().scrub_ended().unwrap_or(0), seen.snapshots().all().len() as u64)
+        };
+        let mut status = Status {
             state,
             can_lose: condition.can_lose,
             can_lose_racks: self.racks_to_spare(&roster),
@@ -149,8 +230,50 @@ impl Reporter {
             is_encrypted: roster.view.lock.is_some(),
             free_bytes: usage.free_bytes,
             progress: self.scheduler.progress(),
-            advice: self.advice(&roster, condition.lost > 0, state),
-        }
+            advice: self.advice(&roster, (condition.lost > 0, state), &shortfall, asker),
+            warnings: Vec::new(),
+            acknowledged: Vec::new(),
+            is_paused: self.scheduler.is_paused(),
+            lacking_bytes: shortfall.bytes(),
+            last_scrub: (scrub_ended > 0).then(|| dated(scrub_ended)),
+            snapshots,
+            snapshot_bytes: self.snapshot_space.bytes(),
+            space: room.space_use(usage.free_bytes),
+        };
+        self.observe(&roster, state);
+        let Self { applied, warnings, widths, .. } = self;
+        let (roster, shortfall, now_seconds) = (&*roster, &shortfall, (self.world.clock)().seconds());
+        let conditions = Conditions {
+            roster,
+            metadata,
+            space,
+            applied,
+            warnings,
+            widths,
+            status: &status,
+            shortfall,
+            expected,
+            now_seconds,
+        };
+        warnings.review(roster, conditions.all(), asker == Asker::Outsider);
+        (status.warnings, status.acknowledged) = warnings.shown(roster);
+        status
+    }
+
+    /// The members that are away and no cause for alarm: they are held, or seem to be rebooting.
+    fn expected_back(&self, roster: &Roster) -> BTreeSet<NodeId> {
+        let is_expected = |&node: &NodeId| {
+            let reason = self.replacer.grace(node).map(|grace| grace.reason);
+            matches!(reason, Some(GraceReason::Held | GraceReason::ShuttingDown | GraceReason::HostDown))
+        };
+        roster
+            .view
+            .members
+            .iter()
+            .filter(|member| !member.given_up)
+            .map(|member| member.id)
+            .filter(is_expected)
+            .collect()
     }
 
     fn compression_ratio(&self) -> Option<f64> {
@@ -227,6 +350,7 @@ impl Reporter {
 
     fn nodes(&self, roster: &Roster, condition: &Condition) -> BTreeMap<String, NodeStatus> {
         let used = self.space.used(self.metadata.read().stats(), roster);
+        let holds = self.replacer.holds();
         let describe = |member: &Member| {
             let (link, missing_chunks) =
                 (roster.link(member.id), condition.missing_chunks.get(&member.id).copied().unwrap_or(0));
@@ -242,6 +366,7 @@ impl Reporter {
                 (None, Role::Active) if missing_chunks > 0 => NodeState::Incomplete,
                 (None, Role::Active) => NodeState::Online,
             };
+            let is_given_up = member.given_up && !link.is_online();
             let damage = self.metadata.read().ledger().damage(&member.name);
             NodeStatus {
                 state,
@@ -252,11 +377,17 @@ impl Reporter {
                 read_bytes: link.counters.read_bytes.load(Relaxed),
                 written_bytes: link.counters.written_bytes.load(Relaxed),
                 scrubbed_bytes: link.counters.scrubbed_bytes.load(Relaxed),
-                problem: absence.map(|why| why.to_string()),
+                problem: absence
+                    .map(|why| why.to_string())
+                    .or(is_given_up.then(|| "it stayed away, and was given up".into())),
+                place: roster.node_config(member.id).map(|node| node.place.to_string()),
+                is_given_up,
+                held_seconds: holds.get(&member.name).map(|left| left.as_secs().max(1)),
             }
         };
-        let newcomers =
-            roster.config.nodes.iter().map(|node| (node.name.clone(), NodeStatus::unapplied(node.capacity)));
+        let latest = self.applied.latest(roster);
+        let listed = roster.config.nodes.iter().chain(&latest.nodes);
+        let newcomers = listed.map(|node| (node.name.clone(), NodeStatus::unapplied(node)));
         let members =
             roster.view.members.iter().filter(|member| member.holds_data() || roster.entry(member.id).is_some());
         newcomers.chain(members.map(|member| (member.name.clone(), describe(member)))).collect()
