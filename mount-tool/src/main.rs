@@ -17,7 +17,9 @@ use std::process::ExitCode;
 use clap::Parser;
 
 fn main() -> ExitCode {
-    if let Some(code) = commands::run_as_mount_helper().or_else(mendfs_fuse::run_as_daemon_helper) {
+    if let Some(code) =
+        commands::run_as_mount_helper().or_else(mendfs_fuse::run_as_daemon_helper).or_else(copy::run_as_file_server)
+    {
         return code;
     }
     let arguments = cli::Arguments::parse();

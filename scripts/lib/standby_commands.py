@@ -12,12 +12,15 @@ from lib.trials import expect
 
 
 def live_owner(trial: Trial) -> None:
-    """Nobody mounts beside a live owner. Every machine's status and the daemons' metrics name it and the standby."""
+    """Nobody mounts beside a live owner. Every machine's commands reach it, and status and metrics name it."""
     owner, standby, third = machines = trial.pair()
     trial.expect_no_takeover(owner, standby)
     for machine in machines:
         trial.expect_listed(machine, owner, standby)
-        expect(machine.status()["read_only"] == (machine is not owner), f"read_only is wrong on {machine.name}")
+        status = machine.status()
+        expect(not status["read_only"] and not status["is_from_last_commit"], f"{machine.name} did not ask the owner")
+        roles = [(each["machine"], each["role"]) for each in status["machines"] if each["version"]["release"]]
+        expect(roles[:2] == [(owner.name, "owner"), (standby.name, "standby")], f"{machine.name} lists {roles}")
         said = machine.mendfs("status")
         expect(said.startswith("healthy"), f"status on {machine.name} says: {said}")
         expect(owner.name in said and standby.name in said, f"status on {machine.name} leaves a machine out: {said}")
@@ -33,7 +36,7 @@ def live_owner(trial: Trial) -> None:
         found = {name: metrics.get(name) for name in expected}
         expect(found == expected, f"the metrics of {machine.name} are {found}")
     for machine in (standby, third):
-        expect_refusal(machine.attempt("scrub"), owner.name)
+        machine.mendfs("scrub")
     expect_mount_refused(third, owner.name)
     third.describe(without(third.keys, "coordinator", "machine", "on_role"))
     expect_refusal(third.attempt("mount", third.root, "--standby"), "coordinator")
@@ -63,6 +66,7 @@ def handover(trial: Trial) -> None:
 
     first.mendfs("handover")
     trial.expect_files(second)
+    expect(all(name in first.mendfs("ls") for name in trial.files), "a command did not reach the new owner")
     expect(not third.has_mount(), "the former owner still has its mount")
     trial.expect_listed(first, second, third)
     expect_roles(first, "owner", "standby")

@@ -1,5 +1,6 @@
 //! Nodes on other machines: offering a directory as one, and measuring the links between them.
 
+mod counters;
 mod newcomer;
 mod owner_lock;
 mod peers;
@@ -23,6 +24,7 @@ use mendfs_net::{Channel, Secret};
 use mendfs_node::{Backend, Directory, Occupant, RealDisk};
 use tokio::net::TcpListener;
 
+use self::counters::ServerFigures;
 pub use self::probe::probe;
 pub use self::service::Service;
 
@@ -67,6 +69,13 @@ impl Server {
     /// Where it listens, with the port that the system chose if 0 was asked for.
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+
+    /// Gives what the server has done so far, for as long as it runs. That touches no disk.
+    #[doc(hidden)]
+    pub fn figures(&self) -> impl Fn() -> ServerFigures + Clone + Send + Sync + use<> {
+        let service = self.service.clone();
+        move || service.figures()
     }
 
     /// Serves until the future is dropped. That is safe at any moment: what was answered is durable.

@@ -12,8 +12,9 @@ use mendfs_node::{Backend, Identity, NodeError, ServerReport, Survey, Version, a
 use mendfs_stripe::orders::{Order, senseless};
 use serde::Serialize;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
+use super::counters::{Counters, ServerFigures};
 use super::newcomer::Newcomer;
 use super::owner_lock::{Open, OwnerLock};
 use super::peers::Peers;
@@ -45,6 +46,7 @@ pub struct Service {
     newcomer: Newcomer,
     tunnels: Tunnels,
     outflow: Arc<Semaphore>,
+    counters: Counters,
     host: String,
     phase: watch::Sender<Phase>,
 }
@@ -65,7 +67,7 @@ impl Service {
         let newcomer = Newcomer::new(owner_lock.clone(), peers.clone());
         let (tunnels, outflow) = (Tunnels::new(owner_lock.clone()), Semaphore::new(OUTFLOW_BYTES).into());
         let (host, phase) = (String::new(), watch::Sender::new(Phase::Serving));
-        Self { node, owner_lock, peers, newcomer, tunnels, outflow, host, phase }
+        Self { node, owner_lock, peers, newcomer, tunnels, outflow, counters: Counters::new(), host, phase }
     }
 
     /// Names the machine that it runs on.
@@ -84,8 +86,12 @@ impl Service {
         }
     }
 
-    async fn carry_out(&self, caller: Caller, request: Message) -> Result<Message, NodeError> {
-        Ok(match postcard::from_bytes(&request.head).map_err(|_| senseless())? {
+    pub(super) fn figures(&self) -> ServerFigures {
+        self.counters.figures(self.owner_lock.holder().is_some())
+    }
+
+    async fn carry_out(&self, caller: Caller, call: Option<Call>, request: Message) -> Result<Message, NodeError> {
+        Ok(match call.ok_or_else(senseless)? {
             Call::Survey { token, reads_marker } => plain(self.survey(token, caller, reads_marker).await?),
             Call::Claim { token, identity, medium } => {
                 let node = self.owner_lock.held_by(token, caller)?.unwrap_or_else(|| self.node.clone());
@@ -133,6 +139,7 @@ impl Service {
             node.forget_marker();
         }
         let survey = Survey { machine: protocol::this_machine(), ..node.survey().await? };
+        self.counters.note_space(survey.space);
         let is_stopping = *self.phase.borrow() != Phase::Serving;
         if is_stopping && held.is_some() {
             self.phase.send_replace(Phase::Announced);
@@ -171,12 +178,18 @@ async fn make(node: Arc<dyn Backend>, home: Identity, change: Change, request: M
 #[async_trait]
 impl Responder for Service {
     async fn answer(&self, caller: Caller, request: Message) -> Message {
-        let outcome = self.carry_out(caller, request).await;
+        let (began, received_bytes, call) = (Instant::now(), request.bytes(), postcard::from_bytes(&request.head).ok());
+        let kind = Counters::kind_of(call.as_ref());
+        let outcome = self.carry_out(caller, call, request).await;
         // Reads have a back end of their own. The holder's must not go on vouching for a marker that they find damaged.
         if matches!(outcome, Err(NodeError::Gone)) {
             self.owner_lock.backend().inspect(|backend| backend.forget_marker());
         }
-        outcome.unwrap_or_else(|error| protocol::answer(Err::<(), _>(error), Vec::new()))
+        let has_failed =
+            !matches!(outcome, Ok(_) | Err(NodeError::NoSuchObject(_) | NodeError::InUse | NodeError::Fenced));
+        let answer = outcome.unwrap_or_else(|error| protocol::answer(Err::<(), _>(error), Vec::new()));
+        self.counters.count(kind, (received_bytes, answer.bytes()), began.elapsed(), has_failed);
+        answer
     }
 
     fn hang_up(&self, caller: Caller) {

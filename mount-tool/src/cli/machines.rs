@@ -1,6 +1,8 @@
 //! The commands for nodes on other machines. Doc comments here are the help text.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::Subcommand;
 
@@ -8,7 +10,7 @@ use super::Pool;
 use crate::output::Format;
 
 /// In the order of the first page of help.
-pub const NAMES: &[&str] = &["secret", "serve", "probe", "handover"];
+pub const NAMES: &[&str] = &["secret", "serve", "probe", "handover", "top"];
 
 #[derive(Debug, Subcommand)]
 pub enum MachineCommand {
@@ -27,6 +29,9 @@ pub enum MachineCommand {
         /// A copy of the pool's secret file
         #[arg(long, value_name = "FILE")]
         secret_file: PathBuf,
+        /// Serve Prometheus metrics there, with no authentication; a bare port listens on loopback
+        #[arg(long, value_name = "[HOST:]PORT", value_parser = metrics_address)]
+        metrics: Option<SocketAddr>,
     },
     /// Measure the links between a pool's nodes, and print their link_cost tables
     Probe {
@@ -35,4 +40,33 @@ pub enum MachineCommand {
         #[command(flatten)]
         format: Format,
     },
+    /// Show the rates, waits and errors of each node of a mounted pool, and the jobs under way
+    Top {
+        #[command(flatten)]
+        pool: Pool,
+        /// The time that each sample covers
+        #[arg(long, value_name = "TIME", default_value = "1s", value_parser = interval)]
+        interval: Duration,
+        /// Stop after this many samples [default: never on a terminal, otherwise 1]
+        #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+        count: Option<u64>,
+        /// Print one line of JSON for each sample
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+fn metrics_address(text: &str) -> Result<SocketAddr, &'static str> {
+    let on_loopback = |port: u16| SocketAddr::from(([127, 0, 0, 1], port));
+    text.parse()
+        .map(on_loopback)
+        .or_else(|_| text.parse())
+        .or(Err("expected a port, or an address such as 0.0.0.0:9634"))
+}
+
+fn interval(text: &str) -> Result<Duration, &'static str> {
+    let seconds = || Duration::try_from_secs_f64(text.parse().ok()?).ok();
+    let interval = humantime::parse_duration(text).ok().or_else(seconds);
+    let sensible = Duration::from_millis(100)..=Duration::from_secs(86_400);
+    interval.filter(|interval| sensible.contains(interval)).ok_or("expected a time from 100ms to 1d, such as 5s")
 }

@@ -105,8 +105,7 @@ pub struct Candidate {
 impl Candidate {
     pub fn enter(pool: &PoolFile, pool_id: u128, intent: Intent) -> Result<Self> {
         let election = Arc::new(Election::of(Etcd::of(pool)?, pool_id));
-        let host_name = || rustix::system::uname().nodename().to_string_lossy().into_owned();
-        let first = Observation { machine: pool.machine.clone().unwrap_or_else(host_name), ..Observation::default() };
+        let first = Observation { machine: super::machine_name(pool), ..Observation::default() };
         let ((intent, wanted), (seen, observation)) = (watch::channel(intent), watch::channel(first));
         let task = RUNTIME.spawn(send_heartbeats(election.clone(), wanted, seen)).abort_handle();
         Ok(Self { election, intent, observation, task })

@@ -91,6 +91,11 @@ impl Etcd {
     }
 }
 
+/// What this machine is called in the pool.
+pub fn machine_name(pool: &PoolFile) -> String {
+    pool.machine.clone().unwrap_or_else(|| rustix::system::uname().nodename().to_string_lossy().into_owned())
+}
+
 /// Fails if no wait could ever fix the pool file's coordinator.
 pub fn check_coordinator(pool: &PoolFile) -> Result<()> {
     Etcd::of(pool).map(drop)

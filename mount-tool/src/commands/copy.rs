@@ -36,6 +36,7 @@ pub fn put(pool: &PoolFile, source: &Path, path: &Path) -> Result<Arc<Report>> {
         let report = interruptible_report(&source.path, path, "copied")?;
         match &root {
             Root::Mounted(root) => copy_in(&source, root, path, excluded, &report)?,
+            Root::Remote(root) => copy_in(&source, root, path, excluded, &report)?,
             Root::Opened(root, _) => copy_in(&source, root, path, excluded, &report)?,
         }
         Ok(report)
@@ -52,6 +53,7 @@ pub fn get(pool: &PoolFile, path: &Path, target: &Path) -> Result<Arc<Report>> {
         let report = interruptible_report(path, &target.path, "copied")?;
         match &root {
             Root::Mounted(root) => copy_out(root, path, &target, excluded, &report)?,
+            Root::Remote(root) => copy_out(root, path, &target, excluded, &report)?,
             Root::Opened(root, _) => copy_out(root, path, &target, excluded, &report)?,
         }
         Ok(report)
@@ -77,6 +79,7 @@ pub fn import(pool: &PoolFile, sources: &[PathBuf], into: &Path, moves: bool) ->
             };
             match &root {
                 Root::Mounted(root) => import(root.metadata()?).run(root)?,
+                Root::Remote(root) => import(root.metadata()?).run(root)?,
                 Root::Opened(root, _) => import(root.metadata()?).run(root)?,
             }
             if let (files @ 1.., bytes) = report.totals()
@@ -147,9 +150,12 @@ fn own_directories<'a>(
     for file in local {
         check_outside(file, &excluded).with_context(|| format!("cannot use {}", output::path(path)))?;
     }
-    if let Root::Mounted(root) = root {
-        excluded.insert(root.metadata()?.id, "the pool's own mount".into());
-    }
+    let mount = match root {
+        Root::Mounted(root) => Some(root.metadata()?.id),
+        Root::Remote(root) => Some(root.metadata()?.id),
+        Root::Opened(..) => None,
+    };
+    excluded.extend(mount.filter(|id| id.device.is_some()).map(|id| (id, "the pool's own mount".into())));
     Ok(excluded)
 }
 

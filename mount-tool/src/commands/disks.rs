@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail, ensure};
 use mendfs_core::config::PoolFile;
 use mendfs_core::report::{Mended, NodeState, Rebalance, Replacement, Retired, Status};
 
-use self::editing::PoolFileEdit;
+pub use self::editing::{PoolFileEdit, TrialCopy};
 use self::pool_text::NewNode;
 use super::{copy, done, load, placement};
 use crate::cli::{DiskCommand, NodeCommand};

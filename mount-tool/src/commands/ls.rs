@@ -34,6 +34,7 @@ pub fn run(pool: &PoolFile, path: &Path, format: Format) -> Result<bool> {
     let root = Root::for_reading(pool)?;
     let listed = match &root {
         Root::Mounted(root) => list(root, path),
+        Root::Remote(root) => list(root, path),
         Root::Opened(root, _) => list(root, path),
     };
     let closed = root.close();

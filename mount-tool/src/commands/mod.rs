@@ -26,6 +26,7 @@ use anyhow::{Result, bail};
 use mendfs_core::config::{ConfigError, PoolFile};
 use mendfs_fuse::owner;
 
+pub use self::disks::{PoolFileEdit, TrialCopy};
 pub use self::mount::unmount;
 pub use self::mount_helpers::run_as_mount_helper;
 use crate::cli::{Command, KeyCommand, PolicyCommand};

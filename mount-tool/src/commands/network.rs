@@ -1,5 +1,9 @@
-//! `secret`, `serve` and `probe`.
+//! `secret`, `serve`, `probe` and `top`.
 
+mod server_metrics;
+mod top;
+
+use std::net::SocketAddr;
 use std::path::Path;
 
 use anyhow::Result;
@@ -16,8 +20,13 @@ use crate::{keys, logging};
 pub fn run(command: MachineCommand) -> Result<bool> {
     match command {
         MachineCommand::Secret { file } => done(secret(&file)),
-        MachineCommand::Serve { dir, listen, secret_file } => done(serve(&dir, &listen, &secret_file)),
+        MachineCommand::Serve { dir, listen, secret_file, metrics } => {
+            done(serve(&dir, &listen, &secret_file, metrics))
+        }
         MachineCommand::Probe { pool, format } => probe(&load(&pool.file)?, format),
+        MachineCommand::Top { pool, interval, count, json } => {
+            done(top::run(&load(&pool.file)?, interval, count, json))
+        }
     }
 }
 
@@ -32,10 +41,11 @@ pub fn secret(file: &Path) -> Result<()> {
     ))
 }
 
-pub fn serve(dir: &Path, address: &str, secret_file: &Path) -> Result<()> {
+pub fn serve(dir: &Path, address: &str, secret_file: &Path, metrics: Option<SocketAddr>) -> Result<()> {
     logging::become_daemon();
     let (dir, interrupted) = (std::path::absolute(dir)?, interruption()?);
     let server = RUNTIME.block_on(Server::bind(&dir, address, secret_file))?;
+    metrics.inspect(|&address| server_metrics::listen(address, &server));
     tracing::info!("serving {dir:?} at mendfs://{}", server.address());
     if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
         tracing::warn!(%error, "cannot tell the service manager");

@@ -7,9 +7,10 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use mendfs_core::config::PoolFile;
-use mendfs_core::report::Status;
+use mendfs_core::report::remote::Holding;
+use mendfs_core::report::{Status, Version};
 use mendfs_core::{Error, Lookout, OpenOptions, Volume};
 use mendfs_fuse::runtime::RUNTIME;
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
@@ -18,10 +19,12 @@ use serde::de::DeserializeOwned;
 
 use super::Frame;
 use super::address::SocketPath;
-use super::message::{Envelope, PROTOCOL_VERSION, Request};
+use super::machines::{self, Machine, Owner};
+use super::message::{Envelope, MachineRequest, PROTOCOL_VERSION, Request};
+use super::relayed::{self, Tunnel};
 use crate::cluster::Roles;
 use crate::keys;
-use crate::output::{ProgressLine, views};
+use crate::output::{self, ProgressLine, views};
 
 /// Enough for the stripes of a file of some terabytes.
 const LONGEST_FRAME_BYTES: u64 = 1 << 30;
@@ -29,9 +32,17 @@ const LONGEST_FRAME_BYTES: u64 = 1 << 30;
 const TIMEOUT: Duration = Duration::from_secs(5);
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
 const GONE: &str = "the daemon ended before it answered; see daemon.log in the index folder";
+const BROKEN: &str = "the connection to the machine that has the pool broke; try again";
+const BROKEN_IN_DOUBT: &str = "the connection to the machine that has the pool broke. The command may have taken \
+                               effect, or may still be at work, and was not repeated; see `mendfs status`";
+const WHO_RELAYS: &str = "commands reach an owner only through a served node, and only if both speak protocol 3";
 
 /// A connection to a daemon, good for one request.
-pub struct Connection(UnixStream);
+pub enum Connection {
+    Socket(UnixStream),
+    /// To a daemon on another machine.
+    Tunnel(Tunnel),
+}
 
 pub enum Reached {
     Daemon(Connection),
@@ -44,7 +55,7 @@ impl Connection {
         use io::ErrorKind::{ConnectionRefused, NotADirectory, NotFound};
 
         match SocketPath::new(index).and_then(|socket| UnixStream::connect(socket.path())) {
-            Ok(stream) => Ok(Some(Self(stream))),
+            Ok(stream) => Ok(Some(Self::Socket(stream))),
             Err(error) if matches!(error.kind(), NotFound | NotADirectory | ConnectionRefused) => Ok(None),
             Err(error) => {
                 Err(error).with_context(|| format!("only the pool's owner and root may use {}", index.display()))
@@ -52,50 +63,76 @@ impl Connection {
         }
     }
 
-    /// The daemon's.
-    pub fn user(&self) -> Result<u32> {
-        Ok(rustix::net::sockopt::socket_peercred(&self.0)?.uid.as_raw())
+    pub fn ask<Value: DeserializeOwned>(self, request: &Request) -> Result<Value> {
+        match self {
+            Self::Socket(mut socket) => {
+                send(&mut socket, request)?;
+                read_outcome(&mut socket, GONE)
+            }
+            Self::Tunnel(mut tunnel) => ask_through(&mut tunnel, request),
+        }
     }
 
-    pub fn ask<Value: DeserializeOwned>(mut self, request: &Request) -> Result<Value> {
-        self.send(request)?;
-        read_outcome(&mut self.0)
-    }
-
-    /// The root directory of the daemon's mount, opened with `O_PATH`.
-    pub fn open_root(mut self) -> Result<OwnedFd> {
-        self.send(&Request::OpenRoot)?;
+    /// The files of the daemon's mount.
+    pub fn open_root(self) -> Result<MountRoot> {
+        let mut socket = match self {
+            Self::Socket(socket) => socket,
+            Self::Tunnel(mut tunnel) => {
+                return ask_through(&mut tunnel, &Request::OpenRoot).map(|()| MountRoot::Elsewhere(tunnel));
+            }
+        };
+        let daemons_user = rustix::net::sockopt::socket_peercred(&socket)?.uid.as_raw();
+        send(&mut socket, &Request::OpenRoot)?;
         let (mut first, mut space) = ([0], [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]);
         let mut control = RecvAncillaryBuffer::new(&mut space);
-        let received = recvmsg(&self.0, &mut [IoSliceMut::new(&mut first)], &mut control, RecvFlags::CMSG_CLOEXEC);
-        read_outcome::<()>(&mut first[..received.context(GONE)?.bytes].chain(&self.0))?;
+        let received = recvmsg(&socket, &mut [IoSliceMut::new(&mut first)], &mut control, RecvFlags::CMSG_CLOEXEC);
+        read_outcome::<()>(&mut first[..received.context(GONE)?.bytes].chain(&socket), GONE)?;
         let root = control.drain().find_map(|message| match message {
             RecvAncillaryMessage::ScmRights(mut fds) => fds.next(),
             _ => None,
         });
-        root.context("the daemon's answer came with no descriptor")
-    }
-
-    fn send(&mut self, request: &Request) -> Result<()> {
-        let mut line = serde_json::to_vec(&Envelope { version: PROTOCOL_VERSION, request })?;
-        line.push(b'\n');
-        match self.0.write_all(&line) {
-            // A daemon that refuses hangs up without reading on, and its reason is waiting to be read.
-            Err(error) if matches!(error.kind(), io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset) => Ok(()),
-            sent => sent.context("cannot send the request to the daemon"),
-        }
+        Ok(MountRoot::Here { root: root.context("the daemon's answer came with no descriptor")?, daemons_user })
     }
 }
 
-fn read_outcome<Value: DeserializeOwned>(stream: &mut dyn Read) -> Result<Value> {
+pub enum MountRoot {
+    /// The root directory, opened with `O_PATH`.
+    Here { root: OwnedFd, daemons_user: u32 },
+    /// A tunnel that takes calls on files from now on.
+    Elsewhere(Tunnel),
+}
+
+fn ask_through<Value: DeserializeOwned>(tunnel: &mut Tunnel, request: &Request) -> Result<Value> {
+    tunnel.introduce(request)?;
+    send(tunnel, request)?;
+    read_outcome(tunnel, if request.is_read_only() { BROKEN } else { BROKEN_IN_DOUBT })
+}
+
+fn send(stream: &mut dyn Write, request: &Request) -> Result<()> {
+    let mut line = serde_json::to_vec(&Envelope { version: PROTOCOL_VERSION, request })?;
+    line.push(b'\n');
+    match stream.write_all(&line).and_then(|()| stream.flush()) {
+        // A daemon that refuses hangs up without reading on, and its reason is waiting to be read.
+        Err(error) if matches!(error.kind(), io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset) => Ok(()),
+        sent => sent.context("cannot send the request to the daemon"),
+    }
+}
+
+/// Fails with the words `if_cut` when the stream ends too soon.
+fn read_outcome<Value: DeserializeOwned>(stream: &mut dyn Read, if_cut: &'static str) -> Result<Value> {
     let (mut frames, mut line, mut progress_line) = (BufReader::new(stream), Vec::new(), ProgressLine::default());
     loop {
         line.clear();
-        if frames.by_ref().take(LONGEST_FRAME_BYTES).read_until(b'\n', &mut line).context(GONE)? == 0 {
-            bail!(GONE);
+        match frames.by_ref().take(LONGEST_FRAME_BYTES).read_until(b'\n', &mut line) {
+            Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => return Err(error).context(if_cut),
+            _ => ensure!(line.ends_with(b"\n"), if_cut),
         }
         match serde_json::from_slice(&line).context("cannot understand the daemon's answer")? {
             Frame::Progress(progress) => progress_line.follow(&progress),
+            Frame::Note(note) => {
+                progress_line = ProgressLine::default();
+                output::complain("note", &note);
+            }
             Frame::Done(value) => return Ok(value),
             Frame::Failed(message) => bail!(message),
         }
@@ -109,11 +146,37 @@ pub fn options_for_command(read_only: bool) -> OpenOptions {
     options
 }
 
-/// The pool's daemon, or failing that the pool itself.
+/// The pool's daemon, on whichever machine. `None` if there is none, or none that takes commands from here.
+pub fn find_daemon(pool: &PoolFile) -> Result<Option<Connection>> {
+    match Connection::open(&pool.index)? {
+        None if relayed::holding(pool) == Holding::Mount => Ok(relayed::connect(pool)?.map(Connection::Tunnel)),
+        here => Ok(here),
+    }
+}
+
+/// The pool's daemon on whichever machine, or failing that the pool itself.
 pub fn reach(pool: &PoolFile, options: &OpenOptions) -> Result<Reached> {
+    let find = || match find_daemon(pool)? {
+        None => check_not_owned_elsewhere(pool).map(|()| None),
+        found => Ok(found),
+    };
+    reach_by(pool, options, &find).map_err(|error| match error.downcast_ref() {
+        Some(Error::InUse { name }) if pool.node(name).is_some_and(|node| pool.nodes[node].server.is_some()) => {
+            anyhow!("{error}; if that is a mount on another machine, give this command there, since {WHO_RELAYS}")
+        }
+        _ => error,
+    })
+}
+
+/// The pool's daemon on this machine, or failing that the pool itself.
+pub fn reach_here(pool: &PoolFile, options: &OpenOptions) -> Result<Reached> {
+    reach_by(pool, options, &|| Connection::open(&pool.index))
+}
+
+fn reach_by(pool: &PoolFile, options: &OpenOptions, find: &dyn Fn() -> Result<Option<Connection>>) -> Result<Reached> {
     let (deadline, mut pool) = (Instant::now() + TIMEOUT, pool.clone());
     loop {
-        if let Some(connection) = Connection::open(&pool.index)? {
+        if let Some(connection) = find()? {
             return Ok(Reached::Daemon(connection));
         }
         match keys::unlocking(&mut pool, |pool| RUNTIME.block_on(Volume::open(pool.clone(), options.clone())))? {
@@ -131,46 +194,93 @@ fn roles_elsewhere(pool: &PoolFile) -> Result<Option<Roles>> {
     RUNTIME.block_on(Roles::ask(pool)).map(Some)
 }
 
-/// A pool's status, with who has it if it has a coordinator.
+/// A pool's status, with its machines.
 #[derive(Serialize)]
 pub struct PoolStatus {
     #[serde(flatten)]
     pub status: Status,
     #[serde(flatten)]
     pub roles: Option<Roles>,
+    /// Empty for a pool that has neither servers nor a coordinator.
+    machines: Vec<Machine>,
+    /// Whether another process may have the pool and could not be asked.
+    is_from_last_commit: bool,
 }
 
 impl PoolStatus {
     pub fn view(&self, pool: &PoolFile) -> String {
-        views::status(&self.status, self.roles.as_ref().map(Roles::view), pool)
+        let mut view = views::status(&self.status, self.roles.as_ref().map(Roles::view), pool);
+        if !self.machines.is_empty() {
+            view += &format!("\n\n{}", machines::table(&self.machines));
+        }
+        if self.is_from_last_commit {
+            view += "\n\nNo owner could be asked, so this is the pool as of its last commit, and its nodes as seen from here.";
+        }
+        view
     }
 }
 
 /// Works on any machine, and takes no node from one that is taking over.
 pub fn ask_status(pool: &PoolFile) -> Result<PoolStatus> {
-    let roles = roles_elsewhere(pool)?;
-    if roles.as_ref().is_some_and(|roles| *roles != Roles::default()) {
-        let look = |pool: &PoolFile| RUNTIME.block_on(Lookout::new(pool.clone()).status());
-        return Ok(PoolStatus { status: keys::unlocking(&mut pool.clone(), look)??, roles });
+    let mut roles = roles_elsewhere(pool)?;
+    let is_here = Connection::open(&pool.index)?.is_some();
+    let holding = if is_here { Holding::Nobody } else { relayed::holding(pool) };
+    let from_owner = match holding {
+        Holding::Mount => ask_status_elsewhere(pool)?,
+        _ => None,
+    };
+    let is_claimed = holding != Holding::Nobody || roles.as_ref().is_some_and(|roles| *roles != Roles::default());
+    let is_from_last_commit = is_claimed && from_owner.is_none();
+    let status = match from_owner {
+        Some(status) => status,
+        None if is_claimed => {
+            let look = |pool: &PoolFile| RUNTIME.block_on(Lookout::new(pool.clone()).status());
+            keys::unlocking(&mut pool.clone(), look)??
+        }
+        None => ask_pool(pool, &Request::Status)?,
+    };
+    if let Some(daemon) = pool.coordinator.as_ref().map(|_| Connection::open(&pool.index)).transpose()?.flatten() {
+        roles = daemon.ask(&Request::Roles)?;
     }
-    let status = ask_here(pool, &Request::Status)?;
-    let daemon = pool.coordinator.as_ref().map(|_| Connection::open(&pool.index)).transpose()?.flatten();
-    Ok(PoolStatus { status, roles: daemon.map_or(Ok(roles), |daemon| daemon.ask(&Request::Roles))? })
+    let mut machines = Vec::new();
+    if pool.coordinator.is_some() || pool.nodes.iter().any(|node| node.server.is_some()) {
+        let owner = (!is_from_last_commit).then(|| ask_owner(pool)).flatten();
+        machines = machines::list(owner, roles.as_ref(), relayed::servers(pool));
+    }
+    Ok(PoolStatus { status, roles, machines, is_from_last_commit })
 }
 
-pub fn check_not_owned_elsewhere(pool: &PoolFile) -> Result<()> {
+/// `None` if the owner does not answer.
+fn ask_status_elsewhere(pool: &PoolFile) -> Result<Option<Status>> {
+    let ask = |tunnel| Connection::Tunnel(tunnel).ask(&Request::Status);
+    match relayed::connect(pool).and_then(|tunnel| tunnel.map(ask).transpose()) {
+        Err(error) if !matches!(error.downcast_ref(), Some(Error::Key(_))) => {
+            tracing::debug!("cannot ask the owner: {}", output::one_line(&error));
+            Ok(None)
+        }
+        outcome => outcome,
+    }
+}
+
+fn ask_owner(pool: &PoolFile) -> Option<Owner> {
+    let daemon = find_daemon(pool).ok()??;
+    // A daemon of an earlier release, which only this machine can reach, does not know the request.
+    let earlier =
+        matches!(daemon, Connection::Socket(_)).then(|| Owner { version: Version::default(), ..Owner::this(pool) });
+    daemon.ask(&Request::Machines(MachineRequest::Owner)).ok().or(earlier)
+}
+
+fn check_not_owned_elsewhere(pool: &PoolFile) -> Result<()> {
     if let Some(owner) = roles_elsewhere(pool)?.and_then(|roles| roles.owner) {
-        ensure!(Connection::open(&pool.index)?.is_some(), "machine {owner:?} has the pool; give this command there");
+        ensure!(
+            Connection::open(&pool.index)?.is_some(),
+            "machine {owner:?} has the pool, and cannot be reached from here; give this command there, since {WHO_RELAYS}"
+        );
     }
     Ok(())
 }
 
 pub fn ask_pool<Value: DeserializeOwned>(pool: &PoolFile, request: &Request) -> Result<Value> {
-    check_not_owned_elsewhere(pool)?;
-    ask_here(pool, request)
-}
-
-fn ask_here<Value: DeserializeOwned>(pool: &PoolFile, request: &Request) -> Result<Value> {
     let mut options = options_for_command(request.is_read_only());
     let mut reached = reach(pool, &options);
     let is_beyond_tolerance = |error: &anyhow::Error| matches!(error.downcast_ref(), Some(Error::TooFew(_)));
@@ -200,7 +310,7 @@ mod tests {
         let (ours, mut daemons) = UnixStream::pair().unwrap();
         daemons.write_all(said.as_bytes()).unwrap();
         drop(daemons);
-        Connection(ours).ask::<()>(&Request::Status).unwrap_err().to_string()
+        Connection::Socket(ours).ask::<()>(&Request::Status).unwrap_err().to_string()
     }
 
     #[test]

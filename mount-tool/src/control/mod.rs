@@ -1,11 +1,14 @@
-//! How commands reach a pool: through its daemon's socket when it is mounted, by opening it when it is not.
+//! How commands reach a pool: through its daemon's socket when it is mounted here, through a tunnel when it is mounted
+//! on another machine, and by opening it when it is not mounted.
 //!
 //! A connection carries one request, then any number of progress frames, then the outcome; each is a line of JSON.
 //! The outcome of `OpenRoot` comes with a descriptor, which works from any mount namespace.
 
 mod address;
 mod client;
+mod machines;
 mod message;
+mod relayed;
 mod request;
 mod server;
 
@@ -14,10 +17,13 @@ use serde::{Deserialize, Serialize};
 
 pub use self::address::Address;
 pub use self::client::{
-    Connection, PoolStatus, Reached, ask_pool, ask_status, check_not_owned_elsewhere, options_for_command, reach,
+    Connection, MountRoot, PoolStatus, Reached, ask_pool, ask_status, find_daemon, options_for_command, reach,
+    reach_here,
 };
+pub use self::machines::Owner;
 #[allow(unused_imports)]
 pub use self::message::{DiskRequest, MachineRequest, PlacementRequest, Request};
+pub use self::relayed::{Tunnel, serve_tunnels};
 pub use self::request::Answer;
 pub use self::server::{Host, Server};
 
@@ -25,6 +31,8 @@ pub use self::server::{Host, Server};
 #[serde(rename_all = "kebab-case")]
 enum Frame<Value> {
     Progress(Progress),
+    /// What the owner has done on its own machine. Only tunnels carry it.
+    Note(String),
     Done(Value),
     Failed(String),
 }

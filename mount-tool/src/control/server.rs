@@ -15,7 +15,7 @@ use mendfs_core::report::Progress;
 use mendfs_fuse::owner;
 use mendfs_fuse::runtime::RUNTIME;
 use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::mpsc;
 
@@ -25,9 +25,11 @@ use super::message::{LONGEST_REQUEST_BYTES, Request, parse};
 use super::request::Answer;
 use crate::output::one_line;
 
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
+pub(super) const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 /// Accepting fails when descriptors run out, and would fail again at once.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+type Sink = dyn AsyncWrite + Send + Unpin;
 
 /// What answers requests.
 pub trait Host: Send + Sync + 'static {
@@ -80,27 +82,32 @@ impl Drop for Server {
     }
 }
 
-/// Work goes on when its asker leaves: an interrupted `mendfs repair` does not stop the repair.
 async fn serve_connection(mut stream: UnixStream, host: Arc<impl Host>) {
     let request = match receive(&mut stream).await {
         Ok(request) => request,
         Err(error) => return send(&mut stream, &Frame::Failed(one_line(&error))).await,
     };
-    // Progress is dropped when the asker is slow to read it, so that it can never hold the work up.
-    let (reporter, mut reports) = mpsc::channel(1);
-    let work = host.answer(&request, move |progress| drop(reporter.try_send(progress)));
-    let relay = async {
-        while let Some(progress) = reports.recv().await {
-            send(&mut stream, &Frame::Progress(progress)).await;
-        }
-    };
-    let (outcome, ()) = tokio::join!(work, relay);
-    match outcome {
+    match carry_out(&mut stream, &*host, &request).await {
         Ok(Answer::Descriptor(fd)) => send_descriptor(&stream, &fd),
         Ok(answer) => send(&mut stream, &Frame::Done(answer)).await,
         Err(error) => send(&mut stream, &Frame::Failed(one_line(&error))).await,
     }
     host.answered(&request);
+}
+
+/// Sends the progress, and returns the outcome.
+///
+/// Work goes on when its asker leaves: an interrupted `mendfs repair` does not stop the repair.
+pub(super) async fn carry_out(stream: &mut Sink, host: &impl Host, request: &Request) -> Result<Answer> {
+    // Progress is dropped when the asker is slow to read it, so that it can never hold the work up.
+    let (reporter, mut reports) = mpsc::channel(1);
+    let work = host.answer(request, move |progress| drop(reporter.try_send(progress)));
+    let relay = async {
+        while let Some(progress) = reports.recv().await {
+            send(stream, &Frame::Progress(progress)).await;
+        }
+    };
+    tokio::join!(work, relay).0
 }
 
 async fn receive(stream: &mut UnixStream) -> Result<Request> {
@@ -135,8 +142,8 @@ fn send_descriptor(stream: &UnixStream, fd: &OwnedFd) {
     }
 }
 
-async fn send(stream: &mut UnixStream, frame: &Frame<Answer>) {
-    if let Err(error) = stream.write_all(&line(frame)).await {
+pub(super) async fn send(stream: &mut Sink, frame: &Frame<Answer>) {
+    if let Err(error) = stream.write_all(&line(frame)).await.and(stream.flush().await) {
         tracing::debug!(%error, "the command left before its answer");
     }
 }

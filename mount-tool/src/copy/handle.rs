@@ -6,16 +6,17 @@ use std::ops::Range;
 use bytes::Bytes;
 use mendfs_core::fs::{FileFlags, FileKind, FsError, Timestamp};
 use rustix::io::Errno;
+use serde::{Deserialize, Serialize};
 
 /// The same for all names of one file.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct FileId {
-    /// `None` in a pool that this process has open.
+    /// `None` in a pool that this process has open, or that another machine has mounted.
     pub device: Option<u64>,
     pub inode: u64,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Metadata {
     pub id: FileId,
     pub kind: FileKind,

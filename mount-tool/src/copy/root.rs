@@ -13,8 +13,9 @@ use mendfs_fuse::runtime::RUNTIME;
 use rustix::fs::{FsWord, StatVfsMountFlags};
 
 use super::kernel::KernelFile;
+use super::remote::RemoteFile;
 use super::volume::VolumeFile;
-use crate::control::{self, Address, Reached, Request};
+use crate::control::{self, Address, MountRoot, Reached, Request};
 
 const FUSE_MAGIC: FsWord = 0x6573_5546;
 /// Lies in the index folder while a `put` has the pool open, so the next one knows if that was killed.
@@ -22,6 +23,8 @@ const UNFINISHED_PUT: &str = "put.unfinished";
 
 pub enum Root {
     Mounted(KernelFile),
+    /// Mounted on another machine.
+    Remote(RemoteFile),
     Opened(VolumeFile, Volume),
 }
 
@@ -38,6 +41,7 @@ impl Root {
                 let flags = as_invoker(|| rustix::fs::statvfs(dir.path()))?.f_flag;
                 ensure!(!flags.contains(StatVfsMountFlags::RDONLY), "the pool is mounted read-only");
             }
+            Self::Remote(dir) => ensure!(!dir.is_read_only()?, "the pool is mounted read-only"),
             Self::Opened(_, volume) if volume.is_read_only() => {
                 let advice = volume.summary().advice.join(" ");
                 root.close()?;
@@ -57,12 +61,14 @@ impl Root {
     }
 
     fn reach(pool: &PoolFile, read_only: bool) -> Result<Self> {
-        control::check_not_owned_elsewhere(pool)?;
         Ok(match control::reach(pool, &control::options_for_command(read_only))? {
             Reached::Opened(volume) => Self::Opened(VolumeFile::new(volume.fs(), Inode::ROOT), volume),
             Reached::Daemon(daemon) => {
-                let (daemons_user, context) = (daemon.user()?, "cannot get at the files of the mounted pool");
-                Self::Mounted(checked(daemon.open_root().context(context)?, daemons_user, pool).context(context)?)
+                let root = daemon.open_root().and_then(|root| match root {
+                    MountRoot::Here { root, daemons_user } => checked(root, daemons_user, pool).map(Self::Mounted),
+                    MountRoot::Elsewhere(tunnel) => Ok(Self::Remote(RemoteFile::mount_root(tunnel)?)),
+                });
+                root.context("cannot get at the files of the mounted pool")?
             }
         })
     }
@@ -70,7 +76,7 @@ impl Root {
     /// Carries out a request that has no answer, and leaves the pool open.
     pub fn tell(&self, pool: &PoolFile, request: &Request) -> Result<()> {
         match self {
-            Self::Mounted(_) => control::ask_pool(pool, request),
+            Self::Mounted(_) | Self::Remote(_) => control::ask_pool(pool, request),
             Self::Opened(_, volume) => RUNTIME.block_on(request.run(volume, drop)).map(drop),
         }
     }
@@ -79,16 +85,19 @@ impl Root {
     pub fn fsync(&self) -> Result<()> {
         match self {
             Self::Mounted(dir) => Ok(dir.commit()?),
+            Self::Remote(dir) => {
+                dir.commit().context("the machine that has the pool has not confirmed the last changes")
+            }
             Self::Opened(_, volume) => Ok(RUNTIME.block_on(volume.fs().fsync())?),
         }
     }
 
     /// Makes all changes durable, and closes the pool.
     pub fn commit(self, pool: &PoolFile) -> Result<()> {
-        if let Self::Mounted(dir) = &self {
-            return Ok(dir.commit()?);
+        match &self {
+            Self::Mounted(_) | Self::Remote(_) => self.fsync(),
+            Self::Opened(..) => self.close().inspect(|()| drop(fs::remove_file(pool.index.join(UNFINISHED_PUT)))),
         }
-        self.close().inspect(|()| drop(fs::remove_file(pool.index.join(UNFINISHED_PUT))))
     }
 
     pub fn close(self) -> Result<()> {

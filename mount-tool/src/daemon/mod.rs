@@ -140,7 +140,7 @@ impl Daemon<'_> {
             let candidate = self.candidate.insert(RUNTIME.block_on(standby::ask_for(self.pool))?);
             self.metrics.show_election(candidate.observation());
         }
-        match control::reach(self.pool, options)? {
+        match control::reach_here(self.pool, options)? {
             Reached::Opened(volume) => Ok(volume),
             Reached::Daemon(daemon) => {
                 let point: std::ffi::OsString = daemon.ask(&Request::MountPoint)?;
@@ -197,7 +197,7 @@ impl Daemon<'_> {
         monitor::follow_changes(volume, self.candidate.as_ref().map(Candidate::observation));
         tell_systemd_of_readiness();
         let observation = self.candidate.as_ref().map(Candidate::observation);
-        let service = Arc::new(Service::new(volume.clone(), &session, options, self.hook.clone(), observation));
+        let service = Arc::new(Service::new(volume.clone(), pool, &session, options, self.hook.clone(), observation));
         Ok(RUNTIME.block_on(self.serve_until_ended(volume, (session, server, service), interrupt.comes())))
     }
 
@@ -218,6 +218,7 @@ impl Daemon<'_> {
         };
         tokio::select! {
             () = server.serve(service.clone()) => {}
+            () = control::serve_tunnels(volume, self.pool, service.clone()) => {}
             () = service.unmounted_by_command() => {}
             () = owning => {}
             () = async { interrupted.await; service.force_unmount().await } => {}

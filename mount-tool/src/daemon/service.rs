@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use mendfs_core::Volume;
+use mendfs_core::config::PoolFile;
 use mendfs_core::report::Progress;
 use mendfs_fuse::mounts::Mounted;
 use mendfs_fuse::{CachedTree, Durability, HelperProcess, Options, Session, Task, owner};
@@ -14,7 +15,7 @@ use tokio::sync::{OnceCell, watch};
 use tokio::time::timeout;
 
 use crate::cluster::Observation;
-use crate::control::{Answer, Host, Request};
+use crate::control::{Answer, Host, MachineRequest, Owner, Request};
 use crate::monitor::{Role, RoleHook};
 use crate::output::one_line;
 
@@ -32,6 +33,7 @@ struct UnmountRequests {
 
 pub struct Service {
     volume: Volume,
+    owner: Owner,
     mounted: Mounted,
     durability: Arc<Durability>,
     cached_tree: CachedTree,
@@ -46,6 +48,7 @@ pub struct Service {
 impl Service {
     pub fn new(
         volume: Volume,
+        pool: &PoolFile,
         session: &Session,
         options: Options,
         hook: Arc<RoleHook>,
@@ -53,6 +56,7 @@ impl Service {
     ) -> Self {
         Self {
             volume,
+            owner: Owner::this(pool),
             mounted: session.mounted.clone(),
             durability: session.durability(),
             cached_tree: session.cached_tree(),
@@ -133,6 +137,7 @@ impl Host for Service {
             Request::Roles => {
                 Ok(Answer::Roles(self.observation.as_ref().map(|observation| observation.borrow().roles())))
             }
+            Request::Machines(MachineRequest::Owner) => Ok(Answer::Other(serde_json::to_value(&self.owner)?)),
             Request::Remount { read_only, sync } => {
                 ensure!(
                     *read_only || !self.options.is_read_only(),

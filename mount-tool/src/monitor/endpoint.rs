@@ -49,18 +49,24 @@ impl Metrics {
     pub fn listen(self: &Arc<Self>, pool: &PoolFile) {
         let Some(address) = pool.metrics.filter(|_| !self.listening.is_completed()) else { return };
         match RUNTIME.block_on(TcpListener::bind(address)) {
-            Ok(listener) => self.listening.call_once(|| drop(RUNTIME.spawn(serve(listener, self.clone())))),
+            Ok(listener) => {
+                let metrics = self.clone();
+                self.listening.call_once(|| drop(RUNTIME.spawn(serve(listener, move || metrics.clone().text()))));
+            }
             Err(error) => output::complain("warning", &format!("serving no metrics on {address}: {error}")),
         }
     }
 
-    async fn text(&self) -> String {
+    async fn text(self: Arc<Self>) -> String {
         let observation = self.election.get().map(|observation| observation.borrow().clone());
         Snapshot::of(self.volume.get(), observation).await.text()
     }
 }
 
-async fn serve(listener: TcpListener, metrics: Arc<Metrics>) {
+pub async fn serve<F: Future<Output = String> + Send>(
+    listener: TcpListener,
+    metrics: impl Fn() -> F + Clone + Send + Sync + 'static,
+) {
     let seats = Arc::new(Semaphore::new(MOST_CONNECTIONS));
     while let Ok(participant) = seats.clone().acquire_owned().await {
         let stream = match listener.accept().await {
@@ -84,10 +90,10 @@ async fn serve(listener: TcpListener, metrics: Arc<Metrics>) {
     }
 }
 
-async fn answer(method: &Method, path: &str, metrics: &Metrics) -> Response<String> {
+async fn answer<F: Future<Output = String>>(method: &Method, path: &str, metrics: &impl Fn() -> F) -> Response<String> {
     const PLAIN: &str = "text/plain; charset=utf-8";
     let (code, media_type, body) = match (method, path) {
-        (&Method::GET | &Method::HEAD, "/metrics") => (StatusCode::OK, MEDIA_TYPE, metrics.text().await),
+        (&Method::GET | &Method::HEAD, "/metrics") => (StatusCode::OK, MEDIA_TYPE, metrics().await),
         (_, "/metrics") => (StatusCode::METHOD_NOT_ALLOWED, PLAIN, "Metrics can only be read.\n".into()),
         _ => (StatusCode::NOT_FOUND, PLAIN, "The metrics are at /metrics.\n".into()),
     };

@@ -13,7 +13,7 @@ use mendfs_core::Volume;
 use mendfs_fuse::runtime::RUNTIME;
 use tokio::sync::watch::Receiver;
 
-pub use self::endpoint::Metrics;
+pub use self::endpoint::{Metrics, serve as serve_metrics};
 pub use self::on_change::{Trial, try_out as try_on_change};
 pub use self::on_role::{Role, RoleHook};
 pub use self::pool_file::look as look_at_pool_file;

@@ -9,16 +9,16 @@ use rustix::process::Signal;
 use crate::harness::*;
 
 /// A pool whose directories are served. It is unmounted before its servers end.
-struct Served {
-    pool: Pool,
-    servers: BTreeMap<usize, Daemon>,
-    addresses: BTreeMap<usize, String>,
+pub struct Served {
+    pub pool: Pool,
+    pub servers: BTreeMap<usize, Daemon>,
+    pub addresses: BTreeMap<usize, String>,
     /// Another loopback address for each test, so that no other takes the port of a server that is being restarted.
     host: String,
 }
 
 impl Served {
-    fn start(test: u8, spec: &Spec, nodes: impl IntoIterator<Item = usize>) -> Self {
+    pub fn start(test: u8, spec: &Spec, nodes: impl IntoIterator<Item = usize>) -> Self {
         let (pool, (servers, addresses)) = (Pool::described(spec), Default::default());
         pool.ok(&["secret", "secret"]);
         let mut served = Self { pool, servers, addresses, host: format!("127.0.77.{test}") };
@@ -27,12 +27,12 @@ impl Served {
         served
     }
 
-    fn mounted(test: u8, spec: &Spec, nodes: impl IntoIterator<Item = usize>) -> Self {
+    pub fn mounted(test: u8, spec: &Spec, nodes: impl IntoIterator<Item = usize>) -> Self {
         let served = Self::start(test, spec, nodes);
         Self { pool: served.pool.started(), ..served }
     }
 
-    fn with_servers(&self, spec: &Spec) -> Spec {
+    pub fn with_servers(&self, spec: &Spec) -> Spec {
         let spec = spec.clone().top("secret_file = 'secret'");
         self.addresses
             .iter()
@@ -40,12 +40,17 @@ impl Served {
     }
 
     /// Kills the node's server, if it has one, and starts another.
-    fn serve(&mut self, node: usize) {
+    pub fn serve(&mut self, node: usize) {
+        self.serve_with(node, &[]);
+    }
+
+    pub fn serve_with(&mut self, node: usize, options: &[&str]) {
         self.servers.remove(&node);
         let (dir, log) = (format!("nodes/n{node}"), self.pool.path(format!("log-{node}")));
         let address = self.addresses.get(&node).cloned().unwrap_or(format!("{}:0", self.host));
         fs::write(&log, "").unwrap();
-        let command = self.pool.command(&["serve", &dir, "--listen", &address, "--secret-file", "secret"]);
+        let mut command = self.pool.command(&["serve", &dir, "--listen", &address, "--secret-file", "secret"]);
+        command.args(options);
         self.servers.insert(node, Daemon::spawn(command, &log));
         let address = || Some(fs::read_to_string(&log).ok()?.split_once("mendfs://")?.1.split_once('\n')?.0.to_owned());
         wait_until("the server listens", || address().is_some());
@@ -141,7 +146,7 @@ fn a_paused_mount_loses_its_nodes_and_acknowledges_nothing_afterwards() {
     served.pool.sync();
     let mut rival = Pool::described(&served.with_servers(&Spec::usual()));
     fs::copy(served.pool.path("secret"), rival.path("secret")).unwrap();
-    rival.run(&["scrub", "pool.toml"]).fails_with(&["another mendfs process"]);
+    rival.run(&["mount", "pool.toml", "mnt"]).fails_with(&["another mendfs process"]);
     served.pool.signal(Signal::STOP);
     wait_until("the servers have given the silent mount up", || rival.try_mount(&[]));
     rival.expected = served.pool.expected.clone();

@@ -45,6 +45,13 @@ impl PoolFileEdit {
         self.exchange(edited, &self.text)
     }
 
+    /// Copies the text as it was to a file beside the pool file, and returns its path.
+    pub fn keep_former(&self) -> Result<PathBuf> {
+        let former = self.path.with_added_extension("old");
+        let kept = as_invoker(|| anyhow::Ok(copy_beside(&self.path, &self.text)?.persist(&former)?));
+        kept.with_context(|| format!("cannot write {}", output::path(&former))).map(|_| former)
+    }
+
     fn exchange(&self, old: &str, new: &str) -> Result<()> {
         let exchanged = as_invoker(|| {
             // If the pool file is a link, it stays one.

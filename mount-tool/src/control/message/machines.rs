@@ -4,4 +4,9 @@ use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum MachineRequest {}
+pub enum MachineRequest {
+    /// The owner's name and version.
+    Owner,
+    /// The counters behind `top`.
+    Activity,
+}

@@ -1,6 +1,6 @@
 //! Carrying out the requests about the pool's machines and what they are doing.
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use mendfs_core::Volume;
 use serde_json::Value;
 
@@ -8,10 +8,13 @@ use crate::control::message::MachineRequest;
 
 impl MachineRequest {
     pub(super) fn is_read_only(&self) -> bool {
-        match *self {}
+        matches!(self, Self::Owner | Self::Activity)
     }
 
-    pub(super) async fn dispatch(&self, _volume: &Volume) -> Result<Value> {
-        match *self {}
+    pub(super) async fn dispatch(&self, volume: &Volume) -> Result<Value> {
+        match self {
+            Self::Owner => bail!("the pool is not mounted"),
+            Self::Activity => Ok(serde_json::to_value(volume.activity())?),
+        }
     }
 }
