@@ -19,15 +19,17 @@ pub mod fs {
 
 /// What a volume says about itself. Field names are the JSON that commands print.
 pub mod report {
-    pub use mendfs_heal::report::Mended;
+    pub use mendfs_heal::report::{Mended, Replacement};
     pub use mendfs_jobs::report::{Flow, NodeBytes, Progress, SchemeTraffic, Traffic};
     pub use mendfs_rebalance::report::Rebalance;
     pub use mendfs_serve::report::Probed;
     pub use mendfs_snapshot::report::Snapshot;
     pub use mendfs_status::report::{Event, Health, NodeState, NodeStatus, SpaceUse, Status, Warning};
+    pub use mendfs_volume::disks::Retired;
+    #[doc(hidden)]
+    pub use mendfs_volume::machines::remote;
+    pub use mendfs_volume::machines::{Activity, NodeActivity, ServerStatus, Version};
     pub use mendfs_volume::report::{Recovered, Salvaged, StripePlace, Whereabouts};
-    #[allow(unused_imports)]
-    pub use mendfs_volume::{disks::*, machines::*};
 }
 
 /// Nodes on other machines: offering a directory as one, and measuring the links between them.
@@ -47,6 +49,8 @@ pub mod code {
 
 /// The pool file, from [`mendfs_planner::config`].
 pub mod config {
+    #[doc(hidden)]
+    pub use mendfs_planner::config::Description;
     pub use mendfs_planner::config::{
         Compression, ConfigError, Coordinator, DEFAULT_POLICY, MAX_FILE_BYTES, MAX_NODES, NodeConfig, Passphrase,
         Place, Policy, PoolFile, Server,

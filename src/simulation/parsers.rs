@@ -40,7 +40,7 @@ pub fn checkpoint(bytes: &[u8]) -> bool {
     is_row_of_any!(
         InodeKey EntryKey ListingKey ExtentKey UserKey LiveKey StripeKey XattrKey TargetKey OrphanKey RecodeKey
         CounterKey RepairedKey HelpedKey DamageKey KindKey LiveTotalKey LostKey PreallocationKey PreallocatedTotalKey QuotaKey JoiningKey
-        SnapshotKey PastExtentKey PastUserKey ShareKey NodeSizeKey
+        SnapshotKey PastExtentKey PastUserKey ShareKey NodeSizeKey PoolRecordKey
     )
 }
 

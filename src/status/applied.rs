@@ -129,6 +129,11 @@ impl AppliedPoolFile {
         state
     }
 
+    /// In TOML.
+    pub(crate) fn text(&self) -> String {
+        self.caught_up(&self.members.roster()).applied.to_string()
+    }
+
     pub(crate) fn record(&self) -> StoredPoolFile {
         self.state.lock().record.clone()
     }

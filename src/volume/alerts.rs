@@ -45,6 +45,12 @@ impl Volume {
         self.store().members.roster().config.clone()
     }
 
+    /// The pool file that was last applied, as the nodes hold it.
+    #[doc(hidden)]
+    pub fn applied_pool_file(&self) -> String {
+        self.jobs.reporter.applied_pool_file()
+    }
+
     /// Takes note of the pool file as it is on disk now, or of why it cannot be read.
     #[doc(hidden)]
     pub fn note_pool_file(&self, file: Result<PoolFile, String>) {

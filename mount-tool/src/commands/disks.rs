@@ -7,7 +7,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use mendfs_core::config::PoolFile;
+use mendfs_core::config::{Description, PoolFile};
 use mendfs_core::report::{Mended, NodeState, Rebalance, Replacement, Retired, Status};
 
 pub use self::editing::{PoolFileEdit, TrialCopy};
@@ -94,6 +94,18 @@ fn state_of(pool: &PoolFile, name: &str) -> Result<NodeState> {
     Ok(status.nodes.get(name).map_or(NodeState::New, |node| node.state))
 }
 
+/// A change of nodes applies the whole pool file, which may have other edits, or be another machine's old copy.
+fn check_nothing_is_weakened(pool: &PoolFile) -> Result<()> {
+    let applied: String = ask_pool(pool, &Request::Disks(DiskRequest::AppliedPoolFile))?;
+    match pool.no_weaker_than(&Description::parse(&applied)?).held_policies() {
+        [] => Ok(()),
+        weaker => bail!(
+            "this pool file lets policy {} survive fewer losses than the applied one; undo that edit, or run `mendfs apply` first",
+            listed(weaker)
+        ),
+    }
+}
+
 /// Saves the edit if the pool would take it up, and returns the pool file as it is then.
 fn rehearse_and_save(pool: &PoolFile, edit: &PoolFileEdit, edited: &str) -> Result<PoolFile> {
     PoolFile::parse(edited, &pool.path)?;
@@ -110,6 +122,7 @@ fn add(pool: &PoolFile, place: &Path, name: Option<String>, rack: Option<String>
     let (node, edit) = (NewNode::new(pool, place, name, rack)?, PoolFileEdit::begin(&pool.path)?);
     let (name, edited) = (text(&node.name), pool_text::with_node(edit.text(), &node)?);
     let refused = || format!("{name} was not added");
+    check_nothing_is_weakened(pool).with_context(refused)?;
     let grown = rehearse_and_save(pool, &edit, &edited).with_context(refused)?;
     let applied = match apply(pool, &pool.path, false) {
         Ok(applied) => applied,
@@ -134,8 +147,8 @@ fn remove(pool: &PoolFile, name: &str, wipe: bool) -> Result<bool> {
     };
     // A pool file that cannot be edited should not cost a drain first.
     PoolFileEdit::begin(&pool.path)?.trial_copy("")?;
+    check_nothing_is_weakened(pool).with_context(|| format!("{} was not removed", text(name)))?;
     let (shown, place) = (text(name), text(pool.nodes[entry].place.to_string()));
-    let place = pool.nodes[entry].server.as_ref().map_or(place, |server| format!("mendfs://{}", text(&server.address)));
     let is_member = state_of(pool, name)? != NodeState::New;
     let retire = Request::Disks(DiskRequest::Retire { name: name.into(), wipe });
     let (retired, is_empty): (Retired, bool) = if is_member { ask_pool(pool, &retire)? } else { Default::default() };

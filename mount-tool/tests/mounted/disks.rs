@@ -64,6 +64,18 @@ fn a_refused_change_leaves_the_pool_file_alone() {
 }
 
 #[test]
+fn a_change_of_nodes_lowers_no_tolerance() {
+    let pool = Pool::described(&Spec::new(4, RS));
+    pool.ok(&["init", "pool.toml"]);
+    pool.describe(&Spec::new(4, "code = 'rs'\ntolerate = 0"));
+    pool.run(&["node", "add", "pool.toml", "nodes/n5"]).fails_with(&["not added", "fewer losses", "mendfs apply"]);
+    pool.run(&["node", "remove", "pool.toml", "n4"]).fails_with(&["not removed", "fewer losses"]);
+    pool.assert_state("healthy", 1);
+    pool.ok(&["apply", "pool.toml"]);
+    pool.ok(&["node", "remove", "pool.toml", "n4"]);
+}
+
+#[test]
 fn a_held_reboot_of_two_nodes_moves_no_chunk() {
     let mut pool = Pool::mounted(&Spec::usual().self_healing());
     pool.write("file", 5 * MIB);

@@ -5,7 +5,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -26,6 +26,16 @@ fn unmounted() -> Pool {
 fn write(pool: &Pool, name: &str, len: usize) {
     fs::create_dir_all(pool.path(name).parent().unwrap()).unwrap();
     fs::write(pool.path(name), noise(name, len)).unwrap();
+}
+
+/// Unlike [`wait_until`], it does not sleep through the moment.
+#[track_caller]
+fn spin_until(what: &str, mut holds: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(60);
+    while !holds() {
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        std::thread::yield_now();
+    }
 }
 
 fn xattrs(path: &Path) -> Vec<(String, Vec<u8>)> {
@@ -170,7 +180,7 @@ fn a_file_that_is_open_for_writing_or_changes_is_not_deleted() {
     let writer = File::options().append(true).open(pool.path("in/open")).unwrap();
     let import = pool.command(&MOVE).stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
     // With one node's first chunk, the small files have been copied, and none has been read back.
-    while pool.chunk_bytes(1) == 0 && pool.path("in/still").exists() {}
+    spin_until("the first chunk is stored", || pool.chunk_bytes(1) > 0);
     kill_process(Pid::from_child(&import), Signal::STOP).unwrap();
     let script = "cd in; test -e still; touch -r changed ../then; echo news | dd of=changed conv=notrunc
         touch -r ../then changed; echo other > ../saved; mv ../saved replaced";
@@ -230,7 +240,7 @@ fn a_full_pool_stops_a_move_and_loses_nothing() {
     let outcome = pool.run(&MOVE);
     assert!(outcome.code == 1 && outcome.stderr.contains("space") && outcome.stderr.contains("one command"));
     assert_eq!(names_below(&pool.path("in")), ["huge"]);
-    assert_eq!(fetched(&pool, "new/copy").into_keys().collect::<Vec<_>>(), ["fits"]);
+    assert_eq!(fetched(&pool, "new/copy").into_keys().collect::<Vec<_>>(), [Path::new("fits")]);
 }
 
 /// `MENDFS_SEEDS` chooses other files and other moments to kill at.
@@ -274,7 +284,7 @@ fn four_used_disks_become_a_pool_though_the_import_is_killed_again_and_again() {
         }
         // Every other kill comes while originals are being deleted, and the rest at any time.
         let (mut import, before) = (start(pool.command(&arguments)), files_left(&pool));
-        while files_left(&pool) == before && import.try_wait().unwrap().is_none() {}
+        spin_until("an original has gone", || files_left(&pool) != before || import.try_wait().unwrap().is_some());
         std::thread::sleep(Duration::from_millis(random.random_range(0..300) * (kills % 2)));
         if kills == 5 {
             pool.crash_and_mount(&[]);

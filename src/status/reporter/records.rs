@@ -110,6 +110,11 @@ impl Reporter {
         self.warnings.note_told(warning);
     }
 
+    /// The pool file that was last applied, as the nodes hold it.
+    pub fn applied_pool_file(&self) -> String {
+        self.applied.text()
+    }
+
     /// Takes note of the pool file as it is on disk now, or of why it cannot be read.
     pub fn note_pool_file(&self, file: Result<PoolFile, String>) {
         self.applied.note_on_disk(file);

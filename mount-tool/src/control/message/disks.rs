@@ -11,5 +11,6 @@ pub enum DiskRequest {
     Release { names: Vec<String> },
     SetPaused(bool),
     Retire { name: String, wipe: bool },
+    AppliedPoolFile,
     NoteImport { files: u64, bytes: u64 },
 }

@@ -27,6 +27,7 @@ impl DiskRequest {
                 }
                 to_value((retired, is_empty))?
             }
+            Self::AppliedPoolFile => volume.applied_pool_file().into(),
             Self::NoteImport { files, bytes } => {
                 volume.note_import(*files, *bytes);
                 Value::Null
@@ -35,7 +36,7 @@ impl DiskRequest {
     }
 
     pub(super) fn is_read_only(&self) -> bool {
-        false
+        *self == Self::AppliedPoolFile
     }
 }
 

@@ -164,8 +164,9 @@ impl Files {
 #[cfg(test)]
 mod tests {
     use std::fs;
-    use std::os::unix::fs::symlink;
+    use std::os::unix::fs::{MetadataExt, symlink};
 
+    use mendfs_core::fs::Timestamp;
     use rand::rngs::StdRng;
     use rand::{RngExt, SeedableRng};
     use serde::de::DeserializeOwned;
@@ -206,6 +207,12 @@ mod tests {
                 assert!(ask::<()>(&mut files, special, call).is_err());
             }
         }
+        let outside = || fs::metadata(folder.path().join("outside")).map(|it| (it.mode(), it.mtime())).unwrap();
+        let before = outside();
+        for call in [Call::SetMode(0o4777), Call::SetTimes(Timestamp(1), Timestamp(1))] {
+            ask::<()>(&mut files, link, call).ok();
+        }
+        assert_eq!(outside(), before);
         assert_eq!(fs::read_to_string(folder.path().join("outside")).unwrap(), "kept");
     }
 
