@@ -113,7 +113,8 @@ async fn the_next_owner_goes_by_its_own_clock_and_never_holds_longer_than_was_as
         filled.strike(Fault::PowerCut);
         filled.ail([5], Ailment::Unmounted);
         let environment = Environment { clock, ..filled.pool.environment(&filled.machine) };
-        filled.volume = Volume::open_in(filled.pool.file(), OpenOptions::default(), environment).await.unwrap();
+        let options = with!(OpenOptions::default(), background: true);
+        filled.volume = Volume::open_in(filled.pool.file(), options, environment).await.unwrap();
         sleep(MINUTE / 2).await;
         assert_eq!(filled.is_given_up(5), !is_held);
         filled.until_retired(&[5]).await;

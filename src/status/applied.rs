@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use mendfs_base::file::Inode;
 use mendfs_error::Error;
 use mendfs_membership::{Members, Roster};
 use mendfs_meta::{PoolRecord, Transaction};
@@ -103,6 +104,12 @@ impl AppliedPoolFile {
     pub fn create(store: &Components) -> Result<(), Error> {
         let this = Self::open(store);
         this.state.lock().record.scrubs_by_default = true;
+        // So that a scrub in the pool's first second can be told from none.
+        this.metadata.change(|change| {
+            let made = change.job_cursors().scrub_ended()?;
+            change.job_cursors_mut().end_scrub(made.saturating_sub(1));
+            Ok::<_, Error>(())
+        })?;
         this.store()
     }
 
@@ -127,6 +134,15 @@ impl AppliedPoolFile {
             }
         }
         state
+    }
+
+    /// In seconds since 1970. The stored time starts as that of the pool's making, from which the schedule counts.
+    pub(crate) fn last_scrub(&self) -> Option<u64> {
+        let is_of_this_release = self.state.lock().record.scrubs_by_default;
+        let seen = self.metadata.read();
+        let (ended, root) = (seen.job_cursors().scrub_ended().ok()?, seen.files().get(Inode::ROOT).ok()??);
+        let made = root.born.map_or(0, |born| born.seconds());
+        (ended > made || ended == made && is_of_this_release).then_some(ended)
     }
 
     /// In TOML.

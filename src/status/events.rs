@@ -116,7 +116,10 @@ impl EventLog {
             if before.is_none() && !link.is_online() {
                 continue;
             }
-            let absence = link.absence().filter(|_| matches!(now, Phase::Active | Phase::Spare | Phase::Draining));
+            // A command can give a node up before its absence has been seen here.
+            let is_awaited = matches!(now, Phase::Active | Phase::Spare | Phase::Draining)
+                || now == Phase::GivenUp && was != Phase::GivenUp;
+            let absence = link.absence().filter(|_| is_awaited);
             match (&absence, was_away) {
                 (Some((_, why)), false) => note("node-away", &format!("is away: {why}")),
                 (None, true) if link.is_online() => note("node-back", "is back"),
@@ -137,7 +140,7 @@ impl EventLog {
                 (Phase::Spare, ..) => note("node-joined", "is no longer a spare, and takes data"),
                 _ => note("node-joined", "has joined the pool again"),
             }
-            seen.members.insert(member.id, (now, absence.is_some()));
+            seen.members.insert(member.id, (now, absence.is_some() && now != Phase::GivenUp));
         }
         if std::mem::replace(&mut seen.scrub_ended, scrub_ended) != scrub_ended {
             self.members.note_event("scrub-ended", None, "A scrub has verified all data.");

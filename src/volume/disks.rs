@@ -116,11 +116,6 @@ impl Volume {
         .boxed()
     }
 
-    /// Records among the pool's events that files were brought in.
-    pub fn note_import(&self, files: u64, bytes: u64) {
-        self.store().members.note_event("imported", None, format!("Imported {files} files with {bytes} bytes."));
-    }
-
     /// Stops moving, compaction and scrub, or lets them go on. That lasts across restarts, and repair is not affected.
     /// Returns whether it is a change.
     pub fn set_paused(&self, is_paused: bool) -> impl Future<Output = Result<bool, Error>> + Send {

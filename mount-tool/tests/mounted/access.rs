@@ -130,5 +130,6 @@ fn an_ordinary_user_mounts_with_fusermount3() {
     needs_program("fusermount3");
     let work = "trap './mendfs unmount mnt' EXIT; echo kept > mnt/file; ./mendfs sync pool.toml; cat mnt/file";
     let outcome = on_a_desktop(&Pool::described(&Spec::usual()), ":", &format!("{INIT_AND_MOUNT}; {work}"));
-    assert_eq!(outcome.succeeds(), "kept\n");
+    let said = "Mounted pool.toml on mnt.\nAll data written so far is in coded stripes.\nkept\nUnmounted mnt.\n";
+    assert_eq!(outcome.succeeds(), said);
 }

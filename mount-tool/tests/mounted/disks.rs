@@ -51,6 +51,7 @@ fn an_unmounted_pool_takes_a_node_that_was_wiped_and_wiping_spares_other_files()
 fn a_refused_change_leaves_the_pool_file_alone() {
     let pool = Pool::described(&Spec::new(2, RS));
     pool.ok(&["init", "pool.toml"]);
+    pool.sync();
     pool.shell("mkdir used; touch used/file").succeeds();
     let (before, names) = (pool_file(&pool), || pool.shell("ls -A").succeeds());
     let names_before = names();

@@ -22,7 +22,7 @@ fn a_background_mount_is_usable_at_once_and_gone_after_unmount() {
     let ok = |arguments: &[&str]| run(pool.command(arguments).current_dir(&deep)).succeeds();
     ok(&["init", "pool.toml"]);
     for round in ["first", "second"] {
-        assert_eq!(ok(&["mount", "pool.toml", "mnt/"]), "");
+        assert_eq!(ok(&["mount", "pool.toml", "mnt/"]), "Mounted pool.toml on mnt/.\n");
         fs::write(deep.join("mnt").join(round), round).unwrap();
         assert_eq!(fs::read(deep.join("mnt/first")).unwrap(), b"first");
         ok(&["sync", "pool.toml"]);

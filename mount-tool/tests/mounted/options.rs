@@ -13,7 +13,7 @@ fn with_helpers(pool: &Pool, script: &str) -> Outcome {
     let install = format!(
         "mkdir -p up work; mount -t overlay overlay -o lowerdir=/sbin/,upperdir=up,workdir=work /sbin/
          for name in mount mount.fuse mount.fuseblk umount.fuse umount.fuseblk; do ln -sf {BINARY} /sbin/$name.mendfs; done
-         trap '{BINARY} unmount mnt 2>/dev/null || :' EXIT"
+         trap '{BINARY} unmount mnt >/dev/null 2>&1 || :' EXIT"
     );
     run(Command::new("unshare")
         .args(["--mount", "sh", "-ec", &format!("{install}\n{script}")])

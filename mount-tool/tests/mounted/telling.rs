@@ -250,6 +250,9 @@ fn refusals_and_summaries_give_the_next_step_in_plain_words() {
     pool.shell("rm nodes/n1/thesis").succeeds();
     pool.ok(&["init", "pool.toml"]);
     pool.run(&["init", "pool.toml"]).fails_with(&["already belongs", "mendfs recover"]);
+    assert!(pool.status()["last_scrub"].is_null());
+    pool.ok(&["put", "pool.toml", "pool.toml", "file"]);
+    pool.sync();
     for command in ["plan", "status"] {
         assert!(pool.ok(&[command, "pool.toml"]).contains("any 1 node, but not of a whole rack"));
     }

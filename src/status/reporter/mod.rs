@@ -211,10 +211,7 @@ impl Reporter {
         let room = Room { members, metadata, space, roster: &roster };
         // Beyond the tolerance nothing is healed, however much room there is.
         let shortfall = if state == Health::DataLoss { Default::default() } else { room.shortfall(expected) };
-        let (scrub_ended, snapshots) = {
-            let seen = metadata.read();
-            (seen.job_cursors().scrub_ended().unwrap_or(0), seen.snapshots().all().len() as u64)
-        };
+        let snapshots = metadata.read().snapshots().all().len() as u64;
         let mut status = Status {
             state,
             can_lose: condition.can_lose,
@@ -235,7 +232,7 @@ impl Reporter {
             acknowledged: Vec::new(),
             is_paused: self.scheduler.is_paused(),
             lacking_bytes: shortfall.bytes(),
-            last_scrub: (scrub_ended > 0).then(|| dated(scrub_ended)),
+            last_scrub: self.applied.last_scrub().map(dated),
             snapshots,
             snapshot_bytes: self.snapshot_space.bytes(),
             space: room.space_use(usage.free_bytes),

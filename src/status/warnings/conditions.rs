@@ -23,6 +23,8 @@ const NEARLY_FULL: [f64; 2] = [0.90, 0.85];
 const LEAST_DEAD_AFTER: Duration = Duration::from_secs(60);
 /// Nor does one stay away for longer than this with no warning, unless it is held.
 const MOST_DEAD_AFTER: Duration = Duration::from_secs(24 * 3600);
+/// The last stripes of a pool that fills are narrow. Up to this part of the data, that is no warning if they are as safe.
+const NARROW_DIVISOR: u64 = 50;
 const LEAST_SCRUB_DELAY: Duration = Duration::from_secs(60);
 
 /// What the coordinator says of the machines that wait for the pool.
@@ -170,13 +172,14 @@ impl Conditions<'_> {
             }
         }
         let harm =
-            if is_weaker { "survives fewer losses than its policy asks" } else { "takes more room than it need" };
+            if is_weaker { "survives fewer losses than its policy asks" } else { "takes more room than it would then" };
         let codes = codes.into_iter().collect::<Vec<_>>().join(", ");
         let message = format!(
             "{} of data is stored narrower than its policy would now store it ({codes}), and {harm}.",
             size(bytes)
         );
-        (bytes > 0).then(|| Cause::new(Kind::NarrowData, None, message, "apply", &[]))
+        let matters = is_weaker || bytes > seen.stats().data_bytes() / NARROW_DIVISOR;
+        (bytes > 0 && matters).then(|| Cause::new(Kind::NarrowData, None, message, "apply", &[]))
     }
 
     fn edits(&self) -> Option<Cause> {

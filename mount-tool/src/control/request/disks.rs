@@ -29,7 +29,8 @@ impl DiskRequest {
             }
             Self::AppliedPoolFile => volume.applied_pool_file().into(),
             Self::NoteImport { files, bytes } => {
-                volume.note_import(*files, *bytes);
+                let message = format!("Imported {} ({}).", output::count(*files, "file"), output::size(*bytes));
+                volume.note_event("imported", message);
                 Value::Null
             }
         })
