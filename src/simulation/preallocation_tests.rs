@@ -45,7 +45,10 @@ async fn room_that_cannot_follow_is_still_there_and_its_data_follows_later() {
     let filled = Filled::small(DISJOINT).await;
     let hog = filled.file_under("hog", "other").await;
     filled.preallocate(PREALLOCATED_BYTES).await;
-    filled.fill_file(hog, u64::MAX).await;
+    let size = filled.fill_file(hog, u64::MAX).await;
+    // A policy with no room for a single stripe could not even be chosen.
+    filled.volume.fs().set_attributes(hog, with!(AttrChange::default(), size: Some(size - 50_000))).await.unwrap();
+    filled.volume.sync().await.unwrap();
     assert!(matches!(filled.volume.set_policy(filled.file, "other").await, Err(Error::NoSpace)));
     filled.assert_promise_holds(PREALLOCATED_BYTES).await;
     filled.volume.fs().set_attributes(hog, with!(AttrChange::default(), size: Some(0))).await.unwrap();
@@ -75,7 +78,8 @@ async fn neither_names_nor_moves_nor_a_drain_take_preallocated_room() {
     filled.fill_file(moved, 100_000).await;
     fs.copy_range(moved, 0, create(&filled.volume, "copy").await, 0, 100_000).await.unwrap();
     filled.volume.sync().await.unwrap();
-    let preallocated_bytes = fs.usage().free_bytes - 30_000;
+    // With chunks this short, the checkpoint takes more than the reserve, though far less than either move would.
+    let preallocated_bytes = fs.usage().free_bytes - 35_000;
     filled.preallocate(preallocated_bytes).await;
     assert!(matches!(filled.volume.drain_node("n3").await, Err(Error::NoSpace)));
     assert!(matches!(filled.volume.set_policy(moved, "other").await, Err(Error::NoSpace)));

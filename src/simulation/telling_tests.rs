@@ -198,6 +198,8 @@ async fn a_full_pool_says_so_and_how_much_room_healing_lacks() {
 
     filled.fill_up().await;
     filled.remount().await;
+    // The last stripes may have gone to the nodes that hold no journal.
+    filled.volume.acknowledge(Some("narrow-data"), None).await.unwrap();
     assert_eq!(filled.warnings().await, ["nearly-full"]);
     let held_bytes = filled.volume.summary().nodes["n3"].used_bytes;
     filled.ail([3], Ailment::Unmounted);

@@ -138,7 +138,8 @@ pub fn with_node(text: &str, node: &NewNode) -> Result<String> {
         } else {
             let end = lines_of(text, last).into_iter().map(|line| line.end).max().unwrap_or(text.len());
             let (gap, line_end) = (if text[..end].ends_with('\n') { "\n" } else { "\n\n" }, line_end(text));
-            (end, format!("{gap}[[node]]\n{}\n", node.keys.join("\n")).replace('\n', line_end))
+            // The reader takes any spelling of the header, but only one.
+            (end, format!("{gap}{}\n{}\n", &text[last.span()], node.keys.join("\n")).replace('\n', line_end))
         };
         vec![(at..at, new)]
     })

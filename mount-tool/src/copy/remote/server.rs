@@ -134,6 +134,7 @@ impl Files {
             }
             Call::ForReading => done(self.keep(self.file_to_open(number)?.for_reading()?)?),
             Call::NextData(offset) => done(file?.next_data(offset)?),
+            Call::Read(_, 0) => return Err(Errno::INVAL.into()),
             Call::Read(offset, len) => done(file?.read(offset, len.min(PIECE_BYTES))?),
             Call::Make { name: Name(name), kind, mode, device, link_target } => {
                 done(self.keep(file?.make(&name, New { kind, mode, device, link_target: &link_target })?)?)
