@@ -12,14 +12,23 @@ from lib.trials import expect
 
 
 def kill(trial: Trial) -> None:
-    """The standby takes over from a killed owner, whose dead mount goes at its own next takeover."""
-    owner, standby, _ = trial.pair()
+    """The standby takes over from a killed owner, whose dead mount goes at its own next takeover.
+
+    A hold and a pause that a third machine has ordered stay, and the new owner warns of what has happened.
+    """
+    owner, standby, third = trial.pair()
+    run(third.host.command(binary(), "node", "hold", third.file, "n1"))
+    third.mendfs("pause")
     times = []
     for _ in range(trial.repeat):
         since = now()
         owner.kill()
         times.append(trial.expect_takeover(standby, since))
+        trial.expect_warnings(third, "owner-died", "no-standby")
+        status = third.status()
+        expect(status["is_paused"] and status["nodes"]["n1"]["held_seconds"], "the takeover ended a hold or a pause")
         trial.stand_by(owner)
+        trial.expect_warnings(third, "owner-died")
         owner, standby = standby, owner
         trial.expect_listed(owner, owner, standby)
     owner.mendfs("handover")

@@ -116,6 +116,12 @@ class Trial:
 
         wait_for(f"status on {asked.name} to give the owner, standbys and problem {expected}", is_listed, every=0.5)
 
+    def expect_warnings(self, asked: Machine, *kinds: str) -> None:
+        def are_shown() -> bool:
+            return tuple(warning["kind"] for warning in asked.status()["warnings"]) == kinds
+
+        wait_for(f"status on {asked.name} to warn of {kinds}", are_shown, every=0.5)
+
     def report(self, times: list[float]) -> None:
         print(f"took over in {', '.join(f'{each:.1f}' for each in times)} s")
         if self.within_seconds:

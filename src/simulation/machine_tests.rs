@@ -24,6 +24,10 @@ fn served() -> Pool {
     Pool { first_served: Some(0), ..Pool::new(FOUR_PLUS_TWO) }
 }
 
+fn warns_of_versions(filled: &Filled) -> bool {
+    filled.volume.summary().warnings.iter().any(|warning| warning.kind == "mixed-versions")
+}
+
 /// The server of drive 0, held for writing.
 async fn held_node(machine: &Machine) -> (Arc<Remote>, Link) {
     let node = Arc::new(Remote::new("n0:1", &dial(machine, Origin::Mount(None))));
@@ -47,8 +51,11 @@ async fn the_owner_knows_each_servers_version_as_they_are_upgraded_one_by_one() 
         assert_eq!(servers.values().filter(|server| server.version == Version::this()).count(), upgraded);
         assert_eq!(servers["n5"].version.to_string(), "an earlier release (protocol 2)");
         assert_eq!(servers["n5"].machine, "n5");
+        assert!(warns_of_versions(&filled));
         filled.strike(Fault::Restart(upgraded));
     }
+    sleep(Duration::from_secs(5)).await;
+    assert!(!warns_of_versions(&filled));
     filled.verify().await;
 }
 

@@ -146,7 +146,8 @@ fn remove(pool: &PoolFile, name: &str, wipe: bool) -> Result<bool> {
         bail!("there is no node called {name:?}; the pool file has {}", listed(&names));
     };
     // A pool file that cannot be edited should not cost a drain first.
-    PoolFileEdit::begin(&pool.path)?.trial_copy("")?;
+    let edit = PoolFileEdit::begin(&pool.path)?;
+    edit.trial_copy(&pool_text::without_node(edit.text(), name, None)?)?;
     check_nothing_is_weakened(pool).with_context(|| format!("{} was not removed", text(name)))?;
     let (shown, place) = (text(name), text(pool.nodes[entry].place.to_string()));
     let is_member = state_of(pool, name)? != NodeState::New;

@@ -35,6 +35,20 @@ impl Store {
 }
 
 #[test]
+fn a_lost_pool_file_is_recovered_from_buckets_with_their_endpoint() {
+    let store = Store::start();
+    let pool = Pool::described(&store.host(Spec::new(3, "code = 'rs'\ntolerate = 1"), 1..=3));
+    pool.ok(&["init", "pool.toml"]);
+    let plan = pool.json(&["plan", "pool.toml"]);
+    fs::remove_file(pool.path("pool.toml")).unwrap();
+    let mut recover = pool.command(&["recover", "pool.toml", "--node", "s3://node3/pool", "s3://node1/pool"]);
+    run(recover.env("AWS_ENDPOINT_URL_S3", &store.server.endpoint)).succeeds();
+    assert_eq!(fs::read_to_string(pool.path("pool.toml")).unwrap().matches(&store.server.endpoint).count(), 3);
+    assert_eq!(pool.json(&["plan", "pool.toml"]), plan);
+    pool.assert_state("healthy", 1);
+}
+
+#[test]
 fn a_bucket_is_rebuilt_from_ranges_of_the_others() {
     let store = Store::start();
     let mut pool = Pool::mounted(&store.host(Spec::usual(), 1..=6));

@@ -117,6 +117,26 @@ fn a_tree_is_copied_and_then_moved_into_a_mounted_pool() {
 }
 
 #[test]
+fn a_move_into_an_encrypted_pool_with_a_snapshot_and_a_node_away_survives_another_loss() {
+    needs_fuse();
+    let pool = Pool::described(&Spec::usual().top("key_file = 'key'"));
+    pool.ok(&["secret", "key"]);
+    let mut pool = pool.started();
+    pool.ok(&["snapshot", "create", "pool.toml", "before"]);
+    (0..8).for_each(|number| write(&pool, &format!("in/{}/{number}", number % 2), number * 300 * KIB));
+    let original = described(&pool.path("in"));
+    pool.move_away(&[6]);
+    pool.ok(&MOVE);
+    assert_eq!(names_below(&pool.path("in")), [""; 0]);
+    pool.crash();
+    pool.delete_index();
+    pool.delete_nodes(&[1]);
+    pool.mount_with(&["-o", "ro"]);
+    assert_eq!(described(&pool.file("new/copy")), original);
+    assert_eq!(names_below(&pool.file(".snapshots/before")), [""; 0]);
+}
+
+#[test]
 fn nothing_in_the_pool_is_replaced_and_what_clashes_stays() {
     let pool = unmounted();
     let script = "mkdir -p old/kind in/.snapshots two; echo old > old/twin; echo new > in/twin; echo > old/mode

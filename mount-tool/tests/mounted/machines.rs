@@ -160,6 +160,24 @@ fn top_shows_each_nodes_traffic_and_a_stopped_server_as_away_without_errors() {
     pool.run(&["top", "pool.toml"]).fails_with(&["no mount"]);
 }
 
+#[test]
+fn the_reboot_of_a_machine_with_two_servers_moves_no_chunk_even_with_no_hold() {
+    let mut served = Served::mounted(26, &Spec::usual().self_healing(), 1..=6);
+    served.pool.write("file", 5 * MIB);
+    served.pool.sync();
+    let chunks = |pool: &Pool| (1..=6).map(|node| pool.chunks(node)).collect::<Vec<_>>();
+    let (before, servers) = (chunks(&served.pool), [5, 6].map(|node| served.servers.remove(&node).unwrap()));
+    servers.iter().for_each(|server| server.signal(Signal::TERM));
+    assert!(servers.into_iter().all(|server| server.wait().success()));
+    wait_until("both are waited for", || {
+        served.pool.status()["advice"].to_string().matches("shutting down; repair starts in 14m").count() == 2
+    });
+    served.pool.verify();
+    [5, 6].into_iter().for_each(|node| served.serve(node));
+    served.pool.wait_until_healthy();
+    assert_eq!((chunks(&served.pool), &served.pool.status()["warnings"]), (before, &json!([])));
+}
+
 fn scrape(address: &str) -> String {
     let (mut stream, mut answer) = (TcpStream::connect(address).unwrap(), String::new());
     stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();

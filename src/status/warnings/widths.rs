@@ -15,13 +15,20 @@ use crate::room::may_use;
 /// The members that are active, and the widths that each policy's stripes have.
 type Basis = (Vec<usize>, BTreeSet<(String, usize)>);
 
+struct Known {
+    config: Arc<PoolFile>,
+    basis: Basis,
+    /// By policy.
+    least: BTreeMap<String, usize>,
+}
+
 #[derive(Default)]
-pub(crate) struct Widths(Mutex<Option<(Arc<PoolFile>, Basis, BTreeMap<String, usize>)>>);
+pub(crate) struct Widths(Mutex<Option<Known>>);
 
 impl Widths {
     /// The fewest nodes that a new stripe would have, if any stored one may have fewer.
     pub(super) fn least(&self, policy: &str) -> Option<usize> {
-        self.0.lock().as_ref()?.2.get(policy).copied()
+        self.0.lock().as_ref()?.least.get(policy).copied()
     }
 
     pub(crate) async fn revise(&self, roster: Arc<Roster>, metadata: &MetadataStore, space: &Space) {
@@ -39,12 +46,8 @@ impl Widths {
             let widths: BTreeSet<_> = widths.collect();
             let widths = widths.into_iter().filter(|width| is_settled && could_be_wider(width)).collect();
             let basis: Basis = (roster.seats().map(|(_, seat)| seat.node).collect(), widths);
-            if self
-                .0
-                .lock()
-                .as_ref()
-                .is_some_and(|(config, known, _)| Arc::ptr_eq(config, &roster.config) && *known == basis)
-            {
+            let is_current = |known: &Known| Arc::ptr_eq(&known.config, &roster.config) && known.basis == basis;
+            if self.0.lock().as_ref().is_some_and(is_current) {
                 return;
             }
             let seats_of = |name: &String| space.seats(&roster, &space.rooms_afresh(seen.stats(), &roster, name));
@@ -63,6 +66,6 @@ impl Widths {
             seats.into_iter().filter_map(least).collect()
         });
         let least = least.await;
-        *self.0.lock() = Some((config, basis, least));
+        *self.0.lock() = Some(Known { config, basis, least });
     }
 }

@@ -4,7 +4,7 @@
 //! a source that is being emptied. So until it is left, the times that it is to have lie in one of its attributes, where
 //! the next import finds them after a kill.
 
-use std::collections::HashMap;
+use std::collections::hash_map::{Entry, HashMap};
 use std::io;
 use std::sync::{Arc, Weak};
 
@@ -168,7 +168,7 @@ impl<'a, T: Handle> Directories<'a, T> {
         }
         let xattrs = copy.xattrs().map_err(Fault::Write)?;
         let xattr = |wanted: &[u8]| xattrs.iter().find(|(name, _)| name == wanted).map(|(_, value)| value);
-        if !self.unfinished.contains_key(&found.id) {
+        if let Entry::Vacant(unseen) = self.unfinished.entry(found.id) {
             let (stored, is_top) =
                 (xattr(UNFINISHED_XATTR).and_then(|text| Finish::parse(text)), source.path.is_empty());
             // One that the pool has already keeps its own attributes, and below the top its times too.
@@ -179,7 +179,7 @@ impl<'a, T: Handle> Directories<'a, T> {
             if !is_new && (stored.is_some() || is_top) {
                 remove_leftovers(&copy).map_err(Fault::Write)?;
             }
-            self.unfinished.insert(found.id, (finish, 0));
+            unseen.insert((finish, 0));
         }
         let (finish, fillers) = self.unfinished.get_mut(&found.id).expect("it was just added");
         *fillers += 1;

@@ -52,14 +52,14 @@ pub(super) fn remove_originals<T: Handle>(batch: Vec<Transfer<T>>) -> Vec<(Trans
     };
     let doomed: Vec<_> = batch.iter().map(set_aside).collect();
     let writers = Writers::find(batch.iter().map(Transfer::original_id));
-    let remove = |(transfer, (outcome, mut names)): (Transfer<T>, (Result<(), Fault>, Vec<Doomed>))| {
+    let mut outcomes = Vec::new();
+    for (transfer, (outcome, mut names)) in batch.into_iter().zip(doomed) {
         let mut outcome = outcome.and_then(|()| remove(&transfer.item.original.metadata, &mut names, &writers));
         for name in names {
             outcome = name.put_back().map_err(stranded).and(outcome);
         }
-        (transfer, outcome)
-    };
-    let outcomes = batch.into_iter().zip(doomed).map(remove).collect();
+        outcomes.push((transfer, outcome));
+    }
     folders.values().filter(|(_, aside)| aside.is_some()).for_each(|(home, _)| drop(home.remove_directory(ASIDE)));
     outcomes
 }
