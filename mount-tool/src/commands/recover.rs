@@ -2,9 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
-use mendfs_core::Volume;
+use anyhow::{Context, Result, anyhow, ensure};
 use mendfs_core::config::PoolFile;
+use mendfs_core::{Error, Volume};
 use mendfs_fuse::runtime::RUNTIME;
 
 use super::init::{node_tables, path_key, write_new};
@@ -21,7 +21,11 @@ pub fn run(file: &Path, places: &[PathBuf], secret_file: Option<&Path>, key_file
     let nodes = node_tables(folder, places, secret_file)?;
     let mut given = PoolFile::parse(&format!("{keys}{nodes}\n[policy.default]\ncode = 'rs'\ntolerate = 0\n"), &file)?;
     let recovered = crate::keys::unlocking(&mut given, |given| RUNTIME.block_on(Volume::recover(given.clone())))?
-        .context("cannot read a pool file from these places; give --node every node that you have")?;
+        .map_err(|error| match error {
+            Error::NotDescribed => error.into(),
+            _ => anyhow!(error)
+                .context("cannot read a pool file from these places; give --node every node that you have"),
+        })?;
 
     let is_set = |key: &str| key == "secret_file" && secret_file.is_some() || key == "key_file" && key_file.is_some();
     let unset: Vec<String> = recovered.left_out.iter().filter(|key| !is_set(key)).map(text).collect();
