@@ -5,6 +5,7 @@
 
 pub use mendfs_cipher::{KeyError, read_key_file};
 pub use mendfs_error::Error;
+pub use mendfs_rebalance::ApplyOptions;
 pub use mendfs_store::OpenOptions;
 pub use mendfs_volume::{Grip, Lookout, Volume};
 
@@ -21,7 +22,7 @@ pub mod fs {
 pub mod report {
     pub use mendfs_heal::report::{Mended, Replacement};
     pub use mendfs_jobs::report::{Flow, NodeBytes, Progress, SchemeTraffic, Traffic};
-    pub use mendfs_rebalance::report::Rebalance;
+    pub use mendfs_rebalance::report::{KeptShape, Rebalance};
     pub use mendfs_serve::report::Probed;
     pub use mendfs_snapshot::report::Snapshot;
     pub use mendfs_status::report::{Event, Health, NodeState, NodeStatus, SpaceUse, Status, Warning};

@@ -46,6 +46,11 @@ impl Budget {
         self.flow(24 * self.chunk_bytes)
     }
 
+    /// The data in a stripe of a large file. Sealing needs a few on their way to keep the nodes busy.
+    pub fn long_stripe_bytes(self) -> usize {
+        self.sealing_bytes() / 3
+    }
+
     /// The data of the stripes that are repaired through the mount, or scrubbed.
     pub fn mending_bytes(self) -> usize {
         self.flow(32 * self.chunk_bytes)
@@ -74,11 +79,16 @@ impl Budget {
     }
 
     pub fn directory_bytes(self) -> usize {
-        self.cache(14)
+        self.cache(12)
     }
 
     pub fn block_bytes(self) -> usize {
         self.cache(8)
+    }
+
+    /// The pages of the placement index.
+    pub fn placement_bytes(self) -> usize {
+        self.cache(6)
     }
 
     /// The rows that the log holds and no part does. More would lengthen a mount after a crash.

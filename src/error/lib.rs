@@ -72,6 +72,11 @@ pub enum Error {
         bytesize::ByteSize(*.0)
     )]
     NoRoomToRestore(u64),
+    #[error(
+        "the nodes that would be left lack room for about {} of data, so nothing was changed; delete files or snapshots, or add a node first",
+        bytesize::ByteSize(*.0)
+    )]
+    WouldNotFit(u64),
     #[error("the pool is open read-only")]
     ReadOnly,
     #[error("the pool is paused; what is left to move or scrub waits for `mendfs resume`")]

@@ -12,7 +12,7 @@ use mendfs_jobs::walk::Walk;
 use mendfs_membership::Members;
 use mendfs_node::Throttle;
 use mendfs_node::environment::World;
-use mendfs_store::{Checkpointer, CommitLog, Components, MetadataStore, OpenStripes, RecheckSignal};
+use mendfs_store::{Checkpointer, CommitLog, Components, Folders, MetadataStore, OpenStripes, WriteIntents};
 use mendfs_stripe::StripeId;
 
 use crate::inventory::Inventory;
@@ -32,7 +32,7 @@ struct Findings {
 pub struct Scrubber {
     world: World,
     members: Arc<Members>,
-    recheck: Arc<RecheckSignal>,
+    intents: Arc<WriteIntents>,
     metadata: Arc<MetadataStore>,
     open: Arc<OpenStripes>,
     log: Arc<CommitLog>,
@@ -52,8 +52,8 @@ impl Scrubber {
         replacer: Arc<NodeReplacer>,
         repairer: Arc<Repairer>,
     ) -> Self {
-        let Components { world, members, recheck, metadata, open, log, checkpointer, .. } = store.clone();
-        Self { world, members, recheck, metadata, open, log, checkpointer, scheduler, inventory, replacer, repairer }
+        let Components { world, members, intents, metadata, open, log, checkpointer, .. } = store.clone();
+        Self { world, members, intents, metadata, open, log, checkpointer, scheduler, inventory, replacer, repairer }
     }
 
     /// Verifies everything, starting with what an unfinished scrub did not reach, and mends what it can.
@@ -166,6 +166,7 @@ impl Scrubber {
                 if self.members.can_write() {
                     self.metadata.edit(|change| change.job_cursors_mut().set_scrub_cursor(id));
                 }
+                self.scheduler.until_resumed().await?;
                 if yields.is_some_and(Turn::is_awaited) {
                     return Ok(false);
                 }
@@ -204,7 +205,7 @@ impl Scrubber {
         for node in self.checkpointer.audit(true).await {
             self.note_damaged_metadata(self.members.roster().member(node).name.clone(), findings)?;
         }
-        self.recheck.want_inventory_if(true);
+        self.intents.doubt_everywhere(Folders::ALL);
         self.inventory.take(true).await?;
         if !self.members.can_write() {
             return Ok(());

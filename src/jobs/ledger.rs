@@ -1,4 +1,4 @@
-//! The ledger of repair traffic. Its figures come from the meters of the I/O, never from a plan.
+//! The ledger of the traffic of repairs and moves. Its figures come from the meters of the I/O, never from a plan.
 
 use std::sync::Arc;
 
@@ -13,7 +13,12 @@ use mendfs_stripe::{Moved, NodeTraffic, Stripe};
 
 use crate::report::{Flow, SchemeTraffic, Traffic};
 
-/// What one repair moved.
+/// The schemes that rebuild nothing. What they write is stored where a repair has its rebuilt bytes.
+pub(crate) const COPY: &str = "copy";
+pub(crate) const RELAYED_COPY: &str = "copy-relayed";
+pub(crate) const RE_ENCODE: &str = "re-encode";
+
+/// The traffic of one stripe.
 #[derive(Default)]
 pub struct Entry {
     pub totals: Repaired,
@@ -24,9 +29,14 @@ pub struct Entry {
 
 impl Entry {
     pub fn of_repair(roster: &Roster, stripe: &Stripe, stored: Positions) -> Self {
+        Self::of_copy(roster, stripe, stripe, stored)
+    }
+
+    /// For chunks that were read from one stripe, and stored in `next`.
+    pub(crate) fn of_copy(roster: &Roster, stripe: &Stripe, next: &Stripe, stored: Positions) -> Self {
         let mut entry = Self::default();
         stripe.add_traffic_to(&mut entry.helpers);
-        entry.count_stored(roster, stripe, stored);
+        entry.count_stored(roster, next, stored);
         entry
     }
 
@@ -86,26 +96,39 @@ pub async fn traffic(
 fn read(seen: &Transaction) -> Result<Traffic, IndexError> {
     let mut traffic = Traffic { metadata_bytes: seen.ledger().mended_metadata_bytes()?, ..Traffic::default() };
     for Account { policy, scheme, is_fallback, totals, nodes } in seen.ledger().accounts()? {
-        let mut flow = Flow::default();
-        for flow in [&mut flow, &mut traffic.total] {
-            flow.stripes += totals.stripes;
-            flow.data_bytes += totals.data_bytes;
-            flow.rebuilt_bytes += totals.rebuilt_bytes;
-            flow.cross_rack_bytes += totals.cross_rack_bytes;
-            for (name, part) in &nodes {
-                let columns = [
-                    (&mut flow.read_bytes, part.read_bytes),
-                    (&mut flow.sent_bytes, part.sent_bytes),
-                    (&mut flow.wire_bytes, part.wire_bytes()),
-                    (&mut flow.passed_bytes, part.passed_bytes),
-                    (&mut flow.rebuilt_by_node, part.rebuilt_bytes),
-                ];
-                for (column, bytes) in columns.into_iter().filter(|(_, bytes)| *bytes > 0) {
-                    *column.entry(name.clone()).or_default() += bytes;
-                }
+        let (mut flow, is_a_copy) = (Flow::default(), [COPY, RELAYED_COPY].contains(&&scheme[..]));
+        add(&mut flow, totals, &nodes);
+        if is_a_copy || scheme == RE_ENCODE {
+            let written_bytes = std::mem::take(&mut flow.rebuilt_bytes);
+            flow.rebuilt_by_node.clear();
+            for flow in [&mut flow, &mut traffic.total] {
+                *if is_a_copy { &mut flow.moved_bytes } else { &mut flow.reencoded_bytes } += written_bytes;
             }
+        } else {
+            add(&mut traffic.total, totals, &nodes);
         }
-        traffic.schemes.push(SchemeTraffic { policy, scheme, fallback: is_fallback, flow });
+        let is_for_a_loss = !is_a_copy && (scheme != RE_ENCODE || is_fallback);
+        let list = if is_for_a_loss { &mut traffic.schemes } else { &mut traffic.moves };
+        list.push(SchemeTraffic { policy, scheme, fallback: is_fallback, flow });
     }
     Ok(traffic)
+}
+
+fn add(flow: &mut Flow, totals: Repaired, nodes: &[(String, Helped)]) {
+    flow.stripes += totals.stripes;
+    flow.data_bytes += totals.data_bytes;
+    flow.rebuilt_bytes += totals.rebuilt_bytes;
+    flow.cross_rack_bytes += totals.cross_rack_bytes;
+    for (name, part) in nodes {
+        let columns = [
+            (&mut flow.read_bytes, part.read_bytes),
+            (&mut flow.sent_bytes, part.sent_bytes),
+            (&mut flow.wire_bytes, part.wire_bytes()),
+            (&mut flow.passed_bytes, part.passed_bytes),
+            (&mut flow.rebuilt_by_node, part.rebuilt_bytes),
+        ];
+        for (column, bytes) in columns.into_iter().filter(|(_, bytes)| *bytes > 0) {
+            *column.entry(name.clone()).or_default() += bytes;
+        }
+    }
 }

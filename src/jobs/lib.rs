@@ -4,11 +4,14 @@
 //! which jobs may run together, and which give way.
 
 pub mod bounded_tasks;
+pub mod chunk_moves;
 mod coverage;
 pub mod ledger;
 pub mod mover;
+pub mod paths;
 mod relocation;
 mod repointing;
 pub mod report;
 pub mod scheduler;
+pub mod stripe_locks;
 pub mod walk;

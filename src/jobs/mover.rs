@@ -14,18 +14,29 @@ use mendfs_meta::{Extent, Transaction, UserWalk};
 use mendfs_node::environment::World;
 use mendfs_planner::config::DEFAULT_POLICY;
 use mendfs_store::{
-    Allocator, Cleaner, Components, Gate, MetadataStore, OpenStripes, Purpose, Reader, RowRoom, Space,
-    StripeReservation, StripeWriter, policy_of,
+    Allocator, Cleaner, CommitLog, Components, Garbage, Gate, MetadataStore, OpenStripes, Purpose, Reader, RowRoom,
+    Space, StripeReservation, StripeWriter, WriteIntents, policy_of,
 };
-use mendfs_stripe::{StripeId, StripeRecord};
+use mendfs_stripe::{Dispatcher, StripeId, StripeRecord};
 
 use crate::bounded_tasks::BoundedTasks;
 use crate::coverage::Coverage;
 use crate::relocation::relocate;
+use crate::stripe_locks::StripeLocks;
 use crate::walk::users_in_steps;
+use mendfs_node::Throttle;
 
 /// Bounds the rows that one stripe changes at once.
 pub const MOST_EXTENTS: usize = 8192;
+/// Why stripes are re-encoded.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reason {
+    /// A node is lost, and its chunks cannot be rebuilt on the others.
+    Loss,
+    /// A drain, or an edited pool file.
+    Placement,
+}
+
 /// What all moves share.
 pub struct Mover {
     pub(crate) world: World,
@@ -38,16 +49,52 @@ pub struct Mover {
     pub(crate) reader: Arc<Reader>,
     pub(crate) gate: Arc<Gate>,
     pub(crate) cleaner: Arc<Cleaner>,
+    pub(crate) log: Arc<CommitLog>,
+    pub(crate) garbage: Arc<Garbage>,
+    pub(crate) intents: Arc<WriteIntents>,
+    /// Repair uses these two as well.
+    pub locks: Arc<StripeLocks>,
+    pub dispatcher: Arc<Dispatcher>,
     /// For the data on its way, of all jobs together.
     pub(crate) memory: Allowance,
 }
 
 impl Mover {
     pub fn new(store: &Components) -> Self {
-        let Components { world, members, metadata, space, stripe_writer, open, reader, gate, cleaner, .. } =
-            store.clone();
+        let Components {
+            world,
+            members,
+            metadata,
+            space,
+            stripe_writer,
+            open,
+            reader,
+            gate,
+            cleaner,
+            log,
+            garbage,
+            intents,
+            ..
+        } = store.clone();
+        let (locks, dispatcher) = Default::default();
         let memory = Allowance::new(world.budget.moving_bytes());
-        Self { world, members, metadata, space, stripe_writer, open, reader, gate, cleaner, memory }
+        Self {
+            world,
+            members,
+            metadata,
+            space,
+            stripe_writer,
+            open,
+            reader,
+            gate,
+            cleaner,
+            log,
+            garbage,
+            intents,
+            locks,
+            dispatcher,
+            memory,
+        }
     }
 
     /// Begins a batch of moves.
@@ -59,7 +106,8 @@ impl Mover {
             queues: BTreeMap::new(),
             running,
             targets: BTreeMap::new(),
-            is_repair: false,
+            reason: None,
+            throttle: Arc::default(),
             unreadable: None,
         }
     }
@@ -104,8 +152,10 @@ pub struct Moves {
     running: BoundedTasks<Result<Option<Error>, Error>>,
     /// Placements to use in place of the current ones.
     pub targets: BTreeMap<String, Arc<Allocator>>,
-    /// Whether the moves mend a loss, and so belong in the ledger.
-    pub is_repair: bool,
+    /// `None` keeps the moves out of the ledger.
+    pub reason: Option<Reason>,
+    /// For the chunks that they write.
+    pub throttle: Arc<Throttle>,
     /// Why some extent had to stay where it was.
     unreadable: Option<Error>,
 }
@@ -184,10 +234,11 @@ impl Moves {
                     break;
                 }
                 let lanes = queue.lanes.iter_mut().map(|lane| take_front(lane, lane_bytes)).collect();
+                self.throttle.pass(reservation.on_nodes().iter().map(|(_, bytes)| bytes).sum()).await;
                 while let Some((_, ended)) = self.running.make_room(weight).await {
                     self.unreadable = ended?.or(self.unreadable.take());
                 }
-                self.running.start(weight, relocate(self.mover.clone(), reservation, lanes, self.is_repair));
+                self.running.start(weight, relocate(self.mover.clone(), reservation, lanes, self.reason));
             }
             self.queues.insert(policy, queue);
         }

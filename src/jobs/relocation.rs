@@ -11,8 +11,8 @@ use mendfs_store::StripeReservation;
 use mendfs_stripe::Layout;
 use parking_lot::Mutex;
 
-use crate::ledger::Entry;
-use crate::mover::Mover;
+use crate::ledger::{Entry, RE_ENCODE};
+use crate::mover::{Mover, Reason};
 use crate::repointing::{Copied, Repointing};
 
 /// Writes one stripe and turns the extents to it. Returns why some could not be read, if so.
@@ -20,7 +20,7 @@ pub(crate) async fn relocate(
     mover: Arc<Mover>,
     reservation: StripeReservation,
     lanes: Vec<Vec<Extent>>,
-    is_repair: bool,
+    reason: Option<Reason>,
 ) -> Result<Option<Error>, Error> {
     let memory = mover.memory.take(reservation.data_bytes()).await;
     let (layout, tap) = (&reservation.layout().clone(), Mutex::default());
@@ -45,10 +45,10 @@ pub(crate) async fn relocate(
         return Err(written.give_up().await);
     }
     let (_, mut repointing) = written.record(&mut mover.metadata.begin(), reservation, |change| {
-        if is_repair {
+        if let Some(reason) = reason {
             let (mut entry, roster) = (Entry { helpers: tap.into_inner(), ..Entry::default() }, mover.members.roster());
             entry.count_stored(&roster, &stripe, all);
-            change.ledger_mut().add(&entry.account(&roster, &layout.policy, "re-encode", true))?;
+            change.ledger_mut().add(&entry.account(&roster, &layout.policy, RE_ENCODE, reason == Reason::Loss))?;
         }
         Repointing::begin(&mover, &stripe, change, offsets)
     })?;

@@ -34,6 +34,12 @@ pub struct Flow {
     pub rebuilt_bytes: u64,
     /// The same bytes, by the node that had lost them.
     pub rebuilt_by_node: NodeBytes,
+    /// Chunk bytes that were copied from one node to another.
+    #[serde(default)]
+    pub moved_bytes: u64,
+    /// Chunk bytes that were written by coding data anew.
+    #[serde(default)]
+    pub reencoded_bytes: u64,
     /// User data in the stripes that were repaired.
     pub data_bytes: u64,
     /// Stripes repaired.
@@ -56,13 +62,16 @@ pub struct Flow {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Traffic {
-    /// Everything together.
+    /// All rebuilding together. Of copying and re-encoding it has only the bytes that they wrote.
     #[serde(flatten)]
     pub total: Flow,
     /// Journal and checkpoint copies made because of a loss.
     pub metadata_bytes: u64,
-    /// The same traffic by policy and scheme.
+    /// The traffic that losses caused, by policy and scheme.
     pub schemes: Vec<SchemeTraffic>,
+    /// The same for drains and for `apply`. The schemes are `copy`, `copy-relayed` and `re-encode`.
+    #[serde(default)]
+    pub moves: Vec<SchemeTraffic>,
 }
 
 /// The repairs of one policy by one scheme.

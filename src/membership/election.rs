@@ -114,6 +114,7 @@ impl Members {
             is_owner: AtomicBool::new(false),
             is_writable: AtomicBool::new(false),
             admissions: AtomicU64::new(0),
+            arrivals: Mutex::default(),
         });
         members.check_nodes(2 * SURVEY_DEADLINE, true).await;
         members

@@ -54,6 +54,8 @@ pub struct Members {
     is_owner: AtomicBool,
     is_writable: AtomicBool,
     admissions: AtomicU64,
+    /// For the members that have appeared, the number of the oldest view that each came with; 0 for none.
+    arrivals: Mutex<BTreeMap<NodeId, u64>>,
     trust: trust::Trust,
     events: events::EventQueue,
     was_left_open: bool,
@@ -112,6 +114,11 @@ impl Members {
     /// How often a member has come online, which tells others to take inventory of its chunks.
     pub fn admissions(&self) -> u64 {
         self.admissions.load(SeqCst)
+    }
+
+    /// The members that have appeared since the last call, each with the number of the view that it came with.
+    pub fn take_arrivals(&self) -> BTreeMap<NodeId, u64> {
+        std::mem::take(&mut self.arrivals.lock())
     }
 
     pub fn last_check(&self, node: NodeId) -> Option<NodeCheck> {

@@ -93,7 +93,10 @@ impl Members {
             let found = read_view(backend, link.identity, &View::name()).await;
             let found = found.map_err(|error| Absence::Unreachable(error.into()))?;
             let found = found.map_err(|_| Absence::Foreign("a node in a later format"))?;
-            self.judge(link.id(), &found)
+            self.judge(link.id(), &found)?;
+            let number = found.offer().map_or(0, |offer| offer.view.lineage.id.number);
+            self.arrivals.lock().entry(link.id()).and_modify(|oldest| *oldest = number.min(*oldest)).or_insert(number);
+            Ok::<_, Absence>(())
         };
         judge().await?;
         loop {

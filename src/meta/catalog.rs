@@ -15,8 +15,9 @@ use parking_lot::RwLock;
 use super::error::IndexError;
 use super::index::Index;
 use super::replay::LoggedStripe;
-use super::rows::Changes;
+use super::rows::{Changes, Row};
 use super::transaction::{Published, Transaction};
+use bytes::Bytes;
 
 pub struct Catalog {
     published: RwLock<Published>,
@@ -69,6 +70,17 @@ impl Catalog {
         self.published.read().tables.watched(applied)?;
         let _freed_outside_the_lock = self.published.write().tables.drop_committed();
         Ok(())
+    }
+
+    /// Shows `visit` each row with `prefix` that no part holds, or held a moment ago. It may see several versions of one.
+    pub(crate) fn unflushed(&self, prefix: &[u8], mut visit: impl FnMut(&[u8], Option<Bytes>)) -> Option<()> {
+        let prefix = Bytes::copy_from_slice(prefix);
+        let mut visit_all = |rows: &mut dyn Iterator<Item = Row>| {
+            rows.flatten().take_while(|(key, _)| key.starts_with(&prefix)).for_each(|(key, value)| visit(&key, value));
+        };
+        visit_all(&mut self.published.read().tables.uncommitted(&prefix));
+        visit_all(&mut self.index.logged_from(&prefix).ok()?);
+        Some(())
     }
 
     /// The committed rows.

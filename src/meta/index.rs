@@ -7,15 +7,28 @@ use std::ops::Bound;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 use super::checkpoint::{Checkpoint, RunWriter};
 use super::error::IndexError;
+use super::placement::Delta;
 use super::rows::{Changes, Row, Rows, overlay, row_bytes, successor};
 use super::totals::Totals;
 
 /// What a row takes in memory, beside its bytes.
 const ROW_OVERHEAD_BYTES: usize = 160;
+
+/// If the placement index falls further behind than this, it is built again.
+const MOST_WAITING_EDITS: usize = 100_000;
+
+/// What the placement index has yet to hear of.
+#[derive(Default)]
+struct Deltas {
+    /// Of the flushes that have been taken up.
+    waiting: Vec<Delta>,
+    /// Of the last flush that was made.
+    prepared: Option<Delta>,
+}
 
 #[derive(Default)]
 struct Logged {
@@ -61,28 +74,32 @@ fn rows_of(layer: Option<Layer>, start: &Bytes) -> impl Iterator<Item = Row> + u
 
 /// Clones share the rows. No lock is held while a part is read.
 #[derive(Clone)]
-pub struct Index(Arc<RwLock<Option<Arc<Layers>>>>);
+pub struct Index {
+    layers: Arc<RwLock<Option<Arc<Layers>>>>,
+    deltas: Arc<Mutex<Deltas>>,
+}
 
 impl Index {
     pub fn new(checkpoint: Checkpoint) -> Self {
-        Self(Arc::new(Some(Arc::new(Layers { checkpoint, ..Layers::default() })).into()))
+        let layers = Arc::new(Some(Arc::new(Layers { checkpoint, ..Layers::default() })).into());
+        Self { layers, deltas: Arc::default() }
     }
 
     /// Every later call on this index, or on a clone of it, fails.
     pub fn close(&self) {
-        *self.0.write() = None;
+        *self.layers.write() = None;
     }
 
     pub(super) fn is_open(&self) -> bool {
-        self.0.read().is_some()
+        self.layers.read().is_some()
     }
 
     fn layers(&self) -> Result<Arc<Layers>, IndexError> {
-        self.0.read().clone().ok_or(IndexError::Closed)
+        self.layers.read().clone().ok_or(IndexError::Closed)
     }
 
     fn rearrange(&self, change: impl FnOnce(&mut Layers)) {
-        self.0.write().iter_mut().next().map(Arc::make_mut).map(change);
+        self.layers.write().iter_mut().next().map(Arc::make_mut).map(change);
     }
 
     pub(super) fn get(&self, key: &[u8]) -> Result<Option<Bytes>, IndexError> {
@@ -156,18 +173,42 @@ impl Index {
     /// The checkpoint with the frozen rows as its newest run, and its totals brought up to date.
     pub fn flushed(&self, writer: &RunWriter) -> Result<Checkpoint, IndexError> {
         let Layers { frozen, checkpoint, .. } = &*self.layers()?;
-        let totals = Totals::changes(checkpoint, |start| rows_of(frozen.clone(), start))?;
-        checkpoint.under(overlay(totals.into_iter().map(Ok), rows_of(frozen.clone(), &Bytes::new())), writer)
+        let mut derived = Totals::changes(checkpoint, |start| rows_of(frozen.clone(), start))?;
+        let delta = frozen.as_ref().map(|frozen| Delta::of(checkpoint, &frozen.read().rows, writer.new_id));
+        let delta = delta.transpose()?.flatten();
+        derived.extend(delta.as_ref().map(Delta::stamp_row));
+        self.deltas.lock().prepared = delta;
+        checkpoint.under(overlay(derived.into_iter().map(Ok), rows_of(frozen.clone(), &Bytes::new())), writer)
     }
 
     /// Takes up a checkpoint that holds the same rows, and with `holds_frozen` the frozen ones too.
     pub fn install(&self, checkpoint: Checkpoint, holds_frozen: bool) {
         // Freeing the frozen rows takes a while, and must keep no reader waiting.
         let _replaced = self.layers();
+        let Deltas { waiting, prepared } = &mut *self.deltas.lock();
+        if waiting.iter().map(|delta| delta.edits.len()).sum::<usize>() > MOST_WAITING_EDITS {
+            waiting.drain(..waiting.len() - 1);
+        }
+        waiting.extend(prepared.take_if(|_| holds_frozen));
         self.rearrange(|layers| {
             layers.checkpoint = checkpoint;
             layers.frozen.take_if(|_| holds_frozen);
         });
+    }
+
+    pub(super) fn has_deltas(&self) -> bool {
+        !self.deltas.lock().waiting.is_empty()
+    }
+
+    /// What the flushes since the last call have changed, and the checkpoint that they have led to.
+    pub(super) fn take_deltas(&self) -> Result<(Vec<Delta>, Checkpoint), IndexError> {
+        let mut deltas = self.deltas.lock();
+        Ok((std::mem::take(&mut deltas.waiting), self.checkpoint()?))
+    }
+
+    /// The rows from `start` on that no part holds.
+    pub(super) fn logged_from(&self, start: &Bytes) -> Result<impl Iterator<Item = Row> + use<>, IndexError> {
+        Ok(self.layers()?.unflushed(start))
     }
 
     /// The totals over all rows, from the checkpoint's and the few rows above it.
@@ -178,7 +219,7 @@ impl Index {
 
     /// The keys with `prefix` that the log has given a value.
     pub(super) fn logged_keys(&self, prefix: Bytes) -> Result<Vec<Bytes>, IndexError> {
-        let rows = self.layers()?.unflushed(&prefix).flatten().take_while(|(key, _)| key.starts_with(&prefix));
+        let rows = self.logged_from(&prefix)?.flatten().take_while(|(key, _)| key.starts_with(&prefix));
         Ok(rows.filter_map(|(key, value)| value.map(|_| key)).collect())
     }
 }

@@ -5,7 +5,7 @@
 //! A copy that fails a check is fetched from the nodes again, while its reader waits.
 
 use std::ops::Range;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 
 use bytes::Bytes;
 use mendfs_base::budget::Budget;
@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 use super::IndexError;
 use super::block::{self, Cursor};
 use super::filter::{self, KeyHash};
-use super::part_source::{Source, write_copy};
+use super::part_source::{OpenFiles, Source, write_copy};
 use super::rows::Row;
 
 const MAGIC: Magic = b"mendpart";
@@ -155,6 +155,7 @@ pub(super) struct Caches {
     blocks: Cache<(PartId, usize), Bytes>,
     pub(super) cipher: Encryption,
     pub(super) refetch: OnceLock<Refetch>,
+    pub(super) open_files: OpenFiles,
 }
 
 impl Caches {
@@ -164,6 +165,7 @@ impl Caches {
             directories: Cache::new(budget.directory_bytes()),
             blocks: Cache::new(budget.block_bytes()),
             refetch: OnceLock::new(),
+            open_files: OpenFiles::new(),
         }
     }
 }
@@ -181,6 +183,10 @@ impl Part {
 
     pub fn record(&self) -> &PartRecord {
         &self.record
+    }
+
+    pub(super) fn source(&self) -> Weak<RwLock<Source>> {
+        Arc::downgrade(&self.source)
     }
 
     /// The same bytes, as they are stored in `shards`.
@@ -266,7 +272,8 @@ impl Part {
         if span.start > span.end || span.end > self.record.bytes {
             return Err(IndexError::Damaged);
         }
-        let attempt = || check(self.source.read().bytes(span.clone())?).ok_or(IndexError::Damaged);
+        let attempt =
+            || check(self.source.read().bytes(span.clone(), &self.caches.open_files)?).ok_or(IndexError::Damaged);
         attempt().or_else(|error| if self.replace_copy() { attempt() } else { Err(error) })
     }
 
@@ -274,17 +281,22 @@ impl Part {
     fn replace_copy(&self) -> bool {
         let mut source = self.source.write();
         // Another reader may have come first.
-        if source.bytes(0..self.record.bytes).is_ok_and(|bytes| self.if_whole(bytes).is_some()) {
+        if source.bytes(0..self.record.bytes, &self.caches.open_files).is_ok_and(|bytes| self.if_whole(bytes).is_some())
+        {
             return true;
         }
-        let Source::File(_, path) = &*source else { return false };
+        let (Source::File(path) | Source::Deleted(_, path)) = &*source else { return false };
+        self.caches.open_files.close(path);
         std::fs::remove_file(path).ok();
         let Some(bytes) = self.caches.refetch.get().and_then(|refetch| self.if_whole(refetch(self.record.id)?)) else {
             return false;
         };
         tracing::warn!("{path:?} of the index was damaged, and has been taken from the nodes again");
         // The disk that damaged it may take nothing.
-        let written = write_copy(path, &bytes).map(|file| Source::File(file, path.clone()));
+        let written = write_copy(path, &bytes).map(|file| {
+            self.caches.open_files.insert(path, file);
+            Source::File(path.clone())
+        });
         *source = written.unwrap_or(Source::Memory(bytes));
         true
     }

@@ -2,6 +2,7 @@
 
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, Write};
+use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
@@ -11,31 +12,73 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 
 use super::IndexError;
+use lru::LruCache;
+use parking_lot::Mutex;
 
+const MOST_OPEN_FILES: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 /// An even second in 2020, which every filesystem can hold.
 pub(super) const UNTOUCHED: Duration = Duration::from_secs(1_600_000_000);
 
 /// Where this machine has a part's bytes.
 pub(super) enum Source {
-    /// It stays open, so a reader is not disturbed when a merge deletes it.
-    File(File, PathBuf),
+    /// It is opened when it is needed.
+    File(PathBuf),
+    /// A merge has deleted it, and a reader still has a use for it.
+    Deleted(File, PathBuf),
     Memory(Bytes),
     /// Too few of its shards could be read.
     Missing,
 }
 
 impl Source {
-    pub(super) fn bytes(&self, span: Range<u32>) -> Result<Bytes, IndexError> {
+    pub(super) fn bytes(&self, span: Range<u32>, open_files: &OpenFiles) -> Result<Bytes, IndexError> {
         let span = span.start as usize..span.end as usize;
-        match self {
-            Self::Memory(bytes) => bytes.get(span).map(|found| bytes.slice_ref(found)).ok_or(IndexError::Damaged),
-            Self::File(file, path) => {
-                let mut bytes = vec![0; span.len()];
-                let read = file.read_exact_at(&mut bytes, span.start as u64);
-                read.map(|()| bytes.into()).map_err(|error| IndexError::Folder(path.clone(), Arc::new(error)))
+        let read = |file: &File| {
+            let mut bytes = vec![0; span.len()];
+            file.read_exact_at(&mut bytes, span.start as u64).map(|()| Bytes::from(bytes))
+        };
+        let (read, path) = match self {
+            Self::Memory(bytes) => {
+                return bytes.get(span).map(|found| bytes.slice_ref(found)).ok_or(IndexError::Damaged);
             }
-            Self::Missing => Err(IndexError::Missing),
+            Self::File(path) => (open_files.get(path).and_then(|file| read(&file)), path),
+            Self::Deleted(file, path) => (read(file), path),
+            Self::Missing => return Err(IndexError::Missing),
+        };
+        read.map_err(|error| IndexError::Folder(path.clone(), Arc::new(error)))
+    }
+
+    /// To be called before its file is deleted.
+    pub(super) fn hold_open(&mut self, open_files: &OpenFiles) {
+        if let Self::File(path) = self
+            && let Ok(file) = open_files.get(path).and_then(|file| file.try_clone())
+        {
+            *self = Self::Deleted(file, path.clone());
         }
+    }
+}
+
+/// The files that were used last. A large checkpoint has more parts than a process may keep open.
+pub(super) struct OpenFiles(Mutex<LruCache<PathBuf, Arc<File>>>);
+
+impl OpenFiles {
+    pub(super) fn new() -> Self {
+        Self(LruCache::new(MOST_OPEN_FILES).into())
+    }
+
+    pub(super) fn get(&self, path: &Path) -> io::Result<Arc<File>> {
+        let known = self.0.lock().get(path).cloned();
+        known.map_or_else(|| Ok(self.insert(path, File::open(path)?)), Ok)
+    }
+
+    pub(super) fn insert(&self, path: &Path, file: File) -> Arc<File> {
+        let file = Arc::new(file);
+        self.0.lock().put(path.to_owned(), file.clone());
+        file
+    }
+
+    pub(super) fn close(&self, path: &Path) {
+        self.0.lock().pop(path);
     }
 }
 

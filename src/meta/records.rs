@@ -139,6 +139,8 @@ pub enum Counter {
     Sweeps = 23,
     /// 1 once extents have shared data.
     HasShared = 24,
+    /// A random number, drawn anew by each flush that changes what the placement index must hold.
+    PlacementStamp = 25,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

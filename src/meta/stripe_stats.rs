@@ -41,8 +41,8 @@ struct Population {
     layout: Arc<Layout>,
     /// By their bad chunks.
     classes: BTreeMap<Positions, Tally>,
-    /// The length of the chunks at each position, and of the bad ones among them.
-    chunk_bytes: Vec<(u64, u64)>,
+    /// The length of the chunks at each position.
+    chunk_bytes: Vec<u64>,
 }
 
 #[derive(Default)]
@@ -50,6 +50,9 @@ pub struct StripeStats {
     populations: BTreeMap<LayoutId, Population>,
     /// Data bytes by [`Layout::shape`].
     shapes: BTreeMap<LayoutId, u64>,
+    /// Kept up, since each new stripe asks, and a large pool has thousands of layouts.
+    placed: NodeBytes,
+    owed: NodeBytes,
 }
 
 impl StripeStats {
@@ -85,18 +88,25 @@ impl StripeStats {
 
     /// What has been placed on each node of the layouts that pass `test`.
     pub fn placed(&self, test: impl Fn(&Layout) -> bool) -> NodeBytes {
-        self.sum(test, |(all, _)| all)
+        let populations = self.populations().filter(|population| test(&population.layout));
+        let chunks = populations.flat_map(|population| population.layout.nodes.iter().zip(&population.chunk_bytes));
+        chunks.map(|(&node, &bytes)| (node, bytes)).collect()
+    }
+
+    /// The same of all layouts.
+    pub fn placed_in_all(&self) -> &NodeBytes {
+        &self.placed
     }
 
     /// How much of that is known to be missing.
     pub fn owed(&self) -> NodeBytes {
-        self.sum(|_| true, |(_, bad)| bad)
+        self.owed.clone()
     }
 
-    fn sum(&self, test: impl Fn(&Layout) -> bool, part: fn((u64, u64)) -> u64) -> NodeBytes {
-        let populations = self.populations().filter(|population| test(&population.layout));
-        let chunks = populations.flat_map(|population| population.layout.nodes.iter().zip(&population.chunk_bytes));
-        chunks.map(|(&node, &bytes)| (node, part(bytes))).collect()
+    /// Every layout, with its stripes and the length of their chunks at its first position.
+    pub fn chunks(&self) -> impl Iterator<Item = (&Arc<Layout>, u64, u64)> {
+        let stripes = |all: &Population| all.classes.values().map(|tally| tally.stripes).sum();
+        self.populations().map(move |all| (&all.layout, stripes(all), all.chunk_bytes[0]))
     }
 
     /// Counts a stripe. Returns whether it is the first of its layout.
@@ -111,7 +121,7 @@ impl StripeStats {
         let empty = || Population {
             layout: layout.clone(),
             classes: BTreeMap::new(),
-            chunk_bytes: vec![(0, 0); layout.nodes.len()],
+            chunk_bytes: vec![0; layout.nodes.len()],
         };
         self.populations.entry(layout.id).or_insert_with(empty);
         self.adjust((layout.id, bad, symbol_bytes), stripes, u64::saturating_add);
@@ -142,10 +152,12 @@ impl StripeStats {
             padded_bytes: step(tally.padded_bytes, padded_bytes),
         };
         population.classes.retain(|_, tally| tally.stripes > 0);
-        for (position, (all, owed)) in population.chunk_bytes.iter_mut().enumerate() {
+        for (position, all) in population.chunk_bytes.iter_mut().enumerate() {
             let bytes = by.stripes * population.layout.geometry(position, symbol_bytes as usize).file_bytes();
             *all = step(*all, bytes);
-            *owed = step(*owed, if bad.contains(position) { bytes } else { 0 });
+            let node = population.layout.nodes[position];
+            self.placed.set(node, step(self.placed.on(node), bytes));
+            self.owed.set(node, step(self.owed.on(node), if bad.contains(position) { bytes } else { 0 }));
         }
         let shape_bytes = self.shapes.entry(population.layout.shape).or_default();
         *shape_bytes = step(*shape_bytes, by.data_bytes);

@@ -53,6 +53,11 @@ impl Tables {
         overlay(layer(&self.fresh, start), overlay(layer(&self.committing, start), self.index.scan(prefix, start)))
     }
 
+    /// The rows from `start` on that the index may not have yet.
+    pub(super) fn uncommitted(&self, start: &Bytes) -> impl Iterator<Item = Row> + use<'_> {
+        overlay(layer(&self.fresh, start), layer(&self.committing, start))
+    }
+
     pub(super) fn change(&mut self, changes: Changes) {
         for (key, value) in changes {
             let key_bytes = key.len();

@@ -36,11 +36,19 @@ pub struct Tuning {
     pub listed_ancestors: usize,
     /// The memory that it takes to try a new passphrase.
     pub lock_kib: u32,
+    /// A pool with no more chunks than this is listed whole when its state is asked for.
+    pub listed_chunks: u64,
 }
 
 impl Default for Tuning {
     fn default() -> Self {
-        Self { chunk_bytes: 1 << 20, checkpoint_bytes: 12 << 20, listed_ancestors: 256, lock_kib: 64 << 10 }
+        Self {
+            chunk_bytes: 1 << 20,
+            checkpoint_bytes: 12 << 20,
+            listed_ancestors: 256,
+            lock_kib: 64 << 10,
+            listed_chunks: 4096,
+        }
     }
 }
 

@@ -9,7 +9,7 @@ use mendfs_base::boxed;
 use mendfs_error::Error;
 use mendfs_jobs::mover::{Mover, Moves};
 use mendfs_jobs::scheduler::{Job, Scheduler};
-use mendfs_jobs::walk::{Walk, users_in_steps};
+use mendfs_jobs::walk::{Selection, users_in_steps};
 use mendfs_membership::{Members, promised_by};
 use mendfs_meta::{Extent, IndexError, Transaction, UserWalk};
 use mendfs_node::environment::World;
@@ -133,6 +133,7 @@ impl Ager {
             if moved_bytes >= round.most_bytes {
                 break;
             }
+            self.scheduler.until_resumed().await?;
             moved_bytes += self.queue(&round, stripe, &mut moves)?;
             moves.pump().await?;
             tokio::task::coop::consume_budget().await;
@@ -145,9 +146,10 @@ impl Ager {
     }
 
     async fn stripes(&self, round: &Round<'_>) -> Result<Vec<StripeId>, IndexError> {
-        let (mut walk, mut stripes) = (Walk::all(), Vec::new());
+        let (mut selection, mut stripes) =
+            (Selection::of(&self.metadata, |layout, _| layout.policy == round.policy), Vec::new());
         while stripes.len() < round.most_stripes
-            && let Some(found) = walk.step(&self.metadata, |_, _, layout| layout.policy == round.policy)?
+            && let Some(found) = selection.step().await?
         {
             stripes.extend(found.into_iter().map(|(id, _)| id));
             tokio::task::yield_now().await;

@@ -17,14 +17,18 @@ use mendfs_store::{
     Checkpointer, CommitLog, Components, Epoch, MetadataStore, OpenStripes, Purpose, Space, fullness, known_policy,
     preallocated_totals, with_stand_ins,
 };
-use mendfs_stripe::Layout;
 
-use crate::rebalancer::{Rebalancer, Target};
+use crate::forecast::{Forecaster, cost_of, lacking_bytes};
+use crate::move_plan::Goal;
 use crate::report::Rebalance;
-use crate::{Drainer, Recoder};
+use crate::target::{Target, TargetPlanner};
+use crate::terms::{ApplyOptions, MoveTerms};
+use crate::{Drainer, Rebalancer, Recoder};
 
 /// Writers go on between two estimates of how full the pool is.
 const NO_FULLER: f64 = 1.01;
+/// What the costs of an empty pool are worked out for.
+const SAMPLE_BYTES: u64 = 1 << 50;
 
 /// How the members change.
 #[derive(Clone, Default)]
@@ -64,6 +68,8 @@ pub struct Applier {
     drainer: Arc<Drainer>,
     recoder: Arc<Recoder>,
     rebalancer: Arc<Rebalancer>,
+    planner: TargetPlanner,
+    forecaster: Forecaster,
 }
 
 impl Applier {
@@ -89,17 +95,24 @@ impl Applier {
             drainer,
             recoder,
             rebalancer,
+            planner: TargetPlanner::new(store),
+            forecaster: Forecaster::new(store),
         }
     }
 
+    /// Makes the pool file the one in force, and says what [`Self::move_data`] will move for it.
     #[boxed]
-    pub async fn apply(&self, config: PoolFile, dry_run: bool) -> Result<Rebalance, Error> {
+    pub async fn take_up(&self, config: PoolFile, options: ApplyOptions) -> Result<Rebalance, Error> {
+        let dry_run = options.dry_run;
         // Data that has yet to leave a policy must not be weakened with it. What cannot move now may be why the pool
         // file was edited.
-        if !dry_run && let Err(error) = self.recoder.recode().await {
+        if !dry_run
+            && !self.scheduler.is_paused()
+            && let Err(error) = self.recoder.recode().await
+        {
             tracing::debug!("cannot re-encode before the pool file is applied: {}", chain(&error));
         }
-        let turn = self.scheduler.turn(if dry_run { Job::Members } else { Job::Apply }).await;
+        let _turn = self.scheduler.turn(if dry_run { Job::Members } else { Job::Apply }).await;
         self.members.check_nodes(SURVEY_DEADLINE, true).await;
         let lacks_room = self.epoch.lacks_room();
         if !dry_run && !lacks_room {
@@ -117,7 +130,7 @@ impl Applier {
         let changes = self.changes(&before, &config).await?;
         let mut view = before.view.clone();
         changes.make(&mut view);
-        let report = self.preview(&before, Arc::new(before.with(config.clone(), view)), &changes).await?;
+        let report = self.preview(&before, Arc::new(before.with(config.clone(), view)), &changes, options).await?;
         if dry_run {
             return Ok(report);
         }
@@ -129,30 +142,38 @@ impl Applier {
             self.epoch.change_view_without_journal(move |view| edit.make(view)).await?;
             self.mark_newcomers(&changes).await?;
             self.epoch.try_again().await?;
-            self.note_intent(&changes).await?;
+            self.note_intent(&changes, options).await?;
         } else {
             // The intent is durable first, so that a crash at any later point still ends in the new placement.
-            self.note_intent(&changes).await?;
+            self.note_intent(&changes, options).await?;
             self.members.reconfigure(config).await?;
             self.log.change_view(move |view| edit.make(view)).await?;
             self.mark_newcomers(&changes).await?;
         }
         self.log.relocate().await?;
-        drop(turn);
-        self.mover.persist(|| self.drainer.drain()).await?;
-        self.mover.persist(|| self.rebalancer.rebalance()).await?;
-        self.checkpointer.commit_tidily(false).await?;
-        self.checkpointer.mend().await?;
         Ok(report)
     }
 
-    async fn note_intent(&self, changes: &Changes) -> Result<(), Error> {
+    /// Returns the names of the nodes that some moves are left waiting for.
+    #[boxed]
+    pub async fn move_data(&self) -> Result<Vec<String>, Error> {
+        self.drainer.drain_persistently().await?;
+        self.mover.persist(|| self.rebalancer.rebalance()).await?;
+        self.checkpointer.commit_tidily(false).await?;
+        self.checkpointer.mend().await?;
+        let is_unfinished = self.metadata.read().job_cursors().is_rebalancing()?;
+        Ok(if is_unfinished { Member::names(&self.members.roster().absent()) } else { Vec::new() })
+    }
+
+    async fn note_intent(&self, changes: &Changes, options: ApplyOptions) -> Result<(), Error> {
         self.members.check_writable()?;
-        self.metadata.edit(|change| {
-            change.job_cursors_mut().set_rebalancing(true);
+        self.metadata.change(|change| {
+            change.job_cursors_mut().set_rebalancing(!options.no_move);
             // A former node may have had the same name.
             changes.joining.iter().for_each(|member| change.ledger_mut().forget_damage(&member.name));
-        });
+            let terms = MoveTerms::of(options, change.stats());
+            change.pool_records_mut().set(&terms)
+        })?;
         self.checkpointer.commit().await
     }
 
@@ -233,8 +254,14 @@ impl Applier {
     }
 
     /// Checks that every policy can be placed and its data fits, and says what would move.
-    async fn preview(&self, before: &Arc<Roster>, after: Arc<Roster>, changes: &Changes) -> Result<Rebalance, Error> {
-        let targets = self.rebalancer.targets(&after).await?;
+    async fn preview(
+        &self,
+        before: &Arc<Roster>,
+        after: Arc<Roster>,
+        changes: &Changes,
+        options: ApplyOptions,
+    ) -> Result<Rebalance, Error> {
+        let targets = self.planner.targets(&after).await?;
         for (name, policy) in after.config.policies.iter().filter(|(_, policy)| policy.hot_files().is_none()) {
             let seats: Vec<Seat> = after.seats().map(|(_, seat)| seat).collect();
             let is_as_before = before.config.policies.contains_key(name) && !targets.contains_key(name);
@@ -243,48 +270,31 @@ impl Applier {
             }
         }
         // A pool that is into its reserve may still be given more room.
-        if self.fullness(&after).await > (NO_FULLER * self.fullness(before).await).max(1.0) {
-            return Err(Error::NoSpace);
+        let (fullness, data_bytes) =
+            (self.fullness(&after).await, targets.values().map(|target| target.coded_bytes).sum());
+        if fullness > (NO_FULLER * self.fullness(before).await).max(1.0) {
+            return Err(Error::WouldNotFit(lacking_bytes(data_bytes, fullness)));
         }
-        let cost = |layout: &Layout| {
-            let price =
-                |node| after.node_config(node).or(before.node_config(node)).map_or(1.0, |config| config.storage_cost());
-            layout.shares().map(|(node, share)| share * price(after.holder(node))).sum::<f64>()
-        };
-        let planned = |target: &Target| {
-            target
-                .allocator
-                .layouts
-                .iter()
-                .zip(&target.allocator.placement.shapes)
-                .map(|(layout, shape)| shape.weight * cost(layout))
-                .sum::<f64>()
-        };
-        let stored_bytes = targets.values().map(|target| target.stored_bytes).sum::<u64>() as f64;
-        let (cost_before, cost_after) = if stored_bytes > 0.0 {
-            let now: f64 = self
-                .metadata
-                .read()
-                .stats()
-                .classes()
-                .map(|(layout, _, tally)| tally.data_bytes as f64 * cost(layout))
-                .sum();
-            (
-                now / stored_bytes,
-                targets.values().map(|target| target.stored_bytes as f64 * planned(target)).sum::<f64>() / stored_bytes,
-            )
-        } else {
-            let new = planned(&targets[DEFAULT_POLICY]);
-            (self.rebalancer.target(before, DEFAULT_POLICY, false).await.map_or(new, |old| planned(&old)), new)
-        };
+
+        let goal = (!options.no_move).then(|| Goal::Optimum(MoveTerms::of(options, self.metadata.read().stats())));
+        let mut report = self.forecaster.forecast(before, &after, &targets, goal).await;
+        if data_bytes == 0 {
+            let cost =
+                |target: &Target| cost_of(&target.allocator.spread(SAMPLE_BYTES), before, &after) / SAMPLE_BYTES as f64;
+            report.cost_after = cost(&targets[DEFAULT_POLICY]);
+            report.cost_before =
+                self.planner.target(before, DEFAULT_POLICY, false).await.map_or(report.cost_after, |old| cost(&old));
+        }
         let leaving = changes.roles.iter().filter(|(_, role)| *role != Role::Active);
-        let surplus = self.rebalancer.surplus(&after, &targets, false);
+
         let weakened_in_snapshots = {
             let seen = self.metadata.read();
             let is_weakened = |(name, target): &(&String, &Target)| {
                 let mut own =
                     seen.stats().layouts().filter(|layout| known_policy(&layout.policy, &after.config) == *name);
-                seen.snapshots().exist() && own.any(|layout| layout.tolerates > target.allocator.placement.tolerates)
+                !(options.keep_shape || options.no_move)
+                    && seen.snapshots().exist()
+                    && own.any(|layout| layout.tolerates > target.allocator.placement.tolerates)
             };
             targets.iter().filter(is_weakened).map(|(name, _)| name.clone()).collect()
         };
@@ -292,10 +302,7 @@ impl Applier {
             weakened_in_snapshots,
             added: changes.newcomers().map(|member| member.name.clone()).collect(),
             removed: leaving.map(|&(node, _)| before.member(node).name.clone()).collect(),
-            move_bytes: surplus.bytes(),
-            mixed_bytes: surplus.mixed.values().sum(),
-            cost_before,
-            cost_after,
+            ..report
         })
     }
 }

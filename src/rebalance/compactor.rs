@@ -115,6 +115,7 @@ impl Compactor {
         let gauge = self.scheduler.show(Job::Compact, victims.iter().map(|(live, _)| live).sum());
         let (mut moves, mut windows) = (self.mover.begin(Purpose::Reclaim), BTreeSet::new());
         for (live, stripe) in victims {
+            self.scheduler.until_resumed().await?;
             for users in users_in_steps(&self.metadata, UserWalk::new(stripe)) {
                 for extent in users? {
                     // Putting a file in order is only worth it while nobody is fragmenting it again.
@@ -157,25 +158,58 @@ impl Compactor {
         }
     }
 
-    /// Walks over the stripes, and makes the list of candidates anew. Half of it is only for those that are due now.
-    /// If they are more than it holds, the next round walks again.
+    /// Makes the list of candidates anew. If the stripes that are due now are more than it holds, the next round does
+    /// so again.
     async fn find_candidates(&self, threshold: CompactionThreshold) -> Result<(), Error> {
-        let (candidates, mut walk, mut known_below) = (&self.metadata.candidates, Walk::all(), 1.0);
         *self.known_below.lock() = 0.0;
-        candidates.clear();
-        while let Some(stripes) = walk.step(&self.metadata, |_, _, _| true)? {
-            for (id, _) in stripes {
-                match self.verdict(id, threshold)? {
-                    Verdict::Never => {}
-                    Verdict::Later if candidates.is_half_full() => known_below = threshold.least_live(),
-                    _ if candidates.note(id) => {}
-                    _ => return Ok(()),
+        self.metadata.candidates.clear();
+        let full_bytes =
+            self.metadata.read().stats().layouts().map(|layout| layout.full_bytes(self.world.tuning.chunk_bytes)).max();
+        let wanted = (
+            (100.0 * CompactionThreshold::Full.least_live()).ceil() as u8,
+            (full_bytes.unwrap_or(0) / SHORT_STRIPES) as u32,
+        );
+        let limit = 2 * self.world.budget.compaction_candidates();
+        let mut known_below = 1.0;
+        if let Some((stripes, are_all)) = self
+            .metadata
+            .ask_placement(move |placement, catalog| placement.sparse_or_short(catalog, wanted, limit))
+            .await
+        {
+            known_below = if are_all { 1.0 } else { threshold.least_live() };
+            if !self.consider(stripes, threshold, &mut known_below).await? {
+                return Ok(());
+            }
+        } else {
+            let mut walk = Walk::all();
+            while let Some(stripes) = walk.step(&self.metadata, |_, _, _| true)? {
+                if !self.consider(stripes.into_iter().map(|(id, _)| id).collect(), threshold, &mut known_below).await? {
+                    return Ok(());
                 }
             }
-            tokio::task::yield_now().await;
         }
         *self.known_below.lock() = known_below;
         Ok(())
+    }
+
+    /// Returns whether the list had room for all that are due now. Half of it is only for those.
+    async fn consider(
+        &self,
+        stripes: Vec<StripeId>,
+        threshold: CompactionThreshold,
+        known_below: &mut f64,
+    ) -> Result<bool, IndexError> {
+        let candidates = &self.metadata.candidates;
+        for id in stripes {
+            match self.verdict(id, threshold)? {
+                Verdict::Never => {}
+                Verdict::Later if candidates.is_half_full() => *known_below = threshold.least_live(),
+                _ if candidates.note(id) => {}
+                _ => return Ok(false),
+            }
+            tokio::task::coop::consume_budget().await;
+        }
+        Ok(true)
     }
 
     fn verdict(&self, id: StripeId, threshold: CompactionThreshold) -> Result<Verdict, IndexError> {

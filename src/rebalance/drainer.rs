@@ -6,9 +6,9 @@ use std::sync::Arc;
 use mendfs_base::boxed;
 use mendfs_base::tasks::offload;
 use mendfs_error::Error;
-use mendfs_jobs::mover::Mover;
+use mendfs_jobs::mover::{Mover, Reason};
 use mendfs_jobs::scheduler::{Job, Scheduler};
-use mendfs_jobs::walk::Walk;
+use mendfs_jobs::walk::Selection;
 use mendfs_membership::{Member, Members, Role, Roster, SURVEY_DEADLINE, View};
 use mendfs_node::NodeId;
 use mendfs_planner::config::DEFAULT_POLICY;
@@ -18,6 +18,13 @@ use mendfs_store::{
     preallocated_totals,
 };
 use mendfs_stripe::Layout;
+
+use crate::copier::{Copier, Copying};
+use crate::forecast::{Forecaster, lacking_bytes};
+use crate::move_plan::Goal;
+use crate::report::Rebalance;
+use crate::target::TargetPlanner;
+use crate::terms::MoveTerms;
 
 /// Stripes that were on their way to a member when its drain began call for another pass.
 const MOST_PASSES: usize = 8;
@@ -32,34 +39,62 @@ pub struct Drainer {
     cleaner: Arc<Cleaner>,
     scheduler: Arc<Scheduler>,
     mover: Arc<Mover>,
+    planner: TargetPlanner,
+    forecaster: Forecaster,
+    copier: Copier,
 }
 
 impl Drainer {
     pub fn new(store: &Components, scheduler: Arc<Scheduler>, mover: Arc<Mover>) -> Self {
         let Components { members, metadata, space, open, log, checkpointer, cleaner, .. } = store.clone();
-        Self { members, metadata, space, open, log, checkpointer, cleaner, scheduler, mover }
+        let (planner, forecaster) = (TargetPlanner::new(store), Forecaster::new(store));
+        let copier = Copier::new(store, scheduler.clone(), mover.clone());
+        Self {
+            members,
+            metadata,
+            space,
+            open,
+            log,
+            checkpointer,
+            cleaner,
+            scheduler,
+            mover,
+            planner,
+            forecaster,
+            copier,
+        }
     }
 
+    /// Tells a member to leave, unless this is a `dry_run`, and says what [`Self::drain`] will move for that.
     #[boxed]
-    pub async fn drain_node(&self, name: &str) -> Result<(), Error> {
-        {
-            let _keeping = self.scheduler.turn(Job::Members).await;
-            self.members.check_nodes(SURVEY_DEADLINE, true).await;
-            let roster = self.members.roster();
-            let (_, member) = roster.named(name)?;
-            let node = member.id;
-            if member.role == Role::Active {
-                self.check_dispensable(&roster, &[node]).await?;
-            }
-            let role = if member.has_left() { member.role } else { Role::Draining };
-            if role != member.role || member.given_up && !matches!(role, Role::ReplacedBy(_)) {
-                let dismiss = move |view: &mut View| {
-                    let member = view.member_mut(node);
-                    (member.role, member.given_up) = (if member.has_left() { member.role } else { role }, false);
-                };
-                self.log.change_view(dismiss).await?;
-            }
+    pub async fn dismiss(&self, name: &str, dry_run: bool) -> Result<Rebalance, Error> {
+        let _keeping = self.scheduler.turn(Job::Members).await;
+        self.members.check_nodes(SURVEY_DEADLINE, true).await;
+        let roster = self.members.roster();
+        let (_, member) = roster.named(name)?;
+        let node = member.id;
+        if member.role == Role::Active {
+            self.check_dispensable(&roster, &[node]).await?;
         }
+        let dismiss = move |view: &mut View| {
+            let member = view.member_mut(node);
+            (member.role, member.given_up) = (if member.has_left() { member.role } else { Role::Draining }, false);
+        };
+        let mut view = roster.view.clone();
+        dismiss(&mut view);
+        let after = Arc::new(roster.with(roster.config.clone(), view));
+        let targets = self.planner.possible_targets(&after).await;
+        let forecast = self.forecaster.forecast(&roster, &after, &targets, Some(Goal::Drain(vec![node]))).await;
+        let role = after.member(node).role;
+        if !dry_run && (role != member.role || member.given_up && !matches!(role, Role::ReplacedBy(_))) {
+            self.log.change_view(dismiss).await?;
+        }
+        Ok(Rebalance { removed: vec![name.to_owned()], ..forecast })
+    }
+
+    /// As [`Self::drain`], and again if a node failed under it.
+    #[boxed]
+    pub async fn drain_persistently(&self) -> Result<(), Error> {
         self.mover.persist(|| self.drain()).await
     }
 
@@ -115,31 +150,44 @@ impl Drainer {
         left.map_or(Ok(()), |member| Err(Error::StillInUse(member.name.clone())))
     }
 
-    async fn move_off(&self, roster: &Roster, leaving: &[NodeId]) -> Result<(), Error> {
-        let touches = |layout: &Layout| layout.nodes.iter().any(|&node| leaving.contains(&roster.holder(node)));
-        let margin =
-            |layout: &Layout, bad| layout.code.margin(roster.online(&layout.nodes) - bad).unwrap_or(usize::MAX);
-        let (mut margins, mut data_bytes) = (BTreeSet::new(), 0);
-        for (layout, bad, tally) in self.metadata.read().stats().classes().filter(|(layout, ..)| touches(layout)) {
-            margins.insert(margin(layout, bad));
-            data_bytes += tally.data_bytes;
-        }
-        let gauge = self.scheduler.show(Job::Drain, data_bytes);
+    /// Copies the chunks that can go to other nodes as they are, and re-encodes the stripes of the others.
+    async fn move_off(&self, roster: &Arc<Roster>, leaving: &[NodeId]) -> Result<(), Error> {
         let is_repair = leaving.iter().any(|&node| !roster.link(node).is_online());
         // The room that is set aside for a node's stranded chunks is for this very move.
         let stranded = self.space.stranded(self.metadata.read().stats(), roster);
         let heals = is_repair || leaving.iter().any(|&node| stranded.on(node) > 0);
-        let mut moves = self.mover.begin(if heals { Purpose::Reclaim } else { Purpose::Rebalance });
-        moves.is_repair = is_repair;
-        for rank in margins {
-            let mut walk = Walk::all();
-            while let Some(stripes) =
-                walk.step(&self.metadata, |_, record, layout| touches(layout) && margin(layout, record.bad) == rank)?
-            {
+        let purpose = if heals { Purpose::Reclaim } else { Purpose::Rebalance };
+        // A member that was only away may have rejoined.
+        let goes_on = || leaving.iter().any(|&node| self.members.roster().member(node).role == Role::Draining);
+        let answering: Vec<NodeId> = leaving.iter().copied().filter(|&node| roster.link(node).is_online()).collect();
+        if !answering.is_empty() {
+            let (targets, goal) = (&self.planner.possible_targets(roster).await, Goal::Drain(answering));
+            self.copier.copy(Copying { job: Job::Drain, purpose, goal, targets, goes_on: &goes_on }).await?;
+        }
+
+        let roster = self.members.roster();
+        let margin =
+            |layout: &Layout, bad| layout.code.margin(roster.online(&layout.nodes) - bad).unwrap_or(usize::MAX);
+        let (mut by_margin, mut data_bytes) = (BTreeMap::<_, BTreeSet<_>>::new(), 0);
+        for (layout, bad, tally) in
+            self.metadata.read().stats().classes().filter(|(layout, ..)| roster.is_on(layout, leaving))
+        {
+            by_margin.entry(margin(layout, bad)).or_default().insert((layout.id, bad));
+            data_bytes += tally.data_bytes;
+        }
+        let (gauge, mut moves) = (self.scheduler.show(Job::Drain, data_bytes), self.mover.begin(purpose));
+        moves.reason = Some(if is_repair { Reason::Loss } else { Reason::Placement });
+        if !heals {
+            moves.throttle = MoveTerms::load(&self.metadata)?.throttle();
+        }
+        for classes in by_margin.into_values() {
+            let mut selection = Selection::among(&self.metadata, classes);
+            while let Some(stripes) = selection.step().await? {
                 for (stripe, record) in stripes {
-                    // A member that was only away may have rejoined.
-                    if leaving.iter().all(|&node| self.members.roster().member(node).role != Role::Draining) {
+                    if !goes_on() {
                         return moves.finish().await;
+                    } else if !heals {
+                        self.scheduler.until_resumed().await?;
                     }
                     moves.empty(stripe).await?;
                     gauge.advance(record.data_bytes.into());
@@ -178,7 +226,12 @@ impl Drainer {
                 let policy = &roster.config.policies[name];
                 plan::place(&roster.config, policy, &endless).map_err(|error| Error::plan(name, error))?;
             }
-            if fullness(&roster, &seats, &amounts) <= 1.0 { Ok(()) } else { Err(Error::NoSpace) }
+            let fullness = fullness(&roster, &seats, &amounts);
+            if fullness <= 1.0 {
+                Ok(())
+            } else {
+                Err(Error::WouldNotFit(lacking_bytes(amounts.values().sum(), fullness)))
+            }
         })
         .await
     }

@@ -89,6 +89,7 @@ impl Grouper {
             if is_done || goal > data_bytes {
                 break;
             }
+            self.scheduler.until_resumed().await?;
             moves.pump().await?;
         }
         moves.finish().await

@@ -3,12 +3,18 @@
 mod ager;
 mod apply;
 mod compactor;
+mod copier;
 mod drainer;
+mod forecast;
+mod forms;
 mod grouper;
+mod move_plan;
 mod rebalancer;
 mod reclaimer;
 mod recoder;
 pub mod report;
+mod target;
+mod terms;
 
 pub use self::ager::Ager;
 pub use self::apply::Applier;
@@ -18,3 +24,4 @@ pub use self::grouper::Grouper;
 pub use self::rebalancer::Rebalancer;
 pub use self::reclaimer::Reclaimer;
 pub use self::recoder::Recoder;
+pub use self::terms::ApplyOptions;

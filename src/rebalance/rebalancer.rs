@@ -4,55 +4,27 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use mendfs_base::boxed;
-use mendfs_base::tasks::offload;
 use mendfs_codes::Positions;
 use mendfs_error::Error;
-use mendfs_jobs::mover::Mover;
+use mendfs_jobs::mover::{Mover, Reason};
 use mendfs_jobs::scheduler::{Job, Scheduler};
-use mendfs_jobs::walk::Walk;
+use mendfs_jobs::walk::Selection;
 use mendfs_membership::{Members, Roster};
+use mendfs_node::NodeId;
 use mendfs_node::environment::World;
-use mendfs_planner::config::DEFAULT_POLICY;
-use mendfs_planner::plan::{self, Seat};
-use mendfs_store::{
-    Allocator, Cleaner, Components, MetadataStore, OpenStripes, Purpose, Space, known_policy, preallocated_totals,
-};
-use mendfs_stripe::{Layout, LayoutId};
+use mendfs_store::{Cleaner, Components, MetadataStore, OpenStripes, Purpose, Space, known_policy};
+use mendfs_stripe::Layout;
+use parking_lot::Mutex;
 
-/// A shape may be over its share by one part in this many of the policy's data, or by two stripes.
-const SLACK_DIVISOR: u64 = 100;
+use crate::copier::{Copier, Copying};
+use crate::move_plan::{Goal, MovePlan, SLACK_DIVISOR};
+use crate::target::{Target, TargetPlanner, Targets};
+use crate::terms::MoveTerms;
+
 /// The data, in chunks, that a writer waits to have spread out.
 const SPREAD_CHUNKS: u64 = 64;
-
-/// Where a policy's data belongs.
-pub(crate) struct Target {
-    pub allocator: Arc<Allocator>,
-    pub stored_bytes: u64,
-    /// The same after compression, as far as that is known.
-    pub coded_bytes: u64,
-    /// The most that the policy could hold.
-    pub usable_bytes: u64,
-}
-
-/// The data to move.
-#[derive(Default)]
-pub(crate) struct Surplus {
-    /// By the shape that it has now.
-    misplaced: BTreeMap<LayoutId, u64>,
-    /// By layout, what functional repairs have mixed. It moves wherever it lies.
-    pub(crate) mixed: BTreeMap<LayoutId, u64>,
-}
-
-impl Surplus {
-    pub(crate) fn bytes(&self) -> u64 {
-        self.misplaced.values().chain(self.mixed.values()).sum()
-    }
-
-    /// What is yet to move from stripes like this one.
-    fn left_of(&mut self, roster: &Roster, layout: &Layout) -> Option<&mut u64> {
-        self.mixed.get_mut(&layout.id).or_else(|| self.misplaced.get_mut(&roster.shape_of(layout)))
-    }
-}
+/// Re-encoding goes round again while each round cuts what is left by more than one part in this many.
+const LEAST_GAIN_DIVISOR: u64 = 4;
 
 pub struct Rebalancer {
     world: World,
@@ -63,124 +35,116 @@ pub struct Rebalancer {
     cleaner: Arc<Cleaner>,
     scheduler: Arc<Scheduler>,
     mover: Arc<Mover>,
+    planner: TargetPlanner,
+    copier: Copier,
+    /// The members that were in service when some moves last had to wait for another.
+    stalled_with: Mutex<Option<BTreeSet<NodeId>>>,
+}
+
+fn in_service(roster: &Roster) -> BTreeSet<NodeId> {
+    roster.present().into_iter().filter(|&node| roster.all_in_service(&[node])).collect()
 }
 
 impl Rebalancer {
     pub fn new(store: &Components, scheduler: Arc<Scheduler>, mover: Arc<Mover>) -> Self {
         let Components { world, members, metadata, space, open, cleaner, .. } = store.clone();
-        Self { world, members, metadata, space, open, cleaner, scheduler, mover }
-    }
-
-    /// The cheapest placement that holds a policy's data; or, if `roomiest`, the one that holds the most.
-    pub(crate) async fn target(&self, roster: &Arc<Roster>, name: &str, roomiest: bool) -> Result<Target, Error> {
-        let (rooms, stored_bytes, coded_bytes, needed_bytes) = {
-            let seen = self.metadata.read();
-            let is_its = |policy: &str| known_policy(policy, &roster.config) == name;
-
-            let own = || seen.stats().classes().filter(|(layout, ..)| is_its(&layout.policy)).map(|(.., tally)| tally);
-            let coded_bytes: u64 = own().map(|tally| tally.bytes_under(&roster.config.policies[name])).sum();
-            let rooms = self.space.rooms_afresh(seen.stats(), roster, name);
-            let preallocated_bytes = preallocated_totals(&seen, roster).get(name).copied().unwrap_or(0);
-            (
-                rooms,
-                own().map(|tally| tally.data_bytes).sum(),
-                coded_bytes,
-                self.space.with_headers(coded_bytes + preallocated_bytes),
-            )
-        };
-        let seats: Vec<Seat> = self.space.seats(roster, &rooms);
-        let (roster, name) = (roster.clone(), name.to_owned());
-        offload(usize::MAX, move || {
-            let (config, policy) = (&roster.config, &roster.config.policies[&name]);
-            let allocator = |placement: Result<_, _>| {
-                Allocator::new(&name, placement.map_err(|error| Error::plan(&name, error))?, &roster)
-            };
-            // A policy that the others have left no room still has a target, which takes nothing until there is some.
-            let endless: Vec<Seat> = seats.iter().map(|&seat| Seat { room_bytes: None, ..seat }).collect();
-            let cheapest =
-                allocator(plan::place(config, policy, &seats).or_else(|_| plan::place(config, policy, &endless)))?;
-            let fits = !roomiest && rooms.fit(&cheapest.spread(needed_bytes));
-            let widest = (!fits).then(|| plan::widest(config, policy, &seats).ok()).flatten();
-            let allocator = widest.map_or(Ok(cheapest), |widest| allocator(Ok(widest)))?;
-            Ok(Target {
-                allocator: allocator.into(),
-                stored_bytes,
-                coded_bytes,
-                usable_bytes: plan::usable_bytes(config, policy, &seats),
-            })
-        })
-        .await
-    }
-
-    /// The targets of the default policy and of every policy that has data.
-    pub(crate) async fn targets(&self, roster: &Arc<Roster>) -> Result<BTreeMap<String, Target>, Error> {
-        let mut names = BTreeSet::from([DEFAULT_POLICY.to_owned()]);
-        names.extend(
-            self.metadata
-                .read()
-                .stats()
-                .classes()
-                .map(|(layout, ..)| known_policy(&layout.policy, &roster.config).to_owned()),
-        );
-        let mut targets = BTreeMap::new();
-        for name in names {
-            targets.insert(name.clone(), self.target(roster, &name, false).await?);
+        let (planner, copier) = (TargetPlanner::new(store), Copier::new(store, scheduler.clone(), mover.clone()));
+        Self {
+            world,
+            members,
+            metadata,
+            space,
+            open,
+            cleaner,
+            scheduler,
+            mover,
+            planner,
+            copier,
+            stalled_with: None.into(),
         }
-        Ok(targets)
     }
 
-    /// What the policies of `targets` hold beyond each shape's share: of their data, or if `spreads` of all that fits.
-    pub(crate) fn surplus(&self, roster: &Roster, targets: &BTreeMap<String, Target>, spreads: bool) -> Surplus {
-        let total = |target: &Target| {
-            let fullness = if spreads { target.coded_bytes as f64 / target.usable_bytes as f64 } else { 1.0 };
-            target.stored_bytes as f64 / fullness
-        };
-        // Mixed data is safe where it is, so it waits for all nodes to be there.
-        let restores = !spreads && roster.absent().is_empty();
-        let mut surplus = Surplus::default();
-        for (layout, _, tally) in self.metadata.read().stats().classes() {
-            if targets.contains_key(known_policy(&layout.policy, &roster.config)) {
-                let entry = if restores && layout.is_mixed() {
-                    surplus.mixed.entry(layout.id)
-                } else {
-                    surplus.misplaced.entry(roster.shape_of(layout))
-                };
-                *entry.or_default() += tally.data_bytes;
-            }
-        }
-        for target in targets.values() {
-            for (layout, shape) in target.allocator.layouts.iter().zip(&target.allocator.placement.shapes) {
-                let slack = (target.stored_bytes / SLACK_DIVISOR)
-                    .max(2 * target.allocator.stripe_bytes(layout, self.world.tuning.chunk_bytes) as u64);
-                let bytes = surplus.misplaced.entry(layout.shape).or_default();
-                let excess = bytes.saturating_sub((shape.weight * total(target)) as u64);
-                *bytes = if excess > slack { excess } else { 0 };
-            }
-        }
-        surplus
-    }
-
-    /// Finishes the moves that `apply` began.
+    /// Finishes the moves that `apply` began. Those of a policy with a node away wait for that node.
     #[boxed]
     pub async fn rebalance(&self) -> Result<(), Error> {
-        let _recoding = self.scheduler.turn(Job::Recode).await;
+        let _placing = self.scheduler.turn(Job::Recode).await;
+        self.run(&|| true).await
+    }
+
+    /// The same, but gives way to any other job that places data.
+    #[boxed]
+    pub async fn rebalance_in_background(&self) -> Result<(), Error> {
+        let turn = self.scheduler.turn(Job::Recode).await;
+        let roster = self.members.roster();
+        if !roster.absent().is_empty() && *self.stalled_with.lock() == Some(in_service(&roster)) {
+            return Ok(());
+        }
+        self.run(&|| !turn.is_awaited()).await
+    }
+
+    async fn run(&self, goes_on: &(dyn Fn() -> bool + Sync)) -> Result<(), Error> {
+        *self.stalled_with.lock() = None;
         if !self.metadata.read().job_cursors().is_rebalancing()? || !self.members.can_write() {
             return Ok(());
         }
         self.open.seal_all().await.ok();
-        let roster = self.members.roster();
-        let targets = self.targets(&roster).await?;
-        let surplus = self.surplus(&roster, &targets, false);
-        self.move_surplus(&roster, &targets, surplus, u64::MAX).await?;
-        self.metadata.edit(|change| change.job_cursors_mut().set_rebalancing(false));
+        let (admissions, roster, terms) =
+            (self.members.admissions(), self.members.roster(), MoveTerms::load(&self.metadata)?);
+        let (mut targets, serving) = (self.planner.targets(&roster).await?, in_service(&roster));
+        let is_there = |target: &Target| target.allocator.shares().iter().all(|(node, _)| serving.contains(&node));
+        let has_all_nodes = targets.values().all(is_there);
+        targets.retain(|_, target| is_there(target));
+
+        let reencode = async || {
+            let (mut moved_bytes, mut left_bytes) = (0, u64::MAX);
+            // What finds no room in the target goes elsewhere, and may find some in the next round.
+            loop {
+                let plan = self.plan(&roster, &targets, Goal::Optimum(terms.clone())).await;
+                if plan.reencode_bytes() >= left_bytes - left_bytes / LEAST_GAIN_DIVISOR {
+                    return Ok(moved_bytes);
+                }
+                (left_bytes, moved_bytes) = (plan.reencode_bytes(), moved_bytes + plan.copy_bytes);
+                moved_bytes += self.reencode(&roster, &targets, plan, None, goes_on).await?;
+            }
+        };
+        let even_out = || {
+            let (job, purpose) = (Job::Recode, Purpose::Rebalance);
+            self.copier.copy(Copying { job, purpose, goal: Goal::EvenNodes, targets: &targets, goes_on })
+        };
+        let moved_bytes = match reencode().await {
+            // A new stripe needs room on the full nodes too, and copies make some.
+            Err(Error::NoSpace) => {
+                even_out().await?;
+                reencode().await?
+            }
+            outcome => outcome?,
+        };
+        // Re-encoded stripes follow the plan's own sets, so the nodes are evened out after them.
+        even_out().await?;
+
+        if !has_all_nodes || in_service(&self.members.roster()) != serving || self.members.admissions() != admissions {
+            *self.stalled_with.lock() = Some(serving).filter(|_| goes_on());
+        } else if goes_on() {
+            self.metadata.change(|change| {
+                change.job_cursors_mut().set_rebalancing(false);
+                change.pool_records_mut().set(&terms.without_rate())
+            })?;
+            if moved_bytes > 0 {
+                self.members.note_event("rebalanced", None, "Stored data has moved to where the pool file puts it.");
+            }
+        }
         self.cleaner.release_freed_space().await
+    }
+
+    async fn plan(&self, roster: &Arc<Roster>, targets: &Targets, goal: Goal) -> MovePlan {
+        MovePlan::new(&self.metadata, roster, targets, goal, self.world.tuning.chunk_bytes).await
     }
 
     /// Re-encodes some data onto dearer nodes, if the cheap ones are full and that makes room. Returns whether it did.
     pub(crate) async fn spread_out(&self, policy: &str) -> Result<bool, Error> {
         let roster = self.members.roster();
         let policy = known_policy(policy, &roster.config);
-        let target = self.target(&roster, policy, true).await?;
+        let target = self.planner.target(&roster, policy, true).await?;
         let chunk_bytes = self.world.tuning.chunk_bytes;
         let least_gain =
             (target.usable_bytes / SLACK_DIVISOR).max(2 * target.allocator.layouts[0].full_bytes(chunk_bytes) as u64);
@@ -188,27 +152,27 @@ impl Rebalancer {
             return Ok(false);
         }
         let targets = BTreeMap::from([(policy.to_owned(), target)]);
-        let surplus = self.surplus(&roster, &targets, true);
-        let moved_bytes = self.move_surplus(&roster, &targets, surplus, SPREAD_CHUNKS * chunk_bytes as u64).await?;
+        let plan = self.plan(&roster, &targets, Goal::MostRoom).await;
+        let moved_bytes =
+            self.reencode(&roster, &targets, plan, Some(SPREAD_CHUNKS * chunk_bytes as u64), &|| true).await?;
         self.cleaner.release_freed_space().await?;
         Ok(moved_bytes > 0)
     }
 
-    /// Returns the bytes moved, which stop soon after `most_bytes`.
+    /// Returns the bytes moved. For a writer that is waiting, they stop soon after `wanted_bytes`.
     ///
     /// Degraded stripes come first, since moving heals them. Those whose nodes have no room for their chunks all move.
-    async fn move_surplus(
+    async fn reencode(
         &self,
         roster: &Roster,
-        targets: &BTreeMap<String, Target>,
-        mut surplus: Surplus,
-        most_bytes: u64,
+        targets: &Targets,
+        mut plan: MovePlan,
+        wanted_bytes: Option<u64>,
+        goes_on: &(dyn Fn() -> bool + Sync),
     ) -> Result<u64, Error> {
-        let gauge = (most_bytes == u64::MAX).then(|| self.scheduler.show(Job::Recode, surplus.bytes()));
+        let gauge = wanted_bytes.is_none().then(|| self.scheduler.show(Job::Recode, plan.reencode_bytes()));
         let newest = self.metadata.read().stripes().last_id()?;
-        let mut moved_bytes = 0;
         let is_degraded = |layout: &Layout, bad| (roster.online(&layout.nodes) - bad).len() < layout.nodes.len();
-        let has_degraded = self.metadata.read().stats().classes().any(|(layout, bad, _)| is_degraded(layout, bad));
         let stranded = self.space.stranded(self.metadata.read().stats(), roster);
         let is_stranded = |layout: &Layout, bad: Positions| {
             let is_its = targets.contains_key(known_policy(&layout.policy, &roster.config));
@@ -217,24 +181,30 @@ impl Rebalancer {
                     .iter()
                     .any(|at| stranded.on(roster.holder(layout.nodes[at])) > 0)
         };
-        for heals in has_degraded.then_some(true).into_iter().chain([false]) {
+        let mut moved_bytes = 0;
+        for heals in [true, false] {
             let mut moves = self.mover.begin(if heals { Purpose::Reclaim } else { Purpose::Rebalance });
             moves.targets = targets.iter().map(|(name, target)| (name.clone(), target.allocator.clone())).collect();
-            let mut walk = Walk::all();
-            while let Some(stripes) = walk.step(&self.metadata, |id, record, layout| {
-                let bytes = u64::from(record.data_bytes);
-                let is_due = id <= newest && moved_bytes < most_bytes && (!heals || is_degraded(layout, record.bad));
-                let left = surplus.left_of(roster, layout);
-                let moves = is_due && (left.as_ref().is_some_and(|left| **left > 0) || is_stranded(layout, record.bad));
-                if moves {
-                    left.into_iter().for_each(|left| *left = left.saturating_sub(bytes));
-                    moved_bytes += bytes;
-                }
-                moves
-            })? {
-                for (stripe, record) in stripes {
-                    moves.empty(stripe).await?;
-                    gauge.iter().for_each(|gauge| gauge.advance(record.data_bytes.into()));
+            if wanted_bytes.is_none() {
+                (moves.reason, moves.throttle) = (Some(Reason::Placement), MoveTerms::load(&self.metadata)?.throttle());
+            }
+            let mut selection = Selection::of(&self.metadata, |layout, bad| {
+                (plan.reencoded.contains_key(&layout.id) || is_stranded(layout, bad))
+                    && (!heals || is_degraded(layout, bad))
+            });
+            'stripes: while let Some(stripes) = selection.step().await? {
+                for (stripe, record) in stripes.into_iter().filter(|(id, _)| *id <= newest) {
+                    if !goes_on() || wanted_bytes.is_some_and(|wanted| moved_bytes >= wanted) {
+                        break 'stripes;
+                    }
+                    let Some(layout) = self.metadata.read().stats().layout(record.layout).cloned() else { continue };
+                    let (left, bytes) = (plan.reencoded.entry(layout.id).or_default(), u64::from(record.data_bytes));
+                    if *left > 0 || is_stranded(&layout, record.bad) {
+                        (*left, moved_bytes) = (left.saturating_sub(bytes), moved_bytes + bytes);
+                        self.scheduler.until_resumed().await?;
+                        moves.empty(stripe).await?;
+                        gauge.iter().for_each(|gauge| gauge.advance(bytes));
+                    }
                 }
             }
             moves.finish().await?;

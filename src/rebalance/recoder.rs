@@ -68,6 +68,7 @@ impl Recoder {
         self.tree.finish_restoring().await?;
         self.tree.finish_joining().await?;
         while !self.tasks(Inode::ROOT)?.is_empty() && self.members.can_write() {
+            self.scheduler.until_resumed().await?;
             let gauge = self.scheduler.show(Job::Recode, self.spread_through_directories().await?);
             let (mut next, mut left_behind) = (Inode::ROOT, Ok(()));
             loop {
@@ -88,6 +89,7 @@ impl Recoder {
                         let (policy, strays) = self.strays(task, start, &mut from)?;
                         for extent in strays {
                             moves.push(&self.metadata.read(), &policy, 0, extent)?;
+                            self.scheduler.until_resumed().await?;
                             moves.pump().await?;
                             gauge.advance(extent.len.into());
                         }

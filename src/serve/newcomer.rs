@@ -34,6 +34,10 @@ impl Newcomer {
     pub(super) async fn carry_out(&self, order: Order) -> Result<Bytes, NodeError> {
         match order {
             Order::Rebuild(order) => Ok(format::encode(&self.rebuild(order).await?).into()),
+            Order::Run(run) => {
+                let rebuilding = run.into_rebuilds().map(|order| async { self.rebuild(order).await.ok() });
+                Ok(format::encode(&join_all(rebuilding.collect::<Vec<_>>()).await).into())
+            }
             _ => Err(senseless()),
         }
     }

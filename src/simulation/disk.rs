@@ -9,6 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use mendfs_node::disk::{Disk, Kind, Open, Stat, Transfer};
 use mendfs_node::{Medium, Space};
+use mendfs_stripe::ChunkId;
 use parking_lot::MutexGuard;
 use rand::RngExt;
 use rustix::io::Errno;
@@ -177,7 +178,13 @@ impl Disk for SimulatedDisk {
     }
 
     fn names(&self, folder: &Handle, limit: usize) -> io::Result<Vec<OsString>> {
-        self.look().map(|_| folder.entry.lock().names.keys().take(limit).cloned().collect())
+        let mut state = self.look()?;
+        let names: Vec<OsString> = folder.entry.lock().names.keys().take(limit).cloned().collect();
+        // Shards have such names too, and lie beside the view.
+        if names.iter().all(|name| name.to_str().and_then(ChunkId::parse).is_some()) {
+            state.drives[self.drive].listed_chunks += names.len() as u64;
+        }
+        Ok(names)
     }
 
     fn make_folder(&self, parent: &Handle, name: &OsStr) -> io::Result<()> {

@@ -155,6 +155,8 @@ async fn every_example_pool_heals_unasked_from_as_many_deleted_nodes_as_it_toler
         let environment = Environment { connect, ..pool.environment(&machine) };
         Volume::init_in(&config, &environment).await.unwrap();
         let options = with!(OpenOptions::default(), background: true);
+        // With the same seed again, it could draw the ids that `init` did.
+        let environment = Environment { seed: pool.environment(&machine).seed, ..environment };
         let filled = Filled::around(machine, pool, Volume::open_in(config, options, environment).await.unwrap()).await;
 
         let tolerated = filled.volume.status().await.unwrap().can_lose;

@@ -82,6 +82,8 @@ pub(super) struct Drive {
     pub restarts: u64,
     /// The system calls that it has had.
     pub calls: u64,
+    /// The names of chunks that it has listed.
+    pub listed_chunks: u64,
     /// The writes that it has had no room for.
     pub refusals: u64,
 }
@@ -120,6 +122,7 @@ impl Machine {
             process: Process::default(),
             restarts: 0,
             calls: 0,
+            listed_chunks: 0,
             refusals: 0,
         };
         Self(Arc::new(Mutex::new(State {

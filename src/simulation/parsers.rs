@@ -145,6 +145,7 @@ pub fn request(bytes: &[u8]) -> bool {
     let measure = |order| match order {
         Order::Send(share) => share.work_bytes(),
         Order::Rebuild(rebuild) => rebuild.work_bytes(),
+        Order::Run(run) => run.into_rebuilds().map(|rebuild| rebuild.work_bytes()).sum(),
         _ => 0,
     };
     parse::<Call>(bytes).is_some() | Order::decode(bytes).map(measure).is_some() | parse(bytes).map(runs).is_some()

@@ -168,7 +168,13 @@ pub(super) struct Pool {
 
 impl Pool {
     pub(super) fn new(design: Design) -> Self {
-        let tuning = Tuning { chunk_bytes: 4096, checkpoint_bytes: 30_000, listed_ancestors: 64, lock_kib: 8 };
+        let tuning = Tuning {
+            chunk_bytes: 4096,
+            checkpoint_bytes: 30_000,
+            listed_ancestors: 64,
+            lock_kib: 8,
+            listed_chunks: 4096,
+        };
         Self {
             design,
             has_spare: false,
@@ -201,6 +207,7 @@ impl Pool {
         pool.memory = pick(random, &["96 MiB", "256 MiB", "1 GiB"]);
         pool.slow_drives = pick(random, &[0, 0, 1, 3]);
         pool.ageing = pick(random, &["", "", "move_to = 'other'\nmove_after = '0s'\nkeep_below = 3000"]);
+        pool.tuning.listed_chunks = pick(random, &[0, 0, 4096]);
         pool
     }
 

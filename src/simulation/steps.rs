@@ -4,6 +4,7 @@ mod operator;
 
 use std::time::Duration;
 
+use mendfs_core::ApplyOptions;
 use mendfs_core::report::NodeState;
 use mendfs_error::Error;
 use mendfs_fs::{FileKind, FsError, Inode};
@@ -36,7 +37,7 @@ fn is_leaving(state: NodeState) -> bool {
 fn moved<T>(volume: &Volume, outcome: Result<T, Error>) -> Result<(), String> {
     match outcome {
         Err(error @ (Error::Incomplete(_) | Error::Node { .. })) => Err(format!("{MOVE_HELD_UP} {error:?}")),
-        Err(Error::NoSpace) => Err(format!("{NO_ROOM} a move: NoSpace")),
+        Err(Error::NoSpace | Error::WouldNotFit(_)) => Err(format!("{NO_ROOM} a move: NoSpace")),
         Err(Error::Paused) => Err(PAUSED.into()),
         // Nodes that stayed away have been given up, and those that are left are too few for what was asked.
         Err(Error::Plan { .. }) if volume.summary().nodes.values().any(|node| is_leaving(node.state)) => Ok(()),
@@ -156,8 +157,10 @@ impl Run {
             1 if design.is_elastic && is_whole => {
                 tracing::info!("apply");
                 self.pool.has_grown = true;
-                let file = self.pool.file();
-                mount.calls.spawn(async move { moved(&volume, volume.apply(file, false).await) })
+                let (file, terms) = (self.pool.file(), self.random.random_range(0..6));
+                let options =
+                    with!(ApplyOptions::default(), keep_shape: terms < 3, rate: (terms % 3 == 0).then_some(200_000));
+                mount.calls.spawn(async move { moved(&volume, volume.apply_with(file, options).await) })
             }
             0..4 => {
                 tracing::info!("set policy {policy} on {anything:?}");

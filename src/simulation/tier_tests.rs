@@ -100,9 +100,12 @@ async fn a_writer_goes_on_when_the_quick_disks_are_full() {
     // With nobody waiting, room is made ahead of need.
     for number in 0..20 {
         sleep(Duration::from_secs(10)).await;
+        // A pause stops the moves that nobody waits for, and not those of a writer.
+        filled.volume.set_paused(true).await.unwrap();
         let moved_bytes = filled.bytes_in(SLOW, "chunks-");
         filled.put(&format!("later {number}"), FILE_BYTES / 10).await.unwrap();
         assert_eq!(filled.bytes_in(SLOW, "chunks-"), moved_bytes);
+        filled.volume.set_paused(false).await.unwrap();
     }
     for number in 0..8 {
         assert!(filled.has(&format!("{number}"), FILE_BYTES).await);

@@ -13,6 +13,7 @@ mod epoch;
 mod garbage;
 mod gate;
 mod inode_refs;
+mod intents;
 mod lifecycle;
 mod metadata;
 mod open_stripes;
@@ -38,6 +39,7 @@ pub use self::commit_log::CommitLog;
 pub use self::epoch::{Epoch, ReadOnlyReason};
 pub use self::garbage::{Garbage, Unrecorded};
 pub use self::gate::Gate;
+pub use self::intents::{Folders, Intent, WriteIntents};
 pub use self::lifecycle::Store;
 pub use self::metadata::MetadataStore;
 pub use self::open_stripes::OpenStripes;
@@ -46,10 +48,13 @@ pub use self::reader::Reader;
 pub use self::recovery::{OpenOptions, fetch_checkpoint};
 pub use self::row_room::RowRoom;
 pub use self::signals::{Activity, RecheckSignal};
-pub use self::space::{Allocator, ChunkReservation, Purpose, Space, StripeReservation, fullness, preallocated_totals};
+pub use self::space::{
+    Allocator, ChunkReservation, NodeSet, NodeSets, PlannedHelpers, Purpose, Space, StripeReservation, fullness,
+    per_rack, preallocated_totals,
+};
 pub use self::stripe_writer::StripeWriter;
 pub use self::tree_writer::{TreeWriter, unless_short_of_room};
-pub use self::waits::Waits;
+pub use self::waits::{Step, Waits};
 
 /// What a job is built from. Its constructor takes the components that it uses, and it keeps no others.
 ///
@@ -60,6 +65,7 @@ pub struct Components {
     pub members: Arc<Members>,
     pub activity: Arc<Activity>,
     pub recheck: Arc<RecheckSignal>,
+    pub intents: Arc<WriteIntents>,
     pub garbage: Arc<Garbage>,
     pub metadata: Arc<MetadataStore>,
     pub space: Arc<Space>,

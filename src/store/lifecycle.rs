@@ -1,7 +1,9 @@
 //! Making, opening and closing a store.
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use futures::future::join;
 use mendfs_base::boxed;
 use mendfs_base::file::Inode;
 use mendfs_base::text::chain;
@@ -11,6 +13,7 @@ use mendfs_membership::{Members, Standing};
 use mendfs_meta::{Catalog, Checkpoint, IndexFolder, InodeRecord};
 use mendfs_node::environment::{Environment, World};
 use mendfs_planner::config::PoolFile;
+use tokio::time::timeout;
 
 use super::checkpointer::Checkpointer;
 use super::commit_log::{CommitLog, Resumption};
@@ -24,7 +27,11 @@ use super::reader::Reader;
 use super::recovery::{OpenOptions, Recovered, Recovery};
 use super::signals::{Activity, RecheckSignal};
 use super::space::Space;
-use super::{Cleaner, Components, StripeWriter, TreeWriter};
+use super::{Cleaner, Components, StripeWriter, TreeWriter, WriteIntents};
+use mendfs_base::tasks::offload;
+
+/// How long opening waits for the placement index, so that the first job need not. A large one is opened meanwhile.
+const PLACEMENT_PATIENCE: Duration = Duration::from_millis(250);
 
 /// The components of an open pool.
 pub struct Store(Components);
@@ -46,6 +53,7 @@ impl Store {
         );
         let store = Self::assemble(world, members, folder, nothing, (true, Standing::Current))?;
         store.0.metadata.edit(|change| change.files_mut().create_root(&root));
+        store.0.intents.trust_all();
         store.0.members.set_writable(true);
         store.0.log.commit().await?;
         Ok(store)
@@ -107,7 +115,9 @@ impl Store {
         store.0.members.set_policies(with_stand_ins(&roster.config, &roster, store.0.metadata.read().stats()));
         store.0.checkpointer.check_room();
         if may_write(&standing) {
-            store.0.epoch.begin_at_open(standing != Standing::Current).await?;
+            let opening = store.0.metadata.ask_placement(|placement, catalog| placement.work(catalog.index()));
+            let beginning = store.0.epoch.begin_at_open(standing != Standing::Current);
+            join(timeout(PLACEMENT_PATIENCE, opening), beginning).await.1?;
         }
         Ok(store)
     }
@@ -135,10 +145,21 @@ impl Store {
         };
 
         let (activity, recheck) = (Arc::new(Activity::default()), Arc::new(RecheckSignal::new()));
-        let garbage = Arc::new(Garbage::new(members.clone(), recheck.clone()));
-        let metadata =
-            Arc::new(MetadataStore::new(catalog, members.clone(), garbage.clone(), recheck.clone(), world.budget));
-        let space = Arc::new(Space::new(members.clone(), metadata.clone(), garbage.clone(), world.tuning));
+        let intents =
+            Arc::new(WriteIntents::load(members.clone(), &catalog.read(), replayed.unsealed.keys().copied())?);
+        let garbage = Arc::new(Garbage::new(members.clone(), intents.clone()));
+        let placement = folder.placement().clone();
+        if wants_to_write {
+            placement.enable(world.budget.placement_bytes());
+        }
+        let metadata = Arc::new(MetadataStore::new(
+            (catalog, placement),
+            members.clone(),
+            garbage.clone(),
+            recheck.clone(),
+            world.budget,
+        ));
+        let space = Arc::new(Space::new(members.clone(), metadata.clone(), garbage.clone(), &world));
         let surroundings = || (world.clone(), members.clone(), recheck.clone());
         let accounts = || (garbage.clone(), metadata.clone(), space.clone());
         let stripe_writer =
@@ -187,6 +208,7 @@ impl Store {
             members,
             activity,
             recheck,
+            intents,
             garbage,
             metadata,
             space,
@@ -220,6 +242,8 @@ impl Store {
         }
         let turn = self.0.checkpointer.turn().await;
         let _no_commit_is_under_way = self.0.log.hold().await;
+        let metadata = self.0.metadata.clone();
+        offload(usize::MAX, move || metadata.close_placement()).await;
         self.0.members.release().await;
         self.0.checkpointer.close(turn);
         committed
@@ -229,6 +253,8 @@ impl Store {
     async fn tidy_up(&self) -> Result<(), Error> {
         // Deleting garbage and moving the log can leave a few more rows.
         for _ in 0..2 {
+            self.0.garbage.clone().collect().await;
+            self.0.log.store_intents(true)?;
             self.0.checkpointer.commit_tidily(false).await?;
             self.0.garbage.clone().collect().await;
         }

@@ -9,18 +9,21 @@ use std::sync::Arc;
 use mendfs_base::budget::Budget;
 use mendfs_base::file::Inode;
 use mendfs_membership::{Members, Tolerance};
-use mendfs_meta::{Catalog, IndexError, Reading, Transaction};
+use mendfs_meta::{Catalog, IndexError, PlacementIndex, Reading, Transaction};
 use mendfs_stripe::{Stripe, StripeId};
 use parking_lot::Mutex;
 
 use super::candidates::CompactionCandidates;
 use super::garbage::Garbage;
 use super::inode_refs::InodeRefs;
+use super::intents::Folders;
 use super::row_room::RowRoom;
 use super::signals::RecheckSignal;
+use mendfs_base::tasks::offload;
 
 pub struct MetadataStore {
     catalog: Catalog,
+    placement: Arc<PlacementIndex>,
     members: Arc<Members>,
     garbage: Arc<Garbage>,
     recheck: Arc<RecheckSignal>,
@@ -39,7 +42,7 @@ pub struct Change<'a> {
 
 impl MetadataStore {
     pub(super) fn new(
-        catalog: Catalog,
+        (catalog, placement): (Catalog, Arc<PlacementIndex>),
         members: Arc<Members>,
         garbage: Arc<Garbage>,
         recheck: Arc<RecheckSignal>,
@@ -47,6 +50,7 @@ impl MetadataStore {
     ) -> Self {
         Self {
             catalog,
+            placement,
             members,
             garbage,
             recheck,
@@ -80,6 +84,23 @@ impl MetadataStore {
 
     pub(super) fn catalog(&self) -> &Catalog {
         &self.catalog
+    }
+
+    /// Asks the placement index, which may have to read its files.
+    pub async fn ask_placement<T: Send + 'static>(
+        self: &Arc<Self>,
+        question: impl FnOnce(&PlacementIndex, &Catalog) -> T + Send + 'static,
+    ) -> T {
+        let this = self.clone();
+        offload(usize::MAX, move || question(&this.placement, &this.catalog)).await
+    }
+
+    pub(super) fn has_placement_work(&self) -> bool {
+        self.placement.has_work(self.catalog.index())
+    }
+
+    pub(super) fn close_placement(&self) {
+        self.placement.close(self.catalog.index());
     }
 
     pub fn row_room(&self) -> RowRoom {
@@ -117,7 +138,9 @@ impl MetadataStore {
                 (meter.missing | meter.damaged) - meter.unknown,
             )?;
             // One missing chunk is seldom the only one.
-            self.recheck.want_inventory_if(!(news & meter.missing).is_empty());
+            (news & meter.missing)
+                .iter()
+                .for_each(|at| self.garbage.intents().doubt(stripe.links[at].id(), Folders::ALL));
             for position in (news & meter.damaged).iter() {
                 let name = &roster.member(stripe.links[position].id()).name;
                 tracing::warn!("node {name:?} holds a damaged chunk of stripe {}", stripe.id.0);

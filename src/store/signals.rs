@@ -37,7 +37,7 @@ impl Activity {
 
 /// Reasons to check the nodes again.
 pub struct RecheckSignal {
-    /// Whether a node may lack chunks that no record calls bad, or have some that none names.
+    /// Whether a node may lack metadata, or have some that is stale. The write intents say the same of chunks.
     is_inventory_due: AtomicBool,
     faults_found: AtomicU64,
 }

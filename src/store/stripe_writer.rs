@@ -15,6 +15,7 @@ use mendfs_node::environment::World;
 use mendfs_stripe::{Layout, Packed, PutOutcome, Stripe, StripeId, StripeRecord, pack};
 
 use super::garbage::{Garbage, Unrecorded};
+use super::intents::Folders;
 use super::metadata::Change;
 use super::signals::RecheckSignal;
 use super::space::StripeReservation;
@@ -89,7 +90,9 @@ impl WrittenStripe<'_> {
         drop(reservation);
         unrecorded.dismiss();
         // A node that was emptied and taken back meanwhile may have lost the chunk that it took.
-        writer.recheck.want_inventory_if(admissions != writer.members.admissions());
+        if admissions != writer.members.admissions() {
+            stripe.links.iter().for_each(|link| writer.garbage.intents().doubt(link.id(), Folders::of(stripe.id)));
+        }
         writer.recheck.note_faults_if(!(record.bad & stripe.online()).is_empty());
         Ok((record, pointed))
     }

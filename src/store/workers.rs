@@ -21,6 +21,18 @@ impl Store {
     pub fn start_workers(&self, workers: &mut JoinSet<()>) {
         workers.spawn(flush(self.components().clone()));
         workers.spawn(tend_checkpoint(self.components().clone()));
+        workers.spawn(tend_placement_index(self.components().clone()));
+    }
+}
+
+async fn tend_placement_index(store: Components) {
+    loop {
+        while store.metadata.has_placement_work() {
+            store.metadata.ask_placement(|placement, catalog| placement.work(catalog.index())).await;
+            // Whoever has a question gets the index between two steps.
+            sleep(Duration::from_millis(1)).await;
+        }
+        sleep(TICK).await;
     }
 }
 

@@ -11,9 +11,9 @@ use mendfs_codes::{Positions, Repair, Transmission};
 use mendfs_net::MOST_HEAD_BYTES;
 use mendfs_node::NodeId;
 
-use super::Stripe;
 use super::chunk::split_symbols;
 use super::orders::{Flaw, Order, Rebuild, Rebuilt, Sent, Share, Treatment};
+use super::{Dispatcher, Stripe};
 
 /// A helper and the newcomer that pulls from it.
 pub type Hop = (NodeId, NodeId);
@@ -25,8 +25,8 @@ pub enum DelegationError {
     Unfit,
     /// A helper's chunk is no good, as the meter now says.
     BadHelper,
-    /// These could not work with each other. If there are none, something else failed.
-    Failed(Vec<Hop>),
+    /// Some nodes could not work with each other, or the newcomer failed. It may yet store its chunk.
+    Failed,
 }
 
 impl Stripe {
@@ -34,7 +34,7 @@ impl Stripe {
         self.links[position].contact().is_some()
     }
 
-    fn share(&self, position: usize, reads: Vec<usize>, treatment: Treatment) -> Share {
+    pub(super) fn share(&self, position: usize, reads: Vec<usize>, treatment: Treatment) -> Share {
         let (home, chunk, geometry) = (self.links[position].identity, self.chunk(position), self.geometry(position));
         Share { home, chunk, geometry, reads, treatment }
     }
@@ -69,7 +69,7 @@ impl Stripe {
     }
 
     /// A server may be too old for a chunk that is sound, and those of protocol 1 may even call it damaged.
-    fn believes(&self, position: usize, flaw: Flaw) -> bool {
+    pub(super) fn believes(&self, position: usize, flaw: Flaw) -> bool {
         match flaw {
             Flaw::Missing => true,
             Flaw::Damaged => self.links[position].protocol_version() >= Some(2),
@@ -83,7 +83,7 @@ impl Stripe {
         symbols.filter(|_| !self.faults().contains(position))
     }
 
-    fn note_sent(&self, position: usize, Sent { read_bytes, flaw }: Sent, wire_bytes: u64) {
+    pub(super) fn note_sent(&self, position: usize, Sent { read_bytes, flaw }: Sent, wire_bytes: u64) {
         let (link, mut meter) = (&self.links[position], self.meter.lock());
         link.counters.read_bytes.fetch_add(read_bytes, Relaxed);
         meter.count(position, read_bytes, wire_bytes);
@@ -101,7 +101,7 @@ impl Stripe {
         repair: &Repair,
         next: &Self,
         lost: Positions,
-        is_cut: impl Fn(Hop) -> bool,
+        dispatcher: &Dispatcher,
     ) -> Result<Vec<(Hop, u64, Duration)>, DelegationError> {
         // The newcomers take turns, so that all of their links and processors work.
         let (newcomers, turn): (Vec<usize>, _) = (lost.iter().collect(), self.id.0 as usize % lost.len());
@@ -109,20 +109,20 @@ impl Stripe {
         let hop = |position: usize| (self.links[position].id(), self.links[lead].id());
         let order = self
             .order_for(repair, next, lost, turn)
-            .filter(|_| !helpers.clone().chain(lost.iter()).map(hop).any(is_cut));
-        let ordering = self.links[lead].order(order.ok_or(DelegationError::Unfit)?);
+            .filter(|_| !helpers.clone().chain(lost.iter()).map(hop).any(|hop| dispatcher.is_cut(hop)));
+        let (rebuild, encoded_bytes) = order.ok_or(DelegationError::Unfit)?;
+        let ordering = dispatcher.order(&self.links[lead], rebuild, encoded_bytes);
         let sent_bytes = |sent: &Transmission| (sent.sent * self.symbol_bytes()) as u64;
         let throttled = repair.transmissions.iter().map(|sent| self.links[sent.helper].throttle.pass(sent_bytes(sent)));
         let departures = helpers.clone().chain(lost.iter()).map(|position| Box::pin(self.links[position].departure()));
         let (throttled, departures) =
             (join_all(throttled.collect::<Vec<_>>()), select_all(departures.collect::<Vec<_>>()));
         let report = tokio::select! {
-            biased;
-            (report, _) = futures::future::join(ordering, throttled) => report.ok(),
-            _ = departures => None,
-        };
-        let Rebuilt { pulls, stored, passed_bytes } =
-            report.and_then(|report| postcard::from_bytes(&report.head).ok()).unwrap_or_default();
+                    biased;
+                    (report, _) = futures::future::join(ordering, throttled) => report,
+        _ = departures => None,
+                };
+        let Rebuilt { pulls, stored, passed_bytes } = report.unwrap_or_default();
 
         let (mut uses, mut cuts, mut has_bad_helper) = (Vec::new(), Vec::new(), false);
         for (sent, pull) in repair.transmissions.iter().zip(pulls) {
@@ -153,18 +153,21 @@ impl Stripe {
         match (has_bad_helper, cuts.is_empty() && stored.len() == newcomers.len()) {
             (true, _) => Err(DelegationError::BadHelper),
             (_, true) => Ok(uses),
-            _ => Err(DelegationError::Failed(cuts)),
+            _ => {
+                dispatcher.note_cuts(&cuts);
+                Err(DelegationError::Failed)
+            }
         }
     }
 
-    /// `None` unless every node in the repair is served.
-    fn order_for(&self, repair: &Repair, next: &Self, lost: Positions, lead: usize) -> Option<Bytes> {
+    /// With its length. `None` unless every node in the repair is served.
+    fn order_for(&self, repair: &Repair, next: &Self, lost: Positions, lead: usize) -> Option<(Rebuild, usize)> {
         let newcomer = |at: usize| Some((self.links[at].contact()?, next.chunk(at), next.geometry(at)));
         let helper = |sent: &Transmission| Some((self.links[sent.helper].contact()?.address, self.share_in(sent)));
         let newcomers = lost.iter().map(newcomer).collect::<Option<_>>()?;
         let helpers = repair.transmissions.iter().map(helper).collect::<Option<_>>()?;
-        let order =
-            Order::Rebuild(Rebuild { helpers, recipe: format::encode(&repair.rebuild).into(), newcomers, lead });
-        Some(order.encode()).filter(|order| order.len() < MOST_HEAD_BYTES / 2)
+        let rebuild = Rebuild { helpers, recipe: format::encode(&repair.rebuild).into(), newcomers, lead };
+        let encoded_bytes = format::encode(&rebuild).len();
+        (encoded_bytes < MOST_HEAD_BYTES / 2).then_some((rebuild, encoded_bytes))
     }
 }

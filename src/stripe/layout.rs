@@ -151,7 +151,12 @@ impl Layout {
 
     /// The same for a stripe on nodes whose requests are dear.
     pub fn long_bytes(&self, chunk_bytes: usize) -> usize {
-        self.full_bytes_within(LONG_CHUNK_FACTOR * chunk_bytes, MOST_LONG_STRIPE_BYTES)
+        self.long_bytes_within(chunk_bytes, MOST_LONG_STRIPE_BYTES)
+    }
+
+    /// The same, with chunks that are only as long as `most_bytes` of data allow.
+    pub fn long_bytes_within(&self, chunk_bytes: usize, most_bytes: usize) -> usize {
+        self.full_bytes_within(LONG_CHUNK_FACTOR * chunk_bytes, most_bytes.min(MOST_LONG_STRIPE_BYTES))
     }
 
     fn full_bytes_within(&self, chunk_bytes: usize, most_bytes: usize) -> usize {

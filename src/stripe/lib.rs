@@ -5,7 +5,9 @@
 
 mod chunk;
 mod compress;
+mod copy;
 mod delegate;
+mod dispatch;
 mod fetch;
 mod frames;
 mod layout;
@@ -28,6 +30,7 @@ use serde::{Deserialize, Serialize};
 pub use chunk::parse_untrusted as parse_untrusted_chunk;
 pub use chunk::{ChunkId, Geometry, TagCache};
 pub use delegate::{DelegationError, Hop};
+pub use dispatch::Dispatcher;
 #[cfg(feature = "test-support")]
 pub use frames::parse_untrusted as parse_untrusted_frames;
 pub use frames::{Packed, pack};
@@ -41,6 +44,8 @@ pub struct StripeId(pub u64);
 
 impl StripeId {
     const SHARDS: u64 = 1 << 63;
+    /// This many stripes in a row share a folder, so that a small pool has few folders.
+    pub const RUN: u64 = 64;
 
     /// The stripe that holds a part of the checkpoint. Stripes of data are counted from 1, and never get this far.
     pub fn of_part(number: u64) -> Self {
@@ -51,9 +56,8 @@ impl StripeId {
         self.0 >= Self::SHARDS
     }
 
-    /// Runs of stripes share a folder, so that a small pool has few folders.
     pub fn folder(self) -> u8 {
-        (self.0 / 64 % u64::from(CHUNK_FOLDERS)) as u8
+        (self.0 / Self::RUN % u64::from(CHUNK_FOLDERS)) as u8
     }
 }
 
@@ -164,9 +168,15 @@ impl Stripe {
         self.meter.lock().clone()
     }
 
-    /// Whether this handle has read from more than one node, as it does to decode.
-    pub fn has_read_several_chunks(&self) -> bool {
-        self.meter.lock().moved.iter().filter(|moved| moved.read_bytes > 0).count() > 1
+    /// The nodes that this handle has read from: more than one if it has decoded.
+    pub fn nodes_read(&self) -> Vec<NodeId> {
+        let meter = self.meter.lock();
+        self.links
+            .iter()
+            .zip(&meter.moved)
+            .filter(|(_, moved)| moved.read_bytes > 0)
+            .map(|(link, _)| link.id())
+            .collect()
     }
 
     /// Adds the bytes that each node has read and sent for this handle.

@@ -28,6 +28,38 @@ pub enum Order {
     Probe(String),
     /// Reported as nothing, with this many bytes as the body.
     Fill(u32),
+    /// From version 3 on. Reported as a [`Rebuilt`] for each, or `None` if that made no sense.
+    Run(Run),
+}
+
+/// Several stripes for one newcomer, which carries them out side by side.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Run {
+    /// Stripes of one layout share theirs, which can be long.
+    recipes: Vec<Bytes>,
+    /// Each without its recipe, and with the number of that.
+    rebuilds: Vec<(Rebuild, usize)>,
+}
+
+impl Run {
+    pub const MOST_STRIPES: usize = 16;
+
+    pub(super) fn push(&mut self, mut rebuild: Rebuild) {
+        let recipe = std::mem::take(&mut rebuild.recipe);
+        let known = self.recipes.iter().position(|known| *known == recipe);
+        self.rebuilds.push((rebuild, known.unwrap_or(self.recipes.len())));
+        self.recipes.extend(known.is_none().then_some(recipe));
+    }
+
+    fn is_sound(&self) -> bool {
+        let is_sound = |(rebuild, recipe): &(Rebuild, usize)| rebuild.is_sound() && *recipe < self.recipes.len();
+        self.rebuilds.len() <= Self::MOST_STRIPES && self.rebuilds.iter().all(is_sound)
+    }
+
+    pub fn into_rebuilds(self) -> impl Iterator<Item = Rebuild> {
+        let Self { recipes, rebuilds } = self;
+        rebuilds.into_iter().map(move |(rebuild, recipe)| Rebuild { recipe: recipes[recipe].clone(), ..rebuild })
+    }
 }
 
 /// What one helper makes of its chunk.
@@ -65,11 +97,12 @@ pub enum Flaw {
 }
 
 /// One newcomer hears the helpers, computes every lost chunk, and hands the others theirs.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Rebuild {
     /// Each helper's address and share.
     pub helpers: Vec<(String, Share)>,
-    /// Encoded. From all that is heard to all symbols of the new chunks.
+    /// Encoded. From all that is heard to all symbols of the new chunks. From version 3 on it may be empty, for a
+    /// copy: what the one helper sends is then the chunk.
     pub recipe: Bytes,
     pub newcomers: Vec<(Contact, ChunkId, Geometry)>,
     /// Which of them the order is for.
@@ -105,6 +138,7 @@ impl Order {
         postcard::from_bytes(bytes).ok().filter(|order| match order {
             Self::Send(share) => share.is_sound(),
             Self::Rebuild(rebuild) => rebuild.is_sound(),
+            Self::Run(run) => run.is_sound(),
             Self::Probe(_) => true,
             Self::Fill(bytes) => *bytes as usize <= MOST_BODY_BYTES,
         })
@@ -209,6 +243,11 @@ impl Rebuild {
 
     /// The file of each new chunk, from what the helpers sent.
     pub fn compute(&self, heard: &[Bytes]) -> Result<Vec<Vec<Bytes>>, NodeError> {
+        if let ([], [payload], [new]) = (&self.recipe[..], heard, &self.newcomers[..])
+            && payload.len() == new.2.payload_bytes()
+        {
+            return Ok(vec![Self::file_of(new, payload.clone())]);
+        }
         let width = self.newcomers[self.lead].2.symbol_bytes;
         let (heard, outputs) = (split_symbols(heard, width), self.newcomers.iter().map(|new| new.2.symbols).sum());
         let recipe = decode_recipe(&self.recipe, heard.len(), outputs).ok_or_else(senseless)?;

@@ -57,7 +57,7 @@ impl Volume {
     /// are left on it.
     pub fn retire_node<'a>(&'a self, name: &'a str, wipe: bool) -> impl Future<Output = Result<Retired, Error>> + Send {
         async move {
-            self.drain_node(name).await?;
+            self.drain(name, false).await?;
             let (members, roster) = (&self.store().members, self.store().members.roster());
             let (entry, member) = roster.named(name)?;
             // One that was replaced is still read until its spare has every chunk, which takes an inventory to know.

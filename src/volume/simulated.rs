@@ -3,7 +3,7 @@
 use mendfs_error::Error;
 use mendfs_node::environment::Environment;
 use mendfs_planner::config::PoolFile;
-use mendfs_store::OpenOptions;
+use mendfs_store::{Components, OpenOptions};
 
 use crate::report::Recovered;
 use crate::{Lookout, Volume};
@@ -44,9 +44,15 @@ pub trait Simulated {
     fn restore_in_part(&self, name: &str, steps: usize);
 
     fn voters(&self) -> usize;
+
+    fn components(&self) -> &Components;
 }
 
 impl Simulated for Volume {
+    fn components(&self) -> &Components {
+        self.store()
+    }
+
     fn stripe(&self, id: mendfs_stripe::StripeId) -> mendfs_stripe::Stripe {
         self.store().metadata.stripe(id).unwrap().unwrap()
     }

@@ -27,7 +27,8 @@ const PERIODIC_JOBS: [(&str, Duration, PeriodicJob); 7] = [
     ("check the members", CLOSE_WATCH_PERIOD, |jobs| jobs.replacer.check_members(false).boxed()),
     ("drain", TICK, |jobs| jobs.repairer.empty_leavers().boxed()),
     ("re-encode", TICK, |jobs| {
-        async { jobs.recoder.recode().await.and(unless_paused(jobs, jobs.rebalancer.rebalance()).await) }.boxed()
+        async { jobs.recoder.recode().await.and(unless_paused(jobs, jobs.rebalancer.rebalance_in_background()).await) }
+            .boxed()
     }),
     ("move old data", TICK, |jobs| unless_paused(jobs, jobs.ager.tend()).boxed()),
     ("compact", TICK, |jobs| unless_paused(jobs, jobs.compactor.tidy()).boxed()),

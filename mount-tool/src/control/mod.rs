@@ -21,7 +21,6 @@ pub use self::client::{
     reach_here,
 };
 pub use self::machines::Owner;
-#[allow(unused_imports)]
 pub use self::message::{DiskRequest, MachineRequest, PlacementRequest, Request};
 pub use self::relayed::{Tunnel, serve_tunnels};
 pub use self::request::Answer;

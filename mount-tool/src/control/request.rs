@@ -130,10 +130,12 @@ impl Request {
             Self::SetPolicy { file, policy } => Answer::Nothing(volume.set_policy(*file, policy).await?),
             Self::Hot { policy, files } => Answer::Nothing(volume.hot(policy, files).await?),
             Self::Apply { pool_file, dry_run } => {
-                Answer::Rebalance(volume.apply(PoolFile::load(Path::new(pool_file))?, *dry_run).await?)
+                let mut options = mendfs_core::ApplyOptions::default();
+                options.dry_run = *dry_run;
+                Answer::Rebalance(volume.apply_with(PoolFile::load(Path::new(pool_file))?, options).await?)
             }
             Self::ReplaceNode { name } => Answer::Mended(volume.replace_node(name).await?),
-            Self::DrainNode { name } => Answer::Nothing(volume.drain_node(name).await?),
+            Self::DrainNode { name } => Answer::Nothing(volume.drain(name, false).await.map(drop)?),
             Self::Disks(request) => Answer::Other(request.dispatch(volume).await?),
             Self::Machines(request) => Answer::Other(request.dispatch(volume).await?),
             Self::Placement(request) => Answer::Other(request.dispatch(volume).await?),

@@ -2,6 +2,7 @@
 
 mod context;
 mod newcomers;
+mod queue;
 mod rebuild;
 mod room;
 mod router;
@@ -21,7 +22,6 @@ use mendfs_error::Error;
 use mendfs_jobs::bounded_tasks::BoundedTasks;
 use mendfs_jobs::mover::Mover;
 use mendfs_jobs::scheduler::{Job, Scheduler, Turn};
-use mendfs_jobs::walk::Walk;
 use mendfs_membership::{Members, Role, SURVEY_DEADLINE, Standing};
 use mendfs_node::environment::World;
 use mendfs_rebalance::Drainer;
@@ -32,6 +32,7 @@ use tokio::time::Instant;
 
 use self::context::RepairContext;
 use self::newcomers::displaced;
+use self::queue::RepairQueue;
 use self::rebuild::{Outcome, Run};
 use self::throttle::RepairThrottle;
 use crate::inventory::Inventory;
@@ -101,9 +102,9 @@ impl Repairer {
             checkpointer,
             gate,
             scheduler,
+            context: RepairContext::new(store, mover.clone(), rates).into(),
             mover,
             inventory,
-            context: RepairContext::new(store, rates).into(),
             on_begin: Box::new(on_begin),
             drainer,
             replacer,
@@ -132,7 +133,7 @@ impl Repairer {
             self.pass().await?;
             let drained = self.take_back_if_no_room(self.drainer.drain().await).await;
             trouble = trouble.or(drained.err()).or(self.checkpointer.mend().await.err());
-            if before == self.signature() && !self.recheck.is_inventory_due() {
+            if before == self.signature() && !self.inventory.is_called_for() {
                 break;
             }
         }
@@ -212,7 +213,7 @@ impl Repairer {
             *self.history.lock() = None;
             return Ok(());
         }
-        self.inventory.take(false).await?;
+        self.inventory.take_before_repair().await?;
         let (signature, backlog) = (self.signature(), self.backlog());
         let pause = self
             .history
@@ -234,39 +235,32 @@ impl Repairer {
             }
             Ok::<_, Error>(())
         };
-        let mut throttle = RepairThrottle::new(&self.scheduler, &self.activity.waits);
-        for (&rank, classes) in &backlog.ranks {
-            let (mut walk, mut is_outranked) = (Walk::all(), false);
-            while let Some(stripes) =
-                walk.step(&self.metadata, |_, record, _| classes.contains(&(record.layout, record.bad)))?
-            {
-                for (id, record) in stripes {
-                    let data_bytes = u64::from(record.data_bytes);
-                    while let Some(ended) = if throttle.holds_back(running.count()) {
-                        running.next().await
-                    } else {
-                        running.make_room(data_bytes).await
-                    } {
-                        note_outcome(ended)?;
-                        throttle.note_repaired();
-                    }
-                    throttle.give_way(rank == 0).await;
-                    self.gate.admit().await?;
-                    let (run, activity) = (run.clone(), self.activity.clone());
-                    running.start(data_bytes, async move {
-                        let _step = activity.waits.step();
-                        run.repair_stripe(id).await
-                    });
+        let throttle = RepairThrottle { scheduler: &self.scheduler, waits: &self.activity.waits };
+        for (rank, classes) in backlog.ranks {
+            let (mut queue, mut is_outranked) = (RepairQueue::new(&self.context, classes), false);
+            while !is_outranked {
+                if queue.refill().await? && self.signature() != signature {
+                    is_outranked = self.backlog().ranks.keys().next().is_some_and(|&worst| worst < rank);
                 }
-                if self.signature() != signature
-                    && self.backlog().ranks.keys().next().is_some_and(|&worst| worst < rank)
-                {
-                    is_outranked = true;
-                    break;
+                let Some(data_bytes) = queue.next_bytes() else { break };
+                while let Some(ended) = running.make_room(data_bytes).await {
+                    note_outcome(ended)?;
                 }
+                // A stripe that would not survive another loss waits for no reader.
+                let Some(next) =
+                    queue.take_first(|next| rank == 0 || running.count() == 0 || throttle.admits(&next.nodes))
+                else {
+                    running.next().await.map(&mut note_outcome).transpose()?;
+                    continue;
+                };
+                self.gate.admit().await?;
+                let (run, step) = (run.clone(), self.activity.waits.step(next.nodes.clone()));
+                running.start(next.data_bytes, async move {
+                    let (_step, next) = (step, next);
+                    run.repair_stripe(next.id).await
+                });
             }
-            // A stripe that is in flight may have come to belong to a later rank, and must not be repaired twice at
-            // once.
+            // A stripe that is in flight may have come to belong to a later rank.
             while let Some(ended) = running.next().await {
                 note_outcome(ended)?;
             }

@@ -1,8 +1,9 @@
 //! New nodes for the chunks of a member that has been given up.
 //!
-//! Each stripe takes newcomers of its own, so the more nodes a pool has, the less each of them receives.
+//! Each stripe takes newcomers of its own, so the more nodes a pool has, the less each of them receives. The stripes of
+//! one set keep to a few of them, so that the sets stay few.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use mendfs_codes::Positions;
@@ -15,8 +16,8 @@ use parking_lot::Mutex;
 
 use super::context::RepairContext;
 
-/// Enough data that no node's share of it is rounded away.
-const SAMPLE_BYTES: u64 = 1 << 40;
+/// A node may get more than others, by one part in this many of its share, to spare the pool a new set.
+const SLACK_DIVISOR: u64 = 16;
 
 /// The positions whose holder has been given up and is away, if any member outside the layout could take them.
 pub(super) fn displaced(roster: &Roster, layout: &Layout) -> Positions {
@@ -35,17 +36,26 @@ pub(super) struct Reassignment {
     pub room: ChunkReservation,
 }
 
+type Newcomers = BTreeSet<(usize, NodeId)>;
+
 /// Shares out the chunks of one pass.
 pub(super) struct NewcomerPicker {
     context: Arc<RepairContext>,
+    /// What the members that are given up held when the pass began.
+    lost_bytes: u64,
     given: Mutex<NodeBytes>,
+    /// For each set of nodes, the positions and the newcomers that they have had so far.
+    sets: Mutex<BTreeMap<Vec<NodeId>, Newcomers>>,
     /// For each policy, what its placement would put on each node.
     shares: tokio::sync::Mutex<BTreeMap<String, Arc<NodeBytes>>>,
 }
 
 impl NewcomerPicker {
     pub(super) fn new(context: Arc<RepairContext>) -> Self {
-        Self { context, given: Mutex::default(), shares: Default::default() }
+        let roster = context.members.roster();
+        let placed = roster.on_holders(context.metadata.read().stats().placed_in_all());
+        let lost_bytes = roster.given_up().into_iter().map(|node| placed.on(node)).sum();
+        Self { context, lost_bytes, given: Mutex::default(), sets: Mutex::default(), shares: Default::default() }
     }
 
     /// `None` unless each displaced chunk has a node that its policy uses, with room, in a rack that will do.
@@ -63,12 +73,17 @@ impl NewcomerPicker {
         let change = self.context.metadata.begin();
         let rooms = self.context.space.rooms(change.stats(), roster, Purpose::Move, &NodeBytes::default());
         let (mut given, mut nodes, mut wanted) = (self.given.lock(), layout.nodes.clone(), NodeBytes::default());
+        let mut sets = self.sets.lock();
+        let sets = sets.entry(layout.nodes.clone()).or_default();
+        let slack_bytes = self.lost_bytes / shares.iter().count().max(1) as u64 / SLACK_DIVISOR;
         for position in moved.iter() {
             let bytes = stripe.geometry(position).file_bytes();
             let is_free = |node| roster.all_in_service(&[node]) && nodes.iter().all(|&own| roster.holder(own) != node);
             let burden = |(node, share): (NodeId, u64)| {
                 let pulls = stripe.intact().iter().map(|helper| roster.link_cost(stripe.links[helper].id(), node));
-                ((given.on(node) + bytes) as f64 / share as f64 * pulls.sum::<f64>(), node)
+
+                let counted = given.on(node) + bytes + if sets.contains(&(position, node)) { 0 } else { slack_bytes };
+                (counted as f64 / share as f64 * pulls.sum::<f64>(), node)
             };
             let mut ranked: Vec<_> =
                 shares.iter().filter(|&(node, share)| share > 0 && is_free(node)).map(burden).collect();
@@ -79,6 +94,7 @@ impl NewcomerPicker {
                     && (least_racks == 0 || racks(&nodes) >= least_racks)
             })?;
             wanted.add(home, bytes);
+            sets.insert((position, home));
         }
         wanted.iter().for_each(|(node, bytes)| given.add(node, bytes));
         Some(Reassignment { nodes, moved, room: self.context.space.reserve_chunks(&change, wanted) })
@@ -88,10 +104,7 @@ impl NewcomerPicker {
         let mut known = self.shares.lock().await;
         if !known.contains_key(policy) {
             let allocator = self.context.space.allocator(policy, Purpose::Reclaim).await;
-            known.insert(
-                policy.to_owned(),
-                allocator.map(|allocator| allocator.spread(SAMPLE_BYTES)).unwrap_or_default().into(),
-            );
+            known.insert(policy.to_owned(), allocator.map(|allocator| allocator.shares()).unwrap_or_default().into());
         }
         known[policy].clone()
     }

@@ -9,8 +9,8 @@ use mendfs_error::Error;
 use mendfs_jobs::ledger::Entry;
 use mendfs_membership::Roster;
 use mendfs_node::NodeId;
-use mendfs_store::{ChunkReservation, Unrecorded};
-use mendfs_stripe::{Layout, LayoutId, LayoutRecord, Stripe, StripeId, StripeRecord};
+use mendfs_store::{ChunkReservation, Folders, PlannedHelpers, Unrecorded};
+use mendfs_stripe::{Layout, LayoutRecord, Stripe, StripeId, StripeRecord};
 
 use super::context::RepairContext;
 use super::newcomers::{NewcomerPicker, Reassignment};
@@ -27,8 +27,7 @@ pub(super) enum Outcome {
 /// What the repairs of one pass share.
 pub(super) struct Run {
     context: Arc<RepairContext>,
-    /// The plan's helpers for each position of each shape that it has.
-    planned: BTreeMap<LayoutId, Vec<Option<Positions>>>,
+    planned: PlannedHelpers,
     /// One seed, so that one draw of coefficients serves all stripes that share a matrix.
     seed: u64,
     /// What each helper's link has cost so far. Held while a scheme is chosen, so that each is worked out once.
@@ -80,6 +79,7 @@ impl Run {
     }
 
     pub(super) async fn repair_stripe(self: Arc<Self>, id: StripeId) -> Result<Outcome, Error> {
+        let _lock = self.context.mover.locks.lock(id).await;
         let (context, roster) = (&self.context, self.context.members.roster());
         let admissions = context.members.admissions();
         let Some(stripe) = context.metadata.stripe(id)? else { return Ok(Outcome::Rebuilt(0)) };
@@ -129,7 +129,10 @@ impl Run {
         context.metadata.change(|change| change.ledger_mut().add(&account))?;
         // A newcomer that was emptied or replaced meanwhile has lost the chunk again.
         let has_moved = stripe.links.iter().any(|link| context.members.roster().holder(link.id()) != link.id());
-        context.recheck.want_inventory_if(has_moved || admissions != context.members.admissions());
+        if has_moved || admissions != context.members.admissions() {
+            let roster = context.members.roster();
+            stored.iter().for_each(|at| context.intents.doubt(roster.holder(stripe.links[at].id()), Folders::of(id)));
+        }
         context.log.wanted.notify_one();
         Ok(Outcome::Rebuilt(entry.totals.rebuilt_bytes))
     }
@@ -142,7 +145,7 @@ impl Run {
         let objective =
             roster.config.policies.get(&stripe.layout.policy).map(|policy| policy.objective()).unwrap_or_default();
         let newcomer = lost.iter().next()?;
-        let planned = self.planned.get(&target.former.shape).and_then(|helpers| *helpers.get(newcomer)?);
+        let planned = self.planned.of(&target.former, newcomer);
         let (code, available, seed) = (stripe.layout.code.clone(), stripe.intact(), self.seed);
 
         let mut spent = self.spent.lock().await;

@@ -1,19 +1,13 @@
 //! The way that a repair's bytes take: from helpers to newcomers if all of them are served, and else through the mount.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use mendfs_codes::{Positions, Repair};
-use mendfs_stripe::{DelegationError, Hop, Stripe};
-use parking_lot::Mutex;
+use mendfs_store::Folders;
+use mendfs_stripe::{DelegationError, Stripe};
 use tokio::sync::SemaphorePermit;
-use tokio::time::Instant;
 
 use super::context::RepairContext;
-
-/// Finding out that one node cannot reach another takes seconds, which not every stripe should pay.
-const AVOIDED_FOR: Duration = Duration::from_secs(30);
 
 pub(super) struct Delivery {
     pub stored: Positions,
@@ -29,13 +23,11 @@ impl Delivery {
 
 pub(super) struct RepairRouter {
     context: Arc<RepairContext>,
-    /// When each was last found cut.
-    cuts: Mutex<BTreeMap<Hop, Instant>>,
 }
 
 impl RepairRouter {
     pub(super) fn new(context: Arc<RepairContext>) -> Self {
-        Self { context, cuts: Mutex::default() }
+        Self { context }
     }
 
     /// Waits until a stripe's bytes may pass through the mount.
@@ -51,17 +43,15 @@ impl RepairRouter {
         next: &Stripe,
         lost: Positions,
     ) -> Option<Delivery> {
-        let is_cut = |hop: Hop| self.cuts.lock().get(&hop).is_some_and(|found| found.elapsed() < AVOIDED_FOR);
-        match stripe.rebuild_on_newcomers(repair, next, lost, is_cut).await {
+        match stripe.rebuild_on_newcomers(repair, next, lost, &self.context.mover.dispatcher).await {
             Ok(uses) => {
                 uses.into_iter().for_each(|(hop, bytes, busy)| self.context.rates.note(hop, bytes, busy));
                 return Some(Delivery { stored: lost, is_relayed: false });
             }
             Err(DelegationError::BadHelper) => return None,
-            Err(DelegationError::Failed(cuts)) => {
-                // A newcomer may yet store a chunk that nobody has heard of.
-                self.context.recheck.want_inventory_if(true);
-                self.cuts.lock().extend(cuts.into_iter().map(|hop| (hop, Instant::now())));
+            // A newcomer may yet store a chunk that nobody has heard of.
+            Err(DelegationError::Failed) => {
+                lost.iter().for_each(|at| self.context.intents.doubt(next.links[at].id(), Folders::of(next.id)))
             }
             Err(DelegationError::Unfit) => {}
         }

@@ -1,47 +1,24 @@
-//! The repair throttle. Beside files in use, it lets more and more stripes be repaired at once, until a read is
-//! delayed.
-
-use std::time::Duration;
+//! The repair throttle, for each node. Where repair delays readers, it keeps the node's queue short.
+//!
+//! It never stops repair: a stripe that is not whole is a greater harm than a read that waits.
 
 use mendfs_jobs::scheduler::Scheduler;
+use mendfs_node::NodeId;
 use mendfs_store::Waits;
-use tokio::time::{Instant, sleep};
 
-const LONGEST_PAUSE: Duration = Duration::from_millis(250);
-/// The longest before a stripe that would not survive another loss.
-const SHORT_PAUSE: Duration = Duration::from_millis(10);
+/// The stripes that may use a node at once while its readers are delayed. Fewer would leave the node idle in between.
+const STEPS_BESIDE_READERS: usize = 3;
 
 pub(super) struct RepairThrottle<'a> {
-    scheduler: &'a Scheduler,
-    waits: &'a Waits,
-    width: usize,
+    pub scheduler: &'a Scheduler,
+    pub waits: &'a Waits,
 }
 
-impl<'a> RepairThrottle<'a> {
-    pub(super) fn new(scheduler: &'a Scheduler, waits: &'a Waits) -> Self {
-        Self { scheduler, waits, width: 1 }
-    }
-
-    fn are_readers_owed(&self) -> bool {
-        self.scheduler.is_busy() && self.waits.are_owed()
-    }
-
-    /// Whether one of the stripes under way must end before another begins.
-    pub(super) fn holds_back(&self, under_way: usize) -> bool {
-        self.are_readers_owed() || self.scheduler.is_busy() && under_way >= self.width
-    }
-
-    pub(super) fn note_repaired(&mut self) {
-        self.width = if self.scheduler.is_busy() { self.width + 1 } else { 1 };
-    }
-
-    /// Returns when readers have had their turn for the delays that repair has caused them, or have left.
-    pub(super) async fn give_way(&mut self, is_in_danger: bool) {
-        let until = Instant::now() + if is_in_danger { SHORT_PAUSE } else { LONGEST_PAUSE };
-        while self.are_readers_owed() && Instant::now() < until {
-            self.width = 1;
-            sleep(SHORT_PAUSE).await;
-        }
-        self.waits.write_off();
+impl RepairThrottle<'_> {
+    /// Whether a stripe on these nodes may be repaired now.
+    pub(super) fn admits(&self, nodes: &[NodeId]) -> bool {
+        let is_crowded =
+            |&node: &NodeId| self.waits.are_owed_at(node) && self.waits.steps_at(node) >= STEPS_BESIDE_READERS;
+        !self.scheduler.is_busy() || !nodes.iter().any(is_crowded)
     }
 }

@@ -18,7 +18,9 @@ use mendfs_jobs::scheduler::{Job, Scheduler, Turn};
 use mendfs_membership::{Member, Members, NodeCheck, Role, Roster, SURVEY_DEADLINE, View};
 use mendfs_node::{Absence, Link, NodeId, Occupant};
 use mendfs_rebalance::Drainer;
-use mendfs_store::{Checkpointer, CommitLog, Components, Epoch, MetadataStore, RecheckSignal, Space};
+use mendfs_store::{
+    Checkpointer, CommitLog, Components, Epoch, Folders, MetadataStore, RecheckSignal, Space, WriteIntents,
+};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -51,6 +53,7 @@ pub struct NodeReplacer {
     clock: fn() -> Timestamp,
     members: Arc<Members>,
     recheck: Arc<RecheckSignal>,
+    intents: Arc<WriteIntents>,
     metadata: Arc<MetadataStore>,
     space: Arc<Space>,
     log: Arc<CommitLog>,
@@ -77,7 +80,7 @@ impl NodeReplacer {
         inventory: Arc<Inventory>,
         drainer: Arc<Drainer>,
     ) -> Self {
-        let Components { members, recheck, metadata, space, log, checkpointer, epoch, .. } = store.clone();
+        let Components { members, recheck, intents, metadata, space, log, checkpointer, epoch, .. } = store.clone();
         Self {
             clock: store.world.clock,
             periods: GracePeriods::load(&metadata, (store.world.clock)().seconds()).into(),
@@ -85,6 +88,7 @@ impl NodeReplacer {
             replacing: Default::default(),
             members,
             recheck,
+            intents,
             metadata,
             space,
             log,
@@ -296,6 +300,9 @@ impl NodeReplacer {
         let Some((.., spare)) = ranked.min() else { return Ok(false) };
         tracing::warn!("spare {:?} takes the place of node {:?}", roster.member(spare).name, lost.name);
         let (lost, stands_for) = (lost.id, lost.stands_for.clone().unwrap_or_else(|| lost.name.clone()));
+        // Only a listing marks its chunks as missing, so the need for one must outlast a crash.
+        self.intents.doubt(spare, Folders::ALL);
+        self.log.announce_writes(Folders::NONE).await;
         let replaced = self.log.change_view(move |view| {
             view.member_mut(lost).give_up(Role::ReplacedBy(spare));
             let spare = view.member_mut(spare);

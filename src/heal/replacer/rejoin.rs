@@ -4,6 +4,7 @@ use mendfs_error::Error;
 use mendfs_jobs::scheduler::Job;
 use mendfs_membership::{Member, NodeCheck, Role, SURVEY_DEADLINE, View};
 use mendfs_node::{Absence, NodeId, Occupant, Survey};
+use mendfs_store::Folders;
 use tokio::time::Instant;
 
 use super::media::last_medium;
@@ -35,6 +36,8 @@ impl NodeReplacer {
         if !active.is_empty() {
             self.want_refill().await;
         }
+        // The new spares still have the chunks of the members that they were.
+        (roster.view.unused_id().0..).take(spares.len()).for_each(|id| self.intents.doubt(NodeId(id), Folders::ALL));
         let take_back = move |view: &mut View| {
             active.into_iter().for_each(|node| view.member_mut(node).rejoin());
             for node in spares {

@@ -85,6 +85,11 @@ impl Roster {
         self.view.holder(node)
     }
 
+    /// Whether one of `members` now holds a chunk of each stripe of this layout.
+    pub fn is_on(&self, layout: &Layout, members: &[NodeId]) -> bool {
+        layout.nodes.iter().any(|&node| members.contains(&self.holder(node)))
+    }
+
     pub fn shard_bytes(&self) -> impl Iterator<Item = (NodeId, u64)> {
         self.shard_bytes.iter().map(|(&node, &bytes)| (node, bytes))
     }

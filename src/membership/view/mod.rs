@@ -245,7 +245,9 @@ impl View {
     }
 
     pub fn member(&self, id: NodeId) -> Option<&Member> {
-        self.members.iter().find(|member| member.id == id)
+        // Members are numbered from 1 as they join, and every stripe asks for all of them.
+        let in_its_place = self.members.get((id.0 as usize).wrapping_sub(1));
+        in_its_place.into_iter().chain(&self.members).find(|member| member.id == id)
     }
 
     pub fn member_mut(&mut self, id: NodeId) -> &mut Member {

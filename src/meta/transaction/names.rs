@@ -21,6 +21,11 @@ impl<'t> Directories<'t> {
         Ok(entry.map(|entry| Entry { inode: entry.inode.beside(dir), ..entry }))
     }
 
+    pub fn listed(self, dir: Inode, cookie: u64) -> Result<Option<Listed>, IndexError> {
+        let key = ListingKey { dir, cookie };
+        Ok(self.txn.get(&key)?.map(|value| listed((key, value))))
+    }
+
     /// A directory's entries from a cookie on.
     pub fn listing(self, dir: Inode, cookie: u64) -> impl Iterator<Item = Result<Listed, IndexError>> + use<'t> {
         self.txn.onward(&ListingKey { dir, cookie }).map(|row| row.map(listed))

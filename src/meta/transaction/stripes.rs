@@ -29,8 +29,11 @@ impl<'t> Stripes<'t> {
         Box::new(self.txn.all(Some(&StripeKey::of(id))).map(|row| row.map(|(key, record)| (key.stripe, record))))
     }
 
-    pub fn records_in(self, folder: u8) -> Records<'t> {
-        Box::new(self.txn.under::<StripeKey>(&folder).map(|row| row.map(|(key, record)| (key.stripe, record))))
+    /// The same, to the end of one folder.
+    pub fn records_in(self, folder: u8, stripe: StripeId) -> Records<'t> {
+        Box::new(
+            self.txn.onward(&StripeKey { folder, stripe }).map(|row| row.map(|(key, record)| (key.stripe, record))),
+        )
     }
 
     pub fn layout_of(self, record: &StripeRecord) -> &'t Arc<Layout> {

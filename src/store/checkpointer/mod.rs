@@ -34,6 +34,9 @@ const FLUSH_AFTER: Duration = Duration::from_secs(30);
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 /// A step merges until it has made this many parts' worth, which with the last merge fits in [`STEP_PARTS`].
 const MERGED_PARTS: u64 = 1;
+/// Each step ends with a view and a listing on every member. So where there is room, it merges one more part for every
+/// so many of them.
+const MEMBERS_A_MERGED_PART: u64 = 24;
 /// With more runs than this, whoever flushes also merges.
 const MOST_RUNS: usize = 10;
 /// While flushes fail, the logged rows may take this many times their usual memory.
@@ -261,6 +264,7 @@ impl Checkpointer {
         };
         self.members.check_writable()?;
         let (this, part_bytes) = (self.clone(), self.space.part_bytes());
+        let merged_bytes = self.merged_parts(part_bytes) * part_bytes;
         let made = offload(usize::MAX, move || {
             let writer = RunWriter {
                 folder: &this.folder,
@@ -270,7 +274,7 @@ impl Checkpointer {
             let mut next = if flushes { this.index.flushed(&writer)? } else { this.index.checkpoint()? };
             let mut has_changed = flushes;
             while merges
-                && next.unplaced_bytes() < MERGED_PARTS * part_bytes
+                && next.unplaced_bytes() < merged_bytes
                 && let Some(run) = next.due_run(writer.part_bytes, eager)
             {
                 (next, has_changed) = (next.merged(run, &writer)?, true);
@@ -287,6 +291,16 @@ impl Checkpointer {
             self.clean_up(turn).await;
         }
         adopted
+    }
+
+    fn merged_parts(&self, part_bytes: u64) -> u64 {
+        let members = self.members.roster().present();
+        let parts = MERGED_PARTS + members.len() as u64 / MEMBERS_A_MERGED_PART;
+        let has_room = || {
+            let rooms = self.space.unpromised_rooms(Purpose::Move);
+            members.iter().all(|&node| rooms.lacking(node, (parts + STEP_PARTS) * part_bytes) == 0)
+        };
+        if parts > MERGED_PARTS && has_room() { parts } else { MERGED_PARTS }
     }
 
     /// Puts all shards where they should be.

@@ -15,6 +15,7 @@ use tokio::sync::MutexGuard;
 
 use super::CommitLog;
 use super::writer::{LogSummary, Writer};
+use crate::intents::Folders;
 
 /// A new journal gets its rows in frames of about this length.
 const OPENING_FRAME_BYTES: usize = 1 << 20;
@@ -155,10 +156,13 @@ impl<'a> Held<'a> {
         for (node, source) in refusals {
             let name = self.log.members.roster().member(node).name.clone();
             tracing::warn!("node {name:?} did not take the journal: {}", chain(&source));
+            if matches!(*source, NodeError::NoSuchObject(_) | NodeError::LogLength { .. }) {
+                self.log.garbage.intents().doubt(node, Folders::ALL);
+            }
             failure = if matches!(*source, NodeError::Full(_)) { Error::NoSpace } else { Error::Node { name, source } };
         }
         self.announce();
-        // A node that has lost its journal may have lost chunks too.
+        // A node that has lost its journal may have lost more.
         self.log.recheck.want_inventory_if(true);
         failure
     }
@@ -182,6 +186,10 @@ impl<'a> Held<'a> {
             let mut change = metadata.begin();
             open.seal_unloggable(&mut change)?;
             garbage.cut();
+            // Clearing alone would add a row to every flush, and so call for the next.
+            let has_rows = change.backlog().0 > 0;
+            garbage.intents().store(&mut change, has_rows)?;
+            change.publish();
             change.cut(|id| open.policy(id).is_some())?;
             (cuts.fetch_add(1, SeqCst) + 1, open.pieces(&change, |id| if opens { 0 } else { self.writer.held(id) }))
         };

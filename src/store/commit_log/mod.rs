@@ -28,10 +28,12 @@ pub(super) use self::held::Held;
 pub(super) use self::writer::LogSummary;
 use self::writer::Writer;
 use super::garbage::Garbage;
+use super::intents::{Folders, Intent};
 use super::metadata::MetadataStore;
 use super::open_stripes::OpenStripes;
 use super::signals::RecheckSignal;
 use super::space::Space;
+use mendfs_base::text::chain;
 
 const MANY_DEAD_CHUNKS: u64 = 16;
 
@@ -115,6 +117,25 @@ impl CommitLog {
                 held.pass_to_index(changes).await;
             });
             outcome.await.unwrap_or(Err(Error::Closed))
+        })
+    }
+
+    /// Makes the write intents part of the next commit: if a crash would need that, or `even_to_clear` some.
+    pub fn store_intents(&self, even_to_clear: bool) -> Result<(), Error> {
+        Ok(self.metadata.change(|change| self.garbage.intents().store(change, even_to_clear))?)
+    }
+
+    /// To be called before chunks are written for stripes that exist already, so that a mount after a crash looks for them.
+    pub fn announce_writes(self: &Arc<Self>, folders: Folders) -> BoxFuture<'_, Intent> {
+        Box::pin(async move {
+            let intent = self.garbage.intents().begin(folders);
+            // Redundancy must not wait for this. A stray that it would have covered is found by the next scrub.
+            if self.store_intents(false).is_ok()
+                && let Err(error) = self.commit().await
+            {
+                tracing::debug!("cannot store the write intents: {}", chain(&error));
+            }
+            intent
         })
     }
 

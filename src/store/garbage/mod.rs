@@ -3,7 +3,7 @@
 //! One that is no longer needed is deleted only after a commit that was cut after it was discarded, and counts as used
 //! room until then. One that is still being written is never taken for a stray.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use futures::future::join_all;
@@ -15,7 +15,7 @@ use mendfs_stripe::{ChunkId, Layout, Stripe, StripeId, StripeRecord};
 use parking_lot::Mutex;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
-use super::signals::RecheckSignal;
+use super::intents::{Folders, Intent, WriteIntents};
 
 /// The most chunks that one call to a node deletes, so that it ends well within its deadline.
 const CHUNKS_A_CALL: usize = 256;
@@ -24,6 +24,7 @@ struct DeadChunk {
     node: NodeId,
     chunk: ChunkId,
     bytes: u64,
+    _intent: Intent,
 }
 
 #[derive(Default)]
@@ -33,13 +34,13 @@ struct Queues {
     committing: Vec<DeadChunk>,
     /// What all dead chunks take up, those being deleted included.
     bytes: NodeBytes,
-    /// Stripes with chunks being written.
-    unrecorded: BTreeSet<StripeId>,
+    /// Stripes with chunks being written, and by how many.
+    unrecorded: BTreeMap<StripeId, usize>,
 }
 
 pub struct Garbage {
     members: Arc<Members>,
-    recheck: Arc<RecheckSignal>,
+    intents: Arc<WriteIntents>,
     queues: Mutex<Queues>,
     committed: UnboundedSender<Vec<DeadChunk>>,
     /// Held while deleting, so that whoever comes next returns only after that.
@@ -47,9 +48,13 @@ pub struct Garbage {
 }
 
 impl Garbage {
-    pub(super) fn new(members: Arc<Members>, recheck: Arc<RecheckSignal>) -> Self {
+    pub(super) fn new(members: Arc<Members>, intents: Arc<WriteIntents>) -> Self {
         let (committed, deletable) = unbounded_channel();
-        Self { members, recheck, queues: Mutex::default(), committed, deletable: deletable.into() }
+        Self { members, intents, queues: Mutex::default(), committed, deletable: deletable.into() }
+    }
+
+    pub(crate) fn intents(&self) -> &Arc<WriteIntents> {
+        &self.intents
     }
 
     pub fn discard(&self, stripe: StripeId, record: &StripeRecord, layout: &Layout, positions: Positions) {
@@ -62,10 +67,11 @@ impl Garbage {
 
     pub fn discard_chunk(&self, node: NodeId, chunk: ChunkId, bytes: u64) {
         // The length of a stray comes from its node, and is added up.
-        let (bytes, mut queues) = (bytes.min(u32::MAX.into()), self.queues.lock());
+        let (bytes, _intent) = (bytes.min(u32::MAX.into()), self.intents.begin(Folders::of(chunk.stripe)));
+        let mut queues = self.queues.lock();
         queues.bytes.add(node, bytes);
         queues.fresh_bytes += bytes;
-        queues.fresh.push(DeadChunk { node, chunk, bytes });
+        queues.fresh.push(DeadChunk { node, chunk, bytes, _intent });
     }
 
     /// Deletes chunks that no record has ever named. They must not wait for a commit, which may need their room.
@@ -73,7 +79,12 @@ impl Garbage {
         let dead_chunk = |position: usize| {
             let (node, bytes) = (stripe.layout.nodes[position], stripe.geometry(position).file_bytes());
             self.queues.lock().bytes.add(node, bytes);
-            DeadChunk { node, chunk: stripe.chunk(position), bytes }
+            DeadChunk {
+                node,
+                chunk: stripe.chunk(position),
+                bytes,
+                _intent: self.intents.begin(Folders::of(stripe.id)),
+            }
         };
         if self.committed.send(positions.iter().map(dead_chunk).collect()).is_ok() {
             self.clone().collect().await;
@@ -82,12 +93,12 @@ impl Garbage {
 
     /// Takes note of chunks that are about to be written.
     pub fn expect<'a>(&'a self, stripe: &'a Stripe, positions: Positions) -> Unrecorded<'a> {
-        self.queues.lock().unrecorded.insert(stripe.id);
-        Unrecorded { garbage: self, stripe, positions }
+        *self.queues.lock().unrecorded.entry(stripe.id).or_default() += 1;
+        Unrecorded { garbage: self, stripe, positions, _intent: self.intents.begin(Folders::of(stripe.id)) }
     }
 
     pub fn expects(&self, stripe: StripeId) -> bool {
-        self.queues.lock().unrecorded.contains(&stripe)
+        self.queues.lock().unrecorded.contains_key(&stripe)
     }
 
     /// Deletes all committed garbage. What a node keeps is found again at its next inventory.
@@ -103,7 +114,11 @@ impl Garbage {
             for batch in dead_chunks.chunks(CHUNKS_A_CALL) {
                 let (link, names) =
                     (roster.link(holder), batch.iter().map(|dead_chunk| dead_chunk.chunk.name()).collect());
-                garbage.recheck.want_inventory_if(link.is_online() && link.remove(names).await.is_err());
+                if link.remove(names).await.is_err() {
+                    garbage
+                        .intents
+                        .doubt(holder, batch.iter().map(|dead_chunk| dead_chunk.chunk.stripe.folder()).collect());
+                }
                 let mut queues = garbage.queues.lock();
                 batch.iter().for_each(|dead_chunk| queues.bytes.subtract(dead_chunk.node, dead_chunk.bytes));
             }
@@ -143,6 +158,7 @@ pub struct Unrecorded<'a> {
     garbage: &'a Garbage,
     stripe: &'a Stripe,
     positions: Positions,
+    _intent: Intent,
 }
 
 impl<'a> Unrecorded<'a> {
@@ -158,8 +174,11 @@ impl<'a> Unrecorded<'a> {
 
 impl Drop for Unrecorded<'_> {
     fn drop(&mut self) {
-        let Self { garbage, stripe, positions } = *self;
+        let Self { garbage, stripe, positions, .. } = *self;
         garbage.discard(stripe.id, &stripe.record, &stripe.layout, positions);
-        garbage.queues.lock().unrecorded.remove(&stripe.id);
+        let unrecorded = &mut garbage.queues.lock().unrecorded;
+        if let Some(writers @ 2..) = unrecorded.remove(&stripe.id) {
+            unrecorded.insert(stripe.id, writers - 1);
+        }
     }
 }

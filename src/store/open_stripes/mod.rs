@@ -138,7 +138,9 @@ impl OpenStripes {
             let own = stripes.values().filter(|stripe| stripe.policy == policy);
             (own.filter_map(Unsealed::room).sum(), self.is_backed_up(&stripes, policy))
         };
-        if data.len() > room && (is_backed_up || !self.open(change, policy, purpose, data.len() - room)?) {
+        if data.len() > room
+            && (is_backed_up || !self.open(change, (policy, purpose), (inode, start), data.len() - room)?)
+        {
             return Ok(None);
         }
         let mut extents = Vec::new();
@@ -164,8 +166,16 @@ impl OpenStripes {
     }
 
     /// Opens stripes enough for `data_bytes`, or none. Publishes, so that their ids are never given again.
-    fn open(&self, change: &mut Change, policy: &str, purpose: Purpose, data_bytes: usize) -> Result<bool, Error> {
-        let Some(reservations) = self.space.try_reserve_stripes(change, policy, purpose, data_bytes)? else {
+    fn open(
+        &self,
+        change: &mut Change,
+        (policy, purpose): (&str, Purpose),
+        (inode, start): (Inode, u64),
+        data_bytes: usize,
+    ) -> Result<bool, Error> {
+        let file_bytes = change.files().get(inode)?.filter(|file| start >= file.size).map_or(0, |file| file.data_bytes);
+        let Some(reservations) = self.space.try_reserve_stripes(change, policy, purpose, (data_bytes, file_bytes))?
+        else {
             return Ok(false);
         };
         for reservation in reservations {

@@ -171,7 +171,7 @@ impl Reader {
             let began = Instant::now();
             let outcome = stripe.read_data(range.clone(), &self.members.cipher(), &self.tables).await;
             if tap.is_none() && range.len() <= AWAITED_BYTES {
-                self.activity.waits.note_read(began, stripe.has_read_several_chunks());
+                self.activity.waits.note_read(began, &stripe.nodes_read());
             }
             tap.inspect(|tap| stripe.add_traffic_to(&mut tap.lock()));
             self.metadata.note_faults(&stripe)?;

@@ -1,17 +1,23 @@
 //! Allocating stripes to the shapes of a placement, in its proportions.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use mendfs_codes::CodeSpec;
 use mendfs_error::Error;
 use mendfs_membership::Roster;
 use mendfs_meta::StripeStats;
-use mendfs_node::NodeBytes;
+use mendfs_node::{NodeBytes, NodeId};
 use mendfs_planner::config::Policy;
 use mendfs_planner::plan::{Placement, Shape};
 use mendfs_stripe::{Layout, LayoutRecord, Packing};
 
 use super::reservations::{Reservations, StripeReservation, chunk_bytes};
 use super::rooms::Rooms;
+use super::sets::{NodeSet, NodeSets};
+
+/// Enough data that no node's share of it is rounded away.
+const SAMPLE_BYTES: u64 = 1 << 40;
 
 /// A placement, with a layout for each of its shapes.
 pub struct Allocator {
@@ -63,6 +69,75 @@ impl Allocator {
         amounts.collect()
     }
 
+    /// What each node stores of all data, in no particular unit.
+    pub fn shares(&self) -> NodeBytes {
+        self.spread(SAMPLE_BYTES)
+    }
+
+    /// Whether stripes take turns on more nodes than each is wide.
+    pub fn has_several_sets(&self) -> bool {
+        let nodes = |layout: &Layout| layout.nodes.iter().copied().collect::<BTreeSet<_>>();
+        self.layouts.iter().any(|layout| nodes(layout) != nodes(&self.layouts[0]))
+    }
+
+    /// The sets that the policy's data lies on now, if new data can go to them and give each node the same share.
+    ///
+    /// The planner draws other sets whenever a node comes or goes. Each set in use is one more combination of failures
+    /// that loses data, so those that are there are kept.
+    pub(super) fn stored_sets(&self, stats: &StripeStats, roster: &Roster) -> Option<Placement> {
+        let (model, shares) = (&self.layouts[0], self.shares());
+        let code = model.code.spec().clone().original();
+        let has_the_code = |layout: &Layout| layout.code.spec().clone().original() == code;
+        if !self.has_several_sets() || !self.layouts.iter().all(|layout| has_the_code(layout)) {
+            return None;
+        }
+        let mut stored = BTreeMap::<Vec<NodeId>, (u64, u64)>::new();
+        for (layout, stripes, bytes) in
+            stats.chunks().filter(|(layout, ..)| layout.policy == model.policy && has_the_code(layout))
+        {
+            let sums = stored.entry(layout.nodes.iter().map(|&node| roster.holder(node)).collect()).or_default();
+            *sums = (sums.0 + stripes, sums.1 + bytes);
+        }
+        let is_planned = |nodes: &Vec<NodeId>| self.layouts.iter().any(|layout| layout.nodes == *nodes);
+        if stored.len() < self.layouts.len() / 2 || stored.keys().all(is_planned) {
+            return None;
+        }
+        let per_rack = per_rack(model, roster);
+        let set = |(nodes, (stripes, bytes)): (_, (u64, u64))| NodeSet {
+            origin: 0,
+            nodes,
+            stripes,
+            chunk_bytes: bytes as f64 / stripes as f64,
+            per_rack,
+        };
+        let mut sets = NodeSets::new(stored.into_iter().map(set).collect(), &shares, roster);
+        sets.vacate(NodeSets::is_misplaced);
+        sets.even_out();
+        self.placement_on(&sets.into_even_sets()?, code, roster)
+    }
+
+    fn placement_on(&self, sets: &[NodeSet], code: CodeSpec, roster: &Roster) -> Option<Placement> {
+        let (all_bytes, mut weights) =
+            (sets.iter().map(NodeSet::bytes).sum::<f64>(), BTreeMap::<Vec<usize>, f64>::new());
+        for set in sets {
+            let entries = set.nodes.iter().map(|&node| roster.entry(node)).collect::<Option<_>>()?;
+            *weights.entry(entries).or_default() += set.bytes() / all_bytes;
+        }
+        let shape = |(nodes, weight): (Vec<usize>, f64)| Shape {
+            weight,
+            code: code.clone(),
+            helpers: vec![None; nodes.len()],
+            nodes,
+        };
+        // The planner's own sets are there for when none of the others has room.
+        let planned = self.placement.shapes.iter().map(|shape| Shape { weight: 0.0, ..shape.clone() });
+        let planned: Vec<Shape> = planned.filter(|shape| !weights.contains_key(&shape.nodes)).collect();
+        Some(Placement {
+            shapes: weights.into_iter().map(shape).chain(planned).collect(),
+            tolerates: self.placement.tolerates,
+        })
+    }
+
     /// Applies the proportions only to data that is yet to come.
     pub(super) fn for_new_data(self, stats: &StripeStats, reservations: &Reservations) -> Self {
         Self { baseline: self.stored(stats, reservations).collect(), ..self }
@@ -74,12 +149,14 @@ impl Allocator {
     }
 
     /// Reserves the shape that is furthest behind, or failing that any that fits.
+    ///
+    /// Its chunks are longer than usual, as far as it stays within `long_stripe_bytes`.
     pub(super) fn allocate(
         &self,
         stats: &StripeStats,
         reservations: &Arc<Reservations>,
         rooms: &Rooms,
-        full_chunk_bytes: usize,
+        (full_chunk_bytes, long_stripe_bytes): (usize, usize),
     ) -> Option<StripeReservation> {
         let full_bytes = |layout: &Layout| self.stripe_bytes(layout, full_chunk_bytes);
         let stored: Vec<u64> = self.stored(stats, reservations).collect();
@@ -89,9 +166,14 @@ impl Allocator {
             let (turns, stripe_bytes) = (&self.turns[shape], full_bytes(&self.layouts[shape]) as u64);
             &turns[((stored[shape] + stripe_bytes / 2) / stripe_bytes) as usize % turns.len()]
         };
+        let longest = |layout: &Layout| {
+            let long_bytes = layout.long_bytes_within(full_chunk_bytes, long_stripe_bytes);
+            // Symbols are whole pages, which may round it up past the limit.
+            full_bytes(layout).max(if long_bytes <= long_stripe_bytes { long_bytes } else { 0 })
+        };
         let layouts = (first..self.layouts.len()).chain(0..first).map(in_turn);
         let mut choices = layouts
-            .flat_map(|layout| [full_bytes(layout), layout.full_bytes(full_chunk_bytes)].map(|bytes| (layout, bytes)));
+            .flat_map(|layout| [longest(layout), layout.full_bytes(full_chunk_bytes)].map(|bytes| (layout, bytes)));
         let (layout, bytes) = choices.find(|(layout, bytes)| rooms.fit(&chunk_bytes(layout, *bytes)))?;
         Some(reservations.reserve_stripe(layout, bytes))
     }
@@ -99,4 +181,10 @@ impl Allocator {
     fn stored(&self, stats: &StripeStats, reservations: &Reservations) -> impl Iterator<Item = u64> {
         self.layouts.iter().map(|layout| stats.shape_bytes(layout.shape) + reservations.shape_bytes(layout.shape))
     }
+}
+
+/// The most chunks of an `rs` or `msr` stripe that one rack may hold under its policy.
+pub fn per_rack(layout: &Layout, roster: &Roster) -> usize {
+    let racks = roster.config.policies.get(&layout.policy).map_or(0, Policy::tolerate_racks);
+    layout.tolerates.checked_div(racks).map_or(layout.nodes.len(), |chunks| chunks.max(1))
 }

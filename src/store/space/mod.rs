@@ -11,6 +11,7 @@ mod reservations;
 mod rooms;
 mod rows;
 mod set_aside;
+mod sets;
 mod sizes;
 mod usage;
 
@@ -20,16 +21,18 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use mendfs_membership::Members;
-use mendfs_node::environment::Tuning;
+use mendfs_node::environment::{Tuning, World};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-pub use self::allocator::Allocator;
+pub use self::allocator::{Allocator, per_rack};
+pub use self::planning::PlannedHelpers;
 pub use self::purpose::Purpose;
 use self::reservations::Reservations;
 pub use self::reservations::{ChunkReservation, StripeReservation};
 pub(super) use self::rooms::{Rooms, STEP_PARTS};
 pub use self::set_aside::preallocated_totals;
+pub use self::sets::{NodeSet, NodeSets};
 pub use self::usage::fullness;
 use super::garbage::Garbage;
 use super::metadata::MetadataStore;
@@ -39,6 +42,8 @@ pub struct Space {
     metadata: Arc<MetadataStore>,
     garbage: Arc<Garbage>,
     tuning: Tuning,
+    /// The data in a stripe of a large file.
+    long_stripe_bytes: usize,
     /// Made only under a transaction, so that two never take the same room.
     reservations: Arc<Reservations>,
     plans: Mutex<BTreeMap<(String, Purpose), planning::CurrentPlan>>,
@@ -57,7 +62,7 @@ impl Space {
         members: Arc<Members>,
         metadata: Arc<MetadataStore>,
         garbage: Arc<Garbage>,
-        tuning: Tuning,
+        &World { tuning, budget, .. }: &World,
     ) -> Self {
         let (reservations, plans, preallocations, log_end) = Default::default();
         // A fault of the index stays with it, and the next operation reports it.
@@ -68,6 +73,7 @@ impl Space {
             metadata,
             garbage,
             tuning,
+            long_stripe_bytes: budget.long_stripe_bytes(),
             reservations,
             plans,
             planners,

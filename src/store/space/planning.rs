@@ -11,7 +11,7 @@ use mendfs_membership::{Member, Roster};
 use mendfs_node::{NodeBytes, NodeId};
 use mendfs_planner::config::{Policy, PoolFile};
 use mendfs_planner::plan::{self, Placement, PlanError, Seat};
-use mendfs_stripe::{Layout, LayoutId, Stripe};
+use mendfs_stripe::{Layout, LayoutId, LayoutRecord, Stripe};
 
 use super::Space;
 use super::allocator::Allocator;
@@ -23,6 +23,8 @@ use crate::policies::known_policy;
 
 /// A plan is made again when a node's room has changed by one part in this many.
 const DRIFT_DIVISOR: u64 = 25;
+/// A file is large once it would give every node this many long chunks. Fewer would not spread evenly.
+const LARGE_FILE_CHUNKS: usize = 64;
 /// What a full chunk takes beside its data.
 const HEADER_BYTES: u64 = 4096;
 
@@ -55,6 +57,20 @@ impl Basis {
         Arc::ptr_eq(&self.config, &other.config)
             && (&self.away, self.seats.len()) == (&other.away, other.seats.len())
             && self.seats.iter().zip(&other.seats).all(alike)
+    }
+}
+
+/// The helpers of each position, by shape.
+pub struct PlannedHelpers(BTreeMap<LayoutId, Vec<Option<Positions>>>);
+
+/// Where all stripes lie on one set, nodes that are alike may have changed places, and the code alone tells the shape.
+fn on_any_nodes(layout: &Layout) -> LayoutId {
+    LayoutRecord { nodes: Vec::new(), ..layout.record() }.shape()
+}
+
+impl PlannedHelpers {
+    pub fn of(&self, layout: &Layout, position: usize) -> Option<Positions> {
+        *self.0.get(&layout.shape).or_else(|| self.0.get(&on_any_nodes(layout)))?.get(position)?
     }
 }
 
@@ -96,12 +112,14 @@ impl Space {
     }
 
     /// Reserves stripes enough for `data_bytes`, or none. `None` means that [`Self::allocator`] must run first.
+    ///
+    /// `file_bytes` is how much the file holds that the data is added to the end of, or 0.
     pub(crate) fn try_reserve_stripes(
         &self,
         change: &Change,
         policy: &str,
         purpose: Purpose,
-        data_bytes: usize,
+        (data_bytes, file_bytes): (usize, u64),
     ) -> Result<Option<Vec<StripeReservation>>, Error> {
         let (key, roster, stats) = ((policy.to_owned(), purpose), self.members.roster(), change.stats());
         let room_left = || self.rooms_for(stats, &roster, policy, purpose);
@@ -111,7 +129,10 @@ impl Space {
             return Ok(None);
         };
         let (allocator, mut reservations) = (allocator?, Vec::new());
-        while let Some(reservation) = allocator.allocate(stats, &self.reservations, &rooms, self.tuning.chunk_bytes) {
+        let long_stripes = LARGE_FILE_CHUNKS * roster.view.members.len() / allocator.layouts[0].nodes.len();
+        let is_large = file_bytes >= (long_stripes * self.long_stripe_bytes) as u64;
+        let lengths = (self.tuning.chunk_bytes, if is_large { self.long_stripe_bytes } else { 0 });
+        while let Some(reservation) = allocator.allocate(stats, &self.reservations, &rooms, lengths) {
             reservations.push(reservation);
             if reservations.iter().map(StripeReservation::data_bytes).sum::<usize>() >= data_bytes {
                 return Ok(Some(reservations));
@@ -136,7 +157,7 @@ impl Space {
     pub async fn reserve_stripe(&self, policy: &str, purpose: Purpose) -> Result<StripeReservation, Error> {
         loop {
             if let Some(reservation) =
-                self.try_reserve_stripes(&self.metadata.begin(), policy, purpose, 1)?.and_then(|mut all| all.pop())
+                self.try_reserve_stripes(&self.metadata.begin(), policy, purpose, (1, 0))?.and_then(|mut all| all.pop())
             {
                 return Ok(reservation);
             }
@@ -148,13 +169,21 @@ impl Space {
     pub fn reserve_stripe_from(&self, allocator: &Allocator, purpose: Purpose) -> Option<StripeReservation> {
         let (change, roster) = (self.metadata.begin(), self.members.roster());
         let rooms = self.rooms_for(change.stats(), &roster, &allocator.layouts[0].policy, purpose);
-        let reservation = allocator.allocate(change.stats(), &self.reservations, &rooms, self.tuning.chunk_bytes);
+        let reservation = allocator.allocate(change.stats(), &self.reservations, &rooms, (self.tuning.chunk_bytes, 0));
         reservation.filter(|reservation| roster.all_in_service(&reservation.layout().nodes))
     }
 
     /// Keeps room that the caller has found under this same transaction.
     pub fn reserve_chunks(&self, _found_under: &Change, chunks: NodeBytes) -> ChunkReservation {
         self.reservations.reserve(chunks)
+    }
+
+    /// Room for chunks of a policy's stripes that are to move to these nodes.
+    pub fn reserve_move(&self, policy: &str, purpose: Purpose, chunks: NodeBytes) -> Option<ChunkReservation> {
+        let (change, roster) = (self.metadata.begin(), self.members.roster());
+        self.rooms_for(change.stats(), &roster, policy, purpose)
+            .fit(&chunks)
+            .then(|| self.reserve_chunks(&change, chunks))
     }
 
     /// The positions of a stripe whose nodes have room for their chunks. That is kept for the `wanted` ones.
@@ -173,7 +202,7 @@ impl Space {
 
     /// For the shapes that the policies have in an empty pool, the plan's helpers of each position.
     #[boxed]
-    pub async fn planned_helpers(&self) -> BTreeMap<LayoutId, Vec<Option<Positions>>> {
+    pub async fn planned_helpers(&self) -> PlannedHelpers {
         let roster = self.members.roster();
         let layered = |layout: &Layout| {
             matches!(
@@ -200,11 +229,15 @@ impl Space {
                 )
                 .ok()
             };
-            let shapes = names
-                .iter()
-                .filter_map(allocator)
-                .flat_map(|allocator| allocator.layouts.into_iter().zip(allocator.placement.shapes));
-            shapes.map(|(layout, shape)| (layout.shape, shape.helpers)).collect()
+            let mut helpers = BTreeMap::new();
+            for allocator in names.iter().filter_map(allocator) {
+                let has_one_set = !allocator.has_several_sets();
+                for (layout, shape) in allocator.layouts.iter().zip(allocator.placement.shapes) {
+                    helpers.extend(has_one_set.then(|| (on_any_nodes(layout), shape.helpers.clone())));
+                    helpers.insert(layout.shape, shape.helpers);
+                }
+            }
+            PlannedHelpers(helpers)
         })
         .await
     }
@@ -219,9 +252,12 @@ impl Space {
         if let Some((allocator, _)) = self.current_plan(&key, &basis) {
             return allocator;
         }
-        let name = known_policy(policy, &roster.config).to_owned();
+        let (name, metadata) = (known_policy(policy, &roster.config).to_owned(), self.metadata.clone());
         let (basis, planned) = offload(usize::MAX, move || {
-            let planned = plan_for(&name, purpose, &basis, &roster);
+            let planned = plan_for(&name, purpose, &basis, &roster).and_then(|(planned, room_binds)| {
+                let stored = planned.stored_sets(metadata.read().stats(), &roster);
+                Ok((stored.map_or(Ok(planned), |stored| Allocator::new(&name, stored, &roster))?, room_binds))
+            });
             (basis, planned)
         })
         .await;

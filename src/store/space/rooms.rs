@@ -99,7 +99,7 @@ impl Rooms {
 impl Space {
     /// The chunks and metadata that each member holds, garbage included.
     pub fn used(&self, stats: &StripeStats, roster: &Roster) -> NodeBytes {
-        let (placed, garbage) = (roster.placed(stats, |_| true), roster.on_holders(&self.garbage.bytes()));
+        let (placed, garbage) = (roster.on_holders(stats.placed_in_all()), roster.on_holders(&self.garbage.bytes()));
         let journal = roster.view.journal.holders.iter().map(|&holder| (holder, self.log_bytes(roster)));
         let mut used: NodeBytes =
             placed.iter().chain(garbage.iter()).chain(journal).chain(roster.shard_bytes()).collect();

@@ -132,7 +132,7 @@ impl Space {
         if given_up.is_empty() && owed.iter().all(|(_, bytes)| bytes == 0) {
             return NodeBytes::default();
         }
-        let placed = roster.placed(stats, |_| true);
+        let placed = roster.on_holders(stats.placed_in_all());
         let rooms = self.rooms(stats, roster, Purpose::Repair, &NodeBytes::default());
         let on = |(node, bytes): (NodeId, u64)| {
             (node, if given_up.contains(&node) { placed.on(node) } else { rooms.lacking(node, bytes).min(bytes) })

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 pub use self::client::Tunnel;
 pub(super) use self::client::{connect, holding, servers};
 pub use self::server::serve_tunnels;
-use super::Request;
+use super::{PlacementRequest, Request};
 
 /// What a request needs from the asker's machine.
 #[derive(Default, Serialize, Deserialize)]
@@ -28,6 +28,7 @@ struct Preface {
 fn named_pool_file(request: &mut Request) -> Option<(&mut OsString, &mut bool)> {
     match request {
         Request::Apply { pool_file, dry_run, .. } => Some((pool_file, dry_run)),
+        Request::Placement(PlacementRequest::Apply { pool_file, options }) => Some((pool_file, &mut options.dry_run)),
         _ => None,
     }
 }
