@@ -1,7 +1,11 @@
 //! Reading what one place says about the pool's history. Nothing here decides whether to believe it.
 
+use std::sync::{Arc, Weak};
+
 use mendfs_base::format::FormatError;
 use mendfs_node::{Backend, Identity, Link, NodeError, NodeId, ObjectName};
+
+use parking_lot::Mutex;
 
 use super::view::{Offer, View};
 
@@ -11,7 +15,7 @@ pub(super) enum Found {
     Nothing,
     /// A file with the right checksum that is no possible view of this pool, which no accident explains.
     Nonsense,
-    Offer(Box<Offer>),
+    Offer(Arc<Offer>),
 }
 
 impl Found {
@@ -48,6 +52,19 @@ pub(super) fn is_seconded(view: &View, reports: &[ViewReport]) -> bool {
     reports.iter().filter(|heard| heard.view.is(view) || heard.proposal.is(view)).count() > 1
 }
 
+/// Most nodes hold the same bytes, and a copy for each of a large pool's would take a good part of its memory.
+fn decode_once(bytes: &[u8]) -> Result<Arc<Offer>, FormatError> {
+    static IN_USE: Mutex<Vec<(blake3::Hash, Weak<Offer>)>> = Mutex::new(Vec::new());
+    let (hash, mut in_use) = (blake3::hash(bytes), IN_USE.lock());
+    in_use.retain(|(_, offer)| offer.strong_count() > 0);
+    if let Some(offer) = in_use.iter().filter(|(own, _)| *own == hash).find_map(|(_, offer)| offer.upgrade()) {
+        return Ok(offer);
+    }
+    let offer = Arc::new(Offer::decode(bytes)?);
+    in_use.push((hash, Arc::downgrade(&offer)));
+    Ok(offer)
+}
+
 /// The inner error is that of a later format.
 pub(super) async fn read_view(
     backend: &dyn Backend,
@@ -61,9 +78,9 @@ pub(super) async fn read_view(
             Err(NodeError::NoSuchObject(_)) => break,
             Err(error) => return Err(error),
         };
-        match Offer::decode(&bytes) {
+        match decode_once(&bytes) {
             Ok(offer) if offer.view.pool == identity.pool && offer.view.is_coherent() => {
-                return Ok(Ok(Found::Offer(offer.into())));
+                return Ok(Ok(Found::Offer(offer)));
             }
             Ok(_) | Err(FormatError::Malformed(_)) => return Ok(Ok(Found::Nonsense)),
             Err(FormatError::Damaged) if bytes.len() as u64 == most_bytes => {}

@@ -28,7 +28,7 @@ use mendfs_rebalance::Drainer;
 use mendfs_store::{Activity, Checkpointer, CommitLog, Components, Gate, MetadataStore, Purpose, RecheckSignal};
 use mendfs_stripe::LayoutId;
 use parking_lot::Mutex;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
 use self::context::RepairContext;
 use self::newcomers::displaced;
@@ -235,7 +235,7 @@ impl Repairer {
             }
             Ok::<_, Error>(())
         };
-        let throttle = RepairThrottle { scheduler: &self.scheduler, waits: &self.activity.waits };
+        let throttle = RepairThrottle::new(&self.scheduler, &self.activity.waits);
         for (rank, classes) in backlog.ranks {
             let (mut queue, mut is_outranked) = (RepairQueue::new(&self.context, classes), false);
             while !is_outranked {
@@ -247,10 +247,12 @@ impl Repairer {
                     note_outcome(ended)?;
                 }
                 // A stripe that would not survive another loss waits for no reader.
-                let Some(next) =
-                    queue.take_first(|next| rank == 0 || running.count() == 0 || throttle.admits(&next.nodes))
-                else {
-                    running.next().await.map(&mut note_outcome).transpose()?;
+                let Some(next) = queue.take_first(|next| rank == 0 || throttle.admits(&next.nodes)) else {
+                    tokio::select! {
+                        biased;
+                        Some(ended) = running.next() => note_outcome(ended)?,
+                        () = sleep(throttle::RETRY_AFTER) => {}
+                    }
                     continue;
                 };
                 self.gate.admit().await?;

@@ -21,13 +21,13 @@ use tokio::runtime::Builder;
 
 use crate::nodes::{Names, Node, Requests};
 
-/// This node dies before the step `repair`, and another takes its line in the pool file in the step `join`.
-const DOOMED: u64 = 7;
 const DISK_THREADS: usize = 12;
 
 struct Pool {
     folder: PathBuf,
     nodes: u64,
+    /// The number of the first node. It is dead in the step `repair`, and the step `join` brings a new last one.
+    first: u64,
     requests: Arc<Requests>,
 }
 
@@ -41,8 +41,8 @@ impl Pool {
         PoolFile::parse(&text, &self.folder.join("pool.toml")).unwrap()
     }
 
-    fn served(&self, numbers: impl Iterator<Item = u64>) -> PoolFile {
-        self.file(numbers, |number| format!("url = 'mendfs://n{number}:1'"))
+    fn served(&self, first: u64) -> PoolFile {
+        self.file(first..first + self.nodes, |number| format!("url = 'mendfs://n{number}:1'"))
     }
 
     fn names(&self, node: &str) -> Names {
@@ -50,19 +50,19 @@ impl Pool {
     }
 
     fn environment(&self, has_lost_one: bool) -> Environment {
-        let (folder, requests) = (self.folder.clone(), self.requests.clone());
+        let (folder, first, requests) = (self.folder.clone(), self.first, self.requests.clone());
         let directory = |number: u64| {
             self.file([number, number + 1000, number + 2000].into_iter(), |number| format!("path = 'nodes/n{number}'"))
                 .nodes
                 .swap_remove(0)
         };
-        let directories: Vec<NodeConfig> = (0..=self.nodes).map(directory).collect();
+        let directories: Vec<NodeConfig> = (0..=self.first + self.nodes).map(directory).collect();
         let connect = move |node: &NodeConfig| {
             let number: u64 = node.name[1..].parse().unwrap();
             Ok(Arc::new(Node {
                 number,
                 address: format!("{}:1", node.name),
-                is_dead: has_lost_one && number == DOOMED,
+                is_dead: has_lost_one && number == first,
                 directory: mendfs_node::connect(&directories[number as usize])?,
                 names: Names(folder.join("names").join(&node.name)),
                 requests: requests.clone(),
@@ -72,16 +72,14 @@ impl Pool {
     }
 
     async fn open(&self, has_lost_one: bool) -> Volume {
-        Volume::open_in(self.served(0..self.nodes), OpenOptions::default(), self.environment(has_lost_one))
-            .await
-            .unwrap()
+        Volume::open_in(self.served(self.first), OpenOptions::default(), self.environment(has_lost_one)).await.unwrap()
     }
 
     async fn fill(&self, what: &str, count: u64) -> Figures {
-        Volume::init_in(&self.served(0..self.nodes), &self.environment(false)).await.unwrap();
+        Volume::init_in(&self.served(self.first), &self.environment(false)).await.unwrap();
         let mut options = OpenOptions::default();
         options.background = false;
-        let volume = Volume::open_in(self.served(0..self.nodes), options, self.environment(false)).await.unwrap();
+        let volume = Volume::open_in(self.served(self.first), options, self.environment(false)).await.unwrap();
         let began = Instant::now();
         match what {
             "stripes" => filling::add_stripes(self, &volume, count).await,
@@ -101,7 +99,7 @@ impl Pool {
         // The background jobs get their first turns.
         tokio::time::sleep(Duration::from_secs(3)).await;
         let began = Instant::now();
-        let files = volume.files_on("n0").await.unwrap().len();
+        let files = volume.files_on(&format!("n{}", self.first)).await.unwrap().len();
         let files_seconds = began.elapsed().as_secs_f64();
         volume.close().await.unwrap();
         vec![
@@ -114,7 +112,7 @@ impl Pool {
     }
 
     async fn repair(&self) -> Figures {
-        let (volume, lost_chunks) = (self.open(true).await, self.chunks_on(DOOMED));
+        let (volume, lost_chunks) = (self.open(true).await, self.chunks_on(self.first));
         let began = Instant::now();
         let mended = volume.repair().await.unwrap();
         let (seconds, sets) = (began.elapsed().as_secs_f64(), count_sets(&volume));
@@ -131,7 +129,7 @@ impl Pool {
     async fn join(&self) -> Figures {
         let volume = self.open(true).await;
         let began = Instant::now();
-        volume.apply(self.served((0..=self.nodes).filter(|&number| number != DOOMED)), false).await.unwrap();
+        volume.apply(self.served(self.first + 1), false).await.unwrap();
         let (seconds, sets) = (began.elapsed().as_secs_f64(), count_sets(&volume));
         let all_chunks: u64 = volume
             .components()
@@ -146,7 +144,7 @@ impl Pool {
             ("seconds", seconds),
             ("sets", sets),
             ("share", all_chunks as f64 / self.nodes as f64),
-            ("joined_chunks", self.chunks_on(self.nodes) as f64),
+            ("joined_chunks", self.chunks_on(self.first + self.nodes) as f64),
         ]
     }
 
@@ -173,14 +171,17 @@ fn main() {
 
 async fn take_step() {
     let words: Vec<String> = std::env::args().skip(1).collect();
-    let [folder, nodes, step, count] = &words[..] else { return eprintln!("scripts/measure-large runs this.") };
+    let [folder, nodes, step, number] = &words[..] else { return eprintln!("scripts/measure-large runs this.") };
     tracing_subscriber::fmt().with_writer(std::io::stderr).with_ansi(false).init();
-    let pool = Pool { folder: folder.into(), nodes: nodes.parse().unwrap(), requests: Arc::default() };
+    // A step that fills gets a count, and any other the number of the first node.
+    let number: u64 = number.parse().unwrap();
+    let first = if ["stripes", "files"].contains(&&step[..]) { 0 } else { number };
+    let pool = Pool { folder: folder.into(), nodes: nodes.parse().unwrap(), first, requests: Arc::default() };
     let mut figures = match &step[..] {
         "mount" => pool.mount().await,
         "repair" => pool.repair().await,
         "join" => pool.join().await,
-        what => pool.fill(what, count.parse().unwrap()).await,
+        what => pool.fill(what, number).await,
     };
     let Requests { listed_chunks, orders, ordered_chunks, .. } = &*pool.requests;
     let counts = [("listed_chunks", listed_chunks), ("orders", orders), ("ordered_chunks", ordered_chunks)];

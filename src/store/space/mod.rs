@@ -20,6 +20,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use mendfs_base::budget::Budget;
 use mendfs_membership::Members;
 use mendfs_node::environment::{Tuning, World};
 use parking_lot::Mutex;
@@ -42,8 +43,7 @@ pub struct Space {
     metadata: Arc<MetadataStore>,
     garbage: Arc<Garbage>,
     tuning: Tuning,
-    /// The data in a stripe of a large file.
-    long_stripe_bytes: usize,
+    budget: Budget,
     /// Made only under a transaction, so that two never take the same room.
     reservations: Arc<Reservations>,
     plans: Mutex<BTreeMap<(String, Purpose), planning::CurrentPlan>>,
@@ -73,7 +73,7 @@ impl Space {
             metadata,
             garbage,
             tuning,
-            long_stripe_bytes: budget.long_stripe_bytes(),
+            budget,
             reservations,
             plans,
             planners,

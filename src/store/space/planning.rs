@@ -130,8 +130,8 @@ impl Space {
         };
         let (allocator, mut reservations) = (allocator?, Vec::new());
         let long_stripes = LARGE_FILE_CHUNKS * roster.view.members.len() / allocator.layouts[0].nodes.len();
-        let is_large = file_bytes >= (long_stripes * self.long_stripe_bytes) as u64;
-        let lengths = (self.tuning.chunk_bytes, if is_large { self.long_stripe_bytes } else { 0 });
+        let is_large = file_bytes >= (long_stripes * self.budget.long_stripe_bytes()) as u64;
+        let lengths = (self.tuning.chunk_bytes, if is_large { self.budget.long_stripe_bytes() } else { 0 });
         while let Some(reservation) = allocator.allocate(stats, &self.reservations, &rooms, lengths) {
             reservations.push(reservation);
             if reservations.iter().map(StripeReservation::data_bytes).sum::<usize>() >= data_bytes {

@@ -26,9 +26,8 @@ const RESERVE_INODES: u64 = 16;
 
 /// The room, in parts, that is kept for one step of the checkpointer.
 pub(crate) const STEP_PARTS: u64 = 4;
-/// Parts grow with the checkpoint so that there are about this many, up to this many chunks each.
+/// Parts grow with the checkpoint so that there are about this many, as far as memory allows.
 const USUAL_PARTS: u64 = 256;
-const MOST_PART_CHUNKS: u64 = 16;
 
 /// A node on a disk, what its last survey showed, and the bytes and files that it has taken since.
 type Sharer = (NodeId, mendfs_node::Space, mendfs_node::Written);
@@ -238,7 +237,7 @@ impl Space {
     /// How long a full part of the checkpoint is.
     pub fn part_bytes(&self) -> u64 {
         let (chunk_bytes, all_bytes) = (self.tuning.chunk_bytes as u64, self.members.roster().checkpoint_bytes());
-        (all_bytes / USUAL_PARTS).clamp(chunk_bytes, MOST_PART_CHUNKS * chunk_bytes)
+        (all_bytes / USUAL_PARTS).clamp(chunk_bytes, self.budget.part_bytes() as u64)
     }
 
     pub(crate) fn revise_log_limit(&self) {
