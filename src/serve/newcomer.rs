@@ -7,6 +7,7 @@ use futures::future::join_all;
 use mendfs_base::format;
 use mendfs_base::tasks::offload;
 use mendfs_base::text::chain;
+use mendfs_net::NetError;
 use mendfs_node::protocol::Change;
 use mendfs_node::{Contact, NodeError, ObjectName, Worker};
 use mendfs_stripe::orders::{Order, Pull, Rebuild, Rebuilt, Sent, Share, senseless};
@@ -64,7 +65,12 @@ impl Newcomer {
 
     async fn pull(&self, address: &str, share: &Share) -> Option<(Pull, Bytes)> {
         let peer = self.peers.at(address);
-        let report = peer.watch(peer.remote.work(Order::Send(share.clone()).encode())).await;
+        let ask = || peer.watch(peer.remote.work(Order::Send(share.clone()).encode()));
+        let report = match ask().await {
+            // A congested link breaks a connection now and then, which is no reason to go through the mount.
+            Err(NodeError::Network { source: NetError::Broken(_), .. }) => ask().await,
+            report => report,
+        };
         let report = report.inspect_err(|error| tracing::debug!("cannot pull a share: {}", chain(error))).ok()?;
         let sent: Sent = postcard::from_bytes(&report.head).ok()?;
         let pull = Pull { sent, wire_bytes: report.bytes(), busy_micros: peer.take_busy_time().as_micros() as u64 };
