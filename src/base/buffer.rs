@@ -16,7 +16,8 @@ const SMALLEST_RECYCLED_BYTES: usize = 64 << 10;
 /// However much is in use, one part in this many of the limit is kept idle, or each buffer would be mapped anew.
 const LEAST_IDLE_DIVISOR: usize = 8;
 
-const SLOT_BYTES: usize = 1 << 20;
+/// Buffers of up to this length are the cheapest.
+pub const SLOT_BYTES: usize = 1 << 20;
 const SLOT_USERS: RangeInclusive<usize> = SLOT_BYTES / 4..=SLOT_BYTES;
 const SLOTS: usize = 128;
 

@@ -12,10 +12,13 @@ use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
 use mendfs_base::budget::Allowance;
+use mendfs_base::buffer::SLOT_BYTES;
 use mendfs_base::file::Inode;
 use mendfs_base::tasks::joined;
+use mendfs_membership::Roster;
 use mendfs_meta::{Extent, IndexError, Transaction};
-use mendfs_stripe::StripeId;
+use mendfs_node::Link;
+use mendfs_stripe::{Stripe, StripeId};
 use parking_lot::Mutex;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
@@ -134,29 +137,35 @@ impl Reader {
         stream.streamed_bytes += len;
         stream.windows.retain(|window| window.extent.end() + LATENESS * len > range.start);
 
-        for extent in
-            seen.extents().overlapping(inode, stream.fetched_to..(stream.next + depth).min(limit)).take(EXTENTS_A_STEP)
-        {
-            let extent = extent?.within(stream.fetched_to..limit);
-            if u64::from(extent.len) >= SHORTEST_BYTES
-                && !stream.has_window_at(extent.start)
-                && let Some(record) = seen.stripes().record(extent.stripe)?
-            {
-                let mut extents = vec![extent];
-                let layout = seen.stripes().layout_of(&record).clone();
-                if self.members.roster().stripe(extent.stripe, record, layout).needs_decoding() {
-                    let beyond = extent.end()..(extent.end() + SCATTER_BYTES).min(limit);
-                    let later = seen.extents().parts(inode, beyond, EXTENTS_A_STEP)?.into_iter();
-                    extents
-                        .extend(later.filter(|part| part.stripe == extent.stripe && !stream.has_window_at(part.start)));
-                }
+        let end = (stream.next + depth).min(limit);
+        'extents: for extent in seen.extents().overlapping(inode, stream.fetched_to..end).take(EXTENTS_A_STEP) {
+            let mut rest = extent?.within(stream.fetched_to..limit);
+            let is_worth_it = u64::from(rest.len) >= SHORTEST_BYTES && !stream.has_window_at(rest.start);
+            let Some(record) = is_worth_it.then(|| seen.stripes().record(rest.stripe)).transpose()?.flatten() else {
+                stream.fetched_to = rest.end();
+                continue;
+            };
+            let (roster, layout) = (self.members.roster(), seen.stripes().layout_of(&record).clone());
+            let stripe = roster.stripe(rest.stripe, record, layout);
+            let mut others = Vec::new();
+            if stripe.needs_decoding() {
+                let beyond = rest.end()..(rest.end() + SCATTER_BYTES).min(limit);
+                others = seen.extents().parts(inode, beyond, EXTENTS_A_STEP)?;
+                others.retain(|part| part.stripe == rest.stripe && !stream.has_window_at(part.start));
+            }
+            let window_bytes = window_bytes(&stripe, &roster);
+            while rest.len > 0 && rest.start < end {
+                let offset = rest.in_stripe().start;
+                let mut extents = vec![rest.within_stripe(offset..(offset + 1).next_multiple_of(window_bytes))];
+                extents.append(&mut others);
                 let Some(windows) = self.fetch_together(&extents) else {
                     streams.retain(|other| other.used.elapsed() < QUIET_AFTER);
-                    break;
+                    break 'extents;
                 };
                 stream.windows.extend(windows);
+                stream.fetched_to = extents[0].end();
+                rest = rest.within(stream.fetched_to..limit);
             }
-            stream.fetched_to = extent.end();
         }
         streams.push(stream);
         Ok(())
@@ -184,5 +193,17 @@ impl Reader {
     pub(crate) fn forget_quiet_readers(&self) {
         self.neighbours.forget_quiet_scans();
         self.ahead.streams.lock().retain(|stream| stream.used.elapsed() < FORGOTTEN_AFTER);
+    }
+}
+
+/// How much of a stripe is fetched at once. Long chunks are read in pieces that fit the buffers of the usual ones,
+/// unless that would take more decoding, or requests that are dear.
+fn window_bytes(stripe: &Stripe, roster: &Roster) -> usize {
+    let are_dear = |link: &Arc<Link>| roster.node_config(link.id()).is_some_and(|node| node.wants_long_chunks());
+    let is_long = stripe.geometry(0).payload_bytes() > SLOT_BYTES && stripe.record.salt.is_none();
+    if is_long && !stripe.needs_decoding() && !stripe.links.iter().any(are_dear) {
+        SLOT_BYTES
+    } else {
+        stripe.record.data_bytes as usize
     }
 }
