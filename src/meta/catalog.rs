@@ -72,7 +72,8 @@ impl Catalog {
         Ok(())
     }
 
-    /// Shows `visit` each row with `prefix` that no part holds, or held a moment ago. It may see several versions of one.
+    /// Shows `visit` each row with `prefix` that no part holds, or held a moment ago. It may see several versions of
+    /// one.
     pub(crate) fn unflushed(&self, prefix: &[u8], mut visit: impl FnMut(&[u8], Option<Bytes>)) -> Option<()> {
         let prefix = Bytes::copy_from_slice(prefix);
         let mut visit_all = |rows: &mut dyn Iterator<Item = Row>| {

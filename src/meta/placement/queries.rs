@@ -1,6 +1,7 @@
 //! The questions that the placement index answers. Each gives `None` if the caller must scan.
 //!
-//! Rows pass from memory into the checkpoint, and never back. So those in memory are looked at first, and none is missed.
+//! Rows pass from memory into the checkpoint, and never back. So those in memory are looked at first, and none is
+//! missed.
 
 use std::collections::BTreeSet;
 use std::ops::Range;

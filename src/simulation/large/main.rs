@@ -1,5 +1,6 @@
-//! One step of `scripts/measure-large`: the real metadata, placement and repair code, on the real clock, over nodes that
-//! keep no data. Each step is a process of its own, so that its peak memory is its own. It prints its figures as JSON.
+//! One step of `scripts/measure-large`: the real metadata, placement and repair code, on the real clock, over nodes
+//! that keep no data. Each step is a process of its own, so that its peak memory is its own. It prints its figures as
+//! JSON.
 
 mod filling;
 mod nodes;

@@ -125,7 +125,8 @@ impl CommitLog {
         Ok(self.metadata.change(|change| self.garbage.intents().store(change, even_to_clear))?)
     }
 
-    /// To be called before chunks are written for stripes that exist already, so that a mount after a crash looks for them.
+    /// To be called before chunks are written for stripes that exist already, so that a mount after a crash looks for
+    /// them.
     pub fn announce_writes(self: &Arc<Self>, folders: Folders) -> BoxFuture<'_, Intent> {
         Box::pin(async move {
             let intent = self.garbage.intents().begin(folders);
