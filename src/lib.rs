@@ -20,6 +20,7 @@ pub mod fs {
 
 /// What a volume says about itself. Field names are the JSON that commands print.
 pub mod report {
+    pub use mendfs_durability::{Assumptions, Durability, Rebuild};
     pub use mendfs_heal::report::{Mended, Replacement};
     pub use mendfs_jobs::report::{Flow, NodeBytes, Progress, SchemeTraffic, Traffic};
     pub use mendfs_rebalance::report::{KeptShape, Rebalance};
@@ -61,4 +62,13 @@ pub mod config {
 /// What a policy stores and what its repairs cost, from [`mendfs_planner::plan`].
 pub mod plan {
     pub use mendfs_planner::plan::{Baseline, Curve, NodeRepair, Plan, PlanError, Point, Service, TwoLosses};
+}
+
+/// The questions that `mendfs plan` and `mendfs simulate` answer. This may change between releases.
+#[doc(hidden)]
+pub mod what_if {
+    pub use mendfs_durability::{
+        Advice, Assessment, Link, Loss, Outages, Outcome, Ranking, Rebuild, Scenario, SetChoice, Simulation, Sweep,
+        SweepRow, Trace, Trials, advise, parse_duration, simulate,
+    };
 }

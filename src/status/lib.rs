@@ -1,6 +1,7 @@
 //! What state a pool is in, what has happened to it, which files are lost, and what an operator should do.
 
 mod applied;
+mod durability;
 mod events;
 pub mod report;
 mod reporter;

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use mendfs_durability::Durability;
 use mendfs_jobs::report::Progress;
 use mendfs_planner::config::NodeConfig;
 use serde::{Deserialize, Serialize};
@@ -110,6 +111,16 @@ pub struct Status {
     /// Where the disks' space goes; `None` while a node is away, or if one has no known limit.
     #[serde(default)]
     pub space: Option<SpaceUse>,
+    /// The chance, by formula, that within a year some stored stripe loses more than its code can take, if the chunks
+    /// that are missing stay missing. `None` if there are no stripes. It is as of the last check of the nodes.
+    #[serde(default)]
+    pub loss_per_year: Option<f64>,
+    /// The same once the missing chunks are back; `None` if none is missing.
+    #[serde(default)]
+    pub loss_per_year_when_whole: Option<f64>,
+    /// What `loss_per_year` rests on.
+    #[serde(default)]
+    pub durability: Option<Durability>,
 }
 
 /// Something that an operator would want to know.

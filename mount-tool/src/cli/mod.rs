@@ -4,6 +4,7 @@ mod disks;
 mod machines;
 mod overview;
 mod placement;
+mod what_if;
 
 use std::path::PathBuf;
 
@@ -13,6 +14,7 @@ use mendfs_fuse::MountFlag;
 pub use self::disks::{DiskCommand, NodeCommand};
 pub use self::machines::MachineCommand;
 pub use self::placement::{NodeDataCommand, PlacementCommand};
+pub use self::what_if::{PlanArguments, SimulateArguments, WhatIfCommand};
 use crate::output::Format;
 
 /// A self-healing filesystem that stripes files over unequal storage nodes
@@ -130,22 +132,8 @@ pub enum Command {
     /// Acknowledge warnings, or try out the command that sends alerts
     #[command(subcommand)]
     Alert(AlertCommand),
-    /// Show what a policy would store and repair; touches nothing
-    Plan {
-        #[command(flatten)]
-        pool: Pool,
-        /// The policy to plan
-        #[arg(long, value_name = "NAME", default_value = "default")]
-        policy: String,
-        /// Rank the code families that fit this pool
-        #[arg(long, conflicts_with = "policy")]
-        compare: bool,
-        /// Compare at equal space: each family's best keys among those that store at most X bytes a byte
-        #[arg(long, value_name = "X", requires = "compare", value_parser = stored_ratio)]
-        max_stored: Option<f64>,
-        #[command(flatten)]
-        format: Format,
-    },
+    #[command(flatten)]
+    WhatIf(WhatIfCommand),
     /// Repair now, without waiting for repair_after
     Repair {
         #[command(flatten)]
@@ -226,8 +214,11 @@ pub enum Command {
         #[command(flatten)]
         pool: Pool,
         /// The page to write
-        #[arg(long, value_name = "FILE")]
-        html: PathBuf,
+        #[arg(long, value_name = "FILE", required_unless_present = "plots")]
+        html: Option<PathBuf>,
+        /// Write each plot into this directory as an SVG file, and the figures of each bar chart as CSV
+        #[arg(long, value_name = "DIR")]
+        plots: Option<PathBuf>,
     },
     /// Print the completion script for a shell
     Completions {
@@ -347,10 +338,6 @@ pub enum QuotaCommand {
         #[command(flatten)]
         format: Format,
     },
-}
-
-fn stored_ratio(word: &str) -> Result<f64, &'static str> {
-    word.parse().ok().filter(|ratio| *ratio >= 1.0).ok_or("give a number of at least 1, such as 1.5")
 }
 
 /// `None` is no limit.

@@ -10,7 +10,7 @@ const GROUPS: [(&str, &[&str]); 9] = [
     ("Copy and keep files", &["put", "get", "ls", "sync", "snapshot"]),
     ("Watch a pool", &["status", "events", "alert", "traffic", "where", "report"]),
     ("Repair and recover", &["repair", "scrub", "salvage", "recover"]),
-    ("Choose codes", &["plan", "policy", "hot"]),
+    ("Choose codes", &["plan", "simulate", "policy", "hot"]),
     ("Change a pool", &["apply", "quota", "key"]),
     ("Look after disks", disks::NAMES),
     ("Use several machines", machines::NAMES),

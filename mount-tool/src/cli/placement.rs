@@ -60,7 +60,7 @@ pub enum NodeDataCommand {
     },
 }
 
-fn rate(word: &str) -> Result<u64, &'static str> {
+pub(super) fn rate(word: &str) -> Result<u64, &'static str> {
     let size = word.trim().strip_suffix("/s").unwrap_or(word).trim().parse::<ByteSize>().ok();
     size.map(|size| size.0).filter(|&bytes| bytes > 0).ok_or("give bytes a second, such as 50MiB/s")
 }

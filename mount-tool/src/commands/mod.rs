@@ -18,6 +18,7 @@ mod recover;
 mod reference;
 mod salvage;
 mod snapshot;
+mod what_if;
 
 use std::path::Path;
 use std::process::ExitCode;
@@ -61,10 +62,7 @@ pub fn run(command: Command) -> Result<ExitCode> {
         Command::Events { pool, follow: true, format } => done(alerts::follow_events(&load(&pool.file)?, format)),
         Command::Events { pool, format, .. } => done(alerts::events(&load(&pool.file)?, format)),
         Command::Alert(command) => done(alerts::run(command)),
-        Command::Plan { pool, compare: true, max_stored, format, .. } => {
-            done(pool::compare(&load(&pool.file)?, max_stored, format))
-        }
-        Command::Plan { pool, policy, format, .. } => done(pool::plan(&load(&pool.file)?, &policy, format)),
+        Command::WhatIf(command) => done(what_if::run(command)),
         Command::Repair { pool, format } => pool::repair(&load(&pool.file)?, &Request::Repair, format),
         Command::Scrub { pool, format } => pool::repair(&load(&pool.file)?, &Request::Scrub, format),
         Command::Salvage { pool, dir, snapshot, format } => salvage::run(&pool.file, snapshot.as_deref(), &dir, format),
@@ -82,7 +80,9 @@ pub fn run(command: Command) -> Result<ExitCode> {
         Command::Placement(command) => done(placement::run(command)),
         Command::Disks(command) => disks::run(command),
         Command::Machines(command) => network::run(command),
-        Command::Report { pool, html } => done(report::write(&load(&pool.file)?, &html)),
+        Command::Report { pool, html, plots } => {
+            done(report::write(&load(&pool.file)?, html.as_deref(), plots.as_deref()))
+        }
         Command::Completions { shell } => done(reference::completions(shell)),
         Command::Manual { dir } => done(
             reference::manual(&dir)

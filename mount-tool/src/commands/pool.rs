@@ -3,14 +3,13 @@
 use anyhow::Result;
 use mendfs_core::Volume;
 use mendfs_core::config::PoolFile;
-use mendfs_core::plan::Plan;
 use mendfs_core::report::{Health, Mended};
 use mendfs_fuse::runtime::RUNTIME;
 use serde::Serialize;
 
 use crate::cluster;
 use crate::control::{Request, ask_pool, ask_status};
-use crate::output::{self, Format, count, plans, text, views};
+use crate::output::{self, Format, count, text, views};
 
 pub fn create(pool: &PoolFile) -> Result<()> {
     for warning in RUNTIME.block_on(Volume::init(pool))? {
@@ -40,15 +39,6 @@ pub fn status(pool: &PoolFile, is_strict: bool, format: Format) -> Result<bool> 
 pub fn hand_over(pool: &PoolFile, to: Option<&str>) -> Result<()> {
     let (from, to) = RUNTIME.block_on(cluster::hand_over(pool, to))?;
     output::say(&format!("{} has handed the pool over to {}.", text(from), text(to)))
-}
-
-pub fn plan(pool: &PoolFile, policy: &str, format: Format) -> Result<()> {
-    output::show(&Plan::new(pool, policy)?, format, |plan| plans::plan(plan, pool))
-}
-
-pub fn compare(pool: &PoolFile, most_stored: Option<f64>, format: Format) -> Result<()> {
-    let plans = most_stored.map_or_else(|| Plan::compare(pool), |most| Plan::compare_within(pool, most))?;
-    output::show(&plans, format, |plans| plans::comparison(plans, most_stored))
 }
 
 /// Whether everything is whole again.

@@ -30,7 +30,7 @@ const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 pub enum Answer {
     Nothing(()),
     Path(OsString),
-    Status(Status),
+    Status(Box<Status>),
     Mended(Mended),
     Traffic(Traffic),
     Whereabouts(Whereabouts),
@@ -114,7 +114,7 @@ impl Request {
         Ok(match self {
             Self::Status => {
                 monitor::look_at_pool_file(volume).await;
-                Answer::Status(volume.status().await?)
+                Answer::Status(volume.status().await?.into())
             }
             Self::Events => Answer::Other(serde_json::to_value(volume.events())?),
             Self::Acknowledge { kind, node } => {

@@ -1,24 +1,30 @@
 //! Everything that commands print. Text from users and nodes passes through [`text`], so that it stays text.
 
+pub mod durability;
 pub mod movement;
 pub mod plans;
 mod progress;
+pub mod sheet;
+pub mod sheets;
+pub mod simulation;
 mod status;
 mod table;
 pub mod views;
 
 use std::fmt::Write as _;
+use std::fs;
 use std::io::{self, IsTerminal, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use bytesize::ByteSize;
 use clap::builder::styling::AnsiColor;
 pub use mendfs_fuse::errors::one_line;
+use mendfs_fuse::owner;
 use serde::Serialize;
 
-pub use self::progress::{ByteCounter, ProgressLine};
+pub use self::progress::{ByteCounter, ProgressLine, StepCounter};
 pub use self::table::Table;
 
 #[derive(Clone, Copy, Debug, clap::Args)]
@@ -42,6 +48,18 @@ pub fn print_json(value: &impl Serialize) -> Result<()> {
 
 pub fn show<Value: Serialize>(value: &Value, format: Format, view: impl FnOnce(&Value) -> String) -> Result<()> {
     if format.json { print_json(value) } else { say(&view(value)) }
+}
+
+/// Writes a file as the user who ran the command, unless it is one of the command's `inputs`, such as the pool file.
+pub fn save(file: &Path, contents: &str, inputs: &[&Path]) -> Result<()> {
+    let is_file =
+        |input: &&Path| fs::canonicalize(file).is_ok_and(|file| fs::canonicalize(input).is_ok_and(|it| it == file));
+    ensure!(
+        !inputs.iter().any(is_file),
+        "{} is the pool file or a trace; give the output another name",
+        file.display()
+    );
+    owner::as_invoker(|| fs::write(file, contents)).with_context(|| format!("cannot write {}", file.display()))
 }
 
 /// Prints one line on standard error, such as `error: ...`.

@@ -5,16 +5,20 @@ use std::collections::BTreeMap;
 use mendfs_core::code::Objective;
 use mendfs_core::config::PoolFile;
 use mendfs_core::plan::{Curve, NodeRepair, Plan, Service};
+use mendfs_core::what_if::{Assessment, Ranking};
 
+use super::durability::{self, assumed_by_rows, chance, time};
 use super::views::{in_pool_order, lines, paragraphs, survives};
 use super::{Table, count, figure, size, text};
 
 /// A longer list of helpers is summed up, and left to `--json`.
 const MOST_HELPERS_NAMED: usize = 16;
 
-pub fn plan(plan: &Plan, pool: &PoolFile) -> String {
+pub fn plan(found: &Assessment, pool: &PoolFile) -> String {
+    let plan = &found.plan;
     paragraphs([
         summary(plan, pool),
+        durability::of_plan(found),
         allocation(plan, pool),
         repairs(plan, pool),
         plan.service.as_ref().map_or_else(String::new, |service| service_bounds(service, plan.nodes_used)),
@@ -165,10 +169,14 @@ fn curves(plan: &Plan) -> String {
     format!("The trade-off between bytes stored on a node and bytes sent for a newcomer:\n\n{table}")
 }
 
-pub fn comparison(plans: &[Plan], most_stored: Option<f64>) -> String {
+pub fn comparison(all: &[Assessment], most_stored: Option<f64>, ranking: Ranking) -> String {
     let limit = most_stored.map(|most| format!(" in {} bytes a byte", figure(most))).unwrap_or_default();
-    let Some(best) = plans.first() else { return format!("No family can store data on this pool{limit}.") };
-    let order = if most_stored.is_some() { "cheapest on the wire for a byte rebuilt" } else { "cheapest to store" };
+    let Some(best) = all.first() else { return format!("No family can store data on this pool{limit}.") };
+    let order = match ranking {
+        Ranking::Loss => "safest",
+        Ranking::Storage => "cheapest to store",
+        Ranking::Repair => "cheapest on the wire for a byte rebuilt",
+    };
     let mut table = Table::new(&[
         "CODE",
         ">NODES",
@@ -178,32 +186,31 @@ pub fn comparison(plans: &[Plan], most_stored: Option<f64>) -> String {
         ">REPAIR COST",
         ">REPAIR BYTES",
         ">WIRE COST",
+        ">REPAIR TIME",
+        ">LOSS A YEAR",
     ]);
-    for plan in plans {
-        let mean_bytes =
-            plan.repair.values().fold(0.0, |sum, repair| sum + bytes_sent(repair) / plan.repair.len() as f64);
-        let figures = [plan.stored, plan.storage_cost, plan.repair_cost, mean_bytes, plan.wire_cost].map(figure);
-        table.row(
-            [plan.code.into(), plan.nodes_used.to_string(), plan.tolerates.to_string()].into_iter().chain(figures),
-        );
+    for Assessment { plan, durability, one_loss, .. } in all {
+        let shape = [plan.code.into(), plan.nodes_used.to_string(), plan.tolerates.to_string()];
+        let figures = [plan.stored, plan.storage_cost, one_loss.cost, one_loss.sent, one_loss.wire_cost].map(figure);
+        let safety = [time(durability.repair_seconds), chance(durability.loss_per_year)];
+        table.row(shape.into_iter().chain(figures).chain(safety));
     }
-    let repair = if best.objective == Objective::Average { "the mean" } else { "the dearest" };
-    let round = plans.iter().any(|plan| plan.sent_per_newcomer.is_some());
-    let keys: Vec<String> = plans.iter().map(|plan| format!("  {}", text(&plan.policy))).collect();
+    let plans = || all.iter().map(|found| &found.plan);
+    let repair = if best.plan.objective == Objective::Average { "the mean" } else { "the dearest" };
+    let rounds = plans().filter_map(|plan| plan.sent_per_newcomer).map(|sent| {
+        format!("In a full round, which rebuilds a batch of nodes, broadcast sends {} for each newcomer.", figure(sent))
+    });
+    let keys: Vec<String> = plans().map(|plan| format!("  {}", text(&plan.policy))).collect();
     paragraphs([
         format!(
-            "The families that fit{limit}, {order} first, for each byte of data.\n\
+            "The families that fit{limit}, {order} first, for each byte of data. Every repair is that of one node.\n\
              A repair costs {}; {repair} is shown.\n\
-             The wire cost is what it comes to with these kinds of node.",
-            meaning(best.objective)
+             The wire cost is what it comes to with these kinds of node. The chance of loss is by formula.",
+            meaning(best.plan.objective)
         ),
         table.to_string(),
-        if round {
-            "A broadcast repair is a whole round, which rebuilds a batch of nodes.".into()
-        } else {
-            String::new()
-        },
-        lines(&plans.iter().filter_map(|plan| plan.wire_warning.clone()).collect::<Vec<_>>()),
+        lines(&rounds.chain(plans().filter_map(|plan| plan.wire_warning.clone())).collect::<Vec<_>>()),
+        assumed_by_rows(all.iter().map(|found| &found.durability.assumptions)),
         format!("Their keys:\n{}", keys.join("\n")),
     ])
 }

@@ -36,6 +36,23 @@ impl ByteCounter {
     }
 }
 
+/// For a known number of like steps.
+pub struct StepCounter(ProgressBar);
+
+impl StepCounter {
+    pub fn new(verb: &str, steps: &str) -> Self {
+        let style = style(&format!("{verb} [{{bar:30}}] {{human_pos}} of {{human_len}} {steps}, {{eta}} left"));
+        Self(ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear))
+    }
+
+    pub fn show(&self, done: u64, total: u64) {
+        if done == 0 {
+            self.0.set_length(total);
+        }
+        self.0.set_position(done);
+    }
+}
+
 #[derive(Default)]
 pub struct ProgressLine {
     bar: Option<ProgressBar>,

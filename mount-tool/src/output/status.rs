@@ -9,13 +9,14 @@ use mendfs_core::config::PoolFile;
 use mendfs_core::report::{Health, SpaceUse, Status, Warning};
 
 use super::views::{in_pool_order, lines, paragraphs, survives, unless_zero, word};
-use super::{Table, count, paint, size, text};
+use super::{Table, count, durability, paint, size, text};
 
 /// `ownership` is some lines on who has the pool, if it has a coordinator.
 pub fn status(status: &Status, ownership: Option<String>, pool: &PoolFile) -> String {
     let summary = [
         verdict(status, ownership.is_some(), pool),
         contents(status),
+        durability::of_status(status),
         snapshots(status),
         status
             .last_scrub

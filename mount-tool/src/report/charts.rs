@@ -1,4 +1,4 @@
-//! The three kinds of plot, each as an SVG that stands alone. The SVG back end escapes all text.
+//! The kinds of plot, each as an SVG that stands alone. The SVG back end escapes all text.
 
 use std::ops::Range;
 
@@ -17,6 +17,9 @@ pub const ORANGE: RGBColor = RGBColor(230, 159, 0);
 pub const GREEN: RGBColor = RGBColor(0, 158, 115);
 pub const GREY: RGBColor = RGBColor(153, 153, 153);
 const PURPLE: RGBColor = RGBColor(204, 121, 167);
+const SKY: RGBColor = RGBColor(86, 180, 233);
+const RED: RGBColor = RGBColor(213, 94, 0);
+pub const COLOURS: [RGBColor; 8] = [BLUE, GREEN, ORANGE, GREY, PURPLE, SKY, RED, BLACK];
 const GRID: RGBColor = RGBColor(228, 228, 228);
 
 const FONT: (&str, u32) = ("sans-serif", 16);
@@ -94,6 +97,20 @@ pub fn trade_off(curves: &[Curve], plan: Option<Point>) -> Result<String> {
     })
 }
 
+/// Each line has a name and its points.
+pub fn lines(lines: &[(String, Vec<[f64; 2]>)], axes: [&str; 2]) -> Result<String> {
+    let coloured = || lines.iter().zip(COLOURS.into_iter().cycle());
+    let legend: Vec<_> = coloured().map(|((name, _), colour)| (name.as_str(), colour)).collect();
+    picture(PLANE_HEIGHT, &legend, |area| {
+        let mut chart = plane(area, axes, &lines.iter().flat_map(|(_, points)| points.clone()).collect::<Vec<_>>())?;
+        for ((_, points), colour) in coloured() {
+            let line = points.iter().map(|&[x, y]| (x, y));
+            chart.draw_series(LineSeries::new(line, colour.filled().stroke_width(2)).point_size(3))?;
+        }
+        Ok(())
+    })
+}
+
 /// The rates served for the first two files, of which there must be two, and the demands on them.
 pub fn service_region(service: &Service) -> Result<String> {
     let corners: Vec<_> = service.region.iter().map(|&[first, second]| (first, second)).collect();
@@ -110,16 +127,21 @@ pub fn service_region(service: &Service) -> Result<String> {
 
 /// A white picture with the legend on top, and under it what `draw` makes.
 fn picture(height: u32, legend: &[(&str, RGBColor)], draw: impl FnOnce(&Area) -> Result<()>) -> Result<String> {
-    let mut svg = String::new();
+    let (mut svg, mut places, mut next) = (String::new(), Vec::new(), (MARGIN, 0));
+    for (name, _) in legend {
+        let width = 2 * BAR_HEIGHT + width_of(name);
+        let (x, row) = if next.0 > MARGIN && next.0 + width > WIDTH { (MARGIN, next.1 + 1) } else { next };
+        places.push((x as i32, ((row + 1) * LEGEND_HEIGHT * 2 / 3) as i32));
+        next = (x + width, row);
+    }
     {
-        let whole = SVGBackend::with_string(&mut svg, (WIDTH, LEGEND_HEIGHT + height)).into_drawing_area();
+        let legend_height = LEGEND_HEIGHT + next.1 * LEGEND_HEIGHT * 2 / 3;
+        let whole = SVGBackend::with_string(&mut svg, (WIDTH, legend_height + height)).into_drawing_area();
         whole.fill(&WHITE)?;
-        let (top, rest) = whole.split_vertically(LEGEND_HEIGHT);
-        let (mut x, y, side) = (MARGIN as i32, LEGEND_HEIGHT as i32 * 2 / 3, BAR_HEIGHT as i32);
-        for &(name, colour) in legend {
+        let ((top, rest), side) = (whole.split_vertically(legend_height), BAR_HEIGHT as i32);
+        for (&(name, colour), (x, y)) in legend.iter().zip(places) {
             top.draw(&Rectangle::new([(x, y - side / 2), (x + side, y + side / 2)], colour.filled()))?;
             top.draw_text(name, &TextStyle::from(FONT).pos(Pos::new(HPos::Left, VPos::Center)), (x + side + 5, y))?;
-            x += 2 * side + width_of(name) as i32;
         }
         draw(&rest)?;
         whole.present()?;

@@ -1,13 +1,14 @@
 //! `report`: one self-contained page of a pool's plans and measured repairs.
 
-mod charts;
+pub mod charts;
+mod files;
 mod helpers;
 mod page;
 
 use std::fs;
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use mendfs_core::config::{DEFAULT_POLICY, PoolFile};
 use mendfs_core::plan::Plan;
 use mendfs_core::report::{Status, Traffic};
@@ -22,10 +23,7 @@ struct Observed {
     traffic: Traffic,
 }
 
-pub fn write(pool: &PoolFile, file: &Path) -> Result<()> {
-    let is_pool_file =
-        fs::canonicalize(file).is_ok_and(|file| fs::canonicalize(&pool.path).is_ok_and(|pool| pool == file));
-    ensure!(!is_pool_file, "{} is the pool file; give --html another name", file.display());
+pub fn write(pool: &PoolFile, html: Option<&Path>, plots: Option<&Path>) -> Result<()> {
     let mut plans = pool.policies.keys().map(|policy| Plan::new(pool, policy)).collect::<Result<Vec<_>, _>>()?;
     plans.sort_by_key(|plan| plan.policy != DEFAULT_POLICY);
 
@@ -34,8 +32,14 @@ pub fn write(pool: &PoolFile, file: &Path) -> Result<()> {
     if let Err(reason) = &observed {
         output::complain("warning", &format!("the report has plans only: {reason}"));
     }
-    let html = page::render(pool, &plans, observed.as_ref().map_err(String::as_str))?;
-    owner::as_invoker(|| fs::write(file, html)).with_context(|| format!("cannot write {}", file.display()))
+    if let Some(file) = html {
+        output::save(file, &page::render(pool, &plans, observed.as_ref().map_err(String::as_str))?, &[&pool.path])?;
+    }
+    let Some(dir) = plots else { return Ok(()) };
+    owner::as_invoker(|| fs::create_dir_all(dir)).with_context(|| format!("cannot make {}", dir.display()))?;
+    let ledger = observed.as_ref().map_or(&[][..], |observed| &observed.traffic.schemes);
+    let files = files::render(pool, &plans, ledger)?;
+    files.iter().try_for_each(|(name, contents)| output::save(&dir.join(name), contents, &[&pool.path]))
 }
 
 fn observe(pool: &PoolFile) -> Result<Observed> {

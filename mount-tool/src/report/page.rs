@@ -91,7 +91,7 @@ fn policy(pool: &PoolFile, plan: &Plan, ledger: &[SchemeTraffic]) -> Result<Mark
     })
 }
 
-fn allocation(pool: &PoolFile, plan: &Plan) -> Bars {
+pub fn allocation(pool: &PoolFile, plan: &Plan) -> Bars {
     let (labels, values) =
         in_pool_order(&plan.allocation, pool).into_iter().map(|(node, &share)| (node.clone(), share)).unzip();
     let series = vec![Series { name: "Stored", colour: BLUE, values }];

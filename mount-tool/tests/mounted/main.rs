@@ -54,6 +54,7 @@ mod tiers;
 mod traffic;
 mod troubleshooting;
 mod unnamed;
+mod what_if;
 
 fn main() -> std::process::ExitCode {
     harness::run_tests()

@@ -83,3 +83,15 @@ fn long_work_shows_its_rate_and_time_left_on_a_terminal_only() {
     let piped = pool.run(&["repair", "pool.toml"]);
     assert_eq!((piped.code, piped.stdout.lines().count(), piped.stderr.as_str()), (0, 1, ""));
 }
+
+#[test]
+fn a_simulation_shows_a_progress_bar_on_a_terminal_only() {
+    let pool = Pool::described(&Spec::new(64, MSR));
+    let simulate = ["simulate", "pool.toml", "--trials", "10000", "--years", "10", "--seed", "1"];
+    let screen = screen_of(pool.command(&simulate), "1");
+    assert!(
+        ["simulating [", "of 10,000 trials", "Sent by helpers"].iter().all(|words| screen.contains(words)),
+        "{screen:?}"
+    );
+    assert_eq!(pool.run(&simulate).stderr, "");
+}

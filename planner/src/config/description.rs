@@ -27,8 +27,8 @@ const SETTINGS: &[&str] = &[
 /// The settings that only a mount takes up.
 const MOUNT_SETTINGS: &[&str] = &["memory", "metrics", "coordinator"];
 const BUCKET_KEYS: &[&str] = &["endpoint", "region", "profile"];
-/// The keys of a node that say how it is reached, and have no say in what it holds.
-const ACCESS_KEYS: &[&str] = &["path", "url", "endpoint", "region", "profile", "bandwidth"];
+/// The keys of a node that have no say in what it holds.
+const NODE_SETTINGS: &[&str] = &["path", "url", "endpoint", "region", "profile", "bandwidth", "failure_rate"];
 
 /// Keys in the order written, each with its value in TOML.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -84,7 +84,8 @@ fn value(field: &Field) -> String {
     }
 }
 
-fn key_text(key: &str) -> String {
+/// A name as a key of TOML.
+pub fn key_text(key: &str) -> String {
     let is_bare = !key.is_empty() && key.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte));
     let escaped = |character: char| match character {
         '"' | '\\' => format!("\\{character}"),
@@ -199,7 +200,7 @@ impl Description {
                     continue;
                 };
                 for key in former.differing(keys) {
-                    let effect = if ACCESS_KEYS.contains(&key) { Effect::Setting } else { Effect::Placement };
+                    let effect = if NODE_SETTINGS.contains(&key) { Effect::Setting } else { Effect::Placement };
                     note(format!("`{key}` of {subject} has changed"), effect);
                 }
             }
@@ -240,6 +241,7 @@ mod tests {
         [[node]]
         name = "a\nb"
         path = "a"
+        failure_rate = "1.5%"
         egress_cost = 0.12345678901234567890123
         link_cost = { 7 = "4/3" }
         [[node]]
@@ -263,6 +265,7 @@ mod tests {
         assert_eq!(pool.description.left_out(), ["on_change", "key_file", "secret_file"]);
         let again = Description::parse(&text).unwrap();
         assert_eq!((again.description.to_string(), again.repair_after), (text, PoolFile::NEVER));
+        assert_eq!((again.nodes[0].failure_rate, again.nodes[1].failure_rate), (Some(0.015), None));
         assert_eq!(again.exact_link_cost(0, 1).value(), pool.exact_link_cost(0, 1).value());
         assert_eq!(
             (again.nodes[0].egress_cost.value(), again.link_cost(1, 0)),
@@ -286,6 +289,7 @@ mod tests {
             edits("tolerate = 1", "tolerate = 0"),
             one("`tolerate` of policy \"default\" has changed", Effect::Placement)
         );
+        assert_eq!(edits("1.5%", "3%"), one("`failure_rate` of node \"a\\nb\" has changed", Effect::Setting));
         assert_eq!(edits("host:1", "host:2"), one("`url` of node \"7\" has changed", Effect::Setting));
         assert_eq!(edits("repair_after", "metrics = 1\nrepair_after"), one("`metrics` has changed", Effect::Mount));
     }

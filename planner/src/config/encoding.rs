@@ -26,7 +26,7 @@ pub fn check_size(bytes: usize, path: &Path) -> Result<(), ConfigError> {
 }
 
 /// The text, or on failure as much of it as comes before the fault.
-fn decode(bytes: &[u8]) -> Result<String, String> {
+pub fn decode(bytes: &[u8]) -> Result<String, String> {
     // TOML starts with an ASCII character, so a zero byte gives away UTF-16 that has no byte-order mark.
     match bytes {
         [0xFF, 0xFE, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => Err(String::new()),

@@ -26,7 +26,8 @@ use std::time::Duration;
 pub use ageing::Ageing;
 pub use coordinator::Coordinator;
 #[doc(hidden)]
-pub use description::{Description, Edit, Effect};
+pub use description::{Description, Edit, Effect, key_text};
+pub use encoding::{decode, tidy};
 pub use error::ConfigError;
 pub(crate) use error::Origin;
 #[doc(hidden)]
@@ -35,12 +36,15 @@ pub use node::NodeConfig;
 pub(crate) use number::{Exact, decimal_text};
 pub use passphrase::Passphrase;
 pub use place::{Place, Server};
-pub(crate) use policy::{BroadcastPoint, ClusterKeys, Family, LocalGroup};
+pub(crate) use policy::{BroadcastPoint, ClusterKeys, Family, LocalGroup, USUAL_MAX_WIDTH};
 pub use policy::{Compression, Policy, ageing_of, is_stand_in, stand_in};
 use walk::Source;
 
 /// The most nodes in one pool, spares included.
 pub const MAX_NODES: usize = 256;
+
+/// The highest `failure_rate`: once a day.
+pub const MAX_FAILURE_RATE: f64 = 365.0;
 
 /// The size of the largest pool file that is read.
 pub const MAX_FILE_BYTES: usize = 1 << 20;
@@ -241,7 +245,7 @@ fn default_index(pool_file: &Path) -> PathBuf {
 }
 
 /// Text from the user, quoted so that it stays on one line and cannot steer a terminal.
-pub(crate) fn quoted(text: &str) -> String {
+pub fn quoted(text: &str) -> String {
     const SHOWN_CHARACTERS: usize = 80;
     match text.char_indices().nth(SHOWN_CHARACTERS) {
         Some((end, _)) => format!("{:?}...", &text[..end]),

@@ -22,6 +22,7 @@ const KEYS: &[&str] = &[
     "request_cost",
     "spare",
     "slow",
+    "failure_rate",
 ];
 
 /// About what a store sends in the time that it takes to answer, when a few dozen requests overlap.
@@ -49,6 +50,8 @@ pub struct NodeConfig {
     pub spare: bool,
     /// Whether it gets the journal only if the others are too few, and is left alone while it is not used.
     pub slow: bool,
+    /// How often it fails for good in a year, if the file says.
+    pub failure_rate: Option<f64>,
     request_bytes: Option<u64>,
     pub(crate) exact_storage_cost: Exact,
     pub(crate) egress_cost: Exact,
@@ -138,6 +141,7 @@ fn read(
         request_bytes: table.optional("request_cost", units::size_or_zero)?,
         spare: table.optional("spare", Field::flag)?.unwrap_or(false),
         slow: table.optional("slow", Field::flag)?.unwrap_or(false),
+        failure_rate: table.optional("failure_rate", units::yearly_rate)?,
         exact_storage_cost: table.optional("storage_cost", number::cost)?.unwrap_or_else(Exact::one),
         egress_cost_across_racks: Exact::new(egress_cost.value() * cross_rack_cost.value()),
         egress_cost,

@@ -13,7 +13,7 @@ use crate::plan;
 use mendfs_codes::{MAX_WIDTH, Objective};
 
 /// The default width of `rs` and `msr`. Wider stripes save little more space, and each repair reads more.
-const USUAL_MAX_WIDTH: usize = 16;
+pub const USUAL_MAX_WIDTH: usize = 16;
 
 const MAX_SYMBOLS: usize = 255;
 const MAX_HOT_FILES: usize = 8;

@@ -9,7 +9,7 @@ use num_rational::BigRational;
 use num_traits::{ToPrimitive, Zero};
 
 use super::walk::Field;
-use super::{ConfigError, PoolFile, number};
+use super::{ConfigError, MAX_FAILURE_RATE, PoolFile, number};
 
 /// Far enough off to mean never, and near enough to add to a clock.
 pub const MAX_DURATION: Duration = Duration::from_secs(100 * 366 * 24 * 60 * 60);
@@ -34,6 +34,15 @@ pub fn rate(field: &Field) -> Result<u64, ConfigError> {
         return Err(field.expected(r#"bytes a second, not bits (1 Gbit/s is "125 MB/s")"#));
     }
     bytes(field, "/s").ok_or_else(|| field.expected(r#"a rate above 0, such as "20 MiB/s""#))
+}
+
+/// Times a year, as a number or a percentage.
+pub fn yearly_rate(field: &Field) -> Result<f64, ConfigError> {
+    let percentage = || Some(number::parse_decimal(field.text().ok()?.trim().strip_suffix('%')?)? / BigInt::from(100));
+    let rate = number::exact(field).or_else(percentage).and_then(|rate| rate.to_f64());
+    rate.filter(|rate| (0.0..=MAX_FAILURE_RATE).contains(rate)).ok_or_else(|| {
+        field.expected(&format!(r#"failures a year, from 0 to {MAX_FAILURE_RATE}, such as 0.015 or "1.5%""#))
+    })
 }
 
 fn bytes(field: &Field, suffix: &str) -> Option<u64> {

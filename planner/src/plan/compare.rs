@@ -1,8 +1,8 @@
 //! Ranks the families that fit a pool, each with keys that suit its nodes.
 
 use super::design::ROUNDING;
-use super::{Plan, PlanError};
-use crate::config::{DEFAULT_POLICY, Family, Policy, PoolFile};
+use super::{Plan, PlanError, Planned};
+use crate::config::{DEFAULT_POLICY, Family, Policy, PoolFile, USUAL_MAX_WIDTH};
 use mendfs_codes::{MAX_WIDTH, Objective};
 
 /// Rank checks of functional repair stay short up to about this width.
@@ -15,28 +15,34 @@ impl Plan {
     /// A plan for each family that can store this pool's data as safely as its default policy does, cheapest to
     /// store first, then cheapest to repair on the wire. All repairs are priced under the default policy's objective.
     pub fn compare(pool: &PoolFile) -> Result<Vec<Self>, PlanError> {
-        Self::rank(pool, None)
+        Ok(Planned::compare(pool, None)?.into_iter().map(|planned| planned.plan).collect())
     }
 
     /// The same at equal space: for each family the keys that repair most cheaply, among those that store at most
     /// `most_stored` bytes for a byte of data. The cheapest to repair comes first.
     pub fn compare_within(pool: &PoolFile, most_stored: f64) -> Result<Vec<Self>, PlanError> {
-        Self::rank(pool, Some(most_stored))
+        Ok(Planned::compare(pool, Some(most_stored))?.into_iter().map(|planned| planned.plan).collect())
     }
+}
 
-    fn rank(pool: &PoolFile, most_stored: Option<f64>) -> Result<Vec<Self>, PlanError> {
-        let (current, policy) = (Self::new(pool, DEFAULT_POLICY)?, &pool.policies[DEFAULT_POLICY]);
+impl Planned {
+    /// What [`Plan::compare`] and [`Plan::compare_within`] rank.
+    pub fn compare(pool: &PoolFile, most_stored: Option<f64>) -> Result<Vec<Self>, PlanError> {
+        let (current, policy) = (Plan::new(pool, DEFAULT_POLICY)?, &pool.policies[DEFAULT_POLICY]);
         let plan_of = |keys: &Vec<String>| {
-            let candidate = pool.parse_policy(&keys.join("\n")).ok()?.on_terms_of(policy);
-            let (plan, _) = Self::with_code(pool, &candidate, &keys.join(", ")).ok()?;
-            let is_as_safe = plan.tolerates >= current.tolerates && plan.tolerates_racks >= policy.tolerate_racks();
-            let fits = most_stored.is_none_or(|most| plan.stored <= most * (1.0 + ROUNDING));
-            (plan.storable && is_as_safe && fits).then_some(plan)
+            Self::with_keys(pool, policy, keys).filter(|Self { plan, .. }| {
+                let is_as_safe = plan.tolerates >= current.tolerates && plan.tolerates_racks >= policy.tolerate_racks();
+                plan.storable && is_as_safe && most_stored.is_none_or(|most| plan.stored <= most * (1.0 + ROUNDING))
+            })
         };
         let order = |a: &Self, b: &Self| {
-            let keys = |plan: &Self| match most_stored {
-                None => (plan.storage_cost, plan.wire_cost),
-                Some(_) => (plan.wire_cost / plan.rebuilt_bytes(), plan.storage_cost),
+            let keys = |Self { plan, policy, .. }: &Self| {
+                let for_a_node = plan.wire_cost / policy.batch() as f64;
+                match most_stored {
+                    None => (plan.storage_cost, for_a_node),
+                    // Plans on different numbers of nodes are compared for a byte rebuilt.
+                    Some(_) => (for_a_node * plan.nodes_used as f64 / plan.stored, plan.storage_cost),
+                }
             };
             let (a, b) = (keys(a), keys(b));
             if (a.0 / b.0 - 1.0).abs() < ROUNDING { a.1.total_cmp(&b.1) } else { a.0.total_cmp(&b.0) }
@@ -51,12 +57,43 @@ impl Plan {
         Ok(plans)
     }
 
-    /// What a repair rebuilds, as a mean. Plans on different numbers of nodes are compared for a byte rebuilt.
-    fn rebuilt_bytes(&self) -> f64 {
-        let newcomers = self.sent_per_newcomer.zip(self.repair.values().next());
-        let newcomers = newcomers.map_or(1.0, |(each, round)| round.download.values().sum::<f64>() / each);
-        newcomers * self.stored / self.nodes_used as f64
+    /// For the policy with these `keys`, on the nodes of `model` and under its objective. `None` if there is no plan.
+    pub fn with_keys(pool: &PoolFile, model: &Policy, keys: &[String]) -> Option<Self> {
+        let policy = pool.parse_policy(&keys.join("\n")).ok()?.on_terms_of(model);
+        Some(Self { keys: keys.to_vec(), ..Self::of(pool, &policy, &keys.join(", ")).ok()? })
     }
+}
+
+/// The keys worth trying in place of `policy`, to survive `tolerate` losses. Each list starts with its `code`.
+///
+/// In each family a later list stores no less than an earlier one, and may be safer.
+pub fn alternatives(pool: &PoolFile, policy: &Policy, tolerate: usize) -> Vec<Vec<Vec<String>>> {
+    let mut families = candidates(pool, policy, tolerate);
+    let [rs, msr, .., lrc] = &mut families[..] else { return families };
+    let widest = policy.nodes.len().min(if is_mds(policy) { policy.max_width } else { USUAL_MAX_WIDTH });
+    for family in [rs, msr] {
+        *family = (tolerate + 1..=widest).rev().map(|width| narrowed(&family[0], width)).collect();
+    }
+    lrc.reverse();
+    if policy.nodes.len() < pool.nodes.iter().filter(|node| !node.spare).count() {
+        let listed = families.iter_mut().rev().skip(1).flatten();
+        listed.for_each(|keys| keys.push(format!("nodes = [{}]", names(pool, &policy.nodes))));
+    }
+    families
+}
+
+fn is_mds(policy: &Policy) -> bool {
+    matches!(policy.code, Family::ReedSolomon | Family::Msr)
+}
+
+fn narrowed(keys: &[String], width: usize) -> Vec<String> {
+    let others = keys.iter().filter(|key| !key.starts_with("max_width")).cloned();
+    others.chain([format!("max_width = {width}")]).collect()
+}
+
+fn names(pool: &PoolFile, nodes: &[usize]) -> String {
+    let name = |&node: &usize| toml::Value::from(pool.nodes[node].name.as_str()).to_string();
+    nodes.iter().map(name).collect::<Vec<_>>().join(", ")
 }
 
 /// For each family, the sets of keys worth trying.
@@ -68,13 +105,12 @@ fn candidates(pool: &PoolFile, policy: &Policy, tolerate: usize) -> Vec<Vec<Vec<
     let when = |holds: bool, key: String| if holds { key + "; " } else { String::new() };
     let count = policy.nodes.len();
     let racks = when(policy.tolerate_racks() > 0, format!("tolerate_racks = {}", policy.tolerate_racks()));
-    let is_mds = matches!(policy.code, Family::ReedSolomon | Family::Msr);
-    let narrow = when(is_mds && policy.max_width < count, format!("max_width = {}", policy.max_width));
+    let narrow = when(is_mds(policy) && policy.max_width < count, format!("max_width = {}", policy.max_width));
     let objective = when(policy.objective() == Objective::WorstCase, r#"objective = "worst-case""#.into());
 
     let (width, batch) = (count.min(policy.max_width).min(MOST_BROADCAST_WIDTH), tolerate.min(2));
-    let broadcast =
-        when(width < count, format!("max_width = {width}")) + &format!("helpers = {}; batch = {batch}", width - batch);
+    let broadcast = when(width < count, format!("max_width = {width}"))
+        + &format!("helpers = {}; batch = {batch}", width.saturating_sub(batch));
     let in_rack = |&node: &usize| policy.nodes.iter().filter(|&&other| pool.same_rack(node, other)).count();
     let cross_helpers = count - policy.nodes.iter().map(in_rack).max().unwrap_or(1);
     let cluster = |alpha| format!("cross_helpers = {cross_helpers}; alpha = {alpha}; beta_intra = 2; beta_cross = 1");
@@ -96,11 +132,8 @@ fn widen(families: &mut [Vec<Vec<String>>], pool: &PoolFile, policy: &Policy, to
     let fits = |&width: &usize| width as f64 <= most_stored * (1.0 + ROUNDING) * (width - tolerate) as f64;
     let [rs, msr, .., lrc] = families else { return };
     for family in [rs, msr] {
-        let narrowed = |width| {
-            let others = family[0].iter().filter(|key| !key.starts_with("max_width")).cloned();
-            others.chain([format!("max_width = {width}")]).collect()
-        };
-        let more: Vec<Vec<String>> = (tolerate + 1..=count).filter(fits).take(2).map(narrowed).collect();
+        let widths = (tolerate + 1..=count).filter(fits).take(2);
+        let more: Vec<Vec<String>> = widths.map(|width| narrowed(&family[0], width)).collect();
         family.extend(more);
     }
     for (groups, global) in (2..=count / 3).flat_map(|groups| (0..tolerate).map(move |global| (groups, global))) {
@@ -117,16 +150,12 @@ fn local_groups(pool: &PoolFile, policy: &Policy, tolerate: usize, groups: usize
         return Vec::new();
     }
     let (nodes, global) = nodes.split_at(nodes.len() - global);
-    let names = |members: &[usize]| {
-        let name = |&node: &usize| toml::Value::from(pool.nodes[node].name.as_str()).to_string();
-        members.iter().map(name).collect::<Vec<_>>().join(", ")
-    };
     let group = |number: usize| {
         let members = &nodes[number * nodes.len() / groups..(number + 1) * nodes.len() / groups];
-        format!("{{ nodes = [{}], locality = {} }}", names(members), members.len() - 1)
+        format!("{{ nodes = [{}], locality = {} }}", names(pool, members), members.len() - 1)
     };
     let mut listed = vec![format!("groups = [{}]", (0..groups).map(group).collect::<Vec<_>>().join(", "))];
-    listed.extend((!global.is_empty()).then(|| format!("global = [{}]", names(global))));
+    listed.extend((!global.is_empty()).then(|| format!("global = [{}]", names(pool, global))));
     let most = nodes.len() - groups;
     let keys = |data: usize| [vec![r#"code = "lrc""#.into(), format!("data = {data}")], listed.clone()].concat();
     ((most + global.len()).saturating_sub(tolerate).max(1)..=most).map(keys).collect()

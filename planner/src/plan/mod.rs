@@ -29,8 +29,10 @@ mod two_valued;
 mod wire;
 
 pub use brief::Seat;
+pub use compare::alternatives;
 pub use design::Shape;
 pub use error::PlanError;
 pub use figures::{Baseline, Curve, NodeRepair, Plan, Point, Service, TwoLosses};
 pub use placement::{Placement, may_use, place, tolerates, usable_bytes, widest};
 pub use racks::racks_tolerated;
+pub use summary::Planned;

@@ -16,20 +16,36 @@ use mendfs_codes::{Code, CodeSpec, Objective, Positions, RepairRule};
 /// A bound this near to a cost is that cost.
 const SOLVER_ROUNDING: f64 = 1e-7;
 
-impl Plan {
-    /// The plan of the policy called `policy`, on all nodes but the spares.
+/// A plan with the stripes that it rests on.
+#[derive(Clone, Debug)]
+pub struct Planned {
+    pub plan: Plan,
+    pub policy: Policy,
+    /// The policy's keys as lines of a pool file, if it is not in the file.
+    pub keys: Vec<String>,
+    /// Each shape, and what its repairs send for a byte of its data, as `[lost][helper]`.
+    pub stripes: Vec<(Shape, Vec<Vec<f64>>)>,
+}
+
+impl Planned {
+    /// For the policy called `policy`, on all nodes but the spares.
     pub fn new(pool: &PoolFile, policy: &str) -> Result<Self, PlanError> {
         let unknown = || PlanError::UnknownPolicy {
             name: policy.into(),
             advice: suggestion(policy, pool.policies.keys().map(String::as_str)),
         };
-        let (mut plan, commonest) = Self::with_code(pool, pool.policies.get(policy).ok_or_else(unknown)?, policy)?;
-        plan.two_losses = two_losses::of(&commonest);
-        Ok(plan)
+        let mut planned = Self::of(pool, pool.policies.get(policy).ok_or_else(unknown)?, policy)?;
+        planned.plan.two_losses = two_losses::of(&planned.commonest().0.code);
+        Ok(planned)
     }
 
-    /// All but the figures that take a search, and the code of the commonest kind of stripe.
-    pub(super) fn with_code(pool: &PoolFile, policy: &Policy, name: &str) -> Result<(Self, CodeSpec), PlanError> {
+    /// The kind of stripe that holds the most data.
+    pub fn commonest(&self) -> &(Shape, Vec<Vec<f64>>) {
+        self.stripes.iter().max_by(|a, b| a.0.weight.total_cmp(&b.0.weight)).expect("a design has a stripe")
+    }
+
+    /// All but the figures that take a search.
+    pub fn of(pool: &PoolFile, policy: &Policy, name: &str) -> Result<Self, PlanError> {
         let seat = |&node: &usize| Seat { node, stands_for: None, room_bytes: pool.nodes[node].capacity };
         let seats: Vec<Seat> = policy.nodes.iter().map(seat).collect();
         let brief = Brief::new(pool, policy, &seats);
@@ -41,7 +57,7 @@ impl Plan {
         };
         let refusal = placement::check_storable(&design, &brief).err();
         let same_nodes = design.stripes.chunk_by(|a, b| a.shape.nodes == b.shape.nodes);
-        let mut plan = Self {
+        let mut plan = Plan {
             policy: name.into(),
             code: policy.family(),
             objective: policy.objective(),
@@ -60,14 +76,21 @@ impl Plan {
                 .all(|seat| seat.room_bytes.is_some())
                 .then(|| usable_bytes(pool, policy, &seats)),
             storable: refusal.is_none(),
-            ..Self::default()
+            ..Plan::default()
         };
         plan.describe_family(&brief, &design);
         plan.wire_warning = wire::warning(&plan);
         plan.notes.extend(plan.wire_warning.clone());
         plan.notes.extend(refusal.map(|problem| format!("No pool can store this policy: {problem}.")));
-        let shapes = design.stripes.into_iter().map(|stripe| stripe.shape);
-        Ok((plan, shapes.max_by(|a, b| a.weight.total_cmp(&b.weight)).expect("a design has a stripe").code))
+        let stripes = design.stripes.into_iter().map(|stripe| (stripe.shape, stripe.sent)).collect();
+        Ok(Self { plan, policy: policy.clone(), keys: Vec::new(), stripes })
+    }
+}
+
+impl Plan {
+    /// The plan of the policy called `policy`, on all nodes but the spares.
+    pub fn new(pool: &PoolFile, policy: &str) -> Result<Self, PlanError> {
+        Ok(Planned::new(pool, policy)?.plan)
     }
 
     fn describe_family(&mut self, brief: &Brief, design: &Design) {

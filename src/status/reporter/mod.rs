@@ -28,6 +28,7 @@ use tokio::sync::watch;
 use tokio::time::Instant;
 
 use crate::applied::AppliedPoolFile;
+use crate::durability::{Figures, StoredDurability};
 use crate::events::EventLog;
 use crate::report::{Health, NodeState, NodeStatus, Status};
 use crate::room::Room;
@@ -84,6 +85,7 @@ pub struct Reporter {
     warnings: Warnings,
     events: EventLog,
     widths: Widths,
+    durability: StoredDurability,
     snapshot_space: Arc<SnapshotSpace>,
     /// What the pool was like at the last review of its warnings, and when that was.
     reviewed: Mutex<Option<(records::Signature, Instant)>>,
@@ -104,6 +106,7 @@ impl Reporter {
             warnings: Warnings::open(store),
             events: EventLog::open(store),
             widths: Widths::default(),
+            durability: StoredDurability::default(),
             snapshot_space: SnapshotSpace::new(metadata.clone()).into(),
             reviewed: Mutex::default(),
             recheck,
@@ -151,6 +154,7 @@ impl Reporter {
         // A fault of the index stays with it, and the advice reports it.
         let _may_go_on = tokio::time::timeout(patience, joined(counting)).await;
         self.widths.revise(self.members.roster(), &self.metadata, &self.space).await;
+        self.durability.revise(self.members.roster(), &self.metadata).await;
     }
 
     /// Adds to the report of a repair or a scrub what is still wrong.
@@ -212,6 +216,7 @@ impl Reporter {
         // Beyond the tolerance nothing is healed, however much room there is.
         let shortfall = if state == Health::DataLoss { Default::default() } else { room.shortfall(expected) };
         let snapshots = metadata.read().snapshots().all().len() as u64;
+        let Figures { as_it_stands: durability, loss_per_year_when_whole } = self.durability.figures();
         let mut status = Status {
             state,
             can_lose: condition.can_lose,
@@ -236,6 +241,9 @@ impl Reporter {
             snapshots,
             snapshot_bytes: self.snapshot_space.bytes(),
             space: room.space_use(usage.free_bytes),
+            loss_per_year: durability.as_ref().map(|durability| durability.loss_per_year),
+            loss_per_year_when_whole,
+            durability,
         };
         self.observe(&roster, state);
         let Self { applied, warnings, widths, .. } = self;
