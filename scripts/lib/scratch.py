@@ -6,9 +6,11 @@ A scratch pool takes its costs and policies from a pool file, and never its plac
 import argparse
 import codecs
 import contextlib
+import csv
 import hashlib
 import json
 import os
+import random
 import re
 import shutil
 import subprocess
@@ -16,10 +18,10 @@ import sys
 import tempfile
 import time
 import tomllib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 MIB = 1 << 20
 CHECKOUT = Path(__file__).resolve().parents[2]
@@ -114,6 +116,18 @@ def print_table(rows: list[list[str]], text_columns: int = 1) -> None:
         print("  " + "  ".join(cells).rstrip(), flush=True)
 
 
+def write_csv(headings: list[str], rows: Iterable[Sequence[object]], file: TextIO = sys.stdout) -> None:
+    """Text stays text: it can neither steer a terminal, nor pass for a formula in a spreadsheet."""
+
+    def inert(cell: object) -> object:
+        if not isinstance(cell, str):
+            return cell
+        text = cell if cell.isprintable() else ascii(cell)
+        return "'" + text if text.startswith(("=", "+", "-", "@")) else text
+
+    csv.writer(file, lineterminator="\n").writerows([headings, *(map(inert, row) for row in rows)])
+
+
 def timed(work: Callable[[], object]) -> float:
     start = time.monotonic()
     work()
@@ -151,6 +165,7 @@ class Pool:
         self.names: list[str] = [node["name"] for node in description["node"]]
         self.description = description
         self.digests: dict[Path, bytes] = {}
+        self.random = random.Random()
         self.daemon: subprocess.Popen[bytes] | None = None
 
     def place(self, name: str) -> Path:
@@ -208,9 +223,16 @@ class Pool:
             seconds += timed(lambda: mendfs("hot", policy, *paths))
         return seconds + timed(lambda: mendfs("sync", self.file))
 
+    def fill_unthrottled(self, policy: str, total_bytes: int, files: int) -> None:
+        """Coding hot files reads them back, which need not wait for the nodes' bandwidth."""
+        self.describe(throttled=False)
+        self.go_cold()
+        self.fill(policy, total_bytes, files)
+        self.describe()
+
     def write(self, path: Path, length: int) -> float:
         """Returns the seconds that writing took, with the making and hashing of the bytes left outside."""
-        noise = os.urandom(8 * MIB + 1)
+        noise = self.random.randbytes(8 * MIB + 1)
 
         def pieces() -> Iterator[memoryview]:
             for number, offset in enumerate(range(0, length, MIB)):
@@ -251,7 +273,8 @@ class Pool:
     def verify_without(self, names: list[str]) -> None:
         """Deletes the index and these nodes, and checks every file from a new mount."""
         self.unmount()
-        shutil.rmtree(self.folder / "pool.index")
+        with contextlib.suppress(FileNotFoundError):
+            shutil.rmtree(self.folder / "pool.index")
         self.delete_nodes(names)
         self.describe(throttled=False)
         self.show_files()
