@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use mendfs_codes::{CodeSpec, Objective, Positions};
 use mendfs_planner::config::PoolFile;
-use mendfs_planner::plan::{Planned, Shape};
+use mendfs_planner::plan::{Placement, Planned, Shape};
 
 use crate::formula::{Hazard, Hazards};
 use crate::nodes::Nodes;
@@ -23,13 +23,15 @@ pub(crate) struct Coding {
     /// The repair of each position alone.
     pub repairs: Vec<Rc<Amounts>>,
     pub planned_helpers: Vec<Option<Positions>>,
+    /// The codes that its stripes have in turn. They differ in who helps most when several chunks are missing.
+    pub turns: Vec<CodeSpec>,
 }
 
 impl Coding {
-    pub fn planned((shape, sent): &(Shape, Vec<Vec<f64>>)) -> Rc<Self> {
+    pub fn planned((shape, sent): &(Shape, Vec<Vec<f64>>), turns: Vec<CodeSpec>) -> Rc<Self> {
         let chunks = chunks_of(&shape.code, shape.nodes.len());
         let repairs = sent.iter().map(|sent| Amounts::new(&shape.code, &chunks, sent.clone()).into()).collect();
-        Self { code: shape.code.clone(), chunks, repairs, planned_helpers: shape.helpers.clone() }.into()
+        Self { code: shape.code.clone(), chunks, repairs, planned_helpers: shape.helpers.clone(), turns }.into()
     }
 }
 
@@ -41,7 +43,8 @@ pub(crate) struct Kind {
     pub data_bytes: f64,
     available: Positions,
     rules: Vec<Rule>,
-    setting: OnceCell<Setting>,
+    /// One for each turn.
+    settings: OnceCell<Vec<Setting>>,
 }
 
 impl Kind {
@@ -51,7 +54,7 @@ impl Kind {
         rules.sort_unstable();
         rules.dedup();
         let members = available.iter().map(|position| nodes[position]).collect();
-        Some(Self { coding, nodes, members, data_bytes, available, rules, setting: OnceCell::new() })
+        Some(Self { coding, nodes, members, data_bytes, available, rules, settings: OnceCell::new() })
     }
 
     pub fn whole(coding: Rc<Coding>, nodes: Vec<usize>, data_bytes: f64) -> Self {
@@ -129,10 +132,12 @@ impl<'a> Model<'a> {
             .iter()
             .map(|node| node.capacity.unwrap_or(USUAL_NODE_BYTES) as f64 / planned.plan.allocation[&node.name]);
         let data_bytes = scenario.data_bytes.map_or_else(|| fits.fold(f64::INFINITY, f64::min), |bytes| bytes as f64);
-        let kind = |stripe: &(Shape, _)| {
-            Kind::whole(Coding::planned(stripe), stripe.0.nodes.clone(), stripe.0.weight * data_bytes)
+        let kind = |(stripe, turns): (&(Shape, _), _)| {
+            Kind::whole(Coding::planned(stripe, turns), stripe.0.nodes.clone(), stripe.0.weight * data_bytes)
         };
-        let kinds = planned.stripes.iter().map(kind).collect();
+        let shapes = planned.stripes.iter().map(|(shape, _)| shape.clone()).collect();
+        let turns = Placement { shapes, tolerates: planned.plan.tolerates }.turns();
+        let kinds = planned.stripes.iter().zip(turns).map(kind).collect();
         let model = Self::new(pool, scenario, kinds, pool.nodes.iter().any(|node| node.spare));
         Self { batch: planned.policy.batch(), objective: planned.policy.objective(), ..model }
     }
@@ -250,12 +255,13 @@ impl<'a> Model<'a> {
             return alone.clone();
         }
         let mut schemes = self.schemes.borrow_mut();
-        let setting = *kind.setting.get_or_init(|| {
+        let settings = kind.settings.get_or_init(|| {
             let costs_from = |&from: &usize| kind.nodes.iter().map(|&to| self.pool.link_cost(from, to)).collect();
-            schemes.setting(&coding.code, kind.nodes.iter().map(costs_from).collect())
+            coding.turns.iter().map(|turn| schemes.setting(turn, kind.nodes.iter().map(costs_from).collect())).collect()
         });
-        let answer = schemes.answer(Question { setting, lost, available, planned }, self.objective);
-        answer.unwrap_or_else(|| Amounts::decode(&coding.chunks, available).into())
+        let answer = |&setting| schemes.answer(Question { setting, lost, available, planned }, self.objective);
+        let answers: Option<Vec<_>> = settings.iter().map(answer).collect();
+        answers.map_or_else(|| Amounts::decode(&coding.chunks, available), |all| Amounts::mean(&all)).into()
     }
 
     /// What fails, how often, and for how long each time, when repairs start as `scenario` says.

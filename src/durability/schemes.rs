@@ -32,6 +32,14 @@ impl Amounts {
         Self { read: read.collect(), sent, is_bound: false }
     }
 
+    pub fn mean(all: &[Rc<Self>]) -> Self {
+        let mean = |of: fn(&Self) -> &[f64]| {
+            let at_position = |at: usize| all.iter().map(|one| of(one)[at]).sum::<f64>() / all.len() as f64;
+            (0..all[0].sent.len()).map(at_position).collect()
+        };
+        Self { sent: mean(|one| &one.sent), read: mean(|one| &one.read), is_bound: false }
+    }
+
     /// Whole chunks from the first helpers, until they add up to the data.
     pub fn decode(chunks: &[f64], available: Positions) -> Self {
         let (mut sent, mut short) = (vec![0.0; chunks.len()], 1.0);

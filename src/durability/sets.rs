@@ -30,7 +30,7 @@ pub(crate) fn choices(model: &Model, planned: &Planned, durability: &Durability)
     let losses = planned.plan.tolerates + 1;
     let mut choices = vec![choice(model, durability, losses, true)];
     let (stripe, mut nodes) = (planned.commonest(), model.used.iter().collect::<Vec<_>>());
-    let (width, coding) = (stripe.0.nodes.len(), Coding::planned(stripe));
+    let (width, coding) = (stripe.0.nodes.len(), Coding::planned(stripe, vec![stripe.0.code.clone()]));
     if model.kinds.iter().all(|kind| kind.nodes.len() < nodes.len()) {
         let (fewest, mut random) = (nodes.len().div_ceil(width), Rng::with_seed(0));
         for orders in [1, (MORE_SETS * durability.node_sets).div_ceil(fewest)] {

@@ -46,7 +46,7 @@ impl StoredStripes {
             let coding = codings.entry(code).or_insert_with(|| {
                 let chunks = chunks_of(code, width);
                 let repairs = (0..width).map(|lost| Amounts::estimate(code, &chunks, lost).into()).collect();
-                Rc::new(Coding { code: code.clone(), chunks, repairs, planned_helpers: Vec::new() })
+                Rc::new(Coding { code: code.clone(), chunks, repairs, planned_helpers: Vec::new(), turns: Vec::new() })
             });
             match stripes.kind(coding.clone()) {
                 Some(kind) => kinds.push(kind),

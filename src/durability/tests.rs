@@ -131,7 +131,7 @@ fn the_formula_is_what_enumeration_gives_with_unequal_rates_racks_and_overlappin
 
 #[test]
 fn where_losses_are_common_the_simulator_agrees_with_the_formula() {
-    let worked_out = Scenario { link_rate: Some(30_000_000), ..Scenario::default() };
+    let worked_out = Scenario { link_rate: Some(8_000_000), ..Scenario::default() };
     for (pool, scenario) in [
         (plain(6, "code = 'msr'; tolerate = 2"), given(2.0, 7)),
         (pool(8, unequal_in_racks, GROUPS), Scenario { rack_failure_rate: 0.05, ..worked_out }),
@@ -185,6 +185,21 @@ fn stored_stripes_get_the_figures_of_their_plan_and_worse_ones_with_a_chunk_miss
 }
 
 #[test]
+fn thousands_of_layouts_on_the_most_nodes_lose_data_as_often_as_their_share_of_all_triples() {
+    let (pool, mut random) = (plain(256, "code = 'rs'; tolerate = 2"), Rng::with_seed(1));
+    let code = Arc::new(Code::new(&mendfs_codes::CodeSpec::ReedSolomon { data: 14, parity: 2 }).unwrap());
+    let mut nodes: Vec<Option<usize>> = (0..256).map(Some).collect();
+    let layout = |_| {
+        random.shuffle(&mut nodes);
+        StoredStripes { code: code.clone(), nodes: nodes[..16].into(), intact: Positions::all(16), data_bytes: 1 }
+    };
+    let found = StoredStripes::durability(&pool, &(0..4000).map(layout).collect::<Vec<_>>(), false).unwrap();
+    let triples = 256.0 * 255.0 * 254.0 / 6.0;
+    let fatal = triples * (1.0 - (1.0 - 560.0f64 / triples).powi(4000));
+    assert_near(found.loss_per_year, fatal * 3.0 * 0.02 * (0.02 * 60.0 / YEAR_SECONDS).powi(2), 0.03);
+}
+
+#[test]
 fn a_trace_loses_data_only_if_too_many_failures_overlap() {
     let (pool, scenario) = (example("msr"), Scenario { data_bytes: Some(8000), ..given(0.0, 1) });
     let apart = replay(&pool, scenario, "0,n1, 12h,n2, 25h,n3,");
@@ -211,7 +226,9 @@ fn waiting_spares_the_repair_of_outages_and_fills_batches_and_costs_time_degrade
     let [soon, late] = &run(&example("broadcast"), scenario, &trials).trade[..] else { panic!("two waits") };
     let for_a_byte = |outcome: &Outcome| outcome.repair_bytes_per_year / outcome.rebuilt_bytes_per_year;
     assert!(soon.batched_share < 0.01 && late.batched_share > 0.4 && late.degraded_share > 100.0 * soon.degraded_share);
-    assert!(for_a_byte(late) < 0.95 * for_a_byte(soon), "{soon:?} {late:?}");
+    // Ten symbols rebuild one chunk of seven, and eighteen rebuild two.
+    assert_near(for_a_byte(soon), 10.0 / 7.0, 0.01);
+    assert_near(for_a_byte(late), (10.0 - late.batched_share) / 7.0, 0.01);
 }
 
 #[test]
@@ -259,6 +276,7 @@ fn a_trace_reads_alike_however_it_was_saved() {
     ] {
         assert_eq!(read(text).as_ref(), Ok(&expected), "{text}");
     }
+    assert!(read("day;node\n1.200;n1").unwrap_err().1.contains("thousands"));
     for (rows, line, words) in [
         ("01/02/2024,n1", 2, "with the day or with the month"),
         ("1d,n1\n5,n2", 3, "has no unit"),

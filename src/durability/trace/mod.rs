@@ -106,6 +106,16 @@ fn table(text: &str) -> Result<(Columns, Vec<StringRecord>), Problem> {
         let is_comment = |row: &StringRecord| row[0].starts_with('#') && row.iter().skip(1).all(str::is_empty);
         let has_event = |row: &StringRecord| !row.iter().all(str::is_empty) && !is_comment(row) && *row != headings;
         let rows: Vec<StringRecord> = rows.filter(has_event).take(MOST_ROWS + 1).collect();
+        // Those who separate cells with semicolons write 1.200 for twelve hundred.
+        let unclear = |row: &StringRecord| {
+            let mut times =
+                [Field::Time, Field::Duration, Field::End].into_iter().filter_map(|at| columns.cell(row, at));
+            let (text, _) = times.find(|(text, _)| delimiter == b';' && time::may_mark_thousands(text, '.'))?;
+            Some((line_of(row), time::unclear_mark(text)))
+        };
+        if let Some(problem) = rows.iter().find_map(unclear) {
+            return Err(problem);
+        }
         let overflows = |row: &&StringRecord| row.iter().skip(headings.len()).any(|cell| !cell.is_empty());
         return match (rows.len(), rows.iter().find(overflows)) {
             (0, _) => Err((line_of(&headings), "there is no failure or outage below these headings".into())),

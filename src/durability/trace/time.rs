@@ -29,11 +29,21 @@ pub(super) fn unit_seconds(word: &str) -> Option<f64> {
     }
 }
 
+pub(super) fn may_mark_thousands(text: &str, mark: char) -> bool {
+    text.split_once(mark).is_some_and(|(before, after)| {
+        matches!(before.parse(), Ok(1..=999)) && after.bytes().take_while(u8::is_ascii_digit).count() == 3
+    })
+}
+
+pub(super) fn unclear_mark(text: &str) -> String {
+    format!("the mark in {} could separate thousands or decimals; leave it out, or add a decimal", quoted(text))
+}
+
 /// In seconds: a time with its unit, `h:mm:ss`, or a number in the `unit` of its column.
 pub(super) fn length(text: &str, unit: Option<f64>) -> Result<f64, String> {
     let shown = quoted(text);
-    if text.split_once(',').is_some_and(|(_, rest)| rest.bytes().take_while(u8::is_ascii_digit).count() == 3) {
-        return Err(format!("the comma in {shown} could mark thousands or decimals; leave it out, or use a point"));
+    if may_mark_thousands(text, ',') {
+        return Err(unclear_mark(text));
     }
     let text = text.replace(',', ".");
     let number = |text: &str| text.parse::<f64>().ok().filter(|number| number.is_finite() && *number >= 0.0);
