@@ -228,7 +228,9 @@ fn waiting_spares_the_repair_of_outages_and_fills_batches_and_costs_time_degrade
     assert!(soon.batched_share < 0.01 && late.batched_share > 0.4 && late.degraded_share > 100.0 * soon.degraded_share);
     // Ten symbols rebuild one chunk of seven, and eighteen rebuild two.
     assert_near(for_a_byte(soon), 10.0 / 7.0, 0.01);
-    assert_near(for_a_byte(late), (10.0 - late.batched_share) / 7.0, 0.01);
+    // A round that lacks a helper, because a third node waits, costs more than that.
+    let saving = (for_a_byte(soon) - for_a_byte(late)) / (late.batched_share / 7.0);
+    assert!((0.5..1.0).contains(&saving), "{saving}");
 }
 
 #[test]

@@ -47,6 +47,7 @@ mod tests {
         let rounded = |interval: [f64; 2]| interval.map(|end| (end * 1e3).round() / 1e3);
         assert_eq!(rounded(share(10, 100).1), [0.055, 0.174]);
         assert_eq!(rounded(share(0, 100).1), [0.0, 0.03]);
+        assert_eq!(share(0, 100).0, share(0, 100).1[1]);
         let mut mean = Mean::default();
         (1..=20).for_each(|sample| mean.add(sample.into()));
         assert_eq!(mean.over(20).1.map(|ends| ends.map(|end| (end * 100.0).round())), Some([773.0, 1327.0]));
