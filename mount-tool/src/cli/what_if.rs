@@ -39,9 +39,10 @@ pub struct PlanArguments {
     pub compare: bool,
     /// Compare at equal space: each family's best keys among those that store at most X bytes a byte
     #[arg(long, value_name = "X", requires = "compare", value_parser = stored_ratio)]
+    #[arg(conflicts_with_all = ["lose", "goal", "nodes", "policy"])]
     pub max_stored: Option<f64>,
     /// What comes first in a comparison [default: loss, or with --max-stored, repair]
-    #[arg(long, value_name = "FIGURE", requires = "compare")]
+    #[arg(long, value_name = "FIGURE", requires = "compare", conflicts_with_all = ["lose", "goal", "nodes", "policy"])]
     #[arg(value_parser = choice(&[("loss", Ranking::Loss), ("storage", Ranking::Storage), ("repair", Ranking::Repair)]))]
     pub rank_by: Option<Ranking>,
     /// Show the repair of these nodes, lost together

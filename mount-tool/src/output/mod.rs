@@ -50,8 +50,8 @@ pub fn show<Value: Serialize>(value: &Value, format: Format, view: impl FnOnce(&
     if format.json { print_json(value) } else { say(&view(value)) }
 }
 
-/// Writes a file as the user who ran the command, unless it is one of the command's `inputs`, such as the pool file.
-pub fn save(file: &Path, contents: &str, inputs: &[&Path]) -> Result<()> {
+/// Refuses to write over one of a command's `inputs`, such as the pool file.
+pub fn check_target(file: &Path, inputs: &[&Path]) -> Result<()> {
     let is_file =
         |input: &&Path| fs::canonicalize(file).is_ok_and(|file| fs::canonicalize(input).is_ok_and(|it| it == file));
     ensure!(
@@ -59,6 +59,12 @@ pub fn save(file: &Path, contents: &str, inputs: &[&Path]) -> Result<()> {
         "{} is the pool file or a trace; give the output another name",
         file.display()
     );
+    Ok(())
+}
+
+/// Writes a file as the user who ran the command, unless it is one of `inputs`.
+pub fn save(file: &Path, contents: &str, inputs: &[&Path]) -> Result<()> {
+    check_target(file, inputs)?;
     owner::as_invoker(|| fs::write(file, contents)).with_context(|| format!("cannot write {}", file.display()))
 }
 

@@ -24,6 +24,7 @@ struct Observed {
 }
 
 pub fn write(pool: &PoolFile, html: Option<&Path>, plots: Option<&Path>) -> Result<()> {
+    html.map_or(Ok(()), |file| output::check_target(file, &[&pool.path]))?;
     let mut plans = pool.policies.keys().map(|policy| Plan::new(pool, policy)).collect::<Result<Vec<_>, _>>()?;
     plans.sort_by_key(|plan| plan.policy != DEFAULT_POLICY);
 

@@ -36,12 +36,12 @@ impl Planned {
             })
         };
         let order = |a: &Self, b: &Self| {
-            let keys = |Self { plan, policy, .. }: &Self| {
-                let for_a_node = plan.wire_cost / policy.batch() as f64;
-                match most_stored {
-                    None => (plan.storage_cost, for_a_node),
-                    // Plans on different numbers of nodes are compared for a byte rebuilt.
-                    Some(_) => (for_a_node * plan.nodes_used as f64 / plan.stored, plan.storage_cost),
+            let keys = |Self { plan, policy, .. }: &Self| match most_stored {
+                None => (plan.storage_cost, plan.wire_cost),
+                // Plans on different numbers of nodes are compared for a byte rebuilt.
+                Some(_) => {
+                    let rebuilt = policy.batch() as f64 * plan.stored / plan.nodes_used as f64;
+                    (plan.wire_cost / rebuilt, plan.storage_cost)
                 }
             };
             let (a, b) = (keys(a), keys(b));
