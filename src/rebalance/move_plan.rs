@@ -42,6 +42,9 @@ struct Population {
     chunk_bytes: f64,
 }
 
+/// Some stripes' holders, and the most of their chunks that one rack may have.
+type SetKey = (Vec<NodeId>, usize);
+
 /// Nodes that some stripes are to lie on.
 pub(crate) struct Destination {
     pub nodes: Vec<NodeId>,
@@ -225,8 +228,8 @@ impl PolicyPlanner<'_> {
     }
 
     /// Gives each node its share of the stripes that may lie anywhere.
-    fn share_out(&mut self, by_set: BTreeMap<(Vec<NodeId>, usize), Vec<Population>>) {
-        let set = |(origin, ((nodes, per_rack), populations)): (usize, (&(Vec<NodeId>, usize), &Vec<Population>))| {
+    fn share_out(&mut self, by_set: BTreeMap<SetKey, Vec<Population>>) {
+        let set = |(origin, ((nodes, per_rack), populations)): (usize, (&SetKey, &Vec<Population>))| {
             let stripes = populations.iter().map(|population| population.stripes).sum::<f64>().ceil();
             let chunk_bytes = populations.iter().map(|population| population.chunk_bytes).sum::<f64>() / stripes;
             NodeSet { origin, nodes: nodes.clone(), stripes: stripes as u64, chunk_bytes, per_rack: *per_rack }

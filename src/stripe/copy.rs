@@ -54,7 +54,8 @@ impl Stripe {
     #[boxed]
     pub async fn copy_through_mount(&self, position: usize, next: &Stripe) -> Option<PutOutcome> {
         let payload_bytes = self.geometry(position).payload_bytes();
-        let payload = self.fetch(position, Vec::from([0..payload_bytes]), false).await.ok()?;
+        let whole = 0..payload_bytes;
+        let payload = self.fetch(position, Vec::from([whole]), false).await.ok()?;
         self.transmit(position, &payload).await;
         Some(next.put(Positions::from_iter([position]), payload_bytes, || vec![payload]).await)
     }
