@@ -77,7 +77,7 @@ async fn on_full_disks_a_change_of_key_finishes_or_changes_nothing() {
 #[tokio::test(start_paused = true)]
 async fn a_change_of_key_that_loses_its_quorum_says_which_key_is_in_force() {
     let mut outcomes = std::collections::BTreeSet::new();
-    for changes in (0..80).step_by(8) {
+    for changes in (0..160).step_by(8) {
         let mut filled = Filled::of(encrypted()).await;
         filled.ail([0, 1], Ailment::Unmounted);
         filled.machine.lock().strike_after(changes, Fault::Ail(2, Ailment::ReadOnly));
