@@ -78,8 +78,7 @@ async fn neither_names_nor_moves_nor_a_drain_take_preallocated_room() {
     filled.fill_file(moved, 100_000).await;
     fs.copy_range(moved, 0, create(&filled.volume, "copy").await, 0, 100_000).await.unwrap();
     filled.volume.sync().await.unwrap();
-    // With chunks this short, the checkpoint takes more than the reserve, though far less than either move would.
-    let preallocated_bytes = fs.usage().free_bytes - 35_000;
+    let preallocated_bytes = fs.usage().free_bytes - 30_000;
     filled.preallocate(preallocated_bytes).await;
     assert!(matches!(filled.volume.drain_node("n3").await, Err(Error::NoSpace)));
     assert!(matches!(filled.volume.set_policy(moved, "other").await, Err(Error::NoSpace)));
