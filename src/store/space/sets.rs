@@ -195,7 +195,9 @@ impl NodeSets {
             return false;
         };
         let giver = set.nodes[position];
-        let (surplus, overshoot) = (self.surplus(giver), OVERSHOOT * self.wanted(giver));
+        // If nodes that are too full gave more than their surplus, the last of them would need moves of their own.
+        let overshoot = if self.excess(giver) > SLACK { 0.0 } else { OVERSHOOT * self.wanted(giver) };
+        let surplus = self.surplus(giver);
         let spare_bytes = if set.bytes() <= surplus + overshoot { set.bytes() } else { surplus.max(overshoot) };
         // Moving more than the difference would only swap their places.
         let bytes = self.portion(set, node, spare_bytes).min(surplus - self.surplus(node) - set.chunk_bytes);
