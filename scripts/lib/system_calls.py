@@ -9,6 +9,7 @@ import struct
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -52,6 +53,8 @@ def mapped_writer(pool: Pool) -> str:
             print(offset, file=writer.stdin, flush=True)
             writer.stdout.readline()
             expected[offset : offset + 50_000] = b"y" * 50_000
+            # The last tool had pages written back, and `st_blocks` counts holes as data until 0.2 s after that.
+            time.sleep(0.4)
             run("sh", "-c", tool, log, copy)
             expect(copy.read_bytes() == expected, f"wrong bytes from: {tool}")
     expect(copy.stat().st_blocks * 512 < MIB, "the holes were filled")
