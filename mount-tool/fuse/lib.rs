@@ -30,6 +30,7 @@ mod opening;
 mod operations;
 mod options;
 pub mod owner;
+mod polling;
 pub mod process;
 mod refused_pages;
 mod restoring;
@@ -81,6 +82,7 @@ struct Shared {
     barrier: Arc<barrier::Barrier>,
     durability: Arc<Durability>,
     waiting_calls: call::WaitingCalls,
+    poller: polling::Poller,
     /// Whether only the daemon keeps other users out, since the kernel knows no `allow_root`.
     guards_entry: bool,
     /// Whether the kernel accepts writes by itself, and keeps the size and times of regular files.
@@ -110,6 +112,7 @@ impl Adapter {
             kernel: Default::default(),
             durability: Arc::new(Durability::new(fs.clone(), options)),
             waiting_calls: Default::default(),
+            poller: polling::Poller::new(THREADS),
             guards_entry: options.admits_only_root(),
             has_writeback: options.has_writeback,
         };
@@ -127,9 +130,23 @@ impl Adapter {
         Call::new(self.shared.clone(), request)
     }
 
+    /// To be held until the request has been answered or handed on. A thread has only one at a time.
+    fn turn(&self, request: &Request) -> polling::Turn<'_> {
+        self.shared.poller.begin(request.pid())
+    }
+
+    /// Takes a turn to [`Self::start`] the work.
+    fn serve<Value, Work>(&self, request: &Request, reply: impl Answer<Value>, work: impl FnOnce(Call) -> Work)
+    where
+        Work: Future<Output = Outcome<Value>> + Send + 'static,
+    {
+        let _turn = self.turn(request);
+        self.start(request, reply, work);
+    }
+
     /// Does the work on this thread if it has nothing to wait for, and hands it to the runtime otherwise, so that
     /// a slow node never holds the FUSE threads.
-    fn serve<Value, Work>(&self, request: &Request, reply: impl Answer<Value>, work: impl FnOnce(Call) -> Work)
+    fn start<Value, Work>(&self, request: &Request, reply: impl Answer<Value>, work: impl FnOnce(Call) -> Work)
     where
         Work: Future<Output = Outcome<Value>> + Send + 'static,
     {

@@ -8,10 +8,10 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, FopenFlags, Generation, INodeNo, IoctlFlags, KernelConfig,
-    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty,
-    ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, RequestId,
-    StatxMask, TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, FopenFlags, Forget, Generation, INodeNo, IoctlFlags,
+    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus,
+    ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr,
+    Request, RequestId, StatxMask, TimeOrNow, WriteFlags,
 };
 use mendfs_core::fs::{AttrChange, FileKind, FsError, Inode, NewFile, RenameMode, SNAPSHOTS_NAMES, Seek};
 use rustix::fs::FallocateFlags;
@@ -24,7 +24,7 @@ use super::data::{self, Write};
 use super::durability::Subject;
 use super::open_files::Handle;
 use super::short_reads::Read;
-use super::{Adapter, CONTROL_XATTR, xattrs};
+use super::{Adapter, CONTROL_XATTR, Shared, xattrs};
 use crate::runtime::RUNTIME;
 
 const NAME_BYTES: u32 = 255;
@@ -33,6 +33,14 @@ const SEEK_HOLE: i32 = 4;
 
 fn owned(name: &OsStr) -> Vec<u8> {
     name.as_bytes().to_vec()
+}
+
+impl Shared {
+    fn forget(&self, inode: Inode, lookups: u64) {
+        let _context = RUNTIME.enter();
+        self.kernel.take_stale(inode);
+        self.fs.forget(inode, lookups);
+    }
 }
 
 impl Call {
@@ -52,7 +60,8 @@ impl fuser::Filesystem for Adapter {
     }
 
     /// The kernel asks for `.` and `..` only to open a file by its handle.
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.turn(request);
         let (fs, parent) = (&self.shared.fs, inode(parent));
         let found = self.shared.read_and_show(|| match name.as_bytes() {
             b"." => fs.lookup_number(parent),
@@ -67,17 +76,22 @@ impl fuser::Filesystem for Adapter {
         }
     }
 
-    fn forget(&self, _: &Request, file: INodeNo, lookups: u64) {
-        let _context = RUNTIME.enter();
-        self.shared.kernel.take_stale(inode(file));
-        self.shared.fs.forget(inode(file), lookups);
+    fn forget(&self, request: &Request, file: INodeNo, lookups: u64) {
+        let _turn = self.turn(request);
+        self.shared.forget(inode(file), lookups);
+    }
+
+    fn batch_forget(&self, request: &Request, files: &[Forget]) {
+        let _turn = self.turn(request);
+        files.iter().for_each(|file| self.shared.forget(inode(file.ino()), file.nlookup()));
     }
 
     /// Only a read, a write or a seek comes with a handle; `fstat` does not.
     fn getattr(&self, request: &Request, file: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
+        let _turn = self.turn(request);
         match handle {
             Some(handle) => reply.answer(self.shared.stat_in_use(inode(file), handle.into())),
-            None => self.serve(request, reply, |call| async move { call.stat(inode(file)).await }),
+            None => self.start(request, reply, |call| async move { call.stat(inode(file)).await }),
         }
     }
 
@@ -104,6 +118,7 @@ impl fuser::Filesystem for Adapter {
         drop_privileges: bool,
         reply: ReplyAttr,
     ) {
+        let _turn = self.turn(request);
         let (file, mut change) = (inode(file), AttrChange::default());
         change.mode = mode.map(permissions);
         change.uid = uid;
@@ -120,14 +135,15 @@ impl fuser::Filesystem for Adapter {
             return reply.answer(self.shared.read_and_show(|| self.shared.fs.attributes(file)));
         }
         let subject = (!follows_writes).then(|| handle.map_or(Subject::File, |handle| data::subject(handle.into())));
-        self.serve(request, reply, |call| async move {
+        self.start(request, reply, |call| async move {
             let is_touch = matches!(accessed, Some(TimeOrNow::Now)) && !call.fs.attributes(file)?.flags.immutable;
             change.times_are_automatic = follows_writes || is_touch;
             call.set_attributes(file, change, subject).await
         });
     }
 
-    fn readlink(&self, _: &Request, link: INodeNo, reply: ReplyData) {
+    fn readlink(&self, request: &Request, link: INodeNo, reply: ReplyData) {
+        let _turn = self.turn(request);
         reply.answer(self.shared.fs.read_link(inode(link)).map(Bytes::from).map_err(Into::into));
     }
 
@@ -265,12 +281,13 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn open(&self, request: &Request, file: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let _turn = self.turn(request);
         reply.answer(self.call(request).open(inode(file), flags.0));
     }
 
     fn release(
         &self,
-        _: &Request,
+        request: &Request,
         file: INodeNo,
         handle: FileHandle,
         _: OpenFlags,
@@ -278,6 +295,7 @@ impl fuser::Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.turn(request);
         self.shared.files.release(inode(file), handle.into());
         reply.ok();
     }
@@ -294,6 +312,7 @@ impl fuser::Filesystem for Adapter {
         lock_owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        let mut turn = self.turn(request);
         let (file, len) = (inode(file), len as usize);
         if lock_owner.is_none() {
             self.shared.files.note_read_into_cache(file);
@@ -302,10 +321,11 @@ impl fuser::Filesystem for Adapter {
         if read.is_short()
             && let Ok(_permit) = self.waiting_threads.try_acquire()
         {
+            turn.before_waiting();
             self.short_reads.serve(read);
         } else {
             // A mapped page that cannot be read is a `SIGBUS`.
-            self.serve(request, read.reply, |call| async move {
+            self.start(request, read.reply, |call| async move {
                 call.wait(GivesUp::OnFatalSignal, call.fs.read_pieces(file, offset, len)).await
             });
         }
@@ -323,6 +343,7 @@ impl fuser::Filesystem for Adapter {
         lock_owner: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let mut turn = self.turn(request);
         let (is_direct, is_synchronous) = (lock_owner.is_some(), Handle::opened_with(open_flags.0).is_synchronous());
         let write = Write {
             file: inode(file),
@@ -335,11 +356,12 @@ impl fuser::Filesystem for Adapter {
         };
         // `data` lies in this thread's request buffer: using it in place saves a copy, and holds the thread.
         if let Ok(_permit) = self.waiting_threads.try_acquire() {
+            turn.before_waiting();
             let written = RUNTIME.handle().block_on(self.call(request).write(write, data));
-            self.serve(request, reply, |call| async move { call.finish_write(write, written).await });
+            self.start(request, reply, |call| async move { call.finish_write(write, written).await });
         } else {
             let data = data.to_vec();
-            self.serve(request, reply, |call| async move {
+            self.start(request, reply, |call| async move {
                 let written = call.write(write, &data).await;
                 call.finish_write(write, written).await
             });
@@ -347,10 +369,11 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn fsync(&self, request: &Request, _: INodeNo, _: FileHandle, only_data: bool, reply: ReplyEmpty) {
+        let _turn = self.turn(request);
         if only_data && self.shared.durability.is_data_committed() {
             return reply.ok();
         }
-        self.serve(request, reply, |call| async move { call.commit().await });
+        self.start(request, reply, |call| async move { call.commit().await });
     }
 
     fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -364,7 +387,8 @@ impl fuser::Filesystem for Adapter {
         self.serve(request, reply, |call| async move { call.commit().await });
     }
 
-    fn opendir(&self, _: &Request, directory: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+    fn opendir(&self, request: &Request, directory: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let _turn = self.turn(request);
         match self.listings.open(&self.shared.fs, inode(directory)) {
             Ok(handle) => reply.opened(handle, FopenFlags::empty()),
             Err(error) => reply.error(errno(error)),
@@ -373,19 +397,21 @@ impl fuser::Filesystem for Adapter {
 
     fn readdirplus(
         &self,
-        _: &Request,
+        request: &Request,
         directory: INodeNo,
         handle: FileHandle,
         cookie: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
+        let _turn = self.turn(request);
         match self.listings.fill(&self.shared, inode(directory), handle, cookie, &mut reply) {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(errno(error)),
         }
     }
 
-    fn releasedir(&self, _: &Request, _: INodeNo, handle: FileHandle, flags: OpenFlags, reply: ReplyEmpty) {
+    fn releasedir(&self, request: &Request, _: INodeNo, handle: FileHandle, flags: OpenFlags, reply: ReplyEmpty) {
+        let _turn = self.turn(request);
         self.listings.close(handle);
         self.shared.barrier.answer_release(flags, reply);
     }
@@ -401,6 +427,7 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn getxattr(&self, request: &Request, file: INodeNo, name: &OsStr, buffer_bytes: u32, reply: ReplyXattr) {
+        let _turn = self.turn(request);
         let stored = || self.call(request).xattr(inode(file), name.as_bytes());
         xattrs::answer(
             reply,
@@ -410,6 +437,7 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn listxattr(&self, request: &Request, file: INodeNo, buffer_bytes: u32, reply: ReplyXattr) {
+        let _turn = self.turn(request);
         xattrs::answer(reply, buffer_bytes, self.call(request).xattr_list(inode(file)));
     }
 

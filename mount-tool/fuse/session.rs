@@ -61,6 +61,7 @@ impl Session {
         shared.barrier.connect(mounted.clone());
         shared.kernel.connect(session.notifier());
         let connection = session.as_fd().try_clone_to_owned()?;
+        shared.poller.connect(connection.try_clone()?);
         let (end, threads_ended) = oneshot::channel();
         thread::Builder::new().name("fuse-session".into()).spawn(move || end.send(session.run()))?;
         Ok(Self { mounted, shared, short_reads, connection, sentinel, receives_syncfs, threads_ended })
