@@ -1,4 +1,4 @@
-"""Measures mendfs beside GlusterFS, btrfs, a pass-through FUSE mount and the bare disk. Needs root.
+"""Measures mendfs beside GlusterFS, btrfs, a pass-through and an idle FUSE mount, and the bare disk. Needs root.
 
 Each figure goes to standard error as it is measured; the Markdown tables of docs/performance.md go to standard
 output at the end. Systems take turns within each run, each on a new filesystem, and the tables give medians.
@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -20,7 +21,7 @@ from lib.scratch import Failure
 
 from . import limits, machine, scenarios, tables, tiers
 from .figures import Figures
-from .mendfs import Mendfs, MendfsWriteback
+from .mendfs import Mendfs
 from .scenarios import GROWTH_SIZES, LARGE_FILE_ROWS, SMALL_WRITE_ROWS, Bench
 from .systems import System
 
@@ -100,8 +101,9 @@ def steps_of_a_run(bench: Bench, systems: Sequence[str]) -> Iterator[Callable[[]
         (("tree",), scenarios.tree),
         (("pgbench",), scenarios.transactions),
     ):
-        if bench.rows.intersection(rows):
-            yield from (partial(on_new_system, bench, name, scenario) for name in systems)
+        for name in systems:
+            if own_rows := bench.rows.intersection(rows, SYSTEMS[name].rows or rows):
+                yield partial(on_new_system, replace(bench, rows=own_rows), name, scenario)
     if Mendfs.name not in systems:
         return
     for row, alone in (("overwrite", scenarios.overwrites), ("churn", limits.churn), ("tiers", tiers.tiers)):
@@ -118,7 +120,7 @@ def measure_mounts(arguments: argparse.Namespace, figures: Figures) -> bool:
     """Whether every step ran. One that fails is reported, and the rest go on."""
     packages = [package for name in arguments.systems for package in SYSTEMS[name].packages]
     machine.install(["fio", "fuse3", *packages, *(ROW_PACKAGES[row] for row in arguments.rows if row in ROW_PACKAGES)])
-    needs_binary = Mendfs.name in arguments.systems or MendfsWriteback.name in arguments.systems
+    needs_binary = any(issubclass(SYSTEMS[name], Mendfs) for name in arguments.systems)
     binary = (arguments.binary or build()).resolve() if needs_binary else Path()
     folder = Path(tempfile.mkdtemp(prefix="mendfs-bench-", dir=arguments.dir)).resolve()
     # PostgreSQL does not run as root.

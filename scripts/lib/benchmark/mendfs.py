@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import subprocess
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
@@ -9,11 +10,13 @@ from pathlib import Path
 from . import machine
 from .systems import Coded, Served
 
+POLICY = '[policy.default]\ncode = "msr"\ntolerate = 2\n'
+
 
 def pool_file(node_keys: Sequence[str] = ("",) * 6, top: str = "", policies: str = "") -> str:
     """The first of `policies` are further keys of the default policy."""
     nodes = (f'[[node]]\nname = "n{at}"\npath = "nodes/n{at}"\n{keys}\n' for at, keys in enumerate(node_keys, 1))
-    return f'repair_after = "1h"\n{top}\n{"".join(nodes)}[policy.default]\ncode = "msr"\ntolerate = 2\n{policies}'
+    return f'repair_after = "1h"\n{top}\n{"".join(nodes)}{POLICY}{policies}'
 
 
 class Mendfs(Coded):
@@ -111,3 +114,51 @@ class Mendfs(Coded):
 class MendfsWriteback(Mendfs):
     name, title = "writeback", "mendfs `-o writeback`"
     options = "allow_other,writeback"
+
+
+class MendfsEncrypted(Mendfs):
+    name, title = "encrypted", "mendfs, encrypted"
+    rows = frozenset(("write", "read"))
+
+    def start(self) -> None:
+        machine.run(self.binary, "secret", self.folder / "key")
+        self.text = pool_file(top='key_file = "key"')
+        super().start()
+
+
+class MendfsServed(Mendfs):
+    """Each node has a server of its own, on loopback."""
+
+    name, title = "served", "mendfs, served nodes"
+    rows = frozenset(("write", "read"))
+
+    def __init__(self, folder: Path, binary: Path) -> None:
+        super().__init__(folder, binary)
+        self.servers: list[subprocess.Popen[bytes]] = []
+
+    def serve(self, name: str) -> str:
+        """Returns the node's URL."""
+        log, options = self.folder / f"{name}.log", ["--listen=127.0.0.1:0", f"--secret-file={self.folder / 'secret'}"]
+        with log.open("wb") as output:
+            server = subprocess.Popen([self.binary, "serve", self.folder / "nodes" / name, *options], stderr=output)
+        self.servers.append(server)
+        machine.wait_until(f"{name} is served", lambda: log.read_text().endswith("\n") or server.poll() is not None, 30)
+        if not (urls := [word for word in log.read_text().split() if word.startswith("mendfs://")]):
+            raise machine.BenchError(f"{name} is not served: {log.read_text().strip()}")
+        return urls[0]
+
+    def start(self) -> None:
+        machine.run(self.binary, "secret", self.folder / "secret")
+        urls = {f"n{at}": self.serve(f"n{at}") for at in range(1, 7)}
+        nodes = (f'[[node]]\nname = "{name}"\nurl = "{url}"\n' for name, url in urls.items())
+        self.text = f'secret_file = "secret"\n{"".join(nodes)}{POLICY}'
+        super().start()
+
+    def stop(self) -> None:
+        super().stop()
+        for server in self.servers:
+            server.kill()
+            server.wait()
+
+    def pids(self) -> list[int]:
+        return [*super().pids(), *(server.pid for server in self.servers)]

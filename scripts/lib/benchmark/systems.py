@@ -18,6 +18,8 @@ class System(ABC):
     name: ClassVar[str]
     title: ClassVar[str]
     packages: ClassVar[tuple[str, ...]] = ()
+    # The only rows that it can take part in, if not all.
+    rows: ClassVar[frozenset[str] | None] = None
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -136,6 +138,33 @@ class PassThrough(System):
 
     def stored_bytes(self) -> int:
         return machine.allocated_bytes(self.folder / "backing")
+
+
+class Idle(System):
+    """Keeps names in memory and throws data away, with the kernel's write-back cache on."""
+
+    name, title = "idle", "Idle FUSE"
+    packages = ("gcc", "libc6-dev")
+    rows = frozenset(("tree", "append-4k", "append-64"))
+    daemon: Served | None = None
+
+    def start(self) -> None:
+        program = self.folder / "idle"
+        machine.run("cc", "-O2", "-o", program, Path(__file__).with_name("idle.c"))
+        self.daemon = Served([program, self.root, "writeback"], self.root)
+
+    def stop(self) -> None:
+        if self.daemon:
+            self.daemon.kill()
+
+    def remount(self) -> None:
+        """It would forget its files. Dropping the caches makes the kernel ask for them again."""
+
+    def pids(self) -> list[int]:
+        return []
+
+    def stored_bytes(self) -> int:
+        return 0
 
 
 class Btrfs(System):

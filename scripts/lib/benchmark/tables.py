@@ -5,11 +5,14 @@ from dataclasses import dataclass
 
 from .figures import Figures, shown
 from .limits import MEMORY_MIB
-from .mendfs import Mendfs, MendfsWriteback
+from .mendfs import Mendfs, MendfsEncrypted, MendfsServed, MendfsWriteback
 from .scenarios import GROWTH_SIZES, SMALL_FILES, STORED_PER_BYTE
-from .systems import Btrfs, Disk, Gluster, PassThrough, System
+from .systems import Btrfs, Disk, Gluster, Idle, PassThrough, System
 
-SYSTEMS: tuple[type[System], ...] = (Mendfs, Gluster, Btrfs, PassThrough, Disk, MendfsWriteback)
+SYSTEMS: tuple[type[System], ...] = (
+    *(Mendfs, Gluster, Btrfs, PassThrough, Idle, Disk),
+    *(MendfsWriteback, MendfsEncrypted, MendfsServed),
+)
 
 
 @dataclass(frozen=True)
