@@ -296,6 +296,53 @@ async fn killing_the_owner_the_source_or_the_target_in_mid_move_loses_and_leaks_
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_chunk_that_its_target_refuses_stays_where_it_was() {
+    for is_served in [true, false] {
+        let mut pool = Placed::new(Site { is_served, ..Site::of(8, SPREAD) }, 150).await;
+        pool.site.drives.push(8);
+        pool.apply(|options| options.no_move = true).await.unwrap();
+        pool.remount().await;
+        pool.volume.status().await.unwrap();
+        let (volume, file) = (pool.volume.clone(), pool.site.file());
+        let moving = tokio::spawn(async move { volume.apply(file, false).await });
+        while pool.chunks(8).is_empty() {
+            assert!(!moving.is_finished(), "nothing is moving");
+            sleep(Duration::from_millis(1)).await;
+        }
+        // Unlike a node that fails, a full one stays in service.
+        pool.machine.lock().strike(Fault::Ail(8, Ailment::Full(0)));
+        let _may_find_no_room = moving.await.unwrap();
+        assert!(pool.machine.lock().drives[8].refusals > 0, "served: {is_served}");
+        pool.machine.lock().cure_all();
+        pool.assert_whole().await;
+        assert_eq!(pool.volume.traffic(false).await.unwrap().total.rebuilt_bytes, 0, "served: {is_served}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_node_that_returns_from_before_a_change_is_listed() {
+    let mut pool = Placed::new(Site::of(6, SPREAD), 200).await;
+    pool.remount().await;
+    pool.assert_whole().await;
+    pool.machine.lock().drives[5].set_copy_aside();
+    pool.volume.fs().write(pool.file, 0, &pool.data.0[..3 * STRIPE_BYTES], true).await.unwrap();
+    sleep(Duration::from_secs(1)).await;
+    pool.volume.fs().fsync().await.unwrap();
+    sleep(Duration::from_secs(1)).await;
+    let current = pool.chunks(5);
+
+    // Its metadata is whole and no read meets a gap, so nothing but its return calls for a listing.
+    pool.machine.lock().strike(Fault::Ail(5, Ailment::Unmounted));
+    sleep(Duration::from_secs(2)).await;
+    pool.machine.lock().strike(Fault::Restore(5));
+    assert_eq!(pool.chunks(5).iter().filter(|chunk| !current.contains(chunk)).count(), 3);
+    pool.machine.lock().cure_all();
+    sleep(Duration::from_secs(40)).await;
+    assert_eq!(pool.volume.traffic(false).await.unwrap().total.rebuilt_bytes, 3 * STRIPE_BYTES as u64 / 4);
+    pool.assert_whole().await;
+}
+
+#[tokio::test(start_paused = true)]
 async fn only_what_may_have_changed_is_listed() {
     let mut pool = Placed::new(Site::of(8, SPREAD), 640).await;
     let all = pool.chunks(0).len() as u64;

@@ -86,6 +86,10 @@ impl Pool {
             "stripes" => filling::add_stripes(self, &volume, count).await,
             _ => filling::add_files(&volume, count).await,
         }
+        // With no background jobs the merges have fallen behind, and the next step would be measured beside them.
+        let checkpointer = &volume.components().checkpointer;
+        checkpointer.commit_tidily(false).await.unwrap();
+        while checkpointer.tend().await.unwrap() {}
         volume.close().await.unwrap();
         vec![("seconds", began.elapsed().as_secs_f64())]
     }
