@@ -1,5 +1,6 @@
 """The machine under the benchmark: its programs, caches, processes and description."""
 
+import mmap
 import os
 import platform
 import shutil
@@ -71,6 +72,9 @@ def flush_disk(folder: Path) -> None:
 def drop_caches(folder: Path) -> None:
     flush_disk(folder)
     Path("/proc/sys/vm/drop_caches").write_text("3")
+    # A virtual machine may give free memory back to its host, and whichever system came next would pay to regain it.
+    touched_bytes = min(2 * GIB, os.sysconf("SC_AVPHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2)
+    mmap.mmap(-1, touched_bytes, mmap.MAP_PRIVATE | mmap.MAP_POPULATE).close()
 
 
 def allocated_bytes(*folders: Path) -> int:
