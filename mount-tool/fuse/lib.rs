@@ -95,7 +95,7 @@ struct Adapter {
     control_address: Vec<u8>,
     listings: listing::Listings,
     short_reads: Arc<short_reads::ShortReads>,
-    /// Threads that may wait inside a write or a short read. One is always left over for `df` and the like.
+    /// Threads that may wait inside a write, a short read or a commit. One is always left over for `df` and the like.
     waiting_threads: Semaphore,
     request_bytes: u32,
 }

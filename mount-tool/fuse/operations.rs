@@ -369,11 +369,19 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn fsync(&self, request: &Request, _: INodeNo, _: FileHandle, only_data: bool, reply: ReplyEmpty) {
-        let _turn = self.turn(request);
+        let mut turn = self.turn(request);
         if only_data && self.shared.durability.is_data_committed() {
             return reply.ok();
         }
-        self.start(request, reply, |call| async move { call.commit().await });
+        // Waiting here spares waking the runtime. But the callers of a group would then wake each other in turn.
+        if turn.has_lone_caller()
+            && let Ok(_permit) = self.waiting_threads.try_acquire()
+        {
+            turn.before_waiting();
+            reply.answer(RUNTIME.handle().block_on(self.call(request).commit()));
+        } else {
+            self.start(request, reply, |call| async move { call.commit().await });
+        }
     }
 
     fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {

@@ -18,6 +18,8 @@ const LEAST_CREDIT: u32 = 32;
 const MOST_CREDIT: u32 = 256;
 /// So at worst, one poll in this many requests is in vain.
 const LATE_COST: u32 = 16;
+/// A caller counts as alone after this many requests in a row.
+const LONE_REQUESTS: u64 = 8;
 /// Parked threads return if no request is taken for this long: the mount is idle, or a node holds the last thread.
 const STALL_TIME: Duration = Duration::from_millis(4);
 
@@ -36,7 +38,9 @@ struct State {
     /// How often the parked threads have been told to return.
     recalls: u64,
     requests: u64,
+    /// Who made the last request, and the count of requests when they took over.
     caller: u32,
+    caller_since: u64,
     credit: u32,
     answered: Instant,
 }
@@ -57,6 +61,7 @@ impl Poller {
             recalls: 0,
             requests: 0,
             caller: 0,
+            caller_since: 0,
             credit: 0,
             answered,
         };
@@ -76,6 +81,7 @@ impl Poller {
         state.listening -= 1;
         state.requests += 1;
         state.credit = if caller != 0 && std::mem::replace(&mut state.caller, caller) != caller {
+            state.caller_since = state.requests;
             0
         } else if state.answered.elapsed() > POLL_TIME {
             state.credit.saturating_sub(LATE_COST)
@@ -120,6 +126,12 @@ impl Poller {
 }
 
 impl Turn<'_> {
+    /// Whether one thread has made all requests of late.
+    pub fn has_lone_caller(&self) -> bool {
+        let state = self.poller.state.lock();
+        state.requests - state.caller_since >= LONE_REQUESTS
+    }
+
     /// To be called before the thread may wait for a node. One program can have many such requests under way, by
     /// asynchronous I/O, and they must not queue for one thread.
     pub fn before_waiting(&mut self) {

@@ -1,5 +1,7 @@
 //! Running work beside the reactor threads, and waiting for tasks.
 
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
 use std::sync::LazyLock;
 use std::task::{Context, Waker};
 
@@ -34,6 +36,29 @@ pub fn start(runtime: &Handle, work: impl Future<Output = ()> + Send + 'static) 
     if work.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
         runtime.spawn(work);
     }
+}
+
+/// Does `work` in the caller's task until `answer` is ready. What is left of it then, or when the caller gives up,
+/// goes on in a task of its own.
+pub async fn until<T>(
+    runtime: &Handle,
+    work: impl Future<Output = ()> + Send + 'static,
+    answer: impl Future<Output = T>,
+) -> T {
+    struct Rest<'a>(&'a Handle, Option<Pin<Box<dyn Future<Output = ()> + Send>>>);
+
+    impl Drop for Rest<'_> {
+        fn drop(&mut self) {
+            self.1.take().map(|work| self.0.spawn(work));
+        }
+    }
+
+    let (mut rest, mut answer) = (Rest(runtime, Some(Box::pin(work))), pin!(answer));
+    poll_fn(|context| {
+        rest.1 = rest.1.take().and_then(|mut work| work.as_mut().poll(context).is_pending().then_some(work));
+        answer.as_mut().poll(context)
+    })
+    .await
 }
 
 pub async fn joined<T>(task: tokio::task::JoinHandle<T>) -> T {

@@ -387,7 +387,11 @@ async fn repairs_under_new_names_free_the_damaged_chunks_as_they_go() {
     let filled = Filled::small(FUNCTIONAL_REPAIR).await;
     filled.fill_file(filled.file, u64::MAX).await;
     filled.volume.sync().await.unwrap();
-    filled.strike(Fault::Rot(5, 100));
+    // `Fault::Rot` may draw only metadata.
+    let files = filled.machine.lock().drives[5].files();
+    for (_, chunk) in files.iter().filter(|(path, _)| path.contains("/chunks-")).take(100) {
+        chunk.lock().rot(&mut filled.machine.lock().random);
+    }
     let mended = filled.volume.scrub().await.unwrap();
     assert!(mended.degraded_stripes == 0 && mended.damage_found["n5"] > 20, "{mended:?}");
 }

@@ -1,8 +1,8 @@
 //! Commits: cutting the changes so far, making them durable in the log, and then passing them to the index.
 //!
 //! A replay of the view's checkpoint and journal gives a state that existed, and no older one than the last commit that
-//! returned. Callers that arrive while one commit is being written share the next. A commit runs in a task of its own,
-//! so a caller that gives up never leaves it half done.
+//! returned. Callers that arrive while one commit is being written share the next. If a caller gives up, its commit
+//! goes on in a task of its own, and so is never left half done.
 
 mod group_commit;
 mod held;
@@ -15,7 +15,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use futures::future::BoxFuture;
-use mendfs_base::tasks::{joined, start};
+use mendfs_base::tasks::{joined, until};
 use mendfs_error::Error;
 use mendfs_membership::{Members, View};
 use mendfs_meta::{Journal, Segment};
@@ -108,15 +108,15 @@ impl CommitLog {
             let needed = self.cuts.load(SeqCst) + 1;
             let (log, (reply, outcome)) = (self.clone(), oneshot::channel());
             self.group_commit.arrive();
-            start(&self.world.runtime, async move {
+            let work = async move {
                 let mut held = log.hold().await;
                 let written =
                     if held.has_cut(needed) { Ok(None) } else { log.group_commit.gather_for(held.write()).await };
                 let changes = written.clone().ok().flatten();
                 let _caller_left = reply.send(written.map(drop));
                 held.pass_to_index(changes).await;
-            });
-            outcome.await.unwrap_or(Err(Error::Closed))
+            };
+            until(&self.world.runtime, work, outcome).await.unwrap_or(Err(Error::Closed))
         })
     }
 
