@@ -26,7 +26,8 @@ const PING_PERIOD: Duration = Duration::from_secs(2);
 pub(super) const MOST_STREAMS: u32 = 96;
 /// What a server takes in of a request before it has reserved memory for it.
 pub(super) const REQUEST_WINDOW_BYTES: u32 = 256 << 10;
-pub(super) const FRAME_BYTES: u32 = 128 << 10;
+/// Each frame is allocated. From 128 KiB on, glibc would map and unmap it.
+pub(super) const FRAME_BYTES: u32 = 64 << 10;
 pub(super) const MOST_HEADER_BYTES: u32 = 1 << 10;
 /// No more waits in the kernel, so that a short call does not queue behind seconds of bulk.
 const MOST_UNSENT_BYTES: u32 = 256 << 10;

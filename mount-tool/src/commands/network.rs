@@ -42,6 +42,7 @@ pub fn secret(file: &Path) -> Result<()> {
 }
 
 pub fn serve(dir: &Path, address: &str, secret_file: &Path, metrics: Option<SocketAddr>) -> Result<()> {
+    crate::daemon::allocator::restart_with_settings();
     logging::become_daemon();
     let (dir, interrupted) = (std::path::absolute(dir)?, interruption()?);
     let server = RUNTIME.block_on(Server::bind(&dir, address, secret_file))?;

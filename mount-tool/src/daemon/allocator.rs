@@ -7,7 +7,9 @@ use std::env;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
-const SETTINGS: [(&str, &str); 2] = [("MALLOC_ARENA_MAX", "2"), ("MALLOC_MMAP_THRESHOLD_", "131072")];
+/// Without the last, a heap would shrink and grow again with each burst of frames from the network.
+const SETTINGS: [(&str, &str); 3] =
+    [("MALLOC_ARENA_MAX", "2"), ("MALLOC_MMAP_THRESHOLD_", "131072"), ("MALLOC_TRIM_THRESHOLD_", "4194304")];
 /// Says that the settings have been made. They cannot say so themselves: glibc hides them from a privileged program.
 const ARE_MADE: &str = "MENDFS_ALLOCATOR_IS_SET";
 
