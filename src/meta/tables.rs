@@ -8,7 +8,9 @@ use bytes::Bytes;
 
 use super::error::IndexError;
 use super::index::Index;
+use super::keys::Key;
 use super::recent::Recent;
+use super::records::{ExtentKey, OrphanKey, UserKey};
 use super::rows::{Changes, Row, layer, overlay, row_bytes};
 
 pub(super) struct Tables {
@@ -58,6 +60,20 @@ impl Tables {
         overlay(layer(&self.fresh, start), layer(&self.committing, start))
     }
 
+    /// The keys that `changes` delete and that no cut has had, such as the old end of a file that is appended to. It may
+    /// read the index.
+    pub(super) fn transient(&self, changes: &Changes) -> Vec<Bytes> {
+        // A commit may yet add the rows of a stripe to its cut, so only these tables are known in full.
+        let is_known = |key: &Bytes| [ExtentKey::TABLE, UserKey::TABLE, OrphanKey::TABLE].contains(&key[0]);
+        let is_uncut = |key: &Bytes| {
+            matches!(self.fresh.get(key), Some(Some(_)))
+                && !self.committing.contains_key(key)
+                && matches!(self.index.get(key), Ok(None))
+        };
+        let deleted = changes.iter().filter(|(_, value)| value.is_none()).map(|(key, _)| key);
+        deleted.filter(|key| is_known(key) && is_uncut(key)).cloned().collect()
+    }
+
     pub(super) fn change(&mut self, changes: Changes) {
         for (key, value) in changes {
             let key_bytes = key.len();
@@ -66,6 +82,14 @@ impl Tables {
             if let Some(replaced) = self.fresh.insert(key, value) {
                 self.fresh_bytes -= key_bytes + row_bytes(&[], replaced.as_ref());
             }
+        }
+    }
+
+    /// Lets go of the deletions of [`Self::transient`] keys, which hide nothing.
+    pub(super) fn drop_deletions(&mut self, transient: &[Bytes]) {
+        for key in transient {
+            self.fresh.remove(key);
+            self.fresh_bytes -= row_bytes(key, None);
         }
     }
 

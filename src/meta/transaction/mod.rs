@@ -165,8 +165,10 @@ impl<'a> Transaction<'a> {
         let (rows, counted) = (std::mem::take(&mut self.rows), std::mem::take(&mut self.counted));
         let more_live_bytes = std::mem::take(&mut self.more_live_bytes);
         if !rows.is_empty() {
+            let transient = self.base.tables.transient(&rows);
             self.base.edit(|published| {
                 published.tables.change(rows);
+                published.tables.drop_deletions(&transient);
                 published.eras = self.eras;
                 if let Some(snapshots) = self.new_snapshots.take() {
                     published.snapshots = snapshots;

@@ -155,3 +155,28 @@ fn a_long_value_replaces_a_longer_one() {
     change.files_mut().delete_xattr(Inode(2), b"name").unwrap();
     assert_eq!(change.all::<crate::records::XattrKey>(None).count(), 0);
 }
+
+#[test]
+fn a_row_that_came_and_went_between_two_cuts_leaves_no_deletion() {
+    let (mut random, catalog, mut model) = (StdRng::seed_from_u64(3), catalog(), [false; 3]);
+    let set = |number: usize, is_there: bool| {
+        let (mut change, inode) = (catalog.begin(), Inode(number as u64 + 1));
+        if is_there {
+            change.orphans_mut().add(inode)
+        } else {
+            change.orphans_mut().remove(inode)
+        }
+        change.publish();
+    };
+    [true, false].into_iter().for_each(|is_there| set(0, is_there));
+    assert_eq!(catalog.read().backlog(), (0, 0));
+
+    for _ in 0..2000 {
+        let number = random.random_range(0..model.len());
+        model[number] = random.random();
+        set(number, model[number]);
+        age(&catalog, &mut random);
+        let found = catalog.read().orphans().starting_at(Inode(0)).map(Result::unwrap).collect::<Vec<_>>();
+        assert_eq!(found, (1..=3).filter(|&number| model[number as usize - 1]).map(Inode).collect::<Vec<_>>());
+    }
+}
