@@ -157,3 +157,53 @@ impl Drop for Turn<'_> {
         while polls && !self.poller.has_request() && answered.elapsed() < POLL_TIME {}
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::io::{PipeWriter, Write};
+
+    use super::*;
+
+    const CALLER: u32 = 7;
+
+    /// Two threads, of which one counts as parked, in a stream of requests. A byte in the pipe stands for a request.
+    fn streaming() -> (Poller, PipeWriter) {
+        let (poller, (connection, kernel)) = (Poller::new(1), std::io::pipe().unwrap());
+        poller.connection.set(connection.into()).unwrap();
+        let mut state = poller.state.lock();
+        (state.parked, state.caller, state.credit) = (1, CALLER, MOST_CREDIT);
+        drop(state);
+        (poller, kernel)
+    }
+
+    #[test]
+    fn another_caller_recalls_the_parked_threads_and_the_kernel_does_not() {
+        for (caller, parked) in [(CALLER, 1), (0, 1), (CALLER + 1, 0)] {
+            let (poller, _kernel) = streaming();
+            let _turn = poller.begin(caller);
+            assert_eq!(poller.state.lock().parked, parked, "{caller}");
+        }
+    }
+
+    #[test]
+    fn no_request_that_has_come_queues_behind_a_wait_for_a_node() {
+        for (requests, parked) in [(0, 1), (1, 0)] {
+            let (poller, mut kernel) = streaming();
+            kernel.write_all(&vec![0; requests]).unwrap();
+            let mut turn = poller.begin(CALLER);
+            turn.before_waiting();
+            assert_eq!(poller.state.lock().parked, parked);
+        }
+    }
+
+    #[test]
+    fn a_parked_thread_returns_by_itself_when_no_request_is_taken() {
+        let (poller, _kernel) = streaming();
+        let mut state = poller.state.lock();
+        (state.parked, state.listening) = (0, 2);
+        drop(state);
+        drop(poller.begin(CALLER));
+        let state = poller.state.lock();
+        assert_eq!((state.recalls, state.parked, state.listening, state.credit), (1, 0, 2, 0));
+    }
+}
