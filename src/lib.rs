@@ -4,7 +4,7 @@
 //! between releases.
 
 pub use mendfs_cipher::{KeyError, read_key_file};
-pub use mendfs_error::Error;
+pub use mendfs_error::{Error, StreamError};
 pub use mendfs_rebalance::ApplyOptions;
 pub use mendfs_store::OpenOptions;
 pub use mendfs_volume::{Grip, Lookout, Volume};
@@ -25,8 +25,8 @@ pub mod report {
     pub use mendfs_jobs::report::{Flow, NodeBytes, Progress, SchemeTraffic, Traffic};
     pub use mendfs_rebalance::report::{KeptShape, Rebalance};
     pub use mendfs_serve::report::Probed;
-    pub use mendfs_snapshot::report::Snapshot;
-    pub use mendfs_status::report::{Event, Health, NodeState, NodeStatus, SpaceUse, Status, Warning};
+    pub use mendfs_snapshot::report::{Change, ChangeKind, Snapshot};
+    pub use mendfs_status::report::{Event, Health, NodeState, NodeStatus, SpaceUse, Status, TargetStatus, Warning};
     pub use mendfs_volume::disks::Retired;
     #[doc(hidden)]
     pub use mendfs_volume::machines::remote;
@@ -71,4 +71,13 @@ pub mod what_if {
         Advice, Assessment, Link, Loss, Outages, Outcome, Ranking, Rebuild, Scenario, SetChoice, Simulation, Sweep,
         SweepRow, Trace, Trials, advise, parse_duration, simulate,
     };
+}
+
+/// The steps of `mendfs send`, `receive` and `replicate`. This may change between releases.
+#[doc(hidden)]
+pub mod replication {
+    pub use mendfs_planner::config::{Replication as Schedule, Retention, Target};
+    pub use mendfs_replica::{ReceiveOptions, Received, SendOptions, Site, Transfer};
+    pub use mendfs_snapshot::Stale;
+    pub use mendfs_volume::replication::{SnapshotId, TargetNews};
 }

@@ -35,6 +35,7 @@ pub mod process;
 mod refused_pages;
 mod restoring;
 mod revalidation;
+mod rewriting;
 pub mod runtime;
 mod sentinel;
 mod session;

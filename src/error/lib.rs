@@ -1,5 +1,7 @@
 //! Why a volume could not do what was asked.
 
+mod stream;
+
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -7,11 +9,14 @@ use mendfs_base::format::FormatError;
 use mendfs_base::text::listed;
 use mendfs_cipher::KeyError;
 use mendfs_codes::CodeError;
+use mendfs_meta::edits::EditError;
 use mendfs_meta::{IndexError, ReplayError};
 use mendfs_net::SecretError;
 use mendfs_node::NodeError;
 use mendfs_planner::config::ConfigError;
 use mendfs_planner::plan::PlanError;
+
+pub use self::stream::StreamError;
 
 /// Why a volume could not do what was asked.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -99,6 +104,16 @@ pub enum Error {
     SnapshotName(String),
     #[error("the pool can take no more snapshots; delete some with `mendfs snapshot delete`")]
     TooManySnapshots,
+    #[error("a snapshot was deleted while it was being read")]
+    SnapshotGone,
+    #[error("snapshot {snapshot:?} has nothing at {path:?}")]
+    NotInSnapshot { snapshot: String, path: String },
+    #[error("{0:?} is no longer a directory, so nothing was changed; restore it too, or move it aside")]
+    NoLongerDirectory(String),
+    #[error("the pool has never been replicated to {0:?}; `mendfs status` lists its targets")]
+    NoSuchTarget(String),
+    #[error(transparent)]
+    Stream(#[from] StreamError),
     #[error("what lies in a snapshot cannot be changed")]
     Frozen,
     #[error("the file no longer exists")]
@@ -153,6 +168,15 @@ pub enum Error {
     Listen(String, #[source] Arc<std::io::Error>),
     #[error("cannot write to {0:?}")]
     Target(PathBuf, #[source] Arc<std::io::Error>),
+}
+
+impl From<EditError> for Error {
+    fn from(error: EditError) -> Self {
+        match error {
+            EditError::Unsound(problem) => StreamError::Unsound(problem).into(),
+            EditError::Index(error) => error.into(),
+        }
+    }
 }
 
 impl Error {

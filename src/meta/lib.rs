@@ -36,7 +36,9 @@ pub use index_folder::IndexFolder;
 pub use journal::{Journal, Refusals, Segment};
 pub use part::{Part, PartId, PartRecord, Shards};
 pub use placement::{PlacementIndex, StripeClass};
-pub use records::{Entry, Helped, InodeRecord, QuotaId, QuotaRecord, Repaired, SnapshotRecord};
+pub use records::{
+    Entry, Helped, InodeRecord, PolicyChoice, QuotaId, QuotaRecord, Repaired, STAGING, SnapshotId, SnapshotRecord,
+};
 pub use replay::{LoggedStripe, Replay, ReplayError, Replayed};
 pub use replica::Replica;
 pub use rows::Changes;
@@ -44,6 +46,8 @@ pub use stripe_stats::StripeStats;
 pub use transaction::{
     Account, Extent, Life, Listed, PoolRecord, Recoding, RestoreCursor, Sweep, Transaction, UserWalk, stripe_rows,
 };
+
+pub use transaction::{comparison, edits, staging};
 
 /// What the fuzzer needs.
 #[cfg(feature = "test-support")]

@@ -105,6 +105,18 @@ table!(
     30 PoolRecordKey { name: Vec<u8>, part: u16 } => Bytes
 );
 
+table!(
+    /// The files whose record has a past row of an era. It finds what has changed since a snapshot.
+    31 ChangedKey { era: Era, inode: Inode } => ()
+);
+table!(
+    /// The edits of a stream that is being received, in batches. They are made in the order of their keys.
+    32 StagedKey { pass: u8, batch: u64, part: u16 } => Bytes
+);
+
+/// The file that holds the data of a stream until its edits are made. It has no name, and no snapshot keeps it.
+pub const STAGING: Inode = Inode(0);
+
 /// The time from a snapshot until the next, named by the serial number of that snapshot; 0 while there is none.
 pub type Era = u64;
 
@@ -259,7 +271,7 @@ pub struct ShareRecord {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SnapshotRecord {
-    /// Empty if it was deleted while it was being restored, until that has ended.
+    /// Empty if it lasts only until the restore or the rewrite that shows it has ended.
     pub name: String,
     pub era: Era,
     pub created: Timestamp,
@@ -269,10 +281,23 @@ pub struct SnapshotRecord {
     pub files: u64,
     pub joining_quota: u64,
     pub preallocated_totals: Vec<(String, u64)>,
+    /// Whether table 31 has every change since. Earlier releases did not keep that table.
+    #[serde(deserialize_with = "unless_ended")]
+    pub is_indexed: bool,
+    /// Its id, if it was received from another pool. That of any other follows from its number and time.
+    #[serde(deserialize_with = "unless_ended")]
+    pub received_id: Option<SnapshotId>,
+    /// Whether `replicate` took it, here or in the pool that it came from.
+    #[serde(deserialize_with = "unless_ended")]
+    pub is_for_replication: bool,
 }
 
+/// Names one state of a tree, in every pool that has it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct SnapshotId(pub [u8; 16]);
+
 impl SnapshotRecord {
-    pub(crate) fn is_deleted(&self) -> bool {
+    pub fn is_deleted(&self) -> bool {
         self.name.is_empty()
     }
 }

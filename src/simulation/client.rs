@@ -109,9 +109,15 @@ pub(super) struct Seen {
 }
 
 impl Seen {
-    pub(super) async fn of(fs: &Filesystem) -> Self {
+    /// Without the snapshots.
+    pub(super) async fn of_present(fs: &Filesystem) -> Self {
         let mut seen = Self::under(fs, fs.attributes(Inode::ROOT).unwrap()).await;
         seen.add_quotas(fs).await;
+        seen
+    }
+
+    pub(super) async fn of(fs: &Filesystem) -> Self {
+        let mut seen = Self::of_present(fs).await;
         for (place, entry) in fs.list(Inode::SNAPSHOTS, 0, u64::MAX, usize::MAX).unwrap().into_iter().enumerate() {
             let (name, frozen) = (String::from_utf8(entry.name).unwrap(), Self::under(fs, entry.attributes).await);
             let name = if name.starts_with(BEFORE_RESTORE) { BEFORE_RESTORE.into() } else { name };
@@ -122,7 +128,7 @@ impl Seen {
     }
 
     /// One tree, by the files' own numbers.
-    async fn under(fs: &Filesystem, root: Attributes) -> Self {
+    pub(super) async fn under(fs: &Filesystem, root: Attributes) -> Self {
         let mut seen = Self { tree: Tree::default(), unreadable: BTreeSet::new() };
         let (mut links, mut found) = (BTreeMap::new(), vec![root]);
         while let Some(Attributes { inode, kind, mode, size, links: count, flags, data_bytes, kept_bytes, .. }) =

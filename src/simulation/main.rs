@@ -40,6 +40,7 @@ mod placement_tests;
 mod pools;
 mod preallocation_tests;
 mod reference_tests;
+mod replication;
 mod returning_tests;
 mod room_tests;
 mod run;

@@ -26,6 +26,11 @@ pub fn journal(bytes: &[u8]) -> bool {
         | mendfs_meta::Segment::parse(&String::from_utf8_lossy(bytes)).is_some()
 }
 
+/// A stream from `mendfs send`, or the records of several.
+pub fn stream(bytes: &[u8]) -> bool {
+    mendfs_replica::raw::receive_untrusted(bytes)
+}
+
 /// One row of a checkpoint: a byte that gives the key's length, the key, and the value.
 pub fn checkpoint(bytes: &[u8]) -> bool {
     let Some((key, value)) = bytes.split_first().and_then(|(&len, rest)| rest.split_at_checked(len.into())) else {
@@ -40,7 +45,7 @@ pub fn checkpoint(bytes: &[u8]) -> bool {
     is_row_of_any!(
         InodeKey EntryKey ListingKey ExtentKey UserKey LiveKey StripeKey XattrKey TargetKey OrphanKey RecodeKey
         CounterKey RepairedKey HelpedKey DamageKey KindKey LiveTotalKey LostKey PreallocationKey PreallocatedTotalKey QuotaKey JoiningKey
-        SnapshotKey PastExtentKey PastUserKey ShareKey NodeSizeKey PoolRecordKey
+        SnapshotKey PastExtentKey PastUserKey ShareKey NodeSizeKey PoolRecordKey ChangedKey StagedKey
     )
 }
 
@@ -191,6 +196,34 @@ mod tests {
     fn row(key: &impl Key, value: &impl serde::Serialize) -> Vec<u8> {
         let key = key.to_bytes();
         [&[key.len() as u8], &key[..], &format::encode(value)].concat()
+    }
+
+    #[test]
+    fn mangled_streams() {
+        use futures::FutureExt;
+        use mendfs_replica::raw::{Record, decode_stream};
+
+        let stored = ["full", "changes"].map(|name| {
+            std::fs::read(format!("{}/../../tests/stored_pool/format-3-{name}.stream", env!("CARGO_MANIFEST_DIR")))
+                .unwrap()
+        });
+        mangle(stream, &stored[1]);
+        let pieces = stored.into_iter().flat_map(|bytes| decode_stream(bytes.into()).now_or_never().unwrap().unwrap());
+        let as_piece = |record: Record| {
+            // The fuzzer's pieces are short, so the data is too.
+            let record = match record {
+                Record::Content { start, end, source } => Record::Content { start, end: end.min(start + 200), source },
+                record => record,
+            };
+            let data_bytes = match record {
+                Record::Content { start, end, source: mendfs_replica::raw::Source::Data } => (end - start) as u8,
+                _ => 0,
+            };
+            let record = format::encode(&record);
+            [&[record.len() as u8, data_bytes][..], &record].concat()
+        };
+        let records = pieces.flat_map(|(records, _)| records).filter(|record| !matches!(record, Record::Begin(..)));
+        mangle(stream, &records.flat_map(as_piece).collect::<Vec<u8>>());
     }
 
     #[test]

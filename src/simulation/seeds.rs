@@ -28,8 +28,8 @@ pub(super) fn passes<T>(run: impl FnOnce() -> T + panic::UnwindSafe) -> bool {
     catch_unwind(run).is_ok() && PANICS.get() == before
 }
 
-fn chosen_seeds() -> Range<u64> {
-    let Ok(text) = std::env::var("MENDFS_SEEDS") else { return USUAL_SEEDS };
+pub(super) fn chosen_seeds(usual: Range<u64>) -> Range<u64> {
+    let Ok(text) = std::env::var("MENDFS_SEEDS") else { return usual };
     let number = |text: &str| text.parse().expect("MENDFS_SEEDS is a number, or a range such as 100..200");
     text.split_once("..").map_or_else(|| number(&text)..number(&text) + 1, |(first, end)| number(first)..number(end))
 }
@@ -47,7 +47,7 @@ impl tracing_subscriber::fmt::time::FormatTime for Clock {
     }
 }
 
-fn seed_fails(seed: u64, with_log: bool) -> bool {
+fn seed_fails(simulate: fn(u64) -> u64, seed: u64, with_log: bool) -> bool {
     let log = tracing_subscriber::fmt().with_test_writer().with_max_level(tracing::Level::DEBUG).with_ansi(false);
     let _log = with_log.then(|| tracing::subscriber::set_default(log.with_timer(Clock).finish()));
     let failed = !passes(|| simulate(seed));
@@ -58,11 +58,11 @@ fn seed_fails(seed: u64, with_log: bool) -> bool {
 }
 
 /// Deals the seeds out to all cores. Each seed stays on one thread, so it replays.
-fn failing_seeds(seeds: &Range<u64>) -> Vec<u64> {
+pub(super) fn failing_seeds(simulate: fn(u64) -> u64, seeds: &Range<u64>) -> Vec<u64> {
     let cores = thread::available_parallelism().map_or(1, usize::from);
     let with_log = seeds.end == seeds.start + 1;
     let run_share = |core| -> Vec<u64> {
-        seeds.clone().skip(core).step_by(cores).filter(|&seed| seed_fails(seed, with_log)).collect()
+        seeds.clone().skip(core).step_by(cores).filter(|&seed| seed_fails(simulate, seed, with_log)).collect()
     };
     thread::scope(|scope| {
         let shares: Vec<_> = (0..cores).map(|core| scope.spawn(move || run_share(core))).collect();
@@ -72,8 +72,8 @@ fn failing_seeds(seeds: &Range<u64>) -> Vec<u64> {
 
 #[test]
 fn every_seed_keeps_the_promises() {
-    let seeds = chosen_seeds();
-    let failed = failing_seeds(&seeds);
+    let seeds = chosen_seeds(USUAL_SEEDS);
+    let failed = failing_seeds(simulate, &seeds);
     eprintln!("\n{} seeds passed", seeds.count() - failed.len());
     assert!(
         failed.is_empty(),

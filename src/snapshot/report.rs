@@ -15,3 +15,27 @@ pub struct Snapshot {
     /// Whether the schedule took it, and will delete it.
     pub is_scheduled: bool,
 }
+
+/// One difference between two states of the tree.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub struct Change {
+    /// From the pool's root: in the old state if the name was removed, and otherwise in the new.
+    pub path: Vec<u8>,
+    /// What happened to it.
+    pub change: ChangeKind,
+    /// Its path in the old state, if it was renamed.
+    pub from: Option<Vec<u8>>,
+}
+
+/// What happened to a path.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[allow(missing_docs)]
+#[non_exhaustive]
+pub enum ChangeKind {
+    Removed,
+    Added,
+    Renamed,
+    Modified,
+}

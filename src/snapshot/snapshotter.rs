@@ -3,78 +3,154 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use mendfs_base::boxed;
 use mendfs_base::file::{Inode, Timestamp};
+use mendfs_base::{boxed, format};
 use mendfs_error::Error;
 use mendfs_jobs::scheduler::{Job, Scheduler};
 use mendfs_membership::Members;
-use mendfs_meta::{SnapshotRecord, Transaction};
+use mendfs_meta::{SnapshotId, SnapshotRecord, Transaction};
 use mendfs_node::environment::World;
 use mendfs_planner::config::suggestion;
 use mendfs_store::{
-    Activity, Cleaner, CommitLog, Components, Gate, MetadataStore, Space, TreeWriter, unless_short_of_room,
+    Activity, Cleaner, CommitLog, Components, Gate, MetadataStore, OpenStripes, Space, TreeWriter, unless_short_of_room,
 };
 
 use crate::report::Snapshot;
+use crate::retention::{Pins, Series};
 use crate::snapshot_sizes::own_bytes;
+use crate::stale::FormerTrees;
 
 const MOST_NAME_BYTES: usize = 255;
 /// Their list is held in memory, and is made anew when one is taken.
 const MOST_SNAPSHOTS: usize = 10_000;
 
+/// A snapshot that the pool has.
+#[derive(Clone, Debug)]
+pub struct Kept {
+    pub number: u32,
+    pub id: SnapshotId,
+    pub record: SnapshotRecord,
+}
+
 pub struct Snapshotter {
-    world: World,
-    members: Arc<Members>,
+    pub(crate) world: World,
+    pub(crate) members: Arc<Members>,
+    pub(crate) metadata: Arc<MetadataStore>,
+    pub(crate) open: Arc<OpenStripes>,
+    pub(crate) space: Arc<Space>,
+    pub(crate) gate: Arc<Gate>,
+    pub(crate) tree: Arc<TreeWriter>,
+    pub(crate) scheduler: Arc<Scheduler>,
     activity: Arc<Activity>,
-    metadata: Arc<MetadataStore>,
-    space: Arc<Space>,
     log: Arc<CommitLog>,
-    gate: Arc<Gate>,
     cleaner: Arc<Cleaner>,
-    tree: Arc<TreeWriter>,
-    scheduler: Arc<Scheduler>,
+    pub(crate) pins: Arc<Pins>,
+    pub(crate) former_trees: FormerTrees,
+}
+
+pub fn check_name(name: &str) -> Result<(), Error> {
+    let is_unfit = |character: char| character == '/' || character.is_control();
+    if matches!(name, "" | "." | "..") || name.len() > MOST_NAME_BYTES || name.contains(is_unfit) {
+        return Err(Error::SnapshotName(name.to_owned()));
+    }
+    Ok(())
 }
 
 impl Snapshotter {
     pub fn new(store: &Components, scheduler: Arc<Scheduler>) -> Self {
-        let Components { world, members, activity, metadata, space, log, gate, cleaner, tree, .. } = store.clone();
-        Self { world, members, activity, metadata, space, log, gate, cleaner, tree, scheduler }
+        let Components { world, members, activity, metadata, open, space, log, gate, cleaner, tree, .. } =
+            store.clone();
+        let (pins, former_trees) = Default::default();
+        Self {
+            world,
+            members,
+            activity,
+            metadata,
+            open,
+            space,
+            log,
+            gate,
+            cleaner,
+            tree,
+            scheduler,
+            pins,
+            former_trees,
+        }
+    }
+
+    /// The oldest first.
+    pub fn all(&self, seen: &Transaction) -> Vec<Kept> {
+        seen.snapshots().all().iter().map(|(number, record)| self.kept(*number, record.clone())).collect()
+    }
+
+    pub fn named(&self, seen: &Transaction, name: &str) -> Result<Kept, Error> {
+        named(seen, name).map(|(number, record)| self.kept(number, record))
+    }
+
+    /// Copies of a pool's nodes give the same numbers again, but not at the same moments.
+    fn kept(&self, number: u32, record: SnapshotRecord) -> Kept {
+        let id = record.received_id.unwrap_or_else(|| {
+            let hash =
+                blake3::hash(&format::encode(&(self.members.roster().view.pool.0, number, record.era, record.created)));
+            SnapshotId(std::array::from_fn(|at| hash.as_bytes()[at]))
+        });
+        Kept { number, id, record }
     }
 
     /// It is durable with the next commit.
     #[boxed]
     pub async fn take(&self, name: &str) -> Result<(), Error> {
-        let is_unfit = |character: char| character == '/' || character.is_control();
-        if matches!(name, "" | "." | "..") || name.len() > MOST_NAME_BYTES || name.contains(is_unfit) {
-            return Err(Error::SnapshotName(name.to_owned()));
-        }
+        check_name(name)?;
         self.tree.grow(|change| self.add(change, name, false)).await
     }
 
-    fn add(&self, change: &mut Transaction, name: &str, is_scheduled: bool) -> Result<(), Error> {
-        if change.snapshots().named(name.as_bytes())?.is_some() {
-            return Err(Error::SnapshotExists(name.to_owned()));
-        } else if change.snapshots().all().len() >= MOST_SNAPSHOTS
-            || !change.snapshots_mut().take(name, (self.world.clock)(), is_scheduled)?
-        {
+    pub fn add(&self, change: &mut Transaction, name: &str, is_scheduled: bool) -> Result<(), Error> {
+        Self::check_free(change, name)?;
+        if !change.snapshots_mut().take(name, (self.world.clock)(), is_scheduled)? {
             return Err(Error::TooManySnapshots);
         }
         self.activity.note_changed();
         Ok(())
     }
 
-    /// Takes one that is named after the present moment.
-    fn add_dated(&self, change: &mut Transaction, prefix: &str, is_scheduled: bool) -> Result<String, Error> {
-        // SMB cannot show a colon.
-        let stem = format!("{prefix}-{}", dated((self.world.clock)()).replace(':', ""));
-        let mut name = stem.clone();
+    /// Refuses a name that is taken, and a snapshot too many.
+    pub fn check_free(seen: &Transaction, name: &str) -> Result<(), Error> {
+        match seen.snapshots().named(name.as_bytes())? {
+            Some(_) => Err(Error::SnapshotExists(name.to_owned())),
+            None if seen.snapshots().all().len() >= MOST_SNAPSHOTS => Err(Error::TooManySnapshots),
+            None => Ok(()),
+        }
+    }
+
+    /// `wanted`, with a number after it if that is taken.
+    pub fn free_name(seen: &Transaction, wanted: &str) -> Result<String, Error> {
+        let mut name = wanted.to_owned();
         for count in 2.. {
-            match self.add(change, &name, is_scheduled) {
-                Err(Error::SnapshotExists(_)) => name = format!("{stem}-{count}"),
+            match Self::check_free(seen, &name) {
+                Err(Error::SnapshotExists(_)) => {
+                    let suffix = format!("-{count}");
+                    name = format!("{}{suffix}", &wanted[..wanted.floor_char_boundary(MOST_NAME_BYTES - suffix.len())]);
+                }
                 outcome => return outcome.map(|()| name),
             }
         }
         unreachable!("there are fewer snapshots than numbers")
+    }
+
+    /// A free name that tells the present moment.
+    pub fn dated_name(&self, seen: &Transaction, prefix: &str) -> Result<String, Error> {
+        // SMB cannot show a colon.
+        Self::free_name(seen, &format!("{prefix}-{}", dated((self.world.clock)()).replace(':', "")))
+    }
+
+    pub(crate) fn add_dated(
+        &self,
+        change: &mut Transaction,
+        prefix: &str,
+        is_scheduled: bool,
+    ) -> Result<String, Error> {
+        let name = self.dated_name(change, prefix)?;
+        self.add(change, &name, is_scheduled).map(|()| name)
     }
 
     #[boxed]
@@ -85,6 +161,11 @@ impl Snapshotter {
             let (number, _) = named(change, name)?;
             Ok::<_, Error>(change.snapshots_mut().delete(number)?)
         })?;
+        self.free_deleted().await
+    }
+
+    /// Returns once what only deleted snapshots held has been freed.
+    pub(crate) async fn free_deleted(&self) -> Result<(), Error> {
         self.activity.note_changed();
         self.cleaner.finish_sweeping().await?;
         unless_short_of_room(self.tree.finish_restoring().await)?;
@@ -138,16 +219,14 @@ impl Snapshotter {
         self.tree.finish_restoring().await?;
         let config = self.members.roster().config.clone();
         let Some(period) = config.snapshot_every else { return Ok(()) };
-        let mut scheduled = self.metadata.read().snapshots().all().to_vec();
-        scheduled.retain(|(_, snapshot)| snapshot.is_scheduled);
+        let is_own = |(_, snapshot): &&(u32, SnapshotRecord)| Series::of(snapshot) == Some(Series::Scheduled);
+        let newest = self.metadata.read().snapshots().all().iter().rfind(is_own).cloned();
         // A clock that was set back must not stop the schedule.
         let age = |snapshot: &SnapshotRecord| (self.world.clock)().0.abs_diff(snapshot.created.0);
-        if scheduled.last().is_none_or(|(_, newest)| age(newest) >= period.as_nanos()) {
+        if newest.is_none_or(|(_, newest)| age(&newest) >= period.as_nanos()) {
             self.tree.grow(|change| self.add_dated(change, "auto", true)).await?;
             self.log.commit().await?;
-            for (_, old) in &scheduled[..(scheduled.len() + 1).saturating_sub(config.snapshot_keep)] {
-                self.delete(&old.name).await?;
-            }
+            self.thin(&[Series::Scheduled], config.retention()).await?;
         }
         Ok(())
     }

@@ -3,6 +3,7 @@
 mod applied;
 mod durability;
 mod events;
+mod replication;
 pub mod report;
 mod reporter;
 mod room;

@@ -108,6 +108,12 @@ pub struct Status {
     /// User data that only snapshots have, which deleting all of them would free; `None` until it has been counted.
     #[serde(default)]
     pub snapshot_bytes: Option<u64>,
+    /// The pools that this one is replicated to.
+    #[serde(default)]
+    pub replication: Vec<TargetStatus>,
+    /// The data that has arrived of a stream which is still being received, or was broken off; `None` if there is none.
+    #[serde(default)]
+    pub receiving_bytes: Option<u64>,
     /// Where the disks' space goes; `None` while a node is away, or if one has no known limit.
     #[serde(default)]
     pub space: Option<SpaceUse>,
@@ -121,6 +127,20 @@ pub struct Status {
     /// What `loss_per_year` rests on.
     #[serde(default)]
     pub durability: Option<Durability>,
+}
+
+/// How far behind a second site is.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct TargetStatus {
+    /// A pool file's absolute path, or a URL.
+    pub target: String,
+    /// The newest snapshot that has arrived there; `None` if none has.
+    pub snapshot: Option<String>,
+    /// The age of that snapshot, or else the time since replication was first tried.
+    pub lag_seconds: u64,
+    /// Why the last attempt failed, if it did.
+    pub error: Option<String>,
 }
 
 /// Something that an operator would want to know.

@@ -61,7 +61,7 @@ impl InodeRefs {
         pages.iter().flat_map(|(page, counts)| of_page((page, counts))).filter(|inode| !inode.is_frozen()).collect()
     }
 
-    pub(super) fn is_held(&self, inode: Inode) -> bool {
+    pub fn is_held(&self, inode: Inode) -> bool {
         let (page, slot) = place(inode);
         self.pages.lock().get(&page).is_some_and(|counts| counts[slot] > 0)
     }

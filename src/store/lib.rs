@@ -53,7 +53,7 @@ pub use self::space::{
     per_rack, preallocated_totals,
 };
 pub use self::stripe_writer::StripeWriter;
-pub use self::tree_writer::{TreeWriter, unless_short_of_room};
+pub use self::tree_writer::{Rewrite, TreeWriter, unless_short_of_room};
 pub use self::waits::{Step, Waits};
 
 /// What a job is built from. Its constructor takes the components that it uses, and it keeps no others.

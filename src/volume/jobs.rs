@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
+use mendfs_fs::Filesystem;
 use mendfs_heal::{Inventory, NodeReplacer, Rates, Repairer, Scrubber};
 use mendfs_jobs::mover::Mover;
 use mendfs_jobs::scheduler::Scheduler;
 use mendfs_membership::Members;
 use mendfs_rebalance::{Ager, Applier, Compactor, Drainer, Grouper, Rebalancer, Reclaimer, Recoder};
+use mendfs_replica::{Receiver, Sender};
 use mendfs_snapshot::Snapshotter;
 use mendfs_status::Reporter;
 use mendfs_store::Components;
@@ -26,8 +28,10 @@ pub(crate) struct Jobs {
     pub applier: Applier,
     pub compactor: Arc<Compactor>,
     pub ager: Arc<Ager>,
-    pub reclaimer: Arc<Reclaimer>,
     pub snapshotter: Arc<Snapshotter>,
+    pub fs: Filesystem,
+    pub sender: Sender,
+    pub receiver: Receiver,
 }
 
 impl Jobs {
@@ -61,6 +65,9 @@ impl Jobs {
         let reclaimer =
             Arc::new(Reclaimer::new(store, scheduler.clone(), rebalancer.clone(), compactor.clone(), ager.clone()));
         let snapshotter = Arc::new(Snapshotter::new(store, scheduler.clone()));
+        let fs = Filesystem::new(store, reclaimer, snapshotter.clone());
+        let sender = Sender::new(store, snapshotter.clone());
+        let receiver = Receiver::new(store, scheduler.clone(), snapshotter.clone(), fs.clone());
         reporter.announce();
         Arc::new(Self {
             members: store.members.clone(),
@@ -76,8 +83,10 @@ impl Jobs {
             rebalancer,
             compactor,
             ager,
-            reclaimer,
             snapshotter,
+            fs,
+            sender,
+            receiver,
         })
     }
 }

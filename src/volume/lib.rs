@@ -13,6 +13,7 @@ pub mod machines;
 mod placement;
 mod recover;
 mod repair;
+pub mod replication;
 pub mod report;
 mod salvage;
 #[cfg(feature = "test-support")]
@@ -30,7 +31,6 @@ use mendfs_jobs::report::Progress;
 use mendfs_node::environment::Environment;
 use mendfs_planner::config::PoolFile;
 use mendfs_rebalance::CompactionThreshold;
-
 use mendfs_status::report::{Health, Status};
 use mendfs_store::{Components, OpenOptions, Store};
 use parking_lot::Mutex;
@@ -200,12 +200,7 @@ pub(crate) fn open_in(
             tracing::warn!("cannot move the journal: {}", chain(&error));
         }
         let workers = Arc::new(Mutex::new(Some(workers::start(&store, &jobs, options.background))));
-        Ok(Volume {
-            fs: Filesystem::new(store.components(), jobs.reclaimer.clone(), jobs.snapshotter.clone()),
-            store: store.into(),
-            jobs,
-            workers,
-        })
+        Ok(Volume { fs: jobs.fs.clone(), store: store.into(), jobs, workers })
     }
     .boxed()
 }

@@ -23,7 +23,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 
 type PeriodicJob = fn(&Jobs) -> BoxFuture<'_, Result<(), Error>>;
 
-const PERIODIC_JOBS: [(&str, Duration, PeriodicJob); 7] = [
+const PERIODIC_JOBS: [(&str, Duration, PeriodicJob); 8] = [
     ("check the members", CLOSE_WATCH_PERIOD, |jobs| jobs.replacer.check_members(false).boxed()),
     ("drain", TICK, |jobs| jobs.repairer.empty_leavers().boxed()),
     ("re-encode", TICK, |jobs| {
@@ -33,6 +33,7 @@ const PERIODIC_JOBS: [(&str, Duration, PeriodicJob); 7] = [
     ("move old data", TICK, |jobs| unless_paused(jobs, jobs.ager.tend()).boxed()),
     ("compact", TICK, |jobs| unless_paused(jobs, jobs.compactor.tidy()).boxed()),
     ("keep the snapshots", TICK, |jobs| jobs.snapshotter.tend().boxed()),
+    ("free what a receive has left", TICK, |jobs| jobs.receiver.tidy().boxed()),
     ("scrub", TICK, |jobs| {
         let round = async { jobs.reporter.schedule_default_scrub().and(jobs.scrubber.scrub_if_due().await) };
         unless_paused(jobs, round).boxed()

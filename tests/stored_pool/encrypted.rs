@@ -31,7 +31,7 @@ fn text(policy: &str) -> Vec<u8> {
     contents(policy).repeat(if policy == "exact" { 4 } else { 8 })
 }
 
-fn leave_key(root: &Path) {
+pub fn leave_key(root: &Path) {
     fs::write(root.join("key"), "stored for good\n").unwrap();
 }
 

@@ -4,6 +4,7 @@
 //! format is released, its archives and what the checks expect of them never change.
 
 mod encrypted;
+mod streams;
 
 use std::fs;
 use std::path::Path;

@@ -4,6 +4,7 @@ mod disks;
 mod machines;
 mod overview;
 mod placement;
+mod replication;
 mod what_if;
 
 use std::path::PathBuf;
@@ -14,6 +15,7 @@ use mendfs_fuse::MountFlag;
 pub use self::disks::{DiskCommand, NodeCommand};
 pub use self::machines::MachineCommand;
 pub use self::placement::{NodeDataCommand, PlacementCommand};
+pub use self::replication::{Replicate, ReplicationCommand};
 pub use self::what_if::{PlanArguments, SimulateArguments, WhatIfCommand};
 use crate::output::Format;
 
@@ -191,7 +193,7 @@ pub enum Command {
     /// Change the passphrase of an encrypted pool
     #[command(subcommand)]
     Key(KeyCommand),
-    /// Keep, list, restore and delete read-only states of the whole pool
+    /// Keep, compare, restore and delete read-only states of the whole pool
     #[command(subcommand)]
     Snapshot(SnapshotCommand),
     /// Code files across each other, so that any of them can be read at a high rate
@@ -209,6 +211,8 @@ pub enum Command {
     Disks(DiskCommand),
     #[command(flatten)]
     Machines(MachineCommand),
+    #[command(flatten)]
+    Replication(ReplicationCommand),
     /// Write one self-contained page of plans, trade-off curves and measured traffic
     Report {
         #[command(flatten)]
@@ -279,8 +283,25 @@ pub enum SnapshotCommand {
         #[command(flatten)]
         format: Format,
     },
+    /// Show what was added, removed, modified and renamed since a snapshot
+    Diff {
+        #[command(flatten)]
+        pool: Pool,
+        /// A snapshot
+        old: String,
+        /// Another snapshot [default: the present tree]
+        new: Option<String>,
+        #[command(flatten)]
+        format: Format,
+    },
     /// Make the tree what it was, after taking a snapshot of what it is
-    Restore(NamedSnapshot),
+    Restore {
+        #[command(flatten)]
+        snapshot: NamedSnapshot,
+        /// Restore only this file or directory, from the pool's root
+        #[arg(long)]
+        path: Option<PathBuf>,
+    },
     /// Delete a snapshot, and free what only it holds
     Delete(NamedSnapshot),
 }

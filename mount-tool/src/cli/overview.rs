@@ -5,9 +5,10 @@ use clap::builder::Styles;
 
 use super::{Command, disks, machines};
 
-const GROUPS: [(&str, &[&str]); 9] = [
+const GROUPS: [(&str, &[&str]); 10] = [
     ("Start", &["demo", "init", "mount", "unmount"]),
     ("Copy and keep files", &["put", "get", "ls", "sync", "snapshot"]),
+    ("Keep a second site", &["replicate", "send", "receive"]),
     ("Watch a pool", &["status", "events", "alert", "traffic", "where", "report"]),
     ("Repair and recover", &["repair", "scrub", "salvage", "recover"]),
     ("Choose codes", &["plan", "simulate", "policy", "hot"]),

@@ -16,8 +16,10 @@ mod pool;
 mod quota;
 mod recover;
 mod reference;
+mod replicate;
 mod salvage;
 mod snapshot;
+mod streams;
 mod what_if;
 
 use std::path::Path;
@@ -79,6 +81,7 @@ pub fn run(command: Command) -> Result<ExitCode> {
         Command::Hot { name, files } => done(files::hot(name, &files)),
         Command::Placement(command) => done(placement::run(command)),
         Command::Disks(command) => disks::run(command),
+        Command::Replication(command) => done(streams::run(command)),
         Command::Machines(command) => network::run(command),
         Command::Report { pool, html, plots } => {
             done(report::write(&load(&pool.file)?, html.as_deref(), plots.as_deref()))

@@ -22,6 +22,7 @@ use super::address::SocketPath;
 use super::machines::{self, Machine, Owner};
 use super::message::{Envelope, MachineRequest, PROTOCOL_VERSION, Request};
 use super::relayed::{self, Tunnel};
+use super::streams::{Bytewise, Duplex};
 use crate::cluster::Roles;
 use crate::keys;
 use crate::output::{self, ProgressLine, views};
@@ -31,7 +32,7 @@ const LONGEST_FRAME_BYTES: u64 = 1 << 30;
 /// A pool that is open and has no socket belongs to a daemon that is starting or ending, or to another command.
 const TIMEOUT: Duration = Duration::from_secs(5);
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
-const GONE: &str = "the daemon ended before it answered; see daemon.log in the index folder";
+pub(super) const GONE: &str = "the daemon ended before it answered; see daemon.log in the index folder";
 const BROKEN: &str = "the connection to the machine that has the pool broke; try again";
 const BROKEN_IN_DOUBT: &str = "the connection to the machine that has the pool broke. The command may have taken \
                                effect, or may still be at work, and was not repeated; see `mendfs status`";
@@ -73,6 +74,16 @@ impl Connection {
         }
     }
 
+    /// Makes a request whose stream follows on the same connection.
+    pub(super) fn open_stream(self, request: &Request) -> Result<Box<dyn Duplex>> {
+        let mut pipe: Box<dyn Duplex> = match self {
+            Self::Socket(socket) => Box::new(socket),
+            Self::Tunnel(mut tunnel) => tunnel.introduce(request).map(|()| Box::new(tunnel))?,
+        };
+        send(&mut pipe, request)?;
+        read_outcome::<()>(&mut Bytewise(&mut pipe), GONE).map(|()| pipe)
+    }
+
     /// The files of the daemon's mount.
     pub fn open_root(self) -> Result<MountRoot> {
         let mut socket = match self {
@@ -108,7 +119,7 @@ fn ask_through<Value: DeserializeOwned>(tunnel: &mut Tunnel, request: &Request) 
     read_outcome(tunnel, if request.is_read_only() { BROKEN } else { BROKEN_IN_DOUBT })
 }
 
-fn send(stream: &mut dyn Write, request: &Request) -> Result<()> {
+pub(super) fn send(stream: &mut dyn Write, request: &Request) -> Result<()> {
     let mut line = serde_json::to_vec(&Envelope { version: PROTOCOL_VERSION, request })?;
     line.push(b'\n');
     match stream.write_all(&line).and_then(|()| stream.flush()) {
@@ -119,7 +130,7 @@ fn send(stream: &mut dyn Write, request: &Request) -> Result<()> {
 }
 
 /// Fails with the words `if_cut` when the stream ends too soon.
-fn read_outcome<Value: DeserializeOwned>(stream: &mut dyn Read, if_cut: &'static str) -> Result<Value> {
+pub(super) fn read_outcome<Value: DeserializeOwned>(stream: &mut dyn Read, if_cut: &'static str) -> Result<Value> {
     let (mut frames, mut line, mut progress_line) = (BufReader::new(stream), Vec::new(), ProgressLine::default());
     loop {
         line.clear();

@@ -6,6 +6,8 @@ mod disks;
 mod machines;
 #[path = "message/placement.rs"]
 mod placement;
+#[path = "message/replication.rs"]
+mod replication;
 
 use std::ffi::OsString;
 
@@ -18,6 +20,7 @@ use serde::{Deserialize, Serialize};
 pub use self::disks::DiskRequest;
 pub use self::machines::MachineRequest;
 pub use self::placement::PlacementRequest;
+pub use self::replication::ReplicationRequest;
 
 pub const LONGEST_REQUEST_BYTES: u64 = 64 << 10;
 
@@ -47,6 +50,7 @@ pub enum Request {
     Disks(DiskRequest),
     Machines(MachineRequest),
     Placement(PlacementRequest),
+    Replication(ReplicationRequest),
     SetQuota { dir: Inode, limits: Limits },
     RemoveQuota { dir: Inode },
     Quotas { over: Option<Inode> },

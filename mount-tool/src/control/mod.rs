@@ -2,15 +2,18 @@
 //! on another machine, and by opening it when it is not mounted.
 //!
 //! A connection carries one request, then any number of progress frames, then the outcome; each is a line of JSON.
-//! The outcome of `OpenRoot` comes with a descriptor, which works from any mount namespace.
+//! The outcome of `OpenRoot` comes with a descriptor, which works from any mount namespace. That of a request to
+//! send or to receive is followed by the stream, and by a second outcome.
 
 mod address;
 mod client;
+mod endpoint;
 mod machines;
 mod message;
 mod relayed;
 mod request;
 mod server;
+mod streams;
 
 use mendfs_core::report::Progress;
 use serde::{Deserialize, Serialize};
@@ -20,10 +23,11 @@ pub use self::client::{
     Connection, MountRoot, PoolStatus, Reached, ask_pool, ask_status, find_daemon, options_for_command, reach,
     reach_here,
 };
+pub use self::endpoint::{Endpoint, Peer, serve_peer};
 pub use self::machines::Owner;
-pub use self::message::{DiskRequest, MachineRequest, PlacementRequest, Request};
+pub use self::message::{DiskRequest, MachineRequest, PlacementRequest, ReplicationRequest, Request};
 pub use self::relayed::{Tunnel, serve_tunnels};
-pub use self::request::Answer;
+pub use self::request::{Answer, ShownChange};
 pub use self::server::{Host, Server};
 
 #[derive(Serialize, Deserialize)]

@@ -3,6 +3,7 @@
 mod disks;
 mod machines;
 mod placement;
+mod replication;
 
 use std::ffi::OsString;
 use std::os::fd::OwnedFd;
@@ -17,7 +18,9 @@ use mendfs_core::report::{Mended, Progress, Rebalance, Snapshot, Status, Traffic
 use mendfs_core::{Error, Volume};
 use serde::Serialize;
 
+pub use self::replication::ShownChange;
 use super::Request;
+use super::streams::Streaming;
 use crate::cluster::Roles;
 use crate::monitor;
 use crate::output::{one_line, size};
@@ -37,6 +40,7 @@ pub enum Answer {
     Rebalance(Rebalance),
     Quotas(Vec<Quota>),
     Snapshots(Vec<Snapshot>),
+    Changes(Vec<ShownChange>),
     Name(String),
     /// `None` and not an empty list, which is what a command of an earlier release expects.
     Nodes(Option<Vec<String>>),
@@ -45,6 +49,9 @@ pub enum Answer {
     /// Travels beside its frame.
     #[serde(skip)]
     Descriptor(OwnedFd),
+    /// Takes the connection over after its frame.
+    #[serde(skip)]
+    Stream(Streaming),
 }
 
 impl Request {
@@ -54,6 +61,7 @@ impl Request {
             Self::Disks(request) => request.is_read_only(),
             Self::Machines(request) => request.is_read_only(),
             Self::Placement(request) => request.is_read_only(),
+            Self::Replication(request) => request.is_read_only(),
             Self::Apply { dry_run, .. } => *dry_run,
             Self::Traffic { reset } => !reset,
             _ => matches!(self, Self::Status | Self::Events | Self::Roles | Self::Quotas { .. } | Self::Snapshots),
@@ -62,6 +70,9 @@ impl Request {
 
     /// Whether the outcome must cover what programs have written and the kernel still holds.
     pub fn needs_dirty_pages(&self) -> bool {
+        if let Self::Replication(request) = self {
+            return request.needs_dirty_pages();
+        }
         matches!(
             self,
             Self::Sync
@@ -73,6 +84,11 @@ impl Request {
                 | Self::RestoreSnapshot { .. }
                 | Self::Quotas { .. }
         )
+    }
+
+    /// Whether it may replace files behind the kernel's back, and then says which.
+    pub fn rewrites_the_tree(&self) -> bool {
+        matches!(self, Self::Replication(request) if request.rewrites_the_tree())
     }
 
     /// Carries the request out, telling `report` how far it is now and then.
@@ -139,6 +155,7 @@ impl Request {
             Self::Disks(request) => Answer::Other(request.dispatch(volume).await?),
             Self::Machines(request) => Answer::Other(request.dispatch(volume).await?),
             Self::Placement(request) => Answer::Other(request.dispatch(volume).await?),
+            Self::Replication(request) => request.dispatch(volume).await?,
             Self::SetQuota { dir, limits } => Answer::Nothing(volume.fs().set_quota(*dir, *limits).await?),
             Self::RemoveQuota { dir } => Answer::Nothing(volume.fs().remove_quota(*dir).await?),
             Self::Quotas { over: Some(file) } => Answer::Quotas(volume.fs().quotas_over(*file).await?),
@@ -158,7 +175,7 @@ impl Request {
 }
 
 /// Adds the figures and the next step to a refusal that has neither.
-fn explained(error: anyhow::Error, volume: &Volume) -> anyhow::Error {
+pub(super) fn explained(error: anyhow::Error, volume: &Volume) -> anyhow::Error {
     let of_files =
         error.downcast_ref().and_then(|error| if let FsError::Volume(error) = error { Some(error) } else { None });
     match error.downcast_ref().or(of_files) {

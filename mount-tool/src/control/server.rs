@@ -89,6 +89,7 @@ async fn serve_connection(mut stream: UnixStream, host: Arc<impl Host>) {
     };
     match carry_out(&mut stream, &*host, &request).await {
         Ok(Answer::Descriptor(fd)) => send_descriptor(&stream, &fd),
+        Ok(Answer::Stream(streaming)) => streaming.serve(&mut stream).await,
         Ok(answer) => send(&mut stream, &Frame::Done(answer)).await,
         Err(error) => send(&mut stream, &Frame::Failed(one_line(&error))).await,
     }
@@ -119,8 +120,8 @@ async fn receive(stream: &mut UnixStream) -> Result<Request> {
     let mut reader = BufReader::new(stream.take(LONGEST_REQUEST_BYTES));
     tokio::time::timeout(REQUEST_TIMEOUT, reader.read_until(b'\n', &mut line)).await.context("no request came")??;
     let request = parse(&line)?;
-    // A dry run of `apply` reads whatever file it is given.
-    let is_read_only = request.is_read_only() && !matches!(request, Request::Apply { .. });
+    // A dry run of `apply` reads whatever file it is given, and a stream has the files of all users.
+    let is_read_only = request.is_read_only() && !matches!(request, Request::Apply { .. } | Request::Replication(_));
     // The kernel decides what a user may do under the mount's root.
     ensure!(is_authorized || is_read_only || request == Request::OpenRoot, NOT_AUTHORIZED);
     Ok(request)

@@ -164,6 +164,8 @@ impl Host for Service {
                 let work = request.run(&self.volume, report);
                 if matches!(request, Request::RestoreSnapshot { .. }) {
                     self.cached_tree.across(work).await
+                } else if request.rewrites_the_tree() {
+                    self.cached_tree.across_rewrite(&self.volume, work).await
                 } else {
                     work.await
                 }

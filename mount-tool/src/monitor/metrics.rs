@@ -5,7 +5,7 @@ use std::fmt;
 use std::time::UNIX_EPOCH;
 
 use mendfs_core::Volume;
-use mendfs_core::report::{Health, NodeBytes, NodeState, NodeStatus, Status, Traffic};
+use mendfs_core::report::{Health, NodeBytes, NodeState, NodeStatus, Status, TargetStatus, Traffic};
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
@@ -91,6 +91,11 @@ fn of_pool(status: &Status) -> Vec<Metric> {
     let last_scrub = status.last_scrub.as_deref().and_then(|time| humantime::parse_rfc3339(time).ok());
     let last_scrub =
         last_scrub.and_then(|time| time.duration_since(UNIX_EPOCH).ok()).map(|time| (Vec::new(), time.as_secs()));
+    let of_targets = |value: fn(&TargetStatus) -> u64| {
+        status.replication.iter().map(move |target| (vec![("target", target.target.clone())], value(target)))
+    };
+    let (lags, failures) =
+        (of_targets(|target| target.lag_seconds), of_targets(|target| target.error.is_some().into()));
     vec![
         metric(Gauge, "state", "1 for the state that the pool is in.", states),
         gauge("can_lose_nodes", "Further node losses that all data survives.", status.can_lose as u64),
@@ -106,6 +111,8 @@ fn of_pool(status: &Status) -> Vec<Metric> {
         gauge("paused", "1 if moving, compaction and scrub are paused.", status.is_paused.into()),
         gauge("lacking_bytes", "The room that healing lacks.", status.lacking_bytes),
         metric(Gauge, "last_scrub_timestamp_seconds", "When a scrub last ended.", last_scrub),
+        metric(Gauge, "replication_lag_seconds", "The age of the newest snapshot that a second site has.", lags),
+        metric(Gauge, "replication_failed", "1 if the last attempt to replicate failed.", failures),
     ]
 }
 

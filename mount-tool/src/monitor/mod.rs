@@ -6,6 +6,7 @@ mod metrics;
 mod on_change;
 mod on_role;
 mod pool_file;
+mod replication;
 mod standbys;
 mod watch;
 
@@ -29,4 +30,5 @@ pub fn follow_changes(volume: &Volume, election: Option<Receiver<Observation>>) 
     }
     RUNTIME.spawn(pool_file::follow(volume.clone()));
     RUNTIME.spawn(on_change::follow(volume.clone()));
+    RUNTIME.spawn(replication::keep_schedule(volume.clone()));
 }

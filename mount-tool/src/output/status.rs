@@ -6,7 +6,7 @@ use std::time::Duration;
 use clap::builder::styling::AnsiColor;
 use humantime::format_duration;
 use mendfs_core::config::PoolFile;
-use mendfs_core::report::{Health, SpaceUse, Status, Warning};
+use mendfs_core::report::{Health, SpaceUse, Status, TargetStatus, Warning};
 
 use super::views::{in_pool_order, lines, paragraphs, survives, unless_zero, word};
 use super::{Table, count, durability, paint, size, text};
@@ -18,6 +18,7 @@ pub fn status(status: &Status, ownership: Option<String>, pool: &PoolFile) -> St
         contents(status),
         durability::of_status(status),
         snapshots(status),
+        replication(status),
         status
             .last_scrub
             .as_ref()
@@ -73,6 +74,23 @@ fn snapshots(status: &Status) -> String {
         format!("with {} that no file has any more", size(bytes))
     });
     unless_zero(status.snapshots, |number| format!("{}, {held}", count(number, "snapshot")))
+}
+
+fn replication(status: &Status) -> String {
+    let each = |TargetStatus { target, snapshot, lag_seconds, error, .. }: &TargetStatus| {
+        // In whole minutes, so that `--watch` has nothing new to show each second.
+        let lag = match lag_seconds / 60 * 60 {
+            0 => "less than a minute".into(),
+            seconds => format_duration(Duration::from_secs(seconds)).to_string(),
+        };
+        let state = snapshot.as_ref().map_or("has no copy yet".into(), |name| format!("has {name}, {lag} behind"));
+        let failure = error.as_ref().map(|error| format!("; the last attempt failed: {error}")).unwrap_or_default();
+        text(format!("Second site {target} {state}{failure}"))
+    };
+    let receiving = status.receiving_bytes.map(|bytes| {
+        format!("{} of a stream has arrived; if no more will, `mendfs receive --abort` frees that", size(bytes))
+    });
+    status.replication.iter().map(each).chain(receiving).collect::<Vec<_>>().join("\n")
 }
 
 fn nodes(status: &Status, pool: &PoolFile) -> String {

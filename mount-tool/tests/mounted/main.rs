@@ -41,6 +41,7 @@ mod posix;
 mod preallocation;
 mod quotas;
 mod refusals;
+mod replication;
 #[path = "../../../tests/s3/server.rs"]
 mod s3_server;
 mod salvaging;

@@ -14,6 +14,8 @@ mod number;
 mod passphrase;
 mod place;
 mod policy;
+mod replication;
+mod retention;
 mod units;
 mod walk;
 
@@ -38,6 +40,10 @@ pub use passphrase::Passphrase;
 pub use place::{Place, Server};
 pub(crate) use policy::{BroadcastPoint, ClusterKeys, Family, LocalGroup, USUAL_MAX_WIDTH};
 pub use policy::{Compression, Policy, ageing_of, is_stand_in, stand_in};
+#[doc(hidden)]
+pub use replication::{Replication, Target};
+#[doc(hidden)]
+pub use retention::Retention;
 use walk::Source;
 
 /// The most nodes in one pool, spares included.
@@ -67,6 +73,10 @@ const KEYS: &[&str] = &[
     "key_file",
     "snapshot_every",
     "snapshot_keep",
+    "replicate_to",
+    "replicate_every",
+    "replicate_rate",
+    "replicate_ssh",
     "coordinator",
     "coordinator_ca_file",
     "coordinator_cert_file",
@@ -101,8 +111,11 @@ pub struct PoolFile {
     pub on_change: Option<String>,
     /// The time between scheduled snapshots; `None` for never.
     pub snapshot_every: Option<Duration>,
-    /// How many scheduled snapshots are kept.
+    /// How many of the latest scheduled snapshots are kept, whatever their age.
     pub snapshot_keep: usize,
+    /// The second site, and how it is kept up to date.
+    #[doc(hidden)]
+    pub replication: Option<Replication>,
     /// The file with the secret that served nodes have.
     pub secret_file: Option<PathBuf>,
     /// The file with the passphrase of an encrypted pool.
@@ -115,6 +128,7 @@ pub struct PoolFile {
     pub machine: Option<String>,
     /// A shell command to run when this machine has mounted the pool, and when it lets go.
     pub on_role: Option<String>,
+    retention: Retention,
     index_origin: Origin,
     description: Arc<Description>,
     held_policies: Vec<String>,
@@ -144,6 +158,7 @@ impl PoolFile {
 
         let cross_rack_cost = top.optional("cross_rack_cost", number::cost)?.unwrap_or_else(Exact::one);
         let nodes = node::read_all(&top, &cross_rack_cost)?;
+        let retention = top.optional("snapshot_keep", retention::read)?.unwrap_or(Retention::latest(24));
         let mut pool = Self {
             index: top.optional("index", place::local_path)?.unwrap_or_else(|| default_index(&path)),
             index_origin: top.origin_of("index"),
@@ -156,7 +171,9 @@ impl PoolFile {
             metrics: top.optional("metrics", units::listen_address)?,
             on_change: top.optional("on_change", |field| field.text().map(str::to_owned))?,
             snapshot_every: top.optional("snapshot_every", units::period)?.flatten(),
-            snapshot_keep: top.optional("snapshot_keep", |field| number::whole(field, 1..=5000))?.unwrap_or(24),
+            snapshot_keep: retention.latest,
+            retention,
+            replication: replication::read(&top, &path)?,
             secret_file: top.optional("secret_file", place::local_path)?,
             key_file: top.optional("key_file", place::local_path)?,
             passphrase: None,
@@ -201,6 +218,12 @@ impl PoolFile {
     #[doc(hidden)]
     pub fn held_policies(&self) -> &[String] {
         &self.held_policies
+    }
+
+    /// Which of the scheduled snapshots are kept.
+    #[doc(hidden)]
+    pub fn retention(&self) -> Retention {
+        Retention { latest: self.snapshot_keep, ..self.retention }
     }
 
     /// The index of the node called `name`.

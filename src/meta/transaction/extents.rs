@@ -12,7 +12,9 @@ use mendfs_stripe::StripeId;
 use super::subjects::{Extents, ExtentsMut};
 use crate::error::IndexError;
 use crate::keys::Key;
-use crate::records::{Era, ExtentKey, ExtentRecord, InodeRecord, LiveKey, PastExtentKey, PastUserKey, UserKey};
+use crate::records::{
+    Era, ExtentKey, ExtentRecord, InodeRecord, LiveKey, PastExtentKey, PastUserKey, STAGING, UserKey,
+};
 
 type Found = Result<Extent, IndexError>;
 
@@ -80,7 +82,7 @@ impl Extent {
     }
 
     /// Whether both would put any one byte of the file at the same place.
-    fn lines_up_with(self, other: Self) -> bool {
+    pub(super) fn lines_up_with(self, other: Self) -> bool {
         let shift = |extent: Self| extent.start.wrapping_sub(extent.offset.into());
         (self.stripe, shift(self)) == (other.stripe, shift(other))
     }
@@ -167,7 +169,9 @@ impl<'t> Extents<'t> {
     }
 
     pub(super) fn newborn(self, extent: Extent) -> Extent {
-        Extent { life: Life { born: self.txn.eras.latest, died: None }, ..extent }
+        // Staged data is born after every snapshot, so that none keeps it.
+        let born = if extent.inode == STAGING { Era::MAX } else { self.txn.eras.latest };
+        Extent { life: Life { born, died: None }, ..extent }
     }
 }
 

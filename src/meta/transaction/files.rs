@@ -52,7 +52,7 @@ impl Files<'_> {
     }
 
     pub fn count(self) -> Result<u64, IndexError> {
-        self.txn.counter(Counter::Files)
+        self.txn.shown_snapshot()?.map_or_else(|| self.txn.counter(Counter::Files), |shown| Ok(shown.files))
     }
 
     pub fn last_serial(self) -> Result<u64, IndexError> {

@@ -4,6 +4,8 @@
 //! Its functions are grouped by subject, as `subjects` lists.
 //! All rows pass through `get`, `scan` and `change` in `rows`, where `past` tells their versions apart.
 
+pub mod comparison;
+pub mod edits;
 mod extents;
 mod files;
 mod growth;
@@ -23,6 +25,7 @@ mod restore;
 mod rows;
 mod shares;
 mod snapshots;
+pub mod staging;
 mod stripes;
 mod subjects;
 mod sweep;

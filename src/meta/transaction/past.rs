@@ -3,6 +3,8 @@
 //! The first change to a row in an era stores what the row was, or that it was absent. A snapshot reads the first such
 //! past row from its own era on, or else the row as it is. Each of these keys begins with a serial number, so what is
 //! newer than a snapshot is known without any past row, and new files cost nothing.
+//!
+//! Each past row of a file's record is also listed under its era, so that a comparison costs what has changed.
 
 use bytes::Bytes;
 use mendfs_base::file::Inode;
@@ -11,8 +13,8 @@ use super::Transaction;
 use crate::error::IndexError;
 use crate::keys::Key;
 use crate::records::{
-    EntryKey, Era, InodeKey, JoiningKey, ListingKey, OrphanKey, PAST_ROWS_TABLE, PreallocationKey, QuotaKey, RecodeKey,
-    TargetKey, XattrKey,
+    ChangedKey, EntryKey, Era, InodeKey, JoiningKey, ListingKey, OrphanKey, PAST_ROWS_TABLE, PreallocationKey,
+    QuotaKey, RecodeKey, STAGING, SnapshotRecord, TargetKey, XattrKey,
 };
 use crate::rows::{Row, overlay};
 
@@ -57,6 +59,10 @@ pub(super) fn past_key(key: &[u8], era: Era) -> Bytes {
     [&[PAST_ROWS_TABLE], key, &era.to_be_bytes()].concat().into()
 }
 
+fn changed_key(key: &[u8], era: Era) -> Option<Bytes> {
+    InodeKey::from_bytes(key).map(|InodeKey { inode }| ChangedKey { era, inode }.to_bytes().into())
+}
+
 impl Transaction<'_> {
     /// The era whose state of a file a read gives; `None` for the present. A deleted snapshot has nothing, as era 0
     /// has.
@@ -69,8 +75,16 @@ impl Transaction<'_> {
         }
     }
 
-    fn shown_era(&self) -> Option<Era> {
+    pub(super) fn shown_era(&self) -> Option<Era> {
         self.eras.restoring.filter(|_| matches!(self.base, super::Base::Reading(_)))
+    }
+
+    /// The snapshot that readers see in place of the tree. Its totals go with it.
+    pub(super) fn shown_snapshot(&self) -> Result<Option<SnapshotRecord>, IndexError> {
+        if self.shown_era().is_none() {
+            return Ok(None);
+        }
+        Ok(self.snapshots().being_restored()?.map(|(_, snapshot)| snapshot))
     }
 
     pub(super) fn reads_the_past(&self, key: &[u8]) -> bool {
@@ -143,20 +157,29 @@ impl Transaction<'_> {
             return Ok(());
         } else if Inode(serial).is_frozen() {
             return self.base.tables.watched(Err(IndexError::Inconsistent { table: key[0] }));
-        } else if serial > era {
+        } else if serial > era || serial == STAGING.0 {
             return Ok(());
+        } else if [EntryKey::TABLE, XattrKey::TABLE].contains(&key[0]) {
+            // What has changed is found by the file's record, whether or not that changes too.
+            self.keep_past(&InodeKey { inode: Inode(serial) }.to_bytes(), false)?;
         }
         let own = past_key(key, era);
         match self.stored(&own, |value| value == [0])? {
             // A name that came and went within one era leaves nothing. Before a sweep, a later past row might show.
-            Some(true) if is_deleted && !self.eras.is_sweeping => drop(self.rows.insert(own, None)),
+            Some(true) if is_deleted && !self.eras.is_sweeping => self.drop_past(key, era),
             Some(_) => {}
             None if self.first_past(key, era)?.is_some() => {}
             None => {
                 let before = self.stored(key, Bytes::copy_from_slice)?;
                 self.rows.insert(own, Some(mendfs_base::format::encode(&before).into()));
+                self.rows.extend(changed_key(key, era).map(|listed| (listed, Some(Bytes::new()))));
             }
         }
         Ok(())
+    }
+
+    pub(super) fn drop_past(&mut self, key: &[u8], era: Era) {
+        self.rows.insert(past_key(key, era), None);
+        self.rows.extend(changed_key(key, era).map(|listed| (listed, None)));
     }
 }

@@ -14,6 +14,9 @@ use crate::records::{InodeRecord, PreallocatedTotalKey, PreallocationKey, Preall
 impl<'t> Preallocations<'t> {
     /// The preallocated bytes under each policy that has any.
     pub fn totals(self) -> Result<Vec<(String, u64)>, IndexError> {
+        if let Some(shown) = self.txn.shown_snapshot()? {
+            return Ok(shown.preallocated_totals);
+        }
         let named =
             |(key, bytes): (PreallocatedTotalKey, u64)| (String::from_utf8_lossy(&key.policy).into_owned(), bytes);
         self.txn.all(None).map(|row| row.map(named)).collect()

@@ -41,7 +41,8 @@ impl Quotas<'_> {
 
     /// The quota that a tree is joining.
     pub fn joining(self) -> Result<Option<QuotaId>, IndexError> {
-        Ok(Some(self.txn.counter(Counter::JoiningQuota)?).filter(|&quota| quota != 0))
+        let shown = self.txn.shown_snapshot()?.map(|shown| shown.joining_quota);
+        Ok(Some(shown.map_or_else(|| self.txn.counter(Counter::JoiningQuota), Ok)?).filter(|&quota| quota != 0))
     }
 
     /// Whether some of the newest quota's tree does not count towards it yet.
@@ -98,7 +99,7 @@ impl QuotasMut<'_, '_> {
         Ok(())
     }
 
-    fn put(&mut self, quota: QuotaId, record: &QuotaRecord) {
+    pub(super) fn put(&mut self, quota: QuotaId, record: &QuotaRecord) {
         if record.dir.is_none() && record.files == 0 {
             self.txn.delete(&QuotaKey { quota });
         } else {

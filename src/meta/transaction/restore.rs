@@ -6,6 +6,9 @@
 //!
 //! While a later snapshot keeps the tree as it was, the old rows are copied back, which takes room. Once all later
 //! snapshots are deleted they are moved back instead, which takes none. So a restore can always be finished.
+//!
+//! A *rewrite* uses the same state to change much of the tree at once. It begins to restore a snapshot of the present
+//! tree, makes its own steps in place of the restore's, and ends. If it is given up or cut short, the restore undoes it.
 
 use bytes::Bytes;
 use mendfs_base::file::{FileKind, Inode};
@@ -88,13 +91,42 @@ impl RestoreMut<'_, '_> {
     pub fn begin(&mut self, number: u32, snapshot: &SnapshotRecord) -> Result<(), IndexError> {
         self.txn.set_counter(Counter::Restoring, number.into());
         self.txn.eras.restoring = Some(snapshot.era);
-        self.txn.set_counter(Counter::Files, snapshot.files);
-        self.txn.set_counter(Counter::JoiningQuota, snapshot.joining_quota);
+        self.take_totals(Some(snapshot))
+    }
+
+    /// Those of a snapshot, or of a tree that has only its root.
+    fn take_totals(&mut self, snapshot: Option<&SnapshotRecord>) -> Result<(), IndexError> {
+        self.txn.set_counter(Counter::Files, snapshot.map_or(1, |snapshot| snapshot.files));
+        self.txn.set_counter(Counter::JoiningQuota, snapshot.map_or(0, |snapshot| snapshot.joining_quota));
         self.txn.delete_all::<PreallocatedTotalKey>(None)?;
-        for (policy, bytes) in &snapshot.preallocated_totals {
+        for (policy, bytes) in snapshot.iter().flat_map(|snapshot| &snapshot.preallocated_totals) {
             self.txn.put(&PreallocatedTotalKey { policy: policy.clone().into() }, bytes);
         }
         Ok(())
+    }
+
+    /// Lets readers see the tree again.
+    pub fn end(&mut self) -> Result<(), IndexError> {
+        let restored = self.txn.snapshots().being_restored()?;
+        self.txn.set_counter(Counter::Restoring, 0);
+        self.txn.eras.restoring = None;
+        match restored.filter(|(_, snapshot)| snapshot.is_deleted()) {
+            Some((number, _)) => self.txn.snapshots_mut().delete(number),
+            None => Ok(()),
+        }
+    }
+
+    /// A step of a rewrite that takes the tree back to an earlier snapshot, or with `None` to its bare root. Returns
+    /// whether it is there.
+    pub fn rewind(&mut self, to: Option<&SnapshotRecord>, cursor: &mut RestoreCursor) -> Result<bool, IndexError> {
+        if matches!(cursor.stage, Stage::Start) {
+            self.take_totals(to)?;
+            if to.is_none() {
+                let root = self.txn.files().known(Inode::ROOT)?;
+                self.txn.files_mut().put(Inode::ROOT, &InodeRecord { links: 2, quota: None, own_quota: None, ..root });
+            }
+        }
+        self.advance(to.map_or(0, |snapshot| snapshot.era), cursor)
     }
 
     /// What the next step of a restore to `era` would add to the metadata; `None` after the last. Changes nothing.
@@ -113,15 +145,25 @@ impl RestoreMut<'_, '_> {
         if cursor.under != self.txn.eras.latest {
             (cursor.under, cursor.stage) = (self.txn.eras.latest, Stage::default());
         }
+        // A rewrite that is being undone has changed the totals.
+        if let (Stage::Start, Some((_, snapshot))) = (&cursor.stage, self.txn.snapshots().being_restored()?) {
+            self.take_totals(Some(&snapshot))?;
+        }
+        if self.advance(era, cursor)? { self.end() } else { Ok(()) }
+    }
+
+    /// Returns whether the tree is as the snapshot of `era` has it.
+    fn advance(&mut self, era: Era, cursor: &mut RestoreCursor) -> Result<bool, IndexError> {
         let most_bytes = cursor.step_bytes.unwrap_or(usize::MAX);
         cursor.stage = match cursor.stage {
             Stage::Start => Stage::NewData(ExtentKey { inode: Inode(era + 1), end: 0 }),
             Stage::NewData(ref start) => self.drop_new_data(start)?,
             Stage::OldData(inode, offset) => self.bring_back_data(era, inode, offset)?,
             Stage::OldRows(ref start) => self.bring_back_rows(era, start, most_bytes)?,
-            Stage::NewRows(table, ref start) => self.drop_new_rows(era, table, start.clone(), most_bytes)?,
+            Stage::NewRows(place, _) if place == TREE_TABLES.len() => Stage::Start,
+            Stage::NewRows(place, ref start) => self.drop_new_rows(era, place, start.clone(), most_bytes)?,
         };
-        Ok(())
+        Ok(matches!(cursor.stage, Stage::Start))
     }
 
     fn drop_new_data(&mut self, start: &ExtentKey) -> Result<Stage, IndexError> {
@@ -157,7 +199,7 @@ impl RestoreMut<'_, '_> {
             }
             for lost in wanted.iter().filter(|extent| extent.life.is_past()).map(|extent| extent.within(window.clone()))
             {
-                if self.txn.restore().is_in_place() {
+                if era == self.txn.eras.latest {
                     self.txn.extents_mut().revive(lost)?;
                 } else {
                     let copy = self.txn.extents().newborn(lost);
@@ -184,10 +226,10 @@ impl RestoreMut<'_, '_> {
                 value => value,
             };
             self.txn.change((past.key.clone(), value));
-            if self.txn.restore().is_in_place() {
+            if era == self.txn.eras.latest {
                 let copies =
                     self.txn.all_past(&past.key, &past_key(&past.key, era)[1..]).collect::<Result<Vec<_>, _>>()?;
-                copies.iter().for_each(|copy| self.txn.change((past_key(&copy.key, copy.era), None)));
+                copies.iter().for_each(|copy| self.txn.drop_past(&copy.key, copy.era));
             }
         }
         Ok(next)
@@ -211,16 +253,10 @@ impl RestoreMut<'_, '_> {
         start: Option<Bytes>,
         most_bytes: usize,
     ) -> Result<Stage, IndexError> {
-        let Some(&table) = TREE_TABLES.get(place) else {
-            let restored = self.txn.snapshots().being_restored()?;
-            self.txn.set_counter(Counter::Restoring, 0);
-            self.txn.eras.restoring = None;
-            if let Some((number, _)) = restored.filter(|(_, snapshot)| snapshot.is_deleted()) {
-                self.txn.snapshots_mut().delete(number)?;
-            }
-            return Ok(Stage::default());
-        };
-        let start = start.unwrap_or_else(|| [&[table][..], &(era + 1).to_be_bytes()].concat().into());
+        let table = TREE_TABLES[place];
+        // Every tree has the root's record.
+        let last_kept = if table == InodeKey::TABLE { era.max(Inode::ROOT.0) } else { era };
+        let start = start.unwrap_or_else(|| [&[table][..], &(last_kept + 1).to_be_bytes()].concat().into());
         let rows = one_step(self.txn.stored_rows(start.slice(..1), &start), most_bytes, |(key, value)| {
             row_bytes(key, value.as_ref())
         })?;

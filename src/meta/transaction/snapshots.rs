@@ -44,12 +44,12 @@ impl<'t> Snapshots<'t> {
         self.txn.new_snapshots.as_ref().unwrap_or(&self.txn.base.snapshots)
     }
 
-    pub(super) fn get(self, number: u32) -> Result<Option<SnapshotRecord>, IndexError> {
+    pub fn get(self, number: u32) -> Result<Option<SnapshotRecord>, IndexError> {
         self.txn.get(&SnapshotKey { number })
     }
 
     /// The snapshot that the tree is being taken back to.
-    pub(super) fn being_restored(self) -> Result<Option<(u32, SnapshotRecord)>, IndexError> {
+    pub fn being_restored(self) -> Result<Option<(u32, SnapshotRecord)>, IndexError> {
         let number = self.txn.counter(Counter::Restoring)? as u32;
         Ok(self.get(number)?.map(|snapshot| (number, snapshot)))
     }
@@ -75,7 +75,11 @@ impl<'t> Snapshots<'t> {
     }
 
     pub fn have_existed(self) -> Result<bool, IndexError> {
-        Ok(self.txn.counter(Counter::LastSnapshot)? > 0)
+        Ok(self.last_number()? > 0)
+    }
+
+    pub fn last_number(self) -> Result<u32, IndexError> {
+        Ok(self.txn.counter(Counter::LastSnapshot)? as u32)
     }
 }
 
@@ -104,10 +108,29 @@ impl SnapshotsMut<'_, '_> {
         let (number, era) = (self.txn.count(Counter::LastSnapshot, 1)? as u32, self.txn.files_mut().new_serial()?);
         let (files, joining_quota) = (self.txn.files().count()?, self.txn.counter(Counter::JoiningQuota)?);
         let preallocated_totals = self.txn.preallocations().totals()?;
-        let record =
-            SnapshotRecord { name: name.into(), era, created, is_scheduled, files, joining_quota, preallocated_totals };
+        let record = SnapshotRecord {
+            name: name.into(),
+            era,
+            created,
+            is_scheduled,
+            files,
+            joining_quota,
+            preallocated_totals,
+            is_indexed: true,
+            received_id: None,
+            is_for_replication: false,
+        };
         self.txn.put(&SnapshotKey { number }, &record);
         self.load().map(|()| true)
+    }
+
+    /// Changes what is said about the newest snapshot, such as its name.
+    pub fn amend_newest(&mut self, amend: impl FnOnce(&mut SnapshotRecord)) -> Result<(), IndexError> {
+        let key = SnapshotKey { number: self.txn.snapshots().last_number()? };
+        let mut record = self.txn.require(&key)?;
+        amend(&mut record);
+        self.txn.put(&key, &record);
+        self.load()
     }
 
     /// What only it had is left for a sweep. One that is being restored loses its name now, and the rest afterwards.

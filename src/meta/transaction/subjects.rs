@@ -56,6 +56,10 @@ subjects! {
     Snapshots snapshots, SnapshotsMut snapshots_mut;
     /// The restore of a snapshot that is under way.
     Restore restore, RestoreMut restore_mut;
+    /// What has arrived of a stream, and is not part of the tree yet.
+    Staging staging, StagingMut staging_mut;
+    /// The edits that turn the tree into another.
+    Edits edits, EditsMut edits_mut;
     /// The totals of repair traffic, and of damage found.
     Ledger ledger, LedgerMut ledger_mut;
     /// How far the long jobs are.

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::Extent;
-use super::past::{PastRow, past_key, serial_of};
+use super::past::{PastRow, serial_of};
 use super::subjects::{Snapshots, SnapshotsMut};
 use crate::error::IndexError;
 use crate::records::{Counter, Era};
@@ -37,7 +37,8 @@ impl Snapshots<'_> {
 
     #[cfg(feature = "test-support")]
     pub fn count_past(self) -> usize {
-        self.txn.all_past(&[], &[]).count() + self.txn.extents().past(None).count()
+        let listed = self.txn.all::<crate::records::ChangedKey>(None).count();
+        self.txn.all_past(&[], &[]).count() + self.txn.extents().past(None).count() + listed
     }
 }
 
@@ -86,11 +87,11 @@ impl SnapshotsMut<'_, '_> {
                 eras.partition_point(|&era| earlier.map_or(era < serial_of(&row.key), |earlier| era <= earlier));
             if eras.get(first).is_none_or(|&era| era > row.era) {
                 bytes += row.key.len();
-                unneeded.push(past_key(&row.key, row.era));
+                unneeded.push((row.key.clone(), row.era));
             }
             before = Some(row);
         }
-        unneeded.into_iter().for_each(|key| self.txn.change((key, None)));
+        unneeded.into_iter().for_each(|(key, era)| self.txn.drop_past(&key, era));
         Ok(next)
     }
 }

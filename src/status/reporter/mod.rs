@@ -30,6 +30,7 @@ use tokio::time::Instant;
 use crate::applied::AppliedPoolFile;
 use crate::durability::{Figures, StoredDurability};
 use crate::events::EventLog;
+use crate::replication;
 use crate::report::{Health, NodeState, NodeStatus, Status};
 use crate::room::Room;
 use crate::snapshot_space::SnapshotSpace;
@@ -216,6 +217,7 @@ impl Reporter {
         // Beyond the tolerance nothing is healed, however much room there is.
         let shortfall = if state == Health::DataLoss { Default::default() } else { room.shortfall(expected) };
         let snapshots = metadata.read().snapshots().all().len() as u64;
+        let receiving_bytes = metadata.read().staging().data_bytes().ok().flatten();
         let Figures { as_it_stands: durability, loss_per_year_when_whole } = self.durability.figures();
         let mut status = Status {
             state,
@@ -240,6 +242,8 @@ impl Reporter {
             last_scrub: self.applied.last_scrub().map(dated),
             snapshots,
             snapshot_bytes: self.snapshot_space.bytes(),
+            replication: replication::targets(metadata, (self.world.clock)()),
+            receiving_bytes,
             space: room.space_use(usage.free_bytes),
             loss_per_year: durability.as_ref().map(|durability| durability.loss_per_year),
             loss_per_year_when_whole,

@@ -12,6 +12,7 @@ use mendfs_store::{MetadataStore, RowRoom, Space, leads_to};
 
 use super::{Cause, Kind, Warnings, Widths};
 use crate::applied::{self, AppliedPoolFile};
+use crate::replication;
 use crate::report::Status;
 use crate::room::Shortfall;
 use crate::words::{size, span};
@@ -59,6 +60,8 @@ impl Conditions<'_> {
             self.narrow_data(),
             self.edits(),
             self.scrub_overdue(),
+            replication::lag_warning(&self.roster.config, &self.status.replication)
+                .map(|message| Cause::new(Kind::ReplicationLag, None, message, "replicate", &[])),
             self.mixed_versions(&standbys),
             standbys.problem.map(|why| {
                 let message = format!("No machine would take over if this one failed: {why}.");

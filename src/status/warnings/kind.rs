@@ -22,6 +22,7 @@ pub(crate) enum Kind {
     UnappliedEdits,
     BadPoolFile,
     ScrubOverdue,
+    ReplicationLag,
 }
 
 impl Kind {
@@ -41,6 +42,7 @@ impl Kind {
             Self::UnappliedEdits => "unapplied-edits",
             Self::BadPoolFile => "bad-pool-file",
             Self::ScrubOverdue => "scrub-overdue",
+            Self::ReplicationLag => "replication-lag",
         }
     }
 

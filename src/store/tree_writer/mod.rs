@@ -1,6 +1,7 @@
 //! The way in for every change to the tree. A change is published only if the nodes have room for its rows.
 
 mod restore;
+mod rewrite;
 
 use std::sync::Arc;
 
@@ -9,7 +10,9 @@ use mendfs_base::file::Inode;
 use mendfs_error::Error;
 use mendfs_meta::RestoreCursor;
 use parking_lot::Mutex;
+use tokio::sync::watch;
 
+pub use self::rewrite::Rewrite;
 use super::metadata::Change;
 use super::row_room::RowRoom;
 use super::{Checkpointer, Cleaner, Gate, MetadataStore, Space};
@@ -27,6 +30,8 @@ pub struct TreeWriter {
     cleaner: Arc<Cleaner>,
     /// How far the restoring of a snapshot is. Locked only under a transaction.
     cursor: Mutex<RestoreCursor>,
+    /// The snapshot that readers see while a rewrite is at work. Set only under a transaction.
+    rewriting: watch::Sender<Option<u32>>,
 }
 
 impl TreeWriter {
@@ -37,7 +42,15 @@ impl TreeWriter {
         gate: Arc<Gate>,
         cleaner: Arc<Cleaner>,
     ) -> Self {
-        Self { metadata, space, checkpointer, gate, cleaner, cursor: Mutex::default() }
+        Self {
+            metadata,
+            space,
+            checkpointer,
+            gate,
+            cleaner,
+            cursor: Mutex::default(),
+            rewriting: watch::Sender::default(),
+        }
     }
 
     /// Makes one change when its turn has come, and any snapshot that is being restored has been. If it does not fit,

@@ -41,6 +41,7 @@ impl TreeWriter {
     pub async fn finish_restoring(&self) -> Result<(), Error> {
         let mut has_freed = false;
         while self.metadata.read().restore().era().is_some() {
+            self.rewriting.subscribe().wait_for(Option::is_none).await.ok();
             self.gate.admit().await?;
             if self.restore_step()? {
                 has_freed = false;
@@ -57,6 +58,9 @@ impl TreeWriter {
     /// Returns whether there was room for it.
     fn restore_step(&self) -> Result<bool, Error> {
         let mut change = self.metadata.begin();
+        if self.rewriting.borrow().is_some() {
+            return Ok(true);
+        }
         let mut place = self.cursor.lock();
         let (mut next, is_in_place) = (place.clone(), change.restore().is_in_place());
         next.step_bytes = Some(self.space.step_bytes());

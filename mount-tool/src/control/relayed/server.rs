@@ -39,6 +39,7 @@ async fn serve_tunnel(mut stream: Stream, pool: Arc<PoolFile>, host: Arc<impl Ho
         answer => Ok((answer, None)),
     });
     match outcome {
+        Ok((Answer::Stream(streaming), _)) => streaming.serve(&mut stream).await,
         Ok((answer, files)) => {
             send(&mut stream, &Frame::Done(answer)).await;
             if let Some(files) = files {
