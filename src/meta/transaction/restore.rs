@@ -157,7 +157,7 @@ impl RestoreMut<'_, '_> {
         let most_bytes = cursor.step_bytes.unwrap_or(usize::MAX);
         cursor.stage = match cursor.stage {
             Stage::Start => Stage::NewData(ExtentKey { inode: Inode(era + 1), end: 0 }),
-            Stage::NewData(ref start) => self.drop_new_data(start)?,
+            Stage::NewData(ref start) => self.drop_new_data(era, start)?,
             Stage::OldData(inode, offset) => self.bring_back_data(era, inode, offset)?,
             Stage::OldRows(ref start) => self.bring_back_rows(era, start, most_bytes)?,
             Stage::NewRows(place, _) if place == TREE_TABLES.len() => Stage::Start,
@@ -166,9 +166,17 @@ impl RestoreMut<'_, '_> {
         Ok(matches!(cursor.stage, Stage::Start))
     }
 
-    fn drop_new_data(&mut self, start: &ExtentKey) -> Result<Stage, IndexError> {
+    /// To be called before a file's extents change. A rewind may be undone before it has come to the file's record, and
+    /// the restore that undoes it finds the files that have changed by those.
+    fn note_changed(&mut self, era: Era, inode: Inode) -> Result<(), IndexError> {
+        let is_rewinding = self.txn.eras.restoring != Some(era);
+        if is_rewinding { self.txn.keep_past(&InodeKey { inode }.to_bytes(), false) } else { Ok(()) }
+    }
+
+    fn drop_new_data(&mut self, era: Era, start: &ExtentKey) -> Result<Stage, IndexError> {
         let rows = self.txn.all(Some(start)).take(ROWS_A_STEP).collect::<Result<Vec<_>, _>>()?;
         for &(ExtentKey { inode, end }, record) in &rows {
+            self.note_changed(era, inode)?;
             self.txn.extents_mut().unmap(inode, Extent::stored(inode, None, end, record).in_file())?;
         }
         let after = |last: &ExtentKey| Stage::NewData(ExtentKey { inode: last.inode, end: last.end + 1 });
@@ -183,6 +191,7 @@ impl RestoreMut<'_, '_> {
             let Some(next) = changed.map(|past| Inode(serial_of(&past.key))).filter(|next| next.0 <= era) else {
                 return Ok(Stage::OldRows(Bytes::new()));
             };
+            self.note_changed(era, next)?;
             let start = if next == inode { offset } else { 0 };
             let present =
                 self.txn.extents().present(next, start..u64::MAX).take(rows_left).collect::<Result<Vec<_>, _>>()?;

@@ -41,7 +41,9 @@ pub fn check_diff(old: &State, new: &State, changes: &[Change]) {
         expected.insert(now);
     }
     assert!(expected.iter().eq(new.outline.keys()), "{changes:?} gives {expected:?}, not {:?}", new.outline.keys());
-    assert!(old != new || changes.is_empty(), "{changes:?}");
+    // Data that has moved to a weaker policy is sent again, and then lies in other stripes at the target.
+    let has_data = |change: &Change| new.outline.get(&change.path).is_some_and(|file| file.data_bytes > 0);
+    assert!(old != new || changes.iter().all(|it| it.change == ChangeKind::Modified && has_data(it)), "{changes:?}");
 }
 
 /// Within the path all is as in the snapshot, and outside it as before.

@@ -1,9 +1,10 @@
 //! Stories of two sites: what travels, what a break costs, and what meets a receive on its way.
 
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use mendfs_core::replication::{Retention, SendOptions, TargetNews};
 use mendfs_core::report::ChangeKind;
 use mendfs_error::{Error, StreamError};
@@ -141,6 +142,37 @@ async fn a_crash_among_the_edits_undoes_them_and_nothing_is_sent_again() {
     target.mount().await;
     target.assert_like(&source).await;
     target.assert_empties().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_forced_receive_is_undone_wherever_it_stops() {
+    for since in [Some("one"), None] {
+        let (source, mut target) = (Site::of(FOUR_PLUS_TWO, 1).await, Pool::new(THREE_PLUS_ONE));
+        // So short a log makes each step a transaction of its own.
+        target.tuning.checkpoint_bytes = 2000;
+        let target = Site::new(target, 2).await;
+        let file = source.make(Inode::ROOT, "file", FileKind::Regular, &noise(1, 9000)).await;
+        target.receive(source.take("one", None).await, PLAIN).await.unwrap();
+        source.copy(file, "copy").await;
+        source.fs().unlink(Inode::ROOT, b"file").await.unwrap();
+        target.fs().write(file, 100, b"work", true).await.unwrap();
+        target.make(Inode::ROOT, "own", FileKind::Regular, &noise(2, 9000)).await;
+        let (stream, before) = (source.take("two", since).await, target.state().await);
+        let id = target.volume.replication().stage(stream::iter([stream]).boxed(), FORCED).await.unwrap();
+        let mut stops = 0;
+        while !target.snapshots().contains(&"two".into()) {
+            target.volume.components().tree.finish_restoring().await.unwrap();
+            assert_eq!(target.state().await, before, "after {stops} turns");
+            stops += 1;
+            let (mut applying, mut turns) = (target.volume.replication().apply(id, FORCED), 0..stops);
+            let turn = |context: &mut Context| {
+                turns.next().map_or(Poll::Ready(()), |_| applying.poll_unpin(context).map(drop))
+            };
+            std::future::poll_fn(turn).await;
+        }
+        assert!(stops > 10, "it took only {stops} turns");
+        target.assert_like(&source).await;
+    }
 }
 
 #[tokio::test(start_paused = true)]
