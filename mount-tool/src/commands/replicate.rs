@@ -1,8 +1,10 @@
 //! `replicate`: one stream after another, until the target has a new snapshot.
 
 use std::collections::BTreeSet;
+use std::io::{self, Read};
 use std::path::Path;
 use std::process::Command;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use mendfs_core::StreamError;
@@ -12,13 +14,17 @@ use rustix::process::{Signal, set_parent_process_death_signal};
 use serde::Serialize;
 
 use super::load;
-use super::streams::{Meter, tell_of};
+use super::streams::tell_of;
 use crate::cli::Replicate;
 use crate::control::{Endpoint, Peer, ReplicationRequest};
-use crate::output::{self, count, one_line, size, text};
+use crate::output::{self, ByteCounter, count, one_line, size, text};
 
 /// With nobody to answer a prompt or to notice a dead link.
 const UNATTENDED: [&str; 6] = ["-o", "BatchMode=yes", "-o", "ConnectTimeout=30", "-o", "ServerAliveInterval=20"];
+/// Under a rate, this many reads make a second's worth.
+const READS_A_SECOND: u64 = 20;
+/// A stream that has waited makes up for at most this much of the time.
+const MOST_BURST: Duration = Duration::from_millis(100);
 
 #[derive(Serialize)]
 struct Report {
@@ -119,7 +125,7 @@ impl Run<'_> {
         let options = ReceiveOptions { force: self.arguments.force, may_rename: true };
         let rate = self.arguments.rate.or(self.pool.replication.as_ref().and_then(|schedule| schedule.rate));
         let id = self.source.send(transfer.options, |stream| {
-            let mut meter = Meter::new(stream, "Sent", rate);
+            let mut meter = Meter::new(stream, rate);
             let staged = peer.stage(options, &mut meter);
             self.report.sent_bytes += meter.bytes;
             staged
@@ -150,6 +156,38 @@ impl Run<'_> {
         command.args(port.iter().flat_map(|port| ["-p".into(), port.to_string()]));
         command.arg(login.replace(['[', ']'], "")).arg(format!("mendfs receive --serve -- {}", quoted(path)));
         command
+    }
+}
+
+/// Counts the bytes that are read through it, shows them on a terminal, and keeps them to a rate.
+struct Meter<'a> {
+    input: &'a mut dyn Read,
+    counter: ByteCounter,
+    rate: Option<u64>,
+    /// When the bytes so far are paid for.
+    due: Instant,
+    bytes: u64,
+}
+
+impl<'a> Meter<'a> {
+    fn new(input: &'a mut dyn Read, rate: Option<u64>) -> Self {
+        Self { input, counter: ByteCounter::new("Sent"), rate, due: Instant::now(), bytes: 0 }
+    }
+}
+
+impl Read for Meter<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let most = self.rate.map_or(buffer.len(), |rate| buffer.len().min((rate / READS_A_SECOND).max(1) as usize));
+        let len = self.input.read(&mut buffer[..most])?;
+        if let Some(rate) = self.rate {
+            let now = Instant::now();
+            self.due = self.due.max(now.checked_sub(MOST_BURST).unwrap_or(now));
+            self.due += Duration::from_secs_f64(len as f64 / rate as f64);
+            std::thread::sleep(self.due.saturating_duration_since(now));
+        }
+        self.bytes += len as u64;
+        self.counter.add(len as u64);
+        Ok(len)
     }
 }
 

@@ -22,7 +22,7 @@ use super::address::SocketPath;
 use super::machines::{self, Machine, Owner};
 use super::message::{Envelope, MachineRequest, PROTOCOL_VERSION, Request};
 use super::relayed::{self, Tunnel};
-use super::streams::{Bytewise, Duplex};
+use super::streams::{Bytewise, Duplex, widen};
 use crate::cluster::Roles;
 use crate::keys;
 use crate::output::{self, ProgressLine, views};
@@ -75,10 +75,13 @@ impl Connection {
     }
 
     /// Makes a request whose stream follows on the same connection.
-    pub(super) fn open_stream(self, request: &Request) -> Result<Box<dyn Duplex>> {
-        let mut pipe: Box<dyn Duplex> = match self {
-            Self::Socket(socket) => Box::new(socket),
-            Self::Tunnel(mut tunnel) => tunnel.introduce(request).map(|()| Box::new(tunnel))?,
+    pub(super) fn open_stream(self, request: &Request) -> Result<Duplex> {
+        let mut pipe = match self {
+            Self::Socket(socket) => {
+                widen(&socket);
+                Duplex::Socket(socket)
+            }
+            Self::Tunnel(mut tunnel) => tunnel.introduce(request).map(|()| Duplex::Tunnel(tunnel))?,
         };
         send(&mut pipe, request)?;
         read_outcome::<()>(&mut Bytewise(&mut pipe), GONE).map(|()| pipe)

@@ -21,7 +21,7 @@ use serde_json::Value;
 
 use super::client::{GONE, read_outcome, send};
 use super::message::{LONGEST_REQUEST_BYTES, parse};
-use super::streams::{Bytewise, Chunks, Duplex, write_chunks};
+use super::streams::{Bytewise, Chunks, Duplex, widen, write_chunks};
 use super::{Answer, Connection, Frame, Reached, ReplicationRequest, Request, find_daemon, options_for_command, reach};
 use crate::commands::load;
 use crate::output::one_line;
@@ -62,18 +62,30 @@ impl Endpoint {
         }
     }
 
-    fn open_stream(&self, request: ReplicationRequest) -> Result<Box<dyn Duplex>> {
+    fn open_stream(&self, request: ReplicationRequest) -> Result<Duplex> {
         let (request, volume) = match self {
             Self::Daemon(pool) => return Self::connect(pool)?.open_stream(&Request::Replication(request)),
             Self::Opened(volume) => (Request::Replication(request), volume),
         };
         let Answer::Stream(streaming) = RUNTIME.block_on(request.run(volume, drop))? else { bail!("it has no stream") };
         let ((mut ours, theirs), _context) = (UnixStream::pair()?, RUNTIME.enter());
+        [&ours, &theirs].into_iter().for_each(widen);
         theirs.set_nonblocking(true)?;
         let mut theirs = tokio::net::UnixStream::from_std(theirs)?;
         RUNTIME.spawn(async move { streaming.serve(&mut theirs).await });
         read_outcome::<()>(&mut Bytewise(&mut ours), GONE)?;
-        Ok(Box::new(ours))
+        Ok(Duplex::Socket(ours))
+    }
+
+    /// Writes a snapshot's stream, and tells `count` of each part.
+    pub fn send_to(&self, options: SendOptions, output: &mut File, count: impl Fn(u64)) -> Result<()> {
+        let mut pipe = self.open_stream(ReplicationRequest::Send(options))?;
+        widen(&*output);
+        match pipe.copy_chunks(output, count) {
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => bail!(GONE),
+            copied => copied.context("cannot write the stream")?,
+        }
+        read_outcome(&mut pipe, GONE)
     }
 
     /// Lends a snapshot's stream to `take`. If the pool could not send all of it, that is the error.
@@ -114,6 +126,7 @@ impl Peer {
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(stderr);
         let started = owner::as_invoker(|| command.spawn());
         let mut process = started.with_context(|| format!("cannot start {}", command.get_program().display()))?;
+        process.stdin.iter().for_each(widen);
         let answers = Bytewise(BufReader::new(process.stdout.take().expect("it is piped")));
         Ok(Self { requests: process.stdin.take(), answers, process, complaints })
     }

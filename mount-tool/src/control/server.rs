@@ -23,6 +23,7 @@ use super::Frame;
 use super::address::SocketPath;
 use super::message::{LONGEST_REQUEST_BYTES, Request, parse};
 use super::request::Answer;
+use super::streams::widen;
 use crate::output::one_line;
 
 pub(super) const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
@@ -89,7 +90,10 @@ async fn serve_connection(mut stream: UnixStream, host: Arc<impl Host>) {
     };
     match carry_out(&mut stream, &*host, &request).await {
         Ok(Answer::Descriptor(fd)) => send_descriptor(&stream, &fd),
-        Ok(Answer::Stream(streaming)) => streaming.serve(&mut stream).await,
+        Ok(Answer::Stream(streaming)) => {
+            widen(&stream);
+            streaming.serve(&mut stream).await;
+        }
         Ok(answer) => send(&mut stream, &Frame::Done(answer)).await,
         Err(error) => send(&mut stream, &Frame::Failed(one_line(&error))).await,
     }

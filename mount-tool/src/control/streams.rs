@@ -1,7 +1,10 @@
 //! A snapshot's stream on a control connection. It travels in chunks that each begin with their length, and ends with
 //! an empty one. An outcome follows, so a sender can say why it stopped, and a receiver why it refused.
 
-use std::io::{self, ErrorKind, Read, Write};
+use std::fs::File;
+use std::io::{self, BufReader, ErrorKind, Read, Write};
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
 
 use anyhow::Result;
 use bytes::{Bytes, BytesMut};
@@ -10,12 +13,14 @@ use futures::stream::{self, BoxStream};
 use mendfs_core::replication::ReceiveOptions;
 use mendfs_core::report::remote::Pipe;
 use mendfs_core::{Error, Volume};
+use nix::fcntl::{FcntlArg, fcntl};
 use parking_lot::Mutex;
+use rustix::net::sockopt;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::request::explained;
 use super::server::send;
-use super::{Answer, Frame};
+use super::{Answer, Frame, Tunnel};
 use crate::output::one_line;
 
 const MOST_READ_BYTES: usize = 1 << 20;
@@ -85,9 +90,60 @@ fn read_chunks(pipe: &mut dyn Pipe) -> BoxStream<'_, Bytes> {
 }
 
 /// A command's end of a connection.
-pub(super) trait Duplex: Read + Write {}
+pub(super) enum Duplex {
+    Socket(UnixStream),
+    Tunnel(Tunnel),
+}
 
-impl<T: Read + Write> Duplex for T {}
+impl Duplex {
+    /// Passes the chunks on, and tells `count` of each.
+    pub fn copy_chunks(&mut self, output: &mut File, count: impl Fn(u64)) -> io::Result<()> {
+        loop {
+            let len = read_length(self)?.into();
+            let copied = match self {
+                _ if len == 0 => return Ok(()),
+                // Given these very types, the kernel moves the pages into a pipe and copies nothing.
+                Self::Socket(socket) => io::copy(&mut socket.take(len), output)?,
+                Self::Tunnel(tunnel) => io::copy(&mut BufReader::with_capacity(SHORT_BYTES, tunnel.take(len)), output)?,
+            };
+            count(copied);
+        }
+    }
+}
+
+impl Read for Duplex {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        match self {
+            Self::Socket(socket) => socket.read(buffer),
+            Self::Tunnel(tunnel) => tunnel.read(buffer),
+        }
+    }
+}
+
+impl Write for Duplex {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        match self {
+            Self::Socket(socket) => socket.write(bytes),
+            Self::Tunnel(tunnel) => tunnel.write(bytes),
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        if let Self::Tunnel(tunnel) = self { tunnel.flush() } else { Ok(()) }
+    }
+}
+
+/// Lets a socket or a pipe hold whole pieces, so that its two ends seldom wait for each other. The system may allow less.
+pub fn widen(end: impl AsFd) {
+    let _is_a_socket = sockopt::set_socket_send_buffer_size_force(&end, 2 * MOST_READ_BYTES)
+        .or_else(|_| sockopt::set_socket_send_buffer_size(&end, 2 * MOST_READ_BYTES));
+    let _is_a_pipe = fcntl(&end, FcntlArg::F_SETPIPE_SZ(MOST_READ_BYTES as i32));
+}
+
+fn read_length(input: &mut impl Read) -> io::Result<u32> {
+    let mut len = [0; 4];
+    input.read_exact(&mut len).map(|()| u32::from_le_bytes(len))
+}
 
 /// Gives a byte at a time, so that a reader of lines takes nothing of what follows them.
 pub(super) struct Bytewise<R>(pub R);
@@ -115,9 +171,7 @@ impl<R: Read> Chunks<R> {
 impl<R: Read> Read for Chunks<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         if self.left == Some(0) {
-            let mut len = [0; 4];
-            self.input.read_exact(&mut len)?;
-            self.left = Some(u32::from_le_bytes(len) as usize).filter(|&len| len > 0);
+            self.left = Some(read_length(&mut self.input)? as usize).filter(|&len| len > 0);
         }
         let Some(left) = &mut self.left else { return Ok(0) };
         let most = buffer.len().min(*left);
