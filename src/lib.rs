@@ -64,6 +64,16 @@ pub mod plan {
     pub use mendfs_planner::plan::{Baseline, Curve, NodeRepair, Plan, PlanError, Point, Service, TwoLosses};
 }
 
+/// Mounts on many machines. This may change between releases.
+#[doc(hidden)]
+pub mod clients {
+    pub use mendfs_clients::protocol::{Change, Fallocate, NOW, Name};
+    pub use mendfs_clients::{
+        CacheWatcher, Changed, Client, ClientError, ClientStatus, Dialer, FileLock, JoinError, Keeper, Known, LEASE,
+        Listener, LockKind, LockMode, OpenFile, Owner, Route,
+    };
+}
+
 /// The questions that `mendfs plan` and `mendfs simulate` answer. This may change between releases.
 #[doc(hidden)]
 pub mod what_if {

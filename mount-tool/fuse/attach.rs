@@ -11,10 +11,10 @@ use rustix::io::Errno;
 use rustix::mount::{MountFlags, UnmountFlags};
 use rustix::process::{getgid, getuid};
 
-use super::{Adapter, Options, THREADS, block_device};
+use super::{Options, THREADS, block_device};
 use crate::mounts::{NO_FUSERMOUNT, SUBTYPE};
 
-pub(super) struct Attached {
+pub(super) struct Attached<Adapter: fuser::Filesystem> {
     pub session: fuser::Session<Adapter>,
     /// Whether the kernel passes `sync` and `syncfs` on.
     pub receives_syncfs: bool,
@@ -47,7 +47,12 @@ pub fn check_mounting(point: &Path) -> Result<()> {
 }
 
 /// `source` is what `df` and `mount` show as the device.
-pub(super) fn attach(adapter: Adapter, source: &Path, point: &Path, options: &Options) -> Result<Attached> {
+pub(super) fn attach<Adapter: fuser::Filesystem>(
+    adapter: Adapter,
+    source: &Path,
+    point: &Path,
+    options: &Options,
+) -> Result<Attached<Adapter>> {
     let mut config = Config::default();
     config.n_threads = Some(THREADS);
     let admitted = if options.admits_only_root() { SessionACL::RootAndOwner } else { SessionACL::All };

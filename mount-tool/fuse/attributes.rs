@@ -12,13 +12,10 @@ use tokio::time::{sleep, timeout};
 
 use super::Shared;
 use super::call::Call;
+use super::caller::has_set_id;
 use super::convert::{self, CACHE_TIME, Outcome, Shown};
 use super::durability::Subject;
 use super::open_files::{Handle, Moment};
-
-const SET_USER_ID: u16 = 0o4000;
-pub const SET_GROUP_ID: u16 = 0o2000;
-const GROUP_EXECUTE: u16 = 0o010;
 
 /// An estimate counts every hole as data, and under `writeback` this much more: about what the kernel can hold back.
 const UNSEEN_BYTES: u64 = 64 << 20;
@@ -27,13 +24,9 @@ const FLUSH_TIMEOUT: Duration = Duration::from_millis(250);
 /// A release reaches the daemon a moment after `close` has returned.
 const RELEASE_TIMEOUT: Duration = Duration::from_millis(10);
 
-fn has_set_id(file: &Attributes) -> bool {
-    file.kind == FileKind::Regular && file.mode & (SET_USER_ID | SET_GROUP_ID) != 0
-}
-
 /// A number that was given out and lost in a crash is given out again, so a file handle also holds the time of birth.
 /// And a new generation has the kernel drop all that it knows of a file, which is why a restored file has one.
-fn generation(file: &Attributes) -> Generation {
+pub fn generation(file: &Attributes) -> Generation {
     let born = file.born.map_or(0, |born| born.0 as u32);
     Generation(if file.inode == Inode::ROOT { 0 } else { born.wrapping_add(file.revision).into() })
 }
@@ -152,7 +145,7 @@ impl Call {
             self.flush_pages().await?;
         }
         if change.drop_privileges && change.mode.is_none() {
-            change.mode = self.mode_without_set_group_id(&self.fs.attributes(inode)?);
+            change.mode = self.caller.mode_without_set_group_id(&self.fs.attributes(inode)?);
         }
         let (since, work) = (self.files.now(), self.fs.set_attributes(inode, change));
         let file = match subject {
@@ -169,18 +162,9 @@ impl Call {
 
     /// Clears a file's set-id bits before someone without privileges changes its data.
     pub async fn drop_privileges(&self, inode: Inode) -> Result<(), FsError> {
-        let file = self.fs.attributes(inode)?;
-        if has_set_id(&file) && !self.keeps_set_id() {
-            let mut change = AttrChange::default();
-            (change.drop_privileges, change.mode) = (true, self.mode_without_set_group_id(&file));
+        if let Some(change) = self.caller.change_before_write(&self.fs.attributes(inode)?) {
             self.fs.set_attributes(inode, change).await?;
         }
         Ok(())
-    }
-
-    /// Where the group may not execute, set-group-id goes only if the caller is not of that group.
-    fn mode_without_set_group_id(&self, file: &Attributes) -> Option<u16> {
-        let goes = file.mode & (SET_GROUP_ID | GROUP_EXECUTE) == SET_GROUP_ID && !self.keeps_set_group_id(file.gid);
-        goes.then_some(file.mode & !SET_GROUP_ID)
     }
 }

@@ -1,51 +1,17 @@
-//! One request that is being served: who made it, and whether they still wait for it.
-//!
-//! The kernel reports any signal, but programs expect no `EINTR` from a local file. So a call gives up only if its
-//! process is about to die, or if it has been asked to stop while the call is stuck on a pool that is not healthy.
+//! One request that is being served, and the waits that it may give up.
 
-use std::collections::HashMap;
 use std::ops::Deref;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use fuser::{Errno, Request, RequestId};
+use fuser::{Errno, Request};
 use mendfs_core::fs::FsError;
 use mendfs_core::report::Health;
-use parking_lot::Mutex;
-use rustix::process::Signal;
-use rustix::thread::CapabilitySet;
-use tokio::sync::Notify;
 
 use super::Shared;
+use super::caller::Caller;
 use super::convert::{Outcome, Refusal};
 use super::durability::Subject;
-use crate::process::Status;
-
-const STOP_SIGNALS: [Signal; 5] = [Signal::INT, Signal::TERM, Signal::HUP, Signal::QUIT, Signal::ALARM];
-const STUCK_AFTER: Duration = Duration::from_secs(2);
-/// The kernel reports only a call's first signal, so later ones are looked for.
-const POLL_INTERVAL: Duration = Duration::from_millis(50);
-
-/// The calls that an interrupt can reach: each for as long as it waits in [`Call::interrupted`].
-#[derive(Default)]
-pub struct WaitingCalls(Mutex<HashMap<u64, Arc<Notify>>>);
-
-impl WaitingCalls {
-    /// `EAGAIN` has fuser try again later, for as long as the request is unanswered.
-    pub fn interrupt(&self, request: RequestId) -> Result<(), Errno> {
-        self.0.lock().get(&request.0).ok_or(Errno::EAGAIN)?.notify_one();
-        // The call may go on to wait for something else.
-        Err(Errno::EAGAIN)
-    }
-}
-
-struct Waiting<'a>(&'a Call);
-
-impl Drop for Waiting<'_> {
-    fn drop(&mut self) {
-        self.0.waiting_calls.0.lock().remove(&self.0.id.0);
-    }
-}
 
 /// What makes a call give up.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -56,11 +22,7 @@ pub enum GivesUp {
 
 pub(super) struct Call {
     shared: Arc<Shared>,
-    id: RequestId,
-    /// 0 if it is outside the daemon's namespace.
-    pub thread: u32,
-    uid: Option<u32>,
-    gid: Option<u32>,
+    pub caller: Caller,
 }
 
 impl Deref for Call {
@@ -73,44 +35,16 @@ impl Deref for Call {
 
 impl Call {
     pub fn new(shared: Arc<Shared>, request: &Request) -> Self {
-        Self { shared, id: request.request_id(), thread: request.pid(), uid: request.uid(), gid: request.gid() }
-    }
-
-    pub fn is_by(&self, uid: u32) -> bool {
-        self.uid == Some(uid)
-    }
-
-    /// The caller's, unless `/proc` hides it or is another namespace's.
-    fn status(&self) -> Option<Status> {
-        Status::of(self.thread).filter(|status| status.file_user() == self.uid)
-    }
-
-    /// Whether the caller may change a file and leave its set-id bits.
-    pub fn keeps_set_id(&self) -> bool {
-        self.status().map_or(self.is_by(0), |status| status.is_capable(CapabilitySet::FSETID))
-    }
-
-    /// Whether the caller may leave the set-group-id bit on a file of this group.
-    pub fn keeps_set_group_id(&self, gid: u32) -> bool {
-        self.gid == Some(gid) || self.status().is_some_and(|status| status.has_group(gid)) || self.keeps_set_id()
+        Self { shared, caller: Caller::of(request) }
     }
 
     /// Resolves when the call should give up.
     pub async fn interrupted(&self, when: GivesUp) {
-        let (began, signalled) = (Instant::now(), Arc::new(Notify::new()));
-        self.waiting_calls.0.lock().insert(self.id.0, signalled.clone());
-        let _waiting = Waiting(self);
-        signalled.notified().await;
-        loop {
-            let is_stuck = when == GivesUp::AlsoWhenStuck
-                && began.elapsed() >= STUCK_AFTER
-                && *self.health.borrow() != Health::Healthy;
-            let gives_up = |status: Status| status.has_fatal_signal() || (is_stuck && status.awaits(&STOP_SIGNALS));
-            if Status::of(self.thread).map_or(is_stuck, gives_up) {
-                return;
-            }
-            tokio::time::sleep(POLL_INTERVAL).await;
-        }
+        let began = Instant::now();
+        self.caller.signalled(&self.waiting_calls).await;
+        self.caller
+            .gives_up(began, || when == GivesUp::AlsoWhenStuck && *self.health.borrow() != Health::Healthy)
+            .await;
     }
 
     /// Waits for work that may be dropped.

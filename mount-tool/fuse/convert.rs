@@ -4,14 +4,16 @@ use std::io::{self, IoSlice};
 use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
-use fuser::{Errno, FileAttr, FileType, INodeNo, Owner, StatxAttr, StatxAttributes, TimeOrNow};
-use mendfs_core::fs::{Attributes, FileKind, Filesystem, FsError, Inode, NewFile, Timestamp};
+use fuser::{Errno, FileAttr, FileType, INodeNo, Owner, RenameFlags, StatxAttr, StatxAttributes, TimeOrNow};
+use mendfs_core::clients::ClientError;
+use mendfs_core::fs::{Attributes, FileKind, Filesystem, FsError, Inode, NewFile, RenameMode, Seek, Timestamp, Usage};
 use rustix::fs::FileType as ModeType;
-
-use super::open_files::Handle;
 
 pub const CACHE_TIME: Duration = Duration::from_secs(24 * 60 * 60);
 pub const BLOCK_BYTES: u32 = 4096;
+const NAME_BYTES: u32 = 255;
+const SEEK_DATA: i32 = 3;
+const SEEK_HOLE: i32 = 4;
 
 /// Inode 0 in an entry lets the kernel remember that a name does not exist.
 pub const ABSENT: FileAttr = FileAttr {
@@ -51,6 +53,15 @@ impl From<FsError> for Refusal {
     }
 }
 
+impl From<ClientError> for Refusal {
+    fn from(error: ClientError) -> Self {
+        if !matches!(error, ClientError::Refused(_)) {
+            tracing::warn!("answering EIO: {error}");
+        }
+        Self(Errno::from_i32(error.errno()))
+    }
+}
+
 impl From<io::Error> for Refusal {
     fn from(error: io::Error) -> Self {
         tracing::warn!(%error, "answering EIO: the kernel keeps what it has cached");
@@ -66,7 +77,7 @@ impl From<Errno> for Refusal {
 
 /// An answer to `open`.
 pub struct Opened {
-    pub handle: Handle,
+    pub handle: fuser::FileHandle,
     pub flags: fuser::FopenFlags,
 }
 
@@ -118,6 +129,24 @@ pub fn node_kind(mode: u32) -> Option<FileKind> {
         ModeType::CharacterDevice => Some(FileKind::CharDevice),
         ModeType::BlockDevice => Some(FileKind::BlockDevice),
         _ => None,
+    }
+}
+
+/// Whether it leaves a whiteout is told apart.
+pub fn rename_mode(flags: RenameFlags) -> Option<RenameMode> {
+    match flags - RenameFlags::RENAME_WHITEOUT {
+        RenameFlags::RENAME_NOREPLACE => Some(RenameMode::NoReplace),
+        RenameFlags::RENAME_EXCHANGE => Some(RenameMode::Exchange),
+        rest => rest.is_empty().then_some(RenameMode::Replace),
+    }
+}
+
+pub fn seek(offset: i64, whence: i32) -> Result<(u64, Seek), Errno> {
+    match (u64::try_from(offset), whence) {
+        (Ok(offset), SEEK_DATA) => Ok((offset, Seek::Data)),
+        (Ok(offset), SEEK_HOLE) => Ok((offset, Seek::Hole)),
+        (Ok(_), _) => Err(Errno::EINVAL),
+        (Err(_), _) => Err(Errno::ENXIO),
     }
 }
 
@@ -184,10 +213,17 @@ answers!(ReplyCreate, |reply, (file, opened): (Shown, Opened)| reply.created_wit
     &file.name_valid_for,
     &file.attr,
     file.generation,
-    opened.handle.into(),
+    opened.handle,
     opened.flags
 ));
-answers!(ReplyOpen, |reply, opened: Opened| reply.opened(opened.handle.into(), opened.flags));
+answers!(ReplyOpen, |reply, opened: Opened| reply.opened(opened.handle, opened.flags));
+answers!(ReplyStatfs, |reply, usage: Usage| {
+    let [blocks, free] = [usage.total_bytes, usage.free_bytes].map(|bytes| bytes / u64::from(BLOCK_BYTES));
+    // There is no inode table to run out of, so offer a file for each free block.
+    let free_files = usage.free_files.unwrap_or(free);
+    let files = usage.files.saturating_add(free_files);
+    reply.statfs(blocks, free, free, files, free_files, BLOCK_BYTES, NAME_BYTES, BLOCK_BYTES)
+});
 answers!(ReplyAttr, |reply, file: Shown| reply.attr(&file.valid_for, &file.attr));
 answers!(ReplyStatx, |reply, file: Shown| reply.statx(&file.valid_for, &statx_attr(&file)));
 answers!(ReplyData, |reply, data: Bytes| reply.data(&data));

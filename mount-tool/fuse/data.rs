@@ -11,7 +11,7 @@ use super::open_files::Handle;
 use super::xattrs::CAPABILITY_XATTR;
 
 /// A reply counts in 32 bits, and the caller asks again for the rest.
-const LONGEST_COPY_BYTES: u64 = 1 << 30;
+pub const LONGEST_COPY_BYTES: u64 = 1 << 30;
 
 #[derive(Clone, Copy)]
 pub struct Write {

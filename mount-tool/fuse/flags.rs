@@ -50,15 +50,32 @@ impl FlagFormat {
     }
 }
 
-impl Call {
-    pub async fn ioctl(&self, inode: Inode, command: u32, input: &[u8], buffer_bytes: usize) -> Outcome<Bytes> {
+/// What an `ioctl` asks for.
+pub enum FlagCall {
+    /// The flags, as this makes them into the reply.
+    Get(Box<dyn Fn(FileFlags) -> Bytes + Send + Sync>),
+    Set(FileFlags),
+}
+
+impl FlagCall {
+    pub fn of(command: u32, input: &[u8], buffer_bytes: usize) -> Result<Self, Errno> {
         let command = command as Opcode;
         let format =
             FLAG_FORMATS.iter().find(|format| [format.get, format.set].contains(&command)).ok_or(Errno::ENOTTY)?;
         if command == format.get {
-            return Ok(format.encode(self.fs.attributes(inode)?.flags, buffer_bytes));
+            Ok(Self::Get(Box::new(move |flags| format.encode(flags, buffer_bytes))))
+        } else {
+            format.decode(input).map(Self::Set)
         }
-        let flags = format.decode(input)?;
+    }
+}
+
+impl Call {
+    pub async fn ioctl(&self, inode: Inode, command: u32, input: &[u8], buffer_bytes: usize) -> Outcome<Bytes> {
+        let flags = match FlagCall::of(command, input, buffer_bytes)? {
+            FlagCall::Get(encode) => return Ok(encode(self.fs.attributes(inode)?.flags)),
+            FlagCall::Set(flags) => flags,
+        };
         // What has been written already must not be refused.
         if (flags.immutable || flags.append_only) && self.files.may_have_dirty_pages(inode) {
             self.flush_pages().await?;

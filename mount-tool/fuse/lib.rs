@@ -3,15 +3,19 @@
 //! It is a crate of its own so that it is optimised, and the commands need not be. It also has what both need of the
 //! system: the table of mounts, the runtime and this process's ids.
 //!
-//! It assumes that every change to the tree comes through this one mount, so the kernel may cache names,
+//! This adapter assumes that every change to the tree comes through its one mount, so the kernel may cache names,
 //! attributes and pages for as long as it likes. It passes each write on at once, and keeps to itself for a
-//! while only what is stored through a mapping, unless the mount has `writeback`.
+//! while only what is stored through a mapping, unless the mount has `writeback`. `client` has the adapter for a pool
+//! with several mounts.
 
 mod attach;
 mod attributes;
 mod barrier;
 mod block_device;
 mod call;
+mod caller;
+mod client;
+mod connection;
 mod convert;
 mod data;
 mod durability;
@@ -55,6 +59,7 @@ use tokio::sync::{Semaphore, watch};
 pub use self::attach::{check_device, check_mounting};
 
 use self::call::Call;
+pub use self::client::ClientSession;
 use self::convert::{Answer, Outcome};
 pub use self::durability::Durability;
 pub use self::helper::{HelperProcess, Task, mount_points};
@@ -82,7 +87,7 @@ struct Shared {
     kernel: kernel_cache::KernelCache,
     barrier: Arc<barrier::Barrier>,
     durability: Arc<Durability>,
-    waiting_calls: call::WaitingCalls,
+    waiting_calls: caller::WaitingCalls,
     poller: polling::Poller,
     /// Whether only the daemon keeps other users out, since the kernel knows no `allow_root`.
     guards_entry: bool,
@@ -103,7 +108,6 @@ struct Adapter {
 
 impl Adapter {
     fn new(volume: &Volume, options: &Options, memory_bytes: u64, control_address: Vec<u8>) -> Self {
-        let request_bytes = (memory_bytes / MEMORY_DIVISOR / u64::from(BACKGROUND_REQUESTS)).min(MOST_REQUEST_BYTES);
         let fs = volume.fs();
         let shared = Shared {
             fs: fs.clone(),
@@ -123,7 +127,7 @@ impl Adapter {
             listings: listing::Listings::default(),
             short_reads: short_reads::ShortReads::start(fs.clone()),
             waiting_threads: Semaphore::new(THREADS - 1),
-            request_bytes: 1 << request_bytes.ilog2(),
+            request_bytes: request_bytes(memory_bytes),
         }
     }
 
@@ -159,12 +163,17 @@ impl Adapter {
     }
 }
 
-fn negotiate(kernel: &mut KernelConfig, request_bytes: u32, has_writeback: bool) -> io::Result<()> {
-    let mut needed = InitFlags::FUSE_DO_READDIRPLUS
+fn request_bytes(memory_bytes: u64) -> u32 {
+    1 << (memory_bytes / MEMORY_DIVISOR / u64::from(BACKGROUND_REQUESTS)).min(MOST_REQUEST_BYTES).ilog2()
+}
+
+/// Asks for what both adapters need, and for `also`.
+fn negotiate(kernel: &mut KernelConfig, request_bytes: u32, also: InitFlags) -> io::Result<()> {
+    let needed = also
+        | InitFlags::FUSE_DO_READDIRPLUS
         | InitFlags::FUSE_POSIX_ACL
         | InitFlags::FUSE_DONT_MASK
         | InitFlags::FUSE_EXPORT_SUPPORT;
-    needed.set(InitFlags::FUSE_WRITEBACK_CACHE, has_writeback);
     let mut welcome = InitFlags::FUSE_PARALLEL_DIROPS
         | InitFlags::FUSE_CACHE_SYMLINKS
         | InitFlags::FUSE_HANDLE_KILLPRIV_V2

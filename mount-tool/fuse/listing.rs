@@ -13,9 +13,9 @@ use super::Shared;
 use super::convert::Shown;
 
 /// What an entry with a one-letter name takes in a reply.
-const SMALLEST_ENTRY_BYTES: usize = 160;
-const SELF_COOKIE: u64 = 1;
-const PARENT_COOKIE: u64 = 2;
+pub const SMALLEST_ENTRY_BYTES: usize = 160;
+pub const SELF_COOKIE: u64 = 1;
+pub const PARENT_COOKIE: u64 = 2;
 
 #[derive(Default)]
 pub struct Listings {
@@ -69,7 +69,7 @@ impl Listings {
 }
 
 /// Whether the entry fitted.
-fn add(reply: &mut ReplyDirectoryPlus, cookie: u64, name: &[u8], file: &Shown) -> bool {
+pub fn add(reply: &mut ReplyDirectoryPlus, cookie: u64, name: &[u8], file: &Shown) -> bool {
     let name = OsStr::from_bytes(name);
     !reply.add_with_ttls(
         file.attr.ino,

@@ -19,7 +19,7 @@ impl Opened {
         let mut flags = FopenFlags::empty();
         flags.set(FopenFlags::FOPEN_KEEP_CACHE, keeps_pages);
         flags.set(FopenFlags::FOPEN_DIRECT_IO, handle.is_uncached());
-        Self { handle, flags }
+        Self { handle: handle.into(), flags }
     }
 }
 

@@ -8,28 +8,22 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, FopenFlags, Forget, Generation, INodeNo, IoctlFlags,
-    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus,
-    ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr,
-    Request, RequestId, StatxMask, TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, FopenFlags, Forget, Generation, INodeNo, InitFlags,
+    IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite,
+    ReplyXattr, Request, RequestId, StatxMask, TimeOrNow, WriteFlags,
 };
-use mendfs_core::fs::{AttrChange, FileKind, FsError, Inode, NewFile, RenameMode, SNAPSHOTS_NAMES, Seek};
+use mendfs_core::fs::{AttrChange, FileKind, FsError, Inode, NewFile, SNAPSHOTS_NAMES};
 use rustix::fs::FallocateFlags;
 
 use super::call::{Call, GivesUp};
-use super::convert::{
-    self, ABSENT, Answer, BLOCK_BYTES, CACHE_TIME, Outcome, Refusal, Shown, inode, new_file, permissions,
-};
+use super::convert::{self, ABSENT, Answer, CACHE_TIME, Outcome, Refusal, Shown, inode, new_file, permissions};
 use super::data::{self, Write};
 use super::durability::Subject;
 use super::open_files::Handle;
 use super::short_reads::Read;
 use super::{Adapter, CONTROL_XATTR, Shared, xattrs};
 use crate::runtime::RUNTIME;
-
-const NAME_BYTES: u32 = 255;
-const SEEK_DATA: i32 = 3;
-const SEEK_HOLE: i32 = 4;
 
 fn owned(name: &OsStr) -> Vec<u8> {
     name.as_bytes().to_vec()
@@ -52,7 +46,8 @@ impl Call {
 
 impl fuser::Filesystem for Adapter {
     fn init(&mut self, _: &Request, kernel: &mut KernelConfig) -> io::Result<()> {
-        super::negotiate(kernel, self.request_bytes, self.shared.has_writeback)
+        let also = if self.shared.has_writeback { InitFlags::FUSE_WRITEBACK_CACHE } else { InitFlags::empty() };
+        super::negotiate(kernel, self.request_bytes, also)
     }
 
     fn interrupt(&self, _: &Request, request: RequestId) -> Result<(), Errno> {
@@ -261,12 +256,7 @@ impl fuser::Filesystem for Adapter {
         whiteout_owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let mode = match flags - RenameFlags::RENAME_WHITEOUT {
-            RenameFlags::RENAME_NOREPLACE => RenameMode::NoReplace,
-            RenameFlags::RENAME_EXCHANGE => RenameMode::Exchange,
-            rest if rest.is_empty() => RenameMode::Replace,
-            _ => return reply.error(Errno::EINVAL),
-        };
+        let Some(mode) = convert::rename_mode(flags) else { return reply.error(Errno::EINVAL) };
         let (name, new_name) = (owned(name), owned(new_name));
         self.serve(request, reply, |call| async move {
             let (from, to) = ((inode(parent), &name[..]), (inode(new_parent), &new_name[..]));
@@ -427,11 +417,7 @@ impl fuser::Filesystem for Adapter {
     fn statfs(&self, _: &Request, file: INodeNo, reply: ReplyStatfs) {
         // A fault of the index must not make the mount look dead to `unmount`.
         let usage = self.shared.fs.usage_at(inode(file)).unwrap_or_else(|_| self.shared.fs.usage());
-        let [blocks, free] = [usage.total_bytes, usage.free_bytes].map(|bytes| bytes / u64::from(BLOCK_BYTES));
-        // There is no inode table to run out of, so offer a file for each free block.
-        let free_files = usage.free_files.unwrap_or(free);
-        let files = usage.files.saturating_add(free_files);
-        reply.statfs(blocks, free, free, files, free_files, BLOCK_BYTES, NAME_BYTES, BLOCK_BYTES);
+        reply.answer(Ok(usage));
     }
 
     fn getxattr(&self, request: &Request, file: INodeNo, name: &OsStr, buffer_bytes: u32, reply: ReplyXattr) {
@@ -502,11 +488,9 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn lseek(&self, request: &Request, file: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
-        let (offset, wanted) = match (u64::try_from(offset), whence) {
-            (Ok(offset), SEEK_DATA) => (offset, Seek::Data),
-            (Ok(offset), SEEK_HOLE) => (offset, Seek::Hole),
-            (Ok(_), _) => return reply.error(Errno::EINVAL),
-            (Err(_), _) => return reply.error(Errno::ENXIO),
+        let (offset, wanted) = match convert::seek(offset, whence) {
+            Ok(seek) => seek,
+            Err(errno) => return reply.error(errno),
         };
         self.serve(request, reply, |call| async move { call.seek(inode(file), offset, wanted).await });
     }

@@ -44,7 +44,7 @@ pub struct Options {
     /// `allow_other` or `allow_root`.
     admits: Option<MountFlag>,
     pub may_use_block_device: bool,
-    pub(super) has_writeback: bool,
+    pub has_writeback: bool,
 }
 
 impl Options {

@@ -43,7 +43,7 @@ impl Call {
     /// The helper drops pages in order. The write's last one may be locked until the answer, but is then not believed.
     async fn reopen(&self, write: Write) -> Result<()> {
         let identity = format!("{} {}", self.barrier.mounted().device, write.file.0);
-        let helper = HelperProcess::start(Task::Reopen, Path::new(&format!("/proc/{}/fd", self.thread)))?;
+        let helper = HelperProcess::start(Task::Reopen, Path::new(&format!("/proc/{}/fd", self.caller.thread)))?;
         let is_blocked = {
             let pid = helper.pid();
             move || pid.and_then(Status::of).is_some_and(|status| status.is_blocked())

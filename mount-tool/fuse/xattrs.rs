@@ -1,11 +1,11 @@
 //! The rules for extended attributes that the kernel leaves to a FUSE daemon.
 
 use fuser::{Errno, ReplyXattr};
-use mendfs_core::fs::{ACCESS_LIST_XATTR, AttrChange, DEFAULT_LIST_XATTR, Inode, POLICY_XATTR, XattrMode};
+use mendfs_core::fs::{ACCESS_LIST_XATTR, DEFAULT_LIST_XATTR, Inode, POLICY_XATTR, XattrMode};
 use rustix::fs::XattrFlags;
 
-use super::attributes::SET_GROUP_ID;
 use super::call::Call;
+use super::caller::Caller;
 use super::convert::{Outcome, Refusal};
 use super::durability::Subject;
 
@@ -16,7 +16,7 @@ pub const CONTROL_XATTR: &str = "system.mendfs.control";
 pub const CAPABILITY_XATTR: &[u8] = b"security.capability";
 const TRUSTED_NAMESPACE: &[u8] = b"trusted.";
 
-fn mode(flags: i32) -> Result<XattrMode, Errno> {
+pub fn mode(flags: i32) -> Result<XattrMode, Errno> {
     match XattrFlags::from_bits_retain(flags as u32) {
         XattrFlags::CREATE => Ok(XattrMode::Create),
         XattrFlags::REPLACE => Ok(XattrMode::Replace),
@@ -26,9 +26,22 @@ fn mode(flags: i32) -> Result<XattrMode, Errno> {
 }
 
 /// A `system.` attribute promises behaviour, so storing one that nothing acts on would mislead.
-fn check_supported(name: &[u8]) -> Result<(), Errno> {
+pub fn check_supported(name: &[u8]) -> Result<(), Errno> {
     let is_list = [ACCESS_LIST_XATTR, DEFAULT_LIST_XATTR].map(str::as_bytes).contains(&name);
     if name.starts_with(b"system.") && !is_list { Err(Errno::EOPNOTSUPP) } else { Ok(()) }
+}
+
+/// `owner` is the file's.
+pub fn check_changeable(caller: &Caller, name: &[u8], owner: u32) -> Result<(), Errno> {
+    check_supported(name)?;
+    // The kernel asks only for write permission, but a policy decides how safe the owner's data is.
+    if name == POLICY_XATTR.as_bytes() && !caller.is(0) && !caller.is(owner) { Err(Errno::EPERM) } else { Ok(()) }
+}
+
+/// The names that the caller may see, each ended by a zero byte.
+pub fn list_for(caller: &Caller, names: &[impl AsRef<[u8]>]) -> Vec<u8> {
+    let visible = names.iter().map(AsRef::as_ref).filter(|name| caller.is(0) || !name.starts_with(TRUSTED_NAMESPACE));
+    visible.flat_map(|name| name.iter().copied().chain([0])).collect()
 }
 
 /// A caller with no buffer is asking for the length.
@@ -47,26 +60,17 @@ impl Call {
         Ok(self.fs.xattr(inode, name)?)
     }
 
-    /// The names that the caller may see, each ended by a zero byte.
     pub fn xattr_list(&self, inode: Inode) -> Outcome<Vec<u8>> {
-        let names = self.fs.xattr_names(inode)?.into_iter();
-        let visible = names.filter(|name| self.is_by(0) || !name.starts_with(TRUSTED_NAMESPACE));
-        Ok(visible.flat_map(|name| name.into_iter().chain([0])).collect())
+        Ok(list_for(&self.caller, &self.fs.xattr_names(inode)?))
     }
 
     pub async fn set_xattr(&self, inode: Inode, name: &[u8], value: &[u8], flags: i32) -> Outcome<()> {
         self.check_changeable(inode, name)?;
         let mode = mode(flags)?;
         let work = async {
-            // A list sets the mode, so it costs the set-group-id bit wherever `chmod` would. The bit goes first, so
-            // that no crash leaves it on a file that more users may run.
             if name == ACCESS_LIST_XATTR.as_bytes()
-                && let file = self.fs.attributes(inode)?
-                && file.mode & SET_GROUP_ID != 0
-                && !self.keeps_set_group_id(file.gid)
+                && let Some(change) = self.caller.change_before_access_list(&self.fs.attributes(inode)?)
             {
-                let mut change = AttrChange::default();
-                change.mode = Some(file.mode & !SET_GROUP_ID);
                 self.fs.set_attributes(inode, change).await?;
             }
             self.fs.set_xattr(inode, name, value, mode).await?;
@@ -84,11 +88,6 @@ impl Call {
     }
 
     fn check_changeable(&self, inode: Inode, name: &[u8]) -> Outcome<()> {
-        check_supported(name)?;
-        // The kernel asks only for write permission, but a policy decides how safe the owner's data is.
-        if name == POLICY_XATTR.as_bytes() && !self.is_by(0) && !self.is_by(self.fs.attributes(inode)?.uid) {
-            return Err(Errno::EPERM.into());
-        }
-        Ok(())
+        Ok(check_changeable(&self.caller, name, self.fs.attributes(inode)?.uid)?)
     }
 }

@@ -86,6 +86,11 @@ impl Budget {
         self.cache(8)
     }
 
+    /// The names, attributes and extents that a mount keeps of a pool with several.
+    pub fn client_cache_bytes(self) -> usize {
+        self.cache(32)
+    }
+
     /// The longest that a full part of the checkpoint may be. Storing one takes several times that.
     pub fn part_bytes(self) -> usize {
         self.flow(4 * self.chunk_bytes).max(self.chunk_bytes)

@@ -139,7 +139,7 @@ pub struct NewFile<'a> {
 }
 
 /// What `df` shows, in bytes of user data.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[allow(missing_docs)]
 #[non_exhaustive]
 pub struct Usage {

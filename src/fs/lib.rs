@@ -14,6 +14,7 @@ mod error;
 mod flags;
 mod listing;
 mod names;
+mod observer;
 mod quotas;
 mod rename;
 mod snapshots;
@@ -40,6 +41,7 @@ use mendfs_store::{
 
 pub use self::access_list::{ACCESS_LIST_XATTR, DEFAULT_LIST_XATTR};
 pub use self::error::FsError;
+pub use self::observer::Observer;
 pub use self::snapshots::SNAPSHOTS_NAMES;
 pub use self::values::{AttrChange, Attributes, DirEntry, Quota, RenameMode, Seek, XattrMode};
 pub use self::xattrs::POLICY_XATTR;
@@ -48,6 +50,7 @@ pub use self::xattrs::POLICY_XATTR;
 #[derive(Clone)]
 pub struct Filesystem {
     inner: Arc<Inner>,
+    observer: Option<Arc<dyn Observer>>,
 }
 
 struct Inner {
@@ -102,6 +105,7 @@ impl Filesystem {
                 reclaimer,
                 snapshotter,
             }),
+            observer: None,
         }
     }
 
@@ -161,9 +165,16 @@ impl Filesystem {
         self.within_quotas(|| self.inner.tree.grow(|change| self.stamped(change, &make))).await
     }
 
-    fn stamped<T>(&self, change: &mut Transaction, make: impl Fn(&mut Transaction, Timestamp) -> T) -> T {
+    fn stamped<T>(
+        &self,
+        change: &mut Transaction,
+        make: impl FnOnce(&mut Transaction, Timestamp) -> Result<T, FsError>,
+    ) -> Result<T, FsError> {
         self.inner.activity.note_changed();
-        make(change, self.now())
+        match &self.observer {
+            None => make(change, self.now()),
+            Some(observer) => observer::around(&**observer, change, self.now(), make),
+        }
     }
 
     async fn make_room_for_rows(self) -> Result<(), Error> {

@@ -4,7 +4,7 @@ use mendfs_base::file::{FileFlags, FileKind, Inode, Limits, Timestamp};
 use serde::{Deserialize, Serialize};
 
 /// What `stat` shows.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[allow(missing_docs)]
 #[non_exhaustive]
 pub struct Attributes {
@@ -32,7 +32,7 @@ pub struct Attributes {
 }
 
 /// Attributes to set; `None` leaves one as it is.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 #[allow(missing_docs)]
 #[non_exhaustive]
 pub struct AttrChange {
@@ -62,7 +62,7 @@ pub struct DirEntry {
 }
 
 /// What a rename does about an existing target.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[allow(missing_docs)]
 pub enum RenameMode {
     Replace,
@@ -71,7 +71,7 @@ pub enum RenameMode {
 }
 
 /// What setting an extended attribute expects to find.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[allow(missing_docs)]
 pub enum XattrMode {
     Either,
@@ -80,7 +80,7 @@ pub enum XattrMode {
 }
 
 /// What `lseek` looks for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[allow(missing_docs)]
 pub enum Seek {
     Data,

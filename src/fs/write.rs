@@ -21,6 +21,10 @@ struct Write<'a> {
     offset: u64,
     data: &'a [u8],
     touch: bool,
+    /// Whether `offset` is wherever the file ends.
+    appends: bool,
+    /// Whether its writer has been told of success already, so that no quota or flag may refuse it.
+    is_accepted: bool,
     /// Whether it is known to alter nothing that an append-only file has.
     may_overlap: bool,
     /// Whether room was preallocated for some of it.
@@ -43,7 +47,12 @@ enum Blocked {
     Restoring,
 }
 
-impl Write<'_> {
+impl<'a> Write<'a> {
+    fn new(inode: Inode, offset: u64, data: &'a [u8], touch: bool) -> Self {
+        let (appends, is_accepted, may_overlap, is_preallocated) = Default::default();
+        Self { inode, offset, data, touch, appends, is_accepted, may_overlap, is_preallocated, purpose: Purpose::Write }
+    }
+
     fn range(&self) -> Range<u64> {
         self.offset..self.offset + self.data.len() as u64
     }
@@ -79,11 +88,24 @@ impl Filesystem {
     pub async fn write(&self, inode: Inode, offset: u64, data: &[u8], touch: bool) -> Result<(), FsError> {
         span(offset, data.len() as u64)?;
         for (offset, data) in (offset..).step_by(ATOMIC_WRITE_BYTES).zip(data.chunks(ATOMIC_WRITE_BYTES)) {
-            let (may_overlap, is_preallocated, purpose) = (false, false, Purpose::Write);
-            let write = || Write { inode, offset, data, touch, may_overlap, is_preallocated, purpose };
-            self.within_quotas(|| self.write_whole(write())).await?;
+            self.within_quotas(|| self.write_whole(Write::new(inode, offset, data, touch))).await?;
         }
         Ok(())
+    }
+
+    /// Adds `data` to the end of a file, all at once.
+    #[doc(hidden)]
+    #[cfg_attr(not(doc), boxed)]
+    pub async fn append(&self, inode: Inode, data: &[u8]) -> Result<(), FsError> {
+        self.within_quotas(|| self.write_whole(Write { appends: true, ..Write::new(inode, 0, data, true) })).await
+    }
+
+    /// Writes, all at once, what another machine has accepted under a lease. It may use the nodes' reserve.
+    #[doc(hidden)]
+    #[cfg_attr(not(doc), boxed)]
+    pub async fn write_accepted(&self, inode: Inode, offset: u64, data: &[u8]) -> Result<(), FsError> {
+        span(offset, data.len() as u64)?;
+        self.write_whole(Write { is_accepted: true, ..Write::new(inode, offset, data, true) }).await
     }
 
     async fn write_whole(&self, mut write: Write<'_>) -> Result<(), FsError> {
@@ -120,7 +142,7 @@ impl Filesystem {
             match (way, &mut search) {
                 (Err(Error::NoSpace), None) => search = Some(self.inner.reclaimer.search_for_space().await),
                 (Err(Error::NoSpace), Some(search)) => match search.widen(&policy, write.purpose).await {
-                    Err(_) if write.is_preallocated && write.purpose == Purpose::Write => {
+                    Err(_) if (write.is_preallocated || write.is_accepted) && write.purpose == Purpose::Write => {
                         write.purpose = Purpose::Promised;
                     }
                     widened => widened?,
@@ -138,11 +160,14 @@ impl Filesystem {
             return Ok(Some(Blocked::Restoring));
         }
         let mut record = regular(&txn, inode)?;
-        flags::check_extensible(&record)?;
-        if record.flags.append_only && write.offset < record.size && !write.may_overlap {
+        if write.appends {
+            write.offset = span(record.size, write.data.len() as u64)?.start;
+        }
+        if write.is_accepted { flags::check_thawed(&record) } else { flags::check_extensible(&record) }?;
+        if record.flags.append_only && write.offset < record.size && !write.may_overlap && !write.is_accepted {
             return Ok(Some(Blocked::Overlap));
         }
-        if record.quota.is_some() {
+        if record.quota.is_some() && !write.is_accepted {
             quotas::check_growth(&txn, &record, untaken_bytes(&txn, inode, &record, write.range())?)?;
         }
         let roster = inner.members.roster();
@@ -150,24 +175,28 @@ impl Filesystem {
             (policy_of(&record, &roster.config), write.preallocation(&txn, &record, &roster.config)?);
         let (policy, unreserved_bytes) =
             preallocated.as_ref().map_or((own, write.data.len() as u64), |(policy, bytes)| (policy, *bytes));
-        if inner.metadata.row_room() > if preallocated.is_some() { RowRoom::Promised } else { RowRoom::Plenty } {
+        let is_promised = preallocated.is_some() || write.is_accepted;
+        if inner.metadata.row_room() > if is_promised { RowRoom::Promised } else { RowRoom::Plenty } {
             return Ok(Some(Blocked::Rows(policy.to_owned())));
-        } else if !inner.space.draw_spare(&txn, policy, unreserved_bytes)? {
+        } else if !write.is_accepted && !inner.space.draw_spare(&txn, policy, unreserved_bytes)? {
             return Ok(Some(Blocked::Spare(policy.to_owned(), unreserved_bytes)));
         }
         let extents = match inner.open.append(&mut txn, (policy, write.purpose), (inode, write.offset), write.data) {
             Ok(Some(extents)) => extents,
             blocked => return Ok(Some(Blocked::Stripes(policy.to_owned(), blocked.map(drop)))),
         };
-        if policy != own {
-            txn.policies_mut().queue_strays(inode);
-        }
-        extents.into_iter().try_for_each(|extent| txn.extents_mut().write(&mut record, extent))?;
-        if write.touch {
-            record.touch(self.now());
-        }
-        txn.files_mut().put(inode, &record);
-        inner.activity.note_changed();
+        let is_stray = policy != own;
+        self.stamped(&mut txn, |txn, now| {
+            if is_stray {
+                txn.policies_mut().queue_strays(inode);
+            }
+            extents.into_iter().try_for_each(|extent| txn.extents_mut().write(&mut record, extent))?;
+            if write.touch {
+                record.touch(now);
+            }
+            txn.files_mut().put(inode, &record);
+            Ok(())
+        })?;
         inner.activity.note_served();
         inner.open.seal_full(&mut txn)?;
         Ok(None)

@@ -37,14 +37,15 @@ pub use journal::{Journal, Refusals, Segment};
 pub use part::{Part, PartId, PartRecord, Shards};
 pub use placement::{PlacementIndex, StripeClass};
 pub use records::{
-    Entry, Helped, InodeRecord, PolicyChoice, QuotaId, QuotaRecord, Repaired, STAGING, SnapshotId, SnapshotRecord,
+    Entry, Helped, InodeRecord, PolicyChoice, QuotaId, QuotaRecord, Repaired, STAGING, SlotRecord, SnapshotId, SnapshotRecord,
 };
 pub use replay::{LoggedStripe, Replay, ReplayError, Replayed};
 pub use replica::Replica;
 pub use rows::Changes;
 pub use stripe_stats::StripeStats;
 pub use transaction::{
-    Account, Extent, Life, Listed, PoolRecord, Recoding, RestoreCursor, Sweep, Transaction, UserWalk, stripe_rows,
+    Account, Effects, Extent, Life, Listed, PoolRecord, Recoding, RestoreCursor, Sweep, Touched, Transaction, UserWalk,
+    stripe_rows,
 };
 
 pub use transaction::{comparison, edits, staging};

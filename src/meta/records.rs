@@ -113,6 +113,14 @@ table!(
     /// The edits of a stream that is being received, in batches. They are made in the order of their keys.
     32 StagedKey { pass: u8, batch: u64, part: u16 } => Bytes
 );
+table!(
+    /// The mounts on other machines that may hold leases, open files or locks, with each one's machine.
+    40 ClientKey { client: u64 } => String
+);
+table!(
+    /// The last change that each slot of such a mount has made.
+    41 SlotKey { client: u64, slot: u16 } => SlotRecord
+);
 
 /// The file that holds the data of a stream until its edits are made. It has no name, and no snapshot keeps it.
 pub const STAGING: Inode = Inode(0);
@@ -307,6 +315,14 @@ pub struct PreallocationRecord {
     pub start: u64,
     /// The file's policy when the room was asked for.
     pub policy: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SlotRecord {
+    /// The client's number for the call.
+    pub call: u64,
+    /// The last serial number before the change. A file that it made has the next.
+    pub serial: u64,
 }
 
 /// A serial number, so that a quota set anew on a directory is another quota.

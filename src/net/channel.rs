@@ -37,6 +37,7 @@ type Connected = Result<Arc<Line>, NetError>;
 pub struct Channel {
     address: String,
     tls: TlsConnector,
+    secret_name: &'static str,
     resolver: Arc<Resolver>,
     /// That of the latest connection.
     version: AtomicU32,
@@ -65,11 +66,11 @@ impl Channel {
     }
 
     pub(super) fn dial_with(secret: &Secret, resolver: Arc<Resolver>) -> Dial {
-        let tls = tls::connector(secret);
+        let (tls, secret_name) = (tls::connector(secret), secret.name.unwrap_or("node"));
         Arc::new(move |address| {
             let (attempt, progress) = Default::default();
             let (tls, resolver, version) = (tls.clone(), resolver.clone(), OLDEST_VERSION.into());
-            Arc::new(Self { address: address.to_owned(), tls, resolver, version, attempt, progress })
+            Arc::new(Self { address: address.to_owned(), tls, secret_name, resolver, version, attempt, progress })
         })
     }
 
@@ -107,7 +108,7 @@ impl Channel {
             if tls::is_other_key(&error) { NetError::WrongSecret } else { NetError::Connect(error.into()) }
         };
         let socket = first_to_answer(addresses).await.and_then(stream::tuned).map_err(failed)?;
-        let unchecked_name = "node".try_into().expect("it is a host name");
+        let unchecked_name = self.secret_name.try_into().expect("it is a host name");
         let socket = self.tls.connect(unchecked_name, socket).await.map_err(failed)?;
         let (requests, mut connection) = Builder::new()
             .initial_window_size(ANSWER_WINDOW_BYTES)

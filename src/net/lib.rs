@@ -15,7 +15,7 @@ mod tls;
 mod wire;
 
 pub use self::channel::Channel;
-pub use self::listener::listen;
+pub use self::listener::{listen, listen_for_each};
 pub use self::pipe::Pipe;
 pub use self::resolver::Resolver;
 pub use self::secret::{Secret, SecretError};

@@ -18,8 +18,8 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{Instant, sleep, timeout};
-use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
+use tokio_rustls::{LazyConfigAcceptor, TlsAcceptor};
 
 use super::channel::LONGEST_REQUEST;
 use super::secret::Secret;
@@ -46,6 +46,8 @@ const COMPLAINT_PERIOD: Duration = Duration::from_secs(10);
 type Connection = h2::server::Connection<TlsStream<BufReader<TcpStream>>, Bytes>;
 
 struct Host {
+    secret_name: Option<&'static str>,
+    tls: TlsAcceptor,
     responder: Arc<dyn Responder>,
     intake: Semaphore,
 }
@@ -53,7 +55,17 @@ struct Host {
 /// Answers whoever holds the secret, until the future is dropped.
 #[boxed]
 pub async fn listen(listener: TcpListener, secret: Secret, responder: Arc<dyn Responder>) -> Infallible {
-    let (tls, host) = (tls::acceptor(&secret), Arc::new(Host { responder, intake: Semaphore::new(INTAKE_BYTES) }));
+    listen_for_each(listener, vec![(secret, responder)]).await
+}
+
+/// The same for secrets of different names, each with a responder of its own.
+#[boxed]
+pub async fn listen_for_each(listener: TcpListener, secrets: Vec<(Secret, Arc<dyn Responder>)>) -> Infallible {
+    let host = |(secret, responder): (Secret, _)| {
+        let (tls, intake) = (tls::acceptor(&secret), Semaphore::new(INTAKE_BYTES));
+        Arc::new(Host { secret_name: secret.name, tls, responder, intake })
+    };
+    let hosts: Arc<[Arc<Host>]> = secrets.into_iter().map(host).collect();
     let (mut handshakes, mut connections) = (JoinSet::new(), JoinSet::new());
     let (mut oldest_first, mut callers) = (VecDeque::<AbortHandle>::new(), 0);
     let mut next_complaint = Instant::now();
@@ -68,9 +80,9 @@ pub async fn listen(listener: TcpListener, secret: Secret, responder: Arc<dyn Re
             biased;
             Some(_ended) = connections.join_next() => {}
             Some(ended) = handshakes.join_next() => match ended {
-                Ok((_, Ok(connection))) if connections.len() < MOST_CONNECTIONS => {
+                Ok((_, Ok((host, connection)))) if connections.len() < MOST_CONNECTIONS => {
                     callers += 1;
-                    connections.spawn(host.clone().attend(Caller(callers), connection));
+                    connections.spawn(Host::attend(host, Caller(callers), connection));
                 }
                 Ok((from, Ok(_))) => complain(from, &"there are too many"),
                 Ok((from, Err(error))) => complain(from, &format_args!("it did not prove the secret ({error})")),
@@ -79,7 +91,7 @@ pub async fn listen(listener: TcpListener, secret: Secret, responder: Arc<dyn Re
             accepted = listener.accept() => match accepted {
                 Ok((socket, from)) => {
                     oldest_first.retain(|handshake| !handshake.is_finished());
-                    let greeting = timeout(HANDSHAKE_DEADLINE, greet(tls.clone(), socket));
+                    let greeting = timeout(HANDSHAKE_DEADLINE, greet(hosts.clone(), socket));
                     let greeting = async move { (from, greeting.await.unwrap_or_else(|late| Err(late.into()))) };
                     oldest_first.push_back(handshakes.spawn(greeting));
                     let excess = oldest_first.len().saturating_sub(MOST_HANDSHAKES);
@@ -94,8 +106,11 @@ pub async fn listen(listener: TcpListener, secret: Secret, responder: Arc<dyn Re
     }
 }
 
-async fn greet(tls: TlsAcceptor, socket: TcpStream) -> io::Result<Connection> {
-    let socket = tls.accept(stream::tuned(socket)?).await?;
+async fn greet(hosts: Arc<[Arc<Host>]>, socket: TcpStream) -> io::Result<(Arc<Host>, Connection)> {
+    let handshake = LazyConfigAcceptor::new(Default::default(), stream::tuned(socket)?).await?;
+    let named = hosts.iter().find(|host| host.secret_name == handshake.client_hello().server_name());
+    let host = named.unwrap_or(&hosts[0]).clone();
+    let socket = handshake.into_stream(host.tls.config().clone()).await?;
     // Requests that wait for memory must never use up the window of those that have it.
     let greeting = Builder::new()
         .max_concurrent_streams(MOST_STREAMS)
@@ -107,7 +122,7 @@ async fn greet(tls: TlsAcceptor, socket: TcpStream) -> io::Result<Connection> {
         .max_frame_size(FRAME_BYTES)
         .max_header_list_size(MOST_HEADER_BYTES)
         .handshake(socket);
-    greeting.await.map_err(io::Error::other)
+    Ok((host, greeting.await.map_err(io::Error::other)?))
 }
 
 impl Host {

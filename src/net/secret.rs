@@ -32,7 +32,12 @@ pub enum SecretError {
     Unwritable(PathBuf, #[source] io::Error),
 }
 
-pub struct Secret([u8; 32]);
+#[derive(Clone)]
+pub struct Secret {
+    seed: [u8; 32],
+    /// Tells a listener that has several which one a caller means. It is sent in clear.
+    pub(super) name: Option<&'static str>,
+}
 
 impl Secret {
     /// Writes a new secret that only its owner can read.
@@ -69,10 +74,15 @@ impl Secret {
     }
 
     pub fn of(text: &[u8]) -> Self {
-        Self(blake3::derive_key("mendfs 2026-12 the signing key of a pool and its servers", text))
+        Self { seed: blake3::derive_key("mendfs 2026-12 the signing key of a pool and its servers", text), name: None }
+    }
+
+    /// Another secret, which takes both this one and `more`. Its name has the form of a host's.
+    pub fn narrowed(&self, name: &'static str, more: &[u8]) -> Self {
+        Self { name: Some(name), ..Self::of(&[name.as_bytes(), &self.seed, more].concat()) }
     }
 
     pub(super) fn seed(&self) -> &[u8; 32] {
-        &self.0
+        &self.seed
     }
 }

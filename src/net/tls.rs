@@ -39,7 +39,7 @@ pub(super) fn connector(secret: &Secret) -> TlsConnector {
         .dangerous()
         .with_custom_certificate_verifier(shared.clone())
         .with_client_cert_resolver(Arc::new(AlwaysResolvesClientRawPublicKeys::new(shared.key.clone())));
-    (config.resumption, config.enable_sni) = (Resumption::disabled(), false);
+    (config.resumption, config.enable_sni) = (Resumption::disabled(), secret.name.is_some());
     Arc::new(config).into()
 }
 

@@ -50,6 +50,11 @@ impl Remote {
         }
     }
 
+    /// Makes later changes in the epoch of the process that has the node.
+    pub fn borrow_epoch(&self, epoch: Option<u64>) {
+        *self.epoch.lock() = epoch;
+    }
+
     /// Makes a change in an epoch that may be another process's.
     #[boxed]
     pub async fn change_in(

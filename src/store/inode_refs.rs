@@ -14,6 +14,7 @@ pub struct InodeRefs {
     pages: Mutex<HashMap<u64, Box<[u32; PAGE_INODES as usize]>>>,
     /// Whether some orphan may be held by nobody.
     has_loose_orphans: AtomicBool,
+    holds_all: AtomicBool,
 }
 
 fn place(inode: Inode) -> (u64, usize) {
@@ -22,7 +23,7 @@ fn place(inode: Inode) -> (u64, usize) {
 
 impl InodeRefs {
     pub(super) fn new() -> Self {
-        Self { pages: Mutex::default(), has_loose_orphans: true.into() }
+        Self { pages: Mutex::default(), has_loose_orphans: true.into(), holds_all: false.into() }
     }
 
     /// Whoever found the file by a name must still be reading, so that it is not deleted first.
@@ -63,7 +64,13 @@ impl InodeRefs {
 
     pub fn is_held(&self, inode: Inode) -> bool {
         let (page, slot) = place(inode);
-        self.pages.lock().get(&page).is_some_and(|counts| counts[slot] > 0)
+        self.holds_all.load(SeqCst) || self.pages.lock().get(&page).is_some_and(|counts| counts[slot] > 0)
+    }
+
+    /// Keeps every orphan for as long as it is unknown which files other machines have open.
+    pub fn hold_all(&self, holds_all: bool) {
+        self.holds_all.store(holds_all, SeqCst);
+        self.set_loose_orphans(true);
     }
 
     pub fn has_loose_orphans(&self) -> bool {

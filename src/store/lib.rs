@@ -41,10 +41,10 @@ pub use self::garbage::{Garbage, Unrecorded};
 pub use self::gate::Gate;
 pub use self::intents::{Folders, Intent, WriteIntents};
 pub use self::lifecycle::Store;
-pub use self::metadata::MetadataStore;
+pub use self::metadata::{MetadataStore, TreeWatcher};
 pub use self::open_stripes::OpenStripes;
 pub use self::policies::{find_policy, is_old, known_policy, leads_to, policy_by_age, policy_of, with_stand_ins};
-pub use self::reader::Reader;
+pub use self::reader::{Reader, assemble};
 pub use self::recovery::{OpenOptions, fetch_checkpoint};
 pub use self::row_room::RowRoom;
 pub use self::signals::{Activity, RecheckSignal};
@@ -52,7 +52,7 @@ pub use self::space::{
     Allocator, ChunkReservation, NodeSet, NodeSets, PlannedHelpers, Purpose, Space, StripeReservation, fullness,
     per_rack, preallocated_totals,
 };
-pub use self::stripe_writer::StripeWriter;
+pub use self::stripe_writer::{StripeLease, StripeWriter, packed};
 pub use self::tree_writer::{Rewrite, TreeWriter, unless_short_of_room};
 pub use self::waits::{Step, Waits};
 

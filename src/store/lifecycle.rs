@@ -240,13 +240,19 @@ impl Store {
         {
             tracing::warn!("the next mount will replay the journal: {}", chain(&error));
         }
+        self.release().await;
+        committed
+    }
+
+    /// Lets go of the nodes and the index.
+    #[boxed]
+    pub async fn release(&self) {
         let turn = self.0.checkpointer.turn().await;
         let _no_commit_is_under_way = self.0.log.hold().await;
         let metadata = self.0.metadata.clone();
         offload(usize::MAX, move || metadata.close_placement()).await;
         self.0.members.release().await;
         self.0.checkpointer.close(turn);
-        committed
     }
 
     /// Frees what can be freed, and tells the nodes where the log ends, so that a shorter copy is known for one.

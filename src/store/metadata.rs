@@ -4,13 +4,13 @@
 //! begins.
 
 use std::ops::{Deref, DerefMut};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use mendfs_base::budget::Budget;
 use mendfs_base::file::Inode;
 use mendfs_membership::{Members, Tolerance};
-use mendfs_meta::{Catalog, IndexError, PlacementIndex, Reading, Transaction};
-use mendfs_stripe::{Stripe, StripeId};
+use mendfs_meta::{Catalog, Effects, IndexError, PlacementIndex, Reading, Touched, Transaction};
+use mendfs_stripe::{Meter, Stripe, StripeId};
 use parking_lot::Mutex;
 
 use super::candidates::CompactionCandidates;
@@ -21,7 +21,14 @@ use super::row_room::RowRoom;
 use super::signals::RecheckSignal;
 use mendfs_base::tasks::offload;
 
+/// Follows the changes of the tree.
+pub trait TreeWatcher: Send + Sync {
+    /// Must call `publish` once. It may hold a lock meanwhile that no reader of the metadata takes.
+    fn publishing(&self, touched: &Touched, publish: &mut dyn FnMut());
+}
+
 pub struct MetadataStore {
+    watcher: OnceLock<Arc<dyn TreeWatcher>>,
     catalog: Catalog,
     placement: Arc<PlacementIndex>,
     members: Arc<Members>,
@@ -49,6 +56,7 @@ impl MetadataStore {
         budget: Budget,
     ) -> Self {
         Self {
+            watcher: OnceLock::new(),
             catalog,
             placement,
             members,
@@ -59,6 +67,11 @@ impl MetadataStore {
             inode_refs: InodeRefs::new(),
             candidates: CompactionCandidates::new(budget.compaction_candidates()),
         }
+    }
+
+    /// There can be only one.
+    pub fn set_watcher(&self, watcher: Arc<dyn TreeWatcher>) {
+        self.watcher.get_or_init(|| watcher);
     }
 
     pub fn read(&self) -> Reading<'_> {
@@ -127,10 +140,12 @@ impl MetadataStore {
 
     /// Records the chunks that I/O through `stripe` found missing or damaged.
     pub fn note_faults(&self, stripe: &Stripe) -> Result<(), IndexError> {
-        if stripe.faults().is_empty() {
-            return Ok(());
-        }
-        let (meter, roster) = (stripe.meter(), self.members.roster());
+        if stripe.faults().is_empty() { Ok(()) } else { self.note_metered_faults(stripe, &stripe.meter()) }
+    }
+
+    /// The same for I/O that another machine has done.
+    pub fn note_metered_faults(&self, stripe: &Stripe, meter: &Meter) -> Result<(), IndexError> {
+        let roster = self.members.roster();
         self.change(|change| {
             let news = change.stripes_mut().mark_bad(
                 stripe.id,
@@ -173,7 +188,7 @@ impl Change<'_> {
 
     /// Shows the changes so far to readers, and to the next commit.
     pub fn publish(&mut self) {
-        let (MetadataStore { garbage, recheck, candidates, .. }, effects) = (self.metadata, self.transaction.publish());
+        let (MetadataStore { garbage, recheck, candidates, .. }, effects) = (self.metadata, self.publish_rows());
         effects.sparse.into_iter().for_each(|stripe| _ = candidates.note(stripe));
         for freed in effects.freed {
             garbage.discard(freed.stripe, &freed.record, &freed.layout, freed.positions);
@@ -184,6 +199,16 @@ impl Change<'_> {
         recheck.note_faults_if(effects.has_found_faults);
         // Only now has every reader that found one of these by its name said that it holds it.
         effects.orphans.into_iter().for_each(|inode| self.reap_soon(inode));
+    }
+
+    fn publish_rows(&mut self) -> Effects {
+        let watched = self.metadata.watcher.get().map(|watcher| (watcher, self.touched()));
+        let Some((watcher, touched)) = watched.filter(|(_, touched)| !touched.is_empty()) else {
+            return self.transaction.publish();
+        };
+        let mut effects = Effects::default();
+        watcher.publishing(&touched, &mut || effects = self.transaction.publish());
+        effects
     }
 
     /// Deletes an orphan that nobody holds, or leaves it to the background if it is large.

@@ -37,6 +37,9 @@ pub struct OpenOptions {
     pub background: bool,
     /// How long to wait, up to a few seconds, for another process to let go of the nodes.
     pub lock_patience: Duration,
+    /// Other machines may mount the pool through this process.
+    #[doc(hidden)]
+    pub serves_clients: bool,
 }
 
 impl OpenOptions {

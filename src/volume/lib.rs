@@ -25,6 +25,7 @@ use std::sync::Arc;
 use futures::FutureExt;
 use mendfs_base::buffer;
 use mendfs_base::text::chain;
+use mendfs_clients::{Owner, wait_out_clients};
 use mendfs_error::Error;
 use mendfs_fs::{Filesystem, Inode};
 use mendfs_jobs::report::Progress;
@@ -48,6 +49,7 @@ pub struct Volume {
     store: Arc<Store>,
     jobs: Arc<Jobs>,
     fs: Filesystem,
+    owner: Option<Arc<Owner>>,
     workers: Arc<Mutex<Option<JoinSet<()>>>>,
 }
 
@@ -76,6 +78,7 @@ impl Volume {
     pub fn close(&self) -> impl Future<Output = Result<(), Error>> + Send {
         async move {
             let Some(mut workers) = self.workers.lock().take() else { return Ok(()) };
+            self.owner.as_ref().inspect(|owner| owner.close());
             workers.shutdown().await;
             if let Err(error) = self.jobs.reporter.store_records() {
                 tracing::warn!("cannot store the latest warnings and events: {}", chain(&error));
@@ -90,6 +93,19 @@ impl Volume {
         .boxed()
     }
 
+    /// Lets go of the nodes and the index and writes nothing more, for a pool that another process has taken.
+    #[doc(hidden)]
+    pub fn abandon(&self) -> impl Future<Output = ()> + Send {
+        async move {
+            let Some(mut workers) = self.workers.lock().take() else { return };
+            self.store().members.set_writable(false);
+            self.owner.as_ref().inspect(|owner| owner.close());
+            workers.shutdown().await;
+            self.store.release().await;
+        }
+        .boxed()
+    }
+
     fn store(&self) -> &Components {
         self.store.components()
     }
@@ -97,6 +113,12 @@ impl Volume {
     /// The files.
     pub fn fs(&self) -> &Filesystem {
         &self.fs
+    }
+
+    /// What serves the mounts on other machines, if the pool was opened for that.
+    #[doc(hidden)]
+    pub fn owner(&self) -> Option<&Arc<Owner>> {
+        self.owner.as_ref()
     }
 
     /// Whether changes are refused, because that was asked for or because too few nodes have been there so far.
@@ -199,8 +221,14 @@ pub(crate) fn open_in(
         {
             tracing::warn!("cannot move the journal: {}", chain(&error));
         }
-        let workers = Arc::new(Mutex::new(Some(workers::start(&store, &jobs, options.background))));
-        Ok(Volume { fs: jobs.fs.clone(), store: store.into(), jobs, workers })
+        let fs = jobs.fs.clone();
+        let owner = options.serves_clients.then(|| Owner::new(store.components(), fs.clone())).transpose()?;
+        if owner.is_none() && !options.read_only {
+            wait_out_clients(store.components()).await?;
+        }
+        let mut workers = workers::start(&store, &jobs, options.background);
+        owner.clone().map(|owner| workers.spawn(owner.tend()));
+        Ok(Volume { fs, store: store.into(), jobs, owner, workers: Arc::new(Mutex::new(Some(workers))) })
     }
     .boxed()
 }

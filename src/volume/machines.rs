@@ -6,6 +6,7 @@ pub mod remote;
 use std::collections::BTreeMap;
 
 use mendfs_base::text::chain;
+use mendfs_clients::ClientStatus;
 use mendfs_jobs::report::Progress;
 pub use mendfs_node::Version;
 use mendfs_node::{Link, ServerReport};
@@ -37,6 +38,10 @@ pub struct Activity {
     pub nodes: BTreeMap<String, NodeActivity>,
     /// The long jobs under way, the most urgent first.
     pub jobs: Vec<Progress>,
+    /// The mounts on other machines.
+    #[doc(hidden)]
+    #[serde(default)]
+    pub clients: Vec<ClientStatus>,
 }
 
 /// The calls to one node. Health checks are not counted.
@@ -91,7 +96,8 @@ impl Volume {
 
     /// Touches no node.
     pub fn activity(&self) -> Activity {
-        Activity { nodes: self.by_name(|link| Some(NodeActivity::of(link))), jobs: self.jobs.scheduler.jobs() }
+        let clients = self.owner().map_or_else(Vec::new, |owner| owner.clients());
+        Activity { nodes: self.by_name(|link| Some(NodeActivity::of(link))), jobs: self.jobs.scheduler.jobs(), clients }
     }
 
     fn by_name<T>(&self, of: fn(&Link) -> Option<T>) -> BTreeMap<String, T> {

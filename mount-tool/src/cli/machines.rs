@@ -10,7 +10,7 @@ use super::Pool;
 use crate::output::Format;
 
 /// In the order of the first page of help.
-pub const NAMES: &[&str] = &["secret", "serve", "probe", "handover", "top"];
+pub const NAMES: &[&str] = &["secret", "serve", "probe", "handover", "client", "top"];
 
 #[derive(Debug, Subcommand)]
 pub enum MachineCommand {
@@ -40,6 +40,9 @@ pub enum MachineCommand {
         #[command(flatten)]
         format: Format,
     },
+    /// List or evict the mounts on other machines
+    #[command(subcommand)]
+    Client(ClientCommand),
     /// Show the rates, waits and errors of each node of a mounted pool, and the jobs under way
     Top {
         #[command(flatten)]
@@ -53,6 +56,24 @@ pub enum MachineCommand {
         /// Print one line of JSON for each sample
         #[arg(long)]
         json: bool,
+    },
+}
+
+#[derive(Debug, Subcommand)]
+pub enum ClientCommand {
+    /// List the mounts that have joined the pool's owner
+    List {
+        #[command(flatten)]
+        pool: Pool,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Free a mount's locks, and refuse it until it is mounted again
+    Evict {
+        #[command(flatten)]
+        pool: Pool,
+        /// Its id, or the name of its machine
+        name: String,
     },
 }
 

@@ -13,7 +13,7 @@ use clap::{Args, Parser, Subcommand};
 use mendfs_fuse::MountFlag;
 
 pub use self::disks::{DiskCommand, NodeCommand};
-pub use self::machines::MachineCommand;
+pub use self::machines::{ClientCommand, MachineCommand};
 pub use self::placement::{NodeDataCommand, PlacementCommand};
 pub use self::replication::{Replicate, ReplicationCommand};
 pub use self::what_if::{PlanArguments, SimulateArguments, WhatIfCommand};
@@ -413,6 +413,12 @@ pub struct Mount {
     /// Wait until no other machine has the pool, and again after losing it; needs `coordinator` in the pool file
     #[arg(long, conflicts_with = "accept_loss")]
     pub standby: bool,
+    /// Let other machines mount the pool through this one; needs `secret_file` in the pool file
+    #[arg(long, value_name = "HOST:PORT")]
+    pub listen: Option<String>,
+    /// Mount beside the owner that listens there, or beside the one that the coordinator names
+    #[arg(long, value_name = "HOST:PORT", conflicts_with = "accept_loss")]
+    pub join: Option<Option<String>>,
     /// Leave the terminal once mounted, and say so on standard output
     #[arg(long, hide = true, requires = "foreground")]
     pub detach: bool,

@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::etcd::{Etcd, EtcdError, Lease};
 use super::handover::TIMEOUT;
-use super::state::{ElectionState, Intent, Participant, Step};
+use super::state::{ElectionState, Intent, Listed, Participant, Step};
 use super::{Election, HEARTBEAT, LEASE_LIFETIME, Roles};
 use crate::output::one_line;
 
@@ -111,6 +111,11 @@ impl Candidate {
         Ok(Self { election, intent, observation, task })
     }
 
+    /// Where this process takes clients. To be called before it says that it has mounted the pool.
+    pub fn set_address(&self, address: &str) {
+        self.election.own_address.get_or_init(|| address.to_owned());
+    }
+
     pub fn set_intent(&self, intent: Intent) {
         self.intent.send_if_modified(|before| std::mem::replace(before, intent) != *before);
     }
@@ -198,7 +203,8 @@ async fn heartbeat(election: &Election, own: &mut Observation, intent: &Intent) 
     let mut state = election.state().await?;
     for _ in 0..MOST_STEPS {
         let Some(Step { key, revision, record }) = state.step(lease, &own.machine, intent) else { break };
-        let value = record.map(|record| (serde_json::to_string(&record).expect("it has only text keys"), lease));
+        let listed = record.map(|record| Listed { record, address: election.own_address.get().cloned() });
+        let value = listed.map(|listed| (serde_json::to_string(&listed).expect("it has only text keys"), lease));
         election.etcd.swap(&election.key(&key), revision, value).await?;
         state = election.state().await?;
     }

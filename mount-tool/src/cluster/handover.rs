@@ -80,7 +80,7 @@ impl Command<'_> {
     /// Makes a key that no other command has, and returns its revision. Only the key's lease tells whose it is, since
     /// a transaction may be applied although it timed out, and then fail at the next member.
     async fn create_key(&self, name: &str, value: impl Serialize) -> Result<i64> {
-        let Election { etcd, folder } = self.election;
+        let Election { etcd, folder, .. } = self.election;
         let (key, value, mut failure) = (self.election.key(name), serde_json::to_string(&value)?, None);
         for _ in 0..MOST_TRIES {
             failure = etcd.swap(&key, 0, Some((value.clone(), self.lease))).await.err().or(failure);

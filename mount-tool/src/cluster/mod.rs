@@ -6,6 +6,7 @@ mod handover;
 mod state;
 
 use std::collections::BTreeMap;
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -101,15 +102,33 @@ pub fn check_coordinator(pool: &PoolFile) -> Result<()> {
     Etcd::of(pool).map(drop)
 }
 
+/// Tells `found` where the owner takes clients, again and again. Never returns.
+pub async fn follow_owner(pool: &PoolFile, found: impl Fn(&str)) {
+    let mut election = None;
+    loop {
+        if election.is_none() {
+            election = Election::find(pool).await.inspect_err(|error| tracing::debug!("{}", one_line(error))).ok();
+        }
+        if let Some(election) = &election
+            && let Ok(state) = election.state().await
+            && let Some((_, address)) = state.mounted().zip(state.owner_address.as_ref())
+        {
+            found(address);
+        }
+        tokio::time::sleep(HEARTBEAT / 2).await;
+    }
+}
+
 /// One pool's keys in etcd.
 struct Election {
     etcd: Etcd,
     folder: String,
+    own_address: OnceLock<String>,
 }
 
 impl Election {
     fn of(etcd: Etcd, pool_id: u128) -> Self {
-        Self { etcd, folder: format!("/mendfs/{pool_id:032x}") }
+        Self { etcd, folder: format!("/mendfs/{pool_id:032x}"), own_address: OnceLock::new() }
     }
 
     async fn find(pool: &PoolFile) -> Result<Self> {

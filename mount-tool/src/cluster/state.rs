@@ -29,6 +29,16 @@ pub struct Record {
     pub version: Version,
 }
 
+/// A record as it is stored.
+#[derive(Serialize, Deserialize)]
+pub struct Listed {
+    #[serde(flatten)]
+    pub record: Record,
+    /// Where its process takes clients once it is the owner.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub address: Option<String>,
+}
+
 impl Record {
     pub fn why_not_ready(&self) -> Option<&str> {
         (!self.is_ready).then(|| self.why_not_ready.as_deref().unwrap_or("see its log"))
@@ -65,6 +75,8 @@ pub struct Handover {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct ElectionState {
     pub owner: Option<Participant>,
+    /// Where the owner takes clients, if it does.
+    pub owner_address: Option<String>,
     /// The longest waiting first.
     pub standbys: Vec<Participant>,
     pub handover: Option<Handover>,
@@ -102,7 +114,10 @@ impl ElectionState {
         for Entry { key, value, lease, revision } in entries {
             let participant = Participant { lease, revision, record: serde_json::from_str(&value).unwrap_or_default() };
             match key.strip_prefix(folder).unwrap_or_default().trim_start_matches('/') {
-                OWNER => state.owner = Some(participant),
+                OWNER => {
+                    let listing: Option<Listed> = serde_json::from_str(&value).ok();
+                    (state.owner, state.owner_address) = (Some(participant), listing.and_then(|it| it.address));
+                }
                 HANDOVER => state.handover = serde_json::from_str(&value).ok(),
                 REHEARSAL => state.rehearsal = serde_json::from_str(&value).ok().map(|asked| (asked, revision)),
                 name if name.starts_with(STANDBY) => state.standbys.push(participant),

@@ -17,6 +17,8 @@ use crate::output;
 
 const MOUNT_FAILURE: u8 = 32;
 const REMOUNT: &str = "remount";
+const LISTEN: &str = "listen";
+const JOIN: &str = "join";
 
 /// Mounts a pool for `mount -t mendfs`
 #[derive(Parser)]
@@ -88,8 +90,13 @@ impl MountHelper {
             return mount::remount(&self.dir, &options).map(|()| true);
         }
         options.splice(..0, withheld_flags(&self.dir));
+        let (listen, join) = (self.value_of(LISTEN), self.value_of(JOIN));
+        let listen =
+            listen.map(|address| address.context("the mount option `listen` needs `=HOST:PORT`")).transpose()?;
         let (pool, dir) = (Pool { file: self.pool }, self.dir);
         mount::mount(&Mount {
+            listen,
+            join,
             pool,
             dir,
             options,
@@ -100,13 +107,21 @@ impl MountHelper {
         })
     }
 
+    /// If the option is given, what follows its `=`.
+    fn value_of(&self, key: &str) -> Option<Option<String>> {
+        self.options.iter().rev().find_map(|word| match word.split_once('=') {
+            Some((own, value)) => (own == key).then(|| Some(value.to_owned())),
+            None => (word == key).then_some(None),
+        })
+    }
+
     fn is_remount(&self) -> bool {
         self.options.iter().any(|word| word == REMOUNT)
     }
 
     fn flags(&self) -> Result<Vec<MountFlag>> {
         let is_for_others = |word: &str| match word.split_once('=').map_or(word, |(key, _)| key) {
-            REMOUNT | "comment" | "user" => true,
+            REMOUNT | LISTEN | JOIN | "comment" | "user" => true,
             // What the kernel shows of a mount comes back with a remount.
             "user_id" | "group_id" | "blksize" => self.is_remount(),
             key => key.starts_with("x-") || key.starts_with("X-"),

@@ -1,4 +1,4 @@
-//! `secret`, `serve`, `probe` and `top`.
+//! `secret`, `serve`, `probe`, `client` and `top`.
 
 mod server_metrics;
 mod top;
@@ -6,13 +6,14 @@ mod top;
 use std::net::SocketAddr;
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use mendfs_core::config::PoolFile;
 use mendfs_core::serve::{self, Server};
 use mendfs_fuse::runtime::{RUNTIME, interruption};
 
 use super::{done, load};
-use crate::cli::MachineCommand;
+use crate::cli::{ClientCommand, MachineCommand};
+use crate::control::{self, MachineRequest, Request, find_daemon};
 use crate::output::{self, Format, views};
 use crate::{keys, logging};
 
@@ -24,10 +25,23 @@ pub fn run(command: MachineCommand) -> Result<bool> {
             done(serve(&dir, &listen, &secret_file, metrics))
         }
         MachineCommand::Probe { pool, format } => probe(&load(&pool.file)?, format),
+        MachineCommand::Client(ClientCommand::List { pool, format }) => {
+            let view = |all: &Vec<_>| {
+                if all.is_empty() { "No mount has joined the owner.".into() } else { control::client_table(all) }
+            };
+            done(output::show(&control::ask_clients(&load(&pool.file)?)?, format, view))
+        }
+        MachineCommand::Client(ClientCommand::Evict { pool, name }) => done(evict(&load(&pool.file)?, name)),
         MachineCommand::Top { pool, interval, count, json } => {
             done(top::run(&load(&pool.file)?, interval, count, json))
         }
     }
+}
+
+fn evict(pool: &PoolFile, name: String) -> Result<()> {
+    let daemon = find_daemon(pool)?.context("no mount of the pool can be reached from here")?;
+    let evicted: u64 = daemon.ask(&Request::Machines(MachineRequest::Evict { name }))?;
+    output::say(&format!("Evicted {}.", output::count(evicted, "mount")))
 }
 
 pub fn secret(file: &Path) -> Result<()> {

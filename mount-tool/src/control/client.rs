@@ -8,9 +8,10 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use mendfs_core::clients::ClientStatus;
 use mendfs_core::config::PoolFile;
 use mendfs_core::report::remote::Holding;
-use mendfs_core::report::{Status, Version};
+use mendfs_core::report::{Activity, Status, Version};
 use mendfs_core::{Error, Lookout, OpenOptions, Volume};
 use mendfs_fuse::runtime::RUNTIME;
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
@@ -164,6 +165,7 @@ pub fn options_for_command(read_only: bool) -> OpenOptions {
 pub fn find_daemon(pool: &PoolFile) -> Result<Option<Connection>> {
     match Connection::open(&pool.index)? {
         None if relayed::holding(pool) == Holding::Mount => Ok(relayed::connect(pool)?.map(Connection::Tunnel)),
+        None => Ok(super::forwarded::find_client(&pool.index)),
         here => Ok(here),
     }
 }
@@ -217,6 +219,8 @@ pub struct PoolStatus {
     pub roles: Option<Roles>,
     /// Empty for a pool that has neither servers nor a coordinator.
     machines: Vec<Machine>,
+    /// The mounts that have joined the owner.
+    clients: Vec<ClientStatus>,
     /// Whether another process may have the pool and could not be asked.
     is_from_last_commit: bool,
 }
@@ -226,6 +230,9 @@ impl PoolStatus {
         let mut view = views::status(&self.status, self.roles.as_ref().map(Roles::view), pool);
         if !self.machines.is_empty() {
             view += &format!("\n\n{}", machines::table(&self.machines));
+        }
+        if !self.clients.is_empty() {
+            view += &format!("\n\n{}", machines::client_table(&self.clients));
         }
         if self.is_from_last_commit {
             view += "\n\nNo owner could be asked, so this is the pool as of its last commit, and its nodes as seen from here.";
@@ -261,7 +268,15 @@ pub fn ask_status(pool: &PoolFile) -> Result<PoolStatus> {
         let owner = (!is_from_last_commit).then(|| ask_owner(pool)).flatten();
         machines = machines::list(owner, roles.as_ref(), relayed::servers(pool));
     }
-    Ok(PoolStatus { status, roles, machines, is_from_last_commit })
+    // With no secret there are no clients, and a daemon of an earlier release has none.
+    let may_have_clients = pool.secret_file.is_some() && !is_from_last_commit;
+    let clients = may_have_clients.then(|| ask_clients(pool).ok()).flatten().unwrap_or_default();
+    Ok(PoolStatus { status, roles, machines, clients, is_from_last_commit })
+}
+
+pub fn ask_clients(pool: &PoolFile) -> Result<Vec<ClientStatus>> {
+    let Some(daemon) = find_daemon(pool)? else { return Ok(Vec::new()) };
+    Ok(daemon.ask::<Activity>(&Request::Machines(MachineRequest::Activity))?.clients)
 }
 
 /// `None` if the owner does not answer.

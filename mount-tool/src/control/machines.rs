@@ -1,14 +1,15 @@
-//! Which mendfs each of a pool's machines runs, for `status`.
+//! A pool's machines and clients, for `status`.
 
 use std::collections::BTreeMap;
 
+use mendfs_core::clients::ClientStatus;
 use mendfs_core::config::PoolFile;
 use mendfs_core::report::{ServerStatus, Version};
 use serde::{Deserialize, Serialize};
 
 use crate::cluster::{Roles, machine_name};
-use crate::output::Table;
 use crate::output::views::word;
+use crate::output::{Table, size};
 
 /// The process that has the pool mounted.
 #[derive(Serialize, Deserialize)]
@@ -63,6 +64,18 @@ pub fn table(machines: &[Machine]) -> String {
     let mut table = Table::new(&["MACHINE", "ROLE", "VERSION", "NODES"]);
     for Machine { machine, role, version, nodes } in machines {
         table.row([machine.clone(), word(role), version.to_string(), nodes.join(", ")]);
+    }
+    table.to_string()
+}
+
+pub fn client_table(clients: &[ClientStatus]) -> String {
+    let mut table =
+        Table::new(&["CLIENT", "ID", "STATE", ">LOCKS", ">READ", ">WRITTEN", ">THROUGH OWNER", "RELAYED NODES"]);
+    for it in clients {
+        let [read, written, through_owner] = [it.read_bytes, it.written_bytes, it.through_owner_bytes].map(size);
+        let (machine, id, state, relayed) =
+            (it.machine.clone(), it.id.clone(), it.state.clone(), it.relayed_nodes.join(", "));
+        table.row([machine, id, state, it.locks.to_string(), read, written, through_owner, relayed]);
     }
     table.to_string()
 }

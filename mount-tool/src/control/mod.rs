@@ -8,6 +8,7 @@
 mod address;
 mod client;
 mod endpoint;
+mod forwarded;
 mod machines;
 mod message;
 mod relayed;
@@ -20,11 +21,12 @@ use serde::{Deserialize, Serialize};
 
 pub use self::address::Address;
 pub use self::client::{
-    Connection, MountRoot, PoolStatus, Reached, ask_pool, ask_status, find_daemon, options_for_command, reach,
-    reach_here,
+    Connection, MountRoot, PoolStatus, Reached, ask_clients, ask_pool, ask_status, find_daemon, options_for_command,
+    reach, reach_here,
 };
 pub use self::endpoint::{Endpoint, Peer, serve_peer};
-pub use self::machines::Owner;
+pub use self::forwarded::{answer_forwarded, client_folder, forward};
+pub use self::machines::{Owner, client_table};
 pub use self::message::{DiskRequest, MachineRequest, PlacementRequest, ReplicationRequest, Request};
 pub use self::relayed::{Tunnel, serve_tunnels};
 pub use self::request::{Answer, ShownChange};

@@ -49,6 +49,10 @@ fn daemon(arguments: &Mount, flags: &[&str], pool_file: &Path, point: &Path) -> 
     let mut command = Command::new(upgraded.map_or(&*program, Path::new));
     command.args(["mount", "--foreground"]).args(flags).args(arguments.accept_loss.then_some("--accept-loss"));
     command.args(arguments.standby.then_some("--standby"));
+    command.args(arguments.listen.iter().map(|address| format!("--listen={address}")));
+    command.args(
+        arguments.join.iter().map(|it| it.as_ref().map_or("--join".into(), |address| format!("--join={address}"))),
+    );
     for option in arguments.options.iter().filter_map(ValueEnum::to_possible_value) {
         command.args(["-o", option.get_name()]);
     }

@@ -5,8 +5,10 @@
 
 pub mod allocator;
 mod background;
+mod mount_point;
 mod ownership;
 mod service;
+mod shared;
 mod standby;
 
 use std::ops::ControlFlow;
@@ -58,6 +60,9 @@ pub fn run(arguments: &Mount, pool: &PoolFile) -> Result<()> {
     let point = owner::as_invoker(|| mendfs_fuse::check_device().and_then(|()| mounts::resolve(&arguments.dir)))?;
     owner::as_invoker(|| prepare_mount_point(&point, arguments.standby))?;
     pool.check_mount_point(&point)?;
+    if arguments.listen.is_some() || arguments.join.is_some() {
+        return shared::run(arguments, pool, &point);
+    }
     let (metrics, hook) = (Metrics::new(), Arc::new(RoleHook::new(pool, &point)));
     let mut daemon = Daemon { arguments, pool, point, metrics, hook, candidate: None, interrupt: None };
     let ending = daemon.open_and_serve();
@@ -104,6 +109,28 @@ fn prepare_mount_point(point: &Path, keeps_dead_mount: bool) -> Result<()> {
     Ok(())
 }
 
+fn open_options(arguments: &Mount) -> OpenOptions {
+    let mut options = OpenOptions::default();
+    options.read_only = Options::new(&arguments.options).is_read_only();
+    options.accept_loss = arguments.accept_loss;
+    options.background = true;
+    options
+}
+
+/// Opens a pool that nobody has mounted, after winning its election if it has a coordinator.
+fn open_now(pool: &PoolFile, options: &OpenOptions, candidate: &mut Option<Candidate>) -> Result<Volume> {
+    if pool.coordinator.is_some() && Connection::open(&pool.index)?.is_none() {
+        *candidate = Some(RUNTIME.block_on(standby::ask_for(pool))?);
+    }
+    match control::reach_here(pool, options)? {
+        Reached::Opened(volume) => Ok(volume),
+        Reached::Daemon(daemon) => {
+            let point: std::ffi::OsString = daemon.ask(&Request::MountPoint)?;
+            bail!("the pool is already mounted on {}", point.display())
+        }
+    }
+}
+
 fn tell_systemd_of_readiness() {
     if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
         tracing::warn!(%error, "cannot tell systemd that the daemon is ready");
@@ -112,10 +139,7 @@ fn tell_systemd_of_readiness() {
 
 impl Daemon<'_> {
     fn open_and_serve(&mut self) -> Result<Ending> {
-        let mut options = OpenOptions::default();
-        options.read_only = Options::new(&self.arguments.options).is_read_only();
-        options.accept_loss = self.arguments.accept_loss;
-        options.background = true;
+        let options = open_options(self.arguments);
         let volume =
             match if self.arguments.standby { self.stand_by(&options)? } else { Continue(self.open(&options)?) } {
                 Continue(volume) => volume,
@@ -136,17 +160,9 @@ impl Daemon<'_> {
     }
 
     fn open(&mut self, options: &OpenOptions) -> Result<Volume> {
-        if self.pool.coordinator.is_some() && Connection::open(&self.pool.index)?.is_none() {
-            let candidate = self.candidate.insert(RUNTIME.block_on(standby::ask_for(self.pool))?);
-            self.metrics.show_election(candidate.observation());
-        }
-        match control::reach_here(self.pool, options)? {
-            Reached::Opened(volume) => Ok(volume),
-            Reached::Daemon(daemon) => {
-                let point: std::ffi::OsString = daemon.ask(&Request::MountPoint)?;
-                bail!("the pool is already mounted on {}", point.display())
-            }
-        }
+        let opened = open_now(self.pool, options, &mut self.candidate);
+        self.candidate.as_ref().inspect(|candidate| self.metrics.show_election(candidate.observation()));
+        opened
     }
 
     fn stand_by(&mut self, options: &OpenOptions) -> Result<ControlFlow<Ending, Volume>> {
@@ -160,7 +176,7 @@ impl Daemon<'_> {
         let waiting = async {
             self.hook.tell(Role::Standby).await;
             let candidate = self.candidate.insert(standby::register(self.pool, &lookout, &self.metrics).await?);
-            standby::take_over(self.pool, &self.point, options, &lookout, candidate).await
+            standby::take_over(self.pool, Some(&self.point), options, &lookout, candidate).await
         };
         RUNTIME.block_on(async {
             tokio::select! {
@@ -184,7 +200,7 @@ impl Daemon<'_> {
         let address = Address { pid: process::id() as i32, index: pool.index.clone() };
         owner::as_invoker(|| prepare_mount_point(point, false))?;
         let session = Session::start(volume, pool, point, &options, address.encode())?;
-        self.metrics.show_volume(volume);
+        self.metrics.show_volume(Some(volume));
         self.metrics.listen(pool);
         if let Some(candidate) = &self.candidate {
             RUNTIME.block_on(ownership::announce(candidate));
@@ -194,7 +210,7 @@ impl Daemon<'_> {
         }
         logging::become_daemon();
         tracing::info!(pool = ?pool.path, on = ?point, hears_syncfs = session.receives_syncfs(), "mounted");
-        monitor::follow_changes(volume, self.candidate.as_ref().map(Candidate::observation));
+        monitor::follow_changes(volume, self.candidate.as_ref().map(Candidate::observation)).detach_all();
         tell_systemd_of_readiness();
         let observation = self.candidate.as_ref().map(Candidate::observation);
         let service = Arc::new(Service::new(volume.clone(), pool, &session, options, self.hook.clone(), observation));
@@ -219,7 +235,7 @@ impl Daemon<'_> {
         tokio::select! {
             () = server.serve(service.clone()) => {}
             () = control::serve_tunnels(volume, self.pool, service.clone()) => {}
-            () = service.unmounted_by_command() => {}
+            () = service.point.unmounted_by_command() => {}
             () = owning => {}
             () = async { interrupted.await; service.force_unmount().await } => {}
             () = async { volume.outdated().await; is_outdated = true; service.force_unmount().await } => {}

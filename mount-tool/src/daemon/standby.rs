@@ -85,10 +85,10 @@ pub async fn register(pool: &PoolFile, lookout: &Lookout, metrics: &Metrics) -> 
     Ok(candidate)
 }
 
-/// Returns once this process has been elected and has opened the pool.
+/// Returns once this process has been elected and has opened the pool. `point` is where it has yet to mount.
 pub async fn take_over(
     pool: &PoolFile,
-    point: &Path,
+    point: Option<&Path>,
     options: &OpenOptions,
     lookout: &Lookout,
     candidate: &Candidate,

@@ -1,7 +1,7 @@
 //! The HTTP server behind `/metrics`. Its connections are few and short, so that no client can tie the daemon up.
 
 use std::convert::Infallible;
-use std::sync::{Arc, Once, OnceLock};
+use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use hyper::header::{CONTENT_TYPE, HeaderValue};
@@ -12,6 +12,7 @@ use hyper_util::rt::TokioIo;
 use mendfs_core::Volume;
 use mendfs_core::config::PoolFile;
 use mendfs_fuse::runtime::RUNTIME;
+use parking_lot::Mutex;
 use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, watch};
 use tokio::time::{sleep, timeout};
@@ -26,22 +27,22 @@ const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
 
 /// A daemon's metrics. A standby has no volume yet, and a pool with no coordinator has no election.
 pub struct Metrics {
-    volume: OnceLock<Volume>,
-    election: OnceLock<watch::Receiver<Observation>>,
+    volume: Mutex<Option<Volume>>,
+    election: Mutex<Option<watch::Receiver<Observation>>>,
     listening: Once,
 }
 
 impl Metrics {
     pub fn new() -> Arc<Self> {
-        Arc::new(Self { volume: OnceLock::new(), election: OnceLock::new(), listening: Once::new() })
+        Arc::new(Self { volume: Mutex::default(), election: Mutex::default(), listening: Once::new() })
     }
 
-    pub fn show_volume(&self, volume: &Volume) {
-        self.volume.get_or_init(|| volume.clone());
+    pub fn show_volume(&self, volume: Option<&Volume>) {
+        *self.volume.lock() = volume.cloned();
     }
 
     pub fn show_election(&self, observation: watch::Receiver<Observation>) {
-        self.election.get_or_init(|| observation);
+        *self.election.lock() = Some(observation);
     }
 
     /// Does nothing once it has succeeded. A port that is taken is only a warning, since files matter more than figures
@@ -58,8 +59,9 @@ impl Metrics {
     }
 
     async fn text(self: Arc<Self>) -> String {
-        let observation = self.election.get().map(|observation| observation.borrow().clone());
-        Snapshot::of(self.volume.get(), observation).await.text()
+        let observation = self.election.lock().as_ref().map(|observation| observation.borrow().clone());
+        let volume = self.volume.lock().clone();
+        Snapshot::of(volume.as_ref(), observation).await.text()
     }
 }
 

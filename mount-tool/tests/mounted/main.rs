@@ -12,6 +12,7 @@ mod access;
 mod access_lists;
 mod buckets;
 mod changing;
+mod clients;
 mod commands;
 mod copying;
 mod crashes;

@@ -4,6 +4,7 @@
 //! Its functions are grouped by subject, as `subjects` lists.
 //! All rows pass through `get`, `scan` and `change` in `rows`, where `past` tells their versions apart.
 
+mod clients;
 pub mod comparison;
 pub mod edits;
 mod extents;
@@ -31,6 +32,7 @@ mod subjects;
 mod sweep;
 #[cfg(test)]
 mod tests;
+mod touched;
 mod users;
 
 use std::ops::Deref;
@@ -51,6 +53,7 @@ pub use self::restore::RestoreCursor;
 use self::snapshots::{Eras, SnapshotList};
 pub use self::stripes::stripe_rows;
 pub use self::sweep::Sweep;
+pub use self::touched::Touched;
 pub use self::users::UserWalk;
 use super::error::IndexError;
 use super::index::Index;

@@ -66,6 +66,8 @@ subjects! {
     JobCursors job_cursors, JobCursorsMut job_cursors_mut;
     /// The size that each member was last known to have.
     NodeSizes node_sizes, NodeSizesMut node_sizes_mut;
+    /// The mounts on other machines, and their last changes.
+    Clients clients, ClientsMut clients_mut;
     /// Small values about the pool as a whole.
     PoolRecords pool_records, PoolRecordsMut pool_records_mut;
 }

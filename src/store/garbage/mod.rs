@@ -93,8 +93,22 @@ impl Garbage {
 
     /// Takes note of chunks that are about to be written.
     pub fn expect<'a>(&'a self, stripe: &'a Stripe, positions: Positions) -> Unrecorded<'a> {
-        *self.queues.lock().unrecorded.entry(stripe.id).or_default() += 1;
-        Unrecorded { garbage: self, stripe, positions, _intent: self.intents.begin(Folders::of(stripe.id)) }
+        Unrecorded { garbage: self, stripe, positions, _intent: self.begin_writing(stripe.id) }
+    }
+
+    /// Until [`Self::end_writing`], no chunk of the stripe is taken for a stray.
+    pub(crate) fn begin_writing(&self, stripe: StripeId) -> Intent {
+        *self.queues.lock().unrecorded.entry(stripe).or_default() += 1;
+        self.intents.begin(Folders::of(stripe))
+    }
+
+    /// The chunks at `unrecorded` become garbage.
+    pub(crate) fn end_writing(&self, stripe: &Stripe, unrecorded: Positions) {
+        self.discard(stripe.id, &stripe.record, &stripe.layout, unrecorded);
+        let writing = &mut self.queues.lock().unrecorded;
+        if let Some(writers @ 2..) = writing.remove(&stripe.id) {
+            writing.insert(stripe.id, writers - 1);
+        }
     }
 
     pub fn expects(&self, stripe: StripeId) -> bool {
@@ -174,11 +188,6 @@ impl<'a> Unrecorded<'a> {
 
 impl Drop for Unrecorded<'_> {
     fn drop(&mut self) {
-        let Self { garbage, stripe, positions, .. } = *self;
-        garbage.discard(stripe.id, &stripe.record, &stripe.layout, positions);
-        let unrecorded = &mut garbage.queues.lock().unrecorded;
-        if let Some(writers @ 2..) = unrecorded.remove(&stripe.id) {
-            unrecorded.insert(stripe.id, writers - 1);
-        }
+        self.garbage.end_writing(self.stripe, self.positions);
     }
 }

@@ -204,7 +204,7 @@ fn detached(pieces: Vec<Bytes>) -> Vec<Bytes> {
 }
 
 /// A range of a file from the bytes of its extents, with zeros for its holes.
-fn assemble(range: Range<u64>, parts: &[Extent], fetched: Vec<Vec<Bytes>>) -> Vec<Bytes> {
+pub fn assemble(range: Range<u64>, parts: &[Extent], fetched: Vec<Vec<Bytes>>) -> Vec<Bytes> {
     let (len, pieces) = ((range.end - range.start) as usize, || fetched.iter().flatten());
     if pieces().count() <= MOST_PIECES && pieces().map(Bytes::len).sum::<usize>() == len {
         return fetched.into_iter().flatten().collect();

@@ -114,7 +114,7 @@ impl Space {
     /// Reserves stripes enough for `data_bytes`, or none. `None` means that [`Self::allocator`] must run first.
     ///
     /// `file_bytes` is how much the file holds that the data is added to the end of, or 0.
-    pub(crate) fn try_reserve_stripes(
+    pub fn try_reserve_stripes(
         &self,
         change: &Change,
         policy: &str,

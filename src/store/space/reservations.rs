@@ -61,6 +61,11 @@ impl StripeReservation {
         chunk_bytes(&self.layout, self.data_bytes)
     }
 
+    /// The longest symbols that it has room for.
+    pub(crate) fn symbol_bytes(&self) -> usize {
+        self.layout.symbol_bytes(self.data_bytes)
+    }
+
     /// The data that it takes.
     pub fn data_bytes(&self) -> usize {
         self.layout.capacity(self.data_bytes)

@@ -66,6 +66,8 @@ impl DemoPool {
             options: Vec::new(),
             accept_loss: false,
             standby: false,
+            listen: None,
+            join: None,
             detach: false,
         };
         self.unmount_on_drop = daemon::launch(&arguments)?;

@@ -5,6 +5,7 @@ use std::io::{self, IsTerminal, Write};
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result};
+use mendfs_core::clients::ClientStatus;
 use mendfs_core::config::PoolFile;
 use mendfs_core::report::{Activity, NodeActivity, Progress};
 use serde::Serialize;
@@ -20,6 +21,7 @@ struct Sample {
     seconds: f64,
     nodes: BTreeMap<String, NodeRates>,
     jobs: Vec<JobRate>,
+    clients: Vec<ClientRates>,
 }
 
 #[derive(Debug, PartialEq, Serialize)]
@@ -36,6 +38,16 @@ struct NodeRates {
     /// Since the pool was mounted.
     errors: u64,
     last_error: Option<String>,
+}
+
+#[derive(Serialize)]
+struct ClientRates {
+    id: String,
+    machine: String,
+    state: String,
+    read_bytes_per_second: f64,
+    written_bytes_per_second: f64,
+    through_owner_bytes_per_second: f64,
 }
 
 #[derive(Serialize)]
@@ -80,7 +92,21 @@ impl Sample {
             let gain = earlier.and_then(|earlier| progress.done_bytes.checked_sub(earlier.done_bytes));
             JobRate { progress: progress.clone(), bytes_per_second: gain.map(|bytes| bytes as f64 / seconds) }
         };
+        let client = |now: &ClientStatus| {
+            let before = before.clients.iter().find(|earlier| earlier.id == now.id).unwrap_or(now);
+            let rate =
+                |counter: fn(&ClientStatus) -> u64| counter(now).saturating_sub(counter(before)) as f64 / seconds;
+            ClientRates {
+                id: now.id.clone(),
+                machine: now.machine.clone(),
+                state: now.state.clone(),
+                read_bytes_per_second: rate(|client| client.read_bytes),
+                written_bytes_per_second: rate(|client| client.written_bytes),
+                through_owner_bytes_per_second: rate(|client| client.through_owner_bytes),
+            }
+        };
         Self {
+            clients: now.clients.iter().map(client).collect(),
             time: humantime::format_rfc3339_seconds(SystemTime::now()).to_string(),
             seconds,
             nodes: now.nodes.iter().map(rates).collect(),
@@ -120,7 +146,17 @@ impl Sample {
         }
         let jobs: Vec<String> = self.jobs.iter().map(JobRate::view).collect();
         let jobs = if jobs.is_empty() { "No job is under way.".into() } else { jobs.join("\n") };
-        format!("{}, over {:.1} s\n\n{table}\n\n{jobs}{errors}", self.time, self.seconds)
+        format!("{}, over {:.1} s\n\n{table}\n\n{}{jobs}{errors}", self.time, self.seconds, self.view_of_clients())
+    }
+
+    fn view_of_clients(&self) -> String {
+        let mut table = Table::new(&["CLIENT", "STATE", ">READ/S", ">WRITTEN/S", ">THROUGH OWNER/S"]);
+        for it in &self.clients {
+            let rates = [it.read_bytes_per_second, it.written_bytes_per_second, it.through_owner_bytes_per_second];
+            let [read, written, through_owner] = rates.map(|rate| size(rate as u64));
+            table.row([it.machine.clone(), it.state.clone(), read, written, through_owner]);
+        }
+        if self.clients.is_empty() { String::new() } else { format!("{table}\n\n") }
     }
 }
 

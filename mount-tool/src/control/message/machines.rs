@@ -9,4 +9,6 @@ pub enum MachineRequest {
     Owner,
     /// The counters behind `top`.
     Activity,
+    /// The clients with this id, or on this machine.
+    Evict { name: String },
 }

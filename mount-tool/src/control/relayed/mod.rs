@@ -25,7 +25,7 @@ struct Preface {
 }
 
 /// The pool file that a request names, and its flag for a dry run. The owner never opens a path from another machine.
-fn named_pool_file(request: &mut Request) -> Option<(&mut OsString, &mut bool)> {
+pub(super) fn named_pool_file(request: &mut Request) -> Option<(&mut OsString, &mut bool)> {
     match request {
         Request::Apply { pool_file, dry_run, .. } => Some((pool_file, dry_run)),
         Request::Placement(PlacementRequest::Apply { pool_file, options }) => Some((pool_file, &mut options.dry_run)),

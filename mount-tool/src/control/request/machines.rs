@@ -15,6 +15,13 @@ impl MachineRequest {
         match self {
             Self::Owner => bail!("the pool is not mounted"),
             Self::Activity => Ok(serde_json::to_value(volume.activity())?),
+            Self::Evict { name } => match volume.owner().map_or(0, |owner| owner.evict(name)) {
+                0 => bail!("no mount called {name:?} has joined the owner; `mendfs client list` shows those that have"),
+                evicted => {
+                    volume.note_event("evicted", format!("The mount {name:?} was evicted."));
+                    Ok(evicted.into())
+                }
+            },
         }
     }
 }

@@ -21,7 +21,12 @@ const BUCKET_POLL_INTERVAL: Duration = Duration::from_secs(60);
 pub(super) const TOO_FEW_NODES: &str = "it cannot reach enough nodes";
 
 /// Keeps the index warm, and tells etcd whether this machine is ready.
-pub(super) async fn keep_ready(pool: &PoolFile, point: &Path, first: &Lookout, candidate: &Candidate) -> Infallible {
+pub(super) async fn keep_ready(
+    pool: &PoolFile,
+    point: Option<&Path>,
+    first: &Lookout,
+    candidate: &Candidate,
+) -> Infallible {
     let period = if pool.nodes.iter().any(NodeConfig::is_bucket) { BUCKET_POLL_INTERVAL } else { POLL_INTERVAL };
     let (mut observation, mut warning) = (candidate.observation(), LastWarning::default());
     let (mut renewed, mut credentials, mut rehearsed) = (None, credential_stamps(pool), 0);
@@ -42,8 +47,8 @@ pub(super) async fn keep_ready(pool: &PoolFile, point: &Path, first: &Lookout, c
 }
 
 /// A rehearsal also opens the pool, as far as that can be done beside its owner.
-async fn check(lookout: &Lookout, point: &Path, rehearses: bool) -> Result<()> {
-    owner::as_invoker(|| mendfs_fuse::check_device().and_then(|()| check_mount_point(point)))?;
+async fn check(lookout: &Lookout, point: Option<&Path>, rehearses: bool) -> Result<()> {
+    owner::as_invoker(|| mendfs_fuse::check_device().and_then(|()| point.map_or(Ok(()), check_mount_point)))?;
     ensure!(lookout.warm_index().await?, TOO_FEW_NODES);
     if rehearses {
         lookout.status().await?;

@@ -2,11 +2,14 @@
 //!
 //! The chunks are on their nodes before a record names them, and become garbage if none comes to.
 
+mod lease;
+
 use std::sync::Arc;
 
 use bytes::Bytes;
 use mendfs_base::boxed;
 use mendfs_base::tasks::offload;
+use mendfs_cipher::Encryption;
 use mendfs_codes::Positions;
 use mendfs_error::Error;
 use mendfs_membership::Members;
@@ -14,6 +17,7 @@ use mendfs_meta::IndexError;
 use mendfs_node::environment::World;
 use mendfs_stripe::{Layout, Packed, PutOutcome, Stripe, StripeId, StripeRecord, pack};
 
+pub use self::lease::StripeLease;
 use super::garbage::{Garbage, Unrecorded};
 use super::intents::Folders;
 use super::metadata::Change;
@@ -46,10 +50,7 @@ impl StripeWriter {
     /// it.
     #[boxed]
     pub async fn draft(&self, id: StripeId, layout: &Arc<Layout>, data: Bytes, data_bytes: usize) -> (Stripe, Bytes) {
-        let (own, cipher) = (layout.clone(), self.members.cipher());
-        let work_bytes = if layout.packing.is_plain() { 0 } else { data_bytes };
-        let Packed { bytes, symbol_bytes, salt } =
-            offload(work_bytes, move || pack(&own, &cipher, id, data, data_bytes)).await;
+        let Packed { bytes, symbol_bytes, salt } = packed(id, layout, self.members.cipher(), data, data_bytes).await;
         let mut stripe = self.members.roster().draft(id, layout, data_bytes, self.world.entropy.next());
         (stripe.record.symbol_bytes, stripe.record.salt) = (symbol_bytes as u32, salt);
         (stripe, bytes)
@@ -60,6 +61,21 @@ impl StripeWriter {
         let unrecorded = self.garbage.expect(stripe, all);
         WrittenStripe { writer: self, stripe, unrecorded, admissions, put: stripe.write(bytes, all).await }
     }
+
+    /// `admissions` is how often members had come online before the write.
+    fn note_recorded(&self, stripe: &Stripe, bad: Positions, admissions: u64) {
+        // A node that was emptied and taken back meanwhile may have lost the chunk that it took.
+        if admissions != self.members.admissions() {
+            stripe.links.iter().for_each(|link| self.garbage.intents().doubt(link.id(), Folders::of(stripe.id)));
+        }
+        self.recheck.note_faults_if(!(bad & stripe.online()).is_empty());
+    }
+}
+
+/// Compresses and encrypts `data_bytes` of `data` for a stripe.
+pub async fn packed(id: StripeId, layout: &Arc<Layout>, cipher: Encryption, data: Bytes, data_bytes: usize) -> Packed {
+    let (layout, work_bytes) = (layout.clone(), if layout.packing.is_plain() { 0 } else { data_bytes });
+    offload(work_bytes, move || pack(&layout, &cipher, id, data, data_bytes)).await
 }
 
 impl WrittenStripe<'_> {
@@ -89,11 +105,7 @@ impl WrittenStripe<'_> {
         // Under the transaction, so that the stripe is never counted twice, or not at all.
         drop(reservation);
         unrecorded.dismiss();
-        // A node that was emptied and taken back meanwhile may have lost the chunk that it took.
-        if admissions != writer.members.admissions() {
-            stripe.links.iter().for_each(|link| writer.garbage.intents().doubt(link.id(), Folders::of(stripe.id)));
-        }
-        writer.recheck.note_faults_if(!(record.bad & stripe.online()).is_empty());
+        writer.note_recorded(stripe, record.bad, admissions);
         Ok((record, pointed))
     }
 }
