@@ -32,6 +32,7 @@ mod machine;
 mod machine_tests;
 mod migration_tests;
 mod model;
+mod mounts;
 mod network;
 mod network_tests;
 mod owner_lock_tests;

@@ -18,9 +18,9 @@ use tokio::time::{Instant, sleep, timeout};
 use super::machine::{Ailment, Machine};
 
 /// After this long without a sign of life, an end gives its connection up.
-const SILENCE: Duration = Duration::from_secs(10);
+pub(super) const SILENCE: Duration = Duration::from_secs(10);
 /// A request on a broken connection may still arrive this much later.
-const MOST_LATE_MILLIS: u64 = 4000;
+pub(super) const MOST_LATE_MILLIS: u64 = 4000;
 
 /// A server's process, which ends with a restart or a crash. The wires keep it, so that the machine need not.
 #[derive(Default)]
@@ -81,7 +81,7 @@ impl Drop for Line {
     }
 }
 
-fn broken() -> NetError {
+pub(super) fn broken() -> NetError {
     NetError::broken(std::io::Error::from(std::io::ErrorKind::ConnectionReset))
 }
 

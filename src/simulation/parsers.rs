@@ -46,6 +46,7 @@ pub fn checkpoint(bytes: &[u8]) -> bool {
         InodeKey EntryKey ListingKey ExtentKey UserKey LiveKey StripeKey XattrKey TargetKey OrphanKey RecodeKey
         CounterKey RepairedKey HelpedKey DamageKey KindKey LiveTotalKey LostKey PreallocationKey PreallocatedTotalKey QuotaKey JoiningKey
         SnapshotKey PastExtentKey PastUserKey ShareKey NodeSizeKey PoolRecordKey ChangedKey StagedKey
+        ClientKey SlotKey
     )
 }
 
@@ -154,6 +155,17 @@ pub fn request(bytes: &[u8]) -> bool {
         _ => 0,
     };
     parse::<Call>(bytes).is_some() | Order::decode(bytes).map(measure).is_some() | parse(bytes).map(runs).is_some()
+}
+
+/// What a mount on another machine sends to the owner, or gets from it.
+pub fn client_call(bytes: &[u8]) -> bool {
+    use mendfs_clients::protocol::{Answer, Fact, Greeting, Request};
+
+    let lay_out = |answer: Answer| {
+        let maps = answer.facts.iter().filter_map(|fact| if let Fact::Map(_, map) = fact { Some(map) } else { None });
+        maps.flat_map(|map| &map.stripes).filter_map(|stripe| stripe.layout()).count()
+    };
+    Request::decode(bytes).is_some() | parse(bytes).map(lay_out).is_some() | parse::<Greeting>(bytes).is_some()
 }
 
 #[cfg(test)]

@@ -28,7 +28,7 @@ pub(super) fn passes<T>(run: impl FnOnce() -> T + panic::UnwindSafe) -> bool {
     catch_unwind(run).is_ok() && PANICS.get() == before
 }
 
-pub(super) fn chosen_seeds(usual: Range<u64>) -> Range<u64> {
+fn chosen_seeds(usual: Range<u64>) -> Range<u64> {
     let Ok(text) = std::env::var("MENDFS_SEEDS") else { return usual };
     let number = |text: &str| text.parse().expect("MENDFS_SEEDS is a number, or a range such as 100..200");
     text.split_once("..").map_or_else(|| number(&text)..number(&text) + 1, |(first, end)| number(first)..number(end))
@@ -47,7 +47,7 @@ impl tracing_subscriber::fmt::time::FormatTime for Clock {
     }
 }
 
-fn seed_fails(simulate: fn(u64) -> u64, seed: u64, with_log: bool) -> bool {
+fn seed_fails(simulate: fn(u64), seed: u64, with_log: bool) -> bool {
     let log = tracing_subscriber::fmt().with_test_writer().with_max_level(tracing::Level::DEBUG).with_ansi(false);
     let _log = with_log.then(|| tracing::subscriber::set_default(log.with_timer(Clock).finish()));
     let failed = !passes(|| simulate(seed));
@@ -58,7 +58,7 @@ fn seed_fails(simulate: fn(u64) -> u64, seed: u64, with_log: bool) -> bool {
 }
 
 /// Deals the seeds out to all cores. Each seed stays on one thread, so it replays.
-pub(super) fn failing_seeds(simulate: fn(u64) -> u64, seeds: &Range<u64>) -> Vec<u64> {
+fn failing_seeds(simulate: fn(u64), seeds: &Range<u64>) -> Vec<u64> {
     let cores = thread::available_parallelism().map_or(1, usize::from);
     let with_log = seeds.end == seeds.start + 1;
     let run_share = |core| -> Vec<u64> {
@@ -70,17 +70,17 @@ pub(super) fn failing_seeds(simulate: fn(u64) -> u64, seeds: &Range<u64>) -> Vec
     })
 }
 
-#[test]
-fn every_seed_keeps_the_promises() {
-    let seeds = chosen_seeds(USUAL_SEEDS);
+/// `replay` is the option of `scripts/simulate` that runs one.
+pub(super) fn check_seeds(usual: Range<u64>, replay: &str, simulate: fn(u64)) {
+    let seeds = chosen_seeds(usual);
     let failed = failing_seeds(simulate, &seeds);
     eprintln!("\n{} seeds passed", seeds.count() - failed.len());
-    assert!(
-        failed.is_empty(),
-        "{} seeds failed; replay one with `scripts/simulate --seed {}`",
-        failed.len(),
-        failed[0]
-    );
+    assert!(failed.is_empty(), "seeds {failed:?} failed; replay one with `scripts/simulate {replay} SEED`");
+}
+
+#[test]
+fn every_seed_keeps_the_promises() {
+    check_seeds(USUAL_SEEDS, "--seed", |seed| _ = simulate(seed));
 }
 
 #[test]

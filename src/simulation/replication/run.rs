@@ -19,7 +19,7 @@ use crate::machine::{Ailment, Fault};
 use crate::model::Change;
 use crate::pools::{DESIGNS, Pool};
 use crate::run::ends;
-use crate::seeds::{chosen_seeds, failing_seeds};
+use crate::seeds::check_seeds;
 use crate::workload::{self, pick};
 use crate::{Random, client, runtime};
 
@@ -335,8 +335,5 @@ impl Run {
 
 #[test]
 fn the_target_always_shows_one_snapshot_of_the_source() {
-    let seeds = chosen_seeds(0..48);
-    let failed = failing_seeds(simulate, &seeds);
-    eprintln!("\n{} runs of two sites passed", seeds.count() - failed.len());
-    assert!(failed.is_empty(), "seeds {failed:?} failed; replay one with `scripts/simulate --sites SEED`");
+    check_seeds(0..48, "--sites", |seed| _ = simulate(seed));
 }
