@@ -354,6 +354,11 @@ impl Link {
         drop(self.calls.acquire_many(MOST_CALLS as u32).await);
     }
 
+    /// When data last moved to or from it.
+    pub fn progress(&self) -> Option<Instant> {
+        self.condition.lock().backend.clone()?.progress()
+    }
+
     pub fn shun(&self) {
         self.condition.lock().shunned_until = Some(Instant::now() + SHUNNED_FOR);
     }

@@ -8,13 +8,16 @@ use bytes::Bytes;
 use mendfs_base::format::FormatError;
 use mendfs_base::tasks::offload;
 use mendfs_base::text::chain;
+use mendfs_net::stall;
 use mendfs_node::{Link, NodeError};
+use tokio::time::timeout;
 
 use super::Stripe;
 use super::chunk::split_symbols;
 
 /// How long a read that has other chunks to turn to waits for a node.
 pub(super) const PATIENCE: Duration = Duration::from_millis(500);
+const PATIENCE_WHILE_DATA_ARRIVES: Duration = Duration::from_secs(5);
 
 /// Verifying is about this many times as quick as coding.
 const VERIFYING_SPEED: usize = 10;
@@ -83,7 +86,7 @@ impl Stripe {
         let cached = self.tags.as_ref().and_then(|cache| cache.get(&chunk));
         let reading = link.read(chunk.name(), geometry.in_file(&ranges, cached.is_none()));
         let answer = if impatient {
-            tokio::time::timeout(PATIENCE, reading).await.inspect_err(|_| link.shun()).map_err(|_| Miss::Slow)?
+            self.unless_slow(link, reading).await.ok_or(Miss::Slow).inspect_err(|_| link.shun())?
         } else {
             reading.await
         };
@@ -104,6 +107,17 @@ impl Stripe {
             cache.insert(chunk, tags.clone(), tags.bytes());
         }
         Ok(parts)
+    }
+
+    async fn unless_slow<T>(&self, link: &Link, reading: impl Future<Output = T>) -> Option<T> {
+        if !self.is_behind_one_link {
+            return timeout(PATIENCE, reading).await.ok();
+        }
+        tokio::select! {
+            biased;
+            answer = timeout(PATIENCE_WHILE_DATA_ARRIVES, reading) => answer.ok(),
+            () = stall(PATIENCE, || link.progress()) => None,
+        }
     }
 
     /// Whole blocks of a chunk that was read lately, on the calling thread. What is wrong is left for

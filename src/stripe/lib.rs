@@ -136,6 +136,7 @@ pub struct Stripe {
     former: Vec<(usize, Arc<Link>)>,
     /// `None` makes every read take the tags from the node.
     tags: Option<Arc<TagCache>>,
+    is_behind_one_link: bool,
     /// Chunks that no read uses.
     avoided: Positions,
     meter: Mutex<Meter>,
@@ -144,7 +145,17 @@ pub struct Stripe {
 impl Stripe {
     pub fn new(id: StripeId, record: StripeRecord, layout: Arc<Layout>, links: Vec<Arc<Link>>) -> Self {
         let meter = Mutex::new(Meter { moved: vec![Moved::default(); links.len()], ..Meter::default() });
-        Self { id, record, layout, links, former: Vec::new(), tags: None, avoided: Positions::NONE, meter }
+        Self {
+            id,
+            record,
+            layout,
+            links,
+            former: Vec::new(),
+            tags: None,
+            is_behind_one_link: false,
+            avoided: Positions::NONE,
+            meter,
+        }
     }
 
     pub fn with_former_holders(self, former: Vec<(usize, Arc<Link>)>) -> Self {
@@ -155,11 +166,17 @@ impl Stripe {
         Self { tags: Some(tags), ..self }
     }
 
+    /// For a reader whose own link may be what is slow. Then turning to other nodes only adds to its queue.
+    pub fn behind_one_link(self) -> Self {
+        Self { is_behind_one_link: true, ..self }
+    }
+
     /// Another handle, with a meter of its own.
     fn avoiding(&self, avoided: Positions) -> Self {
         Self {
             avoided,
             former: self.former.clone(),
+            is_behind_one_link: self.is_behind_one_link,
             ..Self::new(self.id, self.record.clone(), self.layout.clone(), self.links.clone())
         }
     }

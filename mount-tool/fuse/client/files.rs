@@ -11,6 +11,7 @@ use rustix::fs::{FallocateFlags, OFlags};
 
 use super::Shared;
 use super::kernel::Purpose;
+use super::tree::stale_if_gone;
 use crate::caller::Caller;
 use crate::convert::{Opened, Outcome, Refusal, Shown};
 use crate::data::{LONGEST_COPY_BYTES, Write};
@@ -90,7 +91,7 @@ impl Shared {
     pub async fn read(&self, inode: Inode, handle: FileHandle, offset: u64, len: usize) -> Outcome<Vec<Bytes>> {
         self.note_used(inode, handle);
         self.kernel.note_pages(inode);
-        Ok(self.client.clone().read(inode, offset, len).await?)
+        self.client.clone().read(inode, offset, len).await.map_err(stale_if_gone)
     }
 
     /// Has the kernel pass on what has been stored through mappings.
@@ -116,7 +117,7 @@ impl Shared {
             self.drop_privileges(caller, inode).await?;
         }
         // The kernel does this itself before a write that goes through its pages.
-        if write.is_direct && client.xattr(inode, CAPABILITY_XATTR).await?.is_some() {
+        if write.is_direct && client.xattr(inode, CAPABILITY_XATTR).await.map_err(stale_if_gone)?.is_some() {
             self.change(Change::RemoveXattr(inode, Bytes::from_static(CAPABILITY_XATTR))).await?;
         }
         self.kernel.note_pages(inode);
@@ -127,7 +128,7 @@ impl Shared {
         if let Err(error) = written {
             // The kernel's page has the bytes all the same.
             self.client.outdate(inode);
-            return Err(error.into());
+            return Err(stale_if_gone(error));
         }
         // The kernel may follow a direct write with no `fsync`.
         if write.is_direct && (write.is_synchronous || self.is_sync.load(std::sync::atomic::Ordering::SeqCst)) {

@@ -7,7 +7,7 @@
 use std::collections::HashMap;
 use std::io;
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use fuser::{INodeNo, Notifier};
 use mendfs_core::clients::{CacheWatcher, Client, Known};
@@ -20,6 +20,8 @@ use crate::convert::{self, Shown};
 
 /// Far less than what is left of a lease when it is renewed.
 const ATTRIBUTE_TIME: Duration = Duration::from_secs(2);
+/// What a reply may take to reach the kernel. It is less than the owner waits beyond a lease.
+const REPLY_TIME: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 struct File {
@@ -31,8 +33,8 @@ struct File {
     pages_version: u64,
     /// The version that a reader was last shown.
     read_version: u64,
-    /// Whether the kernel may be going by attributes that it has cached.
-    is_trusted: bool,
+    /// Until when the kernel may go by attributes that it has cached.
+    trusted_until: Option<Instant>,
 }
 
 /// What a file's attributes are shown for.
@@ -52,10 +54,10 @@ pub(super) struct Kernel {
 }
 
 impl CacheWatcher for Kernel {
+    /// A needless notice does harm: after a lost lease it would overtake the reply that a waiting reader needs.
     fn outdated(&self, inode: Inode) {
-        if self.with(inode, |file| std::mem::take(&mut file.is_trusted)) {
-            // It fails only once the connection is gone.
-            self.notifier().inval_inode(INodeNo(inode.0), -1, 0).ok();
+        if self.with(inode, |file| file.trusted_until.take_if(|until| Instant::now() < *until).is_some()) {
+            self.expire_attributes(inode);
         }
     }
 }
@@ -69,6 +71,21 @@ impl Kernel {
 
     fn notifier(&self) -> &Notifier {
         self.notifier.get().expect("requests are served only once connected")
+    }
+
+    fn expire_attributes(&self, inode: Inode) {
+        // It fails only once the connection is gone.
+        self.notifier().inval_inode(INodeNo(inode.0), -1, 0).ok();
+    }
+
+    /// The kernel counts from when a reply arrives, and this process may have been paused since it was `made`.
+    pub fn note_replied(&self, made: Instant) {
+        if made.elapsed() > REPLY_TIME {
+            let is_late = |file: &mut File| file.trusted_until.take_if(|until| made < *until).is_some();
+            let late: Vec<_> =
+                self.files.lock().iter_mut().filter_map(|(&it, file)| is_late(file).then_some(it)).collect();
+            late.into_iter().for_each(|inode| self.expire_attributes(inode));
+        }
     }
 
     fn with<T: Default>(&self, inode: Inode, look: impl FnOnce(&mut File) -> T) -> T {
@@ -116,11 +133,11 @@ impl Kernel {
         }
         let is_cacheable = !is_new && !has_set_id(attributes) && !may_be_dirty && !known.valid_for.is_zero();
         if is_cacheable && (is_settled || attributes.kind != FileKind::Regular) {
-            file.is_trusted = true;
+            let valid_for = known.valid_for.min(ATTRIBUTE_TIME);
+            file.trusted_until = file.trusted_until.max(Some(Instant::now() + valid_for + REPLY_TIME));
             drop(files);
             // Only now, since a recall before this sent no notice.
-            shown.valid_for =
-                if client.is_current(known) { known.valid_for.min(ATTRIBUTE_TIME) } else { Duration::ZERO };
+            shown.valid_for = if client.is_current(known) { valid_for } else { Duration::ZERO };
         }
         shown
     }

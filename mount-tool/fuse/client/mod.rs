@@ -33,6 +33,7 @@ use crate::caller::{Caller, WaitingCalls};
 use crate::connection::Connection;
 use crate::convert::{Answer, Outcome};
 use crate::mounts::Mounted;
+use crate::polling::Poller;
 use crate::runtime::RUNTIME;
 use crate::{Options, THREADS};
 
@@ -46,6 +47,7 @@ struct Shared {
     handles: Handles,
     waiting_calls: WaitingCalls,
     last_of_root: root::LastOfRoot,
+    poller: Poller,
     is_sync: AtomicBool,
     is_dirsync: bool,
 }
@@ -103,8 +105,17 @@ impl Adapter {
         work: impl FnOnce(Arc<Shared>) -> Work,
         finish: impl FnOnce(&Shared, T) -> Value + Send + 'static,
     ) {
+        let _turn = self.shared.poller.begin(request.pid());
         let (shared, caller, work) = (self.shared.clone(), Caller::of(request), work(self.shared.clone()));
-        start(async move { drop(answer(reply, work, shared.interrupted(caller), |it| finish(&shared, it)).await) });
+        start(async move {
+            let mut made = None;
+            let finish = |value| {
+                made = Some(Instant::now());
+                finish(&shared, value)
+            };
+            answer(reply, work, shared.interrupted(caller), finish).await;
+            made.inspect(|&made| shared.kernel.note_replied(made));
+        });
     }
 
     fn serve<Value: Send, Work: Future<Output = Outcome<Value>> + Send + 'static>(
@@ -137,16 +148,17 @@ impl ClientSession {
             kernel: Arc::default(),
             handles: Handles::default(),
             waiting_calls: WaitingCalls::default(),
+            poller: Poller::new(THREADS),
             last_of_root: Default::default(),
             is_sync: options.flags.contains(MountFlags::SYNCHRONOUS).into(),
             is_dirsync: options.flags.contains(MountFlags::DIRSYNC),
         });
         let (waiting_threads, request_bytes) = (Semaphore::new(THREADS / 2), crate::request_bytes(pool.memory));
         let adapter = Adapter { shared: shared.clone(), control_address, waiting_threads, request_bytes };
-        let connection = Connection::start(adapter, (&pool.path, point), options, READ_AHEAD_KIB, |_, notifier| {
+        let connection = Connection::start(adapter, (&pool.path, point), options, READ_AHEAD_KIB, |new, notifier| {
             shared.kernel.connect(notifier);
             client.set_watcher(shared.kernel.clone());
-            Ok(())
+            new.device.try_clone().map(|device| shared.poller.connect(device))
         })?;
         let learner = shared.clone();
         RUNTIME.spawn(async move { learner.learn_root().await });

@@ -18,7 +18,7 @@ use mendfs_core::fs::{AttrChange, FileKind};
 
 use super::kernel::{Kernel, Purpose};
 use super::locks::lock_of;
-use super::tree::{ListingReply, creation};
+use super::tree::{ListingReply, creation, stale_if_gone};
 use super::{Adapter, answer, start};
 use crate::caller::Caller;
 use crate::convert::{self, Answer, Opened, Outcome, inode, permissions};
@@ -273,7 +273,7 @@ impl fuser::Filesystem for Adapter {
 
     fn release(
         &self,
-        _: &Request,
+        request: &Request,
         file: INodeNo,
         handle: FileHandle,
         _: OpenFlags,
@@ -281,6 +281,7 @@ impl fuser::Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.shared.poller.begin(request.pid());
         let (shared, Some(open)) = (self.shared.clone(), self.shared.handles.remove(handle)) else { return reply.ok() };
         shared.kernel.release(inode(file), open.how.may_be_mapped_for_writing());
         // No signal ends the wait for this answer.
@@ -321,11 +322,14 @@ impl fuser::Filesystem for Adapter {
         let (caller, handle, len) = (Caller::of(request), Handle::opened_with(open_flags.0), data.len());
         let (is_direct, is_synchronous) = (lock_owner.is_some(), handle.is_synchronous());
         let write = Write { file: inode(file), handle, offset, len, flags, is_direct, is_synchronous };
+        let mut turn = self.shared.poller.begin(request.pid());
         // `data` lies in this thread's request buffer: using it in place saves a copy, and holds the thread.
         if let Ok(_permit) = self.waiting_threads.try_acquire() {
+            turn.before_waiting();
             let (work, gives_up) = (self.shared.write(caller, write, data), self.shared.interrupted(caller));
             RUNTIME.handle().block_on(answer(reply, work, gives_up, |bytes| bytes));
         } else {
+            drop(turn);
             let data = data.to_vec();
             self.serve(request, reply, |it| async move { it.write(caller, write, &data).await });
         }
@@ -492,7 +496,7 @@ impl fuser::Filesystem for Adapter {
         self.serve(request, reply, |it| async move {
             let (offset, wanted) = convert::seek(offset, whence)?;
             it.write_pages_back(inode(file)).await?;
-            Ok(it.client.clone().seek(inode(file), offset, wanted).await?)
+            it.client.clone().seek(inode(file), offset, wanted).await.map_err(stale_if_gone)
         });
     }
 

@@ -20,8 +20,8 @@ pub(super) fn creation(at: Name, kind: FileKind, (mode, umask): (u32, u32), owne
     Change::Create { at, kind, mode, umask, owner, device: 0, target: Bytes::new() }
 }
 
-/// `ESTALE` has the kernel look the path up again.
-fn stale_if_gone(error: ClientError) -> Refusal {
+/// For a call that names no entry. `ESTALE` has the kernel look the path up again, if there was one.
+pub(super) fn stale_if_gone(error: ClientError) -> Refusal {
     if Errno::from_i32(error.errno()) == Errno::ENOENT { Errno::ESTALE.into() } else { error.into() }
 }
 
@@ -78,7 +78,8 @@ impl Shared {
         use Change::{Create, Link, RemoveDir, Rename, Unlink};
 
         let is_of_names = matches!(change, Create { .. } | Link(..) | Unlink(_) | RemoveDir(_) | Rename { .. });
-        let (subject, changed) = (change.subjects()[0], self.client.clone().change(change).await?);
+        let (subject, changed) = (change.subjects()[0], self.client.clone().change(change).await);
+        let changed = changed.map_err(|error| if is_of_names { error.into() } else { stale_if_gone(error) })?;
         if self.is_sync.load(SeqCst) || (is_of_names && self.is_dirsync) {
             self.client.clone().sync(Some(subject)).await?;
         }

@@ -11,7 +11,7 @@ use mendfs_core::clients::Client;
 
 use super::message::{Envelope, PROTOCOL_VERSION, parse};
 use super::relayed::named_pool_file;
-use super::{Answer, Connection, Host, MachineRequest, Owner, Request};
+use super::{Answer, Connection, Host, MachineRequest, Owner, ReplicationRequest, Request};
 use crate::output::one_line;
 
 const CLIENTS_FOLDER: &str = "clients";
@@ -32,8 +32,10 @@ pub(super) fn find_client(index: &Path) -> Option<Connection> {
 fn check(request: &Request) -> Result<()> {
     let is_of_a_mount =
         matches!(request, Request::MountPoint | Request::OpenRoot | Request::Remount { .. } | Request::Unmount);
+    let has_stream =
+        matches!(request, Request::Replication(ReplicationRequest::Send(_) | ReplicationRequest::Stage(_)));
     ensure!(
-        !is_of_a_mount && named_pool_file(&mut request.clone()).is_none(),
+        !is_of_a_mount && !has_stream && named_pool_file(&mut request.clone()).is_none(),
         "this machine has only joined the pool; give this command on its owner"
     );
     Ok(())

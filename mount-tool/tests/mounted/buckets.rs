@@ -10,26 +10,26 @@ use crate::harness::*;
 use crate::s3_server::{Mood, Server};
 
 /// The server lasts as long as its runtime.
-struct Store {
+pub struct Store {
     server: Server,
     _runtime: Runtime,
 }
 
 impl Store {
-    fn start() -> Self {
+    pub fn start() -> Self {
         let runtime = Runtime::new().unwrap();
         Self { server: runtime.block_on(Server::start()), _runtime: runtime }
     }
 
     /// Gives each of these nodes a bucket named after it.
-    fn host(&self, spec: Spec, nodes: RangeInclusive<usize>) -> Spec {
+    pub fn host(&self, spec: Spec, nodes: RangeInclusive<usize>) -> Spec {
         nodes.fold(spec, |spec, node| {
             self.server.make_bucket(&format!("node{node}"));
             spec.node(node, &format!("url = 's3://node{node}/pool'\nendpoint = '{}'", self.server.endpoint))
         })
     }
 
-    fn empty(&self, node: usize) {
+    pub fn empty(&self, node: usize) {
         fs::remove_dir_all(self.server.path(&format!("node{node}/pool"))).unwrap();
     }
 }

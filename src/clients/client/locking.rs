@@ -1,6 +1,7 @@
 //! Taking locks at the owner. What was written under a lock reaches the owner before the lock is given up.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 use std::pin::pin;
 use std::sync::Arc;
 
@@ -16,8 +17,31 @@ use crate::protocol::{Action, ClientId, Query, Reply};
 #[derive(Default)]
 pub(super) struct OwnLocks {
     pub table: LockTable,
-    /// Open files on which locks have been lost. Their programs do not know, so all that they try fails.
-    pub lost: BTreeSet<Inode>,
+    /// Every handle, by its file and its number, and whether a lock on that file has been lost while it was open. Its
+    /// program does not know, so all that it tries must fail.
+    handles: BTreeMap<(Inode, u64), bool>,
+    last_handle: u64,
+}
+
+fn handles_of(inode: Inode) -> RangeInclusive<(Inode, u64)> {
+    (inode, 0)..=(inode, u64::MAX)
+}
+
+impl OwnLocks {
+    /// Returns the handle's number.
+    pub fn note_open(&mut self, inode: Inode) -> u64 {
+        self.last_handle += 1;
+        self.handles.insert((inode, self.last_handle), false);
+        self.last_handle
+    }
+
+    pub fn note_closed(&mut self, inode: Inode, handle: u64) {
+        self.handles.remove(&(inode, handle));
+    }
+
+    pub fn note_lost(&mut self, inode: Inode) {
+        self.handles.range_mut(handles_of(inode)).for_each(|(_, is_lost)| *is_lost = true);
+    }
 }
 
 impl Client {
@@ -27,15 +51,16 @@ impl Client {
         self.check_locks(inode).map(|()| connection)
     }
 
-    /// Fails if a lock on the file has been lost, until it has been closed.
+    /// Fails if a lock on the file has been lost, until the handles that were open then have been closed.
     pub fn check_locks(&self, inode: Inode) -> Result<(), ClientError> {
-        if self.locks.lock().lost.contains(&inode) { Err(ClientError::LockLost) } else { Ok(()) }
+        let has_lost = self.locks.lock().handles.range(handles_of(inode)).any(|(_, &is_lost)| is_lost);
+        if has_lost { Err(ClientError::LockLost) } else { Ok(()) }
     }
 
     /// Returns how many there were.
     pub(super) fn lose_locks(&self, session: ClientId) -> usize {
-        let OwnLocks { table, lost } = &mut *self.locks.lock();
-        std::mem::take(table).of(session).map(|(inode, _)| lost.insert(inode)).count()
+        let mut locks = self.locks.lock();
+        std::mem::take(&mut locks.table).of(session).map(|(inode, _)| locks.note_lost(inode)).count()
     }
 
     /// A lock that is in the way of this one, if there is any.

@@ -74,16 +74,15 @@ pub struct Client {
 pub struct OpenFile {
     client: Arc<Client>,
     inode: Inode,
+    number: u64,
 }
 
 impl Drop for OpenFile {
     fn drop(&mut self) {
         let is_last = self.client.cache.lock().note_closed(self.inode);
-        if is_last {
-            self.client.locks.lock().lost.remove(&self.inode);
-            if self.client.buffers.is_written(self.inode) {
-                self.client.start_flushing(Some(self.inode));
-            }
+        self.client.locks.lock().note_closed(self.inode, self.number);
+        if is_last && self.client.buffers.is_written(self.inode) {
+            self.client.start_flushing(Some(self.inode));
         }
     }
 }
@@ -149,7 +148,7 @@ impl Client {
         if is_first {
             self.log.lock().note_reopened(inode);
         }
-        let file = OpenFile { client: self.clone(), inode };
+        let file = OpenFile { client: self.clone(), inode, number: self.locks.lock().note_open(inode) };
         match self.attributes(inode).await {
             Err(error) if error == ClientError::of(Errno::NOENT) => Err(ClientError::of(Errno::STALE)),
             known => Ok((file, known?)),

@@ -103,7 +103,7 @@ impl Keeper {
         for locks in locks.chunks(MOST_ITEMS) {
             let reply = call(Call::Reclaim { files: Vec::new(), locks: locks.to_vec() }, Bytes::new()).await?;
             if let Ok(Reply::Files(refused)) = reply {
-                client.locks.lock().lost.extend(refused);
+                refused.into_iter().for_each(|inode| client.locks.lock().note_lost(inode));
             }
         }
         call(Call::Recovered, Bytes::new()).await?.map(drop).map_err(|_| JoinError::Unavailable)

@@ -108,7 +108,9 @@ impl Client {
 
     /// Whether the [watcher](super::CacheWatcher) has yet to hear that this is out of date.
     pub fn is_current(&self, known: &Known) -> bool {
-        self.cache.lock().get(known.attributes.inode).is_some_and(|entry| entry.version == known.version)
+        let is_cached = self.cache.lock().get(known.attributes.inode).is_some_and(|it| it.version == known.version);
+        // This process may have been paused since it was looked up.
+        is_cached && self.has_lease()
     }
 
     /// What `stat` shows.

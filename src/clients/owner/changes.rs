@@ -6,6 +6,7 @@ use bytes::Bytes;
 use mendfs_base::file::{Inode, NewFile, Timestamp};
 use mendfs_error::Error;
 use mendfs_fs::{Filesystem, FsError, Observer};
+use mendfs_meta::Extent;
 use mendfs_store::policy_of;
 use mendfs_stripe::{StripeId, StripeRecord};
 
@@ -181,6 +182,7 @@ impl Owner {
         record: &StripeRecord,
         pieces: &[Piece],
     ) -> Result<(), Failure> {
+        let extents = not_overwritten(pieces.iter().map(|piece| piece.extent(inode, id)));
         // Once it is taken, the end of the session can no longer make garbage of chunks that are getting a record.
         let mut lease: Option<Leased> = None;
         let recording = self.tree.change(|change| {
@@ -193,7 +195,7 @@ impl Owner {
             let (layout, full_bytes) = (&stripe.stripe.layout, stripe.data_bytes());
             let mut file = change.files().get(inode)?.ok_or(FsError::NotFound)?;
             change.stripes_mut().put_record(id, record, layout)?;
-            pieces.iter().try_for_each(|piece| change.extents_mut().write(&mut file, piece.extent(inode, id)))?;
+            extents.iter().try_for_each(|&extent| change.extents_mut().write(&mut file, extent))?;
             change.stripes_mut().note_sealed(id, full_bytes)?;
             if layout.policy != policy_of(&file, &self.roster().config) {
                 change.policies_mut().queue_strays(inode);
@@ -208,6 +210,17 @@ impl Owner {
         lease.filter(|_| is_recorded).ok_or(Failure::NoLease)?.recorded(record);
         Ok(())
     }
+}
+
+/// What is left of writes that are made in this order. A stripe whose extents replaced each other in the file could have
+/// none for a moment, and would be freed.
+fn not_overwritten(writes: impl Iterator<Item = Extent>) -> Vec<Extent> {
+    let mut left: Vec<Extent> = Vec::new();
+    for write in writes {
+        let around = |earlier: &Extent| [earlier.within(0..write.start), earlier.within(write.end()..u64::MAX)];
+        left = left.iter().flat_map(around).filter(|part| part.len > 0).chain([write]).collect();
+    }
+    left
 }
 
 enum Failure {

@@ -1,5 +1,6 @@
 //! Several mounts of one simulated pool: the real owner and clients, over a network that fails.
 
+mod contents;
 mod histories;
 mod model;
 mod network;

@@ -13,6 +13,7 @@ use todc_utils::specifications::Specification;
 pub(super) const PLACES: usize = 3;
 
 type Places = [Option<u32>; PLACES];
+type Event = Action<(Call, Outcome)>;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Call {
@@ -79,7 +80,7 @@ impl Specification for Model {
 
 /// The calls on one directory or file, in the order in which they began and returned.
 #[derive(Default)]
-pub(super) struct Record(Mutex<Vec<(usize, Action<(Call, Outcome)>)>>);
+pub(super) struct Record(Mutex<Vec<(usize, Event)>>);
 
 impl Record {
     pub async fn note(&self, mount: usize, call: Call, work: impl Future<Output = Outcome>) -> Outcome {

@@ -147,6 +147,36 @@ async fn a_change_whose_answer_is_lost_in_a_takeover_is_made_once() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_file_that_is_made_and_removed_in_a_takeover_is_shown_to_its_author() {
+    let (mounts, _) = around_a_file(served()).await;
+    mounts.set(0, Condition::Mute);
+    let author = mounts.client(0).clone();
+    let making = tokio::spawn(async move { create(&author, at("made"), 0).await });
+    sleep(SECOND).await;
+    mounts.volume().fs().unlink(Inode::ROOT, b"made").await.unwrap();
+    mounts.volume().fs().fsync().await.unwrap();
+    mounts.crash(Fault::Kill);
+    mounts.set(0, Condition::Sound);
+    mounts.open().await;
+    making.await.unwrap().unwrap();
+    sleep(5 * SECOND).await;
+    assert_eq!(mounts.volume().fs().file_count(), 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_deleted_file_goes_when_it_is_closed_after_a_handover() {
+    let (mounts, file) = around_a_file(served()).await;
+    let open = mounts.client(0).open(file).await.unwrap();
+    mounts.client(1).clone().change(Change::Unlink(at("file"))).await.unwrap();
+    mounts.hand_over().await;
+    sleep(5 * SECOND).await;
+    assert_eq!(mounts.volume().fs().file_count(), 2);
+    drop(open);
+    sleep(5 * SECOND).await;
+    assert_eq!(mounts.volume().fs().file_count(), 1);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_mount_that_misses_a_takeover_is_told_of_its_loss_and_nobody_else_has_seen_it() {
     let (mounts, file) = around_a_file(served()).await;
     write(mounts.client(0), file, b"new").await.unwrap();

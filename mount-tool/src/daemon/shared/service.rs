@@ -146,6 +146,9 @@ impl Service {
                     owner.flush_clients().await;
                 }
                 let outcome = request.run(&volume, report).await;
+                if request.rewrites_the_tree() {
+                    let _clients_drop_all_that_they_have = volume.replication().take_stale().await;
+                }
                 if !request.is_read_only() {
                     owner.settle().await;
                 }

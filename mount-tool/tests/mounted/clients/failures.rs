@@ -45,25 +45,27 @@ fn changes_open_files_and_locks_outlast_the_owner() {
 fn a_paused_client_loses_its_lease_and_then_neither_commits_nor_shows_old_pages() {
     let mounts = Mounts::new(113);
     mounts.write("mnt/read", b"old");
+    mounts.write("mnt/deleted", b"old");
     // No other process may hold a copy of these while the client is paused, so they are a child's.
     let script = r#"
-        exec 3<a/read 4>>a/locked 5>a/buffered; flock 4
+        exec 3<a/read 4>>a/locked 5>a/buffered 6<a/deleted; flock 4
         python3 -c 'if True:
             import fcntl, os, signal, sys, threading
             [os.pread(3, 3, 0) for _ in range(4)]
             os.write(5, bytes(1 << 20))
             os.kill(int(sys.argv[1]), signal.SIGSTOP)
             with open("b/read", "w") as file: file.write("new")
+            os.unlink("b/deleted")
             with open("b/locked") as file: fcntl.flock(file, fcntl.LOCK_EX)
             threading.Timer(0.5, os.kill, [int(sys.argv[1]), signal.SIGCONT]).start()
             print(os.pread(3, 3, 0))
-            for call in (lambda: os.write(4, b"late"), lambda: os.fsync(5)):
+            for call in (lambda: os.write(4, b"late"), lambda: os.fsync(5), lambda: os.read(6, 3)):
                 try: call()
                 except OSError as error: print(error.errno)
         ' "#;
     needs_program("python3");
     let said = mounts.pool().shell(&format!("{script} {}", mounts.clients["a"].pid())).succeeds();
-    assert_eq!(said, "b'new'\n5\n5\n");
+    assert_eq!(said, "b'new'\n5\n5\n116\n");
     mounts.assert_everywhere("locked", b"");
     assert!(fs::metadata(mounts.at("b/buffered")).unwrap().len() < MIB as u64);
     mounts.write("a/locked", b"works again");

@@ -6,6 +6,7 @@ use std::io::Write;
 use rustix::io::Errno;
 
 use super::{MOUNTS, Mounts};
+use crate::buckets::Store;
 use crate::harness::*;
 use crate::served::Served;
 
@@ -79,6 +80,36 @@ fn snapshots_restores_and_instant_copies_work_from_any_mount() {
     for mount in MOUNTS {
         assert!(["copy", ".snapshots/first"].iter().all(|name| !mounts.at(format!("{mount}/{name}")).exists()));
     }
+}
+
+#[test]
+fn a_client_reaches_buckets_by_itself() {
+    let (store, data) = (Store::start(), noise("stored", 20 * MIB));
+    let mounts = Mounts::of(Served::start(120, &store.host(Spec::usual(), 1..=6), []), 120);
+    mounts.write("a/file", &data);
+    store.empty(2);
+    mounts.assert_everywhere("file", &data);
+    wait_until("the clients have reported", || number(&mounts.client("b")["read_bytes"]) >= data.len() as f64);
+    assert!(number(&mounts.client("a")["written_bytes"]) > 1.4 * data.len() as f64);
+    assert!(MOUNTS[1..].iter().all(|mount| number(&mounts.client(mount)["through_owner_bytes"]) < MIB as f64));
+}
+
+#[test]
+fn every_mount_follows_a_receive_and_the_restore_of_a_path() {
+    let (mounts, source) = (Mounts::new(121), Pool::mounted(&Spec::usual()));
+    let target = mounts.at("b.toml");
+    for (text, other_name) in [("first", "one"), ("later", "two")] {
+        fs::write(source.file("file"), text).unwrap();
+        source.shell(&format!("rm -f mnt/one; touch mnt/{other_name}")).succeeds();
+        source.ok(&["replicate", "pool.toml", target.to_str().unwrap()]);
+        mounts.assert_everywhere("file", text.as_bytes());
+        assert!(MOUNTS.iter().all(|mount| mounts.at(format!("{mount}/one")).exists() == (other_name == "one")));
+    }
+    mounts.pool().ok(&["snapshot", "create", "a.toml", "kept"]);
+    mounts.write("a/file", b"spoilt");
+    mounts.assert_everywhere("file", b"spoilt");
+    mounts.pool().ok(&["snapshot", "restore", "b.toml", "kept", "--path", "file"]);
+    mounts.assert_everywhere("file", b"later");
 }
 
 /// Has every mount write in turn until each is refused. Returns what was accepted, which must all be stored.

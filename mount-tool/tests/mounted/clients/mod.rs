@@ -116,6 +116,8 @@ fn directories_on_the_owner_are_relayed_and_commands_work_from_any_machine() {
     assert!(mounts.pool().ok(&["status", "a.toml"]).contains("n1, n2"));
     assert_eq!(mounts.pool().json(&["where", "b/file"])["policy"], "default");
     mounts.pool().run(&["apply", "a.toml"]).fails_with(&["give this command on its owner"]);
+    mounts.pool().ok(&["snapshot", "create", "a.toml", "first"]);
+    mounts.pool().shell(&format!("{BINARY} send a.toml first >stream")).fails_with(&["give this command on its owner"]);
 }
 
 #[test]
