@@ -13,6 +13,7 @@ from lib.sandbox import PATIENCE_SECONDS, Daemon, Network, attempt, mendfs_mount
 from lib.scratch import Document, Failure, binary, toml
 
 METRICS_PORT = 9633
+CLIENT_PORT = 7634
 
 
 @dataclass
@@ -49,6 +50,9 @@ class Machine(Daemon):
     def launch(self, *options: str) -> None:
         self.words = [binary(), "mount", self.file, self.root, "--foreground", *options]
         self.start()
+
+    def stand_by_as_client(self) -> None:
+        self.launch("--standby", "--join", "--listen", f"0.0.0.0:{CLIENT_PORT}")
 
     def attempt(self, verb: str, *words: str | Path) -> subprocess.CompletedProcess[str]:
         return attempt(self.host.command(binary(), verb, self.file, *words))

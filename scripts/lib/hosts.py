@@ -10,7 +10,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from lib.scratch import Document, Failure, Pool, binary, mendfs, toml, without
+from lib.scratch import Document, Failure, Pool, binary, mendfs, without
 
 MOUNT_HOST = "10.63.0.254"
 PORT = 7633
@@ -56,9 +56,7 @@ class ServedPool(Pool):
         dropped = ("path", "endpoint", "region", "profile", "bandwidth")
         urls = {name: {"url": f"mendfs://{address}"} for name, address in self.addresses.items()}
         nodes = [without(node, *dropped) | urls[node["name"]] for node in self.description["node"]]
-        kept = {key: value for key, value in self.description.items() if key in ("cross_rack_cost", "policy")}
-        keys = kept | {"repair_after": "1h", "secret_file": "secret", "node": nodes}
-        self.file.write_text("".join(f"{key} = {toml(value)}\n" for key, value in keys.items()), encoding="utf-8")
+        self.write_file({"secret_file": "secret", "node": nodes})
 
     def serve(self, name: str, has_own_host: bool) -> None:
         number = self.names.index(name) + 1
@@ -105,7 +103,10 @@ class ServedPool(Pool):
     def stop_servers(self) -> None:
         for name, server in self.servers.items():
             # A namespace ends some time after its process, and its port would keep its name until then.
-            subprocess.run(f"ip link delete port{self.names.index(name) + 1}".split(), capture_output=True, check=False)
+            if not self.addresses.get(name, "").startswith("127."):
+                subprocess.run(
+                    ["ip", "link", "delete", f"port{self.names.index(name) + 1}"], capture_output=True, check=False
+                )
             server.kill()
             server.wait()
         for host in self.hosts_kept:

@@ -212,6 +212,14 @@ class Daemon:
         wait_for(f"{self.log.stem} to end", lambda: process.poll() is not None)
         return process.returncode
 
+    def restart_after(self, last_words: str) -> None:
+        """Starts it again if it has ended with these."""
+        with self.lock:
+            if not self.process or self.process.poll() is None or last_words not in self.said().splitlines()[-1]:
+                return
+            self.process = None
+        self.start()
+
     def expect_running(self) -> None:
         """Fails if it has ended unasked."""
         with self.lock:

@@ -177,12 +177,15 @@ class Pool:
         """Writes the pool file, for the next mount. Nothing is repaired until asked."""
         dropped = ["url", "endpoint", "region", "profile"] + ([] if throttled else ["bandwidth"])
         nodes = [without(node, *dropped) | {"path": str(self.place(node["name"]))} for node in self.description["node"]]
+        self.write_file({"node": nodes})
+
+    def write_file(self, places: Document) -> None:
         carried = ("cross_rack_cost", "policy", "snapshot_every", "snapshot_keep")
         kept = {key: value for key, value in self.description.items() if key in carried}
         if "key_file" in self.description:
             (self.folder / "key").write_text("only for a scratch pool")
             kept["key_file"] = "key"
-        keys = kept | {"repair_after": "1h", "node": nodes}
+        keys = kept | {"repair_after": "1h"} | places
         self.file.write_text("".join(f"{key} = {toml(value)}\n" for key, value in keys.items()), encoding="utf-8")
 
     def mount(self, *options: str) -> None:
@@ -286,6 +289,9 @@ class Pool:
         """Makes the files readable under `root`, and writes to no node."""
         self.mount("-o", "ro")
 
+    def stop_servers(self) -> None:
+        """Directories have none."""
+
     def abandon(self) -> None:
         if self.daemon:
             self.daemon.kill()
@@ -332,6 +338,7 @@ def scratch_pool(
             place.mkdir(parents=True)
             subprocess.check_call(["mount", "-t", "tmpfs", "-o", f"size={disk_bytes}", "tmpfs", place])
             afterwards.callback(subprocess.check_call, ["umount", str(place)])
+        afterwards.callback(pool.stop_servers)
         pool.describe()
         mendfs("init", pool.file)
         afterwards.callback(pool.abandon)

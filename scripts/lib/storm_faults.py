@@ -21,6 +21,9 @@ OWNER_FAULTS = ["owner killed", "owner paused", "owner partitioned", "owner cut 
 BLACKOUTS = ["most nodes killed", "most nodes paused"]
 # None of these may cost the owner the pool.
 HARMLESS_FAULTS = ["owner cut from etcd", "standby killed", "standby paused", "standby partitioned"]
+CLIENT_FAULTS = [
+    f"client {how}" for how in ("killed", "paused", "partitioned", "cut from the owner", "cut from the nodes")
+]
 ETCD_FAULTS = [
     f"{whom} {how}" for whom in ("etcd member", "all of etcd") for how in ("killed", "paused", "partitioned")
 ]
@@ -32,7 +35,7 @@ class Fault:
     delay_seconds: float
     # None lasts until the standby has taken over.
     seconds: float | None
-    # The numbers of the nodes or of etcd's members that it strikes.
+    # The numbers of the nodes, machines or members of etcd that it strikes.
     targets: list[int] = field(default_factory=list)
 
     def may_unseat(self) -> bool:
@@ -72,11 +75,21 @@ def rounds(seed: int) -> Iterator[list[Fault]]:
         yield faults
 
 
+def rounds_with_clients(seed: int, clients: range) -> Iterator[list[Fault]]:
+    chance = random.Random(f"{seed} clients")
+    kinds = deal(chance, CLIENT_FAULTS)
+    for faults in rounds(seed):
+        chosen = chance.sample(clients, chance.randint(1, len(clients)))
+        yield faults + [Fault(next(kinds), chance.uniform(0, 8), chance.uniform(0.5, 18), [one]) for one in chosen]
+
+
 def struck(cluster: Cluster, fault: Fault, owner: Machine, standby: Machine) -> list[Daemon]:
     if fault.kind.startswith(("owner", HANDOVER)):
         return [owner]
     if fault.kind.startswith("standby"):
         return [standby]
+    if fault.kind.startswith("client"):
+        return [cluster.machines[number] for number in fault.targets]
     group = cluster.etcd.members if "etcd" in fault.kind else cluster.nodes
     return [group[number] for number in fault.targets]
 

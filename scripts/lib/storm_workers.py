@@ -1,8 +1,9 @@
 """The writers and readers of a storm. Each is a process that uses one machine's mount point, whatever is there.
 
-    storm_clients.py write|read|audit MOUNT LOGS NAME SEED
+    storm_workers.py write|read|share|audit MOUNT LOGS NAME SEED [coherent]
 
-A client exits with 1 at the first wrong read. At SIGTERM, or at the end of an audit, it leaves its counts in LOGS.
+A worker exits with 1 at the first wrong read. At SIGTERM, or at the end of an audit, it leaves its counts in LOGS.
+On a `coherent` mount, reads go through the page cache, and none may be old.
 """
 
 import contextlib
@@ -20,9 +21,10 @@ from pathlib import Path
 from lib.receipts import Change, ChangeLog, content, mismatch, noise
 from lib.sandbox import mendfs_mounts, now
 from lib.scratch import MIB, Failure, run_script
+from lib.storm_shared_files import SharedFiles
 
 # What a mount may answer when it is cut off, fenced or dead.
-EXCUSED = {errno.EIO, errno.EROFS, errno.ENOTCONN, errno.ECONNABORTED}
+EXCUSED = {errno.EIO, errno.EROFS, errno.ENOTCONN, errno.ECONNABORTED, errno.ESTALE}
 MOST_FILES = 24
 MOST_WRITES_TO_A_FILE = 6
 WRITE_PAUSE_SECONDS = 0.25
@@ -45,7 +47,8 @@ def is_mendfs(descriptor: int) -> bool:
 class Visit:
     """Works through one descriptor of a mount's root, so never on another mount, nor in the bare directory."""
 
-    def __init__(self, root: int, counts: Counter[str]) -> None:
+    def __init__(self, root: int, counts: Counter[str], is_coherent: bool) -> None:
+        self.is_coherent = is_coherent
         self.root = root
         self.counts = counts
         self.since = now()
@@ -56,7 +59,8 @@ class Visit:
         except FileNotFoundError:
             return None
         with open(descriptor, "rb", buffering=0) as file:
-            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+            if not self.is_coherent:
+                os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
             return file.readall()
 
     def write(self, path: str, offset: int, data: bytes, flags: int) -> None:
@@ -76,6 +80,8 @@ class Visit:
         complaint = f"at {now():.2f}, {log.name}/{name} {fault}"
         if mismatch(data, log.versions(name, 0)):
             raise Failure(complaint)
+        if self.is_coherent:
+            raise Failure(f"{complaint}: the read is stale, or an acknowledged change is lost")
         # The file was once so. Only a former owner may still show that, and it can acknowledge nothing.
         print(f"{complaint}, so this mount must be a former owner's", flush=True)
         self.counts["old reads from a former owner"] += 1
@@ -159,8 +165,10 @@ class Writer:
         return self.write("overwrites", name, self.chance.randrange(length), 0)
 
 
-class Client:
-    def __init__(self, point: Path, logs: Path, name: str, seed: str) -> None:
+class Worker:
+    def __init__(self, point: Path, logs: Path, name: str, seed: str, is_coherent: bool) -> None:
+        self.is_coherent = is_coherent
+        self.shared_files = SharedFiles(logs)
         self.point = point
         self.name = name
         self.change_logs = {path.stem: ChangeLog(path) for path in sorted(logs.glob("*.changes"))}
@@ -183,12 +191,18 @@ class Client:
             visit.verify_folder(self.chance.choice(list(self.change_logs.values())), READ_PAUSE_SECONDS)
             time.sleep(READ_PAUSE_SECONDS)
 
+    def share(self, visit: Visit) -> None:
+        while not self.is_stopped:
+            self.chance.choice([self.shared_files.count, self.shared_files.append])(visit.root)
+            time.sleep(self.chance.uniform(0, 2 * WRITE_PAUSE_SECONDS))
+
     def keep_at(self, job: str) -> None:
         while not self.is_stopped:
             try:
                 with opened(self.point, os.O_DIRECTORY) as root:
                     if is_mendfs(root):
-                        (self.write if job == "write" else self.read)(Visit(root, self.counts))
+                        jobs = {"write": self.write, "read": self.read, "share": self.share}
+                        jobs[job](Visit(root, self.counts, self.is_coherent))
             except OSError as error:
                 if error.errno not in EXCUSED:
                     raise
@@ -202,18 +216,20 @@ class Client:
             if not is_mendfs(root):
                 raise Failure(f"{self.point} is not mounted")
             for log in self.change_logs.values():
-                Visit(root, self.counts).audit(log)
+                Visit(root, self.counts, self.is_coherent).audit(log)
+            if self.is_coherent:
+                self.shared_files.audit(root)
 
 
 def main() -> None:
-    job, point, logs, name, seed = sys.argv[1:]
-    client = Client(Path(point), Path(logs), name, seed)
-    signal.signal(signal.SIGTERM, client.stop)
+    job, point, logs, name, seed, *options = sys.argv[1:]
+    worker = Worker(Path(point), Path(logs), name, seed, "coherent" in options)
+    signal.signal(signal.SIGTERM, worker.stop)
     if job == "audit":
-        client.audit()
+        worker.audit()
     else:
-        client.keep_at(job)
-    Path(logs, f"{name}.counts").write_text(json.dumps(client.counts))
+        worker.keep_at(job)
+    Path(logs, f"{name}.counts").write_text(json.dumps(worker.counts))
 
 
 if __name__ == "__main__":
