@@ -37,7 +37,8 @@ pub use journal::{Journal, Refusals, Segment};
 pub use part::{Part, PartId, PartRecord, Shards};
 pub use placement::{PlacementIndex, StripeClass};
 pub use records::{
-    Entry, Helped, InodeRecord, PolicyChoice, QuotaId, QuotaRecord, Repaired, STAGING, SlotRecord, SnapshotId, SnapshotRecord,
+    Entry, Helped, InodeRecord, PolicyChoice, QuotaId, QuotaRecord, Repaired, STAGING, SlotRecord, SnapshotId,
+    SnapshotRecord,
 };
 pub use replay::{LoggedStripe, Replay, ReplayError, Replayed};
 pub use replica::Replica;
