@@ -111,7 +111,7 @@ table!(
 );
 table!(
     /// The edits of a stream that is being received, in batches. They are made in the order of their keys.
-    32 StagedKey { pass: u8, batch: u64, part: u16 } => Bytes
+    32 StagedKey { stream: u64, pass: u8, batch: u64, part: u16 } => Bytes
 );
 table!(
     /// The mounts on other machines that may hold leases, open files or locks, with each one's machine.
@@ -161,6 +161,8 @@ pub enum Counter {
     HasShared = 24,
     /// A random number, drawn anew by each flush that changes what the placement index must hold.
     PlacementStamp = 25,
+    /// The number of the last stream that was staged.
+    LastStream = 30,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

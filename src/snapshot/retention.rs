@@ -89,7 +89,8 @@ impl Snapshotter {
         Pin(self.pins.clone(), number)
     }
 
-    /// Thins the scheduled snapshots of other pools: by this pool's `snapshot_keep` if it has one, and else by `theirs`.
+    /// Thins the scheduled snapshots of other pools: by this pool's `snapshot_keep` if it has one, and else by
+    /// `theirs`.
     #[boxed]
     pub async fn thin_received(&self, theirs: Retention) -> Result<(), Error> {
         let config = self.members.roster().config.clone();

@@ -32,7 +32,8 @@ pub enum TargetNews {
 pub struct Replication<'a>(&'a Volume);
 
 impl Volume {
-    /// What differs between two snapshots, or with no `new` between one and the present tree. In the order of the paths.
+    /// What differs between two snapshots, or with no `new` between one and the present tree. In the order of the
+    /// paths.
     pub fn diff<'a>(
         &'a self,
         old: &'a str,
@@ -102,7 +103,8 @@ impl<'a> Replication<'a> {
         self.0.jobs.receiver.apply(id, options)
     }
 
-    /// What receives and restores of a path have changed since the last call, among the files that have been handed out.
+    /// What receives and restores of a path have changed since the last call, among the files that have been handed
+    /// out.
     pub fn take_stale(self) -> BoxFuture<'a, Result<Stale, Error>> {
         self.0.jobs.snapshotter.take_stale()
     }

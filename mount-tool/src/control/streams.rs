@@ -133,7 +133,8 @@ impl Write for Duplex {
     }
 }
 
-/// Lets a socket or a pipe hold whole pieces, so that its two ends seldom wait for each other. The system may allow less.
+/// Lets a socket or a pipe hold whole pieces, so that its two ends seldom wait for each other. The system may allow
+/// less.
 pub fn widen(end: impl AsFd) {
     let _is_a_socket = sockopt::set_socket_send_buffer_size_force(&end, 2 * MOST_READ_BYTES)
         .or_else(|_| sockopt::set_socket_send_buffer_size(&end, 2 * MOST_READ_BYTES));

@@ -8,7 +8,8 @@
 //! snapshots are deleted they are moved back instead, which takes none. So a restore can always be finished.
 //!
 //! A *rewrite* uses the same state to change much of the tree at once. It begins to restore a snapshot of the present
-//! tree, makes its own steps in place of the restore's, and ends. If it is given up or cut short, the restore undoes it.
+//! tree, makes its own steps in place of the restore's, and ends. If it is given up or cut short, the restore undoes
+//! it.
 
 use bytes::Bytes;
 use mendfs_base::file::{FileKind, Inode};

@@ -357,3 +357,23 @@ async fn changes_beyond_one_step_and_over_many_eras_are_all_found() {
     assert_eq!(changes.len(), 701);
     super::paths::check_diff(&before, &source.state().await, &changes);
 }
+
+#[tokio::test(start_paused = true)]
+async fn what_was_staged_of_many_small_files_is_freed_in_bounded_steps() {
+    let (source, mut target) = (Site::of(FOUR_PLUS_TWO, 1).await, Pool::new(THREE_PLUS_ONE));
+    (target.tuning.chunk_bytes, target.has_background_work) = (32_768, false);
+    let target = Site::new(target, 2).await;
+    many_files(&source).await;
+    let replication = target.volume.replication();
+    let id = replication.stage(stream::iter([source.take("one", None).await]).boxed(), PLAIN).await.unwrap();
+    replication.apply(id, PLAIN).await.unwrap();
+    let (mut cursor, mut is_gone) = (Default::default(), false);
+    while !is_gone {
+        target.volume.components().metadata.edit(|change| {
+            is_gone = change.staging_mut().discard_some(&mut cursor).unwrap();
+            assert!(change.changed_rows() < 300, "one step changes {} rows", change.changed_rows());
+        });
+    }
+    assert_eq!(target.live_bytes(), source.live_bytes());
+    target.assert_like(&source).await;
+}
