@@ -161,3 +161,26 @@ fn keys_that_may_only_read_mount_read_only_and_are_named() {
     store.server.set_mood(Mood::Well);
     wait_until("it is writable", || fs::write(pool.file("new"), "").is_ok());
 }
+
+#[test]
+fn an_untrusted_site_sees_nothing_and_its_key_alone_brings_the_files_back() {
+    let (store, home) = (Store::start(), Pool::described(&Spec::usual()));
+    let far = Pool::described(&store.host(Spec::new(2, "code = 'rs'\ntolerate = 1").top("key_file = 'key'"), 1..=2));
+    fs::write(home.path("file"), "confidential ".repeat(100_000)).unwrap();
+    far.ok(&["secret", "key"]);
+    [&home, &far].into_iter().for_each(|pool| drop(pool.ok(&["init", "pool.toml"])));
+    home.ok(&["put", "pool.toml", "file", "confidential"]);
+    home.ok(&["replicate", "pool.toml", far.path("pool.toml").to_str().unwrap()]);
+    let objects = files_under(&store.server.path("node1"));
+    assert!(objects.iter().map(|(_, len)| len).sum::<u64>() > MIB as u64);
+    let shows_it = |bytes: Vec<u8>| bytes.windows(12).any(|window| window == b"confidential");
+    assert!(!objects.iter().any(|(path, _)| shows_it(fs::read(path).unwrap())));
+
+    far.delete_index();
+    fs::remove_file(far.path("pool.toml")).unwrap();
+    let mut recover =
+        far.command(&["recover", "pool.toml", "--key-file", "key", "--node", "s3://node1/pool", "s3://node2/pool"]);
+    run(recover.env("AWS_ENDPOINT_URL_S3", &store.server.endpoint)).succeeds();
+    far.ok(&["get", "pool.toml", "confidential", "back"]);
+    assert!(fs::read(far.path("back")).unwrap() == fs::read(home.path("file")).unwrap());
+}

@@ -10,6 +10,7 @@ use std::time::Instant;
 use serde_json::{Value, json};
 
 use crate::harness::*;
+use crate::served::Served;
 
 /// Other nodes and another code than the usual pool has.
 fn far_spec() -> Spec {
@@ -328,4 +329,24 @@ fn samba_shows_snapshots_as_previous_versions() {
     client(&format!("get {version}/file earlier"));
     assert_eq!(fs::read(pool.path("earlier")).unwrap(), b"old\n");
     smbd.kill_with_children();
+}
+
+#[test]
+fn streams_reach_a_pool_that_another_machine_has_mounted() {
+    let (mut served, mut other) = (Served::mounted(61, &far_spec(), 1..=3), Pool::mounted(&Spec::usual()));
+    let pool = &mut served.pool;
+    pool.shell("mkdir elsewhere; cp -p pool.toml secret elsewhere").succeeds();
+    pool.write("file", 3 * MIB);
+    let send = r#"mendfs snapshot create elsewhere/pool.toml one; mendfs send elsewhere/pool.toml one | mendfs receive "$far/pool.toml""#;
+    pool.with_far(&other, send).succeeds();
+    pool.assert_mirrored(&other);
+    other.write("file", 2 * MIB);
+    let target = pool.path("elsewhere/pool.toml");
+    other.ok(&["replicate", "pool.toml", target.to_str().unwrap()]);
+    other.assert_mirrored(pool);
+    // The refusal arrives while the stream is still on its way.
+    pool.write("work", 1);
+    other.write("file", 20 * MIB);
+    other.run(&["replicate", "pool.toml", target.to_str().unwrap()]).fails_with(&["has changed since"]);
+    assert!(!pool.path("elsewhere/pool.index").exists());
 }
