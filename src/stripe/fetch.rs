@@ -116,7 +116,9 @@ impl Stripe {
         tokio::select! {
             biased;
             answer = timeout(PATIENCE_WHILE_DATA_ARRIVES, reading) => answer.ok(),
-            () = stall(PATIENCE, || link.progress()) => None,
+            () = stall(PATIENCE, || self.links.iter().filter_map(|link| link.progress()).max()) => None,
+            // On a full link, a connection that has lost packets pauses for a while.
+            () = stall(PATIENCE_WHILE_DATA_ARRIVES / 2, || link.progress()) => None,
         }
     }
 
