@@ -60,10 +60,33 @@ async fn a_mount_that_hears_nothing_holds_others_up_for_its_lease_and_then_shows
         let began = Instant::now();
         write(mounts.client(0), file, b"new").await.unwrap();
         assert!((LEASE - 3 * SECOND..LEASE + 5 * SECOND).contains(&began.elapsed()), "{:?}", began.elapsed());
+        assert!(timeout(SECOND, mounts.client(1).attributes(file)).await.is_err());
         assert!(timeout(LEASE, read(mounts.client(1), file)).await.is_err());
         mounts.set(1, Condition::Sound);
         assert_eq!(read(mounts.client(1), file).await.unwrap(), b"new");
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_mount_that_polls_and_ignores_a_recall_loses_its_lease() {
+    let (mounts, file) = around_a_file(served()).await;
+    let responder = mounts.volume().owner().unwrap().responder();
+    let send = async |term, call| {
+        let head = format::encode(&Request { client: ClientId(5), term, acknowledged: 0, released: Vec::new(), call });
+        let answer = responder.answer(Caller(0), Message::new(head, Vec::new())).await;
+        postcard::from_bytes::<Answer>(&answer.head).unwrap().reply
+    };
+    let Ok(Reply::Joined { term, .. }) = send(0, Call::Join { machine: "x".into(), resumes: false }).await else {
+        panic!("it is not let in");
+    };
+    send(term, Call::Ask(Query::File(file))).await.unwrap();
+    let polling = async {
+        while send(term, Call::Poll(Figures::default())).await.is_ok() {
+            sleep(SECOND / 10).await;
+        }
+    };
+    let both = futures::future::join(polling, write(mounts.client(0), file, b"new"));
+    timeout(LEASE + 5 * SECOND, both).await.unwrap().1.unwrap();
 }
 
 #[tokio::test(start_paused = true)]
