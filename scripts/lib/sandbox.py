@@ -212,10 +212,12 @@ class Daemon:
         wait_for(f"{self.log.stem} to end", lambda: process.poll() is not None)
         return process.returncode
 
-    def restart_after(self, last_words: str) -> None:
-        """Starts it again if it has ended with these."""
+    def restart_after(self, error: str) -> None:
+        """Starts it again if it has exited with an error that has these words."""
         with self.lock:
-            if not self.process or self.process.poll() is None or last_words not in self.said().splitlines()[-1]:
+            if not self.process or self.process.poll() != 1:
+                return
+            if not re.match(f"error: .*{re.escape(error)}", self.said().splitlines()[-1]):
                 return
             self.process = None
         self.start()

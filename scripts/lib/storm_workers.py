@@ -24,7 +24,7 @@ from lib.scratch import MIB, Failure, run_script
 from lib.storm_shared_files import SharedFiles
 
 # What a mount may answer when it is cut off, fenced or dead.
-EXCUSED = {errno.EIO, errno.EROFS, errno.ENOTCONN, errno.ECONNABORTED, errno.ESTALE}
+EXCUSED = {errno.EIO, errno.EROFS, errno.ENOTCONN, errno.ECONNABORTED}
 MOST_FILES = 24
 MOST_WRITES_TO_A_FILE = 6
 WRITE_PAUSE_SECONDS = 0.25
@@ -204,7 +204,8 @@ class Worker:
                         jobs = {"write": self.write, "read": self.read, "share": self.share}
                         jobs[job](Visit(root, self.counts, self.is_coherent))
             except OSError as error:
-                if error.errno not in EXCUSED:
+                # Only a client can lose an open file, with its lease.
+                if error.errno not in EXCUSED and not (self.is_coherent and error.errno == errno.ESTALE):
                     raise
                 if error.errno != errno.ENOTCONN:
                     print(f"at {now():.2f}, {error}", flush=True)
