@@ -33,6 +33,11 @@ def run(command: str) -> str:
     return subprocess.run(command.split(), check=True, capture_output=True, text=True, timeout=30).stdout
 
 
+def shaping(interface: str, rate: int) -> str:
+    """The command that limits what an interface sends to `rate` bytes a second."""
+    return f"tc qdisc replace dev {interface} root tbf rate {rate}bps burst 128kb latency 50ms"
+
+
 def counters(interface: str) -> tuple[int, int]:
     """The bytes that an interface has received and sent, with all headers."""
     counts = json.loads(run(f"ip -json -stats link show {interface}"))[0]["stats64"]
@@ -81,7 +86,7 @@ class ServedPool(Pool):
 
     def shape(self, name: str, rate: int) -> None:
         """Limits what a host sends to `rate` bytes a second."""
-        self.on_host(name, f"tc qdisc replace dev eth0 root tbf rate {rate}bps burst 128kb latency 50ms")
+        self.on_host(name, shaping("eth0", rate))
 
     def sent_bytes(self) -> dict[str, int]:
         """What has left each host, as its port of the switch counts."""
