@@ -73,6 +73,7 @@ pub struct Counters {
     pub written_bytes: AtomicU64,
     /// Chunks and shards, each of which takes an inode however short it is.
     pub written_files: AtomicU64,
+    removals: AtomicU64,
     pub scrubbed_bytes: AtomicU64,
     /// Bytes that readers are waiting for.
     pub awaited_bytes: AtomicU64,
@@ -83,17 +84,27 @@ pub struct Counters {
 pub struct Written {
     pub bytes: u64,
     pub files: u64,
+    /// Calls that have deleted something. Only a survey tells how much room that has made.
+    pub removals: u64,
 }
 
 impl Written {
     pub fn since(self, earlier: Self) -> Self {
-        Self { bytes: self.bytes.saturating_sub(earlier.bytes), files: self.files.saturating_sub(earlier.files) }
+        Self {
+            bytes: self.bytes.saturating_sub(earlier.bytes),
+            files: self.files.saturating_sub(earlier.files),
+            removals: self.removals.saturating_sub(earlier.removals),
+        }
     }
 }
 
 impl Counters {
     pub fn written(&self) -> Written {
-        Written { bytes: self.written_bytes.load(Relaxed), files: self.written_files.load(Relaxed) }
+        Written {
+            bytes: self.written_bytes.load(Relaxed),
+            files: self.written_files.load(Relaxed),
+            removals: self.removals.load(Relaxed),
+        }
     }
 }
 
@@ -428,6 +439,7 @@ impl Link {
     pub async fn remove(&self, names: Vec<ObjectName>) -> Result<(), Arc<NodeError>> {
         self.call(CallKind::Long, move |node, home| async move { node.remove(home, &names).await }).await?;
         self.condition.lock().full_until = None;
+        self.counters.removals.fetch_add(1, Relaxed);
         Ok(())
     }
 

@@ -9,6 +9,7 @@ mod forecast;
 mod forms;
 mod grouper;
 mod move_plan;
+mod order;
 mod rebalancer;
 mod reclaimer;
 mod recoder;

@@ -8,7 +8,7 @@ use mendfs_codes::Positions;
 use mendfs_error::Error;
 use mendfs_jobs::mover::{Mover, Reason};
 use mendfs_jobs::scheduler::{Job, Scheduler};
-use mendfs_jobs::walk::Selection;
+use mendfs_jobs::walk::classes_of;
 use mendfs_membership::{Members, Roster};
 use mendfs_node::NodeId;
 use mendfs_node::environment::World;
@@ -18,6 +18,7 @@ use parking_lot::Mutex;
 
 use crate::copier::{Copier, Copying};
 use crate::move_plan::{Goal, MovePlan, SLACK_DIVISOR};
+use crate::order::MoveOrder;
 use crate::target::{Target, TargetPlanner, Targets};
 use crate::terms::MoveTerms;
 
@@ -183,28 +184,31 @@ impl Rebalancer {
         };
         let mut moved_bytes = 0;
         for heals in [true, false] {
-            let mut moves = self.mover.begin(if heals { Purpose::Reclaim } else { Purpose::Rebalance });
+            let purpose = if heals { Purpose::Reclaim } else { Purpose::Rebalance };
+            let mut moves = self.mover.begin(purpose);
             moves.targets = targets.iter().map(|(name, target)| (name.clone(), target.allocator.clone())).collect();
             if wanted_bytes.is_none() {
                 (moves.reason, moves.throttle) = (Some(Reason::Placement), MoveTerms::load(&self.metadata)?.throttle());
             }
-            let mut selection = Selection::of(&self.metadata, |layout, bad| {
+            let classes = classes_of(&self.metadata, |layout, bad| {
                 (plan.reencoded.contains_key(&layout.id) || is_stranded(layout, bad))
                     && (!heals || is_degraded(layout, bad))
             });
-            'stripes: while let Some(stripes) = selection.step().await? {
-                for (stripe, record) in stripes.into_iter().filter(|(id, _)| *id <= newest) {
-                    if !goes_on() || wanted_bytes.is_some_and(|wanted| moved_bytes >= wanted) {
-                        break 'stripes;
-                    }
-                    let Some(layout) = self.metadata.read().stats().layout(record.layout).cloned() else { continue };
-                    let (left, bytes) = (plan.reencoded.entry(layout.id).or_default(), u64::from(record.data_bytes));
-                    if *left > 0 || is_stranded(&layout, record.bad) {
-                        (*left, moved_bytes) = (left.saturating_sub(bytes), moved_bytes + bytes);
-                        self.scheduler.until_resumed().await?;
-                        moves.empty(stripe).await?;
-                        gauge.iter().for_each(|gauge| gauge.advance(bytes));
-                    }
+            let (rooms, chunk_bytes) = (self.space.rooms_now(purpose), self.world.tuning.chunk_bytes);
+            let mut order = MoveOrder::new(&self.metadata, (roster, &rooms), targets, classes, chunk_bytes);
+            while let Some((stripe, record)) = order.next().await? {
+                if !goes_on() || wanted_bytes.is_some_and(|wanted| moved_bytes >= wanted) {
+                    break;
+                }
+                let layout = self.metadata.read().stats().layout(record.layout).cloned();
+                let Some(layout) = layout.filter(|_| stripe <= newest) else { continue };
+                let (left, bytes) = (plan.reencoded.entry(layout.id).or_default(), u64::from(record.data_bytes));
+                if *left > 0 || is_stranded(&layout, record.bad) {
+                    (*left, moved_bytes) = (left.saturating_sub(bytes), moved_bytes + bytes);
+                    self.scheduler.until_resumed().await?;
+                    moves.empty(stripe).await?;
+                    order.note_move(&record);
+                    gauge.iter().for_each(|gauge| gauge.advance(bytes));
                 }
             }
             moves.finish().await?;

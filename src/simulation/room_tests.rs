@@ -22,6 +22,9 @@ use super::steps::WRITE_BACK;
 use super::{Random, workload};
 
 const DISK_BYTES: u64 = 600_000;
+/// As in a real pool, so that headers and the planner's margins weigh as little.
+const LONG_CHUNK_BYTES: usize = 1 << 20;
+const LONG_DISK_BYTES: u64 = 64 << 20;
 const PIECE_BYTES: usize = 10_000;
 
 impl Filled {
@@ -39,6 +42,12 @@ impl Filled {
 
     pub(super) async fn small(design: Design) -> Self {
         Self::on_disks(Pool::new(design), &[DISK_BYTES]).await
+    }
+
+    async fn with_long_chunks() -> Self {
+        let mut pool = Pool::new(FOUR_PLUS_TWO);
+        pool.tuning.chunk_bytes = LONG_CHUNK_BYTES;
+        Self::on_disks(pool, &[LONG_DISK_BYTES]).await
     }
 
     /// Writes to a file from its start, up to `most_bytes` or until there is no room. Returns how much.
@@ -308,6 +317,37 @@ async fn data_from_the_journal_takes_some_reserve_before_it_is_sealed_narrower()
     filled.volume.sync().await.unwrap();
     let stripes = filled.volume.locate(filled.file).await.unwrap().stripes;
     assert!(stripes.len() == 1 && stripes[0].nodes.len() > 3, "{stripes:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_busy_journal_does_not_make_its_holders_look_full() {
+    let filled = Filled::with_long_chunks().await;
+    let (fs, piece) = (filled.volume.fs(), vec![7; 2 * LONG_CHUNK_BYTES]);
+    for offset in (0..LONG_DISK_BYTES * 3 / 2).step_by(piece.len()) {
+        fs.write(filled.file, offset, &piece, true).await.unwrap();
+        fs.fsync().await.unwrap();
+    }
+    let stripes = filled.volume.locate(filled.file).await.unwrap().stripes;
+    assert_eq!(stripes.iter().map(|stripe| stripe.nodes.len()).min(), Some(6));
+}
+
+#[tokio::test(start_paused = true)]
+async fn stripes_that_were_written_narrow_cost_no_room_once_the_disks_have_it_again() {
+    // Other programs fill some disks while a part of the pool is written, then others, and then none.
+    for turns in [[(&[0][..], 3), (&[1, 5], 1), (&[], 1)], [(&[2], 5), (&[1, 2, 5], 1), (&[], 1)]] {
+        let (filled, mut taken_bytes) = (Filled::with_long_chunks().await, 0);
+        let files = [create(&filled.volume, "first").await, create(&filled.volume, "second").await, filled.file];
+        let promised_bytes = filled.volume.fs().usage().free_bytes;
+        for ((squeezed, divisor), file) in turns.into_iter().zip(files) {
+            for (at, drive) in filled.machine.lock().drives.iter_mut().enumerate() {
+                let tight_bytes = LONG_DISK_BYTES.min(drive.root.used_bytes() + 10 * LONG_CHUNK_BYTES as u64);
+                drive.size_bytes = Some(if squeezed.contains(&at) { tight_bytes } else { LONG_DISK_BYTES });
+            }
+            sleep(Duration::from_secs(3)).await;
+            taken_bytes += filled.fill_file(file, promised_bytes / divisor).await;
+        }
+        assert!(taken_bytes > promised_bytes * 19 / 20, "{turns:?}: {taken_bytes} of {promised_bytes}");
+    }
 }
 
 #[tokio::test(start_paused = true)]

@@ -49,7 +49,7 @@ pub use self::recovery::{OpenOptions, fetch_checkpoint};
 pub use self::row_room::RowRoom;
 pub use self::signals::{Activity, RecheckSignal};
 pub use self::space::{
-    Allocator, ChunkReservation, NodeSet, NodeSets, PlannedHelpers, Purpose, Space, StripeReservation, fullness,
+    Allocator, ChunkReservation, NodeSet, NodeSets, PlannedHelpers, Purpose, Rooms, Space, StripeReservation, fullness,
     per_rack, preallocated_totals,
 };
 pub use self::stripe_writer::{StripeLease, StripeWriter, packed};

@@ -18,6 +18,7 @@ use super::allocator::Allocator;
 use super::purpose::Purpose;
 use super::reservations::{ChunkReservation, StripeReservation};
 use super::rooms::Rooms;
+use crate::cleaner::CHECK_PATIENCE;
 use crate::metadata::Change;
 use crate::policies::known_policy;
 
@@ -245,12 +246,24 @@ impl Space {
     /// The allocator that a policy's data would get now, planned anew if the nodes or their room have changed.
     #[boxed]
     pub async fn allocator(&self, policy: &str, purpose: Purpose) -> Result<Arc<Allocator>, Error> {
+        let mut has_surveyed = false;
+        loop {
+            if let Some(allocator) = self.plan(policy, purpose, has_surveyed).await {
+                return allocator;
+            }
+            self.members.check_nodes(CHECK_PATIENCE, false).await;
+            has_surveyed = true;
+        }
+    }
+
+    /// `None` asks for a survey first.
+    async fn plan(&self, policy: &str, purpose: Purpose, has_surveyed: bool) -> Option<Result<Arc<Allocator>, Error>> {
         let _planner = self.planners.acquire().await;
         let (key, roster) = ((policy.to_owned(), purpose), self.members.roster());
         let rooms = self.rooms_for(self.metadata.read().stats(), &roster, policy, purpose);
         let basis = self.basis(&roster, &rooms);
         if let Some((allocator, _)) = self.current_plan(&key, &basis) {
-            return allocator;
+            return Some(allocator);
         }
         let (name, metadata) = (known_policy(policy, &roster.config).to_owned(), self.metadata.clone());
         let (basis, planned) = offload(usize::MAX, move || {
@@ -261,6 +274,9 @@ impl Space {
             (basis, planned)
         })
         .await;
+        if !has_surveyed && matches!(&planned, Ok((allocator, true)) if self.omits_a_node_that_has_deleted(allocator)) {
+            return None;
+        }
         let earlier = self.plans.lock().get(&key).and_then(|plan| plan.allocator.clone().ok());
         let allocator = planned.map(|(allocator, room_binds)| match earlier {
             Some(earlier) if earlier.allocates_as(&allocator) => earlier,
@@ -269,7 +285,17 @@ impl Space {
             _ => Arc::new(allocator),
         });
         self.plans.lock().insert(key, CurrentPlan { basis, allocator: allocator.clone() });
-        allocator
+        Some(allocator)
+    }
+
+    /// What is written counts at once, but what is deleted only at the next survey. So a node that a busy journal
+    /// passes through soon looks full, and stripes would be narrowed to go round it.
+    fn omits_a_node_that_has_deleted(&self, allocator: &Allocator) -> bool {
+        let (roster, shares) = (self.members.roster(), allocator.shares());
+        roster.seats().filter(|&(node, _)| shares.on(node) == 0).any(|(node, _)| {
+            let last_check = self.members.last_check(node);
+            last_check.is_some_and(|check| roster.link(node).counters.written().since(check.written).removals > 0)
+        })
     }
 }
 
