@@ -90,7 +90,8 @@ fn the_block_count_covers_unseen_pages_and_is_exact_once_the_writer_pauses() {
         let pool = Pool::mounted_with(&Spec::usual(), mode);
         let taken_bytes = || fs::metadata(pool.file("file")).unwrap().blocks() as usize * 512;
         pool.open("file");
-        assert_eq!(taken_bytes(), 0);
+        // The kernel tells the daemon of a `close` only after the call has returned.
+        wait_until("the empty file takes nothing", || taken_bytes() == 0);
         let writer = Writer::start(&pool, "file", 500 * MIB, &noise("file", 2 * MIB));
         wait_until("the count is exact", || {
             let taken_bytes = taken_bytes();
