@@ -8,7 +8,7 @@ use anyhow::Context;
 use clap::Parser;
 
 use super::helper::{PROGRAM_NAME, Task};
-use super::{barrier, refused_pages, revalidation};
+use super::{barrier, core_sharing, refused_pages, revalidation};
 use crate::errors;
 use crate::mounts::{self, WhenBusy};
 
@@ -23,6 +23,7 @@ struct Arguments {
 /// `None` when the program was started under any other name.
 pub fn run_as_daemon_helper() -> Option<ExitCode> {
     std::env::args_os().next().filter(|name| name == PROGRAM_NAME)?;
+    core_sharing::restore_new_process();
     let Arguments { task, path } = Arguments::parse();
     let unmount = |when_busy| mounts::at(&path)?.context("nothing is mounted there")?.unmount(when_busy);
     let outcome = match task {

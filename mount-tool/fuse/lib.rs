@@ -17,6 +17,7 @@ mod caller;
 mod client;
 mod connection;
 mod convert;
+mod core_sharing;
 mod data;
 mod durability;
 pub mod errors;

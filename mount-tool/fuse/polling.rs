@@ -11,6 +11,8 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
+use crate::core_sharing;
+
 /// The longest poll. A request that comes later than this after an answer is late.
 const POLL_TIME: Duration = Duration::from_micros(100);
 /// Each request that comes in time earns one credit, and polling takes this many.
@@ -20,6 +22,9 @@ const MOST_CREDIT: u32 = 256;
 const LATE_COST: u32 = 16;
 /// A caller counts as alone after this many requests in a row.
 const LONE_REQUESTS: u64 = 8;
+/// Copying this much keeps a caller busy, so it must not share its core. It may after this many shorter requests.
+const BULK_BYTES: usize = 512 << 10;
+const SMALL_REQUESTS: u64 = 32;
 /// Parked threads return if no request is taken for this long: the mount is idle, or a node holds the last thread.
 const STALL_TIME: Duration = Duration::from_millis(4);
 
@@ -41,6 +46,8 @@ struct State {
     /// Who made the last request, and the count of requests when they took over.
     caller: u32,
     caller_since: u64,
+    /// The count of requests at the last one that moved much data.
+    last_bulk: u64,
     credit: u32,
     answered: Instant,
 }
@@ -62,6 +69,7 @@ impl Poller {
             requests: 0,
             caller: 0,
             caller_since: 0,
+            last_bulk: 0,
             credit: 0,
             answered,
         };
@@ -72,6 +80,7 @@ impl Poller {
     pub fn connect(&self, connection: OwnedFd) {
         if std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1) {
             self.connection.get_or_init(|| connection);
+            core_sharing::start();
         }
     }
 
@@ -95,6 +104,7 @@ impl Poller {
     }
 
     fn recall(&self, state: &mut State) {
+        core_sharing::end();
         state.credit = 0;
         if state.parked > 0 {
             state.listening += std::mem::take(&mut state.parked);
@@ -132,6 +142,15 @@ impl Turn<'_> {
         state.requests - state.caller_since >= LONE_REQUESTS
     }
 
+    /// To be called for a request that reads or writes.
+    pub fn note_transfer(&self, bytes: usize) {
+        if bytes >= BULK_BYTES {
+            let mut state = self.poller.state.lock();
+            state.last_bulk = state.requests;
+            core_sharing::end();
+        }
+    }
+
     /// To be called before the thread may wait for a node. One program can have many such requests under way, by
     /// asynchronous I/O, and they must not queue for one thread.
     pub fn before_waiting(&mut self) {
@@ -153,8 +172,11 @@ impl Drop for Turn<'_> {
             return self.poller.park(state);
         }
         state.listening += 1;
+        let (caller, has_small_requests) = (state.caller, state.requests - state.last_bulk >= SMALL_REQUESTS);
         drop(state);
-        while polls && !self.poller.has_request() && answered.elapsed() < POLL_TIME {}
+        if polls && !(has_small_requests && core_sharing::offer(caller)) {
+            while !self.poller.has_request() && answered.elapsed() < POLL_TIME {}
+        }
     }
 }
 

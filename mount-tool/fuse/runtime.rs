@@ -25,7 +25,9 @@ pub static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
     if let Err(error) = raise_file_limit() {
         tracing::debug!(%error, "cannot raise the limit on open files");
     }
-    Builder::new_multi_thread().enable_all().thread_name("mendfs-worker").build().expect("threads can be started")
+    let mut builder = Builder::new_multi_thread();
+    builder.enable_all().thread_name("mendfs-worker").on_thread_start(crate::core_sharing::restore_new_thread);
+    builder.build().expect("threads can be started")
 });
 
 /// A wide pool holds more chunk files open than the usual soft limit of 1,024 allows.

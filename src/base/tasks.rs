@@ -2,7 +2,7 @@
 
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
-use std::sync::LazyLock;
+use std::sync::{LazyLock, OnceLock};
 use std::task::{Context, Waker};
 
 use tokio::runtime::{Builder, Handle, Runtime, RuntimeFlavor};
@@ -16,8 +16,21 @@ const MOST_COMPUTING_THREADS: usize = 8;
 static COMPUTING: LazyLock<Runtime> = LazyLock::new(|| {
     let threads = std::thread::available_parallelism().map_or(1, usize::from).min(MOST_COMPUTING_THREADS) + 1;
     let mut builder = Builder::new_current_thread();
-    builder.max_blocking_threads(threads).thread_name("mendfs-coder").build().expect("it starts nothing yet")
+    builder.max_blocking_threads(threads).thread_name("mendfs-coder").on_thread_start(thread_started);
+    builder.build().expect("it starts nothing yet")
 });
+static THREAD_START: OnceLock<fn()> = OnceLock::new();
+
+/// Has each thread that the library starts call `hook` first, for a program whose own threads are scheduled specially.
+pub fn on_thread_start(hook: fn()) {
+    // A thread that is pinned would count one core.
+    LazyLock::force(&COMPUTING);
+    THREAD_START.get_or_init(|| hook);
+}
+
+pub fn thread_started() {
+    THREAD_START.get().inspect(|hook| hook());
+}
 
 /// Runs work that touches `bytes` bytes off the reactor threads. `usize::MAX` stands for work of any length, which
 /// gets a thread of its own.

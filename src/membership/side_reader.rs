@@ -31,6 +31,7 @@ impl Members {
             roster.fetch_part(record).await.ok()?
         };
         let thread = std::thread::Builder::new().name("mendfs-refetch".into()).spawn(|| {
+            mendfs_base::tasks::thread_started();
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().ok()?;
             let bytes = runtime.block_on(fetch);
             // A disk that hangs must not keep the caller.

@@ -165,3 +165,28 @@ fn an_idle_pool_moves_no_data() {
     std::thread::sleep(Duration::from_secs(6));
     assert_eq!((moved(&pool), snapshot(&pool.path("nodes"))), before);
 }
+
+#[test]
+fn every_thread_has_its_priority_and_its_cores_back_after_a_stream_of_requests() {
+    let pool = Pool::mounted(&Spec::usual());
+    let mut log = pool.open("log");
+    for round in 0..5000 {
+        log.write_all(&[7; KIB]).unwrap();
+        assert_eq!(File::open(pool.file("log")).unwrap().metadata().unwrap().len(), (round + 1) * KIB as u64);
+        // A commit starts threads from the one that serves it.
+        if round % 500 == 499 {
+            log.sync_data().unwrap();
+        }
+    }
+    let scheduling = |thread: &std::path::Path| {
+        let (stat, status) =
+            (fs::read_to_string(thread.join("stat")).ok()?, fs::read_to_string(thread.join("status")).ok()?);
+        let policy = stat.rsplit(')').next()?.split_whitespace().nth(38)?.to_owned();
+        Some((policy, status.lines().find(|line| line.starts_with("Cpus_allowed_list"))?.to_owned()))
+    };
+    let usual = scheduling("/proc/thread-self".as_ref()).unwrap();
+    wait_until("all threads are scheduled as usual", || {
+        let threads = fs::read_dir(format!("/proc/{}/task", pool.daemon_pid())).unwrap();
+        threads.filter_map(|thread| scheduling(&thread.ok()?.path())).all(|found| found == usual)
+    });
+}

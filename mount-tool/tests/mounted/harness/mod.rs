@@ -188,9 +188,13 @@ impl Pool {
         self.mount_with(options);
     }
 
+    pub fn daemon_pid(&self) -> u32 {
+        self.daemon.as_ref().unwrap().pid()
+    }
+
     /// A number from a file in the daemon's `/proc` folder, such as `rchar` from `io`.
     pub fn daemon_figure(&self, file: &str, key: &str) -> u64 {
-        let text = fs::read_to_string(format!("/proc/{}/{file}", self.daemon.as_ref().unwrap().pid())).unwrap();
+        let text = fs::read_to_string(format!("/proc/{}/{file}", self.daemon_pid())).unwrap();
         let line = text.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix(':')).unwrap();
         line.split_whitespace().next().unwrap().parse().unwrap()
     }
