@@ -109,7 +109,8 @@ impl Channel {
         };
         let socket = first_to_answer(addresses).await.and_then(stream::tuned).map_err(failed)?;
         let unchecked_name = self.secret_name.try_into().expect("it is a host name");
-        let socket = self.tls.connect(unchecked_name, socket).await.map_err(failed)?;
+        let mut socket = self.tls.connect(unchecked_name, socket).await.map_err(failed)?;
+        socket.get_mut().1.set_buffer_limit(Some(stream::TLS_BUFFER_BYTES));
         let (requests, mut connection) = Builder::new()
             .initial_window_size(ANSWER_WINDOW_BYTES)
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES)

@@ -110,7 +110,8 @@ async fn greet(hosts: Arc<[Arc<Host>]>, socket: TcpStream) -> io::Result<(Arc<Ho
     let handshake = LazyConfigAcceptor::new(Default::default(), stream::tuned(socket)?).await?;
     let named = hosts.iter().find(|host| host.secret_name == handshake.client_hello().server_name());
     let host = named.unwrap_or(&hosts[0]).clone();
-    let socket = handshake.into_stream(host.tls.config().clone()).await?;
+    let mut socket = handshake.into_stream(host.tls.config().clone()).await?;
+    socket.get_mut().1.set_buffer_limit(Some(stream::TLS_BUFFER_BYTES));
     // Requests that wait for memory must never use up the window of those that have it.
     let greeting = Builder::new()
         .max_concurrent_streams(MOST_STREAMS)

@@ -26,8 +26,10 @@ const PING_PERIOD: Duration = Duration::from_secs(2);
 pub(super) const MOST_STREAMS: u32 = 96;
 /// What a server takes in of a request before it has reserved memory for it.
 pub(super) const REQUEST_WINDOW_BYTES: u32 = 256 << 10;
-/// Each frame is allocated. From 128 KiB on, glibc would map and unmap it.
-pub(super) const FRAME_BYTES: u32 = 64 << 10;
+/// With its header of 9 bytes, a frame fills seven TLS records. It is allocated, and from 128 KiB on glibc would map it.
+pub(super) const FRAME_BYTES: u32 = 7 * (16 << 10) - 9;
+/// What TLS encrypts before it writes. A frame that did not fit would take two system calls, and two packets.
+pub(super) const TLS_BUFFER_BYTES: usize = 128 << 10;
 pub(super) const MOST_HEADER_BYTES: u32 = 1 << 10;
 /// No more waits in the kernel, so that a short call does not queue behind seconds of bulk.
 const MOST_UNSENT_BYTES: u32 = 256 << 10;
