@@ -18,6 +18,8 @@ const MARK_BYTES: u64 = (CHECK_BYTES + MAGIC.len()) as u64;
 /// A log gets one part in this many of its length laid out, which is from one grain up to the most.
 const ROOM_DIVISOR: u64 = 4;
 const MOST_GRAINS: u64 = 16;
+/// Fresh memory would take a page fault for each page of zeros.
+static ZEROS: [u8; 64 << 10] = [0; _];
 
 /// No file's data can pass for a mark, since the name of a log is random.
 fn mark(name: &ObjectName, end: u64) -> Vec<u8> {
@@ -75,12 +77,13 @@ impl<D: Disk> LogFile<'_, D> {
         let mut parts = vec![bytes.clone(), mark(self.name, end).into()];
         if end + MARK_BYTES > self.len && bytes.len() as u64 <= grain && Self::may_have_room(self.name, offset) {
             let laid_end = (end + (offset / ROOM_DIVISOR).min(MOST_GRAINS * grain)).next_multiple_of(grain);
-            parts.push(vec![0; (laid_end - end - MARK_BYTES) as usize].into());
+            let room = (end + MARK_BYTES..laid_end).step_by(ZEROS.len());
+            parts.extend(room.map(|start| Bytes::from_static(&ZEROS[..ZEROS.len().min((laid_end - start) as usize)])));
             // A disk that is nearly full takes the append without the room.
             if self.disk.write_at(self.file, offset, &parts).is_ok() {
                 return Ok(());
             }
-            parts.pop();
+            parts.truncate(1);
         } else if end >= self.len {
             parts.pop();
         }
