@@ -36,6 +36,7 @@ pub(super) fn attributes(inode: Inode, record: &InodeRecord) -> Attributes {
 impl Filesystem {
     /// What `stat` shows.
     pub fn attributes(&self, inode: Inode) -> Result<Attributes, FsError> {
+        self.inner.metadata.prefetch().file(inode);
         Ok(attributes(inode, &file(&self.inner.metadata.read(), inode)?))
     }
 
@@ -49,6 +50,7 @@ impl Filesystem {
     /// Changes attributes. A new size also sets the time of modification, unless that is given.
     #[cfg_attr(not(doc), boxed)]
     pub async fn set_attributes(&self, inode: Inode, change: AttrChange) -> Result<Attributes, FsError> {
+        self.inner.metadata.prefetch().data(inode, change.size.unwrap_or(u64::MAX)..u64::MAX);
         if let Some(size) = change.size {
             self.shrink_towards(inode, size).await?;
         }

@@ -52,6 +52,7 @@ impl Filesystem {
         new: NewFile<'a>,
         umask: u16,
     ) -> Result<Attributes, FsError> {
+        self.inner.metadata.prefetch().name(parent, name);
         if new.target.len() > MOST_TARGET_BYTES {
             return Err(FsError::NameTooLong);
         }

@@ -9,6 +9,7 @@ use super::{Attributes, DirEntry, Filesystem, FsError, Inode, directory, file, s
 impl Filesystem {
     /// The file called `name` in a directory.
     pub fn lookup(&self, parent: Inode, name: &[u8]) -> Result<Attributes, FsError> {
+        self.inner.metadata.prefetch().name(parent, name);
         let txn = self.inner.metadata.read();
         let inode = match find(&txn, parent, name)? {
             Some(entry) => Some(entry.inode),
@@ -22,6 +23,7 @@ impl Filesystem {
 
     /// A file by its number, if it still has a name. Counts a reference, as [`Self::lookup`] does.
     pub fn lookup_number(&self, inode: Inode) -> Result<Attributes, FsError> {
+        self.inner.metadata.prefetch().file(inode);
         let txn = self.inner.metadata.read();
         let record = Some(file(&txn, inode)?).filter(|record| record.links > 0).ok_or(FsError::NotFound)?;
         self.inner.metadata.inode_refs.remember(inode);
@@ -37,6 +39,7 @@ impl Filesystem {
 
     /// A cookie that no entry made so far is beyond, and every later one is.
     pub fn listing_end(&self, dir: Inode) -> Result<u64, FsError> {
+        self.inner.metadata.prefetch().file(dir);
         let txn = self.inner.metadata.read();
         directory(&txn, dir)?;
         Ok(txn.files().last_serial()?)
@@ -44,6 +47,7 @@ impl Filesystem {
 
     /// Up to `limit` entries with cookies above `after` and up to `end`. Cookies start at 3.
     pub fn list(&self, dir: Inode, after: u64, end: u64, limit: usize) -> Result<Vec<DirEntry>, FsError> {
+        self.inner.metadata.prefetch().listing(dir, after.saturating_add(1), limit);
         let txn = self.inner.metadata.read();
         directory(&txn, dir)?;
         let mut entries = Vec::new();

@@ -82,6 +82,7 @@ impl Filesystem {
     /// later than its own.
     #[cfg_attr(not(doc), boxed)]
     pub async fn link(&self, inode: Inode, parent: Inode, name: &[u8]) -> Result<Attributes, FsError> {
+        self.inner.metadata.prefetch().name(parent, name);
         self.change_across_quotas(true, |txn, now| {
             let dir = host(txn, parent, name)?;
             let mut record = file(txn, inode)?;
@@ -126,6 +127,7 @@ impl Filesystem {
     }
 
     async fn remove(&self, parent: Inode, name: &[u8], is_directory: bool) -> Result<(), FsError> {
+        self.inner.metadata.prefetch().removal(parent, name);
         self.change(|txn, now| {
             let dir = directory(txn, parent)?;
             flags::check_thawed(&dir)?;

@@ -22,6 +22,8 @@ impl Filesystem {
         new_name: &[u8],
         mode: RenameMode,
     ) -> Result<(), FsError> {
+        self.inner.metadata.prefetch().name(parent, name);
+        self.inner.metadata.prefetch().removal(new_parent, new_name);
         let (from, to) = ((parent, name), (new_parent, new_name));
         self.change_across_quotas(false, |txn, now| rename(txn, from, to, mode, None, now)).await
     }

@@ -109,6 +109,7 @@ impl Filesystem {
     }
 
     async fn write_whole(&self, mut write: Write<'_>) -> Result<(), FsError> {
+        self.inner.metadata.prefetch().data(write.inode, write.range());
         let (inner, mut search, mut waits_since, mut place) = (&self.inner, None, None, None);
         if write.data.len() >= LINED_UP_BYTES {
             let record = regular(&inner.metadata.read(), write.inode)?;

@@ -19,6 +19,7 @@ fn checked(name: &[u8]) -> Result<&[u8], FsError> {
 impl Filesystem {
     /// The value of an attribute.
     pub fn xattr(&self, inode: Inode, name: &[u8]) -> Result<Vec<u8>, FsError> {
+        self.inner.metadata.prefetch().xattrs(inode);
         let txn = self.inner.metadata.read();
         let record = file(&txn, inode)?;
         if name == POLICY_XATTR.as_bytes() {
@@ -29,6 +30,7 @@ impl Filesystem {
 
     /// The names of a file's attributes.
     pub fn xattr_names(&self, inode: Inode) -> Result<Vec<Vec<u8>>, FsError> {
+        self.inner.metadata.prefetch().xattrs(inode);
         let txn = self.inner.metadata.read();
         file(&txn, inode)?;
         Ok(txn.files().xattr_names(inode)?)
@@ -37,6 +39,7 @@ impl Filesystem {
     /// Sets an attribute. Setting [`POLICY_XATTR`] returns at once, and the data follows in the background.
     #[cfg_attr(not(doc), boxed)]
     pub async fn set_xattr(&self, inode: Inode, name: &[u8], value: &[u8], mode: XattrMode) -> Result<(), FsError> {
+        self.inner.metadata.prefetch().xattrs(inode);
         if value.len() > MOST_BYTES {
             return Err(FsError::XattrTooLarge);
         }
@@ -77,6 +80,7 @@ impl Filesystem {
     /// access control list is no error.
     #[cfg_attr(not(doc), boxed)]
     pub async fn remove_xattr(&self, inode: Inode, name: &[u8]) -> Result<(), FsError> {
+        self.inner.metadata.prefetch().xattrs(inode);
         self.change(|txn, now| {
             let (mut record, name) = (file(txn, inode)?, checked(name)?);
             flags::check_unprotected(&record)?;

@@ -14,6 +14,7 @@ use parking_lot::RwLock;
 
 use super::error::IndexError;
 use super::index::Index;
+use super::prefetch::Prefetch;
 use super::replay::LoggedStripe;
 use super::rows::{Changes, Row};
 use super::transaction::{Published, Transaction};
@@ -52,6 +53,11 @@ impl Catalog {
 
     pub fn read(&self) -> Reading<'_> {
         Reading(Transaction::reading(self.published.read()))
+    }
+
+    /// Not to be used under a transaction.
+    pub fn prefetch(&self) -> Prefetch<'_> {
+        Prefetch::new(&self.index)
     }
 
     /// Waits for the other writers.

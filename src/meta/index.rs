@@ -94,6 +94,14 @@ impl Index {
         self.layers.read().is_some()
     }
 
+    pub(super) fn is_cold(&self) -> bool {
+        self.layers
+            .read()
+            .as_ref()
+            .and_then(|layers| layers.checkpoint.parts().next())
+            .is_some_and(|part| part.is_cold())
+    }
+
     fn layers(&self) -> Result<Arc<Layers>, IndexError> {
         self.layers.read().clone().ok_or(IndexError::Closed)
     }

@@ -15,6 +15,7 @@ mod keys;
 mod part;
 mod part_source;
 mod placement;
+mod prefetch;
 mod recent;
 mod records;
 mod replay;
@@ -36,6 +37,7 @@ pub use index_folder::IndexFolder;
 pub use journal::{Journal, Refusals, Segment};
 pub use part::{Part, PartId, PartRecord, Shards};
 pub use placement::{PlacementIndex, StripeClass};
+pub use prefetch::Prefetch;
 pub use records::{
     Entry, Helped, InodeRecord, PolicyChoice, QuotaId, QuotaRecord, Repaired, STAGING, SlotRecord, SnapshotId,
     SnapshotRecord,

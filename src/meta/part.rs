@@ -5,7 +5,10 @@
 //! A copy that fails a check is fetched from the nodes again, while its reader waits.
 
 use std::ops::Range;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock, Weak};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use mendfs_base::budget::Budget;
@@ -146,6 +149,10 @@ impl PartWriter {
     }
 }
 
+/// A read that takes longer has waited for the disk. The index counts as cached after this many calls with none.
+const SLOW_READ: Duration = Duration::from_micros(40);
+const COLD_CALLS: u32 = 256;
+
 /// Gives a part from the nodes.
 pub(crate) type Refetch = Box<dyn Fn(PartId) -> Option<Bytes> + Send + Sync>;
 
@@ -156,6 +163,8 @@ pub(super) struct Caches {
     pub(super) cipher: Encryption,
     pub(super) refetch: OnceLock<Refetch>,
     pub(super) open_files: OpenFiles,
+    /// How many more calls are to prefetch.
+    cold_calls: AtomicU32,
 }
 
 impl Caches {
@@ -166,6 +175,7 @@ impl Caches {
             blocks: Cache::new(budget.block_bytes()),
             refetch: OnceLock::new(),
             open_files: OpenFiles::new(),
+            cold_calls: COLD_CALLS.into(),
         }
     }
 }
@@ -201,6 +211,11 @@ impl Part {
 
     fn with(&self, record: PartRecord) -> Arc<Self> {
         Arc::new(Self { record, source: self.source.clone(), caches: self.caches.clone() })
+    }
+
+    /// Whether its index has waited for the disk lately. Asking counts as one call.
+    pub(super) fn is_cold(&self) -> bool {
+        self.caches.cold_calls.fetch_update(Relaxed, Relaxed, |calls| calls.checked_sub(1)).is_ok()
     }
 
     /// The row with this key, if there is one.
@@ -272,8 +287,13 @@ impl Part {
         if span.start > span.end || span.end > self.record.bytes {
             return Err(IndexError::Damaged);
         }
-        let attempt =
-            || check(self.source.read().bytes(span.clone(), &self.caches.open_files)?).ok_or(IndexError::Damaged);
+        let attempt = || {
+            let (began, bytes) = (Instant::now(), self.source.read().bytes(span.clone(), &self.caches.open_files)?);
+            if began.elapsed() > SLOW_READ {
+                self.caches.cold_calls.store(COLD_CALLS, Relaxed);
+            }
+            check(bytes).ok_or(IndexError::Damaged)
+        };
         attempt().or_else(|error| if self.replace_copy() { attempt() } else { Err(error) })
     }
 

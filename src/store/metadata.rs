@@ -9,7 +9,7 @@ use std::sync::{Arc, OnceLock};
 use mendfs_base::budget::Budget;
 use mendfs_base::file::Inode;
 use mendfs_membership::{Members, Tolerance};
-use mendfs_meta::{Catalog, Effects, IndexError, PlacementIndex, Reading, Touched, Transaction};
+use mendfs_meta::{Catalog, Effects, IndexError, PlacementIndex, Prefetch, Reading, Touched, Transaction};
 use mendfs_stripe::{Meter, Stripe, StripeId};
 use parking_lot::Mutex;
 
@@ -76,6 +76,10 @@ impl MetadataStore {
 
     pub fn read(&self) -> Reading<'_> {
         self.catalog.read()
+    }
+
+    pub fn prefetch(&self) -> Prefetch<'_> {
+        self.catalog.prefetch()
     }
 
     pub fn begin(&self) -> Change<'_> {
