@@ -5,8 +5,9 @@ use std::sync::Arc;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 
 const MIB: usize = 1 << 20;
-/// What the process takes whatever it does: its code, its threads, and the recipes of the codes.
-const FIXED_BYTES: u64 = 64 << 20;
+/// What the process takes whatever it does: its code, its threads, the recipes of the codes, and one stripe for each
+/// kind of work.
+const FIXED_BYTES: u64 = 80 << 20;
 /// The amounts below are for this much in all.
 const USUAL_BYTES: u64 = 256 << 20;
 /// More than this many times the usual amount of data on its way makes nothing quicker. Only caches grow further.
@@ -63,6 +64,11 @@ impl Budget {
 
     pub fn read_ahead_bytes(self) -> usize {
         self.flow(32 * MIB)
+    }
+
+    /// The chunks that reads have fetched in order to decode.
+    pub fn decoding_bytes(self) -> usize {
+        self.flow(24 * MIB)
     }
 
     /// Long buffers are kept for later use only while they, and those in use, take less.

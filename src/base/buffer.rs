@@ -1,6 +1,6 @@
 //! Page-aligned buffers for direct I/O, recycled so that the data path takes no page faults.
 
-use std::ops::{Deref, DerefMut, RangeInclusive};
+use std::ops::{Deref, DerefMut, Range, RangeInclusive};
 use std::sync::LazyLock;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -115,6 +115,18 @@ impl Buffer {
     pub fn freeze(self) -> Bytes {
         Bytes::from_owner(self)
     }
+}
+
+/// The part of `pieces`, laid side by side, at `range`.
+pub fn slice(pieces: &[Bytes], range: Range<usize>) -> Vec<Bytes> {
+    let mut end = 0;
+    let overlap = |piece: &Bytes| {
+        let start = end;
+        end += piece.len();
+        (start < range.end && range.start < end)
+            .then(|| piece.slice(range.start.max(start) - start..range.end.min(end) - start))
+    };
+    pieces.iter().filter_map(overlap).collect()
 }
 
 fn take_slot() -> Option<&'static mut [u8]> {

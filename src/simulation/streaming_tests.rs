@@ -3,10 +3,10 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use futures::future::try_join_all;
+use futures::future::{join_all, try_join_all};
 use mendfs_fs::Inode;
 use rand::SeedableRng;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::filled::{Filled, create};
 use super::machine::{Ailment, Machine};
@@ -130,4 +130,24 @@ async fn writes_that_wait_for_the_nodes_reach_their_stripes_in_order() {
     filled.ail([0, 1], Ailment::Unmounted);
     let cost = filled.cost_of_reading_in(&in_order()).await;
     assert!(cost < 1.1, "{cost}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn long_reads_that_decode_take_turns_at_their_memory() {
+    let mut filled = Filled::written_in(&in_order()).await;
+    filled.pool.memory = "96 MiB";
+    filled.ail([0, 1], Ailment::Unmounted);
+    filled.mount().await;
+    filled.ail(2..6, Ailment::Slow(Duration::from_millis(10)));
+    let stripe_bytes = 8 * PIECE_BYTES;
+    let read = async |stripe: usize| {
+        let (began, offset) = (Instant::now(), stripe * stripe_bytes);
+        let bytes = filled.volume.fs().read(filled.file, offset as u64, stripe_bytes).await.unwrap();
+        assert!(bytes == filled.data.within(offset, stripe_bytes));
+        began.elapsed()
+    };
+    let alone = read(0).await;
+    // Four of these fit at once.
+    let slowest = join_all((8..24).rev().map(read)).await.into_iter().max().unwrap();
+    assert!(slowest > 3 * alone, "{slowest:?} beside {alone:?}");
 }

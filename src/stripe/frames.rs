@@ -187,7 +187,7 @@ impl Table {
         let (frames, frame_bytes) = (self.covering(range), self.lane.packing.frame_bytes());
         let span = frames.start * frame_bytes..(frames.end * frame_bytes).min(self.lane.data_bytes);
         let (mut data, mut squeezed) = (Buffer::for_overwrite(span.len()), Vec::new());
-        let mut source = Pieces(stored.into_iter(), Bytes::new());
+        let mut source = Pieces(stored.iter(), &[]);
         for (frame, target) in frames.zip(data.chunks_mut(frame_bytes)) {
             let ((end, tag), number) = (self.frames[frame], (self.lane.number * self.frames.len() + frame) as u64);
             let mut take = |bytes: &mut [u8]| {
@@ -208,9 +208,9 @@ impl Table {
 }
 
 /// The rest of some pieces, and of the one in hand.
-struct Pieces(std::vec::IntoIter<Bytes>, Bytes);
+struct Pieces<'a>(std::slice::Iter<'a, Bytes>, &'a [u8]);
 
-impl Pieces {
+impl Pieces<'_> {
     fn fill(&mut self, mut target: &mut [u8]) -> bool {
         while !target.is_empty() {
             if self.1.is_empty() {
@@ -220,7 +220,8 @@ impl Pieces {
             let len = self.1.len().min(target.len());
             let front;
             (front, target) = target.split_at_mut(len);
-            front.copy_from_slice(&self.1.split_to(front.len()));
+            front.copy_from_slice(&self.1[..len]);
+            self.1 = &self.1[len..];
         }
         true
     }

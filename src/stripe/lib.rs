@@ -21,6 +21,7 @@ mod write;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use mendfs_base::budget::Allowance;
 use mendfs_codes::Positions;
 use mendfs_node::{CHUNK_FOLDERS, Link, NodeId};
 use parking_lot::Mutex;
@@ -136,6 +137,8 @@ pub struct Stripe {
     former: Vec<(usize, Arc<Link>)>,
     /// `None` makes every read take the tags from the node.
     tags: Option<Arc<TagCache>>,
+    /// `None` lets every read decode at once.
+    decoding: Option<Arc<Allowance>>,
     is_behind_one_link: bool,
     /// Chunks that no read uses.
     avoided: Positions,
@@ -152,6 +155,7 @@ impl Stripe {
             links,
             former: Vec::new(),
             tags: None,
+            decoding: None,
             is_behind_one_link: false,
             avoided: Positions::NONE,
             meter,
@@ -166,6 +170,11 @@ impl Stripe {
         Self { tags: Some(tags), ..self }
     }
 
+    /// Decoding reads several times what was asked for, so long reads take turns at the memory for that.
+    pub fn with_decoding_memory(self, memory: Arc<Allowance>) -> Self {
+        Self { decoding: Some(memory), ..self }
+    }
+
     /// For a reader whose own link may be what is slow. Then turning to other nodes only adds to its queue.
     pub fn behind_one_link(self) -> Self {
         Self { is_behind_one_link: true, ..self }
@@ -176,6 +185,7 @@ impl Stripe {
         Self {
             avoided,
             former: self.former.clone(),
+            decoding: self.decoding.clone(),
             is_behind_one_link: self.is_behind_one_link,
             ..Self::new(self.id, self.record.clone(), self.layout.clone(), self.links.clone())
         }

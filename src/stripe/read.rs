@@ -7,9 +7,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 use futures::future::join_all;
 use mendfs_base::boxed;
-use mendfs_base::buffer::Buffer;
+use mendfs_base::buffer::{Buffer, slice};
 use mendfs_base::tasks::offload;
-use mendfs_codes::{Positions, Reader, Recipe};
+use mendfs_codes::{Positions, Reader, Recipe, Symbol};
 use mendfs_node::{in_place, is_in_place};
 
 use super::fetch::{Awaited, Miss};
@@ -18,13 +18,17 @@ use super::{Geometry, Stripe};
 /// A node with no `bandwidth` is weighed as one of this many bytes a second.
 const UNLIMITED_RATE: u64 = 1 << 30;
 
+/// A decode that reads no more than this does not queue behind the long ones.
+const SHORT_DECODE_BYTES: usize = 256 << 10;
+
 /// The chunks that let an attempt down.
 type Misses = Vec<(usize, Miss)>;
 
 enum Route {
     /// Payload ranges by position, in the order of the data.
     Direct(Vec<(usize, Range<usize>)>),
-    Decode(Arc<Reader>),
+    /// With the data symbols that its recipe gives. It reads the other wanted ones as they are.
+    Decode(Arc<Reader>, Vec<usize>),
 }
 
 impl Stripe {
@@ -106,7 +110,7 @@ impl Stripe {
             let impatient = tier == 0 && self.layout.code.margin(tiers[0]).is_some_and(|margin| margin > 0);
             let attempt = match route {
                 Route::Direct(spans) => self.read_direct(spans, impatient).await,
-                Route::Decode(reader) => self.decode(reader, wanted.len(), &range, impatient).await,
+                Route::Decode(reader, decoded) => self.decode(reader, &decoded, &range, impatient).await,
             };
             match attempt {
                 Ok(pieces) => return Some(pieces),
@@ -127,7 +131,23 @@ impl Stripe {
             return Some(Route::Direct(spans));
         }
         let preference: Vec<usize> = (chosen & best).iter().chain((chosen - best).iter()).collect();
-        self.layout.code.reader(&preference, wanted).map(Route::Decode)
+        self.decoding_the_missing(&preference, wanted)
+            .or_else(|| Some(Route::Decode(self.layout.code.reader(&preference, wanted)?, wanted.to_vec())))
+    }
+
+    /// Spares copying the symbols that are stored as they are, if decoding the others reads them all anyway.
+    fn decoding_the_missing(&self, preference: &[usize], wanted: &[usize]) -> Option<Route> {
+        let code = &self.layout.code;
+        let usable_home = |symbol: usize| code.home(symbol).filter(|home| preference.contains(&home.position));
+        let homes: Vec<Symbol> = wanted.iter().filter_map(|&symbol| usable_home(symbol)).collect();
+        // Fewer than a stripe's worth of reads seldom include them.
+        if homes.is_empty() || wanted.len() < code.data_symbols() {
+            return None;
+        }
+        let missing: Vec<usize> = wanted.iter().copied().filter(|&symbol| usable_home(symbol).is_none()).collect();
+        let at_home: Positions = homes.iter().map(|home| home.position).collect();
+        let reader = code.reader(&at_home.iter().chain(preference.iter().copied()).collect::<Vec<_>>(), &missing)?;
+        homes.iter().all(|home| reader.reads.binary_search(home).is_ok()).then_some(Route::Decode(reader, missing))
     }
 
     /// Prices each node by how long its queue would take, so that readers converge on a split that serves them all.
@@ -179,15 +199,20 @@ impl Stripe {
     async fn decode(
         &self,
         reader: Arc<Reader>,
-        symbols: usize,
+        decoded: &[usize],
         range: &Range<usize>,
         impatient: bool,
     ) -> Result<Vec<Bytes>, Misses> {
-        let offset = range.start % self.symbol_bytes();
-        let columns = if symbols == 1 {
+        let (offset, wanted) = (range.start % self.symbol_bytes(), self.symbols_of(range));
+        let columns = if wanted.len() == 1 {
             self.data_geometry().cover(&(offset..offset + range.len()))
         } else {
             0..self.symbol_bytes()
+        };
+        let (width, input_bytes) = (columns.len(), reader.reads.len() * columns.len());
+        let _memory = match self.decoding.as_ref().filter(|_| input_bytes > SHORT_DECODE_BYTES) {
+            Some(memory) => Some(memory.take(input_bytes).await),
+            None => None,
         };
         let reads = reader.reads.chunk_by(|left, right| left.position == right.position).map(|run| {
             let (position, columns) = (run[0].position, &columns);
@@ -201,9 +226,18 @@ impl Stripe {
             }
         });
         let inputs = all_or_misses(in_place(false, join_all(reads.collect::<Vec<_>>())).await)?;
-        let width = columns.len();
-        let decoded = offload(inputs.len() * width, move || run(&reader.recipe, &inputs, symbols, width)).await;
-        Ok(vec![decoded.slice(offset - columns.start..).slice(..range.len())])
+        let (own, count) = (reader.clone(), decoded.len());
+        let (outputs, inputs) = offload(input_bytes, move || (run(&own.recipe, &inputs, count, width), inputs)).await;
+        let piece = |symbol: &usize| match decoded.binary_search(symbol) {
+            Ok(output) => outputs.slice(output * width..(output + 1) * width),
+            Err(_) => {
+                let input = self.layout.code.home(*symbol).and_then(|home| reader.reads.binary_search(&home).ok());
+                inputs[input.expect("the route reads what it does not decode")].clone()
+            }
+        };
+        let pieces: Vec<Bytes> =
+            if count == wanted.len() { vec![outputs.clone()] } else { wanted.iter().map(piece).collect() };
+        Ok(slice(&pieces, offset - columns.start..offset - columns.start + range.len()))
     }
 
     /// The stripe's data, seen as one long chunk.

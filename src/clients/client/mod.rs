@@ -21,6 +21,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use mendfs_base::boxed;
+use mendfs_base::budget::Allowance;
 use mendfs_base::file::Inode;
 use mendfs_node::environment::{Connect, Environment, World};
 use mendfs_planner::config::PoolFile;
@@ -67,6 +68,7 @@ pub struct Client {
     layouts: Mutex<BTreeMap<LayoutId, Arc<Layout>>>,
     tags: Arc<TagCache>,
     frame_tables: TableCache,
+    decoding: Arc<Allowance>,
     traffic: Arc<nodes::Traffic>,
 }
 
@@ -110,6 +112,7 @@ impl Client {
             cache: Cache::new(world.budget.client_cache_bytes()).into(),
             tags: TagCache::new(world.budget.tag_bytes()).into(),
             frame_tables: TableCache::new(world.budget.frame_table_bytes()),
+            decoding: Allowance::new(world.budget.decoding_bytes()).into(),
             world,
             is_read_only,
             log,

@@ -12,7 +12,7 @@ use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
 use mendfs_base::budget::Allowance;
-use mendfs_base::buffer::SLOT_BYTES;
+use mendfs_base::buffer::{SLOT_BYTES, slice};
 use mendfs_base::file::Inode;
 use mendfs_base::tasks::joined;
 use mendfs_membership::Roster;
@@ -23,7 +23,7 @@ use parking_lot::Mutex;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 
-use super::{Reader, slice};
+use super::Reader;
 
 const MOST_STREAMS: usize = 32;
 /// Shorter reads and extents are left alone: the kernel lengthens the reads of a sequential reader.

@@ -14,7 +14,8 @@ use bytes::Bytes;
 use futures::StreamExt;
 use futures::future::BoxFuture;
 use mendfs_base::boxed;
-use mendfs_base::buffer::Buffer;
+use mendfs_base::budget::Allowance;
+use mendfs_base::buffer::{Buffer, slice};
 use mendfs_base::file::Inode;
 use mendfs_error::Error;
 use mendfs_membership::Members;
@@ -50,6 +51,7 @@ pub struct Reader {
     open: Arc<OpenStripes>,
     tags: Arc<TagCache>,
     tables: TableCache,
+    decoding: Arc<Allowance>,
     ahead: ahead::ReadAhead,
     neighbours: neighbours::Neighbours,
 }
@@ -64,7 +66,8 @@ impl Reader {
     ) -> Self {
         let (tags, tables) = (TagCache::new(budget.tag_bytes()).into(), TableCache::new(budget.frame_table_bytes()));
         let (ahead, neighbours) = (ahead::ReadAhead::new(budget.read_ahead_bytes()), Default::default());
-        Self { runtime: runtime.clone(), members, activity, metadata, open, tags, tables, ahead, neighbours }
+        let decoding = Allowance::new(budget.decoding_bytes()).into();
+        Self { runtime: runtime.clone(), members, activity, metadata, open, tags, tables, decoding, ahead, neighbours }
     }
 
     /// Up to `len` bytes of a file.
@@ -80,6 +83,7 @@ impl Reader {
         Box::pin(async move {
             let mut failed: Option<(Vec<Extent>, Error)> = None;
             let mut waits_since = None;
+            self.metadata.prefetch().data(inode, offset..offset.saturating_add(len as u64));
             loop {
                 let (range, parts) = {
                     self.activity.note_served();
@@ -162,7 +166,8 @@ impl Reader {
             if let Some(outcome) = self.open.read(id, range.clone()) {
                 return outcome.map(|bytes| vec![bytes]);
             }
-            let stripe = self.metadata.stripe(id)?.ok_or_else(unreadable)?.with_tag_cache(self.tags.clone());
+            let stripe = self.metadata.stripe(id)?.ok_or_else(unreadable)?;
+            let stripe = stripe.with_tag_cache(self.tags.clone()).with_decoding_memory(self.decoding.clone());
             // A repair may have replaced the chunks meanwhile, or a node may have returned.
             let chunks = Some((stripe.record.generations.clone(), stripe.online()));
             if chunks == tried {
@@ -181,18 +186,6 @@ impl Reader {
             }
         }
     }
-}
-
-/// The part of `pieces`, laid side by side, at `range`.
-fn slice(pieces: &[Bytes], range: Range<usize>) -> Vec<Bytes> {
-    let mut end = 0;
-    let overlap = |piece: &Bytes| {
-        let start = end;
-        end += piece.len();
-        (start < range.end && range.start < end)
-            .then(|| piece.slice(range.start.max(start) - start..range.end.min(end) - start))
-    };
-    pieces.iter().filter_map(overlap).collect()
 }
 
 /// Copies short pieces, each of which would keep all the blocks around it in memory.

@@ -7,14 +7,15 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use mendfs_base::buffer::slice;
 use mendfs_base::file::Inode;
 use mendfs_meta::{Extent, IndexError, Transaction};
 use mendfs_stripe::StripeId;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use super::Reader;
 use super::ahead::{FORGOTTEN_AFTER, Fetch};
-use super::{Reader, slice};
 
 /// A longer file is read ahead by itself.
 const SMALL_FILE_BYTES: u64 = 1 << 20;
