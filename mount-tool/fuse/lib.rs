@@ -48,10 +48,12 @@ mod short_reads;
 mod xattrs;
 
 use std::io;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::task::{Context, Waker};
 
 use fuser::{InitFlags, KernelConfig, Request};
+use mendfs_base::budget::Budget;
 use mendfs_core::Volume;
 use mendfs_core::fs::Filesystem;
 use mendfs_core::report::Health;
@@ -76,9 +78,7 @@ use crate::runtime::RUNTIME;
 const THREADS: usize = 16;
 /// Read-ahead and write-back requests in flight. Each may hold its data in the daemon's memory.
 const BACKGROUND_REQUESTS: u16 = 32;
-/// Together they take at most one part in this many of the pool file's `memory`.
-const MEMORY_DIVISOR: u64 = 8;
-const MOST_REQUEST_BYTES: u64 = 1 << 20;
+const REQUEST_BYTES: RangeInclusive<usize> = 64 << 10..=1 << 20;
 
 /// What the work on a request needs, on whichever thread it goes on.
 struct Shared {
@@ -165,7 +165,8 @@ impl Adapter {
 }
 
 fn request_bytes(memory_bytes: u64) -> u32 {
-    1 << (memory_bytes / MEMORY_DIVISOR / u64::from(BACKGROUND_REQUESTS)).min(MOST_REQUEST_BYTES).ilog2()
+    let share = Budget::new(memory_bytes, *REQUEST_BYTES.end()).request_bytes() / usize::from(BACKGROUND_REQUESTS);
+    share.clamp(*REQUEST_BYTES.start(), *REQUEST_BYTES.end()).next_power_of_two() as u32
 }
 
 /// Asks for what both adapters need, and for `also`.

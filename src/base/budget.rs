@@ -62,6 +62,11 @@ impl Budget {
         self.flow(12 * self.chunk_bytes)
     }
 
+    /// The data of the kernel's requests that are under way.
+    pub fn request_bytes(self) -> usize {
+        self.flow(32 * MIB)
+    }
+
     pub fn read_ahead_bytes(self) -> usize {
         self.flow(32 * MIB)
     }
