@@ -157,7 +157,8 @@ fn supervise() {
 
 /// Returns when the sharing is to end.
 fn follow(caller: u32, server: Server) -> io::Result<()> {
-    let (stat, allowed) = (File::open(format!("/proc/{caller}/task/{caller}/stat"))?, sched_getaffinity(None)?);
+    let (stat, allowed) =
+        (File::open(format!("/proc/{caller}/task/{caller}/stat"))?, sched_getaffinity(Some(getpid()))?);
     let (mut text, mut shared_core) = ([0; 1024], None);
     server.set_policy(Policy::Idle)?;
     loop {
