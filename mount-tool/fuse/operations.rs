@@ -304,7 +304,7 @@ impl fuser::Filesystem for Adapter {
     ) {
         let mut turn = self.turn(request);
         let (file, len) = (inode(file), len as usize);
-        turn.note_transfer(len);
+        turn.note_transfer(len, self.request_bytes);
         if lock_owner.is_none() {
             self.shared.files.note_read_into_cache(file);
         }
@@ -335,7 +335,7 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let mut turn = self.turn(request);
-        turn.note_transfer(data.len());
+        turn.note_transfer(data.len(), self.request_bytes);
         let (is_direct, is_synchronous) = (lock_owner.is_some(), Handle::opened_with(open_flags.0).is_synchronous());
         let write = Write {
             file: inode(file),

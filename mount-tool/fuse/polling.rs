@@ -22,8 +22,7 @@ const MOST_CREDIT: u32 = 256;
 const LATE_COST: u32 = 16;
 /// A caller counts as alone after this many requests in a row.
 const LONE_REQUESTS: u64 = 8;
-/// Copying this much keeps a caller busy, so it must not share its core. It may after this many shorter requests.
-const BULK_BYTES: usize = 512 << 10;
+/// A caller that moves data in bulk needs its core for copying. It may share that again after this many other requests.
 const SMALL_REQUESTS: u64 = 32;
 /// Parked threads return if no request is taken for this long: the mount is idle, or a node holds the last thread.
 const STALL_TIME: Duration = Duration::from_millis(4);
@@ -142,9 +141,9 @@ impl Turn<'_> {
         state.requests - state.caller_since >= LONE_REQUESTS
     }
 
-    /// To be called for a request that reads or writes.
-    pub fn note_transfer(&self, bytes: usize) {
-        if bytes >= BULK_BYTES {
+    /// To be called for a request that reads or writes, with the length of the longest that the kernel may send.
+    pub fn note_transfer(&self, bytes: usize, most_bytes: u32) {
+        if bytes >= most_bytes as usize / 2 {
             let mut state = self.poller.state.lock();
             state.last_bulk = state.requests;
             core_sharing::end();

@@ -140,7 +140,7 @@ impl Stripe {
         let code = &self.layout.code;
         let usable_home = |symbol: usize| code.home(symbol).filter(|home| preference.contains(&home.position));
         let homes: Vec<Symbol> = wanted.iter().filter_map(|&symbol| usable_home(symbol)).collect();
-        // Fewer than a stripe's worth of reads seldom include them.
+        // A shorter read seldom needs all of them.
         if homes.is_empty() || wanted.len() < code.data_symbols() {
             return None;
         }
@@ -210,7 +210,9 @@ impl Stripe {
             0..self.symbol_bytes()
         };
         let (width, input_bytes) = (columns.len(), reader.reads.len() * columns.len());
-        let _memory = match self.decoding.as_ref().filter(|_| input_bytes > SHORT_DECODE_BYTES) {
+        // Hot data is decoded from a few chunks, which were chosen by their queues as they are now.
+        let takes_turns = input_bytes > SHORT_DECODE_BYTES && !self.layout.is_hot();
+        let _memory = match self.decoding.as_ref().filter(|_| takes_turns) {
             Some(memory) => Some(memory.take(input_bytes).await),
             None => None,
         };
