@@ -93,7 +93,14 @@ async fn the_checkpoint_keeps_off_nodes_whose_room_is_preallocated() {
     let preallocated_bytes = filled.volume.fs().usage().free_bytes - 100_000;
     filled.preallocate(preallocated_bytes).await;
     add_files(filled.volume.fs(), 0..600, &[]).await;
+    filled.volume.sync().await.unwrap();
 
+    let shard_bytes = |drive: usize| -> usize {
+        let files = filled.machine.lock().drives[drive].files();
+        files.iter().filter(|(path, _)| path.contains("part-")).map(|(_, file)| file.lock().bytes.len()).sum()
+    };
+    let [preallocated @ .., roomy] = [0, 1, 2, 3].map(shard_bytes);
+    assert!(preallocated.iter().all(|&bytes| bytes < roomy / 2), "{preallocated:?} beside {roomy}");
     filled.assert_promise_holds(preallocated_bytes).await;
 }
 
