@@ -224,18 +224,3 @@ fn a_chunk_that_stays_open_gives_way_to_its_successor() {
         assert!(matches!(second_page().await, Err(NodeError::Gone)));
     });
 }
-
-#[test]
-fn a_log_that_stays_open_takes_nothing_once_its_node_is_gone() {
-    for fault in [Fault::Wipe(0), Fault::Ail(0, Ailment::Unmounted)] {
-        let machine = Machine::new(0, 1);
-        let node = machine.node(0);
-        runtime().block_on(async {
-            claim(&node, OURS).await.unwrap();
-            node.own(OURS).await.unwrap();
-            node.append(OURS, &log(), 0, pattern(700)).await.unwrap();
-            machine.lock().strike(fault);
-            assert!(matches!(node.append(OURS, &log(), 700, pattern(1)).await, Err(NodeError::Gone)), "{fault:?}");
-        });
-    }
-}

@@ -9,8 +9,8 @@
 //!     ballast-0 ...       room for metadata on a full disk
 //! ```
 //!
-//! No folder stays open between calls. Each call, but for some short reads, walks down from the node's path before it
-//! counts, so it meets whatever is there now.
+//! No folder stays open between calls. Each call, but for some short reads, walks down from the node's path, so it
+//! meets whatever is there now.
 
 mod ballast;
 mod log;

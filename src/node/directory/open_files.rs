@@ -1,4 +1,4 @@
-//! Chunks that stay open between short reads, and logs between appends, which spares each the walk down to its file.
+//! Chunk files that stay open between short reads, which spares each of those the walk down to its file.
 //!
 //! Only a read that leaves out the header uses one. So repair and scrub always meet what is on the node now.
 

@@ -155,28 +155,3 @@ async fn leftovers_go_at_the_first_write_and_puts_in_flight_stay() {
     futures::future::try_join_all(names.iter().map(|name| node.put(OURS, name, vec![pattern(4096)]))).await.unwrap();
     assert_eq!(fs::read_dir(&incoming).unwrap().count(), 0);
 }
-
-#[tokio::test]
-async fn an_append_to_a_log_that_stays_open_counts_only_if_the_path_still_leads_to_it() {
-    let scratch = TempDir::new().unwrap();
-    let (node, path) = filled(&scratch).await;
-    let (file, older) = (path.join(home_name(OURS)).join("meta").join(log().file), scratch.path().join("older"));
-    let append = async |offset| node.append(OURS, &log(), offset, pattern(10)).await;
-    node.own(OURS).await.unwrap();
-    append(0).await.unwrap();
-    fs::copy(&file, &older).unwrap();
-    append(10).await.unwrap();
-    fs::rename(&older, &file).unwrap();
-    assert!(matches!(append(20).await, Err(NodeError::LogLength { found: 10, .. })));
-    append(10).await.unwrap();
-
-    fs::copy(&file, &older).unwrap();
-    fs::rename(&older, &file).unwrap();
-    append(20).await.unwrap();
-    assert_eq!(fs::read(&file).unwrap().len(), 30, "a whole copy takes the file's place");
-    fs::remove_file(&file).unwrap();
-    assert!(matches!(append(30).await, Err(NodeError::NoSuchObject(_))));
-    append(0).await.unwrap();
-    fs::rename(&path, scratch.path().join("away")).unwrap();
-    assert!(matches!(append(10).await, Err(NodeError::Gone)));
-}

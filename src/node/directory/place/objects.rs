@@ -15,7 +15,6 @@ use mendfs_net::Progress;
 
 use super::Place;
 use crate::backend::{Folder, Identity, NodeError, ObjectName, clamp_ranges};
-use crate::directory::ballast::is_full;
 use crate::directory::log::LogFile;
 use crate::directory::{open_files, transfer};
 use crate::disk::{Disk, FileId, Kind, Open, Stat, found};
@@ -109,7 +108,7 @@ impl<D: Disk> Place<D> {
         };
         self.kept.forget(name);
         let file = installed.map_err(failed())?;
-        self.prove_linked(identity, name, self.disk.glance(&file, None).map_err(failed())?.id)
+        self.prove_linked(identity, name, &file)
     }
 
     /// Fills a temporary file with `write`, and makes it `name` in `folder`, atomically and durably.
@@ -174,71 +173,37 @@ impl<D: Disk> Place<D> {
         offset: u64,
         bytes: Bytes,
     ) -> Result<(), NodeError> {
-        // A client of NFS asks its server about a file only when it opens it.
-        let stays_open = name.folder == Folder::Meta && self.ownership.is_local();
-        if let Some((file, _)) = self.kept.get(identity, name).filter(|_| stays_open && offset > 0) {
-            let appended = self.append_to(identity, name, &file, offset, &bytes);
-            match appended.and_then(|id| self.prove_linked(identity, name, id)).inspect_err(|_| self.kept.forget(name))
-            {
-                // The path may lead to another copy of the log now.
-                Err(NodeError::Gone | NodeError::LogLength { .. }) => {
-                    self.check_tenure(&self.open_marked_home(identity)?)?
-                }
-                outcome => return outcome,
-            }
-        }
-        let (failed, began) = (|| self.failed_on("append to", identity, name), self.kept.now());
+        let failed = || self.failed_on("append to", identity, name);
+        let is_new = offset == 0;
         let home = self.open_durable_home(identity)?;
         let (folder, _) = self.durable_folder(&home, &folder_name(name.folder)).map_err(failed())?;
-        let how = if offset == 0 { Open::Create } else { Open::Update };
+        let how = if is_new { Open::Create } else { Open::Update };
         let open = || found(self.disk.open(&folder, checked(name)?.as_ref(), how));
         let opened = self.ballast.make_room_for(&self.disk, &home, 0, open);
         let file = opened.map_err(failed())?.ok_or_else(|| name.missing())?;
-        let id = self.append_to(identity, name, &file, offset, &bytes)?;
-        if offset == 0 {
-            self.disk.sync_folder(&folder).map_err(failed())?;
-        }
-        self.prove_linked(identity, name, id)?;
-        if stays_open {
-            self.kept.keep(identity, name, (file, offset + bytes.len() as u64), began);
-        }
-        Ok(())
-    }
-
-    fn append_to(
-        &self,
-        identity: Identity,
-        name: &ObjectName,
-        file: &D::Handle,
-        offset: u64,
-        bytes: &Bytes,
-    ) -> Result<FileId, NodeError> {
-        let failed = || self.failed_on("append to", identity, name);
-        let stat = self.disk.glance(file, None).map_err(failed())?;
+        let stat = self.disk.glance(&file, None).map_err(failed())?;
         if stat.kind != Kind::File {
             return Err(name.missing());
         }
-        let log = LogFile { disk: &self.disk, name, file, len: stat.len };
+        let log = LogFile { disk: &self.disk, name, file: &file, len: stat.len };
         // An older copy of the node would get a gap, and a longer log would lose its end.
         if !log.ends_at(offset).map_err(failed())? {
             return Err(NodeError::LogLength { expected: offset, found: log.end().map_err(failed())? });
         }
-        let write = || log.write(offset, bytes);
-        let written = match write() {
-            Err(error) if is_full(&error) => {
-                self.ballast.make_room_for(&self.disk, &self.open_marked_home(identity)?, bytes.len(), write)
-            }
-            outcome => outcome,
-        };
-        written.map_err(failed())?;
-        self.disk.sync_data(file).map_err(failed())?;
-        Ok(stat.id)
+        let write = || log.write(offset, &bytes);
+        self.ballast.make_room_for(&self.disk, &home, bytes.len(), write).map_err(failed())?;
+        self.disk.sync_data(&file).map_err(failed())?;
+        if is_new {
+            self.disk.sync_folder(&folder).map_err(failed())?;
+        }
+        self.prove_linked(identity, name, &file)
     }
 
-    /// Checks that the node's path leads to the `written` file now. That must be open, so that its id is not reused.
-    fn prove_linked(&self, identity: Identity, name: &ObjectName, written: FileId) -> Result<(), NodeError> {
+    /// Checks that `file` is what the node's path leads to now. Being open, its id cannot be reused.
+    fn prove_linked(&self, identity: Identity, name: &ObjectName, file: &D::Handle) -> Result<(), NodeError> {
         let failed = || self.failed_on("examine", identity, name);
-        let home = self.open_durable_home(identity)?;
+        let written = self.disk.glance(file, None).map_err(failed())?.id;
+        let home = self.open_marked_home(identity)?;
         // A chunk counts only through the metadata that names it.
         if name.folder == Folder::Meta {
             self.check_tenure(&home)?;
