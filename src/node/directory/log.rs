@@ -3,6 +3,8 @@
 //! Syncing a write that lengthens a file makes its filesystem sync its own metadata too. So once a log has seen many
 //! short appends, zeros are laid out beyond it, and appends overwrite those. Each then ends with a *mark*, which says
 //! that the log ends there, and which the next overwrites. A file with no mark before its last zeros is all log.
+//!
+//! The file is opened for each append. Left open for writing, it would keep its disk from being remounted read-only.
 
 use std::io;
 
