@@ -3,7 +3,9 @@
 import select
 import subprocess
 import sys
+import time
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 from lib.cluster import Machine
@@ -44,10 +46,16 @@ class Program:
         command = [sys.executable, "-c", EVALUATE, str(machine.root)]
         self.process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
 
-    def evaluate(self, expression: str) -> str:
-        """Gives the value, or the name of the errno."""
-        assert self.process.stdin and self.process.stdout
+    def begin(self, expression: str) -> None:
         print(expression, file=self.process.stdin, flush=True)
+
+    def evaluate(self, expression: str) -> str:
+        self.begin(expression)
+        return self.outcome(expression)
+
+    def outcome(self, expression: str) -> str:
+        """Gives the value of what has been begun, or the name of the errno."""
+        assert self.process.stdout
         if not select.select([self.process.stdout], [], [], PATIENCE_SECONDS)[0]:
             raise Failure(f"`{expression}` hangs on {self.machine.name}")
         return str(self.process.stdout.readline().strip())
@@ -112,7 +120,7 @@ def open_files(trial: Trial) -> None:
     expect(listed == [second.name, client.name], f"the clients are {listed}")
 
 
-def silent_mount(trial: Trial, silent: Machine, other: Machine) -> float:
+def silent_mount(trial: Trial, silent: Machine, other: Machine, silence: AbstractContextManager[None]) -> float:
     """Returns how long it held the others up."""
     sleeper, rival = Program(silent), Program(other)
     run(["dd", f"of={other.root / 'cached'}"], "old")
@@ -120,12 +128,15 @@ def silent_mount(trial: Trial, silent: Machine, other: Machine) -> float:
     sleeper.lock("locked")
     sleeper.expect("os.write(locked, b'late' * 100_000)", "400000")
     since = now()
-    with paused(silent):
+    with silence:
         rival.lock("locked")
         print(f"held the others up for {(seconds := now() - since):.1f} s")
         rival.expect("os.ftruncate(locked, 0) or os.write(locked, b'newer') and os.fsync(locked)")
         run(["dd", f"of={other.root / 'cached'}", "conv=notrunc,fsync"], "new")
-    sleeper.expect("os.pread(cached, 9, 0)", "b'new'")
+        # The read is then the first thing that the daemon finds when it comes back.
+        sleeper.begin(read := "os.pread(cached, 9, 0)")
+        time.sleep(1)
+    expect((found := sleeper.outcome(read)) == "b'new'", f"{silent.name} reads {found} after the change")
     sleeper.expect("os.write(locked, b'later') and os.fsync(locked)", "EIO")
     sleeper.evaluate("os.close(locked)")
     for machine in (silent, other):
@@ -137,13 +148,20 @@ def silent_mount(trial: Trial, silent: Machine, other: Machine) -> float:
 def paused_client(trial: Trial) -> None:
     """A paused client loses its lock with its lease. It then commits nothing late, and shows no stale page."""
     _, standby, client = mount_all(trial)
-    expect(silent_mount(trial, client, standby) < MOST_SECONDS_HELD_UP, "that is longer than a lease")
+    expect(silent_mount(trial, client, standby, paused(client)) < MOST_SECONDS_HELD_UP, "that is longer than a lease")
 
 
 def paused_listener(trial: Trial) -> None:
     """The same holds for a paused owner, whose mount goes on as a client."""
     owner, _, client = mount_all(trial)
-    silent_mount(trial, owner, client)
+    silent_mount(trial, owner, client, paused(owner))
+
+
+def cut_off_listener(trial: Trial) -> None:
+    """The same holds for an owner that is cut off from everything."""
+    owner, _, client = mount_all(trial)
+    others = [host for host in trial.network.hosts if host is not owner.host]
+    silent_mount(trial, owner, client, trial.network.cut([owner.host], others))
 
 
 def sqlite(trial: Trial) -> None:
@@ -163,4 +181,4 @@ def sqlite(trial: Trial) -> None:
     expect(said == f"ok {2 * rows}\n", f"the database says {said}")
 
 
-CHECKS: list[Callable[[Trial], None]] = [open_files, paused_client, paused_listener, sqlite]
+CHECKS: list[Callable[[Trial], None]] = [open_files, paused_client, paused_listener, cut_off_listener, sqlite]

@@ -23,6 +23,8 @@ pub use self::owner::{ClientStatus, Commands, Owner, wait_out_clients};
 
 /// For this long after a client has asked for a renewal, it may use what it has cached.
 pub const LEASE: Duration = Duration::from_secs(10);
+/// The same for the owner's own mount. No successor waits for it, so it runs out before the nodes let one in.
+const LOCAL_LEASE: Duration = Duration::from_secs(3);
 /// The owner waits this much longer, since two machines' clocks do not run at quite the same rate.
 const LEASE_MARGIN: Duration = Duration::from_millis(250);
 /// How long the owner holds a poll that it has no news for.

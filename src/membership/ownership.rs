@@ -7,7 +7,8 @@ use std::sync::atomic::Ordering::SeqCst;
 use futures::future::join_all;
 use mendfs_base::boxed;
 use mendfs_error::Error;
-use mendfs_node::{Absence, Backend, Link, NodeError, NodeId};
+use mendfs_node::{Absence, Backend, Link, NodeError, NodeId, Occupant};
+use tokio::time::Instant;
 
 use super::view_report::{Found, ViewReport, read_view};
 use super::{Members, Standing, View};
@@ -59,6 +60,18 @@ impl Members {
             self.amend(|view| ids.for_each(|&id| view.lineage.adopt(id)));
         }
         Ok(standing)
+    }
+
+    /// Whether the health checks show that no other process can have taken the pool: too many members are in this one's
+    /// hands, or gone from their places. Only surveys that were asked for `since` then count.
+    pub fn excludes_other_owners(&self, since: Option<Instant>) -> bool {
+        let (roster, checks) = (self.roster(), self.last_checks.lock());
+        let is_out_of_reach = |link: &Link| {
+            let check = checks.get(&link.id()).filter(|check| Some(check.as_of) >= since);
+            check.is_some_and(|check| link.is_readable() || check.survey.occupant != Occupant::Marked(link.identity))
+        };
+        let in_reach = roster.members().filter(|(_, link)| !is_out_of_reach(link)).map(|(member, _)| member.id);
+        !roster.is_overtaken() && roster.view.standing(&in_reach.collect()) != Standing::Current
     }
 
     /// Brings a member online, unless it is of another history or has left.

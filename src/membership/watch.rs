@@ -40,6 +40,8 @@ pub struct NodeCheck {
     pub written: Written,
     /// Whether the survey before showed the same occupant, so that this is no passing state.
     pub steady: bool,
+    /// When the survey was asked for.
+    pub as_of: Instant,
 }
 
 #[derive(Default)]
@@ -258,7 +260,8 @@ impl Members {
             place.ok_or(Absence::Unlisted).and_then(|place| Ok((place, place.survey().map_err(Absence::Unreachable)?)));
         let (place, survey) = seen.map_err(|why| link.set_away(why)).ok()?;
         let (backend, written) = (place.backend.clone(), place.written.get(&link.id()).copied().unwrap_or_default());
-        last_checks.insert(link.id(), NodeCheck { survey, backend: backend.clone(), written, steady: place.steady });
+        let Place { steady, as_of, .. } = *place;
+        last_checks.insert(link.id(), NodeCheck { survey, backend: backend.clone(), written, steady, as_of });
         link.set_away(match survey.occupant {
             Occupant::Marked(found) if found == link.identity => {
                 let has_moved = earlier.is_some_and(|earlier| !Arc::ptr_eq(&earlier.backend, &backend));

@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep};
 use super::Client;
 use super::nodes::Nodes;
 use crate::protocol::{Action, Answer, Call, ClientId, Fact, Query, Recall, Refusal, Reply, Request, SLOTS, Tick};
-use crate::{ClientError, Line};
+use crate::{ClientError, LEASE, LOCAL_LEASE, Line};
 
 pub(super) const RETRY_PAUSE: Duration = Duration::from_millis(100);
 /// These are kept for storing buffered data, which the calls in the others may be waiting for.
@@ -27,6 +27,10 @@ pub(super) struct Connection {
     pub term: u64,
     pub is_local: bool,
     pub nodes: Nodes,
+}
+
+pub(super) fn lease(is_local: bool) -> Duration {
+    if is_local { LOCAL_LEASE } else { LEASE }
 }
 
 #[derive(Clone)]

@@ -134,9 +134,10 @@ impl Client {
         !self.lease_left().is_zero()
     }
 
-    /// Whether the owner has answered the latest polls. The lease lasts some seconds longer.
+    /// Whether the owner has answered the latest polls. The lease may last some seconds longer.
     pub fn is_in_touch(&self) -> bool {
-        self.lease_left() > crate::LEASE - 3 * crate::POLL_PERIOD
+        let Phase::Joined(connection, until) = &*self.phase.borrow() else { return false };
+        tokio::time::Instant::now() + calls::lease(connection.is_local) < *until + 3 * crate::POLL_PERIOD
     }
 
     /// Whether the owner refuses all changes.

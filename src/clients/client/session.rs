@@ -11,7 +11,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Client;
-use super::calls::{Connection, Phase, RETRY_PAUSE, exchange};
+use super::calls::{Connection, Phase, RETRY_PAUSE, exchange, lease};
 use super::nodes::Nodes;
 use crate::protocol::{Action, Call, ClientId, MOST_ITEMS, Refusal, Reply, Request, Session};
 use crate::{Connect, JoinError, LEASE, Line, POLL_PERIOD, Route};
@@ -55,7 +55,7 @@ impl Keeper {
             _ => return Err(JoinError::Unavailable),
         };
         // Otherwise only a poll renews the lease, since it brings the recalls that may have been missed.
-        let mut until = if resumes && session == Session::Active { asked } else { asked + LEASE };
+        let mut until = if resumes && session == Session::Active { asked } else { asked + lease(is_local) };
         if resumes && self.term == term && session == Session::Active {
             until = if let Phase::Joined(_, until) = *client.phase.borrow() { until } else { asked };
         } else {
@@ -147,7 +147,7 @@ impl Keeper {
             let Reply::Polled { is_renewed, is_read_only, nodes } = answered.reply else { return };
             client.is_read_only.store(is_read_only, Relaxed);
             if is_renewed {
-                client.renew(&connection, asked + LEASE);
+                client.renew(&connection, asked + lease(connection.is_local));
             }
             if let Some(nodes) = nodes {
                 connection.nodes.update(&nodes);

@@ -11,6 +11,7 @@ mod queries;
 mod recalls;
 mod session;
 mod sessions;
+mod tenure;
 mod uncommitted;
 
 use lru::LruCache;
@@ -43,6 +44,7 @@ use self::locking::Locks;
 use self::recalls::Recalls;
 use self::session::{Phase, Session};
 pub use self::sessions::{ClientStatus, wait_out_clients};
+use self::tenure::Tenure;
 use self::uncommitted::Uncommitted;
 use crate::protocol::{Action, Answer, Call, Change, ClientId, Recall, Refusal, Reply, Request};
 use crate::{Line, POLL_PERIOD};
@@ -73,8 +75,7 @@ pub struct Owner {
     stage: watch::Sender<Stage>,
     sessions: Mutex<BTreeMap<ClientId, Arc<Session>>>,
     evicted: Mutex<BTreeSet<ClientId>>,
-    /// When the last health check began that found the nodes still this process's.
-    confirmed: Mutex<Instant>,
+    tenure: Tenure,
     recalls: Arc<Recalls>,
     uncommitted: Arc<Uncommitted>,
     leases: Leases,
@@ -91,7 +92,7 @@ impl Owner {
         let owner = Self {
             term: world.entropy.next(),
             stage: watch::Sender::new(Stage::Grace),
-            confirmed: Instant::now().into(),
+            tenure: Tenure::new(members.clone()),
             appended: LruCache::new(MOST_APPENDED_FILES).into(),
             leases: Leases::new(store),
             locks: Locks::new(Arc::clone(&recalls)),
@@ -258,7 +259,7 @@ impl Owner {
             (Phase::Active, true) => return Err(Refusal::Superseded),
             _ => return Err(Refusal::OtherTerm),
         }
-        if session.is_local() || self.is_confirmed() { session.check().map(drop) } else { Err(Refusal::OtherTerm) }
+        if self.may_serve(session.is_local()) { session.check().map(drop) } else { Err(Refusal::OtherTerm) }
     }
 
     async fn act_once<'a>(
@@ -294,8 +295,7 @@ impl Owner {
         let is_renewed = session.renew(self.recalls.oldest_unacknowledged(session.id));
         // A client's own changes bring it their recalls. Others wake it if they have to wait for those.
         let _nothing_new = timeout(POLL_PERIOD, session.is_wanted.notified()).await;
-        let (is_renewed, is_read_only) =
-            (is_renewed && (session.is_local() || self.is_confirmed()), self.is_read_only());
+        let (is_renewed, is_read_only) = (is_renewed && self.may_serve(session.is_local()), self.is_read_only());
         Ok(Reply::Polled { is_renewed, is_read_only, nodes: session.is_due_for_nodes().then(|| self.node_states()) })
     }
 

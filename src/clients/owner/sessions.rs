@@ -14,19 +14,17 @@ use mendfs_error::Error;
 use mendfs_meta::IndexError;
 use mendfs_store::{Components, MetadataStore};
 use serde::{Deserialize, Serialize};
-use tokio::time::{Instant, sleep};
+use tokio::time::sleep;
 
 use super::facts::Facts;
 use super::session::{Phase, Session};
+use super::tenure::CONFIRMED_FOR;
 use super::{Owner, Stage};
 use crate::locks::FileLock;
 use crate::protocol::{self, ClientId, MOST_CLIENTS, NodeState, Recall, Refusal, Reply};
 use crate::{LEASE, LEASE_MARGIN, POLL_PERIOD};
 
 const TICK: Duration = Duration::from_millis(100);
-const CHECK_PERIOD: Duration = Duration::from_millis(500);
-/// An owner renews leases for this long after it has last been seen to have the nodes.
-const CONFIRMED_FOR: Duration = Duration::from_secs(2);
 /// No lease of a former owner lasts longer.
 const GRACE: Duration = LEASE.saturating_add(CONFIRMED_FOR);
 /// Clients keep their changes until these are committed.
@@ -137,7 +135,7 @@ impl Owner {
         resumes: bool,
         is_local: bool,
     ) -> Result<Reply, Refusal> {
-        if !is_local && !self.is_confirmed() {
+        if !is_local && !self.may_serve(false) {
             return Err(Refusal::OtherTerm);
         }
         let session = match self.session(client, self.term, false) {
@@ -272,29 +270,19 @@ impl Owner {
         roster.members().filter(|(member, link)| !member.has_left() || link.is_readable()).map(state).collect()
     }
 
-    /// Whether no other owner can have gone on with the nodes, by the latest health check.
+    /// Whether enough nodes are this process's to do all that it may.
     pub(super) fn has_the_nodes(&self) -> bool {
         self.is_read_only() || self.members.can_write()
     }
 
-    /// The same, and that check is recent. A process that was paused must not go by an old one.
-    pub(super) fn is_confirmed(&self) -> bool {
-        self.confirmed.lock().elapsed() < CONFIRMED_FOR && self.has_the_nodes()
+    /// The owner's own mount is served even with too few nodes to write, so that what is left can be read.
+    pub(super) fn may_serve(&self, is_local: bool) -> bool {
+        self.tenure.is_confirmed() && (is_local || self.has_the_nodes())
     }
 
     /// Ends the sessions whose leases have run out, and commits what clients keep for a replay. Never returns.
     #[boxed]
     pub async fn tend(self: Arc<Self>) {
-        let confirm = async {
-            loop {
-                let began = Instant::now();
-                self.members.check_nodes(CHECK_PERIOD, false).await;
-                if self.has_the_nodes() {
-                    *self.confirmed.lock() = began;
-                }
-                sleep(CHECK_PERIOD).await;
-            }
-        };
         let commit = async {
             loop {
                 sleep(COMMIT_PERIOD).await;
@@ -309,12 +297,12 @@ impl Owner {
                 self.expire();
             }
         };
-        tokio::join!(confirm, commit, expire);
+        tokio::join!(self.tenure.keep_confirming(), commit, expire);
     }
 
     fn expire(&self) {
         for session in self.all_sessions() {
-            if !self.is_confirmed() {
+            if !self.may_serve(false) {
                 // It is not the client's fault that no lease can be renewed.
                 session.extend(LEASE);
             } else if session.lease_left().is_zero() {

@@ -78,7 +78,13 @@ impl NodeReplacer {
                 continue;
             }
             self.stalled.lock().insert(member.id, next);
-            let place = NodeCheck { survey, backend, written: Default::default(), steady: true };
+            let place = NodeCheck {
+                survey,
+                backend,
+                written: Default::default(),
+                steady: true,
+                as_of: tokio::time::Instant::now(),
+            };
             if was_vacant && self.rebuild_in_place(member, Some(place)).await {
                 self.members.check_nodes(SURVEY_DEADLINE, true).await;
             }

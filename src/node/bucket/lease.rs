@@ -12,7 +12,9 @@ use std::time::{Duration, SystemTime};
 use std::{fs, io};
 
 use object_store::ObjectMeta;
+use parking_lot::Mutex;
 use tokio::task::JoinHandle;
+use tokio::time::Instant;
 
 use super::client::Client;
 use crate::backend::NodeError;
@@ -34,6 +36,8 @@ struct Terms {
     /// The machine and the holder's socket, a line each.
     holder: String,
     is_taken_over: AtomicBool,
+    /// When the last write that succeeded began.
+    renewed: Mutex<Instant>,
 }
 
 impl Lease {
@@ -41,7 +45,8 @@ impl Lease {
         let socket = format!("mendfs-lease-{:032x}", rand::random::<u128>());
         let sign_of_life = bind(&socket).map_err(client.failed("lock", &key))?;
         let holder = format!("{}\n{socket}\n", machine().unwrap_or_else(|_| socket.clone()));
-        let terms = Arc::new(Terms { client, key, holder, is_taken_over: AtomicBool::new(false) });
+        let terms =
+            Arc::new(Terms { client, key, holder, is_taken_over: false.into(), renewed: Instant::now().into() });
         let seen = terms.read().await?;
         if seen.as_ref().is_some_and(|(text, object)| is_live(text, object)) {
             return Err(NodeError::InUse);
@@ -71,6 +76,14 @@ impl Lease {
         }
     }
 
+    /// Asks the store only if a renewal has been missed, as by a process that was paused.
+    pub(super) async fn has_changed_hands(&self) -> Result<bool, NodeError> {
+        if !self.is_taken_over() && self.terms.renewed.lock().elapsed() > 2 * RENEWAL_INTERVAL {
+            self.terms.renew().await?;
+        }
+        Ok(self.is_taken_over())
+    }
+
     pub(super) fn is_taken_over(&self) -> bool {
         self.terms.is_taken_over.load(Ordering::Relaxed)
     }
@@ -96,12 +109,13 @@ impl Terms {
 
     /// Says whether the lease is still ours. One that was deleted with its node is not written again.
     async fn renew(&self) -> Result<bool, NodeError> {
+        let began = Instant::now();
         let Some((text, object)) = self.read().await? else { return Ok(false) };
         let is_ours = text.starts_with(&self.holder);
-        if is_ours {
-            self.write(Some(object)).await?;
-        } else {
+        if !is_ours {
             self.is_taken_over.store(true, Ordering::Relaxed);
+        } else if self.write(Some(object)).await? {
+            *self.renewed.lock() = began;
         }
         Ok(is_ours)
     }

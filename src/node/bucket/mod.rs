@@ -151,7 +151,9 @@ impl Backend for Bucket {
             marked => marker::occupant_of_parts(marked, &self.client.names_in("", MOST_TOP_NAMES).await?),
         };
         let medium = Medium { id: self.client.medium_id, is_mount_point: false, mount_depth: None };
-        Ok(Survey { occupant, medium, space: None, has_changed_hands: false, machine: 0 })
+        let lease = self.lease.lock().clone();
+        let has_changed_hands = if let Some(lease) = lease { lease.has_changed_hands().await? } else { false };
+        Ok(Survey { occupant, medium, space: None, has_changed_hands, machine: 0 })
     }
 
     fn forget_marker(&self) {

@@ -146,6 +146,18 @@ async fn a_lease_ends_with_its_holder_here_and_with_age_elsewhere() {
 }
 
 #[tokio::test]
+async fn a_survey_after_a_pause_finds_that_the_lease_has_changed_hands() {
+    let (server, node) = filled().await;
+    node.lock(OURS).await.unwrap();
+    fs::write(server.path(&format!("pool/n1/{}/lease", home_name(OURS))), "another machine\nits socket\n").unwrap();
+    assert!(!node.survey().await.unwrap().has_changed_hands, "a fresh lease is not read again");
+    tokio::time::pause();
+    tokio::time::advance(lease::LIFETIME).await;
+    tokio::time::resume();
+    assert!(node.survey().await.unwrap().has_changed_hands);
+}
+
+#[tokio::test]
 async fn a_lease_is_renewed_in_a_store_that_matches_only_bare_tags() {
     let (server, node) = filled().await;
     server.set_mood(Mood::BareTagsOnly);

@@ -9,13 +9,14 @@ use mendfs_clients::{ClientError, LEASE, LockMode};
 use mendfs_fs::{Inode, Limits};
 use mendfs_net::{Caller, Message};
 use mendfs_store::OpenOptions;
+use mendfs_volume::simulated::Simulated;
 use rand::{RngExt, SeedableRng};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::network::Condition;
 use super::{Mounts, at, create, find, flock, lock, read, write};
 use crate::Random;
-use crate::machine::Fault;
+use crate::machine::{Ailment, Fault};
 use crate::pools::{FOUR_PLUS_TWO, Pool};
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -229,6 +230,48 @@ async fn a_former_owner_that_has_lost_the_nodes_renews_no_lease() {
     sleep(SECOND).await;
     write(mounts.client(0), file, b"new").await.unwrap();
     assert!(timeout(LEASE, mounts.client(1).attributes(file)).await.is_err());
+}
+
+/// The fourth mount is the owner's own.
+async fn with_the_owners_mount(pool: Pool) -> (Mounts, Inode) {
+    let (mut mounts, file) = around_a_file(pool).await;
+    mounts.join(true).await;
+    assert_eq!(find(mounts.client(3), "file").await, Some(file));
+    (mounts, file)
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_former_owner_shows_nothing_on_its_own_mount_once_the_nodes_may_let_another_in() {
+    let (mounts, file) = with_the_owners_mount(Pool { client: Some(1), ..served() }).await;
+    mounts.machine.lock().cut_off(Some(1));
+    sleep(9 * SECOND).await;
+    assert!(timeout(3 * LEASE, mounts.client(3).attributes(file)).await.is_err());
+    mounts.machine.lock().cut_off(None);
+    assert_eq!(timeout(3 * LEASE, read(mounts.client(3), file)).await.unwrap().unwrap(), b"old");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_former_owner_that_wakes_from_a_pause_shows_nothing_until_the_nodes_answer() {
+    let (mounts, file) = with_the_owners_mount(Pool { client: Some(1), ..served() }).await;
+    // A survey that was under way would time out at once, and so give the pause away.
+    mounts.volume().components().members.check_nodes(SECOND, true).await;
+    mounts.machine.lock().cut_off(Some(1));
+    tokio::time::advance(2 * LEASE).await;
+    let shown = [1, 3].map(|mount| timeout(LEASE, mounts.client(mount).attributes(file)));
+    assert!(futures::future::join_all(shown).await.iter().all(Result::is_err));
+    mounts.machine.lock().cut_off(None);
+    assert_eq!(timeout(3 * LEASE, read(mounts.client(3), file)).await.unwrap().unwrap(), b"old");
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_owner_with_too_few_nodes_for_anybody_goes_on_showing_names_on_its_own_mount() {
+    for (fault, lost) in [(Fault::Wipe as fn(_) -> _, 5), (|drive| Fault::Ail(drive, Ailment::Deaf), 3)] {
+        let (mounts, file) = with_the_owners_mount(served()).await;
+        (0..lost).for_each(|drive| mounts.machine.lock().strike(fault(drive)));
+        sleep(2 * LEASE).await;
+        assert!(!mounts.volume().components().members.can_write());
+        assert_eq!(timeout(SECOND, find(mounts.client(3), "file")).await, Ok(Some(file)));
+    }
 }
 
 #[tokio::test(start_paused = true)]
