@@ -84,6 +84,7 @@ impl Filesystem {
         if new.kind != FileKind::Regular {
             return Err(FsError::Invalid);
         }
+        self.inner.metadata.prefetch().file(parent);
         self.grow(|txn, now| {
             let dir = open_directory(txn, parent)?;
             quotas::check_new_file(txn, &dir)?;

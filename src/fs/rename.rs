@@ -22,10 +22,7 @@ impl Filesystem {
         new_name: &[u8],
         mode: RenameMode,
     ) -> Result<(), FsError> {
-        self.inner.metadata.prefetch().name(parent, name);
-        self.inner.metadata.prefetch().removal(new_parent, new_name);
-        let (from, to) = ((parent, name), (new_parent, new_name));
-        self.change_across_quotas(false, |txn, now| rename(txn, from, to, mode, None, now)).await
+        self.move_name((parent, name), (new_parent, new_name), mode, None).await
     }
 
     /// As [`Self::rename`], and leaves a whiteout, the character device 0:0, under the old name. `from` and `to` are
@@ -43,7 +40,19 @@ impl Filesystem {
         }
         let whiteout =
             NewFile { kind: FileKind::CharDevice, mode: 0, uid: owner.0, gid: owner.1, device: 0, target: &[] };
-        self.change_across_quotas(true, |txn, now| rename(txn, from, to, mode, Some(&whiteout), now)).await
+        self.move_name(from, to, mode, Some(&whiteout)).await
+    }
+
+    async fn move_name(
+        &self,
+        from: Place<'_>,
+        to: Place<'_>,
+        mode: RenameMode,
+        whiteout: Option<&NewFile<'_>>,
+    ) -> Result<(), FsError> {
+        self.inner.metadata.prefetch().name(from.0, from.1);
+        self.inner.metadata.prefetch().removal(to.0, to.1);
+        self.change_across_quotas(whiteout.is_some(), |txn, now| rename(txn, from, to, mode, whiteout, now)).await
     }
 }
 

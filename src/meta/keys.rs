@@ -31,6 +31,14 @@ pub trait Field: Sized {
     fn read(bytes: &mut &[u8]) -> Option<Self>;
 }
 
+/// What all keys with this first field begin with.
+pub(super) fn prefix<K: Key>(first: &K::First) -> Vec<u8> {
+    let mut prefix = Vec::with_capacity(32);
+    prefix.push(K::TABLE);
+    first.write(&mut prefix);
+    prefix
+}
+
 /// The change that stores `value` under `key`.
 pub(super) fn row<K: Key>(key: &K, value: &K::Value) -> (Bytes, Option<Bytes>) {
     (key.to_bytes().into(), Some(format::encode(value).into()))

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use mendfs_base::file::Inode;
 
 use super::index::Index;
-use super::keys::{Field, Key, decode};
+use super::keys::{Key, decode, prefix};
 use super::records::{EntryKey, ExtentKey, InodeKey, ListingKey, LiveKey, StripeKey, XattrKey};
 
 /// More would push the first blocks out of a small cache.
@@ -80,9 +80,8 @@ impl<'a> Prefetch<'a> {
     /// The rows from `start` on that share its first field.
     fn onward<K: Key>(self, start: impl FnOnce() -> K) -> impl Iterator<Item = (K, K::Value)> {
         let rows = self.0.map(|index| {
-            let (start, mut prefix) = (start(), vec![K::TABLE]);
-            start.first().write(&mut prefix);
-            let prefix = Bytes::from(prefix);
+            let start = start();
+            let prefix = Bytes::from(prefix::<K>(start.first()));
             let rows = index.scan(&prefix, &start.to_bytes().into()).map_while(Result::ok);
             rows.take_while(move |(key, _)| key.starts_with(&prefix)).take(MOST_ROWS)
         });

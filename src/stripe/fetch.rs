@@ -83,7 +83,7 @@ impl Stripe {
         impatient: bool,
     ) -> Result<Vec<Bytes>, Miss> {
         let (chunk, geometry) = (self.chunk(position), self.geometry(position));
-        let cached = self.tags.as_ref().and_then(|cache| cache.get(&chunk));
+        let cached = self.caches().and_then(|caches| caches.tags.get(&chunk));
         let reading = link.read(chunk.name(), geometry.in_file(&ranges, cached.is_none()));
         let answer = if impatient {
             self.unless_slow(link, reading).await.ok_or(Miss::Slow).inspect_err(|_| link.shun())?
@@ -103,7 +103,7 @@ impl Stripe {
             geometry.verify_all(key, &table, &ranges, &parts).then_some(parts)
         });
         let parts = verified.await.ok_or_else(|| self.note_damage(link, position, &FormatError::Damaged))?;
-        if let (Some(cache), None) = (&self.tags, cached) {
+        if let (Some(cache), None) = (self.caches().map(|caches| &caches.tags), cached) {
             cache.insert(chunk, tags.clone(), tags.bytes());
         }
         Ok(parts)
@@ -126,7 +126,7 @@ impl Stripe {
     /// [`Self::fetch`] to find.
     pub(super) fn fetch_if_open(&self, position: usize, blocks: &Range<usize>) -> Option<Bytes> {
         let (link, chunk, geometry) = (&self.links[position], self.chunk(position), self.geometry(position));
-        let tags = self.tags.as_ref()?.get(&chunk)?;
+        let tags = self.caches()?.tags.get(&chunk)?;
         let bytes = link.read_if_open(&chunk.name(), &geometry.in_file(std::slice::from_ref(blocks), false)[0])?;
         geometry.verify(chunk.key(link.identity.pool), &tags, blocks, &bytes).then_some(bytes)
     }
@@ -155,8 +155,8 @@ impl Stripe {
 
     fn note_damage(&self, link: &Link, position: usize, error: &FormatError) -> Miss {
         tracing::debug!(stripe = self.id.0, position, "cannot use a chunk: {error}");
-        if let Some(cache) = &self.tags {
-            cache.remove(&self.chunk(position));
+        if let Some(caches) = self.caches() {
+            caches.tags.remove(&self.chunk(position));
         }
         match error {
             _ if link.id() != self.links[position].id() => {}

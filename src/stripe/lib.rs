@@ -14,6 +14,7 @@ mod layout;
 pub mod orders;
 mod packing;
 mod read;
+mod read_memory;
 mod rebuild;
 mod unpack;
 mod write;
@@ -21,7 +22,6 @@ mod write;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use mendfs_base::budget::Allowance;
 use mendfs_codes::Positions;
 use mendfs_node::{CHUNK_FOLDERS, Link, NodeId};
 use parking_lot::Mutex;
@@ -29,7 +29,7 @@ use serde::{Deserialize, Serialize};
 
 #[cfg(feature = "test-support")]
 pub use chunk::parse_untrusted as parse_untrusted_chunk;
-pub use chunk::{ChunkId, Geometry, TagCache};
+pub use chunk::{ChunkId, Geometry};
 pub use delegate::{DelegationError, Hop};
 pub use dispatch::Dispatcher;
 #[cfg(feature = "test-support")]
@@ -37,7 +37,7 @@ pub use frames::parse_untrusted as parse_untrusted_frames;
 pub use frames::{Packed, pack};
 pub use layout::{Layout, LayoutId, LayoutRecord};
 pub use packing::{Framing, Packing};
-pub use unpack::TableCache;
+pub use read_memory::ReadMemory;
 pub use write::PutOutcome;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
@@ -135,10 +135,8 @@ pub struct Stripe {
     pub links: Vec<Arc<Link>>,
     /// Members that have been replaced and can still be read, with the position that each held.
     former: Vec<(usize, Arc<Link>)>,
-    /// `None` makes every read take the tags from the node.
-    tags: Option<Arc<TagCache>>,
-    /// `None` lets every read decode at once.
-    decoding: Option<Arc<Allowance>>,
+    /// `None` caches nothing, and lets every read decode at once.
+    memory: Option<Arc<ReadMemory>>,
     is_behind_one_link: bool,
     /// Chunks that no read uses.
     avoided: Positions,
@@ -154,8 +152,7 @@ impl Stripe {
             layout,
             links,
             former: Vec::new(),
-            tags: None,
-            decoding: None,
+            memory: None,
             is_behind_one_link: false,
             avoided: Positions::NONE,
             meter,
@@ -164,15 +161,6 @@ impl Stripe {
 
     pub fn with_former_holders(self, former: Vec<(usize, Arc<Link>)>) -> Self {
         Self { former, ..self }
-    }
-
-    pub fn with_tag_cache(self, tags: Arc<TagCache>) -> Self {
-        Self { tags: Some(tags), ..self }
-    }
-
-    /// Decoding reads several times what was asked for, so long reads take turns at the memory for that.
-    pub fn with_decoding_memory(self, memory: Arc<Allowance>) -> Self {
-        Self { decoding: Some(memory), ..self }
     }
 
     /// For a reader whose own link may be what is slow. Then turning to other nodes only adds to its queue.
@@ -185,7 +173,7 @@ impl Stripe {
         Self {
             avoided,
             former: self.former.clone(),
-            decoding: self.decoding.clone(),
+            memory: self.memory.clone(),
             is_behind_one_link: self.is_behind_one_link,
             ..Self::new(self.id, self.record.clone(), self.layout.clone(), self.links.clone())
         }

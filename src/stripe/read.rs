@@ -212,8 +212,8 @@ impl Stripe {
         let (width, input_bytes) = (columns.len(), reader.reads.len() * columns.len());
         // Hot data is decoded from a few chunks, which were chosen by their queues as they are now.
         let takes_turns = input_bytes > SHORT_DECODE_BYTES && !self.layout.is_hot();
-        let _memory = match self.decoding.as_ref().filter(|_| takes_turns) {
-            Some(memory) => Some(memory.take(input_bytes).await),
+        let _memory = match self.memory.as_ref().filter(|_| takes_turns) {
+            Some(memory) => Some(memory.decoding.take(input_bytes).await),
             None => None,
         };
         let reads = reader.reads.chunk_by(|left, right| left.position == right.position).map(|run| {

@@ -9,17 +9,13 @@ use std::sync::Arc;
 use bytes::Bytes;
 use mendfs_base::boxed;
 use mendfs_base::buffer::Buffer;
-use mendfs_base::cache::Cache;
 use mendfs_base::tasks::offload;
-use mendfs_cipher::{Encryption, Salt};
+use mendfs_cipher::Encryption;
 use mendfs_codes::Positions;
 
-use super::frames::{Lane, Table};
+use super::Stripe;
+use super::frames::Lane;
 use super::write::encode;
-use super::{Stripe, StripeId};
-
-/// By stripe, salt and the start of the lane.
-pub type TableCache = Cache<(StripeId, Salt, usize), Arc<Table>>;
 
 enum Fault {
     Unreadable,
@@ -29,20 +25,20 @@ enum Fault {
 impl Stripe {
     /// The data at `range`, in pieces; `None` if too few chunks can be read.
     #[boxed]
-    pub async fn read_data(&self, range: Range<usize>, cipher: &Encryption, tables: &TableCache) -> Option<Vec<Bytes>> {
+    pub async fn read_data(&self, range: Range<usize>, cipher: &Encryption) -> Option<Vec<Bytes>> {
         if self.record.salt.is_none() {
             return self.read(range).await;
         }
         // Boxed, since a plain read has no use for so large a future.
         Box::pin(async {
-            match self.read_frames(range.clone(), cipher, Some(tables)).await {
+            match self.read_frames(range.clone(), cipher).await {
                 Err(Fault::Forged) => {
                     tracing::warn!("stripe {} is not what was written; `mendfs scrub` mends it", self.id.0)
                 }
                 outcome => return outcome.ok(),
             }
             for others in self.without_each_suspect() {
-                if let Ok(pieces) = others.read_frames(range.clone(), cipher, None).await {
+                if let Ok(pieces) = others.read_frames(range.clone(), cipher).await {
                     return Some(pieces);
                 }
             }
@@ -66,12 +62,8 @@ impl Stripe {
         sets.filter(move |&set| self.layout.code.decodable(all - set))
     }
 
-    async fn read_frames(
-        &self,
-        mut range: Range<usize>,
-        cipher: &Encryption,
-        tables: Option<&TableCache>,
-    ) -> Result<Vec<Bytes>, Fault> {
+    async fn read_frames(&self, mut range: Range<usize>, cipher: &Encryption) -> Result<Vec<Bytes>, Fault> {
+        let tables = self.caches().map(|caches| &caches.tables);
         let (framing, mut pieces) = (self.record.salt.unwrap_or_default(), Vec::new());
         while !range.is_empty() {
             let lane = Lane::at(&self.layout, &self.record, range.start);

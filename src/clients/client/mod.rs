@@ -21,11 +21,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use mendfs_base::boxed;
-use mendfs_base::budget::Allowance;
 use mendfs_base::file::Inode;
 use mendfs_node::environment::{Connect, Environment, World};
 use mendfs_planner::config::PoolFile;
-use mendfs_stripe::{Layout, LayoutId, TableCache, TagCache};
+use mendfs_stripe::{Layout, LayoutId, ReadMemory};
 use parking_lot::Mutex;
 use rustix::io::Errno;
 use tokio::sync::{Notify, watch};
@@ -66,9 +65,7 @@ pub struct Client {
     unlocked: Notify,
     buffers: Buffers,
     layouts: Mutex<BTreeMap<LayoutId, Arc<Layout>>>,
-    tags: Arc<TagCache>,
-    frame_tables: TableCache,
-    decoding: Arc<Allowance>,
+    read_memory: Arc<ReadMemory>,
     traffic: Arc<nodes::Traffic>,
 }
 
@@ -110,9 +107,7 @@ impl Client {
             phase: watch::Sender::new(Phase::Joining),
             slots: Slots::new(),
             cache: Cache::new(world.budget.client_cache_bytes()).into(),
-            tags: TagCache::new(world.budget.tag_bytes()).into(),
-            frame_tables: TableCache::new(world.budget.frame_table_bytes()),
-            decoding: Allowance::new(world.budget.decoding_bytes()).into(),
+            read_memory: ReadMemory::new(&world.budget),
             world,
             is_read_only,
             log,

@@ -103,9 +103,8 @@ impl Client {
     ) -> Option<Vec<Bytes>> {
         let placed = &map.extents.stripes[at];
         let layout = map.layouts[at].get_or_init(|| self.layout_of(placed)).clone()?;
-        let stripe = connection.nodes.stripe(placed, layout)?.behind_one_link();
-        let stripe = stripe.with_tag_cache(self.tags.clone()).with_decoding_memory(self.decoding.clone());
-        let pieces = stripe.read_data(part.in_stripe(), &connection.line.cipher, &self.frame_tables).await;
+        let stripe = connection.nodes.stripe(placed, layout)?.behind_one_link().with_memory(self.read_memory.clone());
+        let pieces = stripe.read_data(part.in_stripe(), &connection.line.cipher).await;
         let meter = stripe.meter();
         if !((meter.missing | meter.damaged) - meter.unknown - placed.record.bad).is_empty() {
             let (missing, damaged) = (meter.missing - meter.unknown, meter.damaged - meter.unknown);

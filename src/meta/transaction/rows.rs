@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::Transaction;
 use crate::error::IndexError;
-use crate::keys::{Field, Key, LONG_VALUE_PIECE_BYTES, decode, long_rows, row};
+use crate::keys::{Key, LONG_VALUE_PIECE_BYTES, decode, long_rows, prefix, row};
 use crate::records::{Counter, CounterKey};
 use crate::rows::{Row, layer, overlay};
 
@@ -152,11 +152,4 @@ impl Transaction<'_> {
         }
         Ok(())
     }
-}
-
-fn prefix<K: Key>(first: &K::First) -> Vec<u8> {
-    let mut prefix = Vec::with_capacity(32);
-    prefix.push(K::TABLE);
-    first.write(&mut prefix);
-    prefix
 }

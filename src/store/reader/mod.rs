@@ -14,14 +14,13 @@ use bytes::Bytes;
 use futures::StreamExt;
 use futures::future::BoxFuture;
 use mendfs_base::boxed;
-use mendfs_base::budget::Allowance;
 use mendfs_base::buffer::{Buffer, slice};
 use mendfs_base::file::Inode;
 use mendfs_error::Error;
 use mendfs_membership::Members;
 use mendfs_meta::Extent;
 use mendfs_node::environment::World;
-use mendfs_stripe::{NodeTraffic, StripeId, TableCache, TagCache};
+use mendfs_stripe::{NodeTraffic, ReadMemory, StripeId};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::time::Instant;
@@ -49,9 +48,7 @@ pub struct Reader {
     activity: Arc<Activity>,
     metadata: Arc<MetadataStore>,
     open: Arc<OpenStripes>,
-    tags: Arc<TagCache>,
-    tables: TableCache,
-    decoding: Arc<Allowance>,
+    memory: Arc<ReadMemory>,
     ahead: ahead::ReadAhead,
     neighbours: neighbours::Neighbours,
 }
@@ -64,10 +61,9 @@ impl Reader {
         metadata: Arc<MetadataStore>,
         open: Arc<OpenStripes>,
     ) -> Self {
-        let (tags, tables) = (TagCache::new(budget.tag_bytes()).into(), TableCache::new(budget.frame_table_bytes()));
         let (ahead, neighbours) = (ahead::ReadAhead::new(budget.read_ahead_bytes()), Default::default());
-        let decoding = Allowance::new(budget.decoding_bytes()).into();
-        Self { runtime: runtime.clone(), members, activity, metadata, open, tags, tables, decoding, ahead, neighbours }
+        let memory = ReadMemory::new(budget);
+        Self { runtime: runtime.clone(), members, activity, metadata, open, memory, ahead, neighbours }
     }
 
     /// Up to `len` bytes of a file.
@@ -166,15 +162,14 @@ impl Reader {
             if let Some(outcome) = self.open.read(id, range.clone()) {
                 return outcome.map(|bytes| vec![bytes]);
             }
-            let stripe = self.metadata.stripe(id)?.ok_or_else(unreadable)?;
-            let stripe = stripe.with_tag_cache(self.tags.clone()).with_decoding_memory(self.decoding.clone());
+            let stripe = self.metadata.stripe(id)?.ok_or_else(unreadable)?.with_memory(self.memory.clone());
             // A repair may have replaced the chunks meanwhile, or a node may have returned.
             let chunks = Some((stripe.record.generations.clone(), stripe.online()));
             if chunks == tried {
                 return Err(unreadable());
             }
             let began = Instant::now();
-            let outcome = stripe.read_data(range.clone(), &self.members.cipher(), &self.tables).await;
+            let outcome = stripe.read_data(range.clone(), &self.members.cipher()).await;
             if tap.is_none() && range.len() <= AWAITED_BYTES {
                 self.activity.waits.note_read(began, &stripe.nodes_read());
             }
