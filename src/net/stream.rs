@@ -34,6 +34,8 @@ pub(super) const MOST_HEADER_BYTES: u32 = 1 << 10;
 /// No more waits in the kernel, so that a short call does not queue behind seconds of bulk.
 const MOST_UNSENT_BYTES: u32 = 256 << 10;
 const READ_BUFFER_BYTES: usize = 64 << 10;
+/// Such a message is queued at once. A new stream has no window until its headers have left, in a packet of their own.
+const SHORT_MESSAGE_BYTES: usize = 16 << 10;
 
 /// Shorter heads are those of surveys and the like, which say nothing about the flow of data.
 const BULK_HEAD_BYTES: usize = 64 << 10;
@@ -101,22 +103,23 @@ impl Lengths {
     }
 }
 
-/// Hands the message over no faster than the other end takes it.
+/// Hands a long message over no faster than the other end takes it.
 pub(super) async fn send(
     stream: &mut SendStream<Bytes>,
     message: Message,
     progress: &Progress,
 ) -> Result<(), NetError> {
     let (all_bytes, mut sent_bytes) = (message.bytes() as usize, 0);
+    let is_short = all_bytes <= SHORT_MESSAGE_BYTES;
     for mut part in [message.head].into_iter().chain(message.body) {
         while !part.is_empty() {
             stream.reserve_capacity(all_bytes - sent_bytes);
-            while stream.capacity() == 0 {
+            while !is_short && stream.capacity() == 0 {
                 let granted = poll_fn(|context| stream.poll_capacity(context)).await;
                 granted.unwrap_or_else(|| Err(Reason::CANCEL.into())).map_err(NetError::broken)?;
                 progress.note();
             }
-            let piece = part.split_to(stream.capacity().min(part.len()));
+            let piece = part.split_to(if is_short { part.len() } else { stream.capacity().min(part.len()) });
             sent_bytes += piece.len();
             stream.send_data(piece, sent_bytes == all_bytes).map_err(NetError::broken)?;
         }
