@@ -70,7 +70,7 @@ pub mod clients {
     pub use mendfs_clients::protocol::{Change, Fallocate, NOW, Name};
     pub use mendfs_clients::{
         CacheWatcher, Changed, Client, ClientError, ClientStatus, Dialer, FileLock, JoinError, Keeper, Known, LEASE,
-        Listener, LockKind, LockMode, OpenFile, Owner, Route,
+        Listener, LockKind, LockMode, OpenFile, Owner, Route, with_inline_call,
     };
 }
 

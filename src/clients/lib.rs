@@ -15,6 +15,8 @@ pub mod protocol;
 
 use std::time::Duration;
 
+pub use mendfs_net::with_inline_call;
+
 pub use self::client::{CacheWatcher, Changed, Client, Keeper, Known, Listing, OpenFile};
 pub use self::error::{ClientError, JoinError};
 pub use self::locks::{FileLock, LockKind, LockMode};

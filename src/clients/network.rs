@@ -10,7 +10,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use mendfs_base::{boxed, format};
 use mendfs_cipher::{Encryption, KeyError, Keyring, Purpose, Salt, passphrase_of};
-use mendfs_net::{Caller, Channel, Dial, Message, Responder, Secret, Wire};
+use mendfs_net::{Caller, Channel, Dial, InlineWire, Message, Responder, Secret, Wire};
 use mendfs_node::PoolId;
 use mendfs_node::environment::Entropy;
 use mendfs_planner::config::{Passphrase, PoolFile};
@@ -123,7 +123,7 @@ impl Connect for Dialer {
         }
         *self.known.lock() = Some((pool, cipher.clone()));
         let dial = Channel::dial(&secret_for_calls(&self.secret, pool, &cipher));
-        Ok(Line { calls: dial(address), polls: dial(address), nodes, cipher })
+        Ok(Line { calls: InlineWire::new(dial(address)), polls: dial(address), nodes, cipher })
     }
 }
 

@@ -4,6 +4,7 @@
 //! network of its own between them.
 
 mod channel;
+mod inline;
 mod listener;
 mod pipe;
 mod resolver;
@@ -15,6 +16,7 @@ mod tls;
 mod wire;
 
 pub use self::channel::Channel;
+pub use self::inline::{InlineWire, with_inline_call};
 pub use self::listener::{listen, listen_for_each};
 pub use self::pipe::Pipe;
 pub use self::resolver::Resolver;

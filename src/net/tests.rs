@@ -3,6 +3,7 @@
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::sync::Arc;
+use std::task::{Context, Waker};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -62,6 +63,67 @@ async fn messages_of_every_length_come_back_whole_although_they_outgrow_the_serv
     futures::future::join_all(calls).await;
     let too_long = wire.call(Message::new("", vec![data.clone(), data.slice(..1)])).await;
     assert!(matches!(too_long, Err(NetError::TooLong)));
+}
+
+/// Answers once it is told to.
+#[derive(Default)]
+struct Gate(tokio::sync::Notify, Mutex<Vec<std::thread::ThreadId>>);
+
+#[async_trait]
+impl Wire for Gate {
+    async fn call(&self, request: Message) -> Result<Message, NetError> {
+        self.1.lock().push(std::thread::current().id());
+        self.0.notified().await;
+        Ok(request)
+    }
+
+    fn progress(&self) -> Option<tokio::time::Instant> {
+        None
+    }
+}
+
+#[test]
+fn an_inline_call_runs_on_its_callers_thread_unless_it_takes_long() {
+    let (gate, context) = (Arc::new(Gate::default()), &mut Context::from_waker(Waker::noop()));
+    let (wire, runtime) = (InlineWire::new(gate.clone()), tokio::runtime::Runtime::new().unwrap());
+    // The spare thread takes a turn now and then.
+    let ran_here = (0..1000).any(|_| {
+        gate.0.notify_one();
+        let mut call = wire.call(hello());
+        let is_answered = with_inline_call(|| call.as_mut().poll(context)).is_ready();
+        assert!(is_answered || runtime.block_on(call).is_ok());
+        is_answered && gate.1.lock().pop() == Some(std::thread::current().id())
+    });
+    assert!(ran_here);
+    let (mut slow, mut given_up) = (wire.call(hello()), wire.call(hello()));
+    assert!(
+        with_inline_call(|| [&mut slow, &mut given_up].map(|call| call.as_mut().poll(context).is_pending()))
+            == [true; 2]
+    );
+    drop(given_up);
+    gate.0.notify_one();
+    assert_eq!(runtime.block_on(slow).unwrap().head, "hello");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn threads_and_tasks_share_an_inline_wire() {
+    let (address, echo) = start().await;
+    let (wire, runtime) = (InlineWire::new(Channel::dial(&secret())(&address)), tokio::runtime::Handle::current());
+    let calls = (0..200).map(|number: usize| {
+        let (wire, runtime, (tell, answered)) = (wire.clone(), runtime.clone(), tokio::sync::oneshot::channel());
+        let call = async move {
+            let body = Bytes::from(vec![number as u8; number * 200]);
+            let answer = wire.call(Message::new("", vec![body.clone()])).await.unwrap();
+            tell.send(answer.into_body() == body).unwrap();
+        };
+        match number % 3 {
+            0 => drop(tokio::spawn(call)),
+            _ => drop(std::thread::spawn(move || with_inline_call(|| mendfs_base::tasks::start(&runtime, call)))),
+        }
+        answered
+    });
+    let answers = timeout(6 * SILENCE, futures::future::join_all(calls)).await.unwrap();
+    assert!(answers.into_iter().all(|is_whole| is_whole == Ok(true)) && *echo.answered.lock() == 200);
 }
 
 #[tokio::test]

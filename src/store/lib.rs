@@ -44,7 +44,7 @@ pub use self::lifecycle::Store;
 pub use self::metadata::{MetadataStore, TreeWatcher};
 pub use self::open_stripes::OpenStripes;
 pub use self::policies::{find_policy, is_old, known_policy, leads_to, policy_by_age, policy_of, with_stand_ins};
-pub use self::reader::{Reader, assemble};
+pub use self::reader::{Neighbours, Reader, assemble, fetch_ahead};
 pub use self::recovery::{OpenOptions, fetch_checkpoint};
 pub use self::row_room::RowRoom;
 pub use self::signals::{Activity, RecheckSignal};

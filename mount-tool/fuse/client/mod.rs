@@ -17,12 +17,11 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
-use std::task::{Context, Waker};
 use std::time::Instant;
 
 use anyhow::Result;
 use fuser::{Errno, Request};
-use mendfs_core::clients::Client;
+use mendfs_core::clients::{Client, with_inline_call};
 use mendfs_core::config::PoolFile;
 use rustix::mount::MountFlags;
 use tokio::sync::Semaphore;
@@ -37,7 +36,7 @@ use crate::polling::Poller;
 use crate::runtime::RUNTIME;
 use crate::{Options, THREADS};
 
-/// The client reads nothing ahead by itself, and this keeps a stripe or two of every node on its way.
+/// The client reads ahead only across small files, and this keeps a stripe or two of every node on its way.
 const READ_AHEAD_KIB: u32 = 8192;
 
 /// What the work on a request needs, on whichever thread it goes on.
@@ -80,12 +79,9 @@ async fn answer<T, Value>(
     Some(work.await)
 }
 
-/// Takes `work` as far as it gets on this thread, and leaves the rest to the runtime.
+/// Takes `work` as far as it gets on this FUSE thread, a short call to the owner included. The runtime does the rest.
 fn start(work: impl Future<Output = ()> + Send + 'static) {
-    let (_context, mut work) = (RUNTIME.enter(), Box::pin(work));
-    if work.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
-        RUNTIME.spawn(work);
-    }
+    with_inline_call(|| mendfs_base::tasks::start(RUNTIME.handle(), work));
 }
 
 impl Shared {

@@ -29,6 +29,9 @@ use crate::open_files::Handle;
 use crate::runtime::RUNTIME;
 use crate::{CONTROL_XATTR, xattrs};
 
+/// Up to this, copying a write costs less than the thread switches that waiting in place would.
+const COPIED_WRITE_BYTES: usize = 64 << 10;
+
 fn at(dir: INodeNo, name: &OsStr) -> Name {
     Name::new(inode(dir), name.as_bytes())
 }
@@ -322,14 +325,15 @@ impl fuser::Filesystem for Adapter {
         let (caller, handle, len) = (Caller::of(request), Handle::opened_with(open_flags.0), data.len());
         let (is_direct, is_synchronous) = (lock_owner.is_some(), handle.is_synchronous());
         let write = Write { file: inode(file), handle, offset, len, flags, is_direct, is_synchronous };
-        let mut turn = self.shared.poller.begin(request.pid());
         // `data` lies in this thread's request buffer: using it in place saves a copy, and holds the thread.
-        if let Ok(_permit) = self.waiting_threads.try_acquire() {
+        if len > COPIED_WRITE_BYTES
+            && let Ok(_permit) = self.waiting_threads.try_acquire()
+        {
+            let mut turn = self.shared.poller.begin(request.pid());
             turn.before_waiting();
             let (work, gives_up) = (self.shared.write(caller, write, data), self.shared.interrupted(caller));
             RUNTIME.handle().block_on(answer(reply, work, gives_up, |bytes| bytes));
         } else {
-            drop(turn);
             let data = data.to_vec();
             self.serve(request, reply, |it| async move { it.write(caller, write, &data).await });
         }

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use mendfs_base::file::Inode;
 use mendfs_base::format;
 use mendfs_net::{Message, Wire};
+use mendfs_store::Neighbours;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::{Instant, sleep};
@@ -27,6 +28,7 @@ pub(super) struct Connection {
     pub term: u64,
     pub is_local: bool,
     pub nodes: Nodes,
+    pub neighbours: Neighbours,
 }
 
 pub(super) fn lease(is_local: bool) -> Duration {

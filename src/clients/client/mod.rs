@@ -21,6 +21,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use mendfs_base::boxed;
+use mendfs_base::budget::Allowance;
 use mendfs_base::file::Inode;
 use mendfs_node::environment::{Connect, Environment, World};
 use mendfs_planner::config::PoolFile;
@@ -66,6 +67,7 @@ pub struct Client {
     buffers: Buffers,
     layouts: Mutex<BTreeMap<LayoutId, Arc<Layout>>>,
     read_memory: Arc<ReadMemory>,
+    read_ahead: Allowance,
     traffic: Arc<nodes::Traffic>,
 }
 
@@ -108,6 +110,7 @@ impl Client {
             slots: Slots::new(),
             cache: Cache::new(world.budget.client_cache_bytes()).into(),
             read_memory: ReadMemory::new(&world.budget),
+            read_ahead: Allowance::new(world.budget.read_ahead_bytes()),
             world,
             is_read_only,
             log,

@@ -3,6 +3,7 @@
 //! Every block is checked against its stripe and generation, so an outdated map gives the right bytes or none. Then the
 //! map is asked for again. What is not sealed yet, or still cannot be read, comes through the owner.
 
+use std::convert::Infallible;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -11,8 +12,8 @@ use futures::{StreamExt, stream};
 use mendfs_base::boxed;
 use mendfs_base::file::Inode;
 use mendfs_meta::Extent;
-use mendfs_store::assemble;
-use mendfs_stripe::Layout;
+use mendfs_store::{assemble, fetch_ahead};
+use mendfs_stripe::{Layout, Stripe};
 
 use super::Client;
 use super::cache::Map;
@@ -74,9 +75,9 @@ impl Client {
 
     async fn read_mapped(
         self: &Arc<Self>,
-        connection: &Connection,
+        connection: &Arc<Connection>,
         inode: Inode,
-        map: &Map,
+        map: &Arc<Map>,
         range: Range<u64>,
     ) -> Option<(Vec<Bytes>, bool)> {
         let (size, extents) = (map.extents.size, &map.extents.extents);
@@ -94,17 +95,44 @@ impl Client {
         Some((pieces, range.end == size))
     }
 
+    /// `at` is the place of the part's stripe in the map.
     async fn read_part(
         self: &Arc<Self>,
-        connection: &Connection,
-        map: &Map,
+        connection: &Arc<Connection>,
+        map: &Arc<Map>,
         at: usize,
         part: Extent,
     ) -> Option<Vec<Bytes>> {
+        let find = || Ok::<_, Infallible>(self.stripe(connection, map, at));
+        let fetch = |span: Range<usize>| {
+            let memory = self.read_ahead.try_take(span.len())?;
+            let (client, connection, map) = (self.clone(), connection.clone(), map.clone());
+            let read = async move { client.read_stripe(&connection, (&map, at), part, span).await };
+            Some(fetch_ahead(&self.world.runtime, memory, read))
+        };
+        let Ok(()) = connection.neighbours.note_read((&part, map.extents.size), find, fetch);
+        match connection.neighbours.take(part).await {
+            None => self.read_stripe(connection, (map, at), part, part.in_stripe()).await,
+            pieces => pieces,
+        }
+    }
+
+    fn stripe(&self, connection: &Connection, map: &Map, at: usize) -> Option<Stripe> {
         let placed = &map.extents.stripes[at];
         let layout = map.layouts[at].get_or_init(|| self.layout_of(placed)).clone()?;
-        let stripe = connection.nodes.stripe(placed, layout)?.behind_one_link().with_memory(self.read_memory.clone());
-        let pieces = stripe.read_data(part.in_stripe(), &connection.line.cipher).await;
+        Some(connection.nodes.stripe(placed, layout)?.behind_one_link().with_memory(self.read_memory.clone()))
+    }
+
+    /// Reads `span` for the sake of `part`, and reports any damage.
+    async fn read_stripe(
+        self: &Arc<Self>,
+        connection: &Connection,
+        (map, at): (&Map, usize),
+        part: Extent,
+        span: Range<usize>,
+    ) -> Option<Vec<Bytes>> {
+        let (placed, stripe) = (&map.extents.stripes[at], self.stripe(connection, map, at)?);
+        let pieces = stripe.read_data(span, &connection.line.cipher).await;
         let meter = stripe.meter();
         if !((meter.missing | meter.damaged) - meter.unknown - placed.record.bad).is_empty() {
             let (missing, damaged) = (meter.missing - meter.unknown, meter.damaged - meter.unknown);

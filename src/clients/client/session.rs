@@ -70,8 +70,9 @@ impl Keeper {
         }
         (self.session, self.term) = (Some(id), term);
         client.is_read_only.store(is_read_only, Relaxed);
-        let connection = Connection { nodes: Nodes::new(client, &line, (id, term)), line, client: id, term, is_local };
-        connection.nodes.update(&nodes);
+        let (reached, neighbours) = (Nodes::new(client, &line, (id, term)), Default::default());
+        reached.update(&nodes);
+        let connection = Connection { nodes: reached, neighbours, line, client: id, term, is_local };
         client.resume(connection, until);
         if !resumes {
             client.hold_open_files();
@@ -151,6 +152,7 @@ impl Keeper {
             }
             if let Some(nodes) = nodes {
                 connection.nodes.update(&nodes);
+                connection.neighbours.forget_quiet_scans();
                 client.tidy();
             }
         }

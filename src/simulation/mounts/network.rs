@@ -67,12 +67,14 @@ pub(super) struct Path {
     condition: watch::Sender<Condition>,
     /// The calls that it has carried to an owner, but for polls.
     pub calls: Arc<Mutex<u64>>,
+    pub calls_to_nodes: Arc<Mutex<u64>>,
 }
 
 impl Path {
     pub fn new(machine: &Machine, owners: &Arc<Owners>) -> Arc<Self> {
         let condition = watch::Sender::new(Condition::Sound);
-        Arc::new(Self { machine: machine.clone(), owners: owners.clone(), condition, calls: Arc::default() })
+        let (calls, calls_to_nodes) = Default::default();
+        Arc::new(Self { machine: machine.clone(), owners: owners.clone(), condition, calls, calls_to_nodes })
     }
 
     pub fn set(&self, condition: Condition) {
@@ -131,7 +133,10 @@ impl PathWire {
                 *self.0.calls.lock() += u64::from(is_counted);
                 self.0.owners.answer(number, request).await
             }
-            End::Node(wire) => wire.call(request).await,
+            End::Node(wire) => {
+                *self.0.calls_to_nodes.lock() += 1;
+                wire.call(request).await
+            }
         }
     }
 }

@@ -54,6 +54,30 @@ async fn what_is_cached_costs_the_owner_nothing_until_it_is_recalled() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn small_files_that_a_mount_reads_in_order_are_fetched_together_and_never_stale() {
+    let mut pool = served();
+    pool.tuning.chunk_bytes = 128 << 10;
+    let (mounts, mut files) = (Mounts::new(1, pool, 2).await, Vec::new());
+    let (writer, reader, data) =
+        (mounts.client(0), mounts.client(1), |number: u8| vec![number; 1000 + usize::from(number)]);
+    for number in 0..200 {
+        files.push(create(writer, at(&number.to_string()), 0).await.unwrap());
+        write(writer, files[usize::from(number)], &data(number)).await.unwrap();
+    }
+    mounts.volume().sync().await.unwrap();
+    for (number, &file) in (0..).zip(&files) {
+        // By now its old bytes have been fetched.
+        let is_changed = number == 100;
+        if is_changed {
+            write(writer, file, &data(255)).await.unwrap();
+        }
+        assert!(read(reader, file).await.unwrap() == data(if is_changed { 255 } else { number }), "{number}");
+    }
+    let calls = *mounts.mounts[1].path.calls_to_nodes.lock();
+    assert!((1..40).contains(&calls), "{calls}");
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_mount_that_hears_nothing_holds_others_up_for_its_lease_and_then_shows_nothing_old() {
     for condition in [Condition::Cut, Condition::Mute] {
         let (mounts, file) = around_a_file(served()).await;

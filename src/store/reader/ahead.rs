@@ -20,6 +20,7 @@ use mendfs_meta::{Extent, IndexError, Transaction};
 use mendfs_node::Link;
 use mendfs_stripe::{Stripe, StripeId};
 use parking_lot::Mutex;
+use tokio::runtime::Handle;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 
@@ -39,7 +40,16 @@ const SCATTER_BYTES: u64 = 32 << 20;
 const QUIET_AFTER: Duration = Duration::from_secs(1);
 pub(super) const FORGOTTEN_AFTER: Duration = Duration::from_secs(10);
 
-pub(super) type Fetch = Shared<BoxFuture<'static, Option<Arc<(Vec<Bytes>, OwnedSemaphorePermit)>>>>;
+/// Bytes that are being fetched ahead, with the memory that they take.
+pub type Fetch = Shared<BoxFuture<'static, Option<Arc<(Vec<Bytes>, OwnedSemaphorePermit)>>>>;
+
+pub fn fetch_ahead(
+    runtime: &Handle,
+    memory: OwnedSemaphorePermit,
+    read: impl Future<Output = Option<Vec<Bytes>>> + Send + 'static,
+) -> Fetch {
+    joined(runtime.spawn(read.map(|pieces| Some(Arc::new((pieces?, memory)))))).boxed().shared()
+}
 
 struct Window {
     extent: Extent,
@@ -183,11 +193,7 @@ impl Reader {
     /// `None` if there is no memory for it.
     pub(super) fn start_fetch(self: &Arc<Self>, stripe: StripeId, span: Range<usize>) -> Option<Fetch> {
         let (reader, permit) = (self.clone(), self.ahead.memory.try_take(span.len())?);
-        let task = self.runtime.spawn(async move {
-            let pieces = reader.read_stripe(stripe, span, None).await.ok()?;
-            Some(Arc::new((pieces, permit)))
-        });
-        Some(joined(task).boxed().shared())
+        Some(fetch_ahead(&self.runtime, permit, async move { reader.read_stripe(stripe, span, None).await.ok() }))
     }
 
     pub(crate) fn forget_quiet_readers(&self) {

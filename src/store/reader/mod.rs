@@ -18,13 +18,15 @@ use mendfs_base::buffer::{Buffer, slice};
 use mendfs_base::file::Inode;
 use mendfs_error::Error;
 use mendfs_membership::Members;
-use mendfs_meta::Extent;
+use mendfs_meta::{Extent, IndexError, Transaction};
 use mendfs_node::environment::World;
 use mendfs_stripe::{NodeTraffic, ReadMemory, StripeId};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::time::Instant;
 
+pub use self::ahead::fetch_ahead;
+pub use self::neighbours::Neighbours;
 use super::metadata::MetadataStore;
 use super::open_stripes::OpenStripes;
 use super::signals::Activity;
@@ -50,7 +52,7 @@ pub struct Reader {
     open: Arc<OpenStripes>,
     memory: Arc<ReadMemory>,
     ahead: ahead::ReadAhead,
-    neighbours: neighbours::Neighbours,
+    neighbours: Neighbours,
 }
 
 impl Reader {
@@ -88,7 +90,7 @@ impl Reader {
                     let range = offset.min(size)..offset.saturating_add(len as u64).min(size);
                     self.read_ahead(&seen, inode, &range, size)?;
                     let parts = seen.extents().parts(inode, range.clone(), usize::MAX)?;
-                    self.read_neighbours(&seen, &parts, size)?;
+                    parts.iter().try_for_each(|part| self.read_neighbours(&seen, part, size))?;
                     (range, parts)
                 };
                 // A stripe may be freed while it is being read, but only after its data has moved.
@@ -103,6 +105,15 @@ impl Reader {
                 }
             }
         })
+    }
+
+    fn read_neighbours(self: &Arc<Self>, seen: &Transaction, part: &Extent, size: u64) -> Result<(), IndexError> {
+        let placed = |record| {
+            let layout = seen.stripes().layout_of(&record).clone();
+            self.members.roster().stripe(part.stripe, record, layout)
+        };
+        let find = || Ok(seen.stripes().record(part.stripe)?.map(placed));
+        self.neighbours.note_read((part, size), find, |span| self.start_fetch(part.stripe, span))
     }
 
     async fn read_parts(&self, parts: &[Extent]) -> Vec<Fetched> {

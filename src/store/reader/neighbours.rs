@@ -4,17 +4,15 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
-use std::sync::Arc;
 
 use bytes::Bytes;
 use mendfs_base::buffer::slice;
 use mendfs_base::file::Inode;
-use mendfs_meta::{Extent, IndexError, Transaction};
-use mendfs_stripe::StripeId;
+use mendfs_meta::Extent;
+use mendfs_stripe::{Stripe, StripeId};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::Reader;
 use super::ahead::{FORGOTTEN_AFTER, Fetch};
 
 /// A longer file is read ahead by itself.
@@ -48,11 +46,11 @@ impl Scan {
 
 /// The least recently used scan comes first.
 #[derive(Default)]
-pub(super) struct Neighbours(Mutex<Vec<Scan>>);
+pub struct Neighbours(Mutex<Vec<Scan>>);
 
 impl Neighbours {
     /// The bytes of `part`, if they were all fetched ahead.
-    pub(super) async fn take(&self, part: Extent) -> Option<Vec<Bytes>> {
+    pub async fn take(&self, part: Extent) -> Option<Vec<Bytes>> {
         let span = part.in_stripe();
         let windows: Vec<(Range<usize>, Fetch)> = {
             let scans = self.0.lock();
@@ -71,57 +69,49 @@ impl Neighbours {
         Some(pieces)
     }
 
-    pub(super) fn forget_quiet_scans(&self) {
+    pub fn forget_quiet_scans(&self) {
         self.0.lock().retain(|scan| scan.used.elapsed() < FORGOTTEN_AFTER);
     }
-}
 
-impl Reader {
-    /// Takes note of a read of these parts of a file, and starts to fetch the files that lie beyond them.
-    pub(super) fn read_neighbours(
-        self: &Arc<Self>,
-        seen: &Transaction,
-        parts: &[Extent],
-        size: u64,
-    ) -> Result<(), IndexError> {
-        for part in parts.iter().filter(|_| size <= SMALL_FILE_BYTES) {
-            let (span, mut scans) = (part.in_stripe(), self.neighbours.0.lock());
-            let mut scan = match scans.iter().rposition(|scan| scan.leads_to(part)) {
-                Some(at) => scans.remove(at),
-                None => {
-                    // A reader that comes to the front of a stripe has most likely come off the end of the last.
-                    let files = scans.pop_if(|last| span.start < STRAY_BYTES && last.stripe.0 + 1 == part.stripe.0);
-                    let (files, used) = (files.map_or(1, |last| last.files), Instant::now());
-                    let excess = (scans.len() + 1).saturating_sub(MOST_SCANS);
-                    scans.drain(..excess);
-                    Scan { stripe: part.stripe, last_file: part.inode, files, next: 0, used, windows: VecDeque::new() }
-                }
-            };
-            scan.files += usize::from(std::mem::replace(&mut scan.last_file, part.inode) != part.inode);
-            (scan.next, scan.used) = (scan.next.max(span.end), Instant::now());
-            scan.windows.retain(|(held, _)| held.end + STRAY_BYTES > span.start);
-            if scan.files >= LEAST_FILES {
-                self.extend(seen, &mut scan, span.start)?;
-            }
-            scans.push(scan);
-        }
-        Ok(())
-    }
-
-    fn extend(self: &Arc<Self>, seen: &Transaction, scan: &mut Scan, from: usize) -> Result<(), IndexError> {
-        let start = scan.windows.back().map_or(from, |(held, _)| held.end.max(from));
-        let depth = (BYTES_A_FILE * scan.files).min(MOST_AHEAD_BYTES);
-        if start > scan.next + depth / 2 {
+    /// Takes note of a read of one part of a file of `size` bytes, and fetches what lies beyond it. `find` gives the
+    /// part's stripe, if that is sealed, and `fetch` starts to read some of it.
+    pub fn note_read<E>(
+        &self,
+        (part, size): (&Extent, u64),
+        find: impl FnOnce() -> Result<Option<Stripe>, E>,
+        fetch: impl FnOnce(Range<usize>) -> Option<Fetch>,
+    ) -> Result<(), E> {
+        if size > SMALL_FILE_BYTES {
             return Ok(());
         }
-        let Some(record) = seen.stripes().record(scan.stripe)? else { return Ok(()) };
-        let (data_bytes, layout) = (record.data_bytes as usize, seen.stripes().layout_of(&record).clone());
-        // Any part of a degraded stripe may take most of its chunks to decode, so all of it is decoded at once.
-        let is_degraded = || self.members.roster().stripe(scan.stripe, record, layout).needs_decoding();
-        let end = if start >= data_bytes || is_degraded() { data_bytes } else { data_bytes.min(scan.next + depth) };
-        if start < end {
-            scan.windows.extend(self.start_fetch(scan.stripe, start..end).map(|fetch| (start..end, fetch)));
+        let (span, mut scans) = (part.in_stripe(), self.0.lock());
+        let mut scan = match scans.iter().rposition(|scan| scan.leads_to(part)) {
+            Some(at) => scans.remove(at),
+            None => {
+                // A reader that comes to the front of a stripe has most likely come off the end of the last.
+                let files = scans.pop_if(|last| span.start < STRAY_BYTES && last.stripe.0 + 1 == part.stripe.0);
+                let (files, used) = (files.map_or(1, |last| last.files), Instant::now());
+                let excess = (scans.len() + 1).saturating_sub(MOST_SCANS);
+                scans.drain(..excess);
+                Scan { stripe: part.stripe, last_file: part.inode, files, next: 0, used, windows: VecDeque::new() }
+            }
+        };
+        scan.files += usize::from(std::mem::replace(&mut scan.last_file, part.inode) != part.inode);
+        (scan.next, scan.used) = (scan.next.max(span.end), Instant::now());
+        scan.windows.retain(|(held, _)| held.end + STRAY_BYTES > span.start);
+        let start = scan.windows.back().map_or(span.start, |(held, _)| held.end.max(span.start));
+        let depth = (BYTES_A_FILE * scan.files).min(MOST_AHEAD_BYTES);
+        if scan.files >= LEAST_FILES
+            && start <= scan.next + depth / 2
+            && let Some(stripe) = find()?
+            && start < stripe.record.data_bytes as usize
+        {
+            // Any part of a degraded stripe may take most of its chunks to decode, so all of it is decoded at once.
+            let wanted_end = if stripe.needs_decoding() { usize::MAX } else { scan.next + depth };
+            let window = start..wanted_end.min(stripe.record.data_bytes as usize);
+            scan.windows.extend(fetch(window.clone()).map(|fetch| (window, fetch)));
         }
+        scans.push(scan);
         Ok(())
     }
 }
