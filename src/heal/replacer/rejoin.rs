@@ -78,13 +78,7 @@ impl NodeReplacer {
                 continue;
             }
             self.stalled.lock().insert(member.id, next);
-            let place = NodeCheck {
-                survey,
-                backend,
-                written: Default::default(),
-                steady: true,
-                as_of: tokio::time::Instant::now(),
-            };
+            let place = NodeCheck { survey, backend, written: Default::default(), steady: true, as_of: Instant::now() };
             if was_vacant && self.rebuild_in_place(member, Some(place)).await {
                 self.members.check_nodes(SURVEY_DEADLINE, true).await;
             }

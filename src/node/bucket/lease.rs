@@ -76,10 +76,11 @@ impl Lease {
         }
     }
 
-    /// Asks the store only if a renewal has been missed, as by a process that was paused.
+    /// Asks the store only if a renewal has been missed, as by a process that was paused. It writes nothing, since a
+    /// store that refuses renewals must stay readable.
     pub(super) async fn has_changed_hands(&self) -> Result<bool, NodeError> {
         if !self.is_taken_over() && self.terms.renewed.lock().elapsed() > 2 * RENEWAL_INTERVAL {
-            self.terms.renew().await?;
+            self.terms.read_if_ours().await?;
         }
         Ok(self.is_taken_over())
     }
@@ -107,17 +108,22 @@ impl Terms {
         self.client.replace(&self.key, seen, text).await
     }
 
+    /// Takes note if another holder is named.
+    async fn read_if_ours(&self) -> Result<Option<ObjectMeta>, NodeError> {
+        let Some((text, object)) = self.read().await? else { return Ok(None) };
+        let is_ours = text.starts_with(&self.holder);
+        self.is_taken_over.fetch_or(!is_ours, Ordering::Relaxed);
+        Ok(is_ours.then_some(object))
+    }
+
     /// Says whether the lease is still ours. One that was deleted with its node is not written again.
     async fn renew(&self) -> Result<bool, NodeError> {
         let began = Instant::now();
-        let Some((text, object)) = self.read().await? else { return Ok(false) };
-        let is_ours = text.starts_with(&self.holder);
-        if !is_ours {
-            self.is_taken_over.store(true, Ordering::Relaxed);
-        } else if self.write(Some(object)).await? {
+        let Some(object) = self.read_if_ours().await? else { return Ok(false) };
+        if self.write(Some(object)).await? {
             *self.renewed.lock() = began;
         }
-        Ok(is_ours)
+        Ok(true)
     }
 
     async fn keep_renewing(self: Arc<Self>) {

@@ -146,14 +146,15 @@ async fn a_lease_ends_with_its_holder_here_and_with_age_elsewhere() {
 }
 
 #[tokio::test]
-async fn a_survey_after_a_pause_finds_that_the_lease_has_changed_hands() {
+async fn a_survey_after_a_pause_finds_who_has_the_lease_and_writes_nothing() {
     let (server, node) = filled().await;
     node.lock(OURS).await.unwrap();
-    fs::write(server.path(&format!("pool/n1/{}/lease", home_name(OURS))), "another machine\nits socket\n").unwrap();
-    assert!(!node.survey().await.unwrap().has_changed_hands, "a fresh lease is not read again");
     tokio::time::pause();
     tokio::time::advance(lease::LIFETIME).await;
     tokio::time::resume();
+    server.set_mood(Mood::ReadOnly);
+    assert!(!node.survey().await.unwrap().has_changed_hands);
+    fs::write(server.path(&format!("pool/n1/{}/lease", home_name(OURS))), "another machine\nits socket\n").unwrap();
     assert!(node.survey().await.unwrap().has_changed_hands);
 }
 
