@@ -55,16 +55,18 @@ impl<'a> Facts<'a> {
 
     pub fn name(&mut self, name: Name) -> Result<(), FsError> {
         self.file(name.dir)?;
-        let found = match self.owner.fs.lookup(name.dir, &name.name) {
-            Err(FsError::NotFound) => None,
-            found => Some(found?.inode),
-        };
-        if let Some(inode) = found {
-            self.adopt(inode);
-            self.file(inode)?;
-        }
+        let found = self.file_named(name.dir, &name.name)?;
         self.list.push(Fact::Name(name, found));
         Ok(())
+    }
+
+    fn file_named(&mut self, dir: Inode, name: &[u8]) -> Result<Option<Inode>, FsError> {
+        let inode = match self.owner.fs.lookup(dir, name) {
+            Err(FsError::NotFound) => return Ok(None),
+            found => found?.inode,
+        };
+        self.adopt(inode);
+        self.file(inode).map(|()| Some(inode))
     }
 
     pub fn page(&mut self, dir: Inode, after: u64) -> Result<(), FsError> {
@@ -73,11 +75,12 @@ impl<'a> Facts<'a> {
         let listed = self.owner.fs.list(dir, after, end, PAGE_ENTRIES)?;
         let (is_last, mut entries) = (listed.len() < PAGE_ENTRIES, Vec::new());
         for entry in listed {
-            match self.file(entry.attributes.inode) {
-                // It has just been removed, so the page is being recalled.
-                Err(FsError::NotFound) => {}
-                shown => entries.push(shown.map(|()| (entry.cookie, entry.name.into(), entry.attributes.inode))?),
-            }
+            let shown = match self.file(entry.attributes.inode) {
+                // It has just been removed or replaced, so the page is being recalled. A name that stays must show.
+                Err(FsError::NotFound) => self.file_named(dir, &entry.name)?,
+                shown => shown.map(|()| Some(entry.attributes.inode))?,
+            };
+            entries.extend(shown.map(|inode| (entry.cookie, entry.name.into(), inode)));
         }
         if entries.is_empty() && !is_last {
             return self.page(dir, after);

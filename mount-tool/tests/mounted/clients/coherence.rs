@@ -4,6 +4,8 @@ use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 
 use super::{MOUNTS, Mounts};
@@ -29,6 +31,30 @@ fn names_and_attributes_change_everywhere_at_once() {
         fs::set_permissions(mounts.at(format!("{mount}/{new}/file")), fs::Permissions::from_mode(0o401 + round as u32))
             .unwrap();
     }
+}
+
+#[test]
+fn a_name_that_is_replaced_again_and_again_is_never_missing() {
+    const NAMES: usize = 60;
+    let (mounts, is_over) = (Mounts::new(122), AtomicBool::new(false));
+    mounts.pool().shell(&format!("mkdir mnt/dir; for n in $(seq {NAMES}); do echo >mnt/dir/$n; done")).succeeds();
+    let replace = |mount: &str, name: usize| {
+        mounts.write(format!("{mount}/new-{name}"), b"\n");
+        fs::rename(mounts.at(format!("{mount}/new-{name}")), mounts.at(format!("{mount}/dir/{name}"))).unwrap();
+    };
+    let look = |mount: &str| {
+        assert_eq!(fs::read_dir(mounts.at(format!("{mount}/dir"))).unwrap().count(), NAMES);
+        assert_eq!(fs::read(mounts.at(format!("{mount}/dir/{NAMES}"))).unwrap(), b"\n");
+    };
+    thread::scope(|scope| {
+        let readers = ["a", "b"].map(|mount| {
+            let is_over = &is_over;
+            scope.spawn(move || (0..).take_while(|_| !is_over.load(Relaxed)).for_each(|_| look(mount)))
+        });
+        let writer = scope.spawn(|| (0..200).for_each(|round| replace("mnt", NAMES - round % 2))).join();
+        is_over.store(true, Relaxed);
+        assert!(writer.is_ok() && readers.map(|reader| reader.join().is_ok()) == [true; 2]);
+    });
 }
 
 #[test]
