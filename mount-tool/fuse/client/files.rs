@@ -3,6 +3,8 @@
 //! An appender goes round the kernel's pages, since only the owner knows where its data lands. So does a reader of a
 //! file that is being appended to: a page that was cached at the old end could show zeros under the new size.
 
+use std::time::Instant;
+
 use bytes::Bytes;
 use fuser::{Errno, FileHandle, FopenFlags, WriteFlags};
 use mendfs_core::clients::{Change, Fallocate, Known, OpenFile};
@@ -79,10 +81,10 @@ impl Shared {
     /// Answers the kernel's question before it reads from its pages.
     pub async fn stat_in_use(&self, inode: Inode, handle: FileHandle) -> Outcome<Known> {
         self.note_used(inode, handle);
-        let known = self.stat(inode).await?;
+        let (began, known) = (Instant::now(), self.stat(inode).await?);
         self.client.check_locks(inode)?;
-        // The kernel ignores this reply then, so the first reply of a version has it drop the pages by itself.
-        if self.kernel.has_shown_to_reader(&known) {
+        // Dropping the pages makes the kernel ignore this reply and its size. So where it can, the reply drops them.
+        if self.kernel.may_ignore_reply(&known, began) {
             self.kernel.drop_pages(inode, known.version).await?;
         }
         Ok(known)

@@ -22,6 +22,8 @@ use crate::convert::{self, Shown};
 const ATTRIBUTE_TIME: Duration = Duration::from_secs(2);
 /// What a reply may take to reach the kernel. It is less than the owner waits beyond a lease.
 const REPLY_TIME: Duration = Duration::from_millis(100);
+/// After a pause, the requests that have waited in the kernel are taken within this time.
+const CATCH_UP_TIME: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 struct File {
@@ -35,6 +37,26 @@ struct File {
     read_version: u64,
     /// Until when the kernel may go by attributes that it has cached.
     trusted_until: Option<Instant>,
+    /// When it was last given such attributes.
+    shown: Option<Instant>,
+    /// When a notice was sent although they may have run out, so that a reader may already have asked for new ones.
+    expired_late: Option<Instant>,
+}
+
+impl File {
+    /// Whether a reply that was `made` then, and may only now have arrived, calls for a notice.
+    fn distrust(&mut self, made: Instant, now: Instant) -> bool {
+        let Some(until) = self.trusted_until.take_if(|_| self.shown >= Some(made)) else { return false };
+        if until <= now {
+            self.expired_late = Some(now);
+        }
+        true
+    }
+
+    /// Whether the kernel may ignore the reply to a reader's question that was taken at `began`.
+    fn may_ignore_reply(&self, version: u64, began: Instant) -> bool {
+        self.read_version == version || self.expired_late.is_some_and(|late| began < late + CATCH_UP_TIME)
+    }
 }
 
 /// What a file's attributes are shown for.
@@ -81,7 +103,7 @@ impl Kernel {
     /// The kernel counts from when a reply arrives, and this process may have been paused since it was `made`.
     pub fn note_replied(&self, made: Instant) {
         if made.elapsed() > REPLY_TIME {
-            let is_late = |file: &mut File| file.trusted_until.take_if(|until| made < *until).is_some();
+            let is_late = |file: &mut File| file.distrust(made, Instant::now());
             let late: Vec<_> =
                 self.files.lock().iter_mut().filter_map(|(&it, file)| is_late(file).then_some(it)).collect();
             late.into_iter().for_each(|inode| self.expire_attributes(inode));
@@ -134,7 +156,8 @@ impl Kernel {
         let is_cacheable = !is_new && !has_set_id(attributes) && !may_be_dirty && !known.valid_for.is_zero();
         if is_cacheable && (is_settled || attributes.kind != FileKind::Regular) {
             let valid_for = known.valid_for.min(ATTRIBUTE_TIME);
-            file.trusted_until = file.trusted_until.max(Some(Instant::now() + valid_for + REPLY_TIME));
+            let now = Instant::now();
+            (file.shown, file.trusted_until) = (Some(now), file.trusted_until.max(Some(now + valid_for + REPLY_TIME)));
             drop(files);
             // Only now, since a recall before this sent no notice.
             shown.valid_for = if client.is_current(known) { valid_for } else { Duration::ZERO };
@@ -175,9 +198,10 @@ impl Kernel {
         self.with(inode, |file| file.has_pages = true);
     }
 
-    /// Whether the kernel has been shown this version's size before a read, and so can do without another reply.
-    pub fn has_shown_to_reader(&self, known: &Known) -> bool {
-        self.with(known.attributes.inode, |file| file.read_version == known.version)
+    /// Whether the reply to a reader cannot be relied on to drop the pages: the kernel has been shown this version
+    /// before, or a notice may have overtaken a request that was taken at `began`.
+    pub fn may_ignore_reply(&self, known: &Known, began: Instant) -> bool {
+        self.with(known.attributes.inode, |file| file.may_ignore_reply(known.version, began))
     }
 
     pub fn may_have_dirty_pages(&self, inode: Inode) -> bool {
@@ -199,5 +223,30 @@ impl Kernel {
             self.note_used(inode, version);
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn shown_at(shown: Instant) -> File {
+        File { read_version: 1, shown: Some(shown), trusted_until: Some(shown + ATTRIBUTE_TIME), ..File::default() }
+    }
+
+    #[test]
+    fn a_notice_after_a_pause_has_the_pages_dropped_for_the_readers_that_waited() {
+        let made = Instant::now();
+        let (mut file, woken) = (shown_at(made), made + 5 * ATTRIBUTE_TIME);
+        assert!(!file.may_ignore_reply(2, woken) && file.distrust(made, woken));
+        assert!(file.may_ignore_reply(2, woken) && !file.may_ignore_reply(2, woken + CATCH_UP_TIME));
+    }
+
+    #[test]
+    fn a_slow_reply_costs_no_reader_the_new_size() {
+        let made = Instant::now();
+        let (mut file, now) = (shown_at(made), made + 2 * REPLY_TIME);
+        assert!(file.distrust(made, now) && !file.may_ignore_reply(2, now));
+        assert!(!shown_at(made).distrust(made + REPLY_TIME, now + ATTRIBUTE_TIME), "it was in an earlier reply");
     }
 }
